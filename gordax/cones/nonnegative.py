@@ -1,0 +1,75 @@
+"""The nonnegative orthant."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .base import Cone, Scalar, Scaling, checked_size
+from .metric import Metric, Vector
+
+
+class DiagonalMetric(Metric):
+    diagonal: Vector
+
+    def root(self, v: Vector) -> Vector:
+        return jnp.sqrt(self.diagonal) * v
+
+    def root_t(self, v: Vector) -> Vector:
+        return self.root(v)
+
+    def inverse_root(self, v: Vector) -> Vector:
+        return v / jnp.sqrt(self.diagonal)
+
+    def inverse_root_t(self, v: Vector) -> Vector:
+        return self.inverse_root(v)
+
+    def mv(self, v: Vector) -> Vector:
+        return self.diagonal * v
+
+    def solve(self, v: Vector) -> Vector:
+        return v / self.diagonal
+
+
+class Nonnegative(Cone):
+    """`n` rows with `s ≥ 0`."""
+
+    n: int = eqx.field(static=True)
+    exact_step: ClassVar[bool] = True
+
+    def __init__(self, n: int):
+        self.n = checked_size(n, "Nonnegative's n", 0)
+
+    def barrier(self, s: Vector) -> Scalar:
+        return -jnp.sum(jnp.log(s))
+
+    def interior_point(self) -> np.ndarray:
+        return np.ones(self.n)
+
+    @property
+    def dim(self) -> int:
+        return self.n
+
+    def contains(self, s: Vector) -> Bool[Array, ""]:
+        return jnp.all(s > 0)
+
+    def degree(self) -> float:
+        return float(self.n)
+
+    def metric(self, s: Vector) -> Metric:
+        return DiagonalMetric(1 / s**2)
+
+    def local_gap(self, s: Vector, z: Vector) -> Vector:
+        return s * z
+
+    def scaling(self, s: Vector, z: Vector) -> Scaling:
+        return Scaling(DiagonalMetric(z / s), 1 / s, 1 / z)
+
+    def correction(self, scaling: Scaling, ds: Vector, dz: Vector) -> Vector:
+        return ds * dz * scaling.centre
+
+    def step_limit(self, scaling: Scaling, ds: Vector, dz: Vector) -> Scalar:
+        shrink = jnp.maximum(-ds * scaling.centre, -dz * scaling.local)
+        return jnp.max(shrink, initial=0)

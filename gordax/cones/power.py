@@ -1,0 +1,51 @@
+"""The three-dimensional power cone."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ..trees import is_traced
+from .base import Cone, Scalar
+from .metric import Vector
+
+
+class Power(Cone):
+    """Three rows `(x, y, z)` with `x^α y^(1−α) ≥ |z|`, for `0 < α < 1`.
+
+    The barrier is that of Chares (2009). `alpha` is differentiable.
+    """
+
+    alpha: Float[Array | np.ndarray, ""]
+
+    def __init__(self, alpha: Float[ArrayLike, ""]):
+        if np.ndim(alpha) != 0:
+            raise ValueError(
+                f"Power's alpha must be a scalar, but has shape {np.shape(alpha)}."
+            )
+        if is_traced(alpha):
+            self.alpha = jnp.asarray(alpha)
+            return
+        self.alpha = alpha if isinstance(alpha, Array) else np.asarray(alpha, float)
+        if not 0 < float(self.alpha) < 1:
+            raise ValueError(f"Power's alpha must lie in (0, 1), but is {alpha}.")
+
+    def barrier(self, s: Vector) -> Scalar:
+        x, y, z = s
+        alpha, log_x, log_y = jnp.asarray(self.alpha, s.dtype), jnp.log(x), jnp.log(y)
+        log_mean = alpha * log_x + (1 - alpha) * log_y
+        ratio = z * jnp.exp(-log_mean)
+        return -jnp.log1p(-(ratio**2)) - (1 + alpha) * log_x - (2 - alpha) * log_y
+
+    def interior_point(self) -> Vector:
+        alpha = jnp.asarray(self.alpha)
+        return jnp.stack([jnp.sqrt(1 + alpha), jnp.sqrt(2 - alpha), 0 * alpha])
+
+    @property
+    def dim(self) -> int:
+        return 3
+
+    def valid(self) -> Bool[Array, ""]:
+        return jnp.asarray((self.alpha > 0) & (self.alpha < 1))
+
+    def degree(self) -> float:
+        return 3.0

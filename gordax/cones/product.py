@@ -1,0 +1,199 @@
+"""A product of cones, with equal ones stacked so that each kind compiles once."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..trees import is_traced
+from .base import Cone, Scalar, Scaling
+from .metric import Metric
+from .nonnegative import Nonnegative
+
+Rows = Float[Array, " rows"]
+_ORTHANT = -1
+
+
+class Stack(eqx.Module):
+    """Cones of one kind and size. Their parameters have a leading axis."""
+
+    parameters: tuple[Array, ...]
+    kind: Any = eqx.field(static=True)
+    count: int = eqx.field(static=True)
+    dim: int = eqx.field(static=True)
+
+    def cone(self, parameters: Iterable[Array]) -> Cone:
+        structure, constants, _ = self.kind
+        arrays = iter(parameters)
+        leaves = [next(arrays) if leaf is None else leaf for leaf in constants]
+        return jax.tree.unflatten(structure, leaves)
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The number of axes of each parameter when the problem is not batched."""
+        return tuple(len(shape) + 1 for shape in self.kind[2])
+
+    def map(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        def one(parameters: tuple[Array, ...], *arguments: Any) -> Any:
+            return function(self.cone(parameters), *arguments)
+
+        return jax.vmap(one, axis_size=self.count)(self.parameters, *arguments)
+
+
+class Product(eqx.Module):
+    """The cones of a problem. It reads as the list that it was made from.
+
+    Its methods take vectors in sorted order: all orthant rows, then stack by stack.
+    """
+
+    orthant: int = eqx.field(static=True)
+    stacks: tuple[Stack, ...]
+    # For each cone of the list: its stack and its place there, or _ORTHANT and its size.
+    blocks: tuple[tuple[int, int], ...] = eqx.field(static=True, repr=False)
+
+    @staticmethod
+    def of(cones: Iterable[Cone], dtype: Any) -> "Product":
+        kinds: dict[Any, tuple[int, Cone, list[list[Any]]]] = {}
+        blocks = []
+        for cone in cones:
+            if type(cone) is Nonnegative:
+                blocks.append((_ORTHANT, cone.n))
+                continue
+            leaves, structure = jax.tree.flatten(cone)
+            arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+            constants = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+            kind = (structure, constants, tuple(array.shape for array in arrays))
+            index, _, members = kinds.setdefault(kind, (len(kinds), cone, []))
+            blocks.append((index, len(members)))
+            members.append(arrays)
+        stacks = tuple(
+            Stack(
+                tuple(_stack(arrays, dtype) for arrays in zip(*members, strict=True)),
+                kind,
+                len(members),
+                cone.dim,
+            )
+            for kind, (_, cone, members) in kinds.items()
+        )
+        orthant = sum(size for index, size in blocks if index == _ORTHANT)
+        return Product(orthant, stacks, tuple(blocks))
+
+    def __len__(self) -> int:
+        return len(self.blocks)
+
+    def __iter__(self) -> Iterator[Cone]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, index: int) -> Cone:
+        which, place = self.blocks[index]
+        if which == _ORTHANT:
+            return Nonnegative(place)
+        stack = self.stacks[which]
+        return stack.cone(parameter[place] for parameter in stack.parameters)
+
+    @property
+    def dim(self) -> int:
+        return self.orthant + sum(stack.count * stack.dim for stack in self.stacks)
+
+    @property
+    def order(self) -> np.ndarray:
+        """The list's rows in sorted order."""
+        which = np.array([index for index, _ in self.blocks], int)
+        sizes = [n if i == _ORTHANT else self.stacks[i].dim for i, n in self.blocks]
+        return np.argsort(np.repeat(which, np.array(sizes, int)), kind="stable")
+
+    def with_orthant(self, rows: int) -> "Product":
+        """The product with more orthant rows in front."""
+        blocks = ((_ORTHANT, rows), *self.blocks)
+        return Product(self.orthant + rows, self.stacks, blocks)
+
+    def split(self, rows: Array) -> tuple[Array, ...]:
+        """The orthant's rows, then an array of shape `(count, dim)` for each stack."""
+        parts, start = [rows[: self.orthant]], self.orthant
+        for stack in self.stacks:
+            stop = start + stack.count * stack.dim
+            parts.append(rows[start:stop].reshape(stack.count, stack.dim))
+            start = stop
+        return tuple(parts)
+
+    def map(self, function: Callable[..., Any], *arguments: Any) -> tuple[Any, ...]:
+        """Call `function(cone, *parts)` for every cone.
+
+        An argument is a vector of all rows, or the result of an earlier `map`.
+        """
+        parts = [a if isinstance(a, tuple) else self.split(a) for a in arguments]
+        results = [function(Nonnegative(self.orthant), *(p[0] for p in parts))]
+        for k, stack in enumerate(self.stacks, start=1):
+            results.append(stack.map(function, *(p[k] for p in parts)))
+        return tuple(results)
+
+    def join(self, function: Callable[..., Any], *arguments: Any) -> Array:
+        """`map`, with the results laid end to end."""
+        return jnp.concatenate([jnp.ravel(r) for r in self.map(function, *arguments)])
+
+    def interior_point(self, dtype: Any) -> Rows:
+        return self.join(lambda cone: jnp.asarray(cone.interior_point(), dtype))
+
+    def degree(self, dtype: Any) -> Scalar:
+        return jnp.sum(self.join(lambda cone: jnp.asarray(cone.degree(), dtype)))
+
+    def contains(self, s: Rows) -> Bool[Array, ""]:
+        return jnp.all(self.join(lambda cone, s: cone.contains(s), s))
+
+    def gradient(self, s: Rows) -> Rows:
+        return self.join(lambda cone, s: cone.gradient(s), s)
+
+    def metric(self, s: Rows, weight: Rows | None = None) -> "ProductMetric":
+        """`weight · ∇²F(s)`, for a weight that is constant on each curved cone."""
+        return ProductMetric(self, self.map(lambda cone, s: cone.metric(s), s), weight)
+
+    def scaling(self, s: Rows, z: Rows) -> tuple[tuple[Scaling, ...], "ProductMetric"]:
+        scalings = self.map(lambda cone, s, z: cone.scaling(s, z), s, z)
+        return scalings, ProductMetric(self, tuple(s.metric for s in scalings), None)
+
+
+class ProductMetric(Metric):
+    """A block-diagonal metric: a part for the orthant, and one for each stack."""
+
+    cones: Product
+    parts: tuple[Metric, ...]
+    weight: Rows | None
+
+    def _apply(self, method: str, power: float, v: Rows) -> Rows:
+        v = v if self.weight is None else v * self.weight**power
+        return self.cones.join(lambda _, m, v: getattr(m, method)(v), self.parts, v)
+
+    def root(self, v: Rows) -> Rows:
+        return self._apply("root", 0.5, v)
+
+    def root_t(self, v: Rows) -> Rows:
+        return self._apply("root_t", 0.5, v)
+
+    def inverse_root(self, v: Rows) -> Rows:
+        return self._apply("inverse_root", -0.5, v)
+
+    def inverse_root_t(self, v: Rows) -> Rows:
+        return self._apply("inverse_root_t", -0.5, v)
+
+    def mv(self, v: Rows) -> Rows:
+        return self._apply("mv", 1, v)
+
+    def solve(self, v: Rows) -> Rows:
+        return self._apply("solve", -1, v)
+
+
+def _stack(arrays: tuple[Any, ...], dtype: Any) -> Array:
+    if not is_traced(arrays):
+        stacked = np.stack(arrays)
+    elif all(array is arrays[0] for array in arrays):
+        stacked = jnp.broadcast_to(arrays[0], (len(arrays), *arrays[0].shape))
+    else:
+        stacked = jnp.stack(arrays)
+    if jnp.issubdtype(stacked.dtype, jnp.complexfloating):
+        return jnp.asarray(stacked, np.result_type(dtype, np.complex64))
+    real = jnp.issubdtype(stacked.dtype, jnp.floating)
+    return jnp.asarray(stacked, dtype if real else None)

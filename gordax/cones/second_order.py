@@ -1,0 +1,107 @@
+"""The second-order cone, with the scaling of Nesterov and Todd (1997)."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .base import Cone, Scalar, Scaling, checked_size
+from .metric import Metric, Vector
+
+
+def _reflect(v: Vector) -> Vector:
+    """`J v`, with `J = diag(1, −1, …, −1)`."""
+    return jnp.where(jnp.arange(v.size) == 0, v, -v)
+
+
+def _determinant(v: Vector) -> Scalar:
+    return v @ _reflect(v)
+
+
+def _boost(w: Vector, v: Vector) -> Vector:
+    """The symmetric root of `2wwᵀ − J` applied to `v`, for `wᵀJw = 1`."""
+    axis = w + (jnp.arange(w.size) == 0).astype(w.dtype)
+    return axis * (axis @ v / axis[0]) - _reflect(v)
+
+
+class BoostMetric(Metric):
+    """`H = size² (2wwᵀ − J)` for a `w` with `wᵀJw = 1`."""
+
+    size: Scalar
+    w: Vector
+
+    def root(self, v: Vector) -> Vector:
+        return self.size * _boost(self.w, v)
+
+    def root_t(self, v: Vector) -> Vector:
+        return self.root(v)
+
+    def inverse_root(self, v: Vector) -> Vector:
+        return _boost(_reflect(self.w), v) / self.size
+
+    def inverse_root_t(self, v: Vector) -> Vector:
+        return self.inverse_root(v)
+
+
+class SecondOrder(Cone):
+    """`n` rows `(t, u)` with `‖u‖ ≤ t`."""
+
+    n: int = eqx.field(static=True)
+    exact_step: ClassVar[bool] = True
+
+    def __init__(self, n: int):
+        self.n = checked_size(n, "SecondOrder's n", 1)
+
+    def barrier(self, s: Vector) -> Scalar:
+        return jnp.where(s[0] > 0, -jnp.log(_determinant(s)), jnp.inf)
+
+    def interior_point(self) -> np.ndarray:
+        return np.sqrt(2) * np.eye(1, self.n)[0]
+
+    @property
+    def dim(self) -> int:
+        return self.n
+
+    def contains(self, s: Vector) -> Bool[Array, ""]:
+        return (s[0] > 0) & (_determinant(s) > 0)
+
+    def degree(self) -> float:
+        return 2.0
+
+    def metric(self, s: Vector) -> Metric:
+        length = jnp.sqrt(_determinant(s))
+        return BoostMetric(2**0.5 / length, _reflect(s) / length)
+
+    def scaling(self, s: Vector, z: Vector) -> Scaling:
+        s_length, z_length = jnp.sqrt(_determinant(s)), jnp.sqrt(_determinant(z))
+        s_unit, z_unit = s / s_length, z / z_length
+        gamma = jnp.sqrt((1 + s_unit @ z_unit) / 2)
+        w = (z_unit + _reflect(s_unit)) / (2 * gamma)
+        metric = BoostMetric(jnp.sqrt(z_length / s_length), w)
+        # The scaled point λ = W s = W⁻ᵀz, in a form that does not cancel.
+        tail = (gamma + z_unit[0]) * s_unit + (gamma + s_unit[0]) * z_unit
+        tail = tail / (s_unit[0] + z_unit[0] + 2 * gamma)
+        unit = jnp.where(jnp.arange(self.n) == 0, gamma, tail)
+        local = (unit, jnp.sqrt(s_length * z_length))
+        return Scaling(metric, 2 * _reflect(s_unit) / s_length, local)
+
+    def correction(self, scaling: Scaling, ds: Vector, dz: Vector) -> Vector:
+        unit, length = scaling.local
+        u, v = scaling.metric.root(ds), scaling.metric.inverse_root_t(dz)
+        first = jnp.arange(self.n) == 0
+        jordan = jnp.where(first, u @ v, u[0] * v + v[0] * u)
+        head = _reflect(unit) @ jordan
+        quotient = jnp.where(first, head, (jordan - head * unit) / unit[0])
+        return scaling.metric.root_t(quotient / length)
+
+    def step_limit(self, scaling: Scaling, ds: Vector, dz: Vector) -> Scalar:
+        unit, length = scaling.local
+
+        def shrink(v: Vector) -> Scalar:
+            v = _boost(_reflect(unit), v) / length
+            return jnp.sqrt(v[1:] @ v[1:]) - v[0]
+
+        u, v = scaling.metric.root(ds), scaling.metric.inverse_root_t(dz)
+        return jnp.maximum(shrink(u), shrink(v))

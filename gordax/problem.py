@@ -1,0 +1,203 @@
+"""The problem as a user states it."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from . import matrices
+from .cones import Cone, Nonnegative
+from .cones.product import Product
+from .matrices import NegatedIdentity, Stored
+
+RANKS = dict(c=1, P=2, A=2, b=1, G=2, h=1, lb=1, ub=1, offset=0)
+"""The number of axes of each field of a problem that is not batched."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Names:
+    """What a file calls the problem, its variables, and the rows of `A` and `G`."""
+
+    problem: str = ""
+    objective: str = ""
+    columns: tuple[str, ...] = ()
+    equalities: tuple[str, ...] = ()
+    inequalities: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"Names(problem={self.problem!r}, ...)"
+
+
+class Problem(eqx.Module):
+    """Minimise `½xᵀPx + cᵀx + offset` subject to `Ax = b`, `h − Gx ∈ K`, `lb ≤ x ≤ ub`.
+
+    Matrices may be JAX or NumPy arrays, nested lists, SciPy sparse matrices, BCOO or
+    lineax operators. Any block may be absent or have no rows. For `solve_batch`, any
+    field may have one more leading axis.
+
+    Args:
+        c: The linear cost.
+        P: The quadratic cost. Only its symmetric part counts.
+        A: The equalities' matrix.
+        b: Their right-hand side.
+        G: The cone constraints' matrix.
+        h: Their right-hand side. From 1e20 up, it switches an orthant row off.
+        cones: The blocks of `K`, which cover the rows of `G` in order. `None` means
+            `Gx ≤ h`.
+        lb: Lower bounds, or one for all variables. From −1e20 down, there is none.
+        ub: Upper bounds, likewise.
+        offset: The objective's constant.
+        sense: −1 if the data are those of a negated maximisation, so that the
+            solution's `objective` is the maximum.
+        names: Names of rows and columns, for files.
+    """
+
+    c: Float[Array, "*#batch n"]
+    P: Stored | None
+    A: Stored | None
+    b: Float[Array, "*#batch p"] | None
+    G: Stored | None
+    h: Float[Array, "*#batch m"] | None
+    cones: Product
+    lb: Float[Array, "*#batch n"] | None
+    ub: Float[Array, "*#batch n"] | None
+    offset: Float[Array, "*#batch"]
+    sense: int = eqx.field(static=True)
+    names: Names | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        c: Any,
+        *,
+        P: Any = None,
+        A: Any = None,
+        b: Any = None,
+        G: Any = None,
+        h: Any = None,
+        cones: Iterable[Cone] | Cone | None = None,
+        lb: Any = None,
+        ub: Any = None,
+        offset: Any = 0.0,
+        sense: int = 1,
+        names: Names | None = None,
+    ):
+        given = dict(c=c, P=P, A=A, b=b, G=G, h=h, lb=lb, ub=ub, offset=offset)
+        data, dtype = as_arrays(given)
+        if "c" not in data:
+            raise ValueError("c is required; pass zeros for a feasibility problem.")
+        _complete(data)
+        _check_shapes(data)
+        if sense not in (1, -1):
+            raise ValueError(f"sense must be 1 or -1, but is {sense!r}.")
+        self.c, self.offset = data["c"], data.get("offset", jnp.zeros((), dtype))
+        self.P, self.A, self.b = data.get("P"), data.get("A"), data.get("b")
+        self.G, self.h = data.get("G"), data.get("h")
+        self.lb, self.ub = data.get("lb"), data.get("ub")
+        self.cones = _product(cones, data.get("G"), dtype)
+        self.sense, self.names = sense, names
+
+    @classmethod
+    def standard(
+        cls, c: Any, A: Any, b: Any, cones: Iterable[Cone] | Cone | None = None
+    ) -> "Problem":
+        """Minimise `cᵀx` subject to `Ax = b` and `x ∈ K`; by default `x ≥ 0`."""
+        size = as_arrays(dict(c=c))[0]["c"].shape[-1:] or (0,)
+        G, h = NegatedIdentity(size[0]), np.zeros(size, int)
+        return cls(c, A=A, b=b, G=G, h=h, cones=cones)
+
+
+def as_arrays(given: dict[str, Any]) -> tuple[dict[str, Any], Any]:
+    """Convert the values that are present to their common float type.
+
+    Python numbers and integer arrays take the type of the other data.
+    """
+    data, dtypes = {}, []
+    for name, value in given.items():
+        if value is None:
+            continue
+        value = matrices.accept(value)
+        leaves = [value] if hasattr(value, "dtype") else jax.tree.leaves(value)
+        for leaf in leaves:
+            dtype = getattr(leaf, "dtype", None)
+            if isinstance(leaf, complex) or (dtype is not None and dtype.kind == "c"):
+                raise ValueError(f"{name} must be real, but is complex.")
+            weak = getattr(leaf, "weak_type", False)
+            if dtype is not None and jnp.issubdtype(dtype, jnp.floating) and not weak:
+                dtypes.append(dtype)
+        data[name] = value
+    wide = not dtypes or any(dtype.itemsize > 4 for dtype in dtypes)
+    dtype = jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+    for name, value in data.items():
+        try:
+            data[name] = matrices.store(value, dtype)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} is not an array of numbers: {error}") from None
+    return data, dtype
+
+
+def _complete(data: dict[str, Any]) -> None:
+    """Give scalar bounds and empty matrices their full shapes."""
+    c = data["c"]
+    if c.ndim == 0 or c.shape[-1] == 0:
+        raise ValueError(f"c needs an entry for each variable, but has shape {c.shape}.")
+    for name in ("lb", "ub"):
+        if name in data and data[name].ndim == 0:
+            data[name] = jnp.broadcast_to(data[name], c.shape[-1:])
+    for name in ("A", "G"):
+        if name in data and data[name].shape == (0,):
+            data[name] = jnp.zeros((0, c.shape[-1]), c.dtype)
+
+
+def _check_shapes(data: dict[str, Any]) -> None:
+    shapes = {name: tuple(value.shape) for name, value in data.items()}
+    for name, shape in shapes.items():
+        if len(shape) - RANKS[name] not in (0, 1):
+            raise ValueError(
+                f"{name} must have {RANKS[name]} axes, or one more for a batch, "
+                f"but has shape {shape}."
+            )
+    n = shapes["c"][-1]
+    for name, shape in shapes.items():
+        if name in ("P", "A", "G", "lb", "ub") and shape[-1] != n:
+            unit = "columns" if RANKS[name] == 2 else "entries"
+            raise ValueError(f"{name} has {shape[-1]} {unit}, but c has {n} entries.")
+    if "P" in shapes and shapes["P"][-2] != n:
+        raise ValueError(f"P has {shapes['P'][-2]} rows, but c has {n} entries.")
+    for matrix, side in (("A", "b"), ("G", "h")):
+        if (matrix in shapes) != (side in shapes):
+            has, lacks = (matrix, side) if matrix in shapes else (side, matrix)
+            raise ValueError(f"{has} is given without {lacks}.")
+        if matrix in shapes and shapes[matrix][-2] != shapes[side][-1]:
+            raise ValueError(
+                f"{side} has {shapes[side][-1]} entries, "
+                f"but {matrix} has {shapes[matrix][-2]} rows."
+            )
+    batches = {k: shape[0] for k, shape in shapes.items() if len(shape) > RANKS[k]}
+    if len(set(batches.values())) > 1:
+        sizes = ", ".join(f"{name} has {size}" for name, size in batches.items())
+        raise ValueError(f"The batch sizes differ: {sizes}.")
+
+
+def _product(cones: Iterable[Cone] | Cone | None, G: Any, dtype: Any) -> Product:
+    rows = 0 if G is None else G.shape[-2]
+    if cones is None:
+        cones = [Nonnegative(rows)] if rows else []
+    cones = [cones] if isinstance(cones, Cone | type) else list(cones)
+    for index, cone in enumerate(cones):
+        if not isinstance(cone, Cone):
+            raise ValueError(
+                f"cones[{index}] must be a cone such as gordax.Exponential(), "
+                f"but is {cone!r}."
+            )
+    product = Product.of(cones, dtype)
+    if product.dim != rows:
+        holder = f"G has {rows} rows"
+        if isinstance(G, NegatedIdentity):
+            holder = f"c has {rows} entries"
+        raise ValueError(f"cones cover {product.dim} rows, but {holder}.")
+    return product

@@ -1,0 +1,128 @@
+"""Reading formats that are counts followed by tables of numbers."""
+
+import contextlib
+import dataclasses
+import re
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from . import limits
+from .errors import Refusal, quote
+from .model import Indices, Vector, first_mirrored
+from .numbers import integer, number, refuse_comma
+
+
+@dataclasses.dataclass
+class Table:
+    """Rows of numbers, and the line that each came from."""
+
+    data: Float[np.ndarray, "rows width"]
+    lines: list[int]
+
+    @property
+    def values(self) -> Vector:
+        return self.data[:, -1]
+
+    def indices(
+        self, column: int, what: str, count: int | Indices, first: int = 0
+    ) -> Indices:
+        """A column that numbers `count` things from `first`, renumbered from 0."""
+        given = self.data[:, column] - first
+        wrong = (given < 0) | (given >= count) | (given != np.floor(given))
+        if wrong.any():
+            row = int(wrong.argmax())
+            size = int(np.broadcast_to(count, wrong.shape)[row])
+            known = f"{first} to {first + size - 1}" if size else "none"
+            raise Refusal(
+                f"unknown {what} {given[row] + first:.15g}: the file declares {known}",
+                self.lines[row],
+            )
+        return given.astype(int)
+
+    def refuse(self, wrong: Bool[np.ndarray, " rows"], cause: str) -> None:
+        if wrong.any():
+            raise Refusal(cause, self.lines[int(wrong.argmax())])
+
+    def refuse_mirrored(self, i: Indices, j: Indices, *matrix: Indices) -> None:
+        row = first_mirrored(i, j, *matrix)
+        if row is not None:
+            cause = "this entry's mirror image is given too; list one triangle only"
+            raise Refusal(cause, self.lines[row])
+
+
+class Cursor:
+    """A place in the lines of a file, which passes over blanks and comments."""
+
+    def __init__(self, lines: list[str], comments: str, separators: str = ""):
+        self._lines, self._next = lines, 0
+        self._comment = re.compile(f"[{re.escape(comments)}].*")
+        self._separators = str.maketrans(separators, " " * len(separators))
+        # The empty string is in every string, so blank lines go too.
+        self._numbers = [
+            k for k, line in enumerate(lines, 1) if line.lstrip()[:1] not in comments
+        ]
+        self.line = 1
+
+    @property
+    def remaining(self) -> int:
+        return len(self._numbers) - self._next
+
+    @contextlib.contextmanager
+    def locating(self) -> Iterator[None]:
+        """Give the current line to any refusal that has none."""
+        try:
+            yield
+        except Refusal as refusal:
+            raise Refusal(refusal.cause, refusal.line or self.line) from None
+
+    def fields(self, what: str, count: int | None = None) -> list[str]:
+        """The fields of the next line, which should hold `what`."""
+        if not self.remaining:
+            cause = f"the file ends before {what}, so it may be truncated"
+            raise Refusal(cause, len(self._lines))
+        self.line = self._numbers[self._next]
+        self._next += 1
+        text = self._comment.sub("", self._lines[self.line - 1])
+        fields = text.translate(self._separators).split()
+        if count is not None and len(fields) != count:
+            raise self.unexpected(what)
+        return fields
+
+    def unexpected(self, what: str) -> Refusal:
+        """The refusal of the current line, which does not hold `what`."""
+        text = self._lines[self.line - 1]
+        for word in text.split():
+            refuse_comma(word.strip("{}(),"))
+        hint = "" if self.remaining else "; the file may be truncated"
+        return Refusal(f"expected {what}, but found {quote(text)}{hint}")
+
+    def sizes(self, *things: str) -> list[int]:
+        """The next line, which declares how many there are of each thing."""
+        fields = self.fields("the number of " + " and of ".join(things), len(things))
+        return [size(*pair) for pair in zip(fields, things, strict=True)]
+
+    def table(self, count: int, width: int, what: str) -> Table:
+        """The next `count` lines, each with `width` numbers."""
+        numbers = self._numbers[self._next : self._next + count]
+        # NumPy reads a clean table many times faster. The loop below reads what
+        # NumPy cannot, or else finds the line at fault.
+        with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            lines = [self._lines[k - 1] for k in numbers]
+            data = np.loadtxt(lines, comments=None, ndmin=2)
+            if data.shape == (count, width) and np.isfinite(data).all():
+                self._next, self.line = self._next + count, numbers[-1]
+                return Table(data, numbers)
+        rows = ([number(f) for f in self.fields(what, width)] for _ in range(count))
+        flat = np.fromiter((value for row in rows for value in row), float)
+        return Table(flat.reshape(count, width), numbers)
+
+
+def size(token: str, things: str) -> int:
+    """A declared number of things."""
+    value = integer(token)
+    if value < 0:
+        raise Refusal(f"the number of {things} cannot be {value}")
+    return limits.check_size(value, things)

@@ -1,0 +1,141 @@
+"""A problem in NumPy and SciPy arrays: what every reader makes and writer takes."""
+
+import dataclasses
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.sparse import coo_array, csr_array
+
+from ..cones import Cone, Nonnegative
+from ..matrices import to_scipy
+from ..problem import RANKS, Names, Problem
+from ..trees import is_traced
+from .errors import Refusal
+from .numbers import INFINITE
+
+Vector = Float[np.ndarray, " _"]
+Indices = Int[np.ndarray, " _"]
+
+
+@dataclasses.dataclass
+class Model:
+    """The fields of a `Problem`, with an absent block as an empty one."""
+
+    c: Vector
+    P: csr_array
+    A: csr_array
+    b: Vector
+    G: csr_array
+    h: Vector
+    cones: list[Cone]
+    lb: Vector
+    ub: Vector
+    offset: float = 0.0
+    sense: int = 1
+    names: Names | None = None
+
+    @staticmethod
+    def unconstrained(c: Vector) -> "Model":
+        n = len(c)
+        P, rows, side = csr_array((n, n)), csr_array((0, n)), np.zeros(0)
+        lb, ub = np.full(n, -np.inf), np.full(n, np.inf)
+        return Model(c, P, rows, side, rows, side, [], lb, ub)
+
+    @staticmethod
+    def of(problem: Problem) -> "Model":
+        """Fetch a problem from its device, and check that a file can hold it."""
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem must be a Problem, but is {type(problem)}.")
+        if is_traced(problem):
+            raise Refusal("a problem cannot be written under jit, vmap or grad")
+        model = Model.unconstrained(np.zeros(problem.c.shape[-1]))
+        for name, rank in RANKS.items():
+            value = getattr(problem, name)
+            if value is None:
+                continue
+            if len(value.shape) > rank:
+                raise Refusal(f"a file holds one problem, but {name} is a batch")
+            value = to_scipy(value) if rank == 2 else np.asarray(value)
+            setattr(model, name, value.astype(float))
+        model.cones = [cone for cone in jax.device_get(problem.cones) if cone.dim]
+        model.sense, model.names = problem.sense, problem.names
+        model._normalise(np.float64)
+        return model
+
+    def to_problem(self) -> Problem:
+        self._normalise(jax.dtypes.canonicalize_dtype(np.float64))
+        return Problem(
+            self.c,
+            P=self.P if self.P.nnz else None,
+            A=self.A if len(self.b) else None,
+            b=self.b if len(self.b) else None,
+            G=self.G if len(self.h) else None,
+            h=self.h if len(self.h) else None,
+            cones=self.cones,
+            lb=self.lb if np.isfinite(self.lb).any() else None,
+            ub=self.ub if np.isfinite(self.ub).any() else None,
+            offset=self.offset,
+            sense=self.sense,
+            names=self.names,
+        )
+
+    def _normalise(self, dtype: type | np.dtype) -> None:
+        """Drop zeros, make absent bounds infinite, and see that all else is finite."""
+        absent = dict(
+            lb=self.lb <= -INFINITE,
+            ub=self.ub >= INFINITE,
+            h=(self.h >= INFINITE) & self._orthant_rows(),
+        )
+        for name, rank in RANKS.items():
+            values = getattr(self, name)
+            if rank == 2:
+                values.sum_duplicates()
+                values.eliminate_zeros()
+                values = values.data
+            elif name in absent:
+                values[absent[name]] = -np.inf if name == "lb" else np.inf
+                values = values[~absent[name]]
+            largest = np.max(np.abs(values), initial=0.0)
+            if not np.isfinite(largest):
+                raise Refusal(f"{name} has an entry that is NaN or infinite")
+            if largest > np.finfo(dtype).max:
+                raise Refusal(
+                    f"{name} has an entry of size {largest:g}, too large for float32; "
+                    "turn on jax_enable_x64"
+                )
+
+    def _orthant_rows(self) -> Bool[np.ndarray, " m"]:
+        linear = np.array([type(cone) is Nonnegative for cone in self.cones], bool)
+        return np.repeat(linear, np.array([cone.dim for cone in self.cones], int))
+
+
+def sparse(
+    values: Vector | list[float],
+    rows: Indices | list[int],
+    columns: Indices | list[int],
+    shape: tuple[int, int],
+) -> csr_array:
+    """A matrix from its entries. Those at the same place add up."""
+    places = np.asarray(rows, np.int32), np.asarray(columns, np.int32)
+    return csr_array((np.asarray(values, float), places), shape=shape)
+
+
+def entries(matrix: csr_array) -> tuple[Indices, Indices, Vector]:
+    """The rows, columns and values of a matrix's entries, row by row."""
+    triplets = coo_array(matrix)
+    return triplets.row.astype(int), triplets.col.astype(int), triplets.data
+
+
+def first_mirrored(i: Indices, j: Indices, *matrix: Indices) -> int | None:
+    """The first entry `(i, j)` whose symmetric matrix has already had `(j, i)`.
+
+    Programs disagree on whether such a pair counts once or twice.
+    """
+    if not ((i < j).any() and (i > j).any()):
+        return None
+    keys = np.stack([np.minimum(i, j), np.maximum(i, j), *matrix])
+    order = np.lexsort(keys)
+    same = (np.diff(keys[:, order]) == 0).all(axis=0)
+    clashes = order[1:][same & np.diff((i < j)[order])]
+    return int(clashes.min()) if clashes.size else None

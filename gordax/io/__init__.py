@@ -3,3 +3,4 @@
 from . import limits as limits
 from .errors import FormatError as FormatError
 from .files import read as read
+from .files import write as write

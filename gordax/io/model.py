@@ -45,8 +45,6 @@ class Model:
     @staticmethod
     def of(problem: Problem) -> "Model":
         """Fetch a problem from its device, and check that a file can hold it."""
-        if not isinstance(problem, Problem):
-            raise TypeError(f"problem must be a Problem, but is {type(problem)}.")
         if is_traced(problem):
             raise Refusal("a problem cannot be written under jit, vmap or grad")
         model = Model.unconstrained(np.zeros(problem.c.shape[-1]))

@@ -1,0 +1,198 @@
+"""The cones of CBF (Friberg 2016) and of its extension in QICS, beside ours."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .. import cones
+from ..cones import PSD, Cone, Exponential, Nonnegative, Power, SecondOrder
+from .errors import Refusal, quote
+from .model import Indices, Vector, entries, sparse
+from .symmetric import starts
+
+QICS_ONLY = {"CE", "CRE", "HVECPSD", "SVECQE", "HVECQE", "SVECQRE", "HVECQRE"}
+"""A file with one of these follows QICS, where that departs from the standard."""
+
+LINEAR = {"F", "L=", "L+", "L-"}
+
+
+class Domain(NamedTuple):
+    """A block of rows or variables, as CBF declares it."""
+
+    kind: str
+    dim: int
+    alpha: tuple[float, ...] = ()
+
+
+class Image(NamedTuple):
+    """A block `v` lies in its domain if `Mv` lies in `cone`, for a sparse `M`."""
+
+    cone: Cone
+    rows: Indices
+    columns: Indices
+    values: Vector
+
+
+def image(domain: Domain, literal: bool, qics: bool) -> Image:
+    """Our cone for a domain.
+
+    Unless `literal`, a rotated or dual cone is mapped onto the basic cone that it is
+    a linear image of, whose oracles have closed forms.
+    """
+    kind, dim, _ = domain
+    if dim < {"QR": 2, "CE": 3, "CRE": 3}.get(kind, 1):
+        raise _wrong_size(domain)
+    match kind:
+        case "L+" | "L-":
+            return _scaled(Nonnegative(dim), 1.0 if kind == "L+" else -1.0)
+        case "Q":
+            return _scaled(SecondOrder(dim))
+        case "QR" if literal:
+            return _scaled(_named("RotatedSecondOrder", dim))
+        case "QR":
+            rows, columns = np.r_[0, 0, 1, 1, 2:dim], np.r_[0, 1, 0, 1, 2:dim]
+            values = np.r_[math.sqrt(0.5) * np.array([1, 1, 1, -1]), np.ones(dim - 2)]
+            return Image(SecondOrder(dim), rows, columns, values)
+        case "EXP" | "EXP*":
+            return _exponential(domain, literal)
+        case "POW" | "POW*":
+            return _power(domain, literal)
+        case "CE":  # The relative entropy of x to a vector whose entries are all u.
+            picks = np.r_[0, 2:dim, np.ones(dim - 2, int)]
+            return _picked(_named("RelativeEntropy", dim - 2), picks)
+        case "CRE":
+            if dim % 2 == 0:
+                raise _wrong_size(domain)
+            return _scaled(_named("RelativeEntropy", dim // 2))
+        case "PSD":
+            return _scaled(PSD(_order(domain, dim)))
+        case "SVECPSD" if qics:
+            return _scaled(PSD(_order(domain, dim)))
+        case "SVECPSD":  # The standard lists the lower triangle by columns.
+            order = _order(domain, dim)
+            j, i = np.tril_indices(order)
+            return _picked(PSD(order), i * order - i * (i + 1) // 2 + j)
+        case "HVECPSD":
+            return _scaled(_named("HermitianPSD", _order(domain, dim)))
+        case "SVECQE" | "HVECQE":
+            order = _order(domain, dim - 2)
+            return _scaled(_named("QuantumEntropy", order, complex=kind[0] == "H"))
+        case "SVECQRE" | "HVECQRE":
+            order, name = _order(domain, (dim - 1) / 2), "QuantumRelativeEntropy"
+            return _scaled(_named(name, order, complex=kind[0] == "H"))
+    raise Refusal(f"the cone {quote(kind)} is unknown or not supported")
+
+
+def _exponential(domain: Domain, literal: bool) -> Image:
+    if domain.dim != 3:
+        raise _wrong_size(domain)
+    if domain.kind == "EXP":
+        return _picked(Exponential(), np.array([2, 1, 0]))
+    if literal:
+        return _picked(_named("Dual", Exponential()), np.array([2, 1, 0]))
+    # (t, s, r) is in the dual cone when (r − s, −r, t) is in ours.
+    matrix = csr_array(np.array([[0, -1, 1], [0, 0, -1], [1, 0, 0]], float))
+    return Image(Exponential(), *entries(matrix))
+
+
+def _power(domain: Domain, literal: bool) -> Image:
+    alpha = np.array(domain.alpha) / max(domain.alpha)
+    alpha /= alpha.sum()
+    if abs(math.fsum(domain.alpha) - 1) < 1e-15:
+        alpha = np.array(domain.alpha)
+    others = domain.dim - len(alpha)
+    if others < 0:
+        raise _wrong_size(domain)
+    if others == 0:
+        return _scaled(Nonnegative(domain.dim))
+    if len(alpha) == 1:
+        return _scaled(SecondOrder(domain.dim))
+    if not (1e-300 < alpha.min() and alpha.max() < 1):
+        raise Refusal("the parameters of this power cone differ too much in size")
+    if (len(alpha), others) == (2, 1):
+        cone = Power(alpha[0])
+    else:
+        cone = _named("GeneralisedPower", alpha, others)
+    if domain.kind == "POW":
+        return _scaled(cone)
+    if literal:
+        return _scaled(_named("Dual", cone))
+    return _scaled(cone, np.r_[1 / alpha, np.ones(others)])
+
+
+def _named(name: str, *arguments: Any, **options: Any) -> Cone:
+    if not hasattr(cones, name):
+        raise Refusal(f"the cone {name} is not supported")
+    return getattr(cones, name)(*arguments, **options)
+
+
+def _scaled(cone: Cone, factors: float | Vector = 1.0) -> Image:
+    rows = np.arange(cone.dim)
+    return Image(cone, rows, rows, np.ones(cone.dim) * factors)
+
+
+def _picked(cone: Cone, picks: Indices) -> Image:
+    return Image(cone, np.arange(cone.dim), picks, np.ones(cone.dim))
+
+
+def _order(domain: Domain, rows: float) -> int:
+    """The order of the matrix that has so many rows in this kind of domain."""
+    hermitian = domain.kind[0] == "H"
+    order = math.isqrt(int(max(rows, 1) * (1 if hermitian else 2)))
+    if rows != (order**2 if hermitian else order * (order + 1) // 2):
+        raise _wrong_size(domain)
+    return order
+
+
+def _wrong_size(domain: Domain) -> Refusal:
+    return Refusal(f"the cone {quote(domain.kind)} cannot have {domain.dim} rows")
+
+
+def stack(images: list[Image], offsets: list[int], width: int) -> csr_array:
+    """The maps of many blocks as one matrix; each block starts at its offset."""
+    if not images:
+        return csr_array((0, width))
+    ends = starts([image.cone.dim for image in images])
+    counts = [len(image.values) for image in images]
+    _, *parts = zip(*images, strict=True)
+    rows, columns, values = map(np.concatenate, parts)
+    rows += np.repeat(ends[:-1], counts)
+    columns += np.repeat(offsets, counts)
+    return sparse(values, rows, columns, (ends[-1], width))
+
+
+def domain_of(cone: Any) -> Domain:
+    """The domain whose literal image is `cone`."""
+    name = type(cone).__name__
+    if type(cone) is getattr(cones, name, None):
+        letter = "H" if getattr(cone, "complex", False) else "S"
+        kinds = {
+            "Nonnegative": "L+",
+            "SecondOrder": "Q",
+            "RotatedSecondOrder": "QR",
+            "Exponential": "EXP",
+            "PSD": "PSD",
+            "RelativeEntropy": "CRE",
+            "HermitianPSD": "HVECPSD",
+            "QuantumEntropy": f"{letter}VECQE",
+            "QuantumRelativeEntropy": f"{letter}VECQRE",
+        }
+        if name in kinds:
+            return Domain(kinds[name], cone.dim)
+        if name in ("Power", "GeneralisedPower"):
+            alpha = np.asarray(cone.alpha, float)
+            alpha = np.array([alpha, 1 - alpha]) if name == "Power" else alpha
+            if alpha.ndim != 1:
+                raise Refusal("a file holds one problem, but alpha is a batch")
+            return Domain("POW", cone.dim, tuple(alpha.tolist()))
+        if name == "Dual":
+            inner = domain_of(cone.cone)
+            if inner.kind in ("L+", "Q", "QR", "PSD", "HVECPSD"):
+                return inner
+            duals = {"EXP": "EXP*", "EXP*": "EXP", "POW": "POW*", "POW*": "POW"}
+            if inner.kind in duals:
+                return inner._replace(kind=duals[inner.kind])
+            name = f"Dual({type(cone.cone).__name__})"
+    raise Refusal(f"CBF cannot hold the cone {name}")

@@ -1,0 +1,135 @@
+"""SDPA's sparse format: minimise `cᵀx` subject to `Σ xₖFₖ − F₀ ⪰ 0`."""
+
+import functools
+import re
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse import csr_array
+
+from ..cones import PSD, Cone, Nonnegative
+from . import limits
+from .cursor import Cursor, size
+from .errors import Refusal, quote, refuse_integers
+from .model import Model, entries, sparse
+from .notes import Notes
+from .numbers import integer, number, spell
+from .symmetric import from_svec, starts, to_svec
+
+T = TypeVar("T")
+_STARTS_NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?\.?\d")
+
+
+def read(lines: list[str], relax: bool) -> Model:
+    notes = Notes.parse(lines, "*")
+    cursor = Cursor(lines, comments='"*#', separators=",(){}=")
+    with cursor.locating():
+        (n,) = _list(cursor, 1, "the number of variables", _positive("variables"))
+        (count,) = _list(cursor, 1, "the number of blocks", _positive("blocks"))
+        orders = _list(cursor, count, f"{count} block sizes", _order)
+        dims = [k * (k + 1) // 2 if k > 0 else -k for k in orders]
+        m = limits.check_size(sum(dims), "rows")
+        model = Model.unconstrained(np.array(_list(cursor, n, f"{n} costs", number)))
+        table = cursor.table(cursor.remaining, 5, "a matrix, block, row, column, value")
+    matrix = table.indices(0, "matrix", n + 1)
+    block = table.indices(1, "block", count, first=1)
+    order = np.array(orders)[block]
+    i = table.indices(2, "row", np.abs(order), first=1)
+    j = table.indices(3, "column", np.abs(order), first=1)
+    table.refuse((order < 0) & (i != j), "this entry lies off a diagonal block")
+    table.refuse_mirrored(i, j, matrix, block)
+    # The format has no mark at its end, but files list their matrices in order.
+    if n not in matrix:
+        cause = f"the last matrix, {n}, has no entry, so the file may be truncated"
+        raise Refusal(cause, len(lines))
+    if not relax:
+        _refuse_integers(lines)
+
+    rows, values = to_svec(i, j, -table.values)
+    rows, constant = starts(dims)[block] + np.where(order < 0, i, rows), matrix == 0
+    model.G = sparse(values[~constant], rows[~constant], matrix[~constant] - 1, (m, n))
+    model.h = np.zeros(m)
+    np.add.at(model.h, rows[constant], values[constant])
+    model.cones = [_cone(order, notes.literal) for order in orders]
+    return notes.restore(model)
+
+
+@functools.lru_cache(maxsize=256)
+def _cone(order: int, literal: bool) -> Cone:
+    linear = order < 0 or (order == 1 and not literal)
+    return Nonnegative(abs(order)) if linear else PSD(order)
+
+
+def _list(cursor: Cursor, count: int, what: str, parse: Callable[[str], T]) -> list[T]:
+    """`count` numbers on any number of lines. Words may follow the last."""
+    values = []
+    while len(values) < count:
+        fields, needed = cursor.fields(what), count - len(values)
+        if len(fields) > needed and _STARTS_NUMBER.match(fields[needed]):
+            raise cursor.unexpected(what)
+        values += map(parse, fields[:needed])
+    return values
+
+
+def _positive(things: str) -> Callable[[str], int]:
+    def parse(token: str) -> int:
+        if (count := size(token, things)) == 0:
+            raise Refusal(f"the file has no {things}")
+        return count
+
+    return parse
+
+
+def _order(token: str) -> int:
+    if (order := integer(token)) == 0:
+        raise Refusal(f"a block cannot have the size {quote(token)}")
+    limits.check_size(abs(order), "rows in a block")
+    return order
+
+
+def _refuse_integers(lines: list[str]) -> None:
+    """SCIP-SDP lists integer variables in comments, under `*INTEGER`."""
+    for index, line in enumerate(lines):
+        if "*" in line and line.strip().upper() in ("*INTEGER", "*INTEGER*"):
+            listed = (re.fullmatch(r"\s*\*\s*(\d+)\s*", rest) for rest in lines[index:])
+            if names := [f"x{match[1]}" for match in listed if match]:
+                raise refuse_integers(names, index + 1)
+            return
+
+
+def write(model: Model) -> list[str]:
+    _check(model)
+    notes = Notes()
+    model = notes.flatten(model, equalities=True)
+    if not model.cones:
+        raise Refusal("SDPA cannot hold a problem without constraints; use .cbf")
+    n = len(model.c)
+    orders = [c.order if isinstance(c, PSD) else -c.dim for c in model.cones]
+    ends = starts([cone.dim for cone in model.cones])
+    columns = scipy.sparse.hstack([csr_array(model.h[:, None]), model.G])
+    matrix, rows, values = entries(csr_array(-columns.T))
+    block = np.searchsorted(ends, rows, side="right") - 1
+    rows, diagonal = rows - ends[block], np.array(orders)[block] < 0
+    i, j, values = np.where(diagonal, (rows, rows, values), from_svec(rows, values))
+    places = np.stack([matrix, block + 1, i + 1, j + 1], axis=1).astype(int)
+    lines = [*notes.lines("*"), str(n), str(len(orders)), " ".join(map(str, orders))]
+    lines.append(" ".join(map(spell, model.c)))
+    for (k, b, row, column), value in zip(places.tolist(), values, strict=True):
+        lines.append(f"{k} {b} {row} {column} {spell(value)}")
+    if n not in matrix:
+        lines.append(f"{n} 1 1 1 0.0")
+    return lines
+
+
+def _check(model: Model) -> None:
+    if model.P.nnz:
+        raise Refusal("SDPA cannot hold a quadratic objective; use .qps")
+    if model.offset:
+        raise Refusal("SDPA cannot hold a constant in the objective; use .cbf")
+    if model.sense != 1:
+        raise Refusal("SDPA cannot hold a maximisation; use .cbf")
+    for cone in model.cones:
+        if type(cone) not in (Nonnegative, PSD):
+            raise Refusal(f"SDPA cannot hold the cone {type(cone).__name__}; use .cbf")

@@ -91,10 +91,11 @@ class Notes:
             return
         if len(set(places)) == len(places):
             order = np.argsort(sorted(set(range(count)) - set(places)) + places)
-            ends = starts([cone.dim for cone in model.cones])
-            rows = np.concatenate(
-                [np.arange(ends[k], ends[k + 1]) for k in order.tolist()]
+            blocks = np.split(
+                np.arange(len(model.h)),
+                starts([cone.dim for cone in model.cones])[1:-1],
             )
+            rows = np.concatenate([blocks[k] for k in order])
             model.G, model.h = csr_array(model.G[rows]), model.h[rows]
             model.cones = [model.cones[k] for k in order]
 

@@ -10,8 +10,10 @@ from .cones import SecondOrder as SecondOrder
 from .cones import smat as smat
 from .cones import svec as svec
 from .guess import Guess as Guess
+from .io import FormatError as FormatError
 from .io import read as read
 from .io import write as write
+from .problem import Names as Names
 from .problem import Problem as Problem
 from .solution import Progress as Progress
 from .solution import Solution as Solution

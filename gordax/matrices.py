@@ -45,7 +45,7 @@ class Triplets(eqx.Module):
 
     @property
     def T(self) -> "Triplets":
-        return Triplets(self.values, self.columns, self.rows, self.shape[::-1])
+        return Triplets(self.values, self.columns, self.rows, (self.shape[1], self.shape[0]))
 
     def __matmul__(self, vector: Float[Array, " columns"]) -> Float[Array, " rows"]:
         total = jnp.zeros(self.shape[0], vector.dtype)
@@ -110,8 +110,8 @@ def to_triplets(matrix: Any, dtype: Any = None) -> Triplets:
     if isinstance(matrix, BCOO):
         rows, columns = matrix.indices[..., 0], matrix.indices[..., 1]
         inside = (rows < m) & (columns < n)  # BCOO pads with indices out of range.
-        parts = (jnp.where(inside, part, 0) for part in (matrix.data, rows, columns))
-        return Triplets(*parts, (m, n))
+        rows, columns = jnp.where(inside, rows, 0), jnp.where(inside, columns, 0)
+        return Triplets(jnp.where(inside, matrix.data, 0), rows, columns, (m, n))
     rows, columns = jnp.indices((m, n)).reshape(2, m * n)
     return Triplets(matrix.ravel(), rows, columns, (m, n))
 

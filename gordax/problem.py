@@ -144,7 +144,9 @@ def _complete(data: dict[str, Any]) -> None:
     """Give scalar bounds and empty matrices their full shapes."""
     c = data["c"]
     if c.ndim == 0 or c.shape[-1] == 0:
-        raise ValueError(f"c needs an entry for each variable, but has shape {c.shape}.")
+        raise ValueError(
+            f"c needs an entry for each variable, but has shape {c.shape}."
+        )
     for name in ("lb", "ub"):
         if name in data and data[name].ndim == 0:
             data[name] = jnp.broadcast_to(data[name], c.shape[-1:])

@@ -1,9 +1,12 @@
 """Arithmetic on pytrees of arrays."""
 
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 Tree = TypeVar("Tree")
@@ -28,13 +31,73 @@ def zeros_like(tree: Tree) -> Tree:
 
 def largest(*trees: Any) -> Float[Array, ""]:
     """The largest magnitude of any entry; zero if there is none."""
-    entries = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(trees)])
-    return jnp.max(jnp.abs(entries), initial=0)
+    leaves = [jnp.abs(leaf) for leaf in jax.tree.leaves(trees)]
+    return functools.reduce(jnp.maximum, reduce_together([], leaves)[1])
+
+
+def reduce_together(
+    sums: Sequence[Array], tops: Sequence[Array] = ()
+) -> tuple[list[Array], list[Array]]:
+    """The sum of each of `sums`, and the maximum of zero and each of `tops`.
+
+    Arrays of one size share a single pass. Separate reductions of short vectors would
+    each cost XLA up to three kernels, to compile and to launch.
+    """
+    arrays = [jnp.ravel(array) for array in (*sums, *tops)]
+    results = list(arrays)
+    for size in dict.fromkeys(array.size for array in arrays):
+        places = [k for k, array in enumerate(arrays) if array.size == size]
+        rules = [jnp.add if k < len(sums) else jnp.maximum for k in places]
+        operands = [arrays[k] for k in places]
+        zeros = [np.zeros((), array.dtype) for array in operands]
+
+        def combine(left: list, right: list, rules: list = rules) -> list:
+            return [rule(a, b) for rule, a, b in zip(rules, left, right, strict=True)]
+
+        if size > 1:
+            totals = jax.lax.reduce(operands, zeros, combine, (0,))
+        else:
+            totals = combine(zeros, [v[0] for v in operands] if size else zeros)
+        for k, total in zip(places, totals, strict=True):
+            results[k] = total
+    return results[: len(sums)], results[len(sums) :]
 
 
 def all_finite(*trees: Any) -> Bool[Array, ""]:
     # A product with zero is NaN exactly where the entry is not finite.
-    return sum(jnp.sum(leaf * 0) for leaf in jax.tree.leaves(trees)) == jnp.zeros(())
+    sums, _ = reduce_together([leaf * 0 for leaf in jax.tree.leaves(trees)])
+    return jnp.asarray(sum(sums) == 0)
+
+
+def while_loop(
+    going: Callable[[Tree], Any], body: Callable[[Tree], Tree], start: Tree, like: Array
+) -> Tree:
+    """`lax.while_loop`, with a carry that is cheap under `vmap` and legal in `shard_map`.
+
+    The scalars travel in one vector of `like`'s float type, so that they cost one
+    kernel; counts must stay below 2²⁴. The start is made to depend on `like`, since
+    `shard_map` refuses a constant that becomes sharded. XLA removes those selects.
+    """
+    leaves, structure = jax.tree.flatten(start)
+    types = [jnp.result_type(leaf) if jnp.ndim(leaf) == 0 else None for leaf in leaves]
+
+    def pack(tree: Tree) -> tuple[Array, list[Array]]:
+        pairs = list(zip(structure.flatten_up_to(tree), types, strict=True))
+        scalars = [jnp.asarray(v, like.dtype) for v, kind in pairs if kind is not None]
+        return jnp.stack(scalars), [v for v, kind in pairs if kind is None]
+
+    def unpack(packed: tuple[Array, list[Array]]) -> Tree:
+        scalars, others = iter(packed[0]), iter(packed[1])
+        leaves = (next(others) if t is None else next(scalars).astype(t) for t in types)
+        return structure.unflatten(leaves)
+
+    packed = choose(jnp.sum(jnp.ravel(like)[:1]) == 0, pack(start), pack(start))
+    packed = jax.lax.while_loop(
+        lambda carry: going(unpack(carry)),
+        lambda carry: pack(body(unpack(carry))),
+        packed,
+    )
+    return unpack(packed)
 
 
 def is_traced(*trees: Any) -> bool:

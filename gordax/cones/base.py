@@ -10,19 +10,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .metric import DenseMetric, Metric, Square, Vector, product
+from ..trees import while_loop
+from .metric import DenseMetric, Metric, Square, Vector, dot, product
 
 Scalar = Float[Array, ""]
 
 # Above this many rows, a matrix of third derivatives costs more than the steps it saves.
 _FULL_THIRD_ORDER = 128
 
+# Up to this many rows, derivatives are taken in forward mode. In reverse mode XLA may
+# round a shared scalar differently for each row, which tilts a huge gradient's direction.
+_FORWARD_MODE = 8
+
 
 class Scaling(eqx.Module):
     """The linearisation `dz + H ds = μ centre − z` of the central path at `(s, z)`.
 
     `metric` is `H`, and maps `s` to `z`. `local` is whatever else the cone wants back
-    in `correction`, `step_limit` and `admits`.
+    in `correction`, `step_limit` and `misalignment`.
     """
 
     metric: Metric
@@ -63,7 +68,8 @@ class Cone(eqx.Module):
 
     def gradient(self, s: Vector) -> Vector:
         """`∇F(s)`."""
-        return jax.grad(lambda s: self.barrier(s).astype(s.dtype))(s)
+        mode = jax.jacfwd if s.size <= _FORWARD_MODE else jax.grad
+        return mode(lambda s: self.barrier(s).astype(s.dtype))(s)
 
     def hessian(self, s: Vector, v: Vector) -> Vector:
         """`∇²F(s) v`."""
@@ -86,29 +92,24 @@ class Cone(eqx.Module):
         """
         identity = jnp.eye(s.size, dtype=s.dtype)
         rough = _columns(lambda v: self.hessian(s, v), identity)
-        shift = 8 * s.size * jnp.finfo(s.dtype).eps
+        shift = 2 * s.size * float(jnp.finfo(s.dtype).eps) ** 0.75
         first = DenseMetric.of(rough * (1 + shift * identity))
-        return first.compose(_in_frame(lambda v: self.hessian(s, v), first.frame))
+        return first.compose(_in_frame(self, s, first.frame))
 
     def local_gap(self, s: Vector, z: Vector) -> Vector:
         """For each row, the `μ` that best fits `z = −μ∇F(s)`."""
-        return jnp.full_like(s, s @ z / self.degree())
+        return jnp.full_like(s, dot(s, z) / self.degree())
 
     def scaling(self, s: Vector, z: Vector) -> Scaling:
         """A primal-dual scaling that needs no conjugate barrier.
 
         `H = −½ ∇³F(s)[∇²F(s)⁻¹z]` maps `s` to `z`, and self-concordance makes it
-        positive definite wherever `admits` holds. On the orthant it is `z/s`, and on
+        positive definite while `misalignment` is below 1. On the orthant it is `z/s`, and on
         the semidefinite cone it is the scaling of Helmberg, Kojima and Monteiro.
         """
-        local = self.metric(s)
-        centre = -self.gradient(s)
-        frame = _columns(local.inverse_root, jnp.eye(s.size, dtype=s.dtype))
-        factor = _columns(local.root, jnp.eye(s.size, dtype=s.dtype))
-        local = local if isinstance(local, DenseMetric) else DenseMetric(factor, frame)
+        local, centre = _dense(self.metric(s), s), -self.gradient(s)
         if s.size <= _FULL_THIRD_ORDER:
-            u = local.solve(z)
-            inner = _in_frame(lambda v: self.third(s, u, v), local.frame) / -2
+            inner = _in_frame(self, s, local.frame, local.solve(z)) / -2
         else:
             inner = _secant(local.inverse_root_t(centre), local.inverse_root_t(z))
         return Scaling(local.compose(inner), centre, (s, z, local))
@@ -121,21 +122,59 @@ class Cone(eqx.Module):
     def step_limit(self, scaling: Scaling, ds: Vector, dz: Vector) -> Scalar:
         """A number `ι` such that no step longer than `1/ι` stays inside."""
         s, z, _ = scaling.local
-        return jnp.maximum(-(scaling.centre @ ds) / self.degree(), -(s @ dz) / (s @ z))
+        return jnp.maximum(
+            -dot(scaling.centre, ds) / self.degree(), -dot(s, dz) / dot(s, z)
+        )
 
-    def admits(
-        self, scaling: Scaling, s: Vector, z: Vector, width: float
-    ) -> Bool[Array, ""]:
-        """Whether `s` is inside, with a multiple of `z` within `width` of `−∇F(s)`.
+    def misalignment(self, scaling: Scaling, s: Vector, z: Vector) -> Scalar:
+        """The distance from `−∇F(s)` to the ray of `z`, in the local norm at `s`.
 
-        The distance is in the local norm, so `width ≤ 1` puts `z` inside the dual cone
-        (Dikin's ellipsoid). `scaling` belongs to a point nearby.
+        It is zero on the central path and infinite or NaN if `s` is outside. Below 1,
+        Dikin's ellipsoid puts `z` inside the dual cone. `scaling` is from nearby.
         """
         *_, near = scaling.local
-        inner = DenseMetric.of(_in_frame(lambda v: self.hessian(s, v), near.frame))
-        scaled = inner.inverse_root_t(near.inverse_root_t(z / (s @ z)))
-        close = self.degree() - 1 / (scaled @ scaled) < width**2
-        return self.contains(s) & (s @ z > 0) & close
+        inner = DenseMetric.of(_in_frame(self, s, near.frame))
+        u = inner.root(near.root(s))
+        v = inner.inverse_root_t(near.inverse_root_t(z / dot(s, z)))
+        across = u - v * (dot(u, v) / dot(v, v))
+        inside = self.contains(s) & (dot(s, z) > 0)
+        return jnp.where(inside, jnp.sqrt(dot(across, across)), jnp.inf)
+
+    def smoothed(self, s: Vector, z: Vector, mu: Scalar) -> tuple[Vector, Vector]:
+        """The pair on the central path at `mu` whose difference is about `s − z`.
+
+        It minimises `½‖u − (s − z)‖² + μF(u)`, by damped Newton steps. Neither argument
+        need be inside.
+        """
+        centre = jnp.asarray(self.interior_point(), s.dtype)
+        near = s + centre * mu / (jnp.linalg.norm(z) + jnp.sqrt(mu))
+        far = centre * (jnp.linalg.norm(s) + jnp.sqrt(mu))
+
+        def newton(state: tuple[Vector, Scalar, int]) -> tuple[Vector, Scalar, int]:
+            u, _, count = state
+            frame = _dense(self.metric(u), u).frame
+            slope = product(frame.T, (u - s + z) / mu + self.gradient(u))
+            curvature = product(frame.T, frame) / mu + jnp.eye(u.size, dtype=u.dtype)
+            step = DenseMetric.of(curvature).solve(slope)
+            moved = u - product(frame, step) / (1 + jnp.sqrt(dot(step, step)))
+            return (
+                jnp.where(self.contains(moved), moved, u),
+                dot(step, slope),
+                count + 1,
+            )
+
+        start = (jnp.where(self.contains(near), near, far), jnp.ones_like(mu), 0)
+        u, *_ = while_loop(lambda st: (st[1] > 1e-6) & (st[2] < 40), newton, start, s)
+        return u, -mu * self.gradient(u)
+
+
+def _dense(metric: Metric, like: Vector) -> DenseMetric:
+    if isinstance(metric, DenseMetric):
+        return metric
+    identity = jnp.eye(like.size, dtype=like.dtype)
+    return DenseMetric(
+        *(_columns(f, identity) for f in (metric.root, metric.inverse_root))
+    )
 
 
 def _columns(function: Callable[[Vector], Vector], matrix: Square) -> Square:
@@ -145,15 +184,23 @@ def _columns(function: Callable[[Vector], Vector], matrix: Square) -> Square:
     return jax.lax.map(function, matrix.T, batch_size=32).T
 
 
-def _in_frame(function: Callable[[Vector], Vector], frame: Square) -> Square:
-    """The matrix of a symmetric operator in the basis of `frame`'s columns."""
-    return product(frame.T, _columns(function, frame))
+def _in_frame(cone: Cone, s: Vector, frame: Square, u: Vector | None = None) -> Square:
+    """The matrix of `∇²F(s)`, or of `∇³F(s)[u]`, in the basis of `frame`'s columns."""
+    if s.size > _FORWARD_MODE:
+        form = cone.hessian if u is None else lambda s, v: cone.third(s, u, v)
+        return frame.T @ _columns(lambda v: form(s, v), frame)
+
+    def along(function: Callable[[Vector], Array]) -> Callable[[Vector], Array]:
+        return lambda s: jax.vmap(lambda v: jax.jvp(function, (s,), (v,))[1])(frame.T)
+
+    matrix = along(along(lambda s: cone.barrier(s).astype(s.dtype)))
+    return matrix(s) if u is None else jax.jvp(matrix, (s,), (u,))[1]
 
 
 def _secant(s: Vector, z: Vector) -> Square:
     """The BFGS update of a multiple of the identity that maps `s` to `z`."""
     across = jnp.eye(s.size, dtype=s.dtype) - jnp.outer(s, s) / (s @ s)
-    return (s @ z) / (s @ s) * across + jnp.outer(z, z) / (s @ z)
+    return dot(s, z) / (s @ s) * across + jnp.outer(z, z) / dot(s, z)
 
 
 def checked_size(value: Any, name: str, least: int) -> int:

@@ -78,6 +78,11 @@ class DenseMetric(Metric):
         )
 
 
+def dot(u: Vector, v: Vector) -> Float[Array, ""]:
+    """`u @ v`, in the form that XLA batches best."""
+    return product(u[None, :], v)[0] if u.size <= _TINY else jnp.sum(u * v)
+
+
 def product(matrix: Square, other: Array) -> Array:
     """`matrix @ other`, written so that tiny products fuse with their neighbours."""
     size = matrix.shape[1]
@@ -94,11 +99,17 @@ def _cholesky_and_inverse(matrix: Square) -> tuple[Square, Square]:
     if size > _TINY:
         lower = jnp.linalg.cholesky(matrix)
         return lower, jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
-    # Gaussian elimination turns [H, I] into [Lᵀ, L⁻¹].
-    rows = list(jnp.concatenate([matrix, identity], axis=1))
+    columns = []
     for k in range(size):
-        rows[k] = rows[k] * jax.lax.rsqrt(rows[k][k])
-        for i in range(k + 1, size):
-            rows[i] = rows[i] - rows[k][i] * rows[k]
-    both = jnp.stack(rows)
-    return jnp.triu(both[:, :size]).T, both[:, size:]
+        column = matrix[k] - sum(done * done[k] for done in columns)
+        columns.append(
+            jnp.where(jnp.arange(size) >= k, column, 0) / jnp.sqrt(column[k])
+        )
+    # XLA would compute these again for each use, with other roundings. The pivots
+    # cancel, so the copies would differ, and the inverse would not be the factor's.
+    lower = jax.lax.optimization_barrier(jnp.stack(columns, axis=1))
+    rows = []
+    for k in range(size):
+        known = sum(lower[k, j] * row for j, row in enumerate(rows))
+        rows.append((identity[k] - known) / lower[k, k])
+    return lower, jnp.stack(rows)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from ..trees import reduce_together
 from .base import Cone, Scalar, Scaling, checked_size
 from .metric import Metric, Vector
 
@@ -72,4 +73,17 @@ class Nonnegative(Cone):
 
     def step_limit(self, scaling: Scaling, ds: Vector, dz: Vector) -> Scalar:
         shrink = jnp.maximum(-ds * scaling.centre, -dz * scaling.local)
-        return jnp.max(shrink, initial=0)
+        return reduce_together([], [shrink])[1][0]
+
+    def misalignment(self, scaling: Scaling, s: Vector, z: Vector) -> Scalar:
+        # Each row is a cone of its own, and a half-line has only one direction.
+        return jnp.zeros((), s.dtype)
+
+    def smoothed(self, s: Vector, z: Vector, mu: Scalar) -> tuple[Vector, Vector]:
+        return soft_parts(s - z, mu)
+
+
+def soft_parts(v: Array, mu: Scalar) -> tuple[Array, Array]:
+    """The positive numbers with difference `v` and product `mu`."""
+    large = (jnp.abs(v) + jnp.sqrt(v**2 + 4 * mu)) / 2
+    return jnp.where(v > 0, large, mu / large), jnp.where(v > 0, mu / large, large)

@@ -33,6 +33,10 @@ class Stack(eqx.Module):
         return jax.tree.unflatten(structure, leaves)
 
     @property
+    def exact_step(self) -> bool:
+        return self.cone(self.parameters).exact_step
+
+    @property
     def ranks(self) -> tuple[int, ...]:
         """The number of axes of each parameter when the problem is not batched."""
         return tuple(len(shape) + 1 for shape in self.kind[2])
@@ -100,6 +104,10 @@ class Product(eqx.Module):
         return self.orthant + sum(stack.count * stack.dim for stack in self.stacks)
 
     @property
+    def exact_step(self) -> bool:
+        return all(stack.exact_step for stack in self.stacks)
+
+    @property
     def order(self) -> np.ndarray:
         """The list's rows in sorted order."""
         which = np.array([index for index, _ in self.blocks], int)
@@ -162,6 +170,13 @@ class ProductMetric(Metric):
     cones: Product
     parts: tuple[Metric, ...]
     weight: Rows | None
+
+    def without(self, rows: int) -> "ProductMetric":
+        """The metric less its first rows, which must belong to the orthant."""
+        orthant = jax.tree.map(lambda diagonal: diagonal[rows:], self.parts[0])
+        cones = Product(self.cones.orthant - rows, self.cones.stacks, ())
+        weight = None if self.weight is None else self.weight[rows:]
+        return ProductMetric(cones, (orthant, *self.parts[1:]), weight)
 
     def _apply(self, method: str, power: float, v: Rows) -> Rows:
         v = v if self.weight is None else v * self.weight**power

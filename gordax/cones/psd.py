@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .base import Cone, Scalar, Scaling, checked_size
 from .metric import Metric, Vector
+from .nonnegative import soft_parts
 from .triangle import smat, svec
 
 Block = Float[Array, "order order"]
@@ -88,6 +89,16 @@ class PSD(Cone):
         root = jnp.sqrt(scaling.local)
         both = jnp.stack(_scaled(scaling, ds, dz)) / jnp.outer(root, root)[None]
         return -jnp.min(jnp.linalg.eigvalsh(both))
+
+    def misalignment(self, scaling: Scaling, s: Vector, z: Vector) -> Scalar:
+        v = _congruence(jnp.linalg.cholesky(smat(s)).T, smat(z))
+        across = jnp.eye(self.order, dtype=s.dtype) - v * (jnp.trace(v) / jnp.sum(v**2))
+        return jnp.where(jnp.trace(v) > 0, jnp.sqrt(jnp.sum(across**2)), jnp.inf)
+
+    def smoothed(self, s: Vector, z: Vector, mu: Scalar) -> tuple[Vector, Vector]:
+        spectrum, basis = jnp.linalg.eigh(smat(s - z))
+        s, z = (svec(basis * part[None] @ basis.T) for part in soft_parts(spectrum, mu))
+        return s, z
 
 
 def _scaled(scaling: Scaling, ds: Vector, dz: Vector) -> tuple[Block, Block]:

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .base import Cone, Scalar, Scaling, checked_size
-from .metric import Metric, Vector
+from .metric import Metric, Vector, dot
+from .nonnegative import soft_parts
 
 
 def _reflect(v: Vector) -> Vector:
@@ -17,13 +18,13 @@ def _reflect(v: Vector) -> Vector:
 
 
 def _determinant(v: Vector) -> Scalar:
-    return v @ _reflect(v)
+    return dot(v, _reflect(v))
 
 
 def _boost(w: Vector, v: Vector) -> Vector:
     """The symmetric root of `2wwᵀ − J` applied to `v`, for `wᵀJw = 1`."""
     axis = w + (jnp.arange(w.size) == 0).astype(w.dtype)
-    return axis * (axis @ v / axis[0]) - _reflect(v)
+    return axis * (dot(axis, v) / axis[0]) - _reflect(v)
 
 
 class BoostMetric(Metric):
@@ -77,7 +78,7 @@ class SecondOrder(Cone):
     def scaling(self, s: Vector, z: Vector) -> Scaling:
         s_length, z_length = jnp.sqrt(_determinant(s)), jnp.sqrt(_determinant(z))
         s_unit, z_unit = s / s_length, z / z_length
-        gamma = jnp.sqrt((1 + s_unit @ z_unit) / 2)
+        gamma = jnp.sqrt((1 + dot(s_unit, z_unit)) / 2)
         w = (z_unit + _reflect(s_unit)) / (2 * gamma)
         metric = BoostMetric(jnp.sqrt(z_length / s_length), w)
         # The scaled point λ = W s = W⁻ᵀz, in a form that does not cancel.
@@ -91,8 +92,8 @@ class SecondOrder(Cone):
         unit, length = scaling.local
         u, v = scaling.metric.root(ds), scaling.metric.inverse_root_t(dz)
         first = jnp.arange(self.n) == 0
-        jordan = jnp.where(first, u @ v, u[0] * v + v[0] * u)
-        head = _reflect(unit) @ jordan
+        jordan = jnp.where(first, dot(u, v), u[0] * v + v[0] * u)
+        head = dot(_reflect(unit), jordan)
         quotient = jnp.where(first, head, (jordan - head * unit) / unit[0])
         return scaling.metric.root_t(quotient / length)
 
@@ -101,7 +102,24 @@ class SecondOrder(Cone):
 
         def shrink(v: Vector) -> Scalar:
             v = _boost(_reflect(unit), v) / length
-            return jnp.sqrt(v[1:] @ v[1:]) - v[0]
+            return jnp.sqrt(jnp.sum(v[1:] ** 2)) - v[0]
 
         u, v = scaling.metric.root(ds), scaling.metric.inverse_root_t(dz)
         return jnp.maximum(shrink(u), shrink(v))
+
+    def misalignment(self, scaling: Scaling, s: Vector, z: Vector) -> Scalar:
+        v = _boost(s / jnp.sqrt(_determinant(s)), z)
+        sine = jnp.sqrt(2 * jnp.sum(v[1:] ** 2) / dot(v, v))
+        return jnp.where((s[0] > 0) & (v[0] > 0), sine, jnp.inf)
+
+    def smoothed(self, s: Vector, z: Vector, mu: Scalar) -> tuple[Vector, Vector]:
+        head, tail = (s - z)[0], (s - z)[1:]
+        radius = jnp.linalg.norm(tail)
+        axis = tail / jnp.where(radius > 0, radius, 1)
+        s, z = (
+            jnp.concatenate([(upper + lower)[None], (upper - lower) * axis]) / 2
+            for upper, lower in soft_parts(
+                jnp.stack([head + radius, head - radius]), 2 * mu
+            )
+        )
+        return s, z

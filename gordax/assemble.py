@@ -1,0 +1,109 @@
+"""From the user's problem to a solver's task, and from its outcome to a solution."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from . import matrices
+from .equilibrate import equilibrate
+from .guess import lower_guess
+from .linear.convexity import is_convex
+from .problem import RANKS, Problem
+from .program import INFINITY, Point, Program, lower
+from .settings import Settings
+from .solution import STATUS_NAMES, Solution, Status
+from .solvers.base import Code, Task
+from .solvers.driver import Run
+from .trees import choose, largest, zeros_like
+
+
+def make_task(problem: Problem, gap: Any, init: Any, settings: Settings) -> Task:
+    """Scale the problem, with zeros for its NaNs so that they spread nowhere."""
+    program = lower(problem)
+    scale, valid = equilibrate(program)
+    valid &= jnp.all(program.cones.join(lambda cone: cone.valid()))
+    if gap is not None:
+        valid &= (gap > 0) & jnp.isfinite(gap)
+    scaled = scale.apply(_finite(program, valid))
+    valid &= is_convex(jax.lax.stop_gradient(scaled.P))
+    guess = (
+        None if init is None else scale.from_user(lower_guess(init, problem, program))
+    )
+    return Task(
+        program=scaled,
+        scale=scale,
+        gap=None if gap is None else scale.cost * jnp.where(valid, gap, 1),
+        guess=jax.lax.stop_gradient(guess),
+        rtol=jnp.asarray(settings.rtol),
+        atol=jnp.asarray(settings.atol),
+        leeway=jnp.asarray(settings.leeway),
+        max_steps=jnp.asarray(settings.max_steps),
+        valid=valid,
+    )
+
+
+def _finite(program: Program, valid: Bool[Array, ""]) -> Program:
+    def clean(data: Any) -> Any:
+        return matrices.map_entries(lambda v: jnp.where(jnp.isfinite(v), v, 0), data)
+
+    given = {k: getattr(program, k) for k in RANKS if k not in ("lb", "ub")}
+    data = {name: clean(value) for name, value in given.items() if value is not None}
+    # A barrier with a bad parameter has NaN derivatives, which no later mask can undo.
+    cones = choose(valid, program.cones, jax.lax.stop_gradient(program.cones))
+    degree = jax.lax.stop_gradient(program.degree)
+    return program.replace(**data, cones=cones, degree=degree)
+
+
+def make_solution(problem: Problem, task: Task, result: Run) -> Solution:
+    """Undo the scaling and the sorting, and normalise a certificate."""
+    program, scale, outcome = task.program, task.scale, result.outcome
+    point = _normalised(task, outcome.point, outcome.status)
+    objective = problem.sense * program.objective(point.x) / scale.cost
+    gap = point.s @ program.masked(point.z) / scale.cost
+    user = scale.to_user(Point(point.x, point.y, program.masked(point.z), point.s))
+
+    r = jax.lax.stop_gradient(program.residual(point))
+    primal = largest(r.equality / scale.equalities, program.masked(r.cone) / scale.rows)
+    dual = largest(r.dual / scale.columns) / scale.cost
+
+    duals, zeros = dict(program.by_bound(user.z)), jnp.zeros_like(user.x)
+    rows = np.argsort(problem.cones.order) + program.bound_rows
+    if np.all(np.diff(rows) == 1):
+        rows = slice(program.bound_rows, None)
+    status = Status.optimal
+    for code, name in enumerate(STATUS_NAMES):
+        status = Status.where(outcome.status == code, getattr(Status, name), status)
+    solution = Solution(
+        x=user.x,
+        s=jnp.where(program.live, user.s, INFINITY)[rows],
+        y=user.y,
+        z=user.z[rows],
+        z_lb=duals.get(-1, zeros),
+        z_ub=duals.get(1, zeros),
+        objective=objective,
+        gap=gap,
+        status=status,
+        steps=result.steps,
+        primal_residual=primal,
+        dual_residual=dual,
+        history=result.history,
+    )
+    floats, rest = eqx.partition(solution, eqx.is_inexact_array)
+    floats = choose(outcome.differentiable, floats, jax.lax.stop_gradient(floats))
+    return eqx.combine(floats, rest)
+
+
+def _normalised(task: Task, point: Point, status: Array) -> Point:
+    """Scale a certificate to `bᵀy + hᵀz = −1` or `cᵀx = −1`, and clear the other side."""
+    program, cost = jax.lax.stop_gradient(task.program), task.scale.cost
+    fixed = jax.lax.stop_gradient(point)
+    infeasible, unbounded = status == Code.INFEASIBLE, status == Code.UNBOUNDED
+    farkas = -cost / (program.b @ fixed.y + program.h @ fixed.z)
+    primal = jnp.where(unbounded, -cost / (program.c @ fixed.x), ~infeasible)
+    dual = jnp.where(infeasible, farkas, ~unbounded)
+    point = choose(task.valid, point, zeros_like(point))
+    return Point(primal * point.x, dual * point.y, dual * point.z, primal * point.s)

@@ -1,0 +1,172 @@
+"""`solve_batch`: `vmap(solve)` in chunks, on every device."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.experimental.sparse import BCOO
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import ArrayLike, Float
+
+from . import matrices
+from .guess import checked_guess
+from .implicit import SAVED
+from .problem import RANKS, Problem
+from .settings import Settings
+from .solution import Solution
+from .solve import anonymous, checked_gap, checked_solver, raise_on_failure, solve_one
+from .solvers import Solver
+
+# A chunk's matrices fit a CPU's cache; an accelerator wants all the width it can hold.
+_CHUNK_BYTES = {"cpu": 2**19}
+_ACCELERATOR_CHUNK_BYTES = 2**28
+
+
+def solve_batch(
+    problem: Problem,
+    solver: Solver | None = None,
+    *,
+    gap: Float[ArrayLike, "*#batch"] | None = None,
+    init: Any = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int | None = None,
+    throw: bool = True,
+    verbose: bool = False,
+    history: bool = False,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+) -> Solution:
+    """Solve a batch: the result of `vmap(solve)`, in bounded memory on all devices.
+
+    Any field of `problem`, and `gap` and `init`, may have one more leading axis; the
+    rest are shared. The arguments not listed here are those of `solve`.
+
+    Args:
+        chunk_size: How many members run in lock-step. By default it suits the device.
+        mesh: The devices to spread the batch over; by default all that are visible.
+    """
+    solver = checked_solver(problem, solver, gap)
+    settings = Settings.of(
+        problem, solver, rtol, atol, max_steps, verbose, history, None
+    )
+    if chunk_size is not None and chunk_size < 1:
+        raise ValueError(f"chunk_size must be at least 1, but is {chunk_size}.")
+    gap, init = checked_gap(problem, gap), checked_guess(init, problem, batched=True)
+    if gap is not None and np.ndim(gap) > 1:
+        raise ValueError(f"gap must have at most one axis, but has shape {np.shape(gap)}.")
+    if mesh is None and not jax.sharding.get_abstract_mesh().manual_axes:
+        mesh = Mesh(np.array(jax.devices()), ("batch",))
+    members = (anonymous(problem), gap, init)
+    solution = _solve_all(members, solver, settings, chunk_size, mesh)
+    return raise_on_failure(solution) if throw else solution
+
+
+@eqx.filter_jit
+def _solve_all(
+    members: Any,
+    solver: Solver,
+    settings: Settings,
+    chunk_size: int | None,
+    mesh: Mesh | None,
+) -> Solution:
+    members = jax.tree.map(_unwrapped, members, is_leaf=lambda v: isinstance(v, BCOO))
+    batched, shared = eqx.partition(members, _batched_leaves(*members))
+    sizes = {leaf.shape[0] for leaf in jax.tree.leaves(batched)}
+    if not sizes:
+        raise ValueError("No field has a batch axis. For one problem use gordax.solve.")
+    if len(sizes) > 1:
+        raise ValueError(
+            f"The batch sizes of problem, gap and init differ: {sorted(sizes)}."
+        )
+    (size,) = sizes
+    shared, static = eqx.partition((shared, solver, settings), eqx.is_array)
+
+    def solve_chunk(chunk: Any, shared: Any) -> Solution:
+        common, solver, settings = eqx.combine(shared, static)
+
+        def member(own: Any) -> Solution:
+            problem, gap, init = eqx.combine(own, common)
+            return solve_one(problem, gap, init, solver, settings)
+
+        return jax.vmap(member)(chunk)
+
+    if size == 0:
+        return solve_chunk(batched, shared)
+    mesh = mesh if mesh is not None and mesh.size > 1 and size > 1 else None
+    devices = 1 if mesh is None else mesh.size
+    share = -(-size // devices)
+    chunk_size = (
+        min(chunk_size, share) if chunk_size else _chunk_size(members[0], share)
+    )
+    padded = -(-share // chunk_size) * chunk_size * devices
+    if padded > size:
+        batched = jax.tree.map(lambda v: v[np.arange(padded) % size], batched)
+
+    def solve_share(own: Any, shared: Any) -> Solution:
+        return _in_chunks(lambda chunk: solve_chunk(chunk, shared), own, chunk_size)
+
+    if mesh is not None:
+        split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+        solve_share = jax.shard_map(
+            solve_share,
+            mesh=mesh,
+            in_specs=(split, whole),
+            out_specs=split,
+            check_vma=False,
+        )
+    return jax.tree.map(lambda v: v[:size], solve_share(batched, shared))
+
+
+def _in_chunks(
+    function: Callable[[Any], Solution], members: Any, size: int
+) -> Solution:
+    chunks = jax.tree.map(
+        lambda v: v.reshape(len(v) // size, size, *v.shape[1:]), members
+    )
+    # The backward pass keeps only the solutions, and scales the data again.
+    policy = jax.checkpoint_policies.save_only_these_names(SAVED)
+    solved = jax.lax.map(
+        jax.checkpoint(function, policy=policy, prevent_cse=False), chunks
+    )
+    return jax.tree.map(lambda v: v.reshape(len(v) * size, *v.shape[2:]), solved)
+
+
+def _unwrapped(value: Any) -> Any:
+    return matrices.to_triplets(value) if isinstance(value, BCOO) else value
+
+
+def _batched_leaves(problem: Problem, gap: Any, init: Any) -> Any:
+    """Whether each leaf has a batch axis."""
+
+    def beyond(rank: int, value: Any) -> Any:
+        rank = 1 if isinstance(value, matrices.Triplets) else rank
+        return jax.tree.map(lambda leaf: leaf.ndim > rank, value)
+
+    flags = []
+    for name in problem.__dataclass_fields__:
+        if name in RANKS:
+            flags += jax.tree.leaves(beyond(RANKS[name], getattr(problem, name)))
+        elif name == "cones":
+            for stack in problem.cones.stacks:
+                flags += map(beyond, stack.ranks, stack.parameters)
+    return (
+        jax.tree.unflatten(jax.tree.structure(problem), flags),
+        beyond(0, gap),
+        beyond(1, init),
+    )
+
+
+def _chunk_size(problem: Problem, share: int) -> int:
+    """A size that suits the device, and divides `share` if one nearby does."""
+    n = problem.c.shape[-1]
+    rows = problem.cones.dim + (0 if problem.b is None else problem.b.shape[-1])
+    curved = sum(stack.count * stack.dim**2 for stack in problem.cones.stacks)
+    member = (n * (3 * n + 2 * rows) + 24 * rows + curved) * problem.c.dtype.itemsize
+    budget = _CHUNK_BYTES.get(jax.default_backend(), _ACCELERATOR_CHUNK_BYTES)
+    chunks = math.ceil(share / max(budget // member, 1))
+    exact = (count for count in range(chunks, 2 * chunks) if share % count == 0)
+    return math.ceil(share / next(exact, chunks))

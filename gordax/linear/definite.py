@@ -1,0 +1,51 @@
+"""One positive semidefinite matrix, factored by a lineax solver."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+from jaxtyping import Array, ArrayLike, Float
+
+
+class Definite(eqx.Module):
+    """`matrix + relative · diag(matrix) + absolute · I`, factored.
+
+    It calls the solver's `init` and `compute` directly, because `lineax.linear_solve`
+    raises inside derivatives whatever `throw` says.
+    """
+
+    solver: lx.AbstractLinearSolver
+    state: Any
+    scale: Float[Array, " n"] | None
+
+    def __init__(
+        self,
+        solver: lx.AbstractLinearSolver,
+        matrix: Float[Array, "n n"],
+        relative: Float[ArrayLike, ""],
+        absolute: Float[ArrayLike, ""],
+    ):
+        self.solver, self.state, self.scale = solver, None, None
+        if matrix.size == 0:
+            return
+        on_diagonal = jnp.eye(matrix.shape[0], dtype=bool)
+        matrix = jnp.where(on_diagonal, matrix + relative * matrix + absolute, matrix)
+        # Cholesky's rounding errors do not depend on a diagonal scaling; others' do.
+        if not isinstance(solver, lx.Cholesky):
+            self.scale = jax.lax.rsqrt(jnp.diagonal(matrix))
+            matrix = self.scale[:, None] * matrix * self.scale[None, :]
+        operator = lx.MatrixLinearOperator(matrix, lx.positive_semidefinite_tag)
+        self.state = solver.init(operator, {})
+
+    def solve(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
+        if vector.size == 0:
+            return vector
+        if self.scale is None:
+            return self.solver.compute(self.state, vector, {})[0]
+        # An iterative solver's absolute tolerance must not see how small `vector` is.
+        vector = self.scale * vector
+        size = jnp.max(jnp.abs(vector))
+        size = jnp.where(size > 0, size, 1)
+        return size * self.scale * self.solver.compute(self.state, vector / size, {})[0]

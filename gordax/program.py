@@ -1,0 +1,166 @@
+"""The one form in which solvers see a problem."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.sparse import BCOO
+from jaxtyping import Array, Bool, Float
+
+from . import matrices
+from .cones.product import Product
+from .matrices import Matrix, NegatedIdentity, Triplets, transposed_product
+from .problem import Problem
+
+INFINITY = 1e20
+"""Bounds of this magnitude or more are absent."""
+
+
+class Point(eqx.Module):
+    """An iterate, a direction, or the right-hand side of a Newton system."""
+
+    x: Float[Array, " n"]
+    y: Float[Array, " p"]
+    z: Float[Array, " rows"]
+    s: Float[Array, " rows"]
+
+
+class Residual(eqx.Module):
+    """How far a point is from the three linear equations."""
+
+    dual: Float[Array, " n"]
+    """`Px + c + Aᵀy + Gᵀz`."""
+    equality: Float[Array, " p"]
+    """`Ax − b`."""
+    cone: Float[Array, " rows"]
+    """`Gx + s − h`."""
+    Px: Float[Array, " n"]
+
+
+class Program(eqx.Module):
+    """Minimise `½xᵀPx + cᵀx + offset` subject to `Ax = b` and `s = h − Gx ∈ K`.
+
+    The cone rows are the lower bounds, the upper bounds, and then the rows of `G` in
+    the sorted order of `cones`. Only the last are stored in the matrix `G`.
+
+    A row that is not `live` reads `0·x + s = 1`, whatever `G` stores there. Its dual
+    stays at `idle_dual`, which is so small that it drops out of every sum.
+    """
+
+    P: Matrix | None
+    c: Float[Array, " n"]
+    A: Matrix
+    b: Float[Array, " p"]
+    G: Matrix
+    h: Float[Array, " rows"]
+    offset: Float[Array, ""]
+    cones: Product
+    live: Bool[Array, " rows"]
+    degree: Float[Array, ""]
+    """The barrier parameter `ν` of the live rows."""
+    bounds: tuple[int, ...] = eqx.field(static=True)
+    """The sign of `x` in each block of bound rows: −1 for lower, +1 for upper."""
+    standard: bool = eqx.field(static=True)
+    """Whether `G` has exactly one entry in each row and column."""
+
+    @property
+    def dtype(self) -> Any:
+        return self.c.dtype
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.dtype).eps)
+
+    @property
+    def idle_dual(self) -> float:
+        return float(jnp.finfo(self.dtype).tiny) ** 0.5
+
+    @property
+    def bound_rows(self) -> int:
+        return len(self.bounds) * self.c.size
+
+    def replace(self, **changes: Any) -> "Program":
+        return dataclasses.replace(self, **changes)
+
+    def masked(self, rows: Float[Array, " rows"]) -> Float[Array, " rows"]:
+        return jnp.where(self.live, rows, 0)
+
+    def parked(self, point: Point) -> Point:
+        """The point with its idle rows at rest."""
+        z = jnp.where(self.live, point.z, self.idle_dual)
+        return Point(point.x, point.y, z, jnp.where(self.live, point.s, 1))
+
+    def central_point(self) -> Point:
+        """The origin, with the cones' own interior point and its dual."""
+        s = self.cones.interior_point(self.dtype)
+        x, y = jnp.zeros_like(self.c), jnp.zeros_like(self.b)
+        return self.parked(Point(x, y, -self.cones.gradient(s), s))
+
+    def by_bound(self, rows: Array) -> list[tuple[int, Array]]:
+        """Each block of bound rows with its sign, and zeros where it is idle."""
+        n, rows = self.c.size, self.masked(rows)
+        return [(sign, rows[k * n : (k + 1) * n]) for k, sign in enumerate(self.bounds)]
+
+    def rows(self, x: Float[Array, " n"]) -> Float[Array, " rows"]:
+        """`Gx`, bounds included."""
+        return self.masked(jnp.concatenate([k * x for k in self.bounds] + [self.G @ x]))
+
+    def rows_t(self, z: Float[Array, " rows"]) -> Float[Array, " n"]:
+        """`Gᵀz`, bounds included."""
+        total = transposed_product(self.G, self.masked(z)[self.bound_rows :])
+        return sum((sign * part for sign, part in self.by_bound(z)), start=total)
+
+    def quadratic(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        return jnp.zeros_like(x) if self.P is None else self.P @ x
+
+    def objective(self, x: Float[Array, " n"]) -> Float[Array, ""]:
+        return x @ (self.quadratic(x) / 2 + self.c) + self.offset
+
+    def linear_part(self, point: Point) -> Residual:
+        """The residual less its constant terms."""
+        Px = self.quadratic(point.x)
+        dual = Px + transposed_product(self.A, point.y) + self.rows_t(point.z)
+        return Residual(dual, self.A @ point.x, self.rows(point.x) + point.s, Px)
+
+    def residual(self, point: Point) -> Residual:
+        r = self.linear_part(point)
+        return Residual(r.dual + self.c, r.equality - self.b, r.cone - self.h, r.Px)
+
+
+def lower(problem: Problem) -> Program:
+    """Sort the rows, turn bounds into rows, and switch the infinite ones off."""
+    c, cones = problem.c, problem.cones
+    n, dtype, order = c.size, c.dtype, cones.order
+
+    def matrix(stored: Any) -> Matrix:
+        if stored is None or stored.shape[0] == 0:
+            return jnp.zeros((0, n), dtype)
+        if isinstance(stored, BCOO | NegatedIdentity | Triplets):
+            return matrices.to_triplets(stored, dtype)
+        return stored
+
+    def side(stored: Array | None) -> Array:
+        return jnp.zeros(0, dtype) if stored is None else stored
+
+    given = [(k, v) for k, v in ((-1, problem.lb), (1, problem.ub)) if v is not None]
+    h = side(problem.h)
+    h = h if np.array_equal(order, np.arange(order.size)) else h[order]
+    h = jnp.concatenate([sign * bound for sign, bound in given] + [h])
+    cones = cones.with_orthant(len(given) * n)
+    live = ~((h >= INFINITY) & (jnp.arange(h.size) < cones.orthant))
+    return Program(
+        P=None if problem.P is None else matrices.symmetric_part(matrix(problem.P)),
+        c=c,
+        A=matrix(problem.A),
+        b=side(problem.b),
+        G=matrices.take_rows(matrix(problem.G), order),
+        h=jnp.where(live, h, 1),
+        offset=problem.offset,
+        cones=cones,
+        live=live,
+        degree=cones.degree(dtype) - jnp.sum(~live).astype(dtype),
+        bounds=tuple(sign for sign, _ in given),
+        standard=isinstance(problem.G, NegatedIdentity),
+    )

@@ -1,0 +1,59 @@
+"""The options of a solve, checked and with their defaults filled in."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float, Int
+
+from .problem import Problem
+from .solvers import Solver
+from .solvers.driver import Watch
+from .trees import is_traced
+
+
+class Settings(eqx.Module):
+    """Numbers are arrays, so that changing one compiles nothing."""
+
+    rtol: Float[ArrayLike, ""]
+    atol: Float[ArrayLike, ""]
+    leeway: Float[ArrayLike, ""]
+    max_steps: Int[ArrayLike, ""]
+    watch: Watch
+
+    @staticmethod
+    def of(
+        problem: Problem,
+        solver: Solver,
+        rtol: Any,
+        atol: Any,
+        max_steps: Any,
+        verbose: bool,
+        history: bool,
+        callback: Callable[..., Any] | None,
+    ) -> "Settings":
+        dtype = problem.c.dtype
+        default, leeway = (1e-8, 100) if dtype == np.float64 else (1e-4, 5)
+        if rtol is None and atol is None:
+            rtol = atol = default
+        else:
+            leeway = 1
+        max_steps = solver.step_limit(problem) if max_steps is None else max_steps
+        rtol, atol = atol if rtol is None else rtol, rtol if atol is None else atol
+        rtol, atol = _number("rtol", rtol, dtype), _number("atol", atol, dtype)
+        limit = _number("max_steps", max_steps, np.int32)
+        if history and is_traced(max_steps):
+            raise ValueError("history=True needs a max_steps that is not traced.")
+        rows = int(max_steps) + 1 if history else 0
+        watch = Watch(bool(verbose), rows, callback, problem.sense)
+        return Settings(rtol, atol, np.asarray(leeway, dtype), limit, watch)
+
+
+def _number(name: str, value: Any, dtype: Any) -> Any:
+    if is_traced(value):
+        return jnp.asarray(value, dtype)
+    if np.ndim(value) != 0 or not 0 <= value < 2**31:
+        raise ValueError(f"{name} must be a number from 0 up, but is {value}.")
+    return np.asarray(value, dtype)

@@ -1,0 +1,130 @@
+"""`solve`: check the arguments, then problem → scaled program → loop → solution."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from .assemble import make_solution, make_task
+from .guess import checked_guess
+from .implicit import FULL_PRECISION, differentiable_run
+from .problem import RANKS, Problem
+from .settings import Settings
+from .solution import Progress, Solution, SolveError, Status
+from .solvers import PredictorCorrector, Solver
+from .trees import is_traced
+
+
+def solve(
+    problem: Problem,
+    solver: Solver | None = None,
+    *,
+    gap: Float[ArrayLike, ""] | None = None,
+    init: Any = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int | None = None,
+    throw: bool = True,
+    verbose: bool = False,
+    history: bool = False,
+    callback: Callable[[int, Progress], Any] | None = None,
+) -> Solution:
+    """Solve a problem. Every output is differentiable in the data and in `gap`.
+
+    Args:
+        problem: What to solve.
+        solver: The method; `PredictorCorrector()` by default.
+        gap: Return a strictly feasible pair whose gap `sᵀz` is this. Without it, solve
+            to tolerance.
+        init: An earlier `Solution`, or a `Guess`, to start from.
+        rtol: The relative tolerance: 1e-8 in float64, and 1e-4 in float32.
+        atol: The absolute tolerance. Each of the two defaults to the other.
+        max_steps: The step limit; each solver has its own default.
+        throw: Whether any status but `optimal` raises. Outside `jit`, the error is a
+            `SolveError` that carries the solution.
+        verbose: Whether to print a row for each step.
+        history: Whether to record each step in the solution's `history`.
+        callback: Called on the host as `callback(step, progress)`. A true result ends
+            the run at its best point, with the status `max_steps`.
+    """
+    solver = checked_solver(problem, solver, gap)
+    for name, rank in RANKS.items():
+        shape = getattr(getattr(problem, name), "shape", ())
+        if len(shape) > rank:
+            raise ValueError(
+                f"{name} has shape {shape}, with one axis too many. For a batch of "
+                "problems use gordax.solve_batch, or jax.vmap."
+            )
+    if np.ndim(gap) != 0:  # pyright: ignore
+        raise ValueError(
+            f"gap must be a scalar, but has shape {np.shape(gap)}. For a batch of gaps "  # pyright: ignore
+            "use gordax.solve_batch, or jax.vmap."
+        )
+    settings = Settings.of(
+        problem, solver, rtol, atol, max_steps, verbose, history, callback
+    )
+    gap, init = checked_gap(problem, gap), checked_guess(init, problem, batched=False)
+    solution = solve_one(anonymous(problem), gap, init, solver, settings)
+    return raise_on_failure(solution) if throw else solution
+
+
+@eqx.filter_jit
+def solve_one(
+    problem: Problem, gap: Any, init: Any, solver: Solver, settings: Settings
+) -> Solution:
+    with jax.default_matmul_precision(FULL_PRECISION):
+        task = make_task(problem, gap, init, settings)
+        result = differentiable_run(task, solver, settings.watch)
+        return make_solution(problem, task, result)
+
+
+def checked_solver(problem: Problem, solver: Solver | None, gap: Any) -> Solver:
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a gordax.Problem, but is {type(problem)}.")
+    solver = PredictorCorrector() if solver is None else solver
+    if not isinstance(solver, Solver):
+        raise ValueError(
+            f"solver must be one such as gordax.PredictorCorrector(), but is {solver!r}."
+        )
+    solver.check(problem, gap is not None)
+    return solver
+
+
+def checked_gap(problem: Problem, gap: Any) -> Any:
+    if gap is None or is_traced(gap):
+        return None if gap is None else jnp.asarray(gap, problem.c.dtype)
+    value = np.asarray(gap, problem.c.dtype)
+    if not np.all((value > 0) & np.isfinite(value)):
+        raise ValueError(f"gap must be positive and finite, but is {gap}.")
+    return value
+
+
+def anonymous(problem: Problem) -> Problem:
+    """The problem without its names, which would each get their own compilation."""
+    if problem.names is None:
+        return problem
+    problem = copy.copy(problem)
+    object.__setattr__(problem, "names", None)
+    return problem
+
+
+def raise_on_failure(solution: Solution) -> Solution:
+    failed = solution.status != Status.optimal
+    if is_traced(failed):
+        return solution.status.error_if(solution, failed)  # pyright: ignore
+    members = np.flatnonzero(failed)
+    if members.size == 0:
+        return solution
+    if np.ndim(failed) == 0:
+        raise SolveError(Status[solution.status], solution)
+    status = jax.tree.map(lambda codes: codes[members[0]], solution.status)
+    raise SolveError(
+        f"{members.size} of {np.size(failed)} problems failed, the first at index "
+        f"{members[0]}. {Status[status]}",
+        solution,
+    )

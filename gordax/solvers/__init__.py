@@ -1,0 +1,4 @@
+"""Interior-point methods: one driver, and a file for each method."""
+
+from .base import Solver as Solver
+from .predictor_corrector import PredictorCorrector as PredictorCorrector

@@ -1,0 +1,129 @@
+"""What a solver is: `init`, `step`, `terminate`, and the equations that it solves."""
+
+import abc
+import enum
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import lineax as lx
+from jaxtyping import Array, Bool, Float, Int
+
+from ..equilibrate import Scale
+from ..linear import NewtonSystem, newton_system
+from ..problem import Problem
+from ..program import Point, Program
+from ..solution import STATUS_NAMES, Progress
+
+Scalar = Float[Array, ""]
+
+
+class Code(enum.IntEnum):
+    """A status inside the loop. The values index `STATUS_NAMES`."""
+
+    RUNNING = -1
+    OPTIMAL = STATUS_NAMES.index("optimal")
+    INFEASIBLE = STATUS_NAMES.index("infeasible")
+    UNBOUNDED = STATUS_NAMES.index("unbounded")
+    NO_INTERIOR = STATUS_NAMES.index("no_interior")
+    INACCURATE = STATUS_NAMES.index("inaccurate")
+    MAX_STEPS = STATUS_NAMES.index("max_steps")
+    INVALID_INPUT = STATUS_NAMES.index("invalid_input")
+
+
+def first_of(*cases: tuple[Any, Any], otherwise: Any) -> Int[Array, ""]:
+    """The integer of the first `(condition, integer)` case that holds."""
+    result = jnp.asarray(otherwise, jnp.int32)
+    for condition, value in reversed(cases):
+        result = jnp.where(condition, jnp.asarray(value, jnp.int32), result)
+    return result
+
+
+class Task(eqx.Module):
+    """Everything that does not change in a run, in the units of the scaled program."""
+
+    program: Program
+    scale: Scale
+    gap: Scalar | None
+    guess: Point | None
+    rtol: Scalar
+    atol: Scalar
+    leeway: Scalar
+    """A run that stalls within this multiple of the tolerance still counts as solved."""
+    max_steps: Int[Array, ""]
+    valid: Bool[Array, ""]
+
+
+class State(eqx.Module):
+    """The part of a solver's state that the driver reads."""
+
+    status: Int[Array, ""]
+    progress: Progress
+    """Only for the driver to report: it does not come back to `step` or `terminate`."""
+
+
+class Outcome(eqx.Module):
+    """The end of a run. `point` and `extra` are the unknowns that get derivatives."""
+
+    point: Point
+    status: Int[Array, ""]
+    extra: Any = None
+
+    @property
+    def differentiable(self) -> Bool[Array, ""]:
+        kept = (Code.OPTIMAL, Code.NO_INTERIOR, Code.INACCURATE)
+        return jnp.any(self.status == jnp.array(kept, jnp.int32))
+
+
+class Conditions(NamedTuple):
+    """Equations that hold at an outcome, for the implicit function theorem.
+
+    `residual(task, unknowns)` has the structure of `unknowns = (point, extra)`. `solve`
+    inverts its Jacobian in the unknowns, and `transpose_solve` the transpose of that;
+    `None` says that the Jacobian is symmetric.
+    """
+
+    residual: Callable[[Task, Any], Any]
+    solve: Callable[[Any], Any]
+    transpose_solve: Callable[[Any], Any] | None = None
+
+
+class Solver(eqx.Module):
+    """An interior-point method. It meets cones and Newton systems by their interfaces."""
+
+    linear_solver: lx.AbstractLinearSolver | None = eqx.field(
+        default=None, kw_only=True
+    )
+    default_max_steps: ClassVar[int] = 200
+
+    def check(self, problem: Problem, has_gap: bool) -> None:
+        """Raise `ValueError` for a problem that the method does not cover."""
+
+    def step_limit(self, problem: Problem) -> int:
+        """The default of `max_steps`."""
+        return self.default_max_steps
+
+    def prepare(self, task: Task) -> Any:
+        """Whatever every step needs and none changes, which is kept out of the carry."""
+        return self.system(task.program)
+
+    def system(self, program: Program) -> NewtonSystem:
+        return newton_system(program, self.linear_solver)
+
+    @abc.abstractmethod
+    def init(self, task: Task, fixed: Any) -> State:
+        """The first state. `fixed` is the result of `prepare`."""
+
+    @abc.abstractmethod
+    def step(self, task: Task, fixed: Any, state: Any) -> State:
+        """The next state. Any status but `RUNNING` ends the loop."""
+
+    @abc.abstractmethod
+    def terminate(self, task: Task, fixed: Any, state: Any) -> Outcome:
+        """The point to return. The status is still `RUNNING` at the step limit."""
+
+    @abc.abstractmethod
+    def conditions(self, task: Task, outcome: Outcome) -> Conditions:
+        """The equations that define the outcome. `task` and `outcome` may be traced
+        for a higher derivative, which must reach `residual` but not the solves."""

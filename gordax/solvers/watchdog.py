@@ -1,0 +1,41 @@
+"""Notice a run that has stalled, and answer a failed step with more regularisation."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .base import Scalar
+
+_PATIENCE = 6
+_MAX_CAUTION = 1e10
+
+
+class Watchdog(eqx.Module):
+    record: Float[Array, " errors"]
+    """The least value so far of each error that could end the run."""
+    idle: Int[Array, ""]
+    """Steps since any of them last fell by a tenth."""
+    caution: Scalar
+    """The multiple of the least regularisation that the next factorisation uses."""
+
+    @staticmethod
+    def fresh(errors: int, dtype: Any) -> "Watchdog":
+        record = jnp.full(errors, jnp.inf, dtype)
+        return Watchdog(record, jnp.zeros((), jnp.int32), jnp.ones((), dtype))
+
+    def after(
+        self, errors: Float[Array, " errors"], moved: Bool[Array, ""]
+    ) -> "Watchdog":
+        gained = errors < 0.9 * self.record
+        return Watchdog(
+            jnp.where(gained, errors, self.record),
+            jnp.where(jnp.any(gained), 0, self.idle + 1),
+            jnp.where(moved, jnp.maximum(self.caution / 2, 1), 16 * self.caution),
+        )
+
+    def stalled(self, nearly_there: Bool[Array, ""]) -> Bool[Array, ""]:
+        """Far from the end, errors may rise for a while as the iterate finds its size."""
+        patience = jnp.where(nearly_there, _PATIENCE, 6 * _PATIENCE)
+        return (self.idle >= patience) | (self.caution > _MAX_CAUTION)

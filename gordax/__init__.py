@@ -1,14 +1,8 @@
 """A differentiable interior-point solver for convex optimisation, in JAX."""
 
 from .batch import solve_batch as solve_batch
-from .cones import PSD as PSD
-from .cones import Cone as Cone
-from .cones import Exponential as Exponential
-from .cones import Nonnegative as Nonnegative
-from .cones import Power as Power
-from .cones import SecondOrder as SecondOrder
-from .cones import smat as smat
-from .cones import svec as svec
+from .cones import *  # noqa: F403
+from .domain import *  # noqa: F403
 from .guess import Guess as Guess
 from .io import FormatError as FormatError
 from .io import read as read
@@ -20,4 +14,5 @@ from .solution import Solution as Solution
 from .solution import SolveError as SolveError
 from .solution import Status as Status
 from .solve import solve as solve
-from .solvers import PredictorCorrector as PredictorCorrector
+from .solvers import *  # noqa: F403
+from .tools import *  # noqa: F403

@@ -57,7 +57,9 @@ def solve_batch(
         raise ValueError(f"chunk_size must be at least 1, but is {chunk_size}.")
     gap, init = checked_gap(problem, gap), checked_guess(init, problem, batched=True)
     if gap is not None and np.ndim(gap) > 1:
-        raise ValueError(f"gap must have at most one axis, but has shape {np.shape(gap)}.")
+        raise ValueError(
+            f"gap must have at most one axis, but has shape {np.shape(gap)}."
+        )
     if mesh is None and not jax.sharding.get_abstract_mesh().manual_axes:
         mesh = Mesh(np.array(jax.devices()), ("batch",))
     members = (anonymous(problem), gap, init)

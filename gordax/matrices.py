@@ -45,7 +45,9 @@ class Triplets(eqx.Module):
 
     @property
     def T(self) -> "Triplets":
-        return Triplets(self.values, self.columns, self.rows, (self.shape[1], self.shape[0]))
+        return Triplets(
+            self.values, self.columns, self.rows, (self.shape[1], self.shape[0])
+        )
 
     def __matmul__(self, vector: Float[Array, " columns"]) -> Float[Array, " rows"]:
         total = jnp.zeros(self.shape[0], vector.dtype)

@@ -8,3 +8,14 @@ from .psd import PSD as PSD
 from .second_order import SecondOrder as SecondOrder
 from .triangle import smat as smat
 from .triangle import svec as svec
+
+__all__ = [
+    "PSD",
+    "Cone",
+    "Exponential",
+    "Nonnegative",
+    "Power",
+    "SecondOrder",
+    "smat",
+    "svec",
+]

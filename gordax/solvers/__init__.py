@@ -2,3 +2,5 @@
 
 from .base import Solver as Solver
 from .predictor_corrector import PredictorCorrector as PredictorCorrector
+
+__all__ = ["PredictorCorrector"]

@@ -16,7 +16,8 @@ from .central import central_conditions
 from .criteria import Accuracy, accuracy, certificate_tolerance
 from .landing import APPROACH, Landing, Verdict, final_mu, next_mu
 from .mehrotra import Aim, Move, mehrotra_step
-from .start import Start, cold_start, warm_start
+from .start import Start, cold_start
+from .warm import warm_start
 from .watchdog import Watchdog
 
 _MAX_LANDING_STEPS = 50

@@ -1,0 +1,47 @@
+"""Clocks and tables for every benchmark."""
+
+import os
+import platform
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Timing(NamedTuple):
+    result: Any
+    first: float
+    """Seconds of the first call, with any compilation."""
+    best: float
+    """Seconds of the fastest later call."""
+
+
+def measure(function: Callable[[], Any], budget: float = 1.0) -> Timing:
+    """Call once to compile, then repeatedly for about `budget` seconds."""
+
+    def once() -> tuple[Any, float]:
+        start = time.perf_counter()
+        result = jax.block_until_ready(function())
+        return result, time.perf_counter() - start
+
+    result, first = once()
+    times = [once()[1]]
+    while sum(times) < budget:
+        times.append(once()[1])
+    return Timing(result, first, min(times))
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """A Markdown table."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def machine() -> str:
+    """What the figures were measured on."""
+    device = jax.devices()[0]
+    return (
+        f"{os.cpu_count()} {platform.machine()} cores, {jax.device_count()} "
+        f"{device.device_kind} device(s), jax {jax.__version__}"
+    )

@@ -1,0 +1,3 @@
+"""Problems in Domain-Driven form."""
+
+__all__ = []

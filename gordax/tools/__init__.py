@@ -1,0 +1,3 @@
+"""Questions that a solver answers besides an optimum."""
+
+__all__ = []

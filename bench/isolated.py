@@ -1,0 +1,95 @@
+"""Running one measurement in a process of its own, with limits on time and memory."""
+
+import multiprocessing
+import os
+import resource
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from multiprocessing.connection import Connection
+from typing import Any
+
+import psutil
+
+Record = dict[str, Any]
+Task = Callable[..., Iterable[Record]]
+
+# Children fork from a server that has imported JAX, and has not started a backend.
+_CONTEXT = multiprocessing.get_context("forkserver")
+_CONTEXT.set_forkserver_preload(["gordax"])
+_POLL_SECONDS = 0.2
+
+
+def records(
+    task: Task,
+    *arguments: Any,
+    seconds: float,
+    megabytes: float = float("inf"),
+    environment: Mapping[str, str] | None = None,
+) -> Iterator[Record]:
+    """What the generator `task(*arguments)` yields, each with the peak `megabytes`.
+
+    If the task does not finish, the last record's `status` says why. `seconds` is the
+    longest wait for the whole task. With an `environment`, the process starts afresh,
+    since libraries read their variables when they are loaded.
+    """
+    context: Any = _CONTEXT
+    if environment is not None:
+        context = multiprocessing.get_context("spawn")
+    reader, writer = context.Pipe(duplex=False)
+    process = context.Process(target=_serve, args=(writer, task, arguments))
+    before = dict(os.environ)
+    os.environ.update(environment or {})
+    process.start()
+    if environment is not None:
+        os.environ.clear()
+        os.environ.update(before)
+    writer.close()
+    try:
+        yield from _watch(process, reader, time.monotonic() + seconds, megabytes)
+    finally:
+        process.kill()
+        process.join()
+
+
+def merged(task: Task, *arguments: Any, **limits: Any) -> Record:
+    """All the `records` of a task as one, in which later values win."""
+    found = records(task, *arguments, **limits)
+    return {key: value for record in found for key, value in record.items()}
+
+
+def _watch(
+    process: Any, reader: Connection, deadline: float, limit: float
+) -> Iterator[Record]:
+    peak = 0.0
+    while time.monotonic() < deadline and peak <= limit:
+        try:
+            if not reader.poll(_POLL_SECONDS):
+                peak = max(peak, psutil.Process(process.pid).memory_info().rss / 1e6)
+            elif (record := reader.recv()) is None:
+                return
+            else:
+                yield record
+        except psutil.NoSuchProcess:
+            continue
+        except EOFError:
+            process.join()
+            yield dict(status="crashed", note=f"exit code {process.exitcode}")
+            return
+    yield dict(status="memory_limit" if peak > limit else "time_limit", megabytes=peak)
+
+
+def _serve(writer: Connection, task: Task, arguments: tuple[Any, ...]) -> None:
+    try:
+        for record in task(*arguments):
+            writer.send(record | dict(megabytes=peak_megabytes()))
+    except Exception as error:
+        note = f"{type(error).__name__}: {error}".splitlines()[0][:200]
+        writer.send(dict(status="error", note=note, megabytes=peak_megabytes()))
+    writer.send(None)
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has held."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6

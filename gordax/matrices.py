@@ -121,6 +121,8 @@ def to_triplets(matrix: Any, dtype: Any = None) -> Triplets:
 def to_dense(matrix: Matrix) -> Float[Array, "rows columns"]:
     if isinstance(matrix, Triplets):
         zeros = jnp.zeros(matrix.shape, matrix.values.dtype)
+        if zeros.size == 0:
+            return zeros
         return zeros.at[matrix.rows, matrix.columns].add(matrix.values)
     return matrix
 
@@ -159,6 +161,22 @@ def take_rows(matrix: Matrix, order: np.ndarray) -> Matrix:
         rows = jnp.asarray(np.argsort(order), matrix.rows.dtype)[matrix.rows]
         return Triplets(matrix.values, rows, matrix.columns, matrix.shape)
     return matrix[order]
+
+
+def row_range(matrix: Matrix, start: int, stop: int) -> Matrix:
+    """`matrix[start:stop]`. Triplets keep the other entries, as zeros."""
+    if not isinstance(matrix, Triplets):
+        return matrix[start:stop]
+    inside = (start <= matrix.rows) & (matrix.rows < stop)
+    values = jnp.where(inside, matrix.values, 0)
+    rows = jnp.where(inside, matrix.rows - start, 0)
+    return Triplets(values, rows, matrix.columns, (stop - start, matrix.shape[1]))
+
+
+def half_of(symmetric: Matrix) -> Triplets:
+    """The lower triangle. The entries above it stay, as zeros."""
+    whole = to_triplets(symmetric)
+    return whole.with_values(jnp.where(whole.rows >= whole.columns, whole.values, 0))
 
 
 def symmetric_part(matrix: Matrix) -> Matrix:

@@ -1,10 +1,14 @@
 """Whether a quadratic cost is convex."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .. import matrices
-from ..matrices import Matrix
+from ..matrices import Matrix, Triplets
+from .ldl import is_definite
+
+_LARGEST_DENSE = 300
 
 
 def is_convex(P: Matrix | None) -> Bool[Array, ""]:
@@ -15,8 +19,16 @@ def is_convex(P: Matrix | None) -> Bool[Array, ""]:
     if P is None:
         return jnp.array(True)
     diagonal = jnp.abs(matrices.diagonal(P))
-    info = jnp.finfo(diagonal.dtype)
+    info, n = jnp.finfo(diagonal.dtype), diagonal.size
     margin = max(1e-6, float(info.eps) ** 0.5)
     shift = margin * diagonal + 100 * info.eps * jnp.max(diagonal) + info.tiny**0.5
+    if (
+        isinstance(P, Triplets)
+        and n > _LARGEST_DENSE
+        and jax.default_backend() == "cpu"
+    ):
+        half = matrices.half_of(P)
+        places = (jnp.append(k, jnp.arange(n)) for k in (half.rows, half.columns))
+        return is_definite(Triplets(jnp.append(half.values, shift), *places, P.shape))
     shifted = matrices.to_dense(P) + jnp.diag(shift)
     return jnp.isfinite(jnp.linalg.cholesky(shifted, symmetrize_input=False)[-1, -1])

@@ -34,7 +34,7 @@ class DenseSystem(NewtonSystem):
         self, metric: ProductMetric, caution: Float[ArrayLike, ""] = 1.0
     ) -> Factored:
         unit = self.program.eps * caution
-        matrix = self.constant + self.gram.form(metric)
+        matrix = self.gram.add_to(self.constant, metric)
         inner = Definite(self.solver, matrix, 2 * unit, unit)
         lifted = jax.vmap(inner.solve)(self.A) if self.A.size else self.A
         outer = Definite(self.solver, lifted @ self.A.T, 16 * unit, unit**2)

@@ -5,9 +5,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..cones.product import ProductMetric
-from ..matrices import to_dense
+from .. import matrices
+from ..cones import PSD
+from ..cones.product import Product, ProductMetric, Stack
+from ..matrices import Triplets
 from ..program import Program
+from .schur import Schur
+
+# Below this, the dense product is as quick, and it keeps more digits.
+_SCHUR_FLOPS = 3e8
+
+
+def takes_schur(program: Program, stack: Stack) -> bool:
+    """Whether these are semidefinite cones whose rows of `G` should stay sparse."""
+    cone, n = stack.cone(stack.parameters), program.c.size
+    if type(cone) is not PSD or not isinstance(program.G, Triplets):
+        return False
+    flops = stack.count * n * (4 * cone.order**3 + 2 * n * stack.dim)
+    return flops > _SCHUR_FLOPS and program.G.values.size > 0
 
 
 class Gram(eqx.Module):
@@ -15,18 +30,58 @@ class Gram(eqx.Module):
 
     program: Program
     Gt: Float[Array, "n m"]
+    """The rows that no `Schur` holds."""
+    schurs: tuple[Schur | None, ...]
 
     def __init__(self, program: Program):
-        self.program, self.Gt = program, to_dense(program.G).T
+        G, start = program.G, program.cones.orthant - program.bound_rows
+        dense, schurs = [(0, start)], []
+        for stack in program.cones.stacks:
+            stop = start + stack.count * stack.dim
+            if takes_schur(program, stack):
+                rows = matrices.to_triplets(matrices.row_range(G, start, stop))
+                schurs.append(Schur(rows, int((2 * stack.dim) ** 0.5)))
+            else:
+                schurs.append(None)
+                dense.append((start, stop))
+            start = stop
+        if any(schurs):
+            blocks = (matrices.row_range(G, *span) for span in dense)
+            G = jnp.concatenate([matrices.to_dense(block) for block in blocks])
+        self.program, self.schurs = program, tuple(schurs)
+        self.Gt = matrices.to_dense(G).T
 
-    def form(self, metric: ProductMetric) -> Float[Array, "n n"]:
+    def add_to(
+        self, matrix: Float[Array, "n n"], metric: ProductMetric
+    ) -> Float[Array, "n n"]:
+        """`matrix + GᵀHG`."""
         program, skip = self.program, self.program.bound_rows
-        root = metric.without(skip).root
-        half = jax.vmap(lambda g: root(jnp.where(program.live[skip:], g, 0)))(self.Gt)
-        matrix = half @ half.T
-        if not program.bounds:
-            return matrix
-        return matrix + jnp.diag(bound_weights(program, metric))
+        own = metric.without(skip)
+        if self.Gt.size:
+            root, live = (
+                self._dense_part(own).root,
+                program.live[skip:][: self.Gt.shape[1]],
+            )
+            half = jax.vmap(lambda g: root(jnp.where(live, g, 0)))(self.Gt)
+            matrix += half @ half.T
+        ones = jnp.ones(own.cones.dim, matrix.dtype)
+        weights = own.cones.split(ones if own.weight is None else own.weight)
+        for schur, part, weight in zip(
+            self.schurs, own.parts[1:], weights[1:], strict=True
+        ):
+            if schur is not None:
+                matrix = schur.add_to(matrix, part, weight[:, 0])  # pyright: ignore
+        if program.bounds:
+            matrix += jnp.diag(bound_weights(program, metric))
+        return matrix
+
+    def _dense_part(self, metric: ProductMetric) -> ProductMetric:
+        kept = [0] + [k for k, schur in enumerate(self.schurs, 1) if schur is None]
+        cones, weight = metric.cones, metric.weight
+        if weight is not None:
+            weight = jnp.concatenate([jnp.ravel(cones.split(weight)[k]) for k in kept])
+        cones = Product(cones.orthant, tuple(cones.stacks[k - 1] for k in kept[1:]), ())
+        return ProductMetric(cones, tuple(metric.parts[k] for k in kept), weight)
 
 
 def bound_weights(program: Program, metric: ProductMetric) -> Float[Array, " n"]:

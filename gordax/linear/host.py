@@ -1,0 +1,176 @@
+"""Sparse `LDLᵀ` factorisations on the host, kept between the callbacks that use them."""
+
+import collections
+import itertools
+import threading
+import zlib
+
+import numpy as np
+import qdldl
+import scipy.sparse
+from jaxtyping import Float, Int
+
+Values = Float[np.ndarray, " entries"]
+Places = Int[np.ndarray, "2 entries"]
+Vector = Float[np.ndarray, " n"]
+
+_KEPT_PATTERNS = 8
+_KEPT_FACTORS = 256
+_EPS = float(np.finfo(np.float64).eps)
+_FLOOR = 1e-10
+_REL = 4
+_KRYLOV_STEPS = 10
+_KRYLOV_TOLERANCE = 1e-9
+STATS = collections.Counter()
+
+
+class Pattern:
+    """Where the entries of a symmetric matrix go, and the factors that share them."""
+
+    def __init__(self, places: Places, size: int):
+        low, high = np.sort(places.astype(np.int64), axis=0)
+        diagonal = np.arange(size) * (size + 1)
+        keys, slots = np.unique(np.r_[high * size + low, diagonal], return_inverse=True)
+        self.places, self.size = places.copy(), size
+        self.slots, self.diagonal = slots[: low.size], slots[low.size :]
+        self.columns, self.rows = np.divmod(keys, size)
+        self.starts = np.searchsorted(self.columns, np.arange(size + 1))
+        numbered = self.upper(np.arange(1.0, keys.size + 1))
+        self.both = scipy.sparse.csr_array(numbered + scipy.sparse.triu(numbered, 1).T)
+        self.mirror = self.both.data.astype(np.int64) - 1
+        self.factors: collections.OrderedDict[int, Factor] = collections.OrderedDict()
+        self.lock = threading.Lock()
+
+    def merged(self, values: Values) -> Values:
+        return np.bincount(self.slots, values, self.rows.size).astype(float)
+
+    def upper(self, merged: Values) -> scipy.sparse.csc_matrix:
+        shape = (self.size, self.size)
+        return scipy.sparse.csc_matrix((merged, self.rows, self.starts), shape=shape)
+
+    def factor(self, ticket: int, recycle: bool) -> "Factor":
+        """A factor for this ticket: the stalest, or a new one if all are in use."""
+        if self.factors and (recycle or len(self.factors) >= _KEPT_FACTORS):
+            _, factor = self.factors.popitem(last=False)
+        else:
+            factor = Factor(self)
+        self.factors[ticket] = factor
+        return factor
+
+
+class Factor:
+    """The regularised `LDLᵀ` of a quasi-definite matrix, as a preconditioner for it."""
+
+    def __init__(self, pattern: Pattern):
+        self.pattern, self.matrix = pattern, pattern.both.copy()
+        self.weights: Vector | None = None
+        # A dominant diagonal lets the ordering be found whatever the values are.
+        self.upper = pattern.upper(np.zeros(pattern.rows.size))
+        self.upper.data[pattern.diagonal] = 1
+        self.ldl = qdldl.Solver(self.upper, upper=True)
+        rank = np.argsort(self.ldl.factors()[2])
+        rows, columns = pattern.rows, pattern.columns
+        forward = rank[rows] < rank[columns]
+        self.earlier = np.where(forward, rows, columns)
+        self.later = np.where(forward, columns, rows)
+
+    def update(self, values: Values, signs: Vector, caution: float) -> None:
+        """Shift each pivot by the rounding error that earlier pivots may cause in it."""
+        pattern, merged = self.pattern, self.pattern.merged(values)
+        self.weights = None
+        if not np.isfinite(merged).all():
+            return
+        self.matrix.data = merged[pattern.mirror]
+        size, floor = np.abs(merged[pattern.diagonal]), _FLOOR * caution
+        growth = merged * (merged / (size + floor)[self.earlier])
+        growth = np.bincount(self.later, growth, pattern.size)
+        merged[pattern.diagonal] += signs * (floor + _REL * _EPS * caution * growth)
+        self.upper.data = merged
+        self.ldl.update(self.upper, upper=True)
+        self.weights = 1 / np.sqrt(np.maximum(size, 1))
+        STATS["factor"] += 1
+
+    def solve(self, rhs: Vector) -> Vector:
+        """Undo the regularisation by the method of generalised conjugate residuals."""
+        if self.weights is None:
+            return np.full(rhs.shape, np.nan)
+        weights = self.weights
+        x = self.ldl.solve(rhs)
+        STATS["solve"] += 1
+        residual = weights * (rhs - self.matrix @ x)
+        whole, error = np.linalg.norm(weights * rhs), np.linalg.norm(residual)
+        basis: list[tuple[Vector, Vector]] = []
+        while error > _KRYLOV_TOLERANCE * whole and len(basis) < _KRYLOV_STEPS:
+            step = self.ldl.solve(residual / weights)
+            STATS["more"] += 1
+            image = weights * (self.matrix @ step)
+            for old_step, old_image in basis:
+                overlap = image @ old_image
+                step, image = step - overlap * old_step, image - overlap * old_image
+            length = np.linalg.norm(image)
+            basis.append((step / length, image / length))
+            better = x + (residual @ image) / length**2 * step
+            residual = weights * (rhs - self.matrix @ better)
+            left = np.linalg.norm(residual)
+            if not left < 0.9 * error:
+                break
+            x, error = better, left
+        return x
+
+
+_patterns: collections.OrderedDict[tuple[int, int], Pattern] = collections.OrderedDict()
+_tickets = itertools.count()
+_lock = threading.Lock()
+
+
+def _pattern(places: Places, size: int) -> Pattern:
+    key = (size, zlib.crc32(np.ascontiguousarray(places)))
+    with _lock:
+        pattern = _patterns.pop(key, None)
+        if pattern is None or not np.array_equal(pattern.places, places):
+            pattern = Pattern(places, size)
+        _patterns[key] = pattern
+        if len(_patterns) > _KEPT_PATTERNS:
+            _patterns.popitem(last=False)
+    return pattern
+
+
+def factor(values: Values, places: Places, signs: Vector, caution: float) -> int:
+    """Factor a matrix, and return the ticket by which `solve` finds the factor."""
+    pattern, ticket = _pattern(places, signs.size), next(_tickets) % 2**31
+    with pattern.lock, np.errstate(all="ignore"):
+        pattern.factor(ticket, recycle=True).update(values, signs, caution)
+    return ticket
+
+
+def solve(
+    ticket: int,
+    values: Values,
+    places: Places,
+    signs: Vector,
+    caution: float,
+    rhs: Vector,
+) -> Vector:
+    """Solve with a ticket's factor. If it was recycled too soon, keep one more.
+
+    So the result depends on the arguments alone, and a pattern ends with as many
+    factors as are in use at once.
+    """
+    with _lock:
+        pattern = next((p for p in _patterns.values() if ticket in p.factors), None)
+    pattern = pattern or _pattern(places, signs.size)
+    with pattern.lock, np.errstate(all="ignore"):
+        if ticket not in pattern.factors:
+            pattern.factor(ticket, recycle=False).update(values, signs, caution)
+        pattern.factors.move_to_end(ticket)
+        return pattern.factors[ticket].solve(rhs.astype(float)).astype(rhs.dtype)
+
+
+def is_definite(values: Values, places: Places, size: int) -> bool:
+    """Whether every pivot of the symmetric matrix is positive."""
+    pattern = Pattern(places, size)
+    try:
+        ldl = qdldl.Solver(pattern.upper(pattern.merged(values)), upper=True)
+    except (RuntimeError, ValueError):  # qdldl refuses a zero pivot.
+        return False
+    return bool(np.all(ldl.factors()[1] > 0))

@@ -1,0 +1,147 @@
+"""Sparse Newton systems: the quasi-definite matrix in `(dx, dy, dz)`, less the bounds."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import matrices
+from ..cones import SecondOrder
+from ..cones.metric import Metric
+from ..cones.product import ProductMetric, Stack
+from ..cones.second_order import BoostMetric
+from ..matrices import Triplets
+from ..program import Point, Program
+from .gram import bound_weights
+from .ldl import Quasidefinite
+from .system import Factored, NewtonSystem
+
+_Entries = tuple[Array, Array, Array]
+"""Values, rows and columns, which broadcast to one shape."""
+
+_WIDEST_BLOCK = 6
+
+
+def is_expanded(stack: Stack) -> bool:
+    """Whether its cones get two more unknowns each in place of a dense block."""
+    wide = stack.dim > _WIDEST_BLOCK
+    return wide and type(stack.cone(stack.parameters)) is SecondOrder
+
+
+class SparseSystem(NewtonSystem):
+    """Factor `[P + B, Aᵀ, Gᵀ; A, 0, 0; G, 0, −H⁻¹]`, with the bounds in the diagonal `B`."""
+
+    constant: _Entries
+
+    def __init__(self, program: Program, solver: lx.AbstractLinearSolver):
+        self.program, self.solver = program, solver
+        n, p = program.c.size, program.b.size
+        A, G = matrices.to_triplets(program.A), matrices.to_triplets(program.G)
+        live = program.live[program.bound_rows :].astype(program.dtype)
+        G = matrices.rescale(G, live, jnp.ones_like(program.c))
+        parts = [
+            (A.values, n + A.rows, A.columns),
+            (G.values, n + p + G.rows, G.columns),
+        ]
+        if program.P is not None:
+            P = matrices.half_of(program.P)
+            parts.append((P.values, P.rows, P.columns))
+        self.constant = _joined(parts)
+
+    def factor(
+        self, metric: ProductMetric, caution: Float[ArrayLike, ""] = 1.0
+    ) -> Factored:
+        program, n, p = self.program, self.program.c.size, self.program.b.size
+        own = metric.without(program.bound_rows)
+        size = n + p + own.cones.dim
+        places = own.cones.split(jnp.arange(n + p, size))
+        ones = jnp.ones(own.cones.dim, program.dtype)
+        weights = own.cones.split(ones if own.weight is None else own.weight)
+        orthant = -own.parts[0].solve(1 / weights[0])
+        parts = [
+            self.constant,
+            (bound_weights(program, metric), jnp.arange(n), jnp.arange(n)),
+            (orthant, places[0], places[0]),
+        ]
+        signs = [jnp.ones(n), -jnp.ones(size - n)]
+        stacks = zip(
+            own.cones.stacks, own.parts[1:], places[1:], weights[1:], strict=True
+        )
+        for stack, part, rows, weight in stacks:
+            if is_expanded(stack) and isinstance(part, BoostMetric):
+                extra = size + jnp.arange(2 * stack.count).reshape(-1, 2)
+                parts += jax.vmap(_expansion)(part, weight, rows, extra)
+                signs.append(jnp.tile(jnp.array([1, -1]), stack.count))
+                size += extra.size
+            else:
+                parts.append(jax.vmap(_block)(part, weight, rows))
+        half = Triplets(*_joined(parts), (size, size))
+        operator = Quasidefinite(half, jnp.concatenate(signs, dtype=program.dtype))
+        state = self.solver.init(operator, dict(caution=caution))
+        return _Sparse(program, metric, self.solver, state, size)
+
+
+def _block(metric: Metric, weight: Array, rows: Array) -> _Entries:
+    """The lower triangle of one cone's `−H⁻¹`."""
+    i, j = jnp.tril_indices(rows.size)
+    return -jax.vmap(metric.solve)(jnp.diag(1 / weight))[i, j], rows[i], rows[j]
+
+
+def _expansion(
+    metric: BoostMetric, weight: Array, rows: Array, extra: Array
+) -> list[_Entries]:
+    """A second-order cone's `−H⁻¹ = −a(I + uuᵀ − vvᵀ)` as a Schur complement.
+
+    `u` and `v` are its two eigenvectors in the plane of the boost. As in Domahidi, Chu
+    and Boyd (2013), `‖v‖ < 1` keeps the expanded matrix quasi-definite.
+    """
+    a, head, tail = 1 / (weight[0] * metric.size**2), metric.w[:1], metric.w[1:]
+    radius = jnp.linalg.norm(tail)
+    axis = tail / jnp.where(radius > 0, radius, 1)
+    stretch = head + radius
+    u = jnp.sqrt(a * radius * stretch) * jnp.concatenate([jnp.ones_like(head), -axis])
+    v = jnp.sqrt(a * radius / stretch) * jnp.concatenate([jnp.ones_like(head), axis])
+    return [
+        (jnp.full_like(u, -a), rows, rows),
+        (u, rows, jnp.full_like(rows, extra[0])),
+        (v, rows, jnp.full_like(rows, extra[1])),
+        (jnp.array([1, -1], u.dtype), extra, extra),
+    ]
+
+
+def _joined(parts: list[_Entries]) -> _Entries:
+    values, rows, columns = (
+        jnp.concatenate([jnp.ravel(part) for part in field])
+        for field in zip(*parts, strict=True)
+    )
+    return values, rows, columns
+
+
+class _Sparse(Factored):
+    solver: lx.AbstractLinearSolver
+    state: Any
+    size: int = eqx.field(static=True)
+
+    def solve(self, rhs: Point) -> Point:
+        program, H = self.program, self.metric
+        n, p, skip = program.c.size, program.b.size, program.bound_rows
+        pulls = program.by_bound(H.mv(rhs.z) - rhs.s)
+        top = sum((sign * pull for sign, pull in pulls), start=rhs.x)
+        stacked = jnp.concatenate(
+            [top, rhs.y, program.masked(rhs.z - H.solve(rhs.s))[skip:]]
+        )
+        padded = jnp.pad(stacked, (0, self.size - stacked.size))
+        d = self.solver.compute(self.state, padded, {})[0]
+        dx, dz = d[:n], jnp.pad(d[n + p : stacked.size], (skip, 0))
+        # Bounds and idle rows get dz from ds; the other rows, ds from dz.
+        kept = program.live & (jnp.arange(dz.size) >= skip)
+        moved = jnp.concatenate([k * dx for k in program.bounds] + [0 * dz[skip:]])
+        ds = jnp.where(kept, H.solve(rhs.s - dz), rhs.z - program.masked(moved))
+        return Point(dx, d[n : n + p], jnp.where(kept, dz, rhs.s - H.mv(ds)), ds)
+
+    def defect(self, rhs: Point, d: Point) -> Point:
+        left = super().defect(rhs, d)
+        return Point(left.x, left.y, rhs.z - self.program.rows(d.x) - d.s, left.s)

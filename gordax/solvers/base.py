@@ -53,6 +53,8 @@ class Task(eqx.Module):
     """A run that stalls within this multiple of the tolerance still counts as solved."""
     max_steps: Int[Array, ""]
     valid: Bool[Array, ""]
+    extra: Any = None
+    """What the solver added in `complete`."""
 
 
 class State(eqx.Module):
@@ -103,6 +105,10 @@ class Solver(eqx.Module):
     def step_limit(self, problem: Problem) -> int:
         """The default of `max_steps`."""
         return self.default_max_steps
+
+    def complete(self, task: Task) -> Task:
+        """The task with any data of the solver's own, which then get derivatives."""
+        return task
 
     def prepare(self, task: Task) -> Any:
         """Whatever every step needs and none changes, which is kept out of the carry."""

@@ -1,0 +1,14 @@
+"""gordax for CVXPY models: a solver, and a differentiable layer. They need CVXPY 1.9."""
+
+try:
+    from cvxpy.constraints import SvecPSD  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        "gordax.cvxpy needs CVXPY 1.9 or later: pip install 'cvxpy>=1.9'"
+    ) from error
+
+from .layer import CvxpyLayer as CvxpyLayer
+from .layer import LayerSolution as LayerSolution
+from .solver import Gordax as Gordax
+
+__all__ = ["CvxpyLayer", "Gordax", "LayerSolution"]

@@ -1,0 +1,163 @@
+"""A parametrised CVXPY problem as a JAX function."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+import gordax as gx
+
+from .canonical import canonicalise
+from .inputs import Inputs
+from .options import checked_solver, translated
+from .outputs import Outputs
+
+_problem = eqx.filter_jit(Inputs.problem)
+_values = eqx.filter_jit(Outputs.values)
+
+
+class LayerSolution(eqx.Module):
+    """What `CvxpyLayer.solve` returns. Every field has the batch axis, if there is one."""
+
+    variables: tuple[Array, ...]
+    """The values that calling the layer gives."""
+    objective: Float[Array, "*batch"]
+    """The value of the CVXPY problem's objective."""
+    status: gx.Status
+    solution: gx.Solution
+    """The solution of the conic form, with its steps, gap and residuals."""
+
+
+class CvxpyLayer:
+    """A function from a CVXPY problem's parameters to its optimal variables.
+
+    It is built and called as cvxpylayers' JAX layer is. CVXPY runs only here in the
+    constructor, so `jit`, `vmap` and derivatives of any mode and order all apply.
+
+    Args:
+        problem: A problem that follows CVXPY's DPP rules.
+        parameters: All of its parameters, in the order of the layer's arguments.
+        variables: What to return: variables, or a constraint's `dual_variables`.
+        solver: A gordax solver. The name of any CVXPY solver means the default.
+        gp: Whether the problem is a geometric program.
+        verbose: Whether to print CVXPY's log, and a row for each step.
+        canon_backend: CVXPY's canonicalisation backend.
+        solver_args: Arguments of `gordax.solve`, such as `rtol` and `max_steps`. The
+            usual tolerances and step limits of other solvers are translated.
+        gap: The duality gap of the output. A larger one is smoother, and `None` solves
+            to tolerance, where the derivative of a linear program is zero.
+        throw: Whether any status but `optimal` raises. If not, a member that failed
+            has finite values and a zero derivative.
+    """
+
+    def __init__(
+        self,
+        problem: cp.Problem,
+        parameters: Sequence[cp.Parameter],
+        variables: Sequence[cp.Variable],
+        solver: Any = None,
+        gp: bool = False,
+        verbose: bool = False,
+        canon_backend: str | None = None,
+        solver_args: dict[str, Any] | None = None,
+        *,
+        gap: float | None = None,
+        throw: bool = True,
+    ):
+        self._solver = checked_solver(solver)
+        canonical = canonicalise(problem, parameters, gp, verbose, canon_backend)
+        self._inputs = Inputs(canonical, parameters)
+        self._outputs = Outputs(canonical, variables)
+        self._solver_args = dict(gap=gap, throw=throw, verbose=verbose)
+        self._solver_args |= solver_args or {}
+        self._last: gx.Solution | None = None
+
+    def __call__(self, *values: ArrayLike, **options: Any) -> tuple[Array, ...]:
+        """The optimal values of `variables`. The arguments are those of `solve`."""
+        return self.solve(*values, **options).variables
+
+    def solve(
+        self,
+        *values: ArrayLike,
+        solver_args: dict[str, Any] | None = None,
+        warm_start: bool = False,
+        init: LayerSolution | None = None,
+        **options: Any,
+    ) -> LayerSolution:
+        """The variables, with the objective and the status of each member.
+
+        Args:
+            values: One for each parameter. Any may have a leading batch axis, and the
+                others are shared by the batch.
+            solver_args: Overrides those of the layer.
+            warm_start: Whether to start from the last solution of the same shape that
+                was found outside `jit`, `vmap` and `grad`.
+            init: An earlier result to start from. It works under `jit` too.
+            options: Arguments of `gordax.solve`, such as `throw` and `gap`. `gap` may
+                be traced, and may have the batch axis.
+        """
+        problem = self.problem(*values)
+        given = self._solver_args | (solver_args or {})
+        options = translated(given, problem.c.dtype) | options
+        batch = problem.offset.shape or np.shape(options["gap"])
+        start = None if init is None else init.solution
+        if start is None and warm_start and self._last is not None:
+            start = self._last if self._last.steps.shape == batch else None
+        solve = gx.solve_batch if batch else gx.solve
+        solution = solve(problem, self._solver, init=start, **options)
+        leaves = jax.tree.leaves(solution)
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):  # pyright: ignore
+            self._last = solution
+        return LayerSolution(
+            *_values(self._outputs, solution), solution.status, solution
+        )
+
+    def problem(self, *values: ArrayLike) -> gx.Problem:
+        """The conic form that the layer solves for these values of the parameters."""
+        parameters = self._inputs.parameters
+        if len(values) != len(parameters):
+            raise ValueError(
+                f"The layer takes a value for each of its {len(parameters)} parameters, "
+                f"but got {len(values)}."
+            )
+        arrays = [_array(v, p) for v, p in zip(values, parameters, strict=True)]
+        batches = [
+            (parameter.name(), len(array))
+            for array, parameter in zip(arrays, parameters, strict=True)
+            if array.ndim > parameter.ndim
+        ]
+        batch = tuple({size for _, size in batches})
+        if len(batch) > 1:
+            sizes = ", ".join(f"{name} has {size}" for name, size in batches)
+            raise ValueError(f"Inconsistent batch sizes: {sizes}.")
+        return _problem(self._inputs, arrays, _float_type(values), batch)
+
+
+def _array(value: Any, parameter: cp.Parameter) -> Array:
+    array, shape = jnp.asarray(value), parameter.shape
+    if shape not in (array.shape, array.shape[1:]):
+        raise ValueError(
+            f"Parameter {parameter.name()} takes shape {shape}, with or without a "
+            f"leading batch axis, but got shape {array.shape}."
+        )
+    if jnp.iscomplexobj(array) and not parameter.is_complex():
+        raise ValueError(
+            f"Parameter {parameter.name()} is real, but got complex values."
+        )
+    return array
+
+
+def _float_type(values: Sequence[Any]) -> Any:
+    """The widest precision given. Python numbers and integers have none of their own."""
+    bits = [
+        jnp.finfo(value.dtype).bits
+        for value in values
+        if jnp.issubdtype(getattr(value, "dtype", int), jnp.inexact)
+        and not getattr(value, "weak_type", False)
+    ]
+    return jax.dtypes.canonicalize_dtype(float if max(bits, default=64) > 32 else "f4")

@@ -1,0 +1,131 @@
+"""From a gordax solution to the values of CVXPY's variables, in JAX."""
+
+import copy
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from cvxpy.reductions import Dgp2Dcp
+from cvxpy.reductions.solution import Solution as CvxpySolution
+from jaxtyping import Array
+
+import gordax as gx
+
+from .canonical import Canonical
+
+
+class Outputs:
+    """Where each requested variable lies in the primal or the dual solution."""
+
+    def __init__(self, canonical: Canonical, variables: Sequence[cp.Variable]):
+        if not isinstance(variables, list | tuple) or not all(
+            isinstance(variable, cp.Variable) for variable in variables
+        ):
+            raise ValueError("variables must be a list or tuple of cvxpy.Variable.")
+        problem, program = canonical.problem, canonical.program
+        primal = {variable.id for variable in problem.variables()}
+        owners = {v.id: c for c in problem.constraints for v in c.dual_variables}
+        self.geometric, self.sources = canonical.geometric, []
+        for variable in variables:
+            if variable.id in primal:
+                read = functools.partial(_primal, canonical, variable)
+                self.sources.append((True, _Gather(read, program.x.size, variable)))
+            elif variable.id in owners:
+                owner = owners[variable.id]
+                read = functools.partial(_dual, canonical, owner, variable)
+                self.sources.append(
+                    (False, _Gather(read, program.constr_size, variable))
+                )
+            else:
+                raise ValueError(
+                    f"{variable.name()} is neither a variable of the problem nor a dual "
+                    "variable of one of its constraints."
+                )
+
+    def values(self, solution: gx.Solution) -> tuple[tuple[Array, ...], Array]:
+        """The variables, and the objective."""
+        duals = jnp.concatenate([solution.y, solution.z], axis=-1)
+
+        def unlog(value: Array) -> Array:
+            # The ray of an unbounded member may be long, and its value must stay finite.
+            most = float(np.log(jnp.finfo(value.dtype).max)) - 1
+            return jnp.exp(jnp.minimum(value, most))
+
+        finish = unlog if self.geometric else lambda value: value
+        values = tuple(
+            finish(gather(solution.x)) if is_primal else gather(duals)
+            for is_primal, gather in self.sources
+        )
+        return values, finish(solution.objective)
+
+
+class _Gather:
+    """A linear map whose every output is a multiple of one input, found by probing."""
+
+    def __init__(
+        self, function: Callable[[np.ndarray], Any], size: int, variable: cp.Variable
+    ):
+        def probe(vector: np.ndarray) -> np.ndarray:
+            value = function(vector)
+            if value is None:
+                raise ValueError(f"CVXPY gives no value for {variable.name()}.")
+            value = np.reshape(value, variable.shape)
+            return np.stack([value.real, value.imag])
+
+        places = np.arange(size, dtype=float)
+        weights = probe(np.ones(size))
+        self.places = np.rint(probe(places) / np.where(weights, weights, 1)).astype(int)
+        if not np.allclose(probe(np.cos(places)), weights * np.cos(self.places)):
+            raise ValueError(f"The layer cannot recover {variable.name()}.")
+        self.weights = weights if weights[1].any() else weights[:1]
+
+    def __call__(self, vector: Array) -> Array:
+        parts = []
+        for weights, places in zip(self.weights, self.places, strict=False):
+            picked = vector[..., places]
+            parts.append(
+                picked * jnp.broadcast_to(weights, picked.shape).astype(picked.dtype)
+            )
+        return parts[0] if len(parts) == 1 else jax.lax.complex(*parts)
+
+
+def _primal(canonical: Canonical, variable: cp.Variable, x: np.ndarray) -> Any:
+    """A variable's value, or its logarithm in a geometric program."""
+    if variable.size == 0:
+        return np.zeros(variable.shape)
+    values = canonical.program.split_solution(x)
+    for reduction in reversed(canonical.chain.reductions):
+        if isinstance(reduction, Dgp2Dcp):
+            values = {old: values[new] for old, (new,) in reduction.var_id_map.items()}
+        else:
+            values = reduction.var_forward(values)
+    # CVXPY drops a complex scalar that is zero.
+    value = values.get(variable.id, 0 if variable.is_complex() else None)
+    return value.toarray() if scipy.sparse.issparse(value) else value  # pyright: ignore
+
+
+def _dual(
+    canonical: Canonical, constraint: Any, variable: cp.Variable, duals: np.ndarray
+) -> Any:
+    """The value that CVXPY would give to a dual variable."""
+    *steps, (solver, rows) = zip(
+        canonical.chain.reductions, canonical.inverse_data, strict=True
+    )
+    primal = {canonical.program.x.id: np.zeros(canonical.program.x.size)}
+    solution = CvxpySolution(
+        cp.OPTIMAL, 0.0, primal, solver.split_duals(duals, rows), {}
+    )
+    for reduction, inverse_data in reversed(steps):
+        solution = reduction.invert(solution, inverse_data)
+    if constraint.id not in solution.dual_vars:
+        return None
+    scratch = copy.copy(constraint)
+    stand_ins = {v.id: cp.Variable(v.shape) for v in constraint.dual_variables}
+    scratch.dual_variables = list(stand_ins.values())
+    scratch.save_dual_value(solution.dual_vars[constraint.id])
+    return stand_ins[variable.id].value

@@ -1,0 +1,33 @@
+"""A layer from any function that builds a problem."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .. import Problem
+from .base import Layer, fixed_options
+
+
+class ProblemLayer(Layer):
+    """The layer `inputs ↦ solve(build(*inputs)).x`.
+
+    Args:
+        build: Makes a `Problem` from the layer's inputs. The arrays of an Equinox
+            module or an `equinox.Partial` are the layer's weights.
+        gap: The duality gap of the output. A larger one is smoother, and `None` solves
+            to tolerance, where the derivative of a linear program is zero.
+        options: Other arguments of `gordax.solve`, such as `solver` and `throw`.
+    """
+
+    build: Callable[..., Problem]
+
+    def __init__(
+        self, build: Callable[..., Problem], *, gap: float | None = None, **options: Any
+    ):
+        if not callable(build):
+            raise ValueError(
+                f"build must be a function that returns a Problem, but is {type(build)}."
+            )
+        self.build, self.options = build, fixed_options(gap=gap, **options)
+
+    def problem(self, *inputs: Any) -> Problem:
+        return self.build(*inputs)

@@ -1,0 +1,3 @@
+"""The `gordax` command."""
+
+from .command import main as main

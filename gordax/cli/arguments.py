@@ -1,0 +1,114 @@
+"""What the command line accepts."""
+
+import argparse
+import importlib.metadata
+import inspect
+import math
+import re
+from typing import NoReturn
+
+import gordax as gx
+
+_EXIT_CODES = (
+    "Exit code: 0 for a proven answer (optimal, infeasible or unbounded), 1 for none, "
+    "2 for bad input."
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="gordax", description=gx.__doc__)
+    top.add_argument("--version", action="version", version=f"gordax {_version()}")
+    commands = top.add_subparsers(dest="command", required=True)
+    about = "solve an MPS, QPS, SDPA or CBF file, in float64"
+    solve = commands.add_parser(
+        "solve", help=about, description=f"S{about[1:]}.", epilog=_EXIT_CODES
+    )
+    _add_solve_options(solve)
+    about = "solve a batch and train a layer; needs no file"
+    demo = commands.add_parser("demo", help=about, description=f"S{about[1:]}.")
+    for command in (solve, demo):
+        command.add_argument(
+            "--no-cache", action="store_true", help="keep no compiled code between runs"
+        )
+    return top
+
+
+def _add_solve_options(solve: argparse.ArgumentParser) -> None:
+    add = solve.add_argument
+    add("file", metavar="FILE", help="the problem, compressed or not")
+    add("--relax", action="store_true", help="treat integer variables as continuous")
+
+    add = solve.add_argument_group("method").add_argument
+    add("--solver", type=_solver, metavar="NAME", help=", ".join(solvers()))
+    about = "return a strictly feasible pair with this duality gap"
+    add("--gap", type=_positive, metavar="E", help=about)
+    add("--rtol", type=_tolerance, metavar="E", help="relative tolerance (1e-8)")
+    add("--atol", type=_tolerance, metavar="E", help="absolute tolerance (as --rtol)")
+    add("--max-steps", type=_count, metavar="N", help="step limit")
+    about = "stop at the best point after this long; reading and compiling do not count"
+    add("--time-limit", type=_positive, default=math.inf, metavar="SECONDS", help=about)
+
+    add = solve.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print the whole result as JSON")
+    add("--all", action="store_true", help="list every variable and row")
+    about = "write the solution: as .json, as .csv, or else a name and a value a line"
+    add("-o", "--output", "--solution", metavar="FILE", help=about)
+    add("--plot", metavar="FILE", help="draw the convergence, as .png, .svg or .pdf")
+    add("-v", "--verbose", action="store_true", help="print a row for each step")
+    add("-q", "--quiet", action="store_true", help="show no progress")
+
+
+def solvers() -> dict[str, type[gx.Solver]]:
+    """Every public method, by its name."""
+    classes = inspect.getmembers(gx, inspect.isclass)
+    return {
+        name: kind
+        for name, kind in classes
+        if issubclass(kind, gx.Solver) and not inspect.isabstract(kind)
+    }
+
+
+def _solver(text: str) -> gx.Solver:
+    for name, kind in solvers().items():
+        if name.lower() == re.sub(r"[-_ ]", "", text.lower()):
+            return kind()  # pyright: ignore[reportAbstractUsage]
+    raise argparse.ArgumentTypeError(f"{text!r} is not one of {', '.join(solvers())}")
+
+
+def _tolerance(text: str) -> float:
+    if not 0 <= _number(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be from 0 to below 1, but is {text!r}")
+    return float(text)
+
+
+def _positive(text: str) -> float:
+    if not 0 < _number(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"must be a positive number, but is {text!r}")
+    return float(text)
+
+
+def _count(text: str) -> int:
+    if not (0 <= _number(text) < 2**24 and float(text).is_integer()):
+        raise argparse.ArgumentTypeError(
+            f"must be a whole number below {2**24:,}, but is {text!r}"
+        )
+    return int(float(text))
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def _version() -> str:
+    try:
+        return importlib.metadata.version("gordax")
+    except importlib.metadata.PackageNotFoundError:
+        return "(not installed)"

@@ -1,0 +1,107 @@
+"""From the arguments to an exit code."""
+
+import argparse
+import contextlib
+import io
+import os
+import sys
+from collections.abc import Sequence
+
+import jax
+
+import gordax as gx
+
+from . import outputs, report
+from .arguments import parser
+from .cache import compilation_cache
+from .watch import Run, Watcher, needs_watching
+
+ANSWER, NO_ANSWER, BAD_INPUT = 0, 1, 2
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and give its exit code."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        options = parser().parse_args(arguments)
+        jax.config.update("jax_enable_x64", True)
+        with compilation_cache(not options.no_cache):
+            if options.command == "solve":
+                return _solve(options)
+            from .demo import demo  # Optax is slow to import.
+
+            return ANSWER if demo() else NO_ANSWER
+    except KeyboardInterrupt:
+        return _fail("interrupted", NO_ANSWER)
+    except OSError as error:
+        place = "" if error.filename is None else f"{error.filename}: "
+        return _fail(f"{place}{error.strerror or error}")
+    except (ValueError, NotImplementedError) as error:
+        return _fail(str(error))
+    except MemoryError as error:
+        return _fail(str(error) or "out of memory")
+    except jax.errors.JaxRuntimeError as error:
+        # An error on the host arrives inside XLA's, as the end of a traceback.
+        cause = str(error).strip().splitlines()[-1]
+        return _fail(cause, BAD_INPUT if "memory" in cause.lower() else NO_ANSWER)
+
+
+def _solve(options: argparse.Namespace) -> int:
+    outputs.check(options.file, options.output, options.plot)
+    problem = gx.read(options.file, relax=options.relax)
+    run = _run(problem, options)
+    result = report.result_of(problem, run)
+    _show(
+        report.as_json(result)
+        if options.json
+        else report.as_summary(result, options.all)
+    )
+    if run.solution is None:
+        # The compiler cannot be interrupted, and an orderly exit would wait for it.
+        os._exit(NO_ANSWER)
+    if result["status"] == "invalid_input":
+        return _fail(f"{options.file}: {result['message']}")
+    if options.output is not None:
+        outputs.write_solution(result, options.output)
+    if options.plot is not None:
+        outputs.write_plot(run.solution, options.plot)
+    return ANSWER if result["status"] in report.PROVEN else NO_ANSWER
+
+
+def _run(problem: gx.Problem, options: argparse.Namespace) -> Run:
+    steps = options.max_steps
+    if steps is None:
+        steps = (options.solver or gx.PredictorCorrector()).step_limit(problem)
+    watcher = Watcher(options.time_limit, show=not (options.quiet or options.verbose))
+    watched = options.verbose or needs_watching(problem, steps, options.time_limit)
+
+    def solve() -> gx.Solution:
+        return gx.solve(
+            problem,
+            options.solver,
+            gap=options.gap,
+            rtol=options.rtol,
+            atol=options.atol,
+            max_steps=options.max_steps,
+            throw=False,
+            verbose=options.verbose,
+            history=options.plot is not None,
+            callback=watcher if watched else None,
+        )
+
+    with contextlib.redirect_stdout(sys.stderr if options.json else sys.stdout):
+        return watcher.run(solve)
+
+
+def _show(text: str) -> None:
+    try:
+        print(text, end="", flush=True)
+    except BrokenPipeError:
+        # A reader such as `head` has had enough; Python would try again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _fail(message: str, code: int = BAD_INPUT) -> int:
+    print("gordax:", *message.splitlines(), file=sys.stderr)
+    return code

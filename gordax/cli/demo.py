@@ -1,0 +1,96 @@
+"""`gordax demo`: a batch solved, and a layer trained."""
+
+import time
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+import gordax as gx
+from gordax.nn import ProblemLayer
+
+_ASSETS, _SIGNALS, _MARKETS, _DAYS, _STEPS = 8, 5, 1000, 64, 200
+
+
+def demo() -> bool:
+    """Run both parts, and say whether they went as they should."""
+    rng = np.random.default_rng(0)
+    return all([_solve_a_batch(rng), _train_a_layer(rng)])
+
+
+def _portfolio(
+    returns: Array | np.ndarray, risk: np.ndarray | None = None
+) -> gx.Problem:
+    """Spend a budget of 1 on assets, for the most return less half the variance."""
+    return gx.Problem(-returns, P=risk, A=np.ones((1, _ASSETS)), b=[1.0], lb=0.0)
+
+
+def _solve_a_batch(rng: np.random.Generator) -> bool:
+    _say(
+        f"1. A batch: {_MARKETS} quadratic programs, each a portfolio of {_ASSETS} assets"
+    )
+    factors = rng.normal(size=(_MARKETS, _ASSETS, _ASSETS))
+    returns, risk = (
+        rng.normal(size=(_MARKETS, _ASSETS)),
+        factors @ factors.swapaxes(1, 2),
+    )
+    problems, seconds = _portfolio(returns, risk), []
+    _say(
+        "   solution = gx.solve_batch(gx.Problem(-returns, P=risk, A=ones, b=[1], lb=0))"
+    )
+    for _ in range(2):
+        start = time.perf_counter()
+        solution = jax.device_get(gx.solve_batch(problems, throw=False))
+        seconds.append(time.perf_counter() - start)
+        _say(
+            f"   {'again' if seconds[1:] else 'with compilation'}: {seconds[-1]:.3f} s"
+        )
+    solved = int(np.sum(solution.status == gx.Status.optimal))
+    _say(
+        f"   {solved} of {_MARKETS} optimal, in {solution.steps.mean():.1f} steps and "
+        f"{1e6 * seconds[-1] / _MARKETS:.0f} microseconds each; "
+        f"largest duality gap {solution.gap.max():.0e}"
+    )
+    _say(f"   the first portfolio: {np.round(solution.x[0], 2).tolist()}\n")
+    return solved == _MARKETS
+
+
+def _train_a_layer(rng: np.random.Generator) -> bool:
+    _say("2. A layer: signals -> linear map -> linear program -> portfolio")
+    _say("   The program is solved to a gap of 0.1, which gives it useful gradients.")
+    signals = rng.normal(size=(_DAYS, _SIGNALS))
+    returns = signals @ rng.normal(size=(_SIGNALS, _ASSETS))
+    forecast = eqx.nn.Linear(_SIGNALS, _ASSETS, key=jax.random.key(0))
+    choose = ProblemLayer(_portfolio, gap=0.1, throw=False)
+    optimiser = optax.adam(0.03)
+
+    def regret(forecast: eqx.nn.Linear) -> Float[Array, ""]:
+        portfolios = jax.vmap(choose)(jax.vmap(forecast)(signals))
+        earned = jnp.sum(portfolios * returns, axis=1)
+        return jnp.mean(returns.max(axis=1) - earned)
+
+    @eqx.filter_jit
+    def train(forecast: eqx.nn.Linear, state: optax.OptState) -> tuple:
+        loss, gradient = eqx.filter_value_and_grad(regret)(forecast)
+        updates, state = optimiser.update(gradient, state)
+        return eqx.apply_updates(forecast, updates), state, loss
+
+    state, losses = optimiser.init(eqx.filter(forecast, eqx.is_array)), []
+    for step in range(_STEPS + 1):
+        forecast, state, loss = train(forecast, state)
+        losses.append(float(loss))
+        if step % (_STEPS // 8) == 0:
+            bar = "#" * round(40 * min(losses[-1] / losses[0], 1))
+            _say(f"   step {step:3d}  regret {losses[-1]:.3f}  {bar}")
+    _say(
+        f"   The return lost to hindsight fell from {losses[0]:.3f} to {losses[-1]:.3f}.\n"
+        "\nNext: gordax solve FILE, for an MPS, QPS, SDPA or CBF file."
+    )
+    return losses[-1] < losses[0] / 2
+
+
+def _say(text: str) -> None:
+    print(text, flush=True)

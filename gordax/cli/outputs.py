@@ -1,0 +1,62 @@
+"""The files that a solve leaves: checked before it starts, and written whole."""
+
+import errno
+import importlib.util
+import io
+import os
+from pathlib import Path
+
+import gordax as gx
+
+from ..io.atomic import replace_file
+from . import report
+
+_WRITERS = {".json": report.as_json, ".csv": report.as_csv}
+_PICTURES = (".png", ".svg", ".pdf")
+
+
+def check(problem: str, output: str | None, plot: str | None) -> None:
+    """Refuse now what would otherwise fail, or do harm, after a long solve."""
+    taken = {os.path.realpath(problem): "the problem"}
+    for option, name in (("--output", output), ("--plot", plot)):
+        if name is None:
+            continue
+        path = os.path.realpath(name)
+        if path in taken:
+            raise ValueError(f"{option} {name} would overwrite {taken[path]}")
+        taken[path] = "the solution"
+        if code := _obstacle(name):
+            raise OSError(code, os.strerror(code), name)
+    if plot is not None and Path(plot).suffix.lower() not in _PICTURES:
+        raise ValueError(f"--plot {plot} must end in one of {', '.join(_PICTURES)}")
+    if plot is not None and importlib.util.find_spec("matplotlib") is None:
+        raise ValueError("--plot needs Matplotlib: pip install matplotlib")
+
+
+def write_solution(result: report.Result, name: str) -> None:
+    writer = _WRITERS.get(Path(name).suffix.lower(), report.as_values)
+    replace_file(name, writer(result).encode())
+
+
+def write_plot(solution: gx.Solution, name: str) -> None:
+    from matplotlib.figure import Figure
+
+    from gordax.plot import convergence
+
+    figure, picture = Figure(layout="constrained"), io.BytesIO()
+    convergence(solution, ax=figure.add_subplot())
+    figure.savefig(picture, format=Path(name).suffix[1:].lower(), dpi=150)
+    replace_file(name, picture.getvalue())
+
+
+def _obstacle(name: str) -> int | None:
+    """The error that writing to `name` would meet."""
+    folder = os.path.dirname(os.path.realpath(name))
+    if os.path.isdir(name or ".") or name.endswith(os.sep):
+        return errno.EISDIR
+    needed = [name] if os.path.exists(name) else []
+    if os.path.isfile(name) or not needed:
+        if not os.path.isdir(folder):
+            return errno.ENOENT
+        needed.append(folder)
+    return None if all(os.access(path, os.W_OK) for path in needed) else errno.EACCES

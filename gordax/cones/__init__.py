@@ -1,6 +1,7 @@
 """Cones: a file for each, holding its barrier and any faster closed forms."""
 
 from .base import Cone as Cone
+from .dual import Dual as Dual
 from .exponential import Exponential as Exponential
 from .nonnegative import Nonnegative as Nonnegative
 from .power import Power as Power
@@ -12,6 +13,7 @@ from .triangle import svec as svec
 __all__ = [
     "PSD",
     "Cone",
+    "Dual",
     "Exponential",
     "Nonnegative",
     "Power",

@@ -1,26 +1,20 @@
-"""A cone is its barrier: everything else is derived here by autodiff."""
+"""A cone is its barrier: all that a solver asks of it is derived here by autodiff."""
 
-import abc
 import operator
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..trees import while_loop
-from .metric import DenseMetric, Metric, Square, Vector, dot, product
-
-Scalar = Float[Array, ""]
+from .convex import ConvexSet, columns, in_frame, newton_inverse
+from .convex import Scalar as Scalar
+from .factored import SecantMetric
+from .metric import DenseMetric, Metric, Vector, dot, product
 
 # Above this many rows, a matrix of third derivatives costs more than the steps it saves.
 _FULL_THIRD_ORDER = 128
-
-# Up to this many rows, derivatives are taken in forward mode. In reverse mode XLA may
-# round a shared scalar differently for each row, which tilts a huge gradient's direction.
-_FORWARD_MODE = 8
 
 
 class Scaling(eqx.Module):
@@ -35,7 +29,7 @@ class Scaling(eqx.Module):
     local: Any
 
 
-class Cone(eqx.Module):
+class Cone(ConvexSet):
     """A proper cone, given by a logarithmically homogeneous self-concordant barrier.
 
     A subclass needs `barrier` and `interior_point`. It may override any other method
@@ -45,56 +39,38 @@ class Cone(eqx.Module):
     exact_step: ClassVar[bool] = False
     """Whether `step_limit` alone keeps a step inside, so that no search is needed."""
 
-    @abc.abstractmethod
-    def barrier(self, s: Vector) -> Scalar:
-        """`F(s)`: NaN or +inf outside the cone, unless `contains` is overridden."""
-
-    @abc.abstractmethod
-    def interior_point(self) -> Float[ArrayLike, " dim"]:
-        """A point well inside; the best is the one with `s = −∇F(s)`."""
-
-    @property
-    def dim(self) -> int:
-        """The number of rows."""
-        return jax.eval_shape(lambda: jnp.asarray(self.interior_point())).shape[0]
-
-    def contains(self, s: Vector) -> Bool[Array, ""]:
-        """Whether `s` is in the interior."""
-        return jnp.isfinite(self.barrier(s))
-
-    def valid(self) -> Bool[Array, ""]:
-        """Whether parameters that were traced at construction make a cone."""
-        return self.contains(jnp.asarray(self.interior_point()))
-
-    def gradient(self, s: Vector) -> Vector:
-        """`∇F(s)`."""
-        mode = jax.jacfwd if s.size <= _FORWARD_MODE else jax.grad
-        return mode(lambda s: self.barrier(s).astype(s.dtype))(s)
-
-    def hessian(self, s: Vector, v: Vector) -> Vector:
-        """`∇²F(s) v`."""
-        return jax.jvp(self.gradient, (s,), (v,))[1]
-
-    def third(self, s: Vector, u: Vector, v: Vector) -> Vector:
-        """`∇³F(s)[u, v]`."""
-        return jax.jvp(lambda s: self.hessian(s, v), (s,), (u,))[1]
-
     def degree(self) -> Float[ArrayLike, ""]:
         """The barrier parameter `ν = −⟨∇F(s), s⟩`."""
-        s = jnp.asarray(self.interior_point())
+        s = jnp.asarray(self.interior_point(), float)
         return -self.gradient(s) @ s
 
-    def metric(self, s: Vector) -> Metric:
-        """`∇²F(s)` in factored form.
+    def valid(self) -> Bool[Array, ""]:
+        if self._proven:
+            return super().valid()
+        s = jnp.asarray(self.interior_point(), float)
+        return super().valid() & self._homogeneous(s)
 
-        The explicit Hessian loses its small eigenvalues to rounding near the boundary.
-        So it gives only a first frame, in which the Hessian is taken again.
-        """
-        identity = jnp.eye(s.size, dtype=s.dtype)
-        rough = _columns(lambda v: self.hessian(s, v), identity)
-        shift = 2 * s.size * float(jnp.finfo(s.dtype).eps) ** 0.75
-        first = DenseMetric.of(rough * (1 + shift * identity))
-        return first.compose(_in_frame(self, s, first.frame))
+    def _homogeneous(self, s: Vector) -> Bool[Array, ""]:
+        """Whether `∇F(ts) = ∇F(s)/t`. Powers of two round nothing."""
+        slope = self.gradient(s)
+        change = jnp.linalg.norm(4 * self.gradient(4 * s) - slope)
+        return change <= 1e-3 * jnp.linalg.norm(slope)
+
+    def dual(self) -> "Cone":
+        """The dual cone, whose barrier is `dual_barrier`."""
+        from .dual import Dual, OwnDual
+
+        own = type(self).dual_barrier is not Cone.dual_barrier
+        return OwnDual(self) if own else Dual(self)
+
+    def dual_barrier(self, z: Vector) -> Scalar:
+        """A barrier of the dual cone. It is `F*(−z)`, unless a subclass has another."""
+        return self.conjugate(-z)
+
+    def invert_gradient(self, y: Vector) -> Vector:
+        s = jnp.asarray(self.interior_point(), y.dtype)
+        gap = -dot(s, y) / jnp.asarray(self.degree(), y.dtype)
+        return newton_inverse(self, y, s / jnp.where(gap > 0, gap, jnp.nan))
 
     def local_gap(self, s: Vector, z: Vector) -> Vector:
         """For each row, the `μ` that best fits `z = −μ∇F(s)`."""
@@ -105,14 +81,15 @@ class Cone(eqx.Module):
 
         `H = −½ ∇³F(s)[∇²F(s)⁻¹z]` maps `s` to `z`, and self-concordance makes it
         positive definite while `misalignment` is below 1. On the orthant it is `z/s`, and on
-        the semidefinite cone it is the scaling of Helmberg, Kojima and Monteiro.
+        the semidefinite cone it is the scaling of Helmberg, Kojima and Monteiro. A large
+        or structured Hessian gets a secant update in its place.
         """
-        local, centre = _dense(self.metric(s), s), -self.gradient(s)
-        if s.size <= _FULL_THIRD_ORDER:
-            inner = _in_frame(self, s, local.frame, local.solve(z)) / -2
+        local, centre = self.metric(s), -self.gradient(s)
+        if isinstance(local, DenseMetric) and s.size <= _FULL_THIRD_ORDER:
+            metric = local.compose(in_frame(self, s, local.frame, local.solve(z)) / -2)
         else:
-            inner = _secant(local.inverse_root_t(centre), local.inverse_root_t(z))
-        return Scaling(local.compose(inner), centre, (s, z, local))
+            metric = SecantMetric.of(local, local.root(s), local.inverse_root_t(z))
+        return Scaling(metric, centre, (s, z, local))
 
     def correction(self, scaling: Scaling, ds: Vector, dz: Vector) -> Vector:
         """Mehrotra's second-order term, as Dahl and Andersen (2022) generalise it."""
@@ -133,9 +110,12 @@ class Cone(eqx.Module):
         Dikin's ellipsoid puts `z` inside the dual cone. `scaling` is from nearby.
         """
         *_, near = scaling.local
-        inner = DenseMetric.of(_in_frame(self, s, near.frame))
-        u = inner.root(near.root(s))
-        v = inner.inverse_root_t(near.inverse_root_t(z / dot(s, z)))
+        if isinstance(near, DenseMetric):
+            inner = DenseMetric.of(in_frame(self, s, near.frame))
+            u, v = near.root(s), near.inverse_root_t(z / dot(s, z))
+        else:
+            inner, u, v = self.metric(s), s, z / dot(s, z)
+        u, v = inner.root(u), inner.inverse_root_t(v)
         across = u - v * (dot(u, v) / dot(v, v))
         inside = self.contains(s) & (dot(s, z) > 0)
         return jnp.where(inside, jnp.sqrt(dot(across, across)), jnp.inf)
@@ -168,39 +148,22 @@ class Cone(eqx.Module):
         return u, -mu * self.gradient(u)
 
 
+class SymmetricCone(Cone):
+    """A self-dual cone with a self-scaled barrier, whose gradient is its own inverse."""
+
+    exact_step: ClassVar[bool] = True
+
+    def invert_gradient(self, y: Vector) -> Vector:
+        return -self.gradient(-y)
+
+
 def _dense(metric: Metric, like: Vector) -> DenseMetric:
     if isinstance(metric, DenseMetric):
         return metric
     identity = jnp.eye(like.size, dtype=like.dtype)
     return DenseMetric(
-        *(_columns(f, identity) for f in (metric.root, metric.inverse_root))
+        *(columns(f, identity) for f in (metric.root, metric.inverse_root))
     )
-
-
-def _columns(function: Callable[[Vector], Vector], matrix: Square) -> Square:
-    """Apply a function to each column, a few at a time where there are many."""
-    if matrix.shape[1] <= _FULL_THIRD_ORDER:
-        return jax.vmap(function, in_axes=1, out_axes=1)(matrix)
-    return jax.lax.map(function, matrix.T, batch_size=32).T
-
-
-def _in_frame(cone: Cone, s: Vector, frame: Square, u: Vector | None = None) -> Square:
-    """The matrix of `∇²F(s)`, or of `∇³F(s)[u]`, in the basis of `frame`'s columns."""
-    if s.size > _FORWARD_MODE:
-        form = cone.hessian if u is None else lambda s, v: cone.third(s, u, v)
-        return frame.T @ _columns(lambda v: form(s, v), frame)
-
-    def along(function: Callable[[Vector], Array]) -> Callable[[Vector], Array]:
-        return lambda s: jax.vmap(lambda v: jax.jvp(function, (s,), (v,))[1])(frame.T)
-
-    matrix = along(along(lambda s: cone.barrier(s).astype(s.dtype)))
-    return matrix(s) if u is None else jax.jvp(matrix, (s,), (u,))[1]
-
-
-def _secant(s: Vector, z: Vector) -> Square:
-    """The BFGS update of a multiple of the identity that maps `s` to `z`."""
-    across = jnp.eye(s.size, dtype=s.dtype) - jnp.outer(s, s) / (s @ s)
-    return dot(s, z) / (s @ s) * across + jnp.outer(z, z) / dot(s, z)
 
 
 def checked_size(value: Any, name: str, least: int) -> int:

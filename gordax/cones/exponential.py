@@ -5,6 +5,7 @@ import numpy as np
 
 from .base import Cone, Scalar
 from .metric import Vector
+from .roots import log_omega
 
 
 class Exponential(Cone):
@@ -24,3 +25,11 @@ class Exponential(Cone):
 
     def degree(self) -> float:
         return 3.0
+
+    def invert_gradient(self, y: Vector) -> Vector:
+        a, b, c = y[0], -y[1], -y[2]
+        log_ratio = jnp.log(a) - jnp.log(c)
+        v = log_omega(2 + b / a - log_ratio)
+        middle = 1 / (a * jnp.expm1(v))
+        first = middle * (v + log_ratio) - 1 / a
+        return jnp.stack([first, middle, middle * jnp.exp(v + log_ratio)])

@@ -1,14 +1,12 @@
 """The nonnegative orthant."""
 
-from typing import ClassVar
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
 from ..trees import reduce_together
-from .base import Cone, Scalar, Scaling, checked_size
+from .base import Scalar, Scaling, SymmetricCone, checked_size
 from .metric import Metric, Vector
 
 
@@ -34,11 +32,10 @@ class DiagonalMetric(Metric):
         return v / self.diagonal
 
 
-class Nonnegative(Cone):
+class Nonnegative(SymmetricCone):
     """`n` rows with `s ≥ 0`."""
 
     n: int = eqx.field(static=True)
-    exact_step: ClassVar[bool] = True
 
     def __init__(self, n: int):
         self.n = checked_size(n, "Nonnegative's n", 0)

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..trees import is_traced
 from .base import Cone, Scalar
 from .metric import Vector
+from .roots import bisect
 
 
 class Power(Cone):
@@ -49,3 +50,20 @@ class Power(Cone):
 
     def degree(self) -> float:
         return 3.0
+
+    def invert_gradient(self, y: Vector) -> Vector:
+        return invert_power(jnp.stack([self.alpha, 1 - self.alpha]).astype(y.dtype), y)
+
+
+def invert_power(alpha: Vector, y: Vector) -> Vector:
+    """Invert the gradient of a power cone's barrier, for any number of exponents."""
+    r, q = -y[: alpha.size], y[alpha.size :]
+
+    def bases(v: Scalar) -> tuple[Vector, Scalar]:
+        x = (1 + alpha + jnp.exp(v) * alpha) / r
+        return x, 2 * jnp.sum(alpha * jnp.log(x)) - jnp.log(2 + jnp.exp(v))
+
+    log_square, reach = jnp.log(jnp.sum(q**2)), 2 - np.log(jnp.finfo(y.dtype).eps)
+    v = bisect(lambda v: v - bases(v)[1] - log_square, 0 * r[0], float(reach))
+    x, log_size = bases(v)
+    return jnp.concatenate([x, q * jnp.exp(log_size)])

@@ -1,5 +1,6 @@
 """A product of cones, with equal ones stacked so that each kind compiles once."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -25,12 +26,14 @@ class Stack(eqx.Module):
     kind: Any = eqx.field(static=True)
     count: int = eqx.field(static=True)
     dim: int = eqx.field(static=True)
+    dualised: bool = eqx.field(static=True, default=False)
 
     def cone(self, parameters: Iterable[Array]) -> Cone:
         structure, constants, _ = self.kind
         arrays = iter(parameters)
         leaves = [next(arrays) if leaf is None else leaf for leaf in constants]
-        return jax.tree.unflatten(structure, leaves)
+        cone = jax.tree.unflatten(structure, leaves)
+        return cone.dual() if self.dualised else cone
 
     @property
     def exact_step(self) -> bool:
@@ -118,6 +121,14 @@ class Product(eqx.Module):
         """The product with more orthant rows in front."""
         blocks = ((_ORTHANT, rows), *self.blocks)
         return Product(self.orthant + rows, self.stacks, blocks)
+
+    def dual(self) -> "Product":
+        """The product of the dual cones, with the same rows.
+
+        The orthant keeps its barrier, which exceeds the conjugate by its size.
+        """
+        stacks = (dataclasses.replace(s, dualised=not s.dualised) for s in self.stacks)
+        return Product(self.orthant, tuple(stacks), self.blocks)
 
     def split(self, rows: Array) -> tuple[Array, ...]:
         """The orthant's rows, then an array of shape `(count, dim)` for each stack."""

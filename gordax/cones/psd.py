@@ -1,14 +1,12 @@
 """The semidefinite cone, with the scaling of Nesterov and Todd (1997)."""
 
-from typing import ClassVar
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .base import Cone, Scalar, Scaling, checked_size
+from .base import Scalar, Scaling, SymmetricCone, checked_size
 from .metric import Metric, Vector
 from .nonnegative import soft_parts
 from .triangle import smat, svec
@@ -42,11 +40,10 @@ def _congruence(outer: Block, inner: Block) -> Block:
     return outer @ inner @ outer.T
 
 
-class PSD(Cone):
+class PSD(SymmetricCone):
     """The rows `svec(S)` of a positive semidefinite matrix of the given order."""
 
     order: int = eqx.field(static=True)
-    exact_step: ClassVar[bool] = True
 
     def __init__(self, order: int):
         self.order = checked_size(order, "PSD's order", 1)

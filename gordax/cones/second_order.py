@@ -1,13 +1,11 @@
 """The second-order cone, with the scaling of Nesterov and Todd (1997)."""
 
-from typing import ClassVar
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .base import Cone, Scalar, Scaling, checked_size
+from .base import Scalar, Scaling, SymmetricCone, checked_size
 from .metric import Metric, Vector, dot
 from .nonnegative import soft_parts
 
@@ -46,11 +44,10 @@ class BoostMetric(Metric):
         return self.inverse_root(v)
 
 
-class SecondOrder(Cone):
+class SecondOrder(SymmetricCone):
     """`n` rows `(t, u)` with `‖u‖ ≤ t`."""
 
     n: int = eqx.field(static=True)
-    exact_step: ClassVar[bool] = True
 
     def __init__(self, n: int):
         self.n = checked_size(n, "SecondOrder's n", 1)

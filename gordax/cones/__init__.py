@@ -1,23 +1,51 @@
 """Cones: a file for each, holding its barrier and any faster closed forms."""
 
-from .base import Cone as Cone
-from .dual import Dual as Dual
-from .exponential import Exponential as Exponential
-from .nonnegative import Nonnegative as Nonnegative
-from .power import Power as Power
-from .psd import PSD as PSD
-from .second_order import SecondOrder as SecondOrder
-from .triangle import smat as smat
-from .triangle import svec as svec
+from .base import Cone
+from .check import check_cone
+from .custom import BarrierCone
+from .dual import Dual
+from .exponential import Exponential
+from .generalised_power import GeneralisedPower
+from .geometric_mean import GeometricMean
+from .hyperbolic import Hyperbolic
+from .infinity_norm import InfinityNorm
+from .log_determinant import LogDeterminant
+from .logarithm import logm
+from .nonnegative import Nonnegative
+from .power import Power
+from .psd import PSD, HermitianPSD
+from .quantum_entropy import QuantumEntropy
+from .quantum_relative_entropy import QuantumRelativeEntropy
+from .relative_entropy import RelativeEntropy
+from .rotated import RotatedSecondOrder
+from .second_order import SecondOrder
+from .spectral_norm import SpectralNorm
+from .triangle import hmat, hvec, smat, svec
 
 __all__ = [
-    "PSD",
+    "BarrierCone",
     "Cone",
     "Dual",
     "Exponential",
+    "GeneralisedPower",
+    "GeometricMean",
+    "HermitianPSD",
+    "Hyperbolic",
+    "InfinityNorm",
+    "LogDeterminant",
     "Nonnegative",
+    "PSD",
     "Power",
+    "QuantumEntropy",
+    "QuantumRelativeEntropy",
+    "RelativeEntropy",
+    "RotatedSecondOrder",
     "SecondOrder",
+    "SpectralNorm",
+    "check_cone",
+    "hmat",
+    "hvec",
+    "logm",
     "smat",
     "svec",
 ]

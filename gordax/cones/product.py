@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..trees import is_traced
 from .base import Cone, Scalar, Scaling
+from .check import require_sound
 from .metric import Metric
 from .nonnegative import Nonnegative
 
@@ -77,6 +78,8 @@ class Product(eqx.Module):
             index, _, members = kinds.setdefault(kind, (len(kinds), cone, []))
             blocks.append((index, len(members)))
             members.append(arrays)
+        for _, cone, _ in kinds.values():
+            require_sound(cone)
         stacks = tuple(
             Stack(
                 tuple(_stack(arrays, dtype) for arrays in zip(*members, strict=True)),

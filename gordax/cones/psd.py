@@ -1,86 +1,92 @@
-"""The semidefinite cone, with the scaling of Nesterov and Todd (1997)."""
+"""The semidefinite cones, with the scaling of Nesterov and Todd (1997)."""
+
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
 
 from .base import Scalar, Scaling, SymmetricCone, checked_size
 from .metric import Metric, Vector
 from .nonnegative import soft_parts
-from .triangle import smat, svec
-
-Block = Float[Array, "order order"]
+from .triangle import Block, adjoint, log_det, pack, packed_identity, unpack
 
 
 class CongruenceMetric(Metric):
-    """The metric with root `V ↦ R V Rᵀ`, which never forms its matrix."""
+    """The metric with root `V ↦ R V Rᴴ`, which never forms its matrix."""
 
     factor: Block
     inverse: Block
 
+    @staticmethod
+    def at(matrix: Block) -> "CongruenceMetric":
+        """The Hessian of `−ln det` at a matrix."""
+        lower = jnp.linalg.cholesky(matrix)
+        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+        return CongruenceMetric(solve_triangular(lower, identity, lower=True), lower)
+
     def root(self, v: Vector) -> Vector:
-        return svec(_congruence(self.factor, smat(v)))
+        return pack(_applied(self.factor, v))
 
     def root_t(self, v: Vector) -> Vector:
-        return svec(_congruence(self.factor.T, smat(v)))
+        return pack(_applied(adjoint(self.factor), v))
 
     def inverse_root(self, v: Vector) -> Vector:
-        return svec(_congruence(self.inverse, smat(v)))
+        return pack(_applied(self.inverse, v))
 
     def inverse_root_t(self, v: Vector) -> Vector:
-        return svec(_congruence(self.inverse.T, smat(v)))
+        return pack(_applied(adjoint(self.inverse), v))
 
     def mv(self, v: Vector) -> Vector:
-        return svec(_congruence(self.factor.T, _congruence(self.factor, smat(v))))
+        return pack(adjoint(self.factor) @ _applied(self.factor, v) @ self.factor)
 
 
-def _congruence(outer: Block, inner: Block) -> Block:
-    return outer @ inner @ outer.T
+def _applied(outer: Block, v: Vector) -> Block:
+    return outer @ unpack(v, jnp.iscomplexobj(outer)) @ adjoint(outer)
 
 
-class PSD(SymmetricCone):
-    """The rows `svec(S)` of a positive semidefinite matrix of the given order."""
-
+class _Semidefinite(SymmetricCone):
     order: int = eqx.field(static=True)
+    complex: ClassVar[bool]
 
     def __init__(self, order: int):
-        self.order = checked_size(order, "PSD's order", 1)
+        self.order = checked_size(order, f"{type(self).__name__}'s order", 1)
+
+    def _lower(self, s: Vector) -> Block:
+        return jnp.linalg.cholesky(unpack(s, self.complex))
 
     def barrier(self, s: Vector) -> Scalar:
-        return -2 * jnp.sum(jnp.log(jnp.diagonal(jnp.linalg.cholesky(smat(s)))))
+        return -log_det(unpack(s, self.complex))
 
     def interior_point(self) -> np.ndarray:
-        return np.equal(*np.tril_indices(self.order)).astype(float)
+        return packed_identity(self.order, self.complex)
 
     @property
     def dim(self) -> int:
-        return self.order * (self.order + 1) // 2
+        return self.order**2 if self.complex else self.order * (self.order + 1) // 2
 
     def degree(self) -> float:
         return float(self.order)
 
     def metric(self, s: Vector) -> Metric:
-        lower = jnp.linalg.cholesky(smat(s))
-        identity = jnp.eye(self.order, dtype=s.dtype)
-        return CongruenceMetric(solve_triangular(lower, identity, lower=True), lower)
+        return CongruenceMetric.at(unpack(s, self.complex))
 
     def scaling(self, s: Vector, z: Vector) -> Scaling:
-        # With S = LLᵀ and LᵀZL = V Λ² Vᵀ, both S and Z are scaled to Λ.
-        lower = jnp.linalg.cholesky(smat(s))
-        half = lower.T @ jnp.linalg.cholesky(smat(z))
-        squares, basis = jnp.linalg.eigh(half @ half.T, symmetrize_input=False)
+        # With S = LLᴴ and LᴴZL = V Λ² Vᴴ, both S and Z are scaled to Λ.
+        lower = self._lower(s)
+        half = adjoint(lower) @ self._lower(z)
+        squares, basis = jnp.linalg.eigh(half @ adjoint(half), symmetrize_input=False)
         spectrum = jnp.sqrt(squares)
         root = jnp.sqrt(spectrum)[None, :]
-        dual_basis = solve_triangular(lower, basis, lower=True, trans="T")
-        metric = CongruenceMetric((dual_basis * root).T, lower @ basis / root)
-        return Scaling(metric, svec(dual_basis @ dual_basis.T), spectrum)
+        dual_basis = solve_triangular(lower, basis, lower=True, trans="C")
+        metric = CongruenceMetric(adjoint(dual_basis * root), lower @ basis / root)
+        return Scaling(metric, pack(dual_basis @ adjoint(dual_basis)), spectrum)
 
     def correction(self, scaling: Scaling, ds: Vector, dz: Vector) -> Vector:
         u, v = _scaled(scaling, ds, dz)
         mean = (scaling.local[:, None] + scaling.local[None, :]) / 2
-        return scaling.metric.root_t(svec(u @ v / mean))
+        return scaling.metric.root_t(pack(u @ v / mean))
 
     def step_limit(self, scaling: Scaling, ds: Vector, dz: Vector) -> Scalar:
         root = jnp.sqrt(scaling.local)
@@ -88,17 +94,31 @@ class PSD(SymmetricCone):
         return -jnp.min(jnp.linalg.eigvalsh(both))
 
     def misalignment(self, scaling: Scaling, s: Vector, z: Vector) -> Scalar:
-        v = _congruence(jnp.linalg.cholesky(smat(s)).T, smat(z))
-        across = jnp.eye(self.order, dtype=s.dtype) - v * (jnp.trace(v) / jnp.sum(v**2))
-        return jnp.where(jnp.trace(v) > 0, jnp.sqrt(jnp.sum(across**2)), jnp.inf)
+        v = _applied(adjoint(self._lower(s)), z)
+        trace, square = jnp.real(jnp.trace(v)), jnp.sum(jnp.abs(v) ** 2)
+        across = jnp.eye(self.order, dtype=s.dtype) - v * (trace / square)
+        return jnp.where(trace > 0, jnp.sqrt(jnp.sum(jnp.abs(across) ** 2)), jnp.inf)
 
     def smoothed(self, s: Vector, z: Vector, mu: Scalar) -> tuple[Vector, Vector]:
-        spectrum, basis = jnp.linalg.eigh(smat(s - z))
-        s, z = (svec(basis * part[None] @ basis.T) for part in soft_parts(spectrum, mu))
+        spectrum, basis = jnp.linalg.eigh(unpack(s - z, self.complex))
+        parts = soft_parts(spectrum, mu)
+        s, z = (pack(basis * part[None] @ adjoint(basis)) for part in parts)
         return s, z
+
+
+class PSD(_Semidefinite):
+    """The rows `svec(S)` of a positive semidefinite matrix of the given order."""
+
+    complex: ClassVar[bool] = False
+
+
+class HermitianPSD(_Semidefinite):
+    """The rows `hvec(S)` of a complex positive semidefinite matrix of the given order."""
+
+    complex: ClassVar[bool] = True
 
 
 def _scaled(scaling: Scaling, ds: Vector, dz: Vector) -> tuple[Block, Block]:
     metric = scaling.metric
     assert isinstance(metric, CongruenceMetric)
-    return _congruence(metric.factor, smat(ds)), _congruence(metric.inverse.T, smat(dz))
+    return _applied(metric.factor, ds), _applied(adjoint(metric.inverse), dz)

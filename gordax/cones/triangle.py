@@ -1,10 +1,13 @@
-"""Symmetric matrices as vectors, with the inner product kept."""
+"""Symmetric and Hermitian matrices as vectors, with the inner product kept."""
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+
+Block = Inexact[Array, "order order"]
 
 
 def svec(matrix: Float[ArrayLike, "*batch k k"]) -> Float[Array, "*batch rows"]:
@@ -36,3 +39,72 @@ def smat(vector: Float[ArrayLike, "*batch rows"]) -> Float[Array, "*batch k k"]:
     high, low = np.maximum(rows, columns), np.minimum(rows, columns)
     matrix = vector[..., high * (high + 1) // 2 + low]
     return jnp.where(jnp.eye(order, dtype=bool), matrix, matrix / math.sqrt(2))
+
+
+def hvec(matrix: Inexact[ArrayLike, "*batch k k"]) -> Float[Array, "*batch rows"]:
+    """`svec` for Hermitian matrices, with `k²` rows.
+
+    An entry above the diagonal gives two rows: its real and its imaginary part, times
+    √2. The order is 11, Re 12, Im 12, 22, Re 13, …. Only the Hermitian part counts.
+    """
+    matrix = jnp.asarray(matrix)
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
+        raise ValueError(f"hvec needs square matrices, but got shape {matrix.shape}.")
+    order, real, imaginary = matrix.shape[-1], jnp.real(matrix), jnp.imag(matrix)
+    above = jnp.triu(real + jnp.swapaxes(real, -1, -2), 1)
+    below = jnp.tril(jnp.swapaxes(imaginary, -1, -2) - imaginary, -1)
+    both = jnp.where(jnp.eye(order, dtype=bool), real, (above + below) / math.sqrt(2))
+    flat = both.reshape(*matrix.shape[:-2], order * order)
+    return flat[..., np.argsort(_places(order), axis=None)]
+
+
+def hmat(vector: Float[ArrayLike, "*batch rows"]) -> Complex[Array, "*batch k k"]:
+    """The Hermitian matrix whose `hvec` is `vector`."""
+    vector = jnp.asarray(vector)
+    size = vector.shape[-1] if vector.ndim else 2
+    order = math.isqrt(size)
+    if order**2 != size:
+        raise ValueError(
+            f"hmat needs vectors of length k², but got shape {vector.shape}."
+        )
+    both = vector[..., _places(order)]
+    above, below = jnp.triu(both, 1) / math.sqrt(2), jnp.tril(both, -1) / math.sqrt(2)
+    real = above + jnp.swapaxes(above, -1, -2)
+    real = jnp.where(jnp.eye(order, dtype=bool), both, real)
+    return jax.lax.complex(real, jnp.swapaxes(below, -1, -2) - below)
+
+
+def _places(order: int) -> np.ndarray:
+    """The row of each real part, and below the diagonal that of each imaginary one."""
+    rows, columns = np.indices((order, order))
+    high, low = np.maximum(rows, columns), np.minimum(rows, columns)
+    return high**2 + 2 * low + (rows > columns)
+
+
+def pack(matrix: Block) -> Float[Array, " rows"]:
+    """`hvec` or `svec`, as suits the matrix."""
+    return hvec(matrix) if jnp.iscomplexobj(matrix) else svec(matrix)
+
+
+def unpack(vector: Float[Array, " rows"], complex: bool) -> Block:
+    return hmat(vector) if complex else smat(vector)
+
+
+def entries(order: int, complex: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix entry `(i, j)`, with `i ≥ j`, that each packed row stands for."""
+    i, j = np.tril_indices(order)
+    copies = 1 + complex * (i != j)
+    return np.repeat(i, copies), np.repeat(j, copies)
+
+
+def packed_identity(order: int, complex: bool) -> np.ndarray:
+    return np.equal(*entries(order, complex)).astype(float)
+
+
+def adjoint(matrix: Block) -> Block:
+    return jnp.conj(matrix).T
+
+
+def log_det(matrix: Block) -> Float[Array, ""]:
+    """The logarithm of the determinant; NaN unless the matrix is positive definite."""
+    return 2 * jnp.sum(jnp.log(jnp.real(jnp.diagonal(jnp.linalg.cholesky(matrix)))))

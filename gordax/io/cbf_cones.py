@@ -50,7 +50,7 @@ def image(domain: Domain, literal: bool, qics: bool) -> Image:
         case "Q":
             return _scaled(SecondOrder(dim))
         case "QR" if literal:
-            return _scaled(_named("RotatedSecondOrder", dim))
+            return _scaled(cones.RotatedSecondOrder(dim))
         case "QR":
             rows, columns = np.r_[0, 0, 1, 1, 2:dim], np.r_[0, 1, 0, 1, 2:dim]
             values = np.r_[math.sqrt(0.5) * np.array([1, 1, 1, -1]), np.ones(dim - 2)]
@@ -61,11 +61,11 @@ def image(domain: Domain, literal: bool, qics: bool) -> Image:
             return _power(domain, literal)
         case "CE":  # The relative entropy of x to a vector whose entries are all u.
             picks = np.r_[0, 2:dim, np.ones(dim - 2, int)]
-            return _picked(_named("RelativeEntropy", dim - 2), picks)
+            return _picked(cones.RelativeEntropy(dim - 2), picks)
         case "CRE":
             if dim % 2 == 0:
                 raise _wrong_size(domain)
-            return _scaled(_named("RelativeEntropy", dim // 2))
+            return _scaled(cones.RelativeEntropy(dim // 2))
         case "PSD":
             return _scaled(PSD(_order(domain, dim)))
         case "SVECPSD" if qics:
@@ -75,13 +75,13 @@ def image(domain: Domain, literal: bool, qics: bool) -> Image:
             j, i = np.tril_indices(order)
             return _picked(PSD(order), i * order - i * (i + 1) // 2 + j)
         case "HVECPSD":
-            return _scaled(_named("HermitianPSD", _order(domain, dim)))
+            return _scaled(cones.HermitianPSD(_order(domain, dim)))
         case "SVECQE" | "HVECQE":
             order = _order(domain, dim - 2)
-            return _scaled(_named("QuantumEntropy", order, complex=kind[0] == "H"))
+            return _scaled(cones.QuantumEntropy(order, complex=kind[0] == "H"))
         case "SVECQRE" | "HVECQRE":
-            order, name = _order(domain, (dim - 1) / 2), "QuantumRelativeEntropy"
-            return _scaled(_named(name, order, complex=kind[0] == "H"))
+            order = _order(domain, (dim - 1) / 2)
+            return _scaled(cones.QuantumRelativeEntropy(order, complex=kind[0] == "H"))
     raise Refusal(f"the cone {quote(kind)} is unknown or not supported")
 
 
@@ -91,7 +91,7 @@ def _exponential(domain: Domain, literal: bool) -> Image:
     if domain.kind == "EXP":
         return _picked(Exponential(), np.array([2, 1, 0]))
     if literal:
-        return _picked(_named("Dual", Exponential()), np.array([2, 1, 0]))
+        return _picked(cones.Dual(Exponential()), np.array([2, 1, 0]))
     # (t, s, r) is in the dual cone when (r − s, −r, t) is in ours.
     matrix = csr_array(np.array([[0, -1, 1], [0, 0, -1], [1, 0, 0]], float))
     return Image(Exponential(), *entries(matrix))
@@ -114,18 +114,12 @@ def _power(domain: Domain, literal: bool) -> Image:
     if (len(alpha), others) == (2, 1):
         cone = Power(alpha[0])
     else:
-        cone = _named("GeneralisedPower", alpha, others)
+        cone = cones.GeneralisedPower(alpha, others)
     if domain.kind == "POW":
         return _scaled(cone)
     if literal:
-        return _scaled(_named("Dual", cone))
+        return _scaled(cones.Dual(cone))
     return _scaled(cone, np.r_[1 / alpha, np.ones(others)])
-
-
-def _named(name: str, *arguments: Any, **options: Any) -> Cone:
-    if not hasattr(cones, name):
-        raise Refusal(f"the cone {name} is not supported")
-    return getattr(cones, name)(*arguments, **options)
 
 
 def _scaled(cone: Cone, factors: float | Vector = 1.0) -> Image:

@@ -1,0 +1,194 @@
+"""Test a barrier, and any closed forms beside it, at sampled points."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..trees import is_traced
+from .base import Cone, Scalar
+from .convex import ConvexSet
+from .dual import Dual
+from .metric import Square, Vector
+
+Faults = dict[str, Scalar]
+"""For each complaint, a relative error that is zero if there is no cause for it."""
+
+_COMPLAINTS = {
+    "inside": "The interior point is not inside: at {s}, the barrier is not finite or "
+    "`contains` is false.",
+    "smooth": "The barrier's derivatives are not finite at {s}. Common causes are a norm "
+    "or a root of zero (use the sum of squares), and `eigh` or `svd` at repeated values "
+    "(use `cholesky` or gordax.logm).",
+    "homogeneous": "The barrier is not logarithmically homogeneous: F(ts) = F(s) − ν ln t "
+    "fails at {s}. For a set that is not a cone, use gordax.DomainProblem with "
+    "gordax.sets.BarrierSet.",
+    "convex": "The barrier is not convex: its Hessian is not positive definite at {s}. "
+    "Check its sign, and that it depends on every row.",
+    "parameter": "The barrier parameter is wrong: ⟨∇F, ∇²F⁻¹∇F⟩ must equal it on a cone "
+    "and never exceed it on another set, and that fails at {s}.",
+    "concordant": "The barrier is not self-concordant: |∇³F[h,h,h]| ≤ 2 ∇²F[h,h]^(3/2) "
+    "fails at {s}. A multiple of it may be, or a logarithm for a row may be missing.",
+    "conjugate": "The conjugate is wrong: ∇F*(∇F(s)) = s or Fenchel's equality fails at "
+    "{s}. Check `conjugate` and `invert_gradient`.",
+    "dual": "The dual barrier is not finite at −∇F(s), which is inside the dual cone, for "
+    "s = {s}.",
+} | {
+    name: f"`{name}` disagrees with autodiff of the barrier at {{s}}."
+    for name in ("gradient", "hessian", "third", "metric", "scaling")
+}
+_FATAL = ("inside", "smooth", "homogeneous", "convex")
+"""After one of these, the later figures mean nothing."""
+
+_DEEPEST = 1e3
+"""Samples keep the Hessian's growth below this, so that rounding is not blamed."""
+
+
+def check_cone(cone: ConvexSet, *, samples: int = 64, seed: int = 0) -> None:
+    """Raise a `ValueError` that says what is wrong with a cone or a set, if anything.
+
+    It tests homogeneity, convexity, self-concordance, the barrier parameter and the
+    conjugate, and holds every overridden derivative to autodiff of the barrier. Passing
+    is evidence, not proof.
+
+    Args:
+        cone: A cone, or any other set.
+        samples: The number of points, on random walks from the interior point.
+        seed: The seed of those walks.
+    """
+    if not isinstance(cone, ConvexSet):
+        raise ValueError(f"check_cone needs a cone or a set, but got {cone!r}.")
+    if is_traced(cone):
+        raise ValueError("check_cone needs concrete parameters: call it outside jit.")
+    _report(cone, max(samples, 1), seed, thorough=True)
+
+
+def require_sound(cone: ConvexSet) -> None:
+    """Refuse a user's barrier that no method could use, if its values are known yet."""
+    if isinstance(cone, Dual):
+        require_sound(cone.cone)
+    elif not cone._proven and not is_traced(cone):
+        _report(cone, 32, 0, thorough=False)
+
+
+def _report(cone: ConvexSet, samples: int, seed: int, thorough: bool) -> None:
+    with jax.core.eval_context():  # pyright: ignore
+        start = np.asarray(cone.interior_point()) * 1.0
+        if start.ndim != 1:
+            raise ValueError(
+                f"The interior point must be a vector, but has shape {start.shape}."
+            )
+        shape = jax.eval_shape(lambda s: cone.barrier(s), start).shape
+        if shape != ():
+            raise ValueError(
+                f"barrier must return a scalar, but returns shape {shape}."
+            )
+        noise = np.random.default_rng(seed).normal(size=(samples, start.size))
+        points, faults = jax.device_get(_walk(cone, start, noise, thorough))
+    tolerance, found = float(np.finfo(points.dtype).eps) ** 0.25, []
+    for name, complaint in _COMPLAINTS.items():
+        bad = np.flatnonzero(~(faults.get(name, np.zeros(1)) <= tolerance))
+        if bad.size:
+            s = np.array2string(points[bad[0]], precision=4, threshold=12)
+            found.append((bad[0], name, complaint.format(s=s)))
+    fatal = [finding for finding in found if finding[1] in _FATAL]
+    if found:
+        found = [min(fatal, key=lambda finding: finding[0])] if fatal else found
+        raise ValueError(f"{type(cone).__name__}: " + "\n".join(f[2] for f in found))
+
+
+@eqx.filter_jit
+def _walk(
+    cone: ConvexSet, start: Vector, noise: Float[Array, "samples dim"], thorough: bool
+) -> tuple[Float[Array, "samples dim"], Faults]:
+    """Step across Dikin's ellipsoids, and start afresh on coming too near the edge."""
+
+    def step(state: tuple[Vector, Scalar], h: Vector) -> tuple[Any, Any]:
+        s, floor = state
+        faults, frame = _soundness(cone, s)
+        h = frame @ h / jnp.linalg.norm(h)
+        if thorough:
+            faults |= _closed_forms(cone, s, frame, h)
+        # Uphill, since a walk with no drift leaves the boundary behind.
+        h = jnp.where(cone.barrier(s + 0.8 * h) < cone.barrier(s - 0.8 * h), -h, h)
+        size = jnp.linalg.norm(h) / jnp.linalg.norm(s)
+        floor = jnp.where(floor > 0, floor, _thinness(frame) / _DEEPEST)
+        fine = cone.contains(s + 0.8 * h) & (_thinness(frame) > floor) & (size > 0)
+        return (jnp.where(fine, s + 0.8 * h, start), floor), (s, faults)
+
+    state = (start, jnp.zeros((), start.dtype))
+    return jax.lax.scan(step, state, noise.astype(start.dtype))[1]
+
+
+def _thinness(frame: Square) -> Scalar:
+    axes = jnp.abs(jnp.diagonal(frame))
+    return jnp.min(axes) / jnp.max(axes)
+
+
+def _slope(cone: ConvexSet, s: Vector) -> Vector:
+    return jax.grad(lambda s: cone.barrier(s).astype(s.dtype))(s)
+
+
+def _soundness(cone: ConvexSet, s: Vector) -> tuple[Faults, Square]:
+    """The faults of the barrier itself, and a frame that is orthonormal at `s`."""
+    hessian, slope = jax.jacfwd(lambda s: (_slope(cone, s),) * 2, has_aux=True)(s)
+    lower, identity = jnp.linalg.cholesky(hessian), jnp.eye(s.size, dtype=s.dtype)
+    frame = jax.scipy.linalg.solve_triangular(lower, identity, lower=True).T
+    faults = {
+        "inside": 1.0 * ~(cone.contains(s) & jnp.isfinite(cone.barrier(s))),
+        "smooth": jnp.sum(0 * hessian),
+        "convex": jnp.sum(0 * frame),
+    }
+    square = jnp.sum((slope @ frame) ** 2) / cone.degree()
+    if isinstance(cone, Cone):
+        defect, size = hessian @ s + slope, jnp.abs(hessian) @ jnp.abs(s)
+        far = jnp.abs(
+            cone.barrier(s) - cone.barrier(4 * s) + jnp.log(4.0) * (slope @ s)
+        )
+        faults["homogeneous"] = jnp.linalg.norm(defect) / jnp.linalg.norm(size + 1e-30)
+        faults["homogeneous"] += far / (1 + size @ jnp.abs(s))
+        faults["parameter"] = jnp.abs(slope @ s / cone.degree() + 1)
+    else:
+        faults["parameter"] = square - 1
+    return faults, frame
+
+
+def _closed_forms(cone: ConvexSet, s: Vector, frame: Square, h: Vector) -> Faults:
+    """The faults that take third derivatives to find, for a direction of unit norm."""
+
+    def second(s: Vector, h: Vector) -> Vector:
+        return jax.jvp(lambda s: _slope(cone, s), (s,), (h,))[1]
+
+    def climb(h: Vector, _: None) -> tuple[Vector, tuple[Vector, ...]]:
+        # Power iteration seeks the direction with the largest third derivative.
+        bent, third = jax.jvp(lambda s: second(s, h), (s,), (h,))
+        pull = third @ frame
+        size = jnp.linalg.norm(pull)
+        return jnp.where(size > 0, frame @ pull / size, h), (h, bent, third, size)
+
+    def error(covector: Vector, truth: Vector) -> Scalar:
+        return jnp.linalg.norm((covector - truth) @ frame)
+
+    hs, bents, thirds, sizes = jax.lax.scan(climb, h, length=6)[1]
+    slope, metric = _slope(cone, s), cone.metric(s)
+    back, gap = cone.conjugate_gradient(slope), cone.conjugate(slope) - slope @ s
+    faults = {
+        "concordant": jnp.max(sizes) / 2 - 1,
+        "gradient": error(cone.gradient(s), slope),
+        "hessian": error(cone.hessian(s, h), bents[0]),
+        "third": error(cone.third(s, h, h), thirds[0]),
+        "metric": error(metric.mv(h), bents[0])
+        + jnp.linalg.norm(metric.root(metric.solve(bents[0]) - hs[0])),
+        "conjugate": jnp.linalg.norm(jnp.linalg.solve(frame, back - s))
+        + jnp.abs(gap + cone.barrier(s)),
+    }
+    if isinstance(cone, Cone):
+        z = 0.3 * bents[0] - slope
+        scaling = cone.scaling(s, z)
+        faults["scaling"] = error(scaling.metric.mv(s), z)
+        faults["scaling"] += jnp.linalg.norm(metric.root(scaling.metric.solve(z) - s))
+        faults["dual"] = 0 * cone.dual_barrier(-slope)
+    return faults

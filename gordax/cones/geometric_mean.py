@@ -1,0 +1,49 @@
+"""The hypograph of the geometric mean."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .base import Scalar, checked_size
+from .epigraph import Epigraph
+from .factored import ImplicitMetric
+from .metric import Metric, Vector
+
+
+class _SpreadMetric(ImplicitMetric):
+    """The norm of `dx/x`, whose deviation from its mean is stretched."""
+
+    x: Vector
+    stretch: Scalar
+
+    def root(self, v: Vector) -> Vector:
+        mean = jnp.mean(v / self.x)
+        return (v / self.x - mean) * self.stretch + mean
+
+    def inverse_root(self, v: Vector) -> Vector:
+        return ((v - jnp.mean(v)) / self.stretch + jnp.mean(v)) * self.x
+
+
+class GeometricMean(Epigraph):
+    """`1 + n` rows `(t, x)` with `t ≤ (x₁ ⋯ xₙ)^(1/n)`, for `x ≥ 0`."""
+
+    n: int = eqx.field(static=True)
+    sign: ClassVar[int] = -1
+
+    def __init__(self, n: int):
+        self.n = checked_size(n, "GeometricMean's n", 1)
+
+    def terms(self, w: Vector) -> tuple[Scalar, Scalar]:
+        total = jnp.sum(jnp.log(w))
+        return -jnp.exp(total / self.n), -total
+
+    def interior_point(self) -> np.ndarray:
+        return np.r_[-0.6, np.ones(self.n)]
+
+    def degree(self) -> float:
+        return self.n + 1.0
+
+    def curvature(self, w: Vector, room: Scalar) -> Metric:
+        return _SpreadMetric(w, jnp.sqrt(1 - self.terms(w)[0] / (self.n * room)))

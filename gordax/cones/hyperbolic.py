@@ -1,0 +1,74 @@
+"""The hyperbolicity cone of a polynomial."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ..trees import while_loop
+from .base import Cone, Scalar
+from .check import require_sound
+from .convex import frozen
+from .custom import adopted, checked_point
+from .metric import Vector
+
+_MAX_STEPS = 2000
+
+
+class Hyperbolic(Cone):
+    """The rows `s` for which `t ↦ p(s + t e)` has only negative roots, and the closure.
+
+    The barrier is `−ln p` (Güler, 1997).
+
+    Args:
+        polynomial: The homogeneous polynomial `p`, as a function or an Equinox module.
+            For every `s`, all roots of `t ↦ p(s + t e)` must be real.
+        direction: The direction `e`.
+    """
+
+    polynomial: Callable[[Vector], Scalar]
+    direction: Float[ArrayLike, " dim"]
+
+    def __init__(self, polynomial: Callable[[Vector], Any], direction: Any):
+        self.direction = checked_point(direction, "direction")
+        self.polynomial = adopted(polynomial, self.direction, "polynomial")
+
+    def __check_init__(self) -> None:
+        require_sound(self)
+
+    @property
+    def _proven(self) -> bool:
+        return False
+
+    def barrier(self, s: Vector) -> Scalar:
+        sign = jnp.sign(self.polynomial(jnp.asarray(self.direction, s.dtype)))
+        return -jnp.log(sign * self.polynomial(s))
+
+    def interior_point(self) -> Float[ArrayLike, " dim"]:
+        return self.direction
+
+    def contains(self, s: Vector) -> Bool[Array, ""]:
+        """The polynomial is positive elsewhere too, so look for its largest root.
+
+        From above, Newton's method never passes that root, and each step covers at
+        least `1/degree` of the way to it.
+        """
+        cone, s = frozen(self), jax.lax.stop_gradient(s)
+        e, degree = (
+            jnp.asarray(cone.direction, s.dtype),
+            jnp.asarray(cone.degree(), s.dtype),
+        )
+
+        def newton(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            t, _, count = state
+            value, slope = jax.jvp(cone.barrier, (s + t * e,), (e,))
+            step = jnp.where(jnp.isfinite(value) & (slope < 0), -1 / slope, jnp.nan)
+            undecided = (step <= t) & (degree * step >= t) & (count < _MAX_STEPS)
+            return t - step.astype(s.dtype), undecided, count + 1
+
+        # The local norm at e is that of the vector of roots.
+        above = 2 * jnp.sqrt(s @ cone.hessian(e, s))
+        t, *_ = while_loop(lambda state: state[1], newton, (above, True, 0), s)
+        return (t < 0) & jnp.isfinite(cone.barrier(s))

@@ -1,0 +1,47 @@
+"""The hypograph of the perspective of the log-determinant."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .base import Scalar, checked_size
+from .epigraph import Epigraph
+from .factored import ArrowMetric
+from .metric import Metric, Vector
+from .psd import CongruenceMetric
+from .triangle import log_det, packed_identity, smat
+
+
+class LogDeterminant(Epigraph):
+    """Rows `(t, u, svec(X))` with `t ≤ u ln det(X/u)`, for `u > 0` and `X ≻ 0`.
+
+    Fix `u = 1` for `t ≤ ln det X`. The barrier is that of Coey, Kapelevich and Vielma.
+    """
+
+    order: int = eqx.field(static=True)
+    sign: ClassVar[int] = -1
+
+    def __init__(self, order: int):
+        self.order = checked_size(order, "LogDeterminant's order", 1)
+
+    def terms(self, w: Vector) -> tuple[Scalar, Scalar]:
+        total, log_u = log_det(smat(w[1:])), jnp.log(w[0])
+        return w[0] * (self.order * log_u - total), -total - log_u
+
+    def interior_point(self) -> np.ndarray:
+        return np.r_[-0.5, 0.6, 1.2 * packed_identity(self.order, False)]
+
+    def degree(self) -> float:
+        return self.order + 2.0
+
+    def curvature(self, w: Vector, room: Scalar) -> Metric:
+        u, identity = w[0], jnp.asarray(packed_identity(self.order, False), w.dtype)
+        share = u / (room + u)
+        return ArrowMetric(
+            corner=jnp.sqrt(1 + self.order * share) / u,
+            weights=jnp.full_like(identity, jnp.sqrt(1 + u / room)),
+            lean=identity * share / u,
+            basis=CongruenceMetric.at(smat(w[1:])),
+        )

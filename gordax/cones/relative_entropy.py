@@ -1,0 +1,74 @@
+"""The vector relative entropy cone."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .base import Scalar, checked_size
+from .epigraph import Epigraph
+from .factored import ImplicitMetric, prepend
+from .metric import Metric, Vector
+from .roots import log_omega
+
+
+class _PairMetric(ImplicitMetric):
+    """`(first · dx − lean · dy)² + (second · dy)²`, summed over the pairs."""
+
+    first: Vector
+    lean: Vector
+    second: Vector
+
+    def root(self, v: Vector) -> Vector:
+        x, y = v.reshape(2, -1)
+        return jnp.concatenate([self.first * x - self.lean * y, self.second * y])
+
+    def inverse_root(self, v: Vector) -> Vector:
+        x, y = v.reshape(2, -1)
+        y = y / self.second
+        return jnp.concatenate([(x + self.lean * y) / self.first, y])
+
+
+class RelativeEntropy(Epigraph):
+    """`1 + 2n` rows `(t, x, y)` with `Σ xᵢ ln(xᵢ/yᵢ) ≤ t`, for `x, y > 0`."""
+
+    n: int = eqx.field(static=True)
+
+    def __init__(self, n: int):
+        self.n = checked_size(n, "RelativeEntropy's n", 1)
+
+    def terms(self, w: Vector) -> tuple[Scalar, Scalar]:
+        return jnp.sum(w[: self.n] * jnp.log(w[: self.n] / w[self.n :])), -jnp.sum(
+            jnp.log(w)
+        )
+
+    def interior_point(self) -> np.ndarray:
+        t, x, y = entropy_centre(self.n)
+        return np.r_[t, np.repeat([x, y], self.n)]
+
+    def degree(self) -> float:
+        return 2.0 * self.n + 1
+
+    def curvature(self, w: Vector, room: Scalar) -> Metric:
+        x, y = w.reshape(2, -1)
+        k = x / room
+        root = jnp.sqrt(1 + k)
+        return _PairMetric(root / x, k / (root * y), jnp.sqrt(1 + 2 * k) / (root * y))
+
+    def invert_gradient(self, y: Vector) -> Vector:
+        room, (a, b) = -1 / y[0], y[1:].reshape(2, -1)
+        v = log_omega(2 - a * room + jnp.log(-b * room))
+        x = room / jnp.expm1(v)
+        w = jnp.concatenate([x, -(1 + x / room) / b])
+        return prepend(self.terms(w)[0] + room, w)
+
+
+def entropy_centre(n: int) -> tuple[float, float, float]:
+    """The `(t, x, y)` with `s = −∇F(s)`, where `n` pairs all equal `(x, y)`."""
+    t, x, y = 1.0, 1.0, 1.0
+    for _ in range(60):
+        value = n * x * np.log(x / y)
+        t = (value + np.sqrt(value**2 + 4)) / 2
+        slope = t * (np.log(x / y) + 1)
+        x = (x + (np.sqrt(slope**2 + 4) - slope) / 2) / 2
+        y = np.sqrt(1 + t * x)
+    return t, x, y

@@ -1,0 +1,72 @@
+"""The rotated second-order cone, as a reflection of the plain one."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .base import Scalar, Scaling, SymmetricCone, checked_size
+from .factored import ImplicitMetric
+from .metric import Metric, Vector
+from .second_order import SecondOrder
+
+
+def _turn(v: Vector) -> Vector:
+    """The reflection that exchanges the two cones."""
+    return jnp.concatenate([jnp.stack([v[0] + v[1], v[0] - v[1]]) / 2**0.5, v[2:]])
+
+
+class _TurnedMetric(ImplicitMetric):
+    inner: Metric
+
+    def root(self, v: Vector) -> Vector:
+        return self.inner.root(_turn(v))
+
+    def inverse_root(self, v: Vector) -> Vector:
+        return _turn(self.inner.inverse_root(v))
+
+
+class RotatedSecondOrder(SymmetricCone):
+    """`n` rows `(u, v, w)` with `‖w‖² ≤ 2uv`, for `u, v ≥ 0`."""
+
+    n: int = eqx.field(static=True)
+
+    def __init__(self, n: int):
+        self.n = checked_size(n, "RotatedSecondOrder's n", 2)
+
+    @property
+    def _plain(self) -> SecondOrder:
+        return SecondOrder(self.n)
+
+    def barrier(self, s: Vector) -> Scalar:
+        room = 2 * s[0] * s[1] - jnp.sum(s[2:] ** 2)
+        return jnp.where(s[0] > 0, -jnp.log(room), jnp.inf)
+
+    def interior_point(self) -> np.ndarray:
+        return np.r_[1.0, 1.0, np.zeros(self.n - 2)]
+
+    @property
+    def dim(self) -> int:
+        return self.n
+
+    def degree(self) -> float:
+        return 2.0
+
+    def metric(self, s: Vector) -> Metric:
+        return _TurnedMetric(self._plain.metric(_turn(s)))
+
+    def scaling(self, s: Vector, z: Vector) -> Scaling:
+        inner = self._plain.scaling(_turn(s), _turn(z))
+        return Scaling(_TurnedMetric(inner.metric), _turn(inner.centre), inner)
+
+    def correction(self, scaling: Scaling, ds: Vector, dz: Vector) -> Vector:
+        return _turn(self._plain.correction(scaling.local, _turn(ds), _turn(dz)))
+
+    def step_limit(self, scaling: Scaling, ds: Vector, dz: Vector) -> Scalar:
+        return self._plain.step_limit(scaling.local, _turn(ds), _turn(dz))
+
+    def misalignment(self, scaling: Scaling, s: Vector, z: Vector) -> Scalar:
+        return self._plain.misalignment(scaling.local, _turn(s), _turn(z))
+
+    def smoothed(self, s: Vector, z: Vector, mu: Scalar) -> tuple[Vector, Vector]:
+        s, z = self._plain.smoothed(_turn(s), _turn(z), mu)
+        return _turn(s), _turn(z)

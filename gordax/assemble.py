@@ -54,7 +54,8 @@ def _finite(program: Program, valid: Bool[Array, ""]) -> Program:
     data = {name: clean(value) for name, value in given.items() if value is not None}
     # A barrier with a bad parameter has NaN derivatives, which no later mask can undo.
     cones = choose(valid, program.cones, jax.lax.stop_gradient(program.cones))
-    degree = jax.lax.stop_gradient(program.degree)
+    fixed = jax.lax.stop_gradient(cones.degree(program.dtype))
+    degree = jax.lax.stop_gradient(program.degree) + cones.degree(program.dtype) - fixed
     return program.replace(**data, cones=cones, degree=degree)
 
 

@@ -95,7 +95,7 @@ def equilibrate(program: Program) -> tuple[Scale, Bool[Array, ""]]:
     def sweep(columns: Array, _: None) -> tuple[Array, None]:
         equalities, rows = row_squares(columns)
         norms = transposed_product(A, equalities) + transposed_product(G, rows[skip:])
-        norms += curvature * _reciprocal(jnp.mean(curvature * columns))
+        norms += curvature * _reciprocal(_typical(jnp.sqrt(curvature * columns)) ** 2)
         columns = columns * _reciprocal(norms * columns) ** 0.5
         return jnp.clip(columns, _COLUMN_RANGE**-2, _COLUMN_RANGE**2), None
 

@@ -78,7 +78,7 @@ def solve_one(
     problem: Problem, gap: Any, init: Any, solver: Solver, settings: Settings
 ) -> Solution:
     with jax.default_matmul_precision(FULL_PRECISION):
-        task = make_task(problem, gap, init, settings)
+        task = solver.complete(make_task(problem, gap, init, settings))
         result = differentiable_run(task, solver, settings.watch)
         return make_solution(problem, task, result)
 

@@ -14,13 +14,16 @@ _LARGEST_DENSE = 300
 def is_convex(P: Matrix | None) -> Bool[Array, ""]:
     """Whether the symmetric `P` is semidefinite, up to the rounding of its entries.
 
-    The margin is never tighter than float32's rounding, in which `P` may have been made.
+    The margin allows for six digits, since `P` may come from float32 or from a file.
     """
     if P is None:
         return jnp.array(True)
     diagonal = jnp.abs(matrices.diagonal(P))
     info, n = jnp.finfo(diagonal.dtype), diagonal.size
-    margin = max(1e-6, float(info.eps) ** 0.5)
+    margin = max(2e-6, float(info.eps) ** 0.5)
+    unit = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 0)
+    # Gershgorin's bound on the effect of the rounding, with the diagonal scaled to one.
+    margin *= jnp.minimum(unit * (matrices.map_entries(jnp.abs, P) @ unit), 100)
     shift = margin * diagonal + 100 * info.eps * jnp.max(diagonal) + info.tiny**0.5
     if (
         isinstance(P, Triplets)

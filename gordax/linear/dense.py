@@ -31,7 +31,10 @@ class DenseSystem(NewtonSystem):
         self.gram = Gram(program)
 
     def factor(
-        self, metric: ProductMetric, caution: Float[ArrayLike, ""] = 1.0
+        self,
+        metric: ProductMetric,
+        caution: Float[ArrayLike, ""] = 1.0,
+        near: Point | None = None,
     ) -> Factored:
         unit = self.program.eps * caution
         matrix = self.gram.add_to(self.constant, metric)

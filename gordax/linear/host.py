@@ -17,8 +17,7 @@ Vector = Float[np.ndarray, " n"]
 _KEPT_PATTERNS = 8
 _KEPT_FACTORS = 256
 _EPS = float(np.finfo(np.float64).eps)
-_FLOOR = 1e-10
-_REL = 4
+_FREE_FLOOR, _FLOOR, _ROUNDING = 1e-8, 1e-14, 64 * _EPS
 _KRYLOV_STEPS = 10
 _KRYLOV_TOLERANCE = 1e-9
 STATS = collections.Counter()
@@ -68,26 +67,19 @@ class Factor:
         self.upper = pattern.upper(np.zeros(pattern.rows.size))
         self.upper.data[pattern.diagonal] = 1
         self.ldl = qdldl.Solver(self.upper, upper=True)
-        rank = np.argsort(self.ldl.factors()[2])
-        rows, columns = pattern.rows, pattern.columns
-        forward = rank[rows] < rank[columns]
-        self.earlier = np.where(forward, rows, columns)
-        self.later = np.where(forward, columns, rows)
 
-    def update(self, values: Values, signs: Vector, caution: float) -> None:
-        """Shift each pivot by the rounding error that earlier pivots may cause in it."""
+    def update(self, values: Values, units: Vector, caution: float) -> None:
+        """Factor anew. `units` are the signs and the natural sizes of the diagonal."""
         pattern, merged = self.pattern, self.pattern.merged(values)
         self.weights = None
         if not np.isfinite(merged).all():
             return
         self.matrix.data = merged[pattern.mirror]
-        size, floor = np.abs(merged[pattern.diagonal]), _FLOOR * caution
-        growth = merged * (merged / (size + floor)[self.earlier])
-        growth = np.bincount(self.later, growth, pattern.size)
-        merged[pattern.diagonal] += signs * (floor + _REL * _EPS * caution * growth)
+        diagonal = np.abs(merged[pattern.diagonal])
+        merged[pattern.diagonal] += _regularisation(pattern, merged, units, caution)
         self.upper.data = merged
         self.ldl.update(self.upper, upper=True)
-        self.weights = 1 / np.sqrt(np.maximum(size, 1))
+        self.weights = 1 / np.sqrt(np.maximum(diagonal, np.abs(units)))
         STATS["factor"] += 1
 
     def solve(self, rhs: Vector) -> Vector:
@@ -112,10 +104,31 @@ class Factor:
             better = x + (residual @ image) / length**2 * step
             residual = weights * (rhs - self.matrix @ better)
             left = np.linalg.norm(residual)
-            if not left < 0.9 * error:
+            if not left < error:
                 break
             x, error = better, left
         return x
+
+
+def _regularisation(
+    pattern: Pattern, merged: Values, units: Vector, caution: float
+) -> Vector:
+    """A shift of the diagonal that makes elimination stable in any order.
+
+    That needs `ε K_ij² ≪ |K_ii K_jj|` wherever the signs differ (Gill, Saunders and
+    Shinnerl, 1996). Raising only the smaller of the two disturbs the solution no more
+    than the normal equations' rounding would, and far less than one shift for all.
+    """
+    signs, units = np.sign(units), np.abs(units)
+    diagonal, rows, columns = merged[pattern.diagonal], pattern.rows, pattern.columns
+    free = (signs > 0) & (diagonal == 0)
+    floor = caution * np.where(free, _FREE_FLOOR, _FLOOR)
+    pivots = np.abs(diagonal) / units + floor
+    first = pivots[rows] < pivots[columns]
+    weak, strong = np.where(first, rows, columns), np.where(first, columns, rows)
+    growth = (signs[rows] != signs[columns]) * merged**2 / (pivots * units)[strong]
+    growth = np.bincount(weak, growth, pattern.size) + np.abs(diagonal)
+    return signs * (floor * units + _ROUNDING * caution * growth)
 
 
 _patterns: collections.OrderedDict[tuple[int, int], Pattern] = collections.OrderedDict()
@@ -135,11 +148,11 @@ def _pattern(places: Places, size: int) -> Pattern:
     return pattern
 
 
-def factor(values: Values, places: Places, signs: Vector, caution: float) -> int:
+def factor(values: Values, places: Places, units: Vector, caution: float) -> int:
     """Factor a matrix, and return the ticket by which `solve` finds the factor."""
-    pattern, ticket = _pattern(places, signs.size), next(_tickets) % 2**31
+    pattern, ticket = _pattern(places, units.size), next(_tickets) % 2**31
     with pattern.lock, np.errstate(all="ignore"):
-        pattern.factor(ticket, recycle=True).update(values, signs, caution)
+        pattern.factor(ticket, recycle=True).update(values, units, caution)
     return ticket
 
 
@@ -147,7 +160,7 @@ def solve(
     ticket: int,
     values: Values,
     places: Places,
-    signs: Vector,
+    units: Vector,
     caution: float,
     rhs: Vector,
 ) -> Vector:
@@ -158,10 +171,10 @@ def solve(
     """
     with _lock:
         pattern = next((p for p in _patterns.values() if ticket in p.factors), None)
-    pattern = pattern or _pattern(places, signs.size)
+    pattern = pattern or _pattern(places, units.size)
     with pattern.lock, np.errstate(all="ignore"):
         if ticket not in pattern.factors:
-            pattern.factor(ticket, recycle=False).update(values, signs, caution)
+            pattern.factor(ticket, recycle=False).update(values, units, caution)
         pattern.factors.move_to_end(ticket)
         return pattern.factors[ticket].solve(rhs.astype(float)).astype(rhs.dtype)
 

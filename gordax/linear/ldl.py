@@ -49,7 +49,7 @@ class _Factor(NamedTuple):
     ticket: Int[Array, ""]
     values: Float[Array, " entries"]
     places: Int[Array, "2 entries"]
-    signs: Float[Array, " n"]
+    units: Float[Array, " n"]
     caution: Float[Array, ""]
 
 
@@ -71,7 +71,9 @@ class SparseLDL(lx.AbstractLinearSolver):
             operator = Quasidefinite(matrices.to_triplets(jnp.triu(dense)), signs)
         half, signs = jax.lax.stop_gradient((operator.half, operator.signs))
         caution = jnp.asarray(options.get("caution", 1), signs.dtype)
-        matrix = (half.values, _places(half), signs, caution)
+        balance = options.get("balance", 1)
+        units = jnp.where(signs > 0, balance, -1 / balance).astype(signs.dtype)
+        matrix = (half.values, _places(half), units, caution)
         return _Factor(_on_host(host.factor, (), np.int32, *matrix), *matrix)
 
     def compute(self, state: Any, vector: Any, options: dict[str, Any]) -> Any:

@@ -15,6 +15,7 @@ from ..cones.product import ProductMetric, Stack
 from ..cones.second_order import BoostMetric
 from ..matrices import Triplets
 from ..program import Point, Program
+from ..trees import largest
 from .gram import bound_weights
 from .ldl import Quasidefinite
 from .system import Factored, NewtonSystem
@@ -52,7 +53,10 @@ class SparseSystem(NewtonSystem):
         self.constant = _joined(parts)
 
     def factor(
-        self, metric: ProductMetric, caution: Float[ArrayLike, ""] = 1.0
+        self,
+        metric: ProductMetric,
+        caution: Float[ArrayLike, ""] = 1.0,
+        near: Point | None = None,
     ) -> Factored:
         program, n, p = self.program, self.program.c.size, self.program.b.size
         own = metric.without(program.bound_rows)
@@ -80,7 +84,10 @@ class SparseSystem(NewtonSystem):
                 parts.append(jax.vmap(_block)(part, weight, rows))
         half = Triplets(*_joined(parts), (size, size))
         operator = Quasidefinite(half, jnp.concatenate(signs, dtype=program.dtype))
-        state = self.solver.init(operator, dict(caution=caution))
+        options = dict(caution=caution)
+        if near is not None:
+            options["balance"] = (1 + largest(near.y, near.z)) / (1 + largest(near.x))
+        state = self.solver.init(operator, options)
         return _Sparse(program, metric, self.solver, state, size)
 
 

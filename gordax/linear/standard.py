@@ -27,7 +27,10 @@ class StandardSystem(NewtonSystem):
         self.A = jax.vmap(lambda a: self.inverse.T @ a)(to_dense(program.A))
 
     def factor(
-        self, metric: ProductMetric, caution: Float[ArrayLike, ""] = 1.0
+        self,
+        metric: ProductMetric,
+        caution: Float[ArrayLike, ""] = 1.0,
+        near: Point | None = None,
     ) -> Factored:
         unit = self.program.eps * caution
         half = jax.vmap(metric.inverse_root_t)(self.A)

@@ -98,6 +98,10 @@ class NewtonSystem(eqx.Module):
 
     @abc.abstractmethod
     def factor(
-        self, metric: ProductMetric, caution: Float[ArrayLike, ""] = 1.0
+        self,
+        metric: ProductMetric,
+        caution: Float[ArrayLike, ""] = 1.0,
+        near: Point | None = None,
     ) -> Factored:
-        """Factor once. `caution` multiplies the regularisation."""
+        """Factor once. `caution` multiplies the regularisation, which a point `near`
+        the solution lets the system share fairly between the primal and the dual."""

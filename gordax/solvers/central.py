@@ -11,6 +11,7 @@ from jaxtyping import Array
 from ..program import Point
 from ..trees import Tree, all_finite, choose, largest
 from .base import Code, Conditions, Outcome, Solver, Task
+from .landing import final_mu
 
 _MAX_CAUTION = 1e8
 
@@ -27,20 +28,20 @@ def central_conditions(solver: Solver, task: Task, outcome: Outcome) -> Conditio
     def residual(moved: Task, unknowns: tuple[Point, None]) -> tuple[Point, None]:
         point, mu = unknowns[0], reached
         if moved.gap is not None and task.gap is not None:
-            change = (moved.gap - task.gap) / jnp.maximum(program.degree, 1)
+            change = final_mu(moved) - final_mu(task)
             mu += jnp.where(program.live & (outcome.status == Code.OPTIMAL), change, 0)
         r = moved.program.residual(point)
         centring = point.z + mu * moved.program.cones.gradient(point.s)
         return Point(r.dual, r.equality, r.cone, centring), None
 
-    frozen, s, mu = jax.lax.stop_gradient((program, point.s, reached))
-    system, metric = solver.system(frozen), frozen.cones.metric(s, mu)
+    frozen, near, mu = jax.lax.stop_gradient((program, point, reached))
+    system, metric = solver.system(frozen), frozen.cones.metric(near.s, mu)
 
     def solve(rhs: tuple[Point, None]) -> tuple[Point, None]:
         def attempt(caution: Array) -> Point:
-            return system.factor(metric, caution).solve_refined(rhs[0])
+            return system.factor(metric, caution, near).solve_refined(rhs[0])
 
-        return with_rising_caution(attempt, rhs[0], s), None
+        return with_rising_caution(attempt, rhs[0], near.s), None
 
     return Conditions(residual, solve)
 

@@ -19,6 +19,8 @@ class Accuracy(eqx.Module):
     """That of the dual equation."""
     error: Scalar
     """The worst of those two and of the objective's error."""
+    size: Scalar
+    """The largest entry of `x`."""
     primal_tolerance: Scalar
     dual_tolerance: Scalar
     objective: Scalar
@@ -59,7 +61,8 @@ def accuracy(task: Task, program: Program, point: Point, r: Residual) -> Accurac
         jnp.maximum(task.rtol, eps),
         task.atol / jnp.maximum(scale.size, 1),
     )
-    primal_tolerance = primal_atol + rtol * largest(x)
+    size = largest(x)
+    primal_tolerance = primal_atol + rtol * size
 
     terms = [c * x, b * y, h * z]
     sums = [*terms, *map(jnp.abs, terms), x * r.Px, s * z]
@@ -92,6 +95,7 @@ def accuracy(task: Task, program: Program, point: Point, r: Residual) -> Accurac
         primal,
         dual,
         jnp.maximum(jnp.maximum(primal, dual), doubt),
+        size,
         primal_tolerance,
         dual_tolerance,
         objective,

@@ -134,7 +134,7 @@ def mehrotra_step(
     """
     program, cones = system.program, system.program.cones
     scalings, metric = cones.scaling(point.s, point.z)
-    factored = system.factor(metric, caution)
+    factored = system.factor(metric, caution, point)
     clear = factored.solve(_clearing(r, program.masked(point.z)))
     pivot = jnp.maximum(kappa - _work(clear, r, -point.s * point.z), kappa)
     embedding = _Embedding(point, kappa, r, aim, scalings, factored, clear, pivot)

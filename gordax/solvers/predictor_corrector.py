@@ -187,7 +187,8 @@ def _judge(task: Task, fixed: _Fixed, state: _State, move: Move) -> _State:
     at = accuracy(task, program, point, r)
     mu = at.gap / jnp.maximum(program.degree, 1)
     kappa = jnp.where(centred, mu, move.kappa)
-    error = jnp.where(seeking, at.primal, at.error)
+    # A diverging x meets any tolerance that grows with it, and proves nothing.
+    error = jnp.where(seeking, at.primal * jnp.maximum(at.size / 1e3, 1), at.error)
     solved = (error <= 1) & ~on_gap
     improved = ((error < state.best_error) | solved) & ~seeking
     best_error = jnp.where(improved, error, state.best_error)
@@ -198,6 +199,10 @@ def _judge(task: Task, fixed: _Fixed, state: _State, move: Move) -> _State:
     watchdog = state.watchdog.after(jnp.stack([error, farkas, ray]), move.length > 0)
     stalled = watchdog.stalled(best_error < 1e4) & ~centred
     tolerance = certificate_tolerance(program, stalled)
+    # Rounding may spoil a fair certificate before it is a sharp one, so keep the best.
+    fair = certificate_tolerance(program, jnp.array(True))
+    proof = (watchdog.record[1] < fair) & (best_error > 1e4) & ~seeking
+    improved = jnp.where(proof, watchdog.record[1] == farkas, improved)
     centring_steps = state.centring_steps + centred
 
     # On a curved cone x is off by √μ, and its derivative by O(1), until s and z align.
@@ -226,14 +231,14 @@ def _judge(task: Task, fixed: _Fixed, state: _State, move: Move) -> _State:
     status = first_of(
         (finished & seeking, Code.UNBOUNDED),
         (finished | verdict.landed, Code.OPTIMAL),
-        (farkas < tolerance, Code.INFEASIBLE),
+        ((farkas < tolerance) | (proof & stalled), Code.INFEASIBLE),
         ((ray < tolerance) | lost, Code.RUNNING),
         (stalled, Code.INACCURATE),
         otherwise=Code.RUNNING,
     )
     has_ray = (ray < tolerance) & (status == Code.RUNNING)
     restart = has_ray | (lost & (status == Code.RUNNING))
-    keep = improved | verdict.landed | has_ray | (status == Code.INFEASIBLE)
+    keep = improved | verdict.landed | has_ray | (farkas < tolerance)
     progress = at.progress(task, move.decrement, move.length)
     best = choose(keep, point, state.best)
     aim = _aim(task, at, move, on_gap, centring, landing)

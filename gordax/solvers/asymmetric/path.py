@@ -1,0 +1,138 @@
+"""Long steps along the path `∇Φ(w) = μ∇Φ(w₁)`, (5.12) and section 6."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ...problem import Problem
+from ...program import Point, Program
+from ...trees import advance, choose, times, while_loop
+from ..barriers import Local, inside
+from ..base import Scalar, Task
+from ..scope import paced
+from ..search import check_rule, last_passing
+from .base import Advance, Asymmetric, Fixed
+from .potential import Hessian, Ray
+from .quadratic import prepare_potential
+
+_WIDTHS = {"corrected": (0.01, 0.75), "uncorrected": (1 / 9, 1 / 9)}
+"""The neighbourhoods `β₀` and `β₁` of each rule."""
+_MAX_CORRECTORS = 12
+
+
+class _OnPath(NamedTuple):
+    w: Ray
+    mu: Scalar
+    first_pull: Ray
+    """`−∇Φ(w₁)`."""
+
+    def projected(self) -> Point:
+        return self.w.projected()
+
+
+class _Measured(NamedTuple):
+    pull: Ray
+    """`−∇Φ(w) + μ∇Φ(w₁)`."""
+    theta: Scalar
+    """Its dual norm in the barriers' metric; +inf outside the cones."""
+
+
+def _measure(program: Program, at: _OnPath, local: Local) -> _Measured:
+    """Every Newton step clears the gradient in `x` and `y`, so `θ` leaves those out."""
+    w = at.w
+    pull = advance(w.pull(local), -at.mu, at.first_pull)
+    s = local.metric.inverse_root_t(pull.point.s + pull.primal)
+    z = local.inverse.root(pull.point.z + pull.dual)
+    tau = w.tau * pull.tau + w.gap * pull.gap
+    tau -= (w.point.s - w.primal) @ pull.primal + (w.point.z - w.dual) @ pull.dual
+    theta = jnp.sqrt(s @ s + z @ z + tau**2)
+    return _Measured(pull, jnp.where((w.tau > 0) & (theta >= 0), theta, jnp.inf))
+
+
+class AsymmetricPath(Asymmetric):
+    """The infeasible-start path-following method of Nesterov (2008).
+
+    Each step goes as far along the path as a neighbourhood of it allows. The objective
+    must be linear.
+
+    Args:
+        rule: `"corrected"` is the predictor-corrector of the paper's section 6, whose
+            correctors reuse the step's factorisation. `"uncorrected"` is (5.12), which
+            is proven to need `O(√ν log(1/ε))` steps.
+        linear_solver: The lineax solver of the Newton systems.
+    """
+
+    rule: str = eqx.field(default="corrected", static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_rule(self.rule, tuple(_WIDTHS))
+
+    def step_limit(self, problem: Problem) -> int:
+        return paced(problem, 400, 40 if self.rule == "corrected" else 100)
+
+    def prepare(self, task: Task) -> Fixed:
+        fixed = prepare_potential(task, self.linear_solver)
+        w = fixed.start
+        pull = w.pull(Local.at(task.program, w.point))
+        return fixed._replace(start=_OnPath(w, jnp.ones_like(w.tau), pull))
+
+    def advance(self, fixed: Fixed, iterate: _OnPath, caution: Scalar) -> Advance:
+        program, (narrow, wide) = fixed.system.program, _WIDTHS[self.rule]
+        local = Local.at(program, iterate.w.point)
+        hessian = Hessian.at(fixed.system, iterate.w, local, caution)
+        onward = times(iterate.mu, iterate.first_pull)
+
+        def measure(w: Ray, mu: Scalar) -> _Measured:
+            found = _measure(
+                program, iterate._replace(w=w, mu=mu), Local.at(program, w.point)
+            )
+            return found._replace(
+                theta=jnp.where(inside(program, w.point), found.theta, jnp.inf)
+            )
+
+        def correct(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            w, here, *_, count = state
+            newton, tangent = hessian.solve(here.pull, onward)
+            size = hessian.norm(newton)
+            moved = advance(w, jnp.where(size < 0.8, 1, 1 / (1 + size)), newton)
+            there = measure(moved, iterate.mu)
+            # The factorisation ages, and the paper's β₁ lies beyond its own theory.
+            better = (there.theta < here.theta) | (
+                (count == 0) & jnp.isfinite(there.theta)
+            )
+            going = better & (here.theta > narrow) & (count < _MAX_CORRECTORS)
+            return (
+                *choose(going, (moved, there), (w, here)),
+                newton,
+                tangent,
+                going,
+                count + 1,
+            )
+
+        first = _measure(program, iterate, local)
+        start = (iterate.w, first, onward, onward, True, 0)
+        w, here, newton, tangent, *_ = while_loop(
+            lambda s: s[4], correct, start, caution
+        )
+
+        def predicted(odds: Scalar) -> tuple[Ray, Scalar]:
+            share = odds / (1 + odds)
+            return advance(advance(w, 1.0, newton), share, tangent), iterate.mu / (
+                1 + odds
+            )
+
+        least = 5 / (4 + 36 * jnp.sqrt(fixed.degree))
+        odds = last_passing(
+            lambda odds: measure(*predicted(odds)).theta <= wide, least / 8
+        )
+        fits = odds > least / 8
+        w, mu = choose(fits, predicted(odds), (w, iterate.mu))
+        # A step that neither corrects nor predicts has failed.
+        decrement = jnp.where(
+            fits | (here.theta < first.theta / 2), first.theta, jnp.nan
+        )
+        length = 1 - mu / iterate.mu
+        return Advance(
+            iterate._replace(w=w, mu=mu), decrement, length, mu < program.eps**1.5
+        )

@@ -1,0 +1,137 @@
+"""The quadratic potential (4.3), `Φ = ½‖r‖² + F(s) + F*(z) − ln τ`.
+
+The free variables keep `Ax = τb` exactly, and the slack `ŝ = τh − Gx` need not be in the
+cone. Likewise `Aᵀy + Gᵀẑ + τc = 0`. The residual is `r = (s − ŝ, z − ẑ, cᵀx + bᵀy + hᵀẑ)`,
+which for the paper's standard form means `B_E = I` and `B_H = AAᵀ`. With these norms a
+Newton system is a `Pair`, and avoids the condition number `τ²` of the whole Hessian.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+
+from ...cones.base import Cone
+from ...cones.convex import columns
+from ...cones.metric import DenseMetric, Metric
+from ...cones.nonnegative import DiagonalMetric
+from ...cones.product import ProductMetric
+from ...linear import NewtonSystem
+from ...program import Point, Program
+from ...trees import advance, times
+from ..barriers import Local, interior_guess, resting
+from ..base import Scalar, Task
+from ..pair import Coupled, Pair, Rows, Side, pulling
+from ..start import cold_start
+
+
+class Ray(NamedTuple):
+    """An iterate, a direction or a gradient.
+
+    The residual is carried, since its definition cancels terms as large as `τ`.
+    """
+
+    point: Point
+    tau: Scalar
+    primal: Rows
+    """`s − ŝ`."""
+    dual: Rows
+    """`z − ẑ`."""
+    gap: Scalar
+
+    def projected(self) -> Point:
+        return times(1 / self.tau, self.point)
+
+    def residual_product(self, other: "Ray") -> Scalar:
+        return (
+            self.primal @ other.primal + self.dual @ other.dual + self.gap * other.gap
+        )
+
+    def normalised(self, program: Program, degree: Scalar) -> "Ray":
+        """`T(w)`: the least `Φ` on the ray."""
+        w = times(jnp.sqrt(degree / self.residual_product(self)), self)
+        return w._replace(point=resting(program, w.point))
+
+    def pull(self, local: Local) -> "Ray":
+        """`−∇Φ`, with each part of the residual taken as a variable of its own."""
+        point = Point(0 * self.point.x, 0 * self.point.y, local.pull_z, local.pull_s)
+        return Ray(point, 1 / self.tau, -self.primal, -self.dual, -self.gap)
+
+
+def first_ray(task: Task, system: NewtonSystem, degree: Scalar) -> Ray:
+    """The guess or the cones' own points, with `x` and `y` that fit them."""
+    program = task.program
+    point = resting(program, cold_start(program, 0 * degree).point)
+    if task.guess is not None:
+        point = interior_guess(program, task.guess)
+    r = program.residual(point)
+    rhs = Point(-r.dual, -r.equality, -program.masked(r.cone), 0 * point.s)
+    unit = program.cones.interior_point(program.dtype)
+    metric = ProductMetric(
+        program.cones, _shifted(program.cones.metric(unit), unit), None
+    )
+    d = system.factor(metric).solve_refined(rhs)
+    fit = advance(point, 1.0, d)
+    start = Point(fit.x, fit.y, point.z, point.s)
+    gap = fit.s @ program.masked(fit.z)
+    return Ray(start, jnp.ones_like(gap), -d.s, -d.z, gap).normalised(program, degree)
+
+
+def _shifted(
+    metric: ProductMetric, like: Rows, invert: bool = False
+) -> tuple[Metric, ...]:
+    """`I + H` for each cone, or else `(I + H⁻¹)⁻¹`."""
+
+    def one(_: Cone, part: Metric, like: Rows) -> Metric:
+        if isinstance(part, DiagonalMetric):
+            d = part.diagonal
+            return DiagonalMetric(d / (1 + d) if invert else 1 + d)
+        identity = jnp.eye(like.size, dtype=like.dtype)
+        root = columns(part.inverse_root_t if invert else part.root, identity)
+        upper = jnp.linalg.qr(jnp.concatenate([root, identity]), mode="r")
+        inverse = solve_triangular(upper, identity)
+        return (
+            DenseMetric(inverse.T, upper.T) if invert else DenseMetric(upper, inverse)
+        )
+
+    return metric.cones.map(one, metric.parts, like)
+
+
+class Hessian(NamedTuple):
+    """`∇²Φ` at an iterate, factored."""
+
+    local: Local
+    primal: ProductMetric
+    pair: Pair
+
+    @staticmethod
+    def at(system: NewtonSystem, w: Ray, local: Local, caution: Scalar) -> "Hessian":
+        program, (s, z) = system.program, (w.point.s, w.point.z)
+        primal = ProductMetric(program.cones, _shifted(local.metric, s, True), None)
+        dual = ProductMetric(program.cones, _shifted(local.inverse, z), None)
+        sides = (
+            Side.of(system, primal, s, local.pull_s, caution),
+            Side.of(system, dual, local.pull_z, z, caution),
+        )
+        return Hessian(local, primal, Pair(program, *sides, 0.0, 1.0, w.tau**-2))
+
+    def solve(self, *pulls: Ray) -> list[Ray]:
+        """`∇²Φ⁻¹ pull`, with the residuals of the cone rows eliminated."""
+        program, local = self.pair.program, self.local
+
+        def reduced(pull: Ray) -> Coupled:
+            primal = self.primal.mv(local.metric.solve(pull.point.s) - pull.primal)
+            dual = local.inverse.mv(pull.point.z) - pull.dual
+            sides = (pulling(program, primal), pulling(program, dual))
+            return Coupled(*sides, pull.tau, -pull.gap)
+
+        def restored(pull: Ray, d: Coupled) -> Ray:
+            primal, dual = pull.primal + d.primal.z, pull.dual + d.dual.s
+            point = Point(d.primal.x, d.dual.y, d.dual.z + dual, d.primal.s + primal)
+            return Ray(point, d.tau, primal, dual, d.k + pull.gap)
+
+        return list(map(restored, pulls, self.pair.solve(*map(reduced, pulls))))
+
+    def norm(self, d: Ray) -> Scalar:
+        barriers = self.local.squared_norm(d.point) + self.pair.tau_curvature * d.tau**2
+        return jnp.sqrt(barriers + d.residual_product(d))

@@ -1,0 +1,4 @@
+"""The methods of Nesterov (2026), which come from Gordan's theorem of the alternative."""
+
+from .methods import GordanNewton as GordanNewton
+from .methods import GordanPath as GordanPath

@@ -1,0 +1,82 @@
+"""The optimality conditions (4.9) of `Φ`, through which its point is differentiated."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ...matrices import transposed_product
+from ...program import Point
+from ...trees import advance, times
+from ..barriers import Local
+from ..base import Code, Conditions, Outcome, Solver, Task
+from ..central import with_rising_caution
+from ..pair import Coupled
+from .potential import Iterate, Model
+
+
+def unknowns_at(at: Iterate, point: Point) -> Coupled:
+    """The minimiser with its multipliers, which are the recovered `point` over `w`."""
+    u, e = at.u, times(1 / at.w, point)
+    return Coupled(
+        Point(u.x, e.y, e.z, u.s), Point(e.x, u.y, u.z, e.s), at.tau, 1 / at.w
+    )
+
+
+def _recovered(unknowns: Coupled) -> Point:
+    return times(1 / unknowns.k, unknowns.multipliers)
+
+
+def gordan_conditions(solver: Solver, task: Task, outcome: Outcome) -> Conditions:
+    """(4.9) as the gradient of a Lagrangian, so that it is symmetric, and then (4.10)."""
+    frozen, point, here = jax.lax.stop_gradient(
+        (task.program, outcome.point, outcome.extra)
+    )
+    at, reached = Iterate(here.step, here.tau, 1 / here.k), point.s @ point.z
+    system = solver.system(frozen)
+    inverse = Local.at(frozen, at.u).inverse
+
+    def residual(moved: Task, unknowns: tuple[Point, Coupled]) -> tuple[Point, Coupled]:
+        point, (primal, dual, tau, k) = unknowns
+        program, reference, epsilon = moved.program, moved.extra, reached
+        c, b, h = program.c, program.b, program.masked(program.h)
+        if moved.gap is not None:
+            epsilon = jnp.where(outcome.status == Code.OPTIMAL, moved.gap, reached)
+
+        def equations(v: Point, cost: Array, sides: Array, last: Array) -> Point:
+            pull = transposed_product(program.A, v.y) + program.rows_t(v.z)
+            rows = program.rows(v.x) + v.s
+            return Point(
+                pull + cost * c, program.A @ v.x - sides * b, rows - sides * h, last
+            )
+
+        u = unknowns[1].step
+        u = Point(u.x, u.y, u.z - reference.z, u.s - reference.s)
+        first = Point(u.x, primal.y, primal.z, u.s)
+        second = Point(dual.x, u.y, u.z, dual.s)
+        crossed = inverse.mv(dual.s + program.cones.dual().gradient(dual.z))
+        return advance(point, -1.0, _recovered(unknowns[1])), Coupled(
+            equations(first, k, tau, primal.z + program.cones.gradient(primal.s)),
+            times(-1.0, equations(second, tau, k, crossed)),
+            epsilon * k - c @ second.x - b @ first.y - h @ first.z,
+            epsilon * tau + c @ u.x + b @ u.y + h @ u.z + 1 / k - 1,
+        )
+
+    def symmetric_solve(rhs: Coupled) -> Coupled:
+        rhs = Coupled(rhs.primal, times(-1.0, rhs.dual), rhs.tau, -rhs.k / at.w**2)
+
+        def attempt(caution: Array) -> Coupled:
+            return Model.of(system, frozen, at, reached, caution).pair.solve(rhs)[0]
+
+        return with_rising_caution(attempt, rhs, point.s)
+
+    def solve(rhs: tuple[Point, Coupled]) -> Any:
+        change = symmetric_solve(rhs[1])
+        return advance(rhs[0], 1.0, jax.jvp(_recovered, (here,), (change,))[1]), change
+
+    def transpose_solve(rhs: tuple[Point, Coupled]) -> Any:
+        (pulled,) = jax.vjp(_recovered, here)[1](rhs[0])
+        return rhs[0], symmetric_solve(advance(rhs[1], 1.0, pulled))
+
+    return Conditions(residual, solve, transpose_solve)

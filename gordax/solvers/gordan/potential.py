@@ -1,0 +1,96 @@
+"""The function `Φ` of (4.8), for problems with free variables and any `G`.
+
+    Φ = F(X) + F*(S) − ln w,    X = X̄ + τh − Gx,    S = S̄ + z,
+    w = 1 − cᵀx − bᵀy − hᵀz − ετ,    over  Ax = τb  and  Aᵀy + Gᵀz + τc = 0.
+
+`X̄` and `S̄` are the reference points. With `G = −I` and `h = 0` this is the paper's `Φ`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ...linear import NewtonSystem
+from ...program import Point, Program
+from ...trees import advance, times
+from .. import barriers
+from ..barriers import Local
+from ..base import Scalar
+from ..pair import Coupled, Pair, pulling
+
+
+class Iterate(NamedTuple):
+    """`X`, `S` and `w` are carried, since their definitions cancel terms as large as `τ`."""
+
+    u: Point
+    """`(x, y, S, X)`."""
+    tau: Scalar
+    w: Scalar
+
+    @staticmethod
+    def origin(reference: Point) -> "Iterate":
+        zero = jnp.zeros((), reference.x.dtype)
+        u = Point(0 * reference.x, 0 * reference.y, reference.z, reference.s)
+        return Iterate(u, zero, zero + 1)
+
+
+class Direction(NamedTuple):
+    change: Iterate
+    multipliers: Point
+    k: Scalar
+
+    def recovered(self) -> Point:
+        """(4.10), linearised: it is feasible with gap `ε` even far from the minimiser."""
+        return times(1 / self.k, self.multipliers)
+
+
+class Model(NamedTuple):
+    """`Φ` to second order at an iterate."""
+
+    program: Program
+    at: Iterate
+    local: Local
+    pair: Pair
+
+    @staticmethod
+    def of(
+        system: NewtonSystem,
+        program: Program,
+        at: Iterate,
+        epsilon: Scalar,
+        caution: Scalar,
+    ) -> "Model":
+        local = Local.at(program, at.u)
+        sides = local.sides(system, at.u, caution)
+        return Model(program, at, local, Pair(program, *sides, epsilon, at.w**-2, 0.0))
+
+    def directions(self, *guesses: Point) -> list[Direction]:
+        """Newton's direction, and what a unit of `t` in (6.3) adds to it for a guess.
+
+        On the constraints, `⟨g, u⟩` of (6.2) is `⟨z̃, X⟩ + ⟨s̃, S⟩ + w` plus a constant.
+        """
+        program, (u, tau, w), local = self.program, self.at, self.local
+
+        def pull(primal: Scalar, dual: Scalar, k: Scalar) -> Coupled:
+            return Coupled(pulling(program, primal), pulling(program, dual), 0 * tau, k)
+
+        def direction(d: Coupled, pull: Coupled) -> Direction:
+            change = Iterate(d.step, d.tau, (pull.k - d.k) * w**2)
+            return Direction(change, d.multipliers, d.k)
+
+        pulls = [pull(local.pull_s, u.z, 1 / w)]
+        pulls += [pull(-g.z, -local.inverse.mv(g.s), 0 * w - 1) for g in guesses]
+        newton, *tilts = map(direction, self.pair.solve(*pulls), pulls)
+        return [newton] + [
+            Direction(d.change, advance(d.multipliers, 1.0, guess), d.k + 1)
+            for d, guess in zip(tilts, guesses, strict=True)
+        ]
+
+    def norm(self, d: Direction) -> Scalar:
+        square = self.local.squared_norm(d.change.u) + (d.change.w / self.at.w) ** 2
+        return jnp.sqrt(square)
+
+    def slope(self, d: Direction, length: Scalar) -> Scalar:
+        w = self.at.w + length * d.change.w
+        cones = barriers.slope(self.program, self.at.u, d.change.u, length)
+        return jnp.where(w > 0, cones - d.change.w / w, jnp.inf)

@@ -1,0 +1,74 @@
+"""Step lengths for Newton's method on a self-concordant function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..cones.product import Product
+from .base import Scalar
+
+RULES = ("long", "damped", "exact")
+_LONGEST = 100.0
+
+
+def check_rule(rule: Any, rules: tuple[str, ...]) -> None:
+    if rule not in rules:
+        raise ValueError(f"rule must be one of {rules}, but is {rule!r}.")
+
+
+def last_passing(
+    passes: Callable[[Scalar], Bool[Array, ""]], low: Scalar, rounds: int = 10
+) -> Scalar:
+    """Bisect the logarithms from `low` to 100 for the last number that passes."""
+
+    def halve(_: int, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        middle = jnp.sqrt(ends[0] * ends[1])
+        good = passes(middle)
+        return jnp.where(good, middle, ends[0]), jnp.where(good, ends[1], middle)
+
+    return jax.lax.fori_loop(0, rounds, halve, (low, 0 * low + _LONGEST))[0]
+
+
+def step_length(
+    rule: str, slope: Callable[[Scalar], Scalar], decrement: Scalar, curved: bool
+) -> Scalar:
+    """The length of a Newton step. No rule gains less than the damped one must.
+
+    `slope` is the derivative along the direction, and is not negative outside the domain.
+    The exact minimiser lies so near a curved boundary that later steps jam against it,
+    so the long rule goes only half way there.
+    """
+    damped = 1 / (1 + decrement)
+    if rule == "damped":
+        return damped
+    rounds = 24 if rule == "exact" else 10
+    exact = last_passing(lambda length: slope(length) < 0, damped, rounds)
+    share = 1.0 if rule == "exact" else 0.5 if curved else 0.9
+    length = jnp.where(decrement < 1, exact, jnp.maximum(share * exact, damped))
+    return jnp.where(decrement < 0.1, 1, length)
+
+
+def barrier_slope(
+    cones: Product, s: Float[Array, " rows"], ds: Float[Array, " rows"], length: Scalar
+) -> Scalar:
+    """The derivative of `F(s + length · ds)`, which is +inf outside."""
+    s = s + length * ds
+    return jnp.where(cones.contains(s), cones.gradient(s) @ ds, jnp.inf)
+
+
+def settled(decrement: Scalar, last: Scalar) -> Bool[Array, ""]:
+    """Whether Newton's method has converged, or rounding has ended its quadratic rate."""
+    noise = (last < 0.1) & (decrement < 0.1) & (decrement > last / 2)
+    return noise | (decrement < float(jnp.finfo(decrement.dtype).eps) ** 0.25)
+
+
+def next_caution(caution: Scalar, moved: Bool[Array, ""]) -> Scalar:
+    """Answer a failed step with more regularisation."""
+    return jnp.where(moved, jnp.maximum(caution / 2, 1), 32 * caution)
+
+
+def hopeless(caution: Scalar) -> Bool[Array, ""]:
+    return caution > 1e6

@@ -28,6 +28,8 @@ SAVED = {
     "form feed": lambda text: commented(text, "one\x0ctwo"),
     "crlf": lambda text: text.replace("\n", "\r\n"),
     "cr": lambda text: text.replace("\n", "\r"),
+    "web page": lambda text: text.replace(" ", "\xa0").replace("\n", "\u200b\n"),
+    "terminal": lambda text: "\x1b[1;32m" + text.replace("\n", "\x1b[0m\n"),
     "dos end": lambda text: text + "\x1a",
     "tabs": lambda text: re.sub(r"(?<![A-Z]) +| {2,}", "\t", text),
     "blank lines": lambda text: "\n" + text.replace("\n", "  \n \t\n\n"),
@@ -125,13 +127,14 @@ def test_errors_name_file_line_and_cause(tmp_path, name, old, new, cause):
     [
         (b"", "empty"),
         (b"<html>", "no MPS, QPS, SDPA or CBF file"),
-        (b"PK\3\4\0\0\1\2", "not a text file"),
+        (b"PK\3\4\0\0\1\2", "zip archive"),
+        (b"\x7fELF\0\0\1\2", "not a text file"),
         (gzip.compress(MPS.encode())[:-20], "truncated"),
         (gzip.compress(MPS.encode())[:-8] + b"12345678", "damaged"),
         (MPS.encode("utf-16")[:-1], "damaged or truncated"),
         (MPS.replace("f profit 1", "f profit 1e308 profit 1e308"), "infinite"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_files_that_hold_no_problem(tmp_path, content, cause):
     with pytest.raises(FormatError, match=cause):

@@ -6,6 +6,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import zlib
 from collections.abc import Callable
 from functools import partial
@@ -31,6 +32,8 @@ _STRAY_BYTES = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte)
     for byte in range(128, 256)
 }
+# What joining files, or copying from a web page or a terminal, leaves in the text.
+_INVISIBLE = re.compile("[\ufeff\u200b\u2060]|\x1b\\[[0-9;]*m")
 
 
 def read_lines(path: str | os.PathLike[str]) -> list[str]:
@@ -43,8 +46,8 @@ def read_lines(path: str | os.PathLike[str]) -> list[str]:
     if len(data) > limits.MAX_BYTES:
         raise limits.too_many_bytes(f"has at least {len(data):,}")
     text = _decode(_unpack(data)).replace("\r\n", "\n").replace("\r", "\n")
-    # DOS ended files with Ctrl-Z, and joining files leaves marks in the middle.
-    text = text.replace("\ufeff", "").rstrip().removesuffix("\x1a")
+    text = _INVISIBLE.sub("", text).replace("\xa0", " ")
+    text = text.rstrip().removesuffix("\x1a")  # DOS ended files with Ctrl-Z.
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise Refusal("this is not a text file: it holds a zero byte", line)
@@ -61,6 +64,8 @@ def _read_bounded(file: Any, data: bytearray) -> None:
 
 
 def _unpack(packed: bytearray) -> bytearray:
+    if packed.startswith(b"PK\3\4"):
+        raise Refusal("this is a zip archive; extract the problem from it first", 1)
     magic = next((magic for magic in _UNPACKERS if packed.startswith(magic)), None)
     if magic is None:
         return packed

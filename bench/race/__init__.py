@@ -1,0 +1,1 @@
+"""gordax against the other differentiable solvers: `python -m bench.race`."""

@@ -1,0 +1,101 @@
+"""Race gordax against Moreau, qpax, diffcp and PIQP, each in a process of its own.
+
+    python -m bench.race [--families qp30 sdp] [--solvers gordax qpax] [--chart]
+
+It times a solve, and a solve with the gradient of |x|^2 in all the data, on whatever
+backend JAX finds. Every answer is checked against Clarabel.
+"""
+
+import argparse
+import dataclasses
+import importlib.util
+import json
+import os
+from pathlib import Path
+
+from .. import isolated
+from ..isolated import Record
+from . import report
+from .families import FAMILIES, Contest
+from .heat import NATIVE, SOLVERS, heat
+
+_TUNED = dict(JAX_NUM_CPU_DEVICES=str(os.cpu_count()), OPENBLAS_NUM_THREADS="1")
+_HEAT_SECONDS = 3600
+
+
+def main() -> None:
+    options = _parser().parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    saved = options.out / "results.json"
+    records = json.loads(saved.read_text()) if options.keep and saved.exists() else []
+    heats = _heats(options)
+    contests = {
+        name: _contest(name, options.batch) for name in options.families if heats
+    }
+    for solver, tuned in heats:
+        records = [
+            r
+            for r in records
+            if (r["solver"], r["tuned"]) != (solver, tuned)
+            or r["family"] not in contests
+        ]
+        arguments = (solver, tuned, contests, options.budget, options.thorough)
+        limits = dict(seconds=_HEAT_SECONDS, environment=_TUNED if tuned else {})
+        for record in isolated.records(heat, *arguments, **limits):
+            if "family" not in record:
+                print(f"{solver} ended early: {record}", flush=True)
+                continue
+            print(_line(record), flush=True)
+            records.append(record)
+            records.sort(key=lambda r: (list(SOLVERS).index(r["solver"]), r["tuned"]))
+            saved.write_text(json.dumps(records, indent=1))
+    text = report.markdown(records)
+    (options.out / "results.md").write_text(text)
+    print(f"\n{text}\nresults.json and results.md are in {options.out}.")
+    if options.chart:
+        report.draw_chart(records, options.chart)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add, settings = parser.add_argument, ["default", "tuned"]
+    add("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    add("--solvers", nargs="*", choices=SOLVERS, default=list(SOLVERS))
+    add("--settings", nargs="+", choices=settings, default=settings, help="of JAX")
+    add("--budget", type=float, default=0.5, help="seconds of repeats for each time")
+    add("--batch", type=int, help="the most members in a family, for a quick trial")
+    add("--thorough", action="store_true", help="try every way to call each peer")
+    add("--keep", action="store_true", help="keep the saved results that are not rerun")
+    add("--out", type=Path, default=Path("build/race"), metavar="DIR")
+    add("--chart", type=Path, nargs="?", const=Path("docs/race.png"), metavar="FILE")
+    return parser
+
+
+def _heats(options: argparse.Namespace) -> list[tuple[str, bool]]:
+    heats = []
+    for solver in options.solvers:
+        if importlib.util.find_spec(solver.partition("-")[0]) is None:
+            print(f"Skipping {solver}, which is not installed.")
+        elif solver in NATIVE:
+            heats += [(solver, name == "tuned") for name in options.settings]
+        else:
+            heats.append((solver, False))
+    return heats
+
+
+def _contest(name: str, most: int | None) -> Contest:
+    family = FAMILIES[name]
+    batch = min(family.batch, most or family.batch)
+    return Contest.of(dataclasses.replace(family, batch=batch))
+
+
+def _line(record: Record) -> str:
+    times = (f"{k} {record[k]:.0f} us" for k in ("solve", "gradient") if k in record)
+    verdict = "" if record["accurate"] else f"  INACCURATE {record.get('note', '')}"
+    return f"{record['family']:8} {report.name(record):14} {', '.join(times)}{verdict}"
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,148 @@
+"""What the race needs of a solver, and the entries that are written in JAX."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+import gordax as gx
+
+from .families import Data, Family
+
+Solve = Callable[[Any, float], tuple[Any, Any]]
+
+
+class Entry(NamedTuple):
+    """One way to call a solver. In a family of single solves, it gets one member."""
+
+    label: str
+    pack: Callable[[Data], Any]
+    """A linear map from the data to the solver's own inputs. It is not timed."""
+    solve: Solve
+    """From the inputs and a tolerance to `x`, and the steps if they are known."""
+    gradient: Callable[[Any, float], Any] | None
+    """That of `‖x‖²`, in the structure of the inputs."""
+    members: int | None = None
+    """A solver that takes the members one by one is timed on this many."""
+
+
+def gordax_entries(family: Family) -> Iterator[Entry]:
+    def solve(data: Data, tolerance: float, **options: Any) -> gx.Solution:
+        method = gx.solve_batch if family.mode == "batch" else gx.solve
+        problem = gx.Problem(**data, cones=family.cones)
+        return method(problem, rtol=tolerance, throw=False, **options)
+
+    def loop(data: Data, tolerance: float) -> gx.Solution:
+        def tick(last: gx.Guess, own: Data) -> tuple[gx.Guess, gx.Solution]:
+            now = solve(data | own, tolerance, init=last)
+            return gx.Guess(now.x, s=now.s, y=now.y, z=now.z), now
+
+        x, y, z = (jnp.zeros_like(data[name][0]) for name in "cbh")
+        return jax.lax.scan(tick, gx.Guess(x, s=z, y=y, z=z), varying(family, data))[1]
+
+    def answer(data: Data, tolerance: float) -> tuple[Any, Any]:
+        solution = (loop if family.mode == "loop" else solve)(data, tolerance)
+        return solution.x, solution.steps
+
+    gradient = gradient_of(family, lambda *arguments: answer(*arguments)[0])
+    yield Entry("", on_device(family), jax.jit(answer), gradient)
+
+
+def qpax_entries(family: Family) -> Iterator[Entry]:
+    """On several devices, qpax gets the chunks and the sharding of `solve_batch`."""
+    if not family.polyhedral:
+        return
+    chunks: list[int | None] = [None]
+    if jax.device_count() > 1 and family.mode == "batch":
+        chunks = [cache_chunk(family), None, 4 * cache_chunk(family)]
+    for backend in "ei" if family.dtype == "float64" else "ie":
+        yield from (_qpax_entry(family, backend, chunk) for chunk in chunks)
+
+
+def _qpax_entry(family: Family, backend: str, chunk: int | None) -> Entry:
+    import qpax
+
+    def call(method: Callable[..., Any], data: Data, tolerance: float) -> Any:
+        P = data.get("P", jnp.zeros((family.n, family.n), family.dtype))
+        rest = (data[name] for name in "cAbGh")
+        return method(P, *rest, backend=backend, solver_tol=tolerance)
+
+    def solve(data: Data, tolerance: float) -> tuple[Any, Any]:
+        x, *_, steps = call(qpax.solve_qp, data, tolerance)
+        return x, steps
+
+    primal = spread(family, lambda *given: call(qpax.solve_qp_primal, *given), chunk)
+    return Entry(
+        f"backend {backend}" + (f", chunks of {chunk}" if chunk else ""),
+        on_device(family),
+        jax.jit(spread(family, solve, chunk)),
+        gradient_of(family, primal),
+    )
+
+
+def newton_matrix(family: Family) -> Callable[[Data, float], Any]:
+    """Form and factor `P + GᵀDG` once for each member, and nothing else."""
+
+    def factor(data: Data, shift: float) -> Any:
+        G, weights = data["G"], data["h"] ** 2 + shift
+        matrix = G.T @ (weights[:, None] * G) + data.get("P", 0)
+        return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)[-1, -1]
+
+    on_cpu = jax.default_backend() == "cpu"
+    return jax.jit(spread(family, factor, cache_chunk(family) if on_cpu else None))
+
+
+def spread(family: Family, one: Callable[..., Any], chunk: int | None) -> Any:
+    """`one(member, tolerance)` for every member, on all devices."""
+    if family.mode == "single":
+        return one
+
+    def share(data: Data, tolerance: float) -> Any:
+        def member(own: Data) -> Any:
+            return one(data | own, tolerance)
+
+        own = varying(family, data)
+        if family.mode == "loop" or chunk:
+            return jax.lax.map(
+                member, own, batch_size=chunk if family.mode == "batch" else None
+            )
+        return jax.vmap(member)(own)
+
+    devices = math.gcd(jax.device_count(), family.batch)
+    if family.mode == "loop" or devices == 1:
+        return share
+
+    def sharded(data: Data, tolerance: float) -> Any:
+        split, whole = PartitionSpec("batch"), PartitionSpec()
+        return jax.shard_map(
+            share,
+            mesh=Mesh(np.array(jax.devices()[:devices]), ("batch",)),
+            in_specs=({k: split if family.varies(k) else whole for k in data}, whole),
+            out_specs=split,
+            check_vma=False,
+        )(data, tolerance)
+
+    return sharded
+
+
+def cache_chunk(family: Family) -> int:
+    """A power of two that falls with the size: 64, 16 and 4 for n = 10, 30 and 100."""
+    return 2 ** int(math.log2(max(640 / family.n, 1)))
+
+
+def gradient_of(family: Family, point: Callable[..., Any]) -> Any:
+    if family.mode == "loop":
+        return None
+    return jax.jit(jax.grad(lambda *arguments: jnp.sum(point(*arguments) ** 2)))
+
+
+def on_device(family: Family) -> Callable[[Data], Any]:
+    return lambda data: {k: jnp.asarray(v, family.dtype) for k, v in data.items()}
+
+
+def varying(family: Family, data: Data) -> Data:
+    return {k: v for k, v in data.items() if family.varies(k)}

@@ -93,14 +93,17 @@ def judge(
     point = move.direction.recovered()
     interior = minimising & moved & (move.direction.k > 0) & inside(program, point)
     point = program.parked(choose(interior, point, times(1 / jnp.abs(at.tau), at.u)))
-    found = accuracy(task, program, point, program.residual(point))
-    error = jnp.where(seeking, found.primal, found.error)
+    r, accepted = program.residual(point), jnp.maximum(task.rtol, task.atol)
+    found = accuracy(task, program, point, r)
+    # A tolerance relative to x would pass any point far enough along the ray.
+    violation = largest(extent(program, r.cone), r.equality) / accepted
+    error = jnp.where(seeking, violation, found.error)
     keep = interior | (~state.recovered & (error < state.best_error) & ~seeking)
     best_error = jnp.where(keep, error, state.best_error)
 
     converged = minimising & moved & (move.t == 0)
     converged &= settled(move.decrement, state.decrement)
-    residual = jnp.maximum(found.primal, found.dual) * jnp.maximum(task.rtol, task.atol)
+    residual = jnp.maximum(found.primal, found.dual) * accepted
     exact = jnp.abs(found.gap - state.epsilon) <= eps**0.25 * state.epsilon
     landed, epsilon = converged & interior & (error <= 1), state.epsilon
     if task.gap is None:

@@ -1,0 +1,182 @@
+"""Gordan's theorem of the alternative: Theorem 1 of Nesterov (2026), as a computation."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..cones import Cone, Nonnegative
+from ..cones.product import Product
+from ..linear import NewtonSystem
+from ..problem import Problem, as_arrays
+from ..program import Point
+from ..solution import SolveError, Status
+from ..solve import solve
+from ..solvers.base import (
+    Code,
+    Conditions,
+    Outcome,
+    Scalar,
+    Solver,
+    State,
+    Task,
+    first_of,
+)
+from ..solvers.central import central_conditions
+from ..solvers.centring import centring_step
+from ..solvers.criteria import accuracy
+from ..solvers.search import hopeless, next_caution, settled
+from ..trees import all_finite, choose, is_traced, largest
+
+
+class Alternative(eqx.Module):
+    """The answer of `alternative`. The vectors of the side that does not hold are zero."""
+
+    feasible: Bool[Array, ""]
+    """Whether `z` and `y` are the answer, rather than `u`."""
+    z: Float[Array, " n"]
+    """Strictly inside the cone, with `Cz + By = 0`."""
+    y: Float[Array, " p"]
+    u: Float[Array, " m"]
+    """A unit vector with `Bᵀu = 0`, for which `Cᵀu` is in the dual cone and not zero."""
+    status: Status
+    """`optimal` if either side was found."""
+    steps: Int[Array, ""]
+
+
+class _State(State):
+    point: Point
+    decrement: Scalar
+    caution: Scalar
+
+
+class _Centring(Solver):
+    """Newton's method on (3.1), `F*(s̄ + Cᵀu)`. A ray of its domain ends `no_interior`."""
+
+    def init(self, task: Task, fixed: NewtonSystem) -> _State:
+        program, zero = task.program, 0 * task.rtol
+        point = Point(0 * program.c, 0 * program.b, 0 * program.h, program.h)
+        at = accuracy(task, program, point, program.residual(point))
+        status = first_of(otherwise=Code.RUNNING)
+        return _State(status, at.progress(task, zero, zero), point, zero + 1, zero + 1)
+
+    def step(self, task: Task, fixed: NewtonSystem, state: _State) -> _State:
+        program, eps, old = task.program, task.program.eps, state.point
+        bare, one = Point(old.x, 0 * old.y, 0 * old.z, old.s), jnp.ones_like(task.rtol)
+        point, decrement, length = centring_step(fixed, bare, one, state.caution)
+        moved = all_finite(point, decrement) & program.cones.contains(point.s)
+        point, caution = choose(moved, point, old), next_caution(state.caution, moved)
+
+        r, ray = program.residual(point), -program.rows(point.x)
+        exact = largest(r.dual) <= eps**0.75 * largest(point.z, point.y)
+        centred = moved & settled(decrement, state.decrement)
+        stalled = hopeless(caution) | centred
+        far = largest(ray) * jnp.where(stalled, eps**0.4, eps**0.6) > largest(program.h)
+        clear = program.cones.contains(
+            ray - eps**0.5 * largest(point.s) * _unit(program.h)
+        )
+        status = first_of(
+            (centred & exact, Code.OPTIMAL),
+            (clear | far, Code.NO_INTERIOR),
+            (stalled, Code.INACCURATE),
+            otherwise=Code.RUNNING,
+        )
+        progress = accuracy(task, program, point, r).progress(task, decrement, length)
+        return _State(status, progress, point, decrement, caution)
+
+    def terminate(self, task: Task, fixed: NewtonSystem, state: _State) -> Outcome:
+        point, found = state.point, state.status == Code.OPTIMAL
+        z = jnp.where(found, point.z, -task.program.cones.gradient(point.s))
+        return Outcome(Point(point.x, point.y, z, point.s), state.status)
+
+    def conditions(self, task: Task, outcome: Outcome) -> Conditions:
+        return central_conditions(self, task, outcome)
+
+
+def _unit(v: Array) -> Array:
+    return v / jnp.linalg.norm(v)
+
+
+def alternative(
+    C: Any,
+    B: Any = None,
+    cones: Iterable[Cone] | Cone | None = None,
+    *,
+    linear_solver: lx.AbstractLinearSolver | None = None,
+    max_steps: int | None = None,
+    throw: bool = True,
+) -> Alternative:
+    """Decide whether `Cz + By = 0` has a solution with `z` strictly inside the cone.
+
+    Exactly one of two things exists: such a `z` and `y`, or a `u` with `Bᵀu = 0` whose
+    `Cᵀu` is in the dual cone and not zero. `z` and `y` are differentiable in `C` and `B`.
+    If every such `Cᵀu` lies on the dual cone's boundary, the one returned may miss the
+    cone by a relative 1e-9 or so in float64, and at most 1e-6.
+
+    Args:
+        C: The matrix of the cone's variables, dense or sparse.
+        B: The matrix of the free variables, if there are any.
+        cones: The blocks of `K`, which cover the columns of `C`. `None` means `z > 0`.
+        linear_solver: The lineax solver of the Newton systems.
+        max_steps: The step limit.
+        throw: Whether to raise if neither side was found.
+    """
+    data, dtype = as_arrays(dict(C=C, B=B))
+    for name, matrix in data.items():
+        if len(matrix.shape) != 2:
+            raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}.")
+    if "C" not in data or 0 in data["C"].shape:
+        raise ValueError("C needs at least one row and one column.")
+    C, (m, n) = data["C"], data["C"].shape
+    B = data.get("B", jnp.zeros((m, 0), dtype))
+    if B.shape[0] != m:
+        raise ValueError(f"B has {B.shape[0]} rows, but C has {m}.")
+    cones = _checked_cones(cones, n)
+    duals = [cone if type(cone) is Nonnegative else cone.dual() for cone in cones]
+    product = Product.of(duals, dtype)
+    problem = Problem(
+        jnp.zeros(m, dtype),
+        A=B.T,
+        b=jnp.zeros(B.shape[1], dtype),
+        G=-C.T,
+        h=product.interior_point(dtype)[np.argsort(product.order)],
+        cones=duals,
+    )
+    solver = _Centring(linear_solver=linear_solver)
+    found = solve(problem, solver, max_steps=max_steps, throw=False)
+    feasible, refuted = (
+        found.status == Status.optimal,
+        found.status == Status.no_interior,
+    )
+    result = Alternative(
+        feasible=feasible,
+        z=jnp.where(feasible, found.z, 0),
+        y=jnp.where(feasible, -found.y, 0),
+        u=jnp.where(refuted, _unit(jax.lax.stop_gradient(found.x)), 0),
+        status=Status.where(refuted, Status.optimal, found.status),
+        steps=found.steps,
+    )
+    failed = ~feasible & ~refuted
+    if throw and is_traced(failed):
+        return result.status.error_if(result, failed)  # pyright: ignore
+    if throw and failed:
+        raise SolveError(Status[result.status], result)
+    return result
+
+
+def _checked_cones(cones: Iterable[Cone] | Cone | None, columns: int) -> list[Cone]:
+    cones = Nonnegative(columns) if cones is None else cones
+    cones = [cones] if isinstance(cones, Cone | type) else list(cones)
+    if not all(isinstance(cone, Cone) for cone in cones):
+        raise ValueError(
+            f"cones must be cones such as gordax.PSD(2), but are {cones!r}."
+        )
+    size = sum(cone.dim for cone in cones)
+    if size != columns:
+        raise ValueError(f"cones cover {size} entries, but C has {columns} columns.")
+    return cones

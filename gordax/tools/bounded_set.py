@@ -1,0 +1,161 @@
+"""The barrier method on a bounded set that is known only by its barrier."""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ..cones.base import Cone, Scalar
+from ..cones.convex import ConvexSet, frozen
+from ..cones.custom import GivenBarrier
+from ..cones.metric import Vector
+from ..problem import Problem
+from ..program import Point
+from ..solution import Solution
+from ..solve import raise_on_failure, solve
+from ..solvers import BarrierMethod
+from ..solvers.base import Task
+from ..trees import is_traced
+
+Barrier = Callable[[Vector], Any]
+
+
+class _Given(GivenBarrier):
+    parameter: Float[ArrayLike, ""]
+
+    def __init__(self, barrier: Barrier, degree: Any, point: Any, contains: Any):
+        if np.ndim(degree) != 0 or not (is_traced(degree) or 0 < degree < np.inf):
+            raise ValueError(f"degree must be a positive number, but is {degree}.")
+        self._adopt(barrier, point, contains)
+        self.parameter = (
+            degree * 1.0 if is_traced(degree) else np.asarray(degree, float)
+        )
+
+    def degree(self) -> Float[ArrayLike, ""]:
+        return self.parameter
+
+
+class _InPlaceOfCone(Cone):
+    """A set as the cone of a standard form.
+
+    The barrier method uses no homogeneity, and rows with `G = −I`, `h = 0` are not scaled.
+    """
+
+    region: ConvexSet
+
+    def barrier(self, s: Vector) -> Scalar:
+        return self.region.barrier(s)
+
+    def interior_point(self) -> Float[ArrayLike, " dim"]:
+        return self.region.interior_point()
+
+    def contains(self, s: Vector) -> Bool[Array, ""]:
+        return self.region.contains(s)
+
+    def degree(self) -> Float[ArrayLike, ""]:
+        return self.region.degree()
+
+    def local_gap(self, s: Vector, z: Vector) -> Vector:
+        # With no cost, z and the gradient both vanish, and every μ fits.
+        costless = jnp.all(z == 0)
+        pull = jnp.where(costless, 1, -self.gradient(s) @ z)
+        return jnp.full_like(s, jnp.where(costless, 1, z @ z / pull))
+
+
+class _FromPoint(BarrierMethod):
+    def interior(self, task: Task) -> tuple[Point, Bool[Array, ""]]:
+        point = task.program.central_point()
+        return Point(point.s, point.y, point.z, point.s), jnp.array(True)
+
+
+def minimize_over(
+    c: Any,
+    barrier: Barrier,
+    degree: Float[ArrayLike, ""],
+    interior_point: Any,
+    *,
+    contains: Barrier | None = None,
+    solver: BarrierMethod | None = None,
+    throw: bool = True,
+    **options: Any,
+) -> Solution:
+    """Minimise `cᵀx` over a bounded convex set, given only by a barrier.
+
+    The result is differentiable in `c`, in the arrays of a barrier that is an Equinox
+    module, and in the traced values that a function closes over. Its `x` is strictly
+    inside, and its `gap` bounds the objective's error. An unbounded set ends `inaccurate`.
+
+    Args:
+        c: The linear cost.
+        barrier: A self-concordant barrier `F(x)`, which is NaN or +inf outside.
+        degree: Its parameter, or any upper bound on that.
+        interior_point: A point strictly inside.
+        contains: A test of membership, if the barrier is finite somewhere outside.
+        solver: `BarrierMethod()` by default; `BarrierMethod(rule="long")` is quicker.
+        throw: Whether any status but `optimal` raises.
+        **options: `rtol`, `atol`, `max_steps`, `verbose`, `history` and `callback`, as for
+            `solve`.
+    """
+    solver = BarrierMethod() if solver is None else solver
+    if not isinstance(solver, BarrierMethod):
+        raise ValueError(f"solver must be a gordax.BarrierMethod, but is {solver!r}.")
+    region = _InPlaceOfCone(_Given(barrier, degree, interior_point, contains))
+    if np.shape(c) != (region.region.dim,):
+        raise ValueError(
+            f"c has shape {np.shape(c)}, but interior_point has {region.dim} entries."
+        )
+    method = _FromPoint(rule=solver.rule, linear_solver=solver.linear_solver)
+    problem = Problem.standard(c, None, None, region)
+    solution = solve(problem, method, init=None, throw=False, **options)
+    solution = dataclasses.replace(
+        solution, gap=_error_bound(frozen((problem, solution)))
+    )
+    return raise_on_failure(solution) if throw else solution
+
+
+@eqx.filter_jit
+def _error_bound(solved: tuple[Problem, Solution]) -> Scalar:
+    """`θ/t`, for the `t` of the central path's point."""
+    problem, solution = solved
+    region, c = problem.cones[0], problem.c
+    bound = region.degree() * region.local_gap(solution.x, c)[0]
+    return jnp.where(jnp.all(c == 0), 0, jnp.where(bound > 0, bound, jnp.inf))
+
+
+def analytic_center(
+    region: Problem | Barrier,
+    degree: Float[ArrayLike, ""] | None = None,
+    interior_point: Any = None,
+    *,
+    contains: Barrier | None = None,
+) -> Float[Array, " n"]:
+    """The minimiser of a bounded set's barrier, differentiable in the set's data.
+
+    Args:
+        region: A barrier function as for `minimize_over`, or else a `Problem`, whose
+            objective is ignored.
+        degree: The parameter of a barrier function.
+        interior_point: A point strictly inside a barrier function's set.
+        contains: A test of membership, if the barrier is finite somewhere outside.
+
+    Raises:
+        SolveError: If the set is unbounded or has no interior.
+    """
+    # With no cost, the tolerance sets only the scale of the duals.
+    solver, scale = BarrierMethod(rule="long"), 1.0
+    if isinstance(region, Problem):
+        region = copy.copy(region)
+        object.__setattr__(region, "P", None)
+        object.__setattr__(region, "c", jnp.zeros_like(region.c))
+        return solve(region, solver, rtol=0.0, atol=scale).x
+    if degree is None or interior_point is None:
+        raise ValueError("A barrier function needs its degree and an interior_point.")
+    c = jnp.zeros_like(jnp.asarray(interior_point) * 1.0)
+    return minimize_over(
+        c, region, degree, interior_point, contains=contains, solver=solver, atol=scale
+    ).x

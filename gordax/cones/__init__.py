@@ -1,5 +1,6 @@
 """Cones: a file for each, holding its barrier and any faster closed forms."""
 
+from .asymmetric import AsymmetricExponential, AsymmetricPower
 from .base import Cone
 from .check import check_cone
 from .custom import BarrierCone
@@ -23,6 +24,8 @@ from .spectral_norm import SpectralNorm
 from .triangle import hmat, hvec, smat, svec
 
 __all__ = [
+    "AsymmetricExponential",
+    "AsymmetricPower",
     "BarrierCone",
     "Cone",
     "Dual",

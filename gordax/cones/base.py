@@ -84,7 +84,8 @@ class Cone(ConvexSet):
         the semidefinite cone it is the scaling of Helmberg, Kojima and Monteiro. A large
         or structured Hessian gets a secant update in its place.
         """
-        local, centre = self.metric(s), -self.gradient(s)
+        local = self.metric(s)
+        centre = -self.gradient(s) if isinstance(local, DenseMetric) else local.mv(s)
         if isinstance(local, DenseMetric) and s.size <= _FULL_THIRD_ORDER:
             metric = local.compose(in_frame(self, s, local.frame, local.solve(z)) / -2)
         else:

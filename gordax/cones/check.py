@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from ..trees import is_traced
 from .base import Cone, Scalar
 from .convex import ConvexSet
-from .dual import Dual
-from .metric import Square, Vector
+from .dual import Dual, OwnDual
+from .metric import Metric, Square, Vector
 
 Faults = dict[str, Scalar]
 """For each complaint, a relative error that is zero if there is no cause for it."""
@@ -167,28 +167,39 @@ def _closed_forms(cone: ConvexSet, s: Vector, frame: Square, h: Vector) -> Fault
         bent, third = jax.jvp(lambda s: second(s, h), (s,), (h,))
         pull = third @ frame
         size = jnp.linalg.norm(pull)
-        return jnp.where(size > 0, frame @ pull / size, h), (h, bent, third, size)
+        return jnp.where(size > 0, frame @ pull / size, h), (bent, third, size)
 
     def error(covector: Vector, truth: Vector) -> Scalar:
         return jnp.linalg.norm((covector - truth) @ frame)
 
-    hs, bents, thirds, sizes = jax.lax.scan(climb, h, length=6)[1]
-    slope, metric = _slope(cone, s), cone.metric(s)
-    back, gap = cone.conjugate_gradient(slope), cone.conjugate(slope) - slope @ s
-    faults = {
-        "concordant": jnp.max(sizes) / 2 - 1,
-        "gradient": error(cone.gradient(s), slope),
-        "hessian": error(cone.hessian(s, h), bents[0]),
-        "third": error(cone.third(s, h, h), thirds[0]),
-        "metric": error(metric.mv(h), bents[0])
-        + jnp.linalg.norm(metric.root(metric.solve(bents[0]) - hs[0])),
-        "conjugate": jnp.linalg.norm(jnp.linalg.solve(frame, back - s))
-        + jnp.abs(gap + cone.barrier(s)),
+    def conjugate_error() -> Scalar:
+        back, value = cone.conjugate_gradient(slope), cone.conjugate(slope)
+        distance = jnp.linalg.norm(jnp.linalg.solve(frame, back - s))
+        return distance + jnp.abs(value + cone.barrier(s) - slope @ s)
+
+    def metric_error(metric: Metric, v: Vector, image: Vector) -> Scalar:
+        distance = jnp.linalg.norm(jnp.linalg.solve(frame, metric.solve(image) - v))
+        return distance + error(metric.mv(v), image)
+
+    bents, thirds, sizes = jax.lax.scan(climb, h, length=6)[1]
+    slope, bent = _slope(cone, s), bents[0]
+    tests = {
+        "gradient": lambda: error(cone.gradient(s), slope),
+        "hessian": lambda: error(cone.hessian(s, h), bent),
+        "third": lambda: error(cone.third(s, h, h), thirds[0]),
+        "metric": lambda: metric_error(cone.metric(s), h, bent),
     }
     if isinstance(cone, Cone):
-        z = 0.3 * bents[0] - slope
-        scaling = cone.scaling(s, z)
-        faults["scaling"] = error(scaling.metric.mv(s), z)
-        faults["scaling"] += jnp.linalg.norm(metric.root(scaling.metric.solve(z) - s))
+        z = 0.3 * bent - slope
+        tests["scaling"] = lambda: metric_error(cone.scaling(s, z).metric, s, z)
+    faults = {name: test() for name, test in tests.items() if _overrides(cone, name)}
+    if _overrides(cone, "conjugate") or _overrides(cone, "invert_gradient"):
+        faults["conjugate"] = conjugate_error()
+    if isinstance(cone, Cone) and isinstance(cone.dual(), OwnDual):
         faults["dual"] = 0 * cone.dual_barrier(-slope)
-    return faults
+    return faults | {"concordant": jnp.max(sizes) / 2 - 1}
+
+
+def _overrides(cone: ConvexSet, name: str) -> bool:
+    base = Cone if isinstance(cone, Cone) else ConvexSet
+    return getattr(type(cone), name) is not getattr(base, name)

@@ -36,7 +36,8 @@ class Epigraph(Cone):
     """Rows `(t, w)` with `φ(w) ≤ t`, and the barrier `−ln(t − φ(w)) + B(w)`.
 
     The Hessian is a rank-one term, which is huge near the boundary, plus `φ″/r + B″`
-    for the room `r = t − φ(w)`. Keeping the two apart is faster and more accurate.
+    for the room `r = t − φ(w)`. Keeping the two apart is faster and more accurate,
+    so a subclass gives an `EpigraphMetric`.
     """
 
     sign: ClassVar[int] = 1
@@ -46,10 +47,6 @@ class Epigraph(Cone):
     def terms(self, w: Vector) -> tuple[Scalar, Scalar]:
         """`φ(w)` and `B(w)`."""
 
-    @abc.abstractmethod
-    def curvature(self, w: Vector, room: Scalar) -> Metric:
-        """`φ″(w) / room + B″(w)`."""
-
     def barrier(self, s: Vector) -> Scalar:
         value, guard = self.terms(s[1:])
         return guard - jnp.log(self._room(s, value))
@@ -58,8 +55,8 @@ class Epigraph(Cone):
         # This cancels, and its uses must all see one rounding of it.
         return jax.lax.optimization_barrier(self.sign * s[0] - value)
 
-    def metric(self, s: Vector) -> Metric:
-        value, slope = jax.value_and_grad(lambda w: self.terms(w)[0])(s[1:])
-        room = self._room(s, value)
-        normal = prepend(jnp.asarray(self.sign, s.dtype), -slope) / room
-        return EpigraphMetric(normal, self.curvature(s[1:], room))
+    def _normal(self, s: Vector, slope: Vector | None = None) -> tuple[Vector, Scalar]:
+        """`∇r / r` and `r`. By Euler's identity, `φ′` gives `φ` too."""
+        slope = jax.grad(lambda w: self.terms(w)[0])(s[1:]) if slope is None else slope
+        room = self._room(s, dot(slope, s[1:]))
+        return prepend(jnp.asarray(self.sign, s.dtype), -slope) / room, room

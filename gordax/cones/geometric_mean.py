@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .base import Scalar, checked_size
-from .epigraph import Epigraph
+from .epigraph import Epigraph, EpigraphMetric
 from .factored import ImplicitMetric
 from .metric import Metric, Vector
 
@@ -45,5 +45,7 @@ class GeometricMean(Epigraph):
     def degree(self) -> float:
         return self.n + 1.0
 
-    def curvature(self, w: Vector, room: Scalar) -> Metric:
-        return _SpreadMetric(w, jnp.sqrt(1 - self.terms(w)[0] / (self.n * room)))
+    def metric(self, s: Vector) -> Metric:
+        normal, room = self._normal(s)
+        stretch = jnp.sqrt(1 - self.terms(s[1:])[0] / (self.n * room))
+        return EpigraphMetric(normal, _SpreadMetric(s[1:], stretch))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .base import Scalar, checked_size
-from .epigraph import Epigraph
+from .epigraph import Epigraph, EpigraphMetric
 from .factored import ArrowMetric
 from .metric import Metric, Vector
 from .psd import CongruenceMetric
@@ -36,12 +36,14 @@ class LogDeterminant(Epigraph):
     def degree(self) -> float:
         return self.order + 2.0
 
-    def curvature(self, w: Vector, room: Scalar) -> Metric:
-        u, identity = w[0], jnp.asarray(packed_identity(self.order, False), w.dtype)
+    def metric(self, s: Vector) -> Metric:
+        (normal, room), u = self._normal(s), s[1]
+        identity = jnp.asarray(packed_identity(self.order, False), s.dtype)
         share = u / (room + u)
-        return ArrowMetric(
+        arrow = ArrowMetric(
             corner=jnp.sqrt(1 + self.order * share) / u,
             weights=jnp.full_like(identity, jnp.sqrt(1 + u / room)),
             lean=identity * share / u,
-            basis=CongruenceMetric.at(smat(w[1:])),
+            basis=CongruenceMetric.at(smat(s[2:])),
         )
+        return EpigraphMetric(normal, arrow)

@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .base import Scalar, checked_size
-from .epigraph import Epigraph
-from .factored import ArrowMetric
+from .epigraph import Epigraph, EpigraphMetric
+from .factored import ArrowMetric, prepend
 from .logarithm import diagonalised, first_differences, trace_entropy, trace_log
 from .metric import Metric, Vector
 from .psd import CongruenceMetric
-from .triangle import Block, adjoint, entries, packed_identity, unpack
+from .triangle import Block, adjoint, entries, pack, packed_identity, unpack
 
 
 class QuantumEntropy(Epigraph):
@@ -44,16 +44,18 @@ class QuantumEntropy(Epigraph):
     def degree(self) -> float:
         return self.order + 2.0
 
-    def curvature(self, w: Vector, room: Scalar) -> Metric:
-        u, (spectrum, basis) = w[0], jnp.linalg.eigh(unpack(w[1:], self.complex))
-        i, j = entries(self.order, self.complex)
-        share = spectrum / (room + spectrum)
-        return ArrowMetric(
+    def metric(self, s: Vector) -> Metric:
+        u, (x, basis) = s[1], jnp.linalg.eigh(unpack(s[2:], self.complex))
+        slope = pack(basis * (jnp.log(x / u) + 1)[None, :] @ adjoint(basis))
+        normal, room = self._normal(s, prepend(-jnp.sum(x) / u, slope))
+        (i, j), share = entries(self.order, self.complex), x / (room + x)
+        arrow = ArrowMetric(
             corner=jnp.sqrt(1 + jnp.sum(share)) / u,
-            weights=jnp.sqrt(entropy_curvature(spectrum, room))[i, j],
-            lean=jnp.where(i == j, (spectrum * share / u)[i], 0),
+            weights=jnp.sqrt(entropy_curvature(x, room))[i, j],
+            lean=jnp.where(i == j, (x * share / u)[i], 0),
             basis=rotation(basis),
         )
+        return EpigraphMetric(normal, arrow)
 
 
 def entropy_curvature(spectrum: Vector, room: Scalar) -> Float[Array, "order order"]:

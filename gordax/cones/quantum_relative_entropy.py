@@ -7,7 +7,7 @@ from jax.scipy.linalg import solve_triangular
 
 from .base import Scalar, checked_size
 from .convex import columns
-from .epigraph import Epigraph
+from .epigraph import Epigraph, EpigraphMetric
 from .logarithm import (
     diagonalised,
     first_differences,
@@ -95,20 +95,27 @@ class QuantumRelativeEntropy(Epigraph):
     def degree(self) -> float:
         return 2.0 * self.order + 1
 
-    def curvature(self, w: Vector, room: Scalar) -> Metric:
+    def metric(self, s: Vector) -> Metric:
         """Eliminate `X`, whose block is diagonal, and factor what that leaves of `Y`."""
-        X, Y = (unpack(v, self.complex) for v in w.reshape(2, -1))
-        (x, U), (y, V) = jnp.linalg.eigh(X), jnp.linalg.eigh(Y)
+        matrices = unpack(s[1:].reshape(2, -1), self.complex)
+        (x, y), (U, V) = jnp.linalg.eigh(matrices, symmetrize_input=False)
+        X, differences = adjoint(V) @ matrices[0] @ V, first_differences(y)
+        x_slope = U * (jnp.log(x) + 1)[None, :] @ adjoint(U)
+        x_slope -= V * jnp.log(y)[None, :] @ adjoint(V)
+        slope = pack(jnp.stack([x_slope, -V @ (differences * X) @ adjoint(V)]))
+        normal, room = self._normal(s, slope.ravel())
+
         i, j = entries(self.order, self.complex)
         squares = entropy_curvature(x, room)[i, j]
-        coupling, turn = first_differences(y)[i, j] / room, rotation(adjoint(V) @ U)
-        bend = second_differences(y) * (adjoint(V) @ X @ V)[:, :, None] / room
+        coupling, turn = differences[i, j] / room, rotation(adjoint(V) @ U)
+        bend = second_differences(y) * X[:, :, None] / room
 
         def schur(v: Vector) -> Vector:
             own = 2 * pack(jnp.einsum("ikj,kj->ij", bend, unpack(v, self.complex)))
             through_x = coupling * turn.root_t(turn.root(coupling * v) / squares)
             return own - through_x + v / (y[i] * y[j])
 
-        lower = jnp.linalg.cholesky(columns(schur, jnp.eye(len(i), dtype=w.dtype)))
+        lower = jnp.linalg.cholesky(columns(schur, jnp.eye(len(i), dtype=s.dtype)))
         weights = jnp.sqrt(squares)
-        return _SchurMetric(rotation(U), rotation(V), turn, weights, coupling, lower)
+        rest = _SchurMetric(rotation(U), rotation(V), turn, weights, coupling, lower)
+        return EpigraphMetric(normal, rest)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .base import Scalar, checked_size
-from .epigraph import Epigraph
+from .epigraph import Epigraph, EpigraphMetric
 from .factored import ImplicitMetric, prepend
 from .metric import Metric, Vector
 from .roots import log_omega
@@ -48,11 +48,12 @@ class RelativeEntropy(Epigraph):
     def degree(self) -> float:
         return 2.0 * self.n + 1
 
-    def curvature(self, w: Vector, room: Scalar) -> Metric:
-        x, y = w.reshape(2, -1)
+    def metric(self, s: Vector) -> Metric:
+        (normal, room), (x, y) = self._normal(s), s[1:].reshape(2, -1)
         k = x / room
         root = jnp.sqrt(1 + k)
-        return _PairMetric(root / x, k / (root * y), jnp.sqrt(1 + 2 * k) / (root * y))
+        pairs = _PairMetric(root / x, k / (root * y), jnp.sqrt(1 + 2 * k) / (root * y))
+        return EpigraphMetric(normal, pairs)
 
     def invert_gradient(self, y: Vector) -> Vector:
         room, (a, b) = -1 / y[0], y[1:].reshape(2, -1)

@@ -50,12 +50,15 @@ def hvec(matrix: Inexact[ArrayLike, "*batch k k"]) -> Float[Array, "*batch rows"
     matrix = jnp.asarray(matrix)
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
         raise ValueError(f"hvec needs square matrices, but got shape {matrix.shape}.")
-    order, real, imaginary = matrix.shape[-1], jnp.real(matrix), jnp.imag(matrix)
-    above = jnp.triu(real + jnp.swapaxes(real, -1, -2), 1)
-    below = jnp.tril(jnp.swapaxes(imaginary, -1, -2) - imaginary, -1)
-    both = jnp.where(jnp.eye(order, dtype=bool), real, (above + below) / math.sqrt(2))
-    flat = both.reshape(*matrix.shape[:-2], order * order)
-    return flat[..., np.argsort(_places(order), axis=None)]
+    order = matrix.shape[-1]
+    (high, low), both = (
+        entries(order, True),
+        matrix + jnp.conj(jnp.swapaxes(matrix, -1, -2)),
+    )
+    picked = both.reshape(*matrix.shape[:-2], order * order)[..., low * order + high]
+    imaginary = np.arange(order**2) != high**2 + 2 * low
+    parts = jnp.where(imaginary, jnp.imag(picked), jnp.real(picked))
+    return jnp.where(low == high, parts / 2, parts / math.sqrt(2))
 
 
 def hmat(vector: Float[ArrayLike, "*batch rows"]) -> Complex[Array, "*batch k k"]:
@@ -67,26 +70,24 @@ def hmat(vector: Float[ArrayLike, "*batch rows"]) -> Complex[Array, "*batch k k"
         raise ValueError(
             f"hmat needs vectors of length k², but got shape {vector.shape}."
         )
-    both = vector[..., _places(order)]
-    above, below = jnp.triu(both, 1) / math.sqrt(2), jnp.tril(both, -1) / math.sqrt(2)
-    real = above + jnp.swapaxes(above, -1, -2)
-    real = jnp.where(jnp.eye(order, dtype=bool), both, real)
-    return jax.lax.complex(real, jnp.swapaxes(below, -1, -2) - below)
-
-
-def _places(order: int) -> np.ndarray:
-    """The row of each real part, and below the diagonal that of each imaginary one."""
     rows, columns = np.indices((order, order))
-    high, low = np.maximum(rows, columns), np.minimum(rows, columns)
-    return high**2 + 2 * low + (rows > columns)
+    places = np.maximum(rows, columns) ** 2 + 2 * np.minimum(rows, columns)
+    real, imaginary = vector[..., places], vector[..., places + (rows != columns)]
+    imaginary = jnp.where(rows > columns, -imaginary, imaginary) / math.sqrt(2)
+    return jax.lax.complex(
+        jnp.where(rows == columns, real, real / math.sqrt(2)),
+        jnp.where(rows == columns, 0, imaginary),
+    )
 
 
-def pack(matrix: Block) -> Float[Array, " rows"]:
+def pack(matrix: Inexact[Array, "*batch k k"]) -> Float[Array, "*batch rows"]:
     """`hvec` or `svec`, as suits the matrix."""
     return hvec(matrix) if jnp.iscomplexobj(matrix) else svec(matrix)
 
 
-def unpack(vector: Float[Array, " rows"], complex: bool) -> Block:
+def unpack(
+    vector: Float[Array, "*batch rows"], complex: bool
+) -> Inexact[Array, "*batch k k"]:
     return hmat(vector) if complex else smat(vector)
 
 

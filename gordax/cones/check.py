@@ -193,7 +193,7 @@ def _closed_forms(cone: ConvexSet, s: Vector, frame: Square, h: Vector) -> Fault
         z = 0.3 * bent - slope
         tests["scaling"] = lambda: metric_error(cone.scaling(s, z).metric, s, z)
     faults = {name: test() for name, test in tests.items() if _overrides(cone, name)}
-    if _overrides(cone, "conjugate") or _overrides(cone, "invert_gradient"):
+    if _overrides(cone, "conjugate") or not cone._searches:
         faults["conjugate"] = conjugate_error()
     if isinstance(cone, Cone) and isinstance(cone.dual(), OwnDual):
         faults["dual"] = 0 * cone.dual_barrier(-slope)

@@ -19,7 +19,6 @@ Scalar = Float[Array, ""]
 _FORWARD_MODE = 8
 
 _COLUMNS_AT_ONCE = 128
-_MAX_NEWTON_STEPS = 300
 
 
 class ConvexSet(eqx.Module):
@@ -51,11 +50,17 @@ class ConvexSet(eqx.Module):
         """Whether the barrier is one of this package's, which need no checks."""
         return type(self).barrier.__module__.startswith("gordax.")
 
+    @property
+    def _searches(self) -> bool:
+        """Whether `invert_gradient` is Newton's method, and not a closed form."""
+        owner = type(self).invert_gradient.__qualname__
+        return owner in ("ConvexSet.invert_gradient", "Cone.invert_gradient")
+
     def contains(self, s: Vector) -> Bool[Array, ""]:
         """Whether `s` is in the interior."""
         return jnp.isfinite(self.barrier(s))
 
-    def valid(self) -> Bool[Array, ""]:
+    def valid(self) -> Bool[ArrayLike, ""]:
         """Whether parameters that were traced at construction are in their range."""
         s = jnp.asarray(self.interior_point(), float)
         if self._proven:
@@ -104,7 +109,9 @@ class ConvexSet(eqx.Module):
         return newton_inverse(self, y, jnp.asarray(self.interior_point(), y.dtype))
 
 
-def newton_inverse(domain: ConvexSet, y: Vector, start: Vector) -> Vector:
+def newton_inverse(
+    domain: ConvexSet, y: Vector, start: Vector, max_steps: int = 300
+) -> Vector:
     """Minimise `F(s) − ⟨y, s⟩` from an interior point; NaN if it has no minimum.
 
     A decrement below 1 proves that there is one (Nesterov and Nemirovskii, 1994).
@@ -126,7 +133,7 @@ def newton_inverse(domain: ConvexSet, y: Vector, start: Vector) -> Vector:
         near = decrement < 0.25
         length = jnp.where(near, 1, lengths[jnp.argmin(jax.vmap(value)(lengths))])
         stalled = (last < 0.25) & (decrement > last / 2)
-        going = (decrement > enough) & ~stalled & (count < _MAX_NEWTON_STEPS)
+        going = (decrement > enough) & ~stalled & (count < max_steps)
         return s + length * step, decrement, going, count + 1
 
     state = (start, jnp.full((), jnp.inf, y.dtype), True, 0)

@@ -5,10 +5,10 @@ from typing import Any
 import gordax as gx
 
 
-def cones_of(dims: Any) -> list[gx.Cone]:
+def cones_of(dims: Any, orthant: int) -> list[gx.Cone]:
     """The cones of the rows that follow the equalities, in CVXPY's order."""
     return [
-        *([gx.Nonnegative(dims.nonneg)] if dims.nonneg else []),
+        *([gx.Nonnegative(orthant)] if orthant else []),
         *map(gx.SecondOrder, dims.soc),
         *map(gx.PSD, dims.psd),
         *[gx.Exponential()] * dims.exp,

@@ -1,25 +1,25 @@
 """From the values of the parameters to a gordax problem, in JAX."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from cvxpy.reductions import Dgp2Dcp
-from jax.experimental.sparse import BCOO
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 import gordax as gx
 
+from . import presolve
 from .canonical import Canonical
-from .conic import cones_of, stays_sparse
+from .conic import cones_of
+from .presolve import Substitution
+from .tensors import CONSTANT, Field, Places, Terms
 
 
 class Inputs:
-    """The affine map from the parameters' features to the problem's data.
+    """The map from the parameters to the problem, and from its solution to CVXPY's.
 
     A parameter's features are its entries, followed by their logarithms in a geometric
     program, or by their imaginary parts if it is complex.
@@ -27,59 +27,131 @@ class Inputs:
 
     def __init__(self, canonical: Canonical, parameters: Sequence[cp.Parameter]):
         program, dims = canonical.program, canonical.program.cone_dims
-        self.parameters, self.cones = tuple(parameters), cones_of(dims)
+        n, p, m = program.x.size, dims.zero, program.constr_size
+        self.parameters = tuple(parameters)
         self.sense = -1 if isinstance(canonical.problem.objective, cp.Maximize) else 1
-        selection, self.logged = _selection(canonical, parameters)
-        starts = np.cumsum([0, *(2 * parameter.size for parameter in parameters)])
-        n, p, rows = program.x.size, dims.zero, program.constr_size
+        *sources, self.logged = _sources(canonical, parameters)
+        # The tensors hold [c; offset], P, and [−A b; −G h].
+        cost, P = Terms.of(program.q, n + 1, *sources), Terms.of(program.P, n, *sources)
+        both = Terms.of(program.A, m, *sources)
+        matrix, first, last = both.where(both.column < n), np.array([0]), np.array([n])
 
-        def field(tensor: Any, height: int, down: range, across: range, sign: int = 1):
-            return _block(tensor @ selection * sign, height, down, across)
+        self.defined = defined = presolve.definitions(matrix, P, p, n)
+        kept = np.setdiff1d(np.arange(n), defined.columns)
+        orthant = np.arange(p, p + dims.nonneg)
+        lower, upper = (presolve.bounds(matrix, orthant, k, kept.size) for k in (1, -1))
+        equal = np.setdiff1d(np.arange(p), defined.rows)
+        cone = np.setdiff1d(np.arange(p, m), np.r_[lower.rows, upper.rows])
+        self.cones = cones_of(dims, dims.nonneg - lower.rows.size - upper.rows.size)
+        self.column_order = np.argsort(np.r_[kept, defined.columns])
+        self.row_order = np.argsort(
+            np.r_[equal, cone, lower.rows, upper.rows, defined.rows]
+        )
 
-        # Each tensor holds a matrix by columns: [c; offset], P, and [A −b; −G h].
-        equal, cone, left, last = range(p), range(p, rows), range(n), range(n, n + 1)
-        blocks = {
-            "c": (field(program.q, n + 1, left, range(1)), (n,)),
-            "offset": (field(program.q, n + 1, last, range(1)), ()),
+        def side(rows: Places, factors: Any = 1.0) -> Field:
+            return Field(both.block(rows, last, factors), rows.shape)
+
+        def block(
+            terms: Terms, rows: Places, factors: Any, dense: bool = False
+        ) -> Field:
+            return Field(
+                terms.block(rows, kept, factors), (rows.size, kept.size), dense
+            )
+
+        self.fields = {
+            "c": Field(cost.block(kept, first), kept.shape),
+            "offset": Field(cost.block(last, first), ()),
         }
-        if program.P is not None:
-            blocks["P"] = field(program.P, n, left, left), (n, n)
-        for matrix, side, down in (("A", "b", equal), ("G", "h", cone)):
-            if down:
-                blocks[matrix] = field(program.A, rows, down, left, -1), (len(down), n)
-                blocks[side] = field(program.A, rows, down, last), (len(down),)
-        self.fields = {k: _Field(*block, starts) for k, block in blocks.items()}
+        if P.row.size:
+            self.fields["P"] = block(P, kept, 1, dense=defined.rows.size > 0)
+        for left, right, rows in (("A", "b", equal), ("G", "h", cone)):
+            if rows.size:
+                self.fields |= {left: block(matrix, rows, -1), right: side(rows)}
+        self.bounds = {
+            name: (
+                np.searchsorted(kept, found.columns),
+                side(found.rows, -found.weights),
+            )
+            for name, found in (("lb", lower), ("ub", upper))
+            if found.rows.size
+        }
+        diagonal = P._replace(column=0 * P.column)
+        self.substitution = (
+            block(matrix, defined.rows, -defined.weights, dense=True),
+            side(defined.rows, -defined.weights),
+            Field(diagonal.block(defined.columns, first), defined.rows.shape),
+            Field(cost.block(defined.columns, first), defined.rows.shape),
+        )
 
-    def problem(self, values: Sequence[Array], dtype: Any, batch: Any) -> gx.Problem:
+    def problem(
+        self, values: Sequence[Array], dtype: Any, batch: tuple[int, ...]
+    ) -> tuple[gx.Problem, Substitution | None]:
         """A field has a batch axis only if a parameter that it depends on has one."""
-        features = []
-        for value, parameter in zip(values, self.parameters, strict=True):
-            leading = value.shape[: value.ndim - parameter.ndim]
-            flat = value.reshape(*leading, parameter.size)
-            parts = [flat.real.astype(dtype)]
-            if parameter.id in self.logged:
-                parts.append(jnp.log(parts[0]))
-            elif parameter.is_complex():
-                parts.append(flat.imag.astype(dtype))
-            features.append(jnp.concatenate(parts, axis=-1))
+        pairs = zip(values, self.parameters, strict=True)
+        features = [
+            self._features(value, parameter, dtype) for value, parameter in pairs
+        ]
         data = {name: field(features, dtype) for name, field in self.fields.items()}
+        for name, (columns, field) in self.bounds.items():
+            given, absent = field(features, dtype), -np.inf if name == "lb" else np.inf
+            full = jnp.full(given.shape[:-1] + data["c"].shape[-1:], absent, dtype)
+            data[name] = full.at[..., columns].set(given)
+        substitution = None
+        if self.defined.rows.size:
+            parts = (field(features, dtype) for field in self.substitution)
+            substitution, valid = Substitution(*parts).cleaned()
+            for name, part in zip(
+                ("P", "c", "offset"), substitution.cost(), strict=True
+            ):
+                data[name] += part
+            data["c"] = jnp.where(valid[..., None], data["c"], jnp.nan)
         data["offset"] = jnp.broadcast_to(data["offset"], batch)
-        return gx.Problem(**data, cones=self.cones, sense=self.sense)
+        return gx.Problem(**data, cones=self.cones, sense=self.sense), substitution
+
+    def restore(
+        self, solution: gx.Solution, substitution: Substitution | None
+    ) -> tuple[Array, Array]:
+        """The primal and the dual vector of CVXPY's conic form."""
+        primal, duals = [solution.x], [solution.y, solution.z]
+        for name, (columns, _) in self.bounds.items():
+            duals.append(getattr(solution, f"z_{name}")[..., columns])
+        if substitution is not None:
+            t, slope = substitution.recover(solution)
+            primal.append(t)
+            duals.append(slope * self.defined.weights.astype(slope.dtype))
+        return (
+            jnp.concatenate(primal, axis=-1)[..., self.column_order],
+            jnp.concatenate(duals, axis=-1)[..., self.row_order],
+        )
+
+    def _features(self, value: Array, parameter: cp.Parameter, dtype: Any) -> Array:
+        flat = value.reshape(
+            *value.shape[: value.ndim - parameter.ndim], parameter.size
+        )
+        parts = [real := flat.real.astype(dtype)]
+        if parameter.id in self.logged:
+            parts.append(
+                jnp.where(real > 0, jnp.log(jnp.where(real > 0, real, 1)), jnp.nan)
+            )
+        elif parameter.is_complex():
+            parts.append(flat.imag.astype(dtype))
+        return jnp.concatenate(parts, axis=-1)
 
 
-def _selection(
+def _sources(
     canonical: Canonical, parameters: Sequence[cp.Parameter]
-) -> tuple[scipy.sparse.csr_array, set[int]]:
-    """The matrix from `(features, 1)` to CVXPY's vector of parameters.
+) -> tuple[Places, Places, set[int]]:
+    """The owner and the feature behind each entry of CVXPY's vector of parameters.
 
     CVXPY's reductions only move entries, so sending the features' own places through
     them shows where each one goes. Also returns the parameters that need a logarithm.
     """
-    places, logged, start = {}, set(), 0
-    for parameter in parameters:
+    starts = np.cumsum([0, *(2 * parameter.size for parameter in parameters)])
+    places, logged = {}, set()
+    for parameter, start in zip(parameters, starts, strict=False):
         own = start + np.arange(parameter.size, dtype=float).reshape(parameter.shape)
         imaginary = 1j * (own + parameter.size) if parameter.is_complex() else 0
-        places[parameter.id], start = own + imaginary, start + 2 * parameter.size
+        places[parameter.id] = own + imaginary
     for reduction in canonical.chain.reductions:
         if isinstance(reduction, Dgp2Dcp):
             for old, (new,) in reduction.param_id_map.items():
@@ -88,52 +160,13 @@ def _selection(
         else:
             places = reduction.param_forward(places)
     program = canonical.program
-    columns = np.full(program.total_param_size + 1, start)
+    found = np.full(program.total_param_size + 1, starts[-1])
     for parameter in program.parameters:
         first = program.param_id_to_col[parameter.id]
-        columns[first : first + parameter.size] = np.ravel(places[parameter.id], "F")
-    entries = np.ones(columns.size), (np.arange(columns.size), columns)
-    return scipy.sparse.csr_array(entries, (columns.size, start + 1)), logged
-
-
-def _block(tensor: Any, height: int, down: range, across: range) -> Any:
-    """The terms of a block of a matrix: their places by rows, features and weights."""
-    terms = scipy.sparse.coo_array(tensor)
-    column, row = np.divmod(terms.row.astype(np.int64), height)
-    row, column = row - down.start, column - across.start
-    kept = (row >= 0) & (row < len(down)) & (column >= 0) & (column < len(across))
-    kept &= terms.data != 0
-    return (row * len(across) + column)[kept], terms.col[kept], terms.data[kept]
-
-
-class _Field:
-    """One array of the problem: a constant, plus terms from each parameter."""
-
-    def __init__(self, terms: Any, shape: tuple[int, ...], starts: np.ndarray):
-        places, features, weights = terms
-        self.shape, self.indices, size = shape, None, math.prod(shape)
-        pattern, compact = np.unique(places, return_inverse=True)
-        if len(shape) == 2 and stays_sparse(shape, pattern.size):
-            self.indices = np.stack(np.divmod(pattern, shape[1]), 1).astype(np.int32)
-            places, size = compact, pattern.size
-        fixed = features == starts[-1]
-        self.constant = np.bincount(places[fixed], weights[fixed], size)
-        owners = np.searchsorted(starts, features, side="right") - 1
-        self.terms = [
-            (k, places[own], features[own] - starts[k], weights[own])
-            for k in np.unique(owners[~fixed])
-            for own in [owners == k]
-        ]
-
-    def __call__(self, features: Sequence[Float[Array, "..."]], dtype: Any) -> Any:
-        batch = jnp.broadcast_shapes(*(features[k].shape[:-1] for k, *_ in self.terms))
-        total = jnp.asarray(self.constant, dtype)
-        total = jnp.broadcast_to(total, batch + total.shape)
-        for k, places, columns, weights in self.terms:
-            picked = jnp.broadcast_to(features[k][..., columns], batch + columns.shape)
-            factors = jnp.broadcast_to(weights.astype(dtype), picked.shape)
-            total = total.at[..., places].add(factors * picked)
-        if self.indices is None:
-            return total.reshape(batch + self.shape)
-        indices = jnp.broadcast_to(self.indices, batch + self.indices.shape)
-        return BCOO((total, indices), shape=batch + self.shape)
+        found[first : first + parameter.size] = np.ravel(places[parameter.id], "F")
+    owners = np.searchsorted(starts, found, side="right") - 1
+    return (
+        np.where(found == starts[-1], CONSTANT, owners),
+        found - starts[owners],
+        logged,
+    )

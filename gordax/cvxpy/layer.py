@@ -16,13 +16,11 @@ from .canonical import canonicalise
 from .inputs import Inputs
 from .options import checked_solver, translated
 from .outputs import Outputs
-
-_problem = eqx.filter_jit(Inputs.problem)
-_values = eqx.filter_jit(Outputs.values)
+from .presolve import Substitution
 
 
 class LayerSolution(eqx.Module):
-    """What `CvxpyLayer.solve` returns. Every field has the batch axis, if there is one."""
+    """What `CvxpyLayer.solve` returns. In a batch, every field has the batch axis."""
 
     variables: tuple[Array, ...]
     """The values that calling the layer gives."""
@@ -101,7 +99,7 @@ class CvxpyLayer:
             options: Arguments of `gordax.solve`, such as `throw` and `gap`. `gap` may
                 be traced, and may have the batch axis.
         """
-        problem = self.problem(*values)
+        problem, substitution = self._lower(values)
         given = self._solver_args | (solver_args or {})
         options = translated(given, problem.c.dtype) | options
         batch = problem.offset.shape or np.shape(options["gap"])
@@ -113,12 +111,13 @@ class CvxpyLayer:
         leaves = jax.tree.leaves(solution)
         if not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):  # pyright: ignore
             self._last = solution
-        return LayerSolution(
-            *_values(self._outputs, solution), solution.status, solution
-        )
+        return _result(self._inputs, self._outputs, solution, substitution)
 
     def problem(self, *values: ArrayLike) -> gx.Problem:
         """The conic form that the layer solves for these values of the parameters."""
+        return self._lower(values)[0]
+
+    def _lower(self, values: Sequence[Any]) -> tuple[gx.Problem, Substitution | None]:
         parameters = self._inputs.parameters
         if len(values) != len(parameters):
             raise ValueError(
@@ -136,6 +135,23 @@ class CvxpyLayer:
             sizes = ", ".join(f"{name} has {size}" for name, size in batches)
             raise ValueError(f"Inconsistent batch sizes: {sizes}.")
         return _problem(self._inputs, arrays, _float_type(values), batch)
+
+
+@eqx.filter_jit
+def _problem(inputs: Inputs, *arguments: Any) -> tuple[gx.Problem, Substitution | None]:
+    with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
+        return inputs.problem(*arguments)
+
+
+@eqx.filter_jit
+def _result(
+    inputs: Inputs, outputs: Outputs, solution: gx.Solution, substitution: Any
+) -> LayerSolution:
+    with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
+        values = outputs.values(
+            *inputs.restore(solution, substitution), solution.objective
+        )
+    return LayerSolution(*values, solution.status, solution)
 
 
 def _array(value: Any, parameter: cp.Parameter) -> Array:

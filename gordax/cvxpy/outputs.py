@@ -1,4 +1,4 @@
-"""From a gordax solution to the values of CVXPY's variables, in JAX."""
+"""From the solution of the conic form to the values of CVXPY's variables, in JAX."""
 
 import copy
 import functools
@@ -13,8 +13,6 @@ import scipy.sparse
 from cvxpy.reductions import Dgp2Dcp
 from cvxpy.reductions.solution import Solution as CvxpySolution
 from jaxtyping import Array
-
-import gordax as gx
 
 from .canonical import Canonical
 
@@ -47,9 +45,10 @@ class Outputs:
                     "variable of one of its constraints."
                 )
 
-    def values(self, solution: gx.Solution) -> tuple[tuple[Array, ...], Array]:
-        """The variables, and the objective."""
-        duals = jnp.concatenate([solution.y, solution.z], axis=-1)
+    def values(
+        self, primal: Array, duals: Array, objective: Array
+    ) -> tuple[tuple[Array, ...], Array]:
+        """The variables and the objective, from those of the conic form."""
 
         def unlog(value: Array) -> Array:
             # The ray of an unbounded member may be long, and its value must stay finite.
@@ -58,10 +57,10 @@ class Outputs:
 
         finish = unlog if self.geometric else lambda value: value
         values = tuple(
-            finish(gather(solution.x)) if is_primal else gather(duals)
+            finish(gather(primal)) if is_primal else gather(duals)
             for is_primal, gather in self.sources
         )
-        return values, finish(solution.objective)
+        return values, finish(objective)
 
 
 class _Gather:
@@ -85,12 +84,10 @@ class _Gather:
         self.weights = weights if weights[1].any() else weights[:1]
 
     def __call__(self, vector: Array) -> Array:
-        parts = []
-        for weights, places in zip(self.weights, self.places, strict=False):
-            picked = vector[..., places]
-            parts.append(
-                picked * jnp.broadcast_to(weights, picked.shape).astype(picked.dtype)
-            )
+        parts = [
+            vector[..., places] * weights.astype(vector.dtype)
+            for weights, places in zip(self.weights, self.places, strict=False)
+        ]
         return parts[0] if len(parts) == 1 else jax.lax.complex(*parts)
 
 

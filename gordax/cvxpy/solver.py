@@ -154,7 +154,7 @@ def _problem(data: dict[str, Any]) -> gx.Problem:
         b=side[:p],
         G=matrix(rows[p:]),
         h=side[p:],
-        cones=cones_of(dims),
+        cones=cones_of(dims, dims.nonneg),
     )
 
 

@@ -1,0 +1,125 @@
+"""A training step with gordax and with cvxpylayers: `python -m bench.cvxpy_layers`.
+
+Both layers have their default settings and work in float64. cvxpylayers' default
+backend cannot be traced, so only its optimiser update is compiled.
+"""
+
+import argparse
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import cvxpylayers.jax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array
+
+import gordax.cvxpy
+
+from .timing import Timing, machine, measure, table
+
+FEATURES = 16
+
+
+class Model(NamedTuple):
+    problem: cp.Problem
+    parameters: list[cp.Parameter]
+    """The first is predicted for each example; the rest are shared weights."""
+    variable: cp.Variable
+    shared: list[np.ndarray]
+
+
+def capped_simplex(rng: np.random.Generator) -> Model:
+    """Sparsemax over 32 classes, none of which may get more than 0.3."""
+    y, scores = cp.Variable(32), cp.Parameter(32)
+    constraints = [cp.sum(y) == 1, y >= 0, y <= 0.3]
+    objective = cp.Minimize(cp.sum_squares(y) / 2 - scores @ y)
+    return Model(cp.Problem(objective, constraints), [scores], y, [])
+
+
+def learned_polytope(rng: np.random.Generator) -> Model:
+    """The projection of 20 numbers onto 30 learned inequalities."""
+    y, x, G, h = cp.Variable(20), *map(cp.Parameter, (20, (30, 20), 30))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(y - x)), [G @ y <= h])
+    return Model(problem, [x, G, h], y, [rng.normal(size=G.shape), np.ones(30)])
+
+
+def portfolio(rng: np.random.Generator) -> Model:
+    """The best return of 20 assets within a risk limit, with a learned risk model."""
+    w, returns, root = cp.Variable(20), cp.Parameter(20), cp.Parameter((20, 20))
+    constraints = [cp.sum(w) == 1, w >= 0, cp.norm(root @ w) <= 0.4]
+    problem = cp.Problem(cp.Maximize(returns @ w), constraints)
+    start = np.eye(20) + 0.1 * rng.normal(size=root.shape)
+    return Model(problem, [returns, root], w, [start])
+
+
+def soft_top_k(rng: np.random.Generator) -> Model:
+    """Five of 20 labels, smoothed by entropy, which needs exponential cones."""
+    y, scores = cp.Variable(20), cp.Parameter(20)
+    objective = cp.Maximize(scores @ y + cp.sum(cp.entr(y)))
+    return Model(cp.Problem(objective, [cp.sum(y) == 5, y <= 1]), [scores], y, [])
+
+
+MODELS = {
+    f.__name__: f for f in (capped_simplex, learned_polytope, portfolio, soft_top_k)
+}
+
+
+def training_step(model: Model, layer_type: Any, batch: int) -> Callable[[], Any]:
+    """One Adam step, from the same weights each time. It returns the gradient first."""
+    rng, size = np.random.default_rng(1), model.variable.size
+    layer = layer_type(model.problem, model.parameters, [model.variable])
+    inputs, targets = (
+        jnp.asarray(rng.normal(size=(batch, k))) for k in (FEATURES, size)
+    )
+    weights = [rng.normal(size=(FEATURES, size)) / FEATURES**0.5, *model.shared]
+    weights, optimiser = list(map(jnp.asarray, weights)), optax.adam(1e-3)
+    state, update = optimiser.init(weights), jax.jit(optimiser.update)
+
+    def loss(weights: list[Array]) -> Array:
+        (output,) = layer(inputs @ weights[0], *weights[1:])
+        return jnp.mean((output - targets) ** 2)
+
+    def step(weights: Any, state: Any) -> Any:
+        gradient = jax.grad(loss)(weights)
+        updates, state = update(gradient, state)
+        return gradient, optax.apply_updates(weights, updates), state
+
+    run = jax.jit(step) if layer_type is gordax.cvxpy.CvxpyLayer else step
+    return lambda: run(weights, state)
+
+
+def row(name: str, batch: int) -> list[str]:
+    model = MODELS[name](np.random.default_rng(0))
+
+    def timed(module: Any) -> tuple[Timing, np.ndarray]:
+        timing = measure(training_step(model, module.CvxpyLayer, batch), budget=1.5)
+        return timing, np.concatenate([np.ravel(v) for v in timing.result[0]])
+
+    (ours, gradient), (theirs, other) = timed(gordax.cvxpy), timed(cvxpylayers.jax)
+    return [
+        name.replace("_", " "),
+        f"{1e3 * ours.best:.1f}",
+        f"{1e3 * theirs.best:.0f}",
+        f"{theirs.best / ours.best:.1f}×",
+        f"{ours.first:.1f}",
+        f"{np.linalg.norm(gradient - other) / np.linalg.norm(other):.0e}",
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--batch", type=int, default=128)
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    header = ["Model", "gordax, ms", "cvxpylayers, ms", "Speed-up", "Compilation, s"]
+    rows = [row(name, arguments.batch) for name in arguments.models]
+    print(table([*header, "Gradients differ by"], rows))
+    print(f"\nBatch of {arguments.batch}; {machine()}")
+
+
+if __name__ == "__main__":
+    main()

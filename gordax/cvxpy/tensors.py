@@ -1,0 +1,85 @@
+"""Matrices whose entries are affine in the parameters."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+from jaxtyping import Array, Float, Int
+
+from .conic import stays_sparse
+
+Places = Int[np.ndarray, " count"]
+CONSTANT = -1
+"""The owner of a term that no parameter multiplies."""
+
+
+class Terms(NamedTuple):
+    """Entry `(row, column)` is the sum of `weight · features[owner][feature]`."""
+
+    row: Places
+    column: Places
+    owner: Places
+    feature: Places
+    weight: Float[np.ndarray, " count"]
+
+    @staticmethod
+    def of(tensor: Any, height: int, owners: Places, features: Places) -> "Terms":
+        """Read a CVXPY tensor, which maps its parameters to a matrix by columns."""
+        entries = scipy.sparse.coo_array((1, 1) if tensor is None else tensor)
+        entries.sum_duplicates()
+        column, row = np.divmod(entries.row.astype(np.int64), max(height, 1))
+        terms = Terms(
+            row, column, owners[entries.col], features[entries.col], entries.data
+        )
+        return terms.where(terms.weight != 0)
+
+    def where(self, kept: np.ndarray) -> "Terms":
+        return Terms(*(field[kept] for field in self))
+
+    def block(self, rows: Places, columns: Places, factors: Any = 1.0) -> "Terms":
+        """The submatrix, with each of its rows times a factor."""
+        terms = self.where(np.isin(self.row, rows) & np.isin(self.column, columns))
+        row, column = _positions(terms.row, rows), _positions(terms.column, columns)
+        weight = terms.weight * np.broadcast_to(factors, rows.shape)[row]
+        return terms._replace(row=row, column=column, weight=weight)
+
+
+def _positions(values: Places, among: Places) -> Places:
+    order = np.argsort(among)
+    return order[np.searchsorted(among, values, sorter=order)]
+
+
+class Field:
+    """Evaluates terms as an array, which has a batch axis only if a parameter has."""
+
+    def __init__(self, terms: Terms, shape: tuple[int, ...], dense: bool = False):
+        self.shape, self.indices, size = shape, None, math.prod(shape)
+        places = terms.row * math.prod(shape[1:]) + terms.column
+        pattern, compact = np.unique(places, return_inverse=True)
+        if len(shape) == 2 and not dense and stays_sparse(shape, pattern.size):
+            self.indices = np.stack(np.divmod(pattern, shape[1]), 1).astype(np.int32)
+            places, size = compact, pattern.size
+        fixed = terms.owner == CONSTANT
+        self.constant = np.bincount(places[fixed], terms.weight[fixed], size)
+        self.parts = []
+        for owner in np.unique(terms.owner[~fixed]):
+            own = terms.owner == owner
+            self.parts.append(
+                (owner, places[own], terms.feature[own], terms.weight[own])
+            )
+
+    def __call__(self, features: Sequence[Float[Array, "..."]], dtype: Any) -> Any:
+        batch = jnp.broadcast_shapes(*(features[k].shape[:-1] for k, *_ in self.parts))
+        total = jnp.asarray(self.constant, dtype)
+        total = jnp.broadcast_to(total, batch + total.shape)
+        for owner, places, columns, weights in self.parts:
+            picked = features[owner][..., columns] * weights.astype(dtype)
+            total = total.at[..., places].add(picked)
+        if self.indices is None:
+            return total.reshape(batch + self.shape)
+        indices = jnp.broadcast_to(self.indices, batch + self.indices.shape)
+        return BCOO((total, indices), shape=batch + self.shape)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from . import matrices
 from .matrices import Triplets, transposed_product
 from .program import Point, Program
-from .trees import all_finite, choose, reduce_together
+from .trees import all_finite, once, reduce_together
 
 _COLUMN_RANGE = 1e6
 
@@ -95,7 +95,7 @@ def equilibrate(program: Program) -> tuple[Scale, Bool[Array, ""]]:
     def sweep(columns: Array, _: None) -> tuple[Array, None]:
         equalities, rows = row_squares(columns)
         norms = transposed_product(A, equalities) + transposed_product(G, rows[skip:])
-        norms += curvature * _reciprocal(_typical(jnp.sqrt(curvature * columns)) ** 2)
+        norms += curvature * _reciprocal(_typical(jnp.sqrt(curvature * columns)))
         columns = columns * _reciprocal(norms * columns) ** 0.5
         return jnp.clip(columns, _COLUMN_RANGE**-2, _COLUMN_RANGE**2), None
 
@@ -104,26 +104,23 @@ def equilibrate(program: Program) -> tuple[Scale, Bool[Array, ""]]:
     squares = jnp.ones_like(program.c)
     squares, _ = jax.lax.scan(sweep, squares, length=sweeps)
     squares = (squares, *row_squares(squares))
-    columns, equalities, rows = (_power_of_two(jnp.sqrt(v)) for v in squares)
+    ones = jnp.ones_like(program.c)
+    finite = once(all_finite(A @ ones, G @ ones, program.quadratic(ones)))
+    columns, equalities, rows = (_root_in_twos(v, finite) for v in squares)
     rows = jnp.concatenate([jnp.tile(1 / columns, len(program.bounds)), rows[skip:]])
 
-    size = _power_of_two(_solution_size(program, equalities, rows))
+    square = _squared_size(program, equalities, rows)
+    finite = once(finite & all_finite(program.c, program.b, program.h, square))
+    size = _root_in_twos(square, finite)
     unit = columns * size
     slope = jnp.maximum(_typical(program.c * unit), _typical(curvature * unit**2))
-    cost = _power_of_two(0.3 * _reciprocal(slope))
-
-    ones = jnp.ones_like(program.c)
-    finite = all_finite(A @ ones, G @ ones, program.quadratic(ones))
-    columns, equalities, rows = choose(finite, (columns, equalities, rows), (1, 1, 1))
-    finite &= all_finite(
-        program.c, program.b, program.h, program.offset, slope, 1 / size
-    )
-    size, cost = choose(finite, (size, cost), (1, 1))
+    finite = once(finite & jnp.isfinite(slope + program.offset))
+    cost = _root_in_twos(0.09 * _reciprocal(slope), finite)
     return Scale(columns, equalities, rows, size, cost), finite
 
 
-def _solution_size(program: Program, equalities: Array, rows: Array) -> Array:
-    """The typical distance from the origin to the constraints that it violates.
+def _squared_size(program: Program, equalities: Array, rows: Array) -> Array:
+    """The mean squared distance from the origin to the constraints that it violates.
 
     Those that it satisfies may be far from binding, so they count only up to one.
     """
@@ -137,11 +134,11 @@ def _solution_size(program: Program, equalities: Array, rows: Array) -> Array:
 
 
 def _typical(vector: Array) -> Array:
-    """The root mean square of the entries that are not zero."""
+    """The mean square of the entries that are not zero."""
     (squares, count), _ = reduce_together(
         [vector**2, (vector != 0).astype(vector.dtype)]
     )
-    return jnp.sqrt(squares / jnp.maximum(count, 1))
+    return squares / jnp.maximum(count, 1)
 
 
 def _shared(program: Program, rows: Array) -> Array:
@@ -155,8 +152,10 @@ def _reciprocal(value: Array) -> Array:
     return 1 / jnp.where(value > 0, value, 1)
 
 
-def _power_of_two(value: Array) -> Array:
-    """The nearest power of two, by clearing the mantissa."""
-    info = jnp.finfo(value.dtype)
-    bits = jax.lax.bitcast_convert_type(value * 2**0.5, jnp.dtype(f"int{info.bits}"))
-    return jax.lax.bitcast_convert_type(bits >> info.nmant << info.nmant, value.dtype)
+def _root_in_twos(square: Array, valid: Array) -> Array:
+    """The power of two nearest to the root, by clearing bits; 1 if not `valid`."""
+    info = jnp.finfo(square.dtype)
+    bits = jax.lax.bitcast_convert_type(square, jnp.dtype(f"int{info.bits}"))
+    bits = ((bits >> info.nmant) | 1) << info.nmant  # The exponent's bias is odd.
+    power_of_four = jax.lax.bitcast_convert_type(bits, square.dtype)
+    return jnp.sqrt(jnp.where(valid, power_of_four, 1))

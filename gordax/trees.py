@@ -16,6 +16,14 @@ def choose(condition: Bool[ArrayLike, ""], yes: Tree, no: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
+def once(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """The flag, behind an operation that XLA holds too costly to repeat.
+
+    Otherwise all the logic that leads to it is copied into every kernel that reads it.
+    """
+    return jnp.sqrt(jnp.asarray(flag, jnp.float32)) > 0
+
+
 def advance(start: Tree, length: Float[ArrayLike, ""], direction: Tree) -> Tree:
     """`start + length * direction`."""
     return jax.tree.map(lambda a, b: a + length * b, start, direction)

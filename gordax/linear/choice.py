@@ -26,15 +26,15 @@ def newton_system(
     Raises:
         MemoryError: If its arrays would not fit in the machine.
     """
-    if solver is None:
-        solver = SparseLDL() if _suits_sparse(program) else lx.Cholesky()
+    if solver is None and _suits_sparse(program):
+        solver = SparseLDL()
     n, p, m = program.c.size, program.b.size, program.G.shape[0]
     if isinstance(solver, SparseLDL):
         _check_memory(program, 12 * _sparse_entries(program))
         return SparseSystem(program, solver)
     if program.standard and program.P is None and not program.bounds:
         _check_memory(program, 3 * p * (n + p))
-        return StandardSystem(program, solver)
+        return StandardSystem(program, solver or lx.Cholesky())
     m -= sum(s.count * s.dim for s in program.cones.stacks if takes_schur(program, s))
     _check_memory(program, 3 * (n * (n + p + m) + p * p))
     return DenseSystem(program, solver)

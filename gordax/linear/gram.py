@@ -1,5 +1,7 @@
 """The product `GᵀHG`."""
 
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,17 +14,22 @@ from ..matrices import Triplets
 from ..program import Program
 from .schur import Schur
 
-# Below this, the dense product is as quick, and it keeps more digits.
-_SCHUR_FLOPS = 3e8
+# Below these the dense product is quick enough, and it keeps more digits.
+_SCHUR_FLOPS, _SCHUR_ORDER = 1e10, 90
+
+
+def is_semidefinite(stack: Stack) -> bool:
+    return type(stack.cone(stack.parameters)) is PSD
 
 
 def takes_schur(program: Program, stack: Stack) -> bool:
     """Whether these are semidefinite cones whose rows of `G` should stay sparse."""
-    cone, n = stack.cone(stack.parameters), program.c.size
-    if type(cone) is not PSD or not isinstance(program.G, Triplets):
+    order, n = math.isqrt(2 * stack.dim), program.c.size
+    if not is_semidefinite(stack) or not isinstance(program.G, Triplets):
         return False
-    flops = stack.count * n * (4 * cone.order**3 + 2 * n * stack.dim)
-    return flops > _SCHUR_FLOPS and program.G.values.size > 0
+    flops = stack.count * n * (4 * order**3 + 2 * n * stack.dim)
+    costly = flops > _SCHUR_FLOPS or order > _SCHUR_ORDER
+    return costly and program.G.values.size > 0
 
 
 class Gram(eqx.Module):
@@ -40,7 +47,7 @@ class Gram(eqx.Module):
             stop = start + stack.count * stack.dim
             if takes_schur(program, stack):
                 rows = matrices.to_triplets(matrices.row_range(G, start, stop))
-                schurs.append(Schur(rows, int((2 * stack.dim) ** 0.5)))
+                schurs.append(Schur(rows, math.isqrt(2 * stack.dim)))
             else:
                 schurs.append(None)
                 dense.append((start, stop))
@@ -51,6 +58,13 @@ class Gram(eqx.Module):
         self.program, self.schurs = program, tuple(schurs)
         self.Gt = matrices.to_dense(G).T
 
+    def half(self, metric: ProductMetric) -> Float[Array, "n m"]:
+        """`(WG)ᵀ`, without the bounds and the rows of any `Schur`."""
+        skip = self.program.bound_rows
+        root = self._dense_part(metric.without(skip)).root
+        live = self.program.live[skip : skip + self.Gt.shape[1]]
+        return jax.vmap(lambda g: root(jnp.where(live, g, 0)))(self.Gt)
+
     def add_to(
         self, matrix: Float[Array, "n n"], metric: ProductMetric
     ) -> Float[Array, "n n"]:
@@ -58,11 +72,7 @@ class Gram(eqx.Module):
         program, skip = self.program, self.program.bound_rows
         own = metric.without(skip)
         if self.Gt.size:
-            root, live = (
-                self._dense_part(own).root,
-                program.live[skip:][: self.Gt.shape[1]],
-            )
-            half = jax.vmap(lambda g: root(jnp.where(live, g, 0)))(self.Gt)
+            half = self.half(metric)
             matrix += half @ half.T
         ones = jnp.ones(own.cones.dim, matrix.dtype)
         weights = own.cones.split(ones if own.weight is None else own.weight)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Int
 
 from ..linear import NewtonSystem
 from ..program import Point, Residual
-from ..trees import choose
+from ..trees import choose, once
 from .base import Code, Conditions, Outcome, Scalar, Solver, State, Task, first_of
 from .central import central_conditions
 from .criteria import Accuracy, accuracy, certificate_tolerance
@@ -93,6 +93,7 @@ class PredictorCorrector(Solver):
         program, aim = task.program, state.aim
         if task.gap is None and not program.cones.stacks:
             aim = aim._replace(centring=False)
+            state = dataclasses.replace(state, aim=aim)
         costly = program.c.size >= 64
         correctors = self.correctors or 1 + bool(program.cones.stacks) + costly
         here = (state.point, state.kappa, state.residual)
@@ -109,7 +110,7 @@ class PredictorCorrector(Solver):
             move.decrement,
             jnp.inf + state.kappa,
         )
-        return _judge(task, fixed, state, choose(moved, move, stay))
+        return _judge(task, fixed, state, choose(once(moved), move, stay))
 
     def terminate(self, task: Task, fixed: _Fixed, state: _State) -> Outcome:
         polishing = state.aim.centring & (state.goal == _Goal.TOLERANCE)
@@ -180,9 +181,10 @@ def _aim(
 
 def _judge(task: Task, fixed: _Fixed, state: _State, move: Move) -> _State:
     """Measure the new point, and decide whether to stop, centre, restart or go on."""
-    on_gap, seeking = state.goal == _Goal.GAP, state.goal == _Goal.FEASIBILITY
+    on_gap = jnp.array(task.gap is not None and state.goal == _Goal.GAP)
+    seeking = state.goal == _Goal.FEASIBILITY
     program = task.program.replace(c=jnp.where(seeking, 0, task.program.c))
-    point, centred = move.point, state.aim.centring
+    point, centred = move.point, jnp.asarray(state.aim.centring)
     r = program.residual(point)
     at = accuracy(task, program, point, r)
     mu = at.gap / jnp.maximum(program.degree, 1)
@@ -236,11 +238,15 @@ def _judge(task: Task, fixed: _Fixed, state: _State, move: Move) -> _State:
         (stalled, Code.INACCURATE),
         otherwise=Code.RUNNING,
     )
-    has_ray = (ray < tolerance) & (status == Code.RUNNING)
-    restart = has_ray | (lost & (status == Code.RUNNING))
+    has_ray = once((ray < tolerance) & (status == Code.RUNNING))
+    restart = has_ray
+    if task.gap is not None:
+        restart = once(has_ray | (lost & (status == Code.RUNNING)))
     keep = improved | verdict.landed | has_ray | (farkas < tolerance)
     progress = at.progress(task, move.decrement, move.length)
-    best = choose(keep, point, state.best)
+    best = choose(once(keep), point, state.best)
+    if task.gap is not None or program.cones.stacks:
+        centring = once(centring)
     aim = _aim(task, at, move, on_gap, centring, landing)
     onward = _State(
         status, progress, point, kappa, r, aim, state.goal, centring_steps,

@@ -1,3 +1,8 @@
-"""Problems in Domain-Driven form."""
+"""Domain-Driven problems, whose constraints are convex sets that need not be cones."""
 
-__all__ = []
+from .. import sets
+from .problem import DomainProblem
+from .solver import DomainDriven
+from .sums import Sum, SumProblem
+
+__all__ = ["DomainDriven", "DomainProblem", "Sum", "SumProblem", "sets"]

@@ -1,0 +1,165 @@
+"""The search directions of Karimi and Tunçel (2018), from one factorisation.
+
+Their system has a block for the primal barrier and one for its inverse. Its sum and its
+difference are each the Newton matrix `AᵀΦ″A` with one border, for `τ`. Here the paper's
+`y` is `−τz`, its `u` is `s`, and its `μ` is `τ²` times ours. The problem is homogeneous
+in `(τ, y, μ)`, so each direction is stated as if `τ` were 1.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..cones.product import Rows
+from ..linear import NewtonSystem
+from ..program import Point, Program, Residual
+from ..solvers.base import Scalar
+from ..trees import advance, choose, largest, times, zeros_like
+from . import oracles
+
+
+class Iterate(NamedTuple):
+    point: Point
+    """The dual has zeros on the first rows of hulls."""
+    tau: Scalar
+    mu: Scalar
+    """On the path, `z = −μ∇Φ(s)`."""
+    proximity: Scalar
+    shadow: Rows
+    """`∇Φ*(−z/μ)`."""
+
+
+class Path(NamedTuple):
+    """The start, which defines the path: the residuals are `1/τ` times its own."""
+
+    start: Iterate
+    residual: Residual
+    weight: Scalar
+    """The paper's `ξθ`."""
+
+
+class Direction(NamedTuple):
+    d: Point
+    """What a step adds to the point, once divided by `1 + dtau`."""
+    dtau: Scalar
+    """The relative growth of `τ`."""
+    dmu: Scalar
+    """The relative growth of `τ²μ`."""
+
+
+class Directions(NamedTuple):
+    predictor: Direction
+    """It has `dmu = 1`."""
+    corrector: Direction
+    """It has `dmu = 0`."""
+    frozen: Direction
+    """The Newton step, with `τ` fixed, to the central point that was asked for."""
+    decrement: Scalar
+    """The local norm of `frozen`."""
+    ray: Point
+    """A ray, if the columns of the data are dependent and the cost sees it."""
+    farkas: Point
+    """A Farkas certificate, if the equalities contradict each other."""
+
+
+def directions(
+    system: NewtonSystem,
+    program: Program,
+    path: Path,
+    at: Iterate,
+    target: Scalar,
+    removed: Scalar,
+    caution: Scalar,
+) -> Directions:
+    """`frozen` aims at `μ = target`, and removes that share of the residuals."""
+    point, mu = at.point, at.mu
+    g, v = oracles.gradient(program, point.s), -program.masked(point.z) / mu
+    metric = oracles.metric(program, point.s)
+    delta = at.shadow - point.s
+    e, r, zero = (
+        times(1 / at.tau, path.residual),
+        program.residual(point),
+        zeros_like(point),
+    )
+
+    def pull(rows: Rows) -> Point:
+        return Point(zero.x, zero.y, zero.z, rows)
+
+    def clearing(r: Residual, dual: Scalar | float, rows: Rows) -> Point:
+        return Point(-dual * r.dual, -r.equality, -r.cone, rows)
+
+    # With the dual in units of μ, the Newton matrix does not depend on μ.
+    sides = [
+        clearing(e, 0.0, g),
+        Point(program.c / mu, zero.y, zero.z, zero.s),
+        *map(pull, (v, g, v - g, metric.mv(delta))),
+        clearing(times(removed, r), 1 / mu, v - g * target / mu),
+    ]
+    near = Point(point.x, point.y / mu, point.z / mu, point.s)
+    factored = system.factor(metric, caution, near)
+    solved = jax.vmap(factored.solve_refined)(
+        jax.tree.map(lambda *a: jnp.stack(a), *sides)
+    )
+    border, cost, by_v, by_g, by_miss, by_delta, newton = (
+        jax.tree.map(lambda a, k=k: a[k], solved) for k in range(len(sides))
+    )
+    k, beta = program.c / mu, border.s
+    pivot = jnp.sum(metric.root(beta) ** 2) - 2 * g @ beta + path.weight
+    pivot += jnp.maximum(k @ cost.x, 0)
+
+    def combined(by_a: Point, a_side: Scalar, by_w: Point, w_side: Scalar) -> Direction:
+        dtau = (a_side - k @ by_w.x) / pivot
+        twist = (k @ by_a.x - w_side) / pivot
+        primal = advance(advance(by_a, dtau, border), -twist, cost)
+        dual = advance(advance(times(twist, border), -1, by_w), -dtau, cost)
+        dy, dz = mu * dual.y, mu * dual.z
+        dmu = _growth(path, at, Point(primal.x, dy, dz, primal.s), dtau)
+        d = Point(primal.x, dy - dtau * point.y, dz - dtau * point.z, primal.s)
+        return Direction(d, dtau, dmu)
+
+    weight, bent = path.weight, sides[5].s
+    predictor = combined(times(-1, by_v), weight - beta @ v, by_g, beta @ g - weight)
+    corrector = combined(
+        by_miss,
+        beta @ (v - g) - v @ delta,
+        times(-1, by_delta),
+        g @ delta - beta @ bent,
+    )
+    predictor = times(1 / predictor.dmu, predictor)
+    corrector = advance(corrector, -corrector.dmu, predictor)._replace(dmu=0 * mu)
+    frozen = Point(newton.x, mu * newton.y, mu * newton.z, newton.s)
+    return Directions(
+        predictor,
+        corrector,
+        Direction(frozen, 0 * mu, target / mu - 1),
+        jnp.maximum(
+            largest(metric.root(newton.s)), largest(metric.inverse_root_t(newton.z))
+        ),
+        Point(-cost.x, zero.y, zero.z, zero.s),
+        Point(zero.x, border.y, zero.z, zero.s),
+    )
+
+
+def _growth(path: Path, at: Iterate, d: Point, dtau: Scalar) -> Scalar:
+    """The paper's `μ` is linear in `(τx, τ, y)`. This is its relative change along `d`."""
+    start, r = path.start.point, path.residual
+    change = (
+        r.cone @ d.z
+        + r.equality @ d.y
+        - dtau * (r.cone @ start.z - path.weight * path.start.mu)
+    )
+    change -= r.dual @ (d.x + dtau * (at.point.x - start.x))
+    return change / (path.weight * at.tau * at.mu)
+
+
+def moved(program: Program, at: Iterate, way: Direction) -> Iterate:
+    """The iterate after a step, with an infinite proximity if it is not allowed."""
+    stretch = 1 + way.dtau
+    point = program.parked(advance(at.point, 1 / stretch, way.d))
+    mu = at.mu * (1 + way.dmu) / stretch**2
+    proximity, shadow = oracles.proximity(program, point.s, -point.z / mu)
+    sound = (stretch > 0) & jnp.isfinite(largest(point.x, point.y))
+    return Iterate(
+        point, at.tau * stretch, mu, choose(sound, proximity, jnp.inf), shadow
+    )

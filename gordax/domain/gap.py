@@ -1,0 +1,28 @@
+"""The gap of a Domain-Driven problem, beside that of its conic hull."""
+
+import dataclasses
+
+from ..cones.convex import Scalar
+from ..problem import Problem
+from ..program import lower
+from ..solution import Solution
+from .hull import Hull, set_degree
+
+
+def gap_share(problem: Problem) -> Scalar | None:
+    """`θ/ν`: at one central point, the sets' gap `μθ` over the hulls' gap `μν`.
+
+    It is `None` for a problem with no hull.
+    """
+    stacks = problem.cones.stacks
+    if not any(isinstance(stack.cone(stack.parameters), Hull) for stack in stacks):
+        return None
+    program = lower(problem)
+    return set_degree(program.cones, program.degree) / program.degree
+
+
+def with_gap_share(solution: Solution, share: Scalar) -> Solution:
+    history = solution.history
+    if history is not None:
+        history = dataclasses.replace(history, gap=share * history.gap)
+    return dataclasses.replace(solution, gap=share * solution.gap, history=history)

@@ -1,0 +1,74 @@
+"""The conic hull of a set, which lets sets share the machinery of cones."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ..cones.base import Cone, Scaling
+from ..cones.convex import ConvexSet, Scalar
+from ..cones.factored import ArrowMetric, prepend
+from ..cones.metric import Metric, Vector, dot
+from ..cones.product import Product
+
+# For any θ-barrier Φ and κ = 4θ, the hull's third derivative is at most 2.7 times what
+# self-concordance allows: maximise it over the bounds on Φ′ and Φ‴, at the worst θ = 1.
+_GENERAL_DEGREE, _GENERAL_EXCESS = 4, 2.7
+
+
+class Hull(Cone):
+    """Rows `(ρ, u)` with `u/ρ` in a set, and the barrier `Φ(u/ρ) − κ ln ρ`.
+
+    Where `ρ` is held fixed, its central path is that of `Φ`. For the built-in sets,
+    `κ = θ + 1` gives a known self-concordant barrier.
+    """
+
+    base: ConvexSet
+
+    def barrier(self, s: Vector) -> Scalar:
+        degree = jnp.asarray(self.degree(), s.dtype)
+        return self.base.barrier(s[1:] / s[0]) - degree * jnp.log(s[0])
+
+    def interior_point(self) -> Vector:
+        point = jnp.asarray(self.base.interior_point(), float)
+        return prepend(jnp.ones((), point.dtype), point)
+
+    @property
+    def dim(self) -> int:
+        return self.base.dim + 1
+
+    def contains(self, s: Vector) -> Bool[Array, ""]:
+        return (s[0] > 0) & self.base.contains(s[1:] / s[0])
+
+    def valid(self) -> Bool[ArrayLike, ""]:
+        return self.base.valid()
+
+    def degree(self) -> Float[ArrayLike, ""]:
+        theta = self.base.degree()
+        return theta + 1 if self.base._proven else _GENERAL_DEGREE * theta
+
+    def metric(self, s: Vector) -> Metric:
+        if type(self.base).metric is ConvexSet.metric:
+            return super().metric(s)
+        u = s[1:] / s[0]
+        inner = self.base.metric(u)
+        slope = inner.inverse_root_t(self.base.gradient(u))
+        corner = (
+            jnp.sqrt(jnp.asarray(self.degree(), s.dtype) - dot(slope, slope)) / s[0]
+        )
+        return ArrowMetric(
+            corner, jnp.full_like(u, 1 / s[0]), inner.root(u) + slope, inner
+        )
+
+    def misalignment(self, scaling: Scaling, s: Vector, z: Vector) -> Scalar:
+        excess = 1 if self.base._proven else _GENERAL_EXCESS
+        return excess * super().misalignment(scaling, s, z)
+
+
+def added_degree(cone: Cone) -> Float[ArrayLike, ""]:
+    """`κ − θ` for a hull, and zero for any other cone."""
+    return cone.degree() - cone.base.degree() if isinstance(cone, Hull) else 0.0
+
+
+def set_degree(cones: Product, degree: Scalar) -> Scalar:
+    """The sets' own barrier parameter `θ`, given that of their hulls."""
+    added = cones.join(lambda cone: jnp.asarray(added_degree(cone), degree.dtype))
+    return degree - jnp.sum(added)

@@ -1,0 +1,181 @@
+"""The Domain-Driven form, and its translation to and from the conic one."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.sparse import BCOO
+from jaxtyping import Array, Float
+
+from ..cones import Cone
+from ..cones.check import require_sound
+from ..cones.convex import ConvexSet
+from ..cones.product import Product
+from ..guess import Guess
+from ..matrices import Stored
+from ..problem import Problem, as_arrays
+from ..solution import Solution
+from .hull import Hull
+
+_RANKS = dict(c=1, A=2, b=1, A_eq=2, b_eq=1, offset=0)
+
+
+class DomainProblem(eqx.Module):
+    """Minimise `cᵀx + offset` subject to `Ax + b ∈ D`, a product of convex sets.
+
+    In its solution, `s = Ax + b`, and the duals satisfy `c − Aᵀz + A_eqᵀy = 0`, where
+    `−z` is normal to `D` at `s`. The data may take any form that `Problem` accepts, and
+    for `solve_batch` any of them may have one more leading axis.
+
+    Args:
+        c: The cost.
+        A: The constraints' matrix, of any rank.
+        b: Their constant.
+        sets: The factors of `D`, which cover the rows of `A` in order: any cones, and
+            any members of `gordax.sets`.
+        A_eq: The matrix of the equalities `A_eq x = b_eq`.
+        b_eq: Their right-hand side.
+        offset: The objective's constant.
+    """
+
+    c: Float[Array, "*#batch n"]
+    A: Stored
+    b: Float[Array, "*#batch m"]
+    A_eq: Stored | None
+    b_eq: Float[Array, "*#batch p"] | None
+    offset: Float[Array, "*#batch"]
+    _hulls: Product
+
+    def __init__(
+        self,
+        c: Any,
+        A: Any,
+        b: Any,
+        sets: Iterable[ConvexSet] | ConvexSet,
+        *,
+        A_eq: Any = None,
+        b_eq: Any = None,
+        offset: Any = 0.0,
+    ):
+        data, dtype = as_arrays(
+            dict(c=c, A=A, b=b, A_eq=A_eq, b_eq=b_eq, offset=offset)
+        )
+        _check_shapes({name: tuple(value.shape) for name, value in data.items()})
+        self.c, self.A, self.b = data["c"], data["A"], data["b"]
+        self.A_eq, self.b_eq = data.get("A_eq"), data.get("b_eq")
+        self.offset, self._hulls = data["offset"], _hulls(sets, dtype)
+        covered, rows = len(self._rows), self.b.shape[-1]
+        if covered != rows:
+            raise ValueError(f"sets cover {covered} rows, but A has {rows} rows.")
+
+    @property
+    def sets(self) -> list[ConvexSet]:
+        """The factors of `D`."""
+        return [cone.base if isinstance(cone, Hull) else cone for cone in self._hulls]
+
+    @property
+    def _rows(self) -> np.ndarray:
+        """Where each row is in the conic form, which adds one in front of each hull."""
+        flags = [np.ones(self._hulls.orthant, bool)]
+        for stack in self._hulls.stacks:
+            added = isinstance(stack.cone(stack.parameters), Hull)
+            flags.append(np.tile(np.arange(stack.dim) >= added, stack.count))
+        return np.sort(self._hulls.order[np.concatenate(flags)])
+
+    def _spread(self, values: Array, fill: float) -> Array:
+        """The last axis in the conic form's rows, with `fill` in the added ones."""
+        source = np.full(self._hulls.dim, values.shape[-1])
+        source[self._rows] = np.arange(values.shape[-1])
+        filler = jnp.full((*values.shape[:-1], 1), fill, values.dtype)
+        return jnp.concatenate([values, filler], axis=-1)[..., source]
+
+    @eqx.filter_jit
+    def _conic(self) -> Problem:
+        """The problem over the sets' conic hulls."""
+        A, size = self.A, self._hulls.dim
+        if isinstance(A, BCOO):
+            rows = jnp.asarray(np.r_[self._rows, size], A.indices.dtype)[
+                A.indices[..., 0]
+            ]
+            places = jnp.stack([rows, A.indices[..., 1]], axis=-1)
+            G = BCOO((-A.data, places), shape=(*A.shape[:-2], size, A.shape[-1]))
+        else:
+            G = -self._spread(jnp.asarray(A).mT, 0).mT
+        h = self._spread(self.b, 1)
+        problem = Problem(
+            self.c, A=self.A_eq, b=self.b_eq, G=G, h=h, offset=self.offset
+        )
+        return eqx.tree_at(lambda p: p.cones, problem, self._hulls)
+
+    def _sizes(self) -> dict[str, int]:
+        """The length of each field of a solution."""
+        n, m = self.c.shape[-1], self.b.shape[-1]
+        p = 0 if self.b_eq is None else self.b_eq.shape[-1]
+        return dict(x=n, s=m, y=p, z=m, z_lb=n, z_ub=n)
+
+    def _lift(self, guess: Guess) -> Guess:
+        """A guess for the conic form. Each added dual makes its set complementary."""
+        if guess.s is None:
+            return Guess(guess.x, y=guess.y)
+        s, z = self._spread(guess.s, 1), None
+        if guess.z is not None:
+            z, hull = self._spread(guess.z, 0), np.ones(self._hulls.dim, bool)
+            hull[self._rows] = False
+            sizes = [
+                n if k < 0 else self._hulls.stacks[k].dim for k, n in self._hulls.blocks
+            ]
+            block = np.repeat(np.arange(len(sizes)), sizes)
+            products = jnp.zeros_like(s * z).at[..., block].add(s * z)
+            z = jnp.where(hull, -products[..., block], z)
+        return Guess(guess.x, s=s, y=guess.y, z=z)
+
+    @eqx.filter_jit
+    def _recover(self, solution: Solution) -> Solution:
+        """The conic form's solution, without the added rows."""
+        s, z = solution.s[..., self._rows], solution.z[..., self._rows]
+        return dataclasses.replace(solution, s=s, z=z)
+
+
+def _hulls(sets: Iterable[ConvexSet] | ConvexSet, dtype: Any) -> Product:
+    sets = [sets] if isinstance(sets, ConvexSet | type) else list(sets)
+    hulls: dict[int, Cone] = {}
+    for index, member in enumerate(sets):
+        if not isinstance(member, ConvexSet):
+            raise ValueError(
+                f"sets[{index}] must be a cone or a set such as "
+                f"gordax.sets.ExpEpigraph(), but is {member!r}."
+            )
+        if id(member) not in hulls:
+            require_sound(member)
+            hulls[id(member)] = member if isinstance(member, Cone) else Hull(member)
+    return Product.of([hulls[id(member)] for member in sets], dtype)
+
+
+def _check_shapes(shapes: dict[str, tuple[int, ...]]) -> None:
+    for name in ("c", "A", "b", "offset"):
+        if name not in shapes:
+            raise ValueError(f"{name} is required.")
+    for name, shape in shapes.items():
+        if len(shape) - _RANKS[name] not in (0, 1):
+            raise ValueError(
+                f"{name} must have {_RANKS[name]} axes, or one more for a batch, "
+                f"but has shape {shape}."
+            )
+    if ("A_eq" in shapes) != ("b_eq" in shapes):
+        raise ValueError("A_eq and b_eq must be given together.")
+    n = shapes["c"][-1]
+    for matrix, side in (("A", "b"), ("A_eq", "b_eq"))[: 1 + ("A_eq" in shapes)]:
+        (rows, columns), entries = shapes[matrix][-2:], shapes[side][-1]
+        if columns != n:
+            raise ValueError(f"{matrix} has {columns} columns, but c has {n} entries.")
+        if rows != entries:
+            raise ValueError(
+                f"{side} has {entries} entries, but {matrix} has {rows} rows."
+            )
+    batches = {k: shape[0] for k, shape in shapes.items() if len(shape) > _RANKS[k]}
+    if len(set(batches.values())) > 1:
+        sizes = ", ".join(f"{name} has {size}" for name, size in batches.items())
+        raise ValueError(f"The batch sizes differ: {sizes}.")

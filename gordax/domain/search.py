@@ -1,0 +1,71 @@
+"""Step lengths, judged by the proximity to the path."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from ..program import Program
+from ..solvers.base import Scalar
+from ..trees import advance, choose, times, while_loop
+from .directions import Direction, Iterate, moved
+
+NEAR = 1.25
+"""Below this proximity, the next step is a predictor. It is the paper's `δ₁`."""
+
+FAR = 1.75
+"""A predictor stays below this one, the paper's `δ₂`."""
+
+_NOISE = 0.05
+"""A corrector may end anywhere below this, since rounding may hide its gain."""
+
+_MAX_TRIALS = 24
+
+
+class _Search(NamedTuple):
+    best: Iterate
+    length: Scalar
+    """That of `best`: zero until a trial is accepted."""
+    trial: Scalar
+    refused: Scalar
+    going: Bool[Array, ""] | bool
+    count: Int[Array, ""] | int
+
+
+def search(
+    program: Program,
+    at: Iterate,
+    way: Direction,
+    onward: Direction,
+    longest: Scalar,
+    predicts: Array,
+) -> tuple[Iterate, Scalar]:
+    """The next iterate and the step to it, which is zero if there is none.
+
+    A step of length `a` moves `min(a, 1)` along `way` and `a` along `onward`, so a long
+    predictor also corrects the point that it starts from. A predictor bisects for the longest step that stays within `FAR`. A corrector
+    backtracks for as long as the proximity falls.
+    """
+
+    def attempt(state: _Search) -> _Search:
+        step = advance(times(jnp.minimum(state.trial, 1), way), state.trial, onward)
+        new = moved(program, at, step)
+        bar = jnp.where(predicts, FAR, jnp.maximum(state.best.proximity, _NOISE))
+        accepted = new.proximity < bar
+        length = jnp.where(accepted, state.trial, state.length)
+        refused = jnp.where(accepted, state.refused, state.trial)
+        between = jnp.where(length > 0, jnp.sqrt(length * refused), refused / 5)
+        settled = jnp.where(accepted, new.proximity < 0.1, length > 0)
+        done = jnp.where(predicts, refused < 1.03 * length, settled)
+        return _Search(
+            best=choose(accepted, new, state.best),
+            length=length,
+            trial=jnp.where(predicts, between, 0.7 * state.trial),
+            refused=refused,
+            going=~done & (state.count < _MAX_TRIALS),
+            count=state.count + 1,
+        )
+
+    start = _Search(at, 0 * longest, longest, longest, True, 0)
+    end = while_loop(lambda state: state.going, attempt, start, longest)
+    return end.best, end.length

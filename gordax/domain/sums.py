@@ -1,0 +1,228 @@
+"""Programs written with sums of convex functions of one variable, as in a textbook."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..cones import Nonnegative
+from ..guess import Guess
+from ..problem import as_arrays
+from ..sets import ScalarEpigraph
+from ..solution import Solution
+from ..trees import is_traced
+from .problem import DomainProblem
+
+
+class _Terms(eqx.Module):
+    """`Σ weightsᵢ f((Ax + b)ᵢ)`, where `epigraph` is that of `f`."""
+
+    epigraph: ScalarEpigraph
+    A: Float[Array, "terms n"]
+    b: Float[Array, " terms"]
+    weights: Float[Array, " terms"]
+
+
+class Sum(eqx.Module):
+    """The convex function `Σ αᵢ fᵢ(aᵢᵀx + βᵢ) + gᵀx + γ`, for a `SumProblem`.
+
+    Make one with `Sum.of` or `Sum.affine`. Sums add, and take numbers as addends and
+    factors. `left <= right` is the sum `left − right`, which a constraint holds at or
+    below zero.
+    """
+
+    terms: tuple[_Terms, ...]
+    g: Float[Array, " n"]
+    constant: Float[Array, ""]
+
+    # So that an array on the left of an operator leaves the work to this class.
+    __array_ufunc__ = None
+
+    @staticmethod
+    def of(epigraph: ScalarEpigraph, A: Any, b: Any = 0.0, weights: Any = 1.0) -> "Sum":
+        """`Σ weightsᵢ f((Ax + b)ᵢ)`.
+
+        Args:
+            epigraph: That of `f`, such as `gordax.sets.ExpEpigraph()`.
+            A: A dense row for each term.
+            b: A constant for each term, or one for all.
+            weights: A nonnegative weight for each term, or one for all.
+        """
+        if not isinstance(epigraph, ScalarEpigraph):
+            raise ValueError(
+                "Sum.of needs the epigraph of a function of one variable, such as "
+                f"gordax.sets.ExpEpigraph(), but got {epigraph!r}."
+            )
+        data, dtype = as_arrays(dict(A=A, b=b, weights=_nonnegative(weights)))
+        A = jnp.atleast_2d(data["A"])
+        if A.ndim != 2:
+            raise ValueError(f"A must be a matrix, but has shape {A.shape}.")
+        for name in ("b", "weights"):
+            if data[name].shape not in ((), A.shape[:1]):
+                raise ValueError(
+                    f"{name} has shape {data[name].shape}, but A has {len(A)} rows."
+                )
+        b, weights = (jnp.broadcast_to(data[k], len(A)) for k in ("b", "weights"))
+        terms = _Terms(epigraph, A, b, weights)
+        return Sum((terms,), jnp.zeros(A.shape[1], dtype), jnp.zeros((), dtype))
+
+    @staticmethod
+    def affine(g: Any, constant: Any = 0.0) -> "Sum":
+        """`gᵀx + constant`."""
+        data, _ = as_arrays(dict(g=g, constant=constant))
+        if (data["g"].ndim, data["constant"].ndim) != (1, 0):
+            raise ValueError(
+                "Sum.affine needs a vector and a number, but got shapes "
+                f"{data['g'].shape} and {data['constant'].shape}."
+            )
+        return Sum((), data["g"], data["constant"])
+
+    def __call__(self, x: Float[Array, " n"]) -> Float[Array, ""]:
+        """The value at `x`."""
+        values = (t.weights @ t.epigraph.value(t.A @ x + t.b) for t in self.terms)
+        return sum(values, start=self.g @ x + self.constant)
+
+    def __add__(self, other: Any) -> "Sum":
+        if not isinstance(other, Sum):
+            return Sum(self.terms, self.g, self.constant + _number(other))
+        if other.g.shape != self.g.shape:
+            raise ValueError(
+                f"One sum has {self.g.size} variables, but another has {other.g.size}."
+            )
+        terms = self.terms + other.terms
+        return Sum(terms, self.g + other.g, self.constant + other.constant)
+
+    def __mul__(self, factor: Any) -> "Sum":
+        factor = _nonnegative(_number(factor)) if self.terms else _number(factor)
+        terms = (dataclasses.replace(t, weights=factor * t.weights) for t in self.terms)
+        return Sum(tuple(terms), factor * self.g, factor * self.constant)
+
+    def __neg__(self) -> "Sum":
+        return self * -1
+
+    def __sub__(self, other: Any) -> "Sum":
+        return self + -other
+
+    def __rsub__(self, other: Any) -> "Sum":
+        return -self + other
+
+    __radd__, __rmul__, __le__, __ge__ = __add__, __mul__, __sub__, __rsub__
+
+    def __bool__(self) -> bool:
+        raise ValueError("A Sum has no truth value: write `a <= f <= b` as two sums.")
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, Sum) or np.ndim(value) != 0:
+        raise ValueError(f"A Sum combines with a number, but got {value!r}.")
+    return value
+
+
+def _nonnegative(weights: Any) -> Any:
+    """The weights. A traced one that is negative becomes NaN, which is invalid input."""
+    if is_traced(weights):
+        weights = jnp.asarray(weights)
+        return jnp.where(weights < 0, jnp.nan, weights)
+    if np.any(np.asarray(weights) < 0):
+        raise ValueError(
+            f"A convex term has the negative weight {np.min(weights)}, so the sum is not "
+            "convex. Such a term may only be minimised, or bounded from above."
+        )
+    return weights
+
+
+class SumProblem(DomainProblem):
+    """Minimise a `Sum` subject to others being at most zero.
+
+    Each term gets a hidden variable above it, as in Karimi and Tunçel (2018). In the
+    solution, `x` holds the user's variables alone. For each constraint, `z` holds its
+    multiplier and `s` its slack.
+
+    Args:
+        objective: A `Sum`, or the vector of a linear cost.
+        constraints: Sums that must not be positive, such as `f <= 1`.
+        A_eq: The dense matrix of the equalities `A_eq x = b_eq`.
+        b_eq: Their right-hand side.
+    """
+
+    _variables: int = eqx.field(static=True)
+    _constraints: int = eqx.field(static=True)
+    _terms: tuple[_Terms, ...]
+
+    def __init__(
+        self,
+        objective: Any,
+        constraints: Sequence[Sum] = (),
+        *,
+        A_eq: Any = None,
+        b_eq: Any = None,
+    ):
+        objective = objective if isinstance(objective, Sum) else Sum.affine(objective)
+        constraints = (
+            [constraints] if isinstance(constraints, Sum) else list(constraints)
+        )
+        n = objective.g.size
+        for index, constraint in enumerate(constraints):
+            if not isinstance(constraint, Sum) or constraint.g.size != n:
+                raise ValueError(
+                    f"constraints[{index}] must be a Sum of {n} variables, like the "
+                    f"objective, but is {constraint!r}."
+                )
+        sums = [objective, *constraints]
+        terms = tuple(t for each in sums for t in each.terms)
+        counts = [sum(len(t.b) for t in each.terms) for each in sums]
+        hidden, g = sum(counts), jnp.stack([each.g for each in sums])
+
+        def joined(name: str, empty: Array) -> Array:
+            return jnp.concatenate([empty, *(getattr(t, name) for t in terms)])
+
+        owner = np.repeat(np.arange(len(sums)), counts) == np.arange(len(sums))[:, None]
+        linear = jnp.hstack([g, jnp.where(owner, joined("weights", g[0, :0])[None], 0)])
+        arguments = jnp.pad(joined("A", g[:0]), ((0, 0), (0, hidden)))
+        bounds = jnp.eye(hidden, n + hidden, n, dtype=g.dtype)
+        A = jnp.hstack([arguments, bounds]).reshape(2 * hidden, n + hidden)
+        b = jnp.pad(joined("b", g[0, :0])[:, None], ((0, 0), (0, 1))).ravel()
+        constants = jnp.stack([each.constant for each in sums])
+        sets = [t.epigraph for t in terms for _ in range(len(t.b))]
+        super().__init__(
+            linear[0],
+            jnp.vstack([-linear[1:], A]),
+            jnp.concatenate([-constants[1:], b]),
+            [Nonnegative(len(constraints)), *sets],
+            A_eq=None if A_eq is None else _widened(A_eq, n, hidden, g.dtype),
+            b_eq=b_eq,
+            offset=constants[0],
+        )
+        self._variables, self._constraints, self._terms = n, len(constraints), terms
+
+    def _sizes(self) -> dict[str, int]:
+        n, m = self._variables, self._constraints
+        return super()._sizes() | dict(x=n, s=m, z=m, z_lb=n, z_ub=n)
+
+    def _lift(self, guess: Guess) -> Guess:
+        def above(t: _Terms) -> Array:
+            z = jnp.vectorize(lambda A, x, b: A @ x + b, signature="(k,n),(n),(k)->(k)")
+            value = t.epigraph.value(z(t.A, guess.x, t.b))
+            return jnp.where(jnp.isfinite(value), value, 0)
+
+        x = jnp.concatenate([guess.x, *map(above, self._terms)], axis=-1)
+        return Guess(x, y=guess.y)
+
+    @eqx.filter_jit
+    def _recover(self, solution: Solution) -> Solution:
+        solution, sizes = super()._recover(solution), self._sizes()
+        cut = {
+            name: getattr(solution, name)[..., :size] for name, size in sizes.items()
+        }
+        return dataclasses.replace(solution, **cut)
+
+
+def _widened(A_eq: Any, n: int, hidden: int, dtype: Any) -> Array:
+    A_eq = jnp.asarray(A_eq, dtype)
+    if A_eq.ndim != 2 or A_eq.shape[1] != n:
+        raise ValueError(f"A_eq has shape {A_eq.shape}, but there are {n} variables.")
+    return jnp.pad(A_eq, ((0, 0), (0, hidden)))

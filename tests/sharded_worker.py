@@ -1,0 +1,70 @@
+"""One process of `test_devices`: `sharded_worker.py [ADDRESS RANK]`."""
+
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from numpy.testing import assert_allclose
+
+import gordax as gx
+
+
+def solved(c, scale, mesh):
+    problem = gx.Problem(c, P=scale * jnp.eye(3), lb=0.0)
+    return gx.solve_batch(problem, gap=0.03, mesh=mesh).x
+
+
+def closed_form(c, scale, mesh):
+    """The root of `(scale·x + c) x = μ`."""
+    return (jnp.sqrt(c**2 + 4 * scale * 0.01) - c) / (2 * scale)
+
+
+def check(c, mesh, gradients):
+    """`c` has a member's own data, and `scale` is shared by all."""
+
+    def run(function, c):
+        def loss(c, scale):
+            x = function(c, scale, mesh)
+            return jnp.sum(x**2), x
+
+        if gradients:
+            return jax.jit(jax.grad(loss, (0, 1), has_aux=True))(c, 2.0)
+        return (), function(c, 2.0, mesh)
+
+    found, expected = run(solved, c), run(closed_form, c)
+    for ours, true in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        ours, true = (
+            v if v.is_fully_addressable else multihost_utils.process_allgather(v, True)
+            for v in (ours, true)
+        )
+        assert_allclose(ours, true, atol=1e-5)
+    return found[1]
+
+
+def main(address=None, rank=None):
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 2 if address else 4)
+    c = np.random.default_rng(0).normal(size=(8, 3))
+    if address:
+        jax.distributed.initialize(
+            address, 2, int(rank), coordinator_bind_address=address
+        )
+        sharding = NamedSharding(Mesh(jax.devices(), "data"), PartitionSpec("data"))
+        spread = jax.make_array_from_callback(c.shape, sharding, lambda at: c[at])
+        assert len(check(spread, sharding.mesh, gradients=True).devices()) == 4
+        check(c[:5], None, gradients=False)
+        jax.distributed.shutdown()
+    else:
+        assert len(check(c[:7], None, gradients=True).devices()) == 4
+        mesh = jax.make_mesh((1, 2), ("a", "b"), devices=jax.devices()[2:])
+        x = check(c, mesh, gradients=False)
+        assert {shard.device.id for shard in x.addressable_shards} == {2, 3}
+        assert [len(shard.data) for shard in x.addressable_shards] == [4, 4]
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,88 @@
+"""What can be shown of GPUs and TPUs without one, and the memory of a gradient."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gordax as gx
+
+
+def every_cone():
+    return [
+        gx.Nonnegative(2),
+        gx.SecondOrder(3),
+        gx.RotatedSecondOrder(3),
+        gx.PSD(2),
+        gx.HermitianPSD(2),
+        gx.Exponential(),
+        gx.AsymmetricExponential(),
+        gx.Power(0.3),
+        gx.AsymmetricPower(0.3),
+        gx.GeneralisedPower([0.3, 0.7], 2),
+        gx.GeometricMean(2),
+        gx.RelativeEntropy(1),
+        gx.LogDeterminant(2),
+        gx.SpectralNorm(2, 2),
+        gx.QuantumEntropy(2),
+        gx.QuantumRelativeEntropy(2),
+        gx.Hyperbolic(jnp.prod, np.ones(2)),
+        gx.BarrierCone(lambda s: -jnp.sum(jnp.log(s)), np.ones(2)),
+        gx.InfinityNorm(3),
+        gx.Dual(gx.InfinityNorm(3)),
+    ]
+
+
+@pytest.fixture(scope="module")
+def traced_gradient():
+    cones = every_cone()
+    public = {v for v in vars(gx).values() if isinstance(v, type)} - {gx.Cone}
+    assert {v for v in public if issubclass(v, gx.Cone)} == set(map(type, cones))
+    m = sum(cone.dim for cone in cones)
+    shapes = dict(c=(2, 3), P=(3, 3), A=(1, 3), b=(1,), G=(m, 3), h=(m,), lb=(3,))
+
+    def loss(data):
+        problem = gx.Problem(**data, cones=cones)
+        return jnp.sum(gx.solve_batch(problem, gap=1e-2, throw=False).x)
+
+    data = {k: jax.ShapeDtypeStruct(v, np.float32) for k, v in shapes.items()}
+    return jax.jit(jax.value_and_grad(loss)).trace(data)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_every_cone_lowers_without_the_host(traced_gradient, platform):
+    text = traced_gradient.lower(lowering_platforms=(platform,)).as_text()
+    targets = set(re.findall(r"custom_call @(\w+)", text))
+    assert not [name for name in targets if re.search("callback|lapack|python", name)]
+    assert "is_host_transfer" not in text
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products and all("HIGHEST" in line for line in products)
+
+
+def qp_loss(data, max_steps=None):
+    solution = gx.solve_batch(gx.Problem(**data), gap=1e-2, max_steps=max_steps)
+    return jnp.sum(solution.x**2)
+
+
+def qps(size):
+    shapes = dict(c=(10,), P=(10, 10), G=(20, 10), h=(20,))
+    return {k: jax.ShapeDtypeStruct((size, *v), float) for k, v in shapes.items()}
+
+
+def test_the_backward_pass_keeps_nothing_for_each_step():
+    def kept(max_steps):
+        def backward(data):
+            return jax.vjp(lambda data: qp_loss(data, max_steps), data)[1]
+
+        return sum(v.size for v in jax.tree.leaves(jax.eval_shape(backward, qps(1000))))
+
+    assert kept(5) == kept(5000) < 2 * sum(v.size for v in qps(1000).values())
+
+
+def test_the_gradient_of_a_huge_batch_fits_in_memory():
+    gradient = jax.jit(jax.grad(qp_loss)).lower(qps(100_000), 5000).compile()
+    memory = gradient.memory_analysis()
+    parts = ("argument", "output", "temp")
+    assert sum(getattr(memory, f"{part}_size_in_bytes") for part in parts) < 2e9

@@ -17,7 +17,7 @@ Task = Callable[..., Iterable[Record]]
 # Children fork from a server that has imported JAX, and has not started a backend.
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(["gordax"])
-_POLL_SECONDS = 0.2
+_POLL_SECONDS, _IDLE_SECONDS = 0.2, 20
 
 
 def records(
@@ -61,22 +61,35 @@ def merged(task: Task, *arguments: Any, **limits: Any) -> Record:
 def _watch(
     process: Any, reader: Connection, deadline: float, limit: float
 ) -> Iterator[Record]:
-    peak = 0.0
-    while time.monotonic() < deadline and peak <= limit:
+    peak, worked, worked_at = 0.0, 0.0, time.monotonic()
+    while True:
         try:
-            if not reader.poll(_POLL_SECONDS):
-                peak = max(peak, psutil.Process(process.pid).memory_info().rss / 1e6)
-            elif (record := reader.recv()) is None:
-                return
-            else:
+            if reader.poll(_POLL_SECONDS):
+                if (record := reader.recv()) is None:
+                    return
                 yield record
+                continue
+            child, now = psutil.Process(process.pid), time.monotonic()
+            peak, work = (
+                max(peak, child.memory_info().rss / 1e6),
+                child.cpu_times().user,
+            )
+            if work > worked + _POLL_SECONDS or child.status() == psutil.STATUS_STOPPED:
+                worked, worked_at = work, now
         except psutil.NoSuchProcess:
             continue
         except EOFError:
             process.join()
             yield dict(status="crashed", note=f"exit code {process.exitcode}")
             return
-    yield dict(status="memory_limit" if peak > limit else "time_limit", megabytes=peak)
+        ends = dict(
+            memory_limit=peak > limit,
+            time_limit=now > deadline,
+            hung=now > worked_at + _IDLE_SECONDS,
+        )
+        if any(ends.values()):
+            yield dict(status=max(ends, key=ends.__getitem__), megabytes=peak)
+            return
 
 
 def _serve(writer: Connection, task: Task, arguments: tuple[Any, ...]) -> None:

@@ -100,7 +100,7 @@ def _solve(instance: Instance, solver: str, seconds: float) -> Record:
     runs = []
     for settings in choices:
         # Twice the target, so that a solve which misses it is measured and not lost.
-        limits = dict(seconds=seconds, megabytes=2 * MEMORY_MEGABYTES)
+        limits: Record = dict(seconds=seconds, megabytes=2 * MEMORY_MEGABYTES)
         record = isolated.merged(task, instance.path, settings, **limits)
         runs.append(label | record | judge(instance, record) | dict(settings=settings))
         if runs[-1]["verdict"] == "solved":

@@ -11,6 +11,7 @@ import dataclasses
 import importlib.util
 import json
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 from .. import isolated
@@ -39,12 +40,7 @@ def main() -> None:
             if (r["solver"], r["tuned"]) != (solver, tuned)
             or r["family"] not in contests
         ]
-        arguments = (solver, tuned, contests, options.budget, options.thorough)
-        limits = dict(seconds=_HEAT_SECONDS, environment=_TUNED if tuned else {})
-        for record in isolated.records(heat, *arguments, **limits):
-            if "family" not in record:
-                print(f"{solver} ended early: {record}", flush=True)
-                continue
+        for record in _results(solver, tuned, contests, options):
             print(_line(record), flush=True)
             records.append(record)
             records.sort(key=lambda r: (list(SOLVERS).index(r["solver"]), r["tuned"]))
@@ -54,6 +50,35 @@ def main() -> None:
     print(f"\n{text}\nresults.json and results.md are in {options.out}.")
     if options.chart:
         report.draw_chart(records, options.chart)
+
+
+def _results(
+    solver: str, tuned: bool, contests: dict[str, Contest], options: argparse.Namespace
+) -> Iterator[Record]:
+    """If the process hangs or dies in a family, a new one takes the rest."""
+    left, environment = dict(contests), _TUNED if tuned else {}
+    while left:
+        arguments, current = (
+            (solver, tuned, left, options.budget, options.thorough),
+            None,
+        )
+        for record in isolated.records(
+            heat, *arguments, seconds=_HEAT_SECONDS, environment=environment
+        ):
+            if record.pop("starting", False):
+                current = record
+            elif "status" not in record:
+                yield record
+            elif current is None:
+                print(f"{solver} could not start: {record}", flush=True)
+            else:
+                note = f"{record['status']} {record.get('note', '')}".strip()
+                yield current | dict(accurate=False, note=note)
+                done = list(left).index(current["family"]) + 1
+                left = dict(list(left.items())[done:])
+                break
+        else:
+            return
 
 
 def _parser() -> argparse.ArgumentParser:

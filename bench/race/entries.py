@@ -31,7 +31,7 @@ class Entry(NamedTuple):
 
 
 def gordax_entries(family: Family) -> Iterator[Entry]:
-    def solve(data: Data, tolerance: float, **options: Any) -> gx.Solution:
+    def solve(data: Any, tolerance: float, **options: Any) -> gx.Solution:
         method = gx.solve_batch if family.mode == "batch" else gx.solve
         problem = gx.Problem(**data, cones=family.cones)
         return method(problem, rtol=tolerance, throw=False, **options)
@@ -59,8 +59,10 @@ def qpax_entries(family: Family) -> Iterator[Entry]:
     chunks: list[int | None] = [None]
     if jax.device_count() > 1 and family.mode == "batch":
         chunks = [cache_chunk(family), None, 4 * cache_chunk(family)]
-    for backend in "ei" if family.dtype == "float64" else "ie":
-        yield from (_qpax_entry(family, backend, chunk) for chunk in chunks)
+    for chunk in chunks:
+        # On several CPU devices the implicit backend hangs (jax 0.10.2).
+        backends = "e" if jax.device_count() > 1 else "ei"
+        yield from (_qpax_entry(family, backend, chunk) for backend in backends)
 
 
 def _qpax_entry(family: Family, backend: str, chunk: int | None) -> Entry:
@@ -87,7 +89,7 @@ def _qpax_entry(family: Family, backend: str, chunk: int | None) -> Entry:
 def newton_matrix(family: Family) -> Callable[[Data, float], Any]:
     """Form and factor `P + GᵀDG` once for each member, and nothing else."""
 
-    def factor(data: Data, shift: float) -> Any:
+    def factor(data: Any, shift: float) -> Any:
         G, weights = data["G"], data["h"] ** 2 + shift
         matrix = G.T @ (weights[:, None] * G) + data.get("P", 0)
         return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)[-1, -1]

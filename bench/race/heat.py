@@ -29,7 +29,7 @@ NATIVE = ("gordax", "qpax")
 
 MISSES_ALLOWED = 0.01
 SCALED_FAMILY = "qp30"
-_TOLERANCES = (10, 1, 0.1, 0.01)
+_TOLERANCES = (10, 3, 1, 0.3, 0.1, 0.01)
 
 
 def heat(
@@ -39,7 +39,7 @@ def heat(
     budget: float,
     thorough: bool,
 ) -> Iterator[Record]:
-    """A record for each family and each way to call the solver."""
+    """For each family and way to call the solver: a `starting` record, then a result."""
     if tuned and jax.default_backend() != "cpu":
         return
     for name, contest in contests.items():
@@ -51,8 +51,9 @@ def heat(
         )
         label = dict(family=name, solver=solver, tuned=tuned, machine=machine())
         for entry in SOLVERS[solver](family):
+            yield label | dict(variant=entry.label, starting=True)
             try:
-                record = _run(entry, contest, budget)
+                record: Record = _run(entry, contest, budget)
             except (
                 Exception
             ) as error:  # One peer's failure must not end its other rows.

@@ -24,7 +24,7 @@ def moreau_entries(family: Family, method: str) -> Iterator[Entry]:
     if method == "auto" and not (family.polyhedral and family.quadratic):
         return  # It would choose its interior-point method, which has its own entry.
     m = cones["z"] + sum(cone.dim for cone in family.cones)
-    shape = dict(
+    shape: dict[str, Any] = dict(
         n=n,
         m=m,
         P_row_offsets=np.arange(n + 1) * n * family.quadratic,
@@ -83,7 +83,7 @@ def _moreau_loop(shape: dict[str, Any], settings: Any) -> Entry:
             )
             offsets = {f"{k}_row_offsets": v.indptr for k, v in given.items()}
             columns = {f"{k}_col_indices": v.indices for k, v in given.items()}
-            pattern = shape | offsets | columns
+            pattern: Any = shape | offsets | columns
             solvers[tolerance] = moreau.CompiledSolver(
                 **pattern, settings=settings(tolerance)
             )
@@ -145,7 +145,7 @@ def _diffcp_entry(family: Family, method: str, mode: str) -> Entry:
         given = arguments(members, tolerance)
         xs, ys, _, _, adjoint = diffcp.solve_and_derivative_batch(**given, mode=mode)
         zeros = [0 * y for y in ys]
-        options = dict(tau=1e-3, rho=0.0, return_dP=True) if mode == "lpgd" else {}
+        options: Any = dict(tau=1e-3, rho=0.0, return_dP=True) if mode == "lpgd" else {}
         parts = adjoint([2 * x for x in xs], zeros, zeros, **options)
         return [
             dict(zip("AbcP", own, strict=False)) for own in zip(*parts, strict=True)

@@ -15,7 +15,7 @@ _NAMES = {"moreau-auto": "Moreau auto", "moreau-ipm": "Moreau ipm", "piqp": "PIQ
 
 
 def name(record: Record) -> str:
-    solver = _NAMES.get(record["solver"], record["solver"])
+    solver = str(_NAMES.get(record["solver"], record["solver"]))
     return solver + (", tuned" if record["tuned"] else "")
 
 
@@ -29,7 +29,7 @@ def markdown(records: Sequence[Record]) -> str:
         "### Accuracy",
         _accuracy(records),
         "Tuned means a JAX device for each core, and one BLAS thread. Each solver runs "
-        "at the loosest of four tolerances at which its objective and feasibility are "
+        "at the loosest of six tolerances at which its objective and feasibility are "
         f"within 1e-6 of Clarabel's (float32: 1e-3) for {1 - MISSES_ALLOWED:.0%} of "
         "members; a time in brackets missed that, and does not count. The floor is "
         "gordax's steps times the cost of forming and factoring `P + GᵀDG`. The "
@@ -62,7 +62,7 @@ def draw_chart(records: Sequence[Record], path: Path) -> None:
         }
         if bars:
             drawn = axes.bar(
-                *zip(*bars.items(), strict=True), 0.2, color=colours[place], label=label
+                list(bars), list(bars.values()), 0.2, color=colours[place], label=label
             )
             axes.bar_label(drawn, list(map(_figure, bars.values())), fontsize=6.5)
     titles = [FAMILIES[family].title.replace(", ", "\n") for family in families]

@@ -37,21 +37,24 @@ def _solve_a_batch(rng: np.random.Generator) -> bool:
         rng.normal(size=(_MARKETS, _ASSETS)),
         factors @ factors.swapaxes(1, 2),
     )
-    problems, seconds = _portfolio(returns, risk), []
+    problems = _portfolio(returns, risk)
     _say(
         "   solution = gx.solve_batch(gx.Problem(-returns, P=risk, A=ones, b=[1], lb=0))"
     )
-    for _ in range(2):
+
+    def timed(label: str) -> tuple[gx.Solution, float]:
         start = time.perf_counter()
         solution = jax.device_get(gx.solve_batch(problems, throw=False))
-        seconds.append(time.perf_counter() - start)
-        _say(
-            f"   {'again' if seconds[1:] else 'with compilation'}: {seconds[-1]:.3f} s"
-        )
+        seconds = time.perf_counter() - start
+        _say(f"   {label}: {seconds:.3f} s")
+        return solution, seconds
+
+    timed("with compilation")
+    solution, seconds = timed("again")
     solved = int(np.sum(solution.status == gx.Status.optimal))
     _say(
         f"   {solved} of {_MARKETS} optimal, in {solution.steps.mean():.1f} steps and "
-        f"{1e6 * seconds[-1] / _MARKETS:.0f} microseconds each; "
+        f"{1e6 * seconds / _MARKETS:.0f} microseconds each; "
         f"largest duality gap {solution.gap.max():.0e}"
     )
     _say(f"   the first portfolio: {np.round(solution.x[0], 2).tolist()}\n")
@@ -61,7 +64,7 @@ def _solve_a_batch(rng: np.random.Generator) -> bool:
 def _train_a_layer(rng: np.random.Generator) -> bool:
     _say("2. A layer: signals -> linear map -> linear program -> portfolio")
     _say("   The program is solved to a gap of 0.1, which gives it useful gradients.")
-    signals = rng.normal(size=(_DAYS, _SIGNALS))
+    signals = jnp.asarray(rng.normal(size=(_DAYS, _SIGNALS)))
     returns = signals @ rng.normal(size=(_SIGNALS, _ASSETS))
     forecast = eqx.nn.Linear(_SIGNALS, _ASSETS, key=jax.random.key(0))
     choose = ProblemLayer(_portfolio, gap=0.1, throw=False)

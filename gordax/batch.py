@@ -60,11 +60,33 @@ def solve_batch(
         raise ValueError(
             f"gap must have at most one axis, but has shape {np.shape(gap)}."
         )
-    if mesh is None and not jax.sharding.get_abstract_mesh().manual_axes:
-        mesh = Mesh(np.array(jax.devices()), ("batch",))
     members = (anonymous(problem), gap, init)
-    solution = _solve_all(members, solver, settings, chunk_size, mesh)
+    solution = _solve_all(members, solver, settings, chunk_size, _mesh(mesh, members))
     return raise_on_failure(solution) if throw else solution
+
+
+def _mesh(given: Mesh | None, members: Any) -> Any:
+    """The mesh to use. One that JAX has in force, or in the data's types, is binding."""
+    ambient = jax.sharding.get_abstract_mesh()
+    if ambient.manual_axes:
+        return given
+    if not ambient.empty:
+        return ambient
+    for leaf in jax.tree.leaves(members):
+        own = jax.typeof(leaf).sharding.mesh if isinstance(leaf, jax.Array) else ambient
+        if own.explicit_axes or (own.size > 1 and given is None):
+            return given or own
+    if given is None:
+        return Mesh(np.array(jax.devices()), ("batch",))
+    return Mesh(given.devices, given.axis_names)
+
+
+def _placed(tree: Any, mesh: Any, split: bool) -> Any:
+    """Where a mesh has explicit axes, JAX moves no data unless it is told to."""
+    if mesh is None or not mesh.explicit_axes:
+        return tree
+    spec = PartitionSpec(mesh.explicit_axes) if split else PartitionSpec()
+    return jax.sharding.reshard(tree, jax.sharding.NamedSharding(mesh, spec))
 
 
 @eqx.filter_jit
@@ -98,7 +120,7 @@ def _solve_all(
 
     if size == 0:
         return solve_chunk(batched, shared)
-    mesh = mesh if mesh is not None and mesh.size > 1 and size > 1 else None
+    mesh = mesh if mesh is not None and mesh.size > 1 else None
     devices = 1 if mesh is None else mesh.size
     share = -(-size // devices)
     chunk_size = (
@@ -106,6 +128,7 @@ def _solve_all(
     )
     padded = -(-share // chunk_size) * chunk_size * devices
     if padded > size:
+        batched = _placed(batched, mesh, split=False)
         batched = jax.tree.map(lambda v: v[np.arange(padded) % size], batched)
 
     def solve_share(own: Any, shared: Any) -> Solution:
@@ -120,7 +143,10 @@ def _solve_all(
             out_specs=split,
             check_vma=False,
         )
-    return jax.tree.map(lambda v: v[:size], solve_share(batched, shared))
+    solution = solve_share(_placed(batched, mesh, True), _placed(shared, mesh, False))
+    if padded == size:
+        return solution
+    return jax.tree.map(lambda v: v[:size], _placed(solution, mesh, split=False))
 
 
 def _in_chunks(

@@ -9,12 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from .solvers.base import Outcome, Solver, Task
 from .solvers.driver import Run, Watch, run
-from .trees import choose
+from .trees import choose, flatten
 
 FULL_PRECISION = "highest"
 """GPUs and TPUs multiply float32 matrices in less than float32 unless told this."""
@@ -60,14 +59,14 @@ def _tangent(solver: Solver, task: Task, dtask: Any, outcome: Outcome) -> Any:
         lambda u, v: jnp.zeros_like(u) if v is None else -v, unknowns, rhs
     )
     # JAX transposes a linear solve only if every leaf of its right-hand side is linear.
-    rhs, unravel = ravel_pytree(rhs)
+    rhs, unravel = flatten(rhs)
 
     def jacobian(direction: Array) -> Array:
         residual = functools.partial(conditions.residual, task)
-        return ravel_pytree(jax.jvp(residual, (unknowns,), (unravel(direction),))[1])[0]
+        return flatten(jax.jvp(residual, (unknowns,), (unravel(direction),))[1])[0]
 
     def masked(solve: Callable[[Any], Any]) -> Callable[[Any, Array], Array]:
-        return lambda _, rhs: jnp.where(good, ravel_pytree(solve(unravel(rhs)))[0], 0)
+        return lambda _, rhs: jnp.where(good, flatten(solve(unravel(rhs)))[0], 0)
 
     tangent = jax.lax.custom_linear_solve(
         jacobian,

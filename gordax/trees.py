@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 Tree = TypeVar("Tree")
@@ -106,6 +107,21 @@ def while_loop(
         packed,
     )
     return unpack(packed)
+
+
+def flatten(tree: Tree) -> tuple[Array, Callable[[Array], Tree]]:
+    """`ravel_pytree`, less the empty leaves: XLA miscompiles their slices of a join."""
+    leaves, structure = jax.tree.flatten(tree)
+    flat, unravel = ravel_pytree([leaf if leaf.size else None for leaf in leaves])
+    empty = [None if v.size else (v.shape, v.dtype) for v in leaves]
+
+    def unflatten(flat: Array) -> Tree:
+        pairs = zip(unravel(flat), empty, strict=True)
+        return structure.unflatten(
+            [v if e is None else jnp.zeros(*e) for v, e in pairs]
+        )
+
+    return flat, unflatten
 
 
 def is_traced(*trees: Any) -> bool:

@@ -129,9 +129,10 @@ def assert_ray(data, solution, cones=None, tolerance=1e-7):
     d, x = filled(data), np.asarray(solution.x)
     margin = -d["c"] @ x
     assert margin > 0
-    s = np.asarray(solution.s)
+    on = d["h"] < 1e20
+    s = np.where(on, solution.s, 0)
     assert (
-        np.abs(np.r_[d["P"] @ x, d["A"] @ x, d["G"] @ x + s]).max()
+        np.abs(np.r_[d["P"] @ x, d["A"] @ x, on * (d["G"] @ x) + s]).max()
         <= tolerance * margin
     )
     assert np.all(x[d["lb"] > -1e20] >= -tolerance) and np.all(

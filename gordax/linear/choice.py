@@ -19,9 +19,11 @@ _LEAST_SPARSE_SIZE = 10**5
 
 
 def newton_system(
-    program: Program, solver: lx.AbstractLinearSolver | None
+    program: Program, solver: lx.AbstractLinearSolver | None, careful: bool = False
 ) -> NewtonSystem:
     """The system that suits the program's structure, factored by `solver`.
+
+    `careful` asks for more digits at a higher cost, where there is a way to get them.
 
     Raises:
         MemoryError: If its arrays would not fit in the machine.
@@ -37,7 +39,7 @@ def newton_system(
         return StandardSystem(program, solver or lx.Cholesky())
     m -= sum(s.count * s.dim for s in program.cones.stacks if takes_schur(program, s))
     _check_memory(program, 3 * (n * (n + p + m) + p * p))
-    return DenseSystem(program, solver)
+    return DenseSystem(program, solver, careful)
 
 
 def _stored_entries(program: Program) -> int:

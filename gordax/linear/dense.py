@@ -27,7 +27,9 @@ class DenseSystem(NewtonSystem):
     orthogonal: bool = eqx.field(static=True)
     """Whether to factor `M` by QR. Semidefinite programs often need its digits."""
 
-    def __init__(self, program: Program, solver: lx.AbstractLinearSolver | None):
+    def __init__(
+        self, program: Program, solver: lx.AbstractLinearSolver | None, careful: bool
+    ):
         self.program, self.solver = program, solver or lx.Cholesky()
         self.A = to_dense(program.A)
         self.constant = self.A.T @ self.A
@@ -36,7 +38,7 @@ class DenseSystem(NewtonSystem):
         self.gram = Gram(program)
         semidefinite = any(map(is_semidefinite, program.cones.stacks))
         free = solver is None and program.P is None and not any(self.gram.schurs)
-        self.orthogonal = semidefinite and free
+        self.orthogonal = (semidefinite or careful) and free
 
     def factor(
         self,

@@ -1,5 +1,6 @@
 """A sparse `LDLᵀ` as a lineax solver, and the operator that it takes."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -100,7 +101,7 @@ def is_definite(half: Triplets) -> Array:
     def test(values: np.ndarray, places: np.ndarray) -> bool:
         return host.is_definite(values, places, half.shape[0])
 
-    return _on_host(test, (), np.bool_, half.values, _places(half))
+    return _on_host(test, (), np.int32, half.values, _places(half)) > 0
 
 
 def _places(half: Triplets) -> Int[Array, "2 entries"]:
@@ -110,8 +111,17 @@ def _places(half: Triplets) -> Int[Array, "2 entries"]:
 def _on_host(
     function: Callable[..., Any], shape: tuple[int, ...], dtype: Any, *arguments: Any
 ) -> Array:
-    def call(*arguments: Any) -> np.ndarray:
-        return np.asarray(function(*map(np.asarray, arguments)), dtype)
+    # Floats cross as bits, since the callback's thread does not see a `jax.enable_x64`
+    # block, and would round them to float32.
+    types = [(v.shape, v.dtype) for v in arguments]
 
-    result = jax.ShapeDtypeStruct(shape, dtype)
-    return jax.pure_callback(call, result, *arguments, vmap_method="sequential")
+    def call(*bits: Any) -> np.ndarray:
+        pairs = zip(bits, types, strict=True)
+        values = (np.asarray(v).view(kind).reshape(size) for v, (size, kind) in pairs)
+        return np.ravel(np.asarray(function(*values), dtype)).view(np.int32)
+
+    bits = (jnp.ravel(v).view(np.int32) for v in arguments)
+    words = math.prod(shape) * np.dtype(dtype).itemsize // 4
+    result = jax.ShapeDtypeStruct((words,), np.int32)
+    found = jax.pure_callback(call, result, *bits, vmap_method="sequential")
+    return found.view(dtype).reshape(shape)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..linear import newton_system
 from ..program import Point
 from ..trees import Tree, all_finite, choose, largest
 from .base import Code, Conditions, Outcome, Solver, Task
@@ -35,7 +36,9 @@ def central_conditions(solver: Solver, task: Task, outcome: Outcome) -> Conditio
         return Point(r.dual, r.equality, r.cone, centring), None
 
     frozen, near, mu = jax.lax.stop_gradient((program, point, reached))
-    system, metric = solver.system(frozen), frozen.cones.metric(near.s, mu)
+    # A derivative is ruled by the weakest directions, which float32 is quick to lose.
+    system = newton_system(frozen, solver.linear_solver, program.dtype != jnp.float64)
+    metric = frozen.cones.metric(near.s, mu)
 
     def solve(rhs: tuple[Point, None]) -> tuple[Point, None]:
         def attempt(caution: Array) -> Point:

@@ -1,0 +1,62 @@
+"""`solve_batch` is `vmap(solve)`."""
+
+import jax
+import numpy as np
+import pytest
+from problems import clarabel_solve, random_data
+
+import gordax as gx
+
+
+@pytest.fixture
+def data(rng):
+    """Shared matrices, with a cost and bounds for each of seven members."""
+    data = random_data(rng, [gx.Nonnegative(6)], 4, 1, quadratic=True, bounds=True)
+    return data | dict(
+        c=rng.normal(size=(7, 4)), ub=data["ub"] + rng.uniform(size=(7, 4))
+    )
+
+
+def member(data, k):
+    return data | dict(c=data["c"][k], ub=data["ub"][k])
+
+
+def test_uneven_chunks_with_gradients(data):
+    def total(data):
+        solution = gx.solve_batch(gx.Problem(**data), chunk_size=3)
+        return solution.objective.sum(), solution
+
+    gradient, solution = jax.jit(jax.grad(total, has_aux=True))(data)
+    expected = [clarabel_solve(member(data, k)).obj_val for k in range(7)]
+    np.testing.assert_allclose(solution.objective, expected, rtol=1e-6)
+    # The optimal value's sensitivities are the solution and the duals.
+    np.testing.assert_allclose(gradient["c"], solution.x, atol=1e-5)
+    np.testing.assert_allclose(gradient["ub"], -solution.z_ub, atol=1e-5)
+    np.testing.assert_allclose(gradient["h"], -solution.z.sum(0), atol=1e-5)
+
+
+def test_members_have_their_own_gap_and_status(data):
+    gaps = np.logspace(0, -6, 7)
+    data["ub"][2] = data["lb"] - 1
+    with pytest.raises(gx.SolveError, match="1 of 7 .* index 2") as caught:
+        gx.solve_batch(gx.Problem(**data), gap=gaps)
+    solution, good = caught.value.solution, np.arange(7) != 2
+    np.testing.assert_array_equal(solution.status == gx.Status.optimal, good)
+    np.testing.assert_allclose(solution.gap[good], gaps[good], rtol=1e-5)
+
+    steps = np.asarray(solution.steps)[good]
+    limit = int(steps.min())
+    solution = gx.solve_batch(
+        gx.Problem(**data), gap=gaps, max_steps=limit, throw=False
+    )
+    assert steps.max() > limit
+    np.testing.assert_array_equal(
+        (solution.status == gx.Status.max_steps)[good], steps > limit
+    )
+
+
+def test_batch_sizes_must_agree(data):
+    with pytest.raises(ValueError, match="batch sizes"):
+        gx.solve_batch(gx.Problem(**data), gap=np.ones(3))
+    with pytest.raises(ValueError, match="gordax.solve"):
+        gx.solve_batch(gx.Problem(**member(data, 0)))

@@ -1,0 +1,127 @@
+"""Every Newton system solves the same equations, and the right one is chosen."""
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+from problems import clarabel_solve, interior, pack, random_data
+
+import gordax as gx
+from gordax.linear import gram, host, newton_system
+from gordax.linear.convexity import is_convex
+from gordax.program import Point, lower
+
+
+def defects(problem, cones, solver, rng):
+    """The four equations' errors, recomputed densely, for an unrefined solve."""
+    program = lower(problem)
+    bounds = rng.uniform(0.5, 2, program.bound_rows)
+    s = np.concatenate([bounds, *(interior(rng, cone) for cone in cones)])
+    weight = program.cones.join(lambda _, s: jnp.full_like(s, 1 + s @ s), s)
+    rhs = Point(
+        *(rng.normal(size=k) for k in (problem.c.size, program.b.size, *s.shape * 2))
+    )
+
+    @jax.jit
+    def errors(program):
+        metric = program.cones.metric(jnp.asarray(s), weight)
+        d = newton_system(program, solver).factor(metric).solve(rhs)
+        r = program.linear_part(d)
+        Hds = weight * jax.jvp(program.cones.gradient, (s,), (d.s,))[1]
+        return r.dual - rhs.x, r.equality - rhs.y, r.cone - rhs.z, d.z + Hds - rhs.s
+
+    return np.abs(np.concatenate(errors(program))).max()
+
+
+CONES = [gx.Nonnegative(3), *[gx.SecondOrder(9)] * 2, gx.PSD(3), gx.SecondOrder(3)]
+
+
+@pytest.mark.parametrize(
+    "solver", [None, lx.LU(), lx.QR(), lx.CG(1e-12, 1e-12), gx.SparseLDL()]
+)
+def test_each_solver_solves_the_system(rng, solver):
+    data = random_data(rng, CONES, 8, 2, quadratic=solver is not None, bounds=True)
+    assert defects(gx.Problem(**data, cones=CONES), CONES, solver, rng) < 1e-7
+
+
+def test_the_schur_complement_with_light_and_heavy_columns(rng, monkeypatch):
+    monkeypatch.setattr(gram, "_SCHUR_ORDER", 10)
+    cones = [gx.Nonnegative(4), *[gx.PSD(30)] * 2, gx.PSD(2)]
+    G = rng.normal(size=(937, 150)) * (rng.uniform(size=(937, 150)) < 0.004)
+    G[:, :2] = rng.normal(size=(937, 2))
+    sparse = scipy.sparse.csr_array(G)
+    problem = gx.Problem(np.ones(150), G=sparse, h=np.ones(937), cones=cones, lb=0)
+    schur = newton_system(lower(problem), None).gram.schurs[0]
+    assert schur.heavy >= 2 and schur.tiles >= 2
+    assert defects(problem, cones, None, rng) < 1e-7
+
+
+def test_a_users_solver_factors_the_small_matrix_of_the_standard_form(rng):
+    shapes = []
+
+    class Spy(lx.LU):
+        def init(self, operator, options):
+            shapes.append(operator.as_matrix().shape)
+            return super().init(operator, options)
+
+    cones = [gx.PSD(3), gx.Nonnegative(4)]
+    A, x = rng.normal(size=(3, 10)), np.r_[pack(np.eye(3)), np.ones(4)]
+    data = dict(c=x + A.T @ rng.normal(size=3), A=A, b=A @ x)
+    problem = gx.Problem.standard(**data, cones=cones)
+    solution = gx.solve(problem, gx.PredictorCorrector(linear_solver=Spy()))
+    peer = clarabel_solve(data | dict(G=-np.eye(10), h=np.zeros(10)), cones)
+    assert solution.objective == pytest.approx(peer.obj_val, rel=1e-6)
+    assert set(shapes) == {(3, 3)}
+
+
+def test_sparse_ldl_is_a_lineax_solver(rng):
+    B = rng.normal(size=(2, 3))
+    matrix, vector = np.block([[np.eye(3), B.T], [B, np.zeros((2, 2))]]), np.arange(5.0)
+    operator = lx.MatrixLinearOperator(jnp.asarray(matrix), lx.symmetric_tag)
+    solution = lx.linear_solve(operator, jnp.asarray(vector), gx.SparseLDL())
+    np.testing.assert_allclose(matrix @ solution.value, vector, atol=1e-8)
+
+
+def smoothing(n):
+    """A signal nearest to a ramp, with bounded increments."""
+    D = scipy.sparse.eye_array(n - 1, n, k=1) - scipy.sparse.eye_array(n - 1, n)
+    return dict(c=-np.sin(np.arange(n) / 9), P=scipy.sparse.eye_array(n), G=D)
+
+
+def test_large_sparse_input_stays_sparse_under_vmap_and_grad(rng, monkeypatch):
+    n, analyses, analyse = 500, [], host.Factor.__init__
+    data = smoothing(n) | dict(h=np.full(n - 1, 0.05))
+    G = BCOO.from_scipy_sparse(data["G"].tocoo())
+
+    def counted(*arguments):
+        analyses.append(analyse(*arguments))
+
+    def value(entries):
+        matrix = BCOO((entries, G.indices), shape=G.shape)
+        solution = gx.solve(gx.Problem(**data | dict(G=matrix)))
+        return solution.objective, solution
+
+    monkeypatch.setattr(host.Factor, "__init__", counted)
+    entries = G.data * rng.uniform(0.99, 1.01, (2, G.nse))
+    function = jax.jit(jax.vmap(jax.grad(value, has_aux=True))).lower(entries)
+    assert f"{n}x{n}" not in function.as_text()
+    assert f"{n - 1}x{n}" not in function.as_text()
+    gradients, solution = function.compile()(entries)
+
+    rows, columns = G.indices.T
+    expected = solution.z[:, rows] * solution.x[:, columns]
+    np.testing.assert_allclose(gradients, expected, atol=1e-4)
+    dense = BCOO((entries[1], G.indices), shape=G.shape).todense()
+    peer = clarabel_solve(data | dict(P=np.eye(n), G=dense))
+    assert solution.objective[1] == pytest.approx(peer.obj_val, rel=1e-6)
+    assert len(analyses) == 2
+
+
+def test_a_large_sparse_p_must_be_convex():
+    D = smoothing(400)["G"]
+    for shift, convex in ((0, True), (-1e-3, False)):
+        P = D.T @ D + shift * scipy.sparse.eye_array(400)
+        assert is_convex(lower(gx.Problem(np.ones(400), P=P)).P) == convex

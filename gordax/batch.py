@@ -12,12 +12,12 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import ArrayLike, Float
 
 from . import matrices
-from .guess import checked_guess
+from .domain import DomainProblem
 from .implicit import SAVED
 from .problem import RANKS, Problem
 from .settings import Settings
 from .solution import Solution
-from .solve import anonymous, checked_gap, checked_solver, raise_on_failure, solve_one
+from .solve import anonymous, checked_gap, conic_guess, conic_pair, delivered, solve_one
 from .solvers import Solver
 
 # A chunk's matrices fit a CPU's cache; an accelerator wants all the width it can hold.
@@ -26,7 +26,7 @@ _ACCELERATOR_CHUNK_BYTES = 2**28
 
 
 def solve_batch(
-    problem: Problem,
+    problem: Problem | DomainProblem,
     solver: Solver | None = None,
     *,
     gap: Float[ArrayLike, "*#batch"] | None = None,
@@ -49,20 +49,20 @@ def solve_batch(
         chunk_size: How many members run in lock-step. By default it suits the device.
         mesh: The devices to spread the batch over; by default all that are visible.
     """
-    solver = checked_solver(problem, solver, gap)
+    stated, (problem, solver) = problem, conic_pair(problem, solver, gap)
     settings = Settings.of(
         problem, solver, rtol, atol, max_steps, verbose, history, None
     )
     if chunk_size is not None and chunk_size < 1:
         raise ValueError(f"chunk_size must be at least 1, but is {chunk_size}.")
-    gap, init = checked_gap(problem, gap), checked_guess(init, problem, batched=True)
+    gap, init = checked_gap(problem, gap), conic_guess(init, stated, batched=True)
     if gap is not None and np.ndim(gap) > 1:
         raise ValueError(
             f"gap must have at most one axis, but has shape {np.shape(gap)}."
         )
     members = (anonymous(problem), gap, init)
     solution = _solve_all(members, solver, settings, chunk_size, _mesh(mesh, members))
-    return raise_on_failure(solution) if throw else solution
+    return delivered(stated, solution, throw)
 
 
 def _mesh(given: Mesh | None, members: Any) -> Any:

@@ -41,16 +41,13 @@ class Guess(eqx.Module):
         self.z, self.z_lb, self.z_ub = data.get("z"), data.get("z_lb"), data.get("z_ub")
 
 
-def checked_guess(init: Any, problem: Problem, batched: bool) -> Guess | None:
-    """`init` as a `Guess` whose sizes are those of the problem."""
-    if init is None:
-        return None
+def checked_guess(init: Any, sizes: tuple[int, int, int], batched: bool) -> Guess:
+    """`init` as a `Guess`, for these numbers of variables, rows and equalities."""
     if isinstance(init, Solution):
         init = Guess(init.x, **{name: getattr(init, name) for name in _FIELDS[1:]})
     elif not isinstance(init, Guess):
         init = Guess(init)
-    n, m = problem.c.shape[-1], problem.cones.dim
-    p = 0 if problem.b is None else problem.b.shape[-1]
+    n, m, p = sizes
     for name, size in zip(_FIELDS, (n, m, p, m, n, n), strict=True):
         value = getattr(init, name)
         if value is not None and (

@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from .assemble import make_solution, make_task
-from .guess import checked_guess
+from .domain import DomainDriven, DomainProblem
+from .domain.gap import gap_share, with_gap_share
+from .guess import Guess, checked_guess
 from .implicit import FULL_PRECISION, differentiable_run
 from .problem import RANKS, Problem
 from .settings import Settings
@@ -21,7 +23,7 @@ from .trees import is_traced
 
 
 def solve(
-    problem: Problem,
+    problem: Problem | DomainProblem,
     solver: Solver | None = None,
     *,
     gap: Float[ArrayLike, ""] | None = None,
@@ -38,7 +40,8 @@ def solve(
 
     Args:
         problem: What to solve.
-        solver: The method; `PredictorCorrector()` by default.
+        solver: The method; by default `PredictorCorrector()`, or `DomainDriven()` for a
+            `DomainProblem`, which the others solve through its conic hull.
         gap: Return a strictly feasible pair whose gap `sᵀz` is this. Without it, solve
             to tolerance.
         init: An earlier `Solution`, or a `Guess`, to start from.
@@ -52,9 +55,10 @@ def solve(
         callback: Called on the host as `callback(step, progress)`. A true result ends
             the run at its best point, with the status `max_steps`.
     """
-    solver = checked_solver(problem, solver, gap)
+    stated, (problem, solver) = problem, conic_pair(problem, solver, gap)
     for name, rank in RANKS.items():
-        shape = getattr(getattr(problem, name), "shape", ())
+        field = getattr(stated, name, getattr(problem, name))
+        shape = getattr(field, "shape", ())
         if len(shape) > rank:
             raise ValueError(
                 f"{name} has shape {shape}, with one axis too many. For a batch of "
@@ -68,9 +72,9 @@ def solve(
     settings = Settings.of(
         problem, solver, rtol, atol, max_steps, verbose, history, callback
     )
-    gap, init = checked_gap(problem, gap), checked_guess(init, problem, batched=False)
+    gap, init = checked_gap(problem, gap), conic_guess(init, stated, batched=False)
     solution = solve_one(anonymous(problem), gap, init, solver, settings)
-    return raise_on_failure(solution) if throw else solution
+    return delivered(stated, solution, throw)
 
 
 @eqx.filter_jit
@@ -78,21 +82,51 @@ def solve_one(
     problem: Problem, gap: Any, init: Any, solver: Solver, settings: Settings
 ) -> Solution:
     with jax.default_matmul_precision(FULL_PRECISION):
+        share = gap_share(problem)
+        gap = gap if gap is None or share is None else gap / share
         task = solver.complete(make_task(problem, gap, init, settings))
         result = differentiable_run(task, solver, settings.watch)
-        return make_solution(problem, task, result)
+        solution = make_solution(problem, task, result)
+        return solution if share is None else with_gap_share(solution, share)
 
 
-def checked_solver(problem: Problem, solver: Solver | None, gap: Any) -> Solver:
+def conic_pair(
+    problem: Problem | DomainProblem, solver: Solver | None, gap: Any
+) -> tuple[Problem, Solver]:
+    """The problem as solvers see it, and a solver that covers it."""
+    if isinstance(problem, DomainProblem):
+        problem, solver = problem._conic(), DomainDriven() if solver is None else solver
     if not isinstance(problem, Problem):
-        raise ValueError(f"problem must be a gordax.Problem, but is {type(problem)}.")
+        raise ValueError(
+            f"problem must be a gordax.Problem or DomainProblem, but is {type(problem)}."
+        )
     solver = PredictorCorrector() if solver is None else solver
     if not isinstance(solver, Solver):
         raise ValueError(
             f"solver must be one such as gordax.PredictorCorrector(), but is {solver!r}."
         )
     solver.check(problem, gap is not None)
-    return solver
+    return problem, solver
+
+
+def conic_guess(
+    init: Any, problem: Problem | DomainProblem, batched: bool
+) -> Guess | None:
+    if init is None:
+        return None
+    if isinstance(problem, DomainProblem):
+        return problem._lift(checked_guess(init, problem._sizes(), batched))
+    p = 0 if problem.b is None else problem.b.shape[-1]
+    return checked_guess(init, (problem.c.shape[-1], problem.cones.dim, p), batched)
+
+
+def delivered(
+    problem: Problem | DomainProblem, solution: Solution, throw: bool
+) -> Solution:
+    """The solution in the problem's own terms."""
+    if isinstance(problem, DomainProblem):
+        solution = problem._recover(solution)
+    return raise_on_failure(solution) if throw else solution
 
 
 def checked_gap(problem: Problem, gap: Any) -> Any:

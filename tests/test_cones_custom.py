@@ -62,20 +62,34 @@ def test_gradients_reach_the_parameters_of_cones():
     """The most `z` with `(2, 3, z)` in a power cone or its dual has a closed form."""
 
     def total(a):
-        closure = gx.BarrierCone(lambda s: power(a[2], s), [1, 1, 0])
-        cones = [gx.Power(a[0]), gx.BarrierCone(PowerBarrier(a[1]), [1, 1, 0])]
-        G, h = -np.kron(np.eye(3), [[0], [0], [1]]), np.tile([2.0, 3, 0], 3)
-        problem = gx.Problem(-np.ones(3), G=G, h=h, cones=[*cones, gx.Dual(closure)])
+        cones = [gx.Power(a[0]), gx.Dual(gx.BarrierCone(PowerBarrier(a[1]), [1, 1, 0]))]
+        G, h = -np.kron(np.eye(2), [[0], [0], [1]]), np.tile([2.0, 3, 0], 2)
+        problem = gx.Problem(-np.ones(2), G=G, h=h, cones=cones)
         return jnp.sum(gx.solve(problem, throw=False).x)
 
     def exact(a):
-        dual = (2 / a[2]) ** a[2] * (3 / (1 - a[2])) ** (1 - a[2])
-        return jnp.sum(2 ** a[:2] * 3 ** (1 - a[:2])) + dual
+        dual = (2 / a[1]) ** a[1] * (3 / (1 - a[1])) ** (1 - a[1])
+        return 2 ** a[0] * 3 ** (1 - a[0]) + dual
 
-    a = jnp.array([0.3, 0.6, 0.8])
+    a = jnp.array([0.3, 0.8])
     found, expected = (jax.jit(jax.value_and_grad(f)) for f in (total, exact))
     np.testing.assert_allclose(np.hstack(found(a)), np.hstack(expected(a)), atol=1e-5)
     np.testing.assert_array_equal(found(a.at[0].set(1.5))[1], 0)
+
+
+def test_a_traced_value_in_a_closure_becomes_a_parameter():
+    s = np.array([2.0, 3, 1])
+
+    def through_a_problem(alpha):
+        cone = gx.BarrierCone(lambda s: power(alpha, s), [1, 1, 0])
+        problem = gx.Problem.standard(s, [], [], [cone])
+        assert any(leaf.shape == (1,) for leaf in jax.tree.leaves(problem.cones))
+        return jax.jit(lambda problem: problem.cones[0].barrier(s))(problem)
+
+    found, expected = (
+        jax.jit(jax.grad(f)) for f in (through_a_problem, lambda a: power(a, s))
+    )
+    assert found(0.3) == pytest.approx(float(expected(0.3)))
 
 
 def test_degree_is_found_and_a_dual_barrier_is_kept():

@@ -48,7 +48,7 @@ class ConvexSet(eqx.Module):
     @property
     def _proven(self) -> bool:
         """Whether the barrier is one of this package's, which need no checks."""
-        return type(self).barrier.__module__.startswith("gordax.")
+        return type(self).__module__.startswith("gordax.")
 
     @property
     def _searches(self) -> bool:

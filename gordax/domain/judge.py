@@ -69,7 +69,9 @@ def judge(
     at, eps = state.at, program.eps
     travels, polishes, approaches, lands, seeks = (state.phase == p for p in Phase)
     point, found = measure(task, program, at)
-    error = jnp.where(seeks, found.primal, found.error)
+    # A search for feasibility may send x far along the ray, which must excuse no residual.
+    infeasibility = state.owed / jnp.maximum(jnp.maximum(task.rtol, task.atol), eps)
+    error = jnp.where(seeks, jnp.maximum(found.primal, infeasibility), found.error)
     solved = (error <= 1) & (travels | polishes)
     improved = ((error < state.best_error) | solved) & ~seeks
     best_error = jnp.where(improved, error, state.best_error)

@@ -110,11 +110,10 @@ class DomainProblem(eqx.Module):
         )
         return eqx.tree_at(lambda p: p.cones, problem, self._hulls)
 
-    def _sizes(self) -> dict[str, int]:
-        """The length of each field of a solution."""
-        n, m = self.c.shape[-1], self.b.shape[-1]
+    def _sizes(self) -> tuple[int, int, int]:
+        """The numbers of variables, rows and equalities that a solution shows."""
         p = 0 if self.b_eq is None else self.b_eq.shape[-1]
-        return dict(x=n, s=m, y=p, z=m, z_lb=n, z_ub=n)
+        return self.c.shape[-1], self.b.shape[-1], p
 
     def _lift(self, guess: Guess) -> Guess:
         """A guess for the conic form. Each added dual makes its set complementary."""

@@ -43,8 +43,9 @@ def search(
     """The next iterate and the step to it, which is zero if there is none.
 
     A step of length `a` moves `min(a, 1)` along `way` and `a` along `onward`, so a long
-    predictor also corrects the point that it starts from. A predictor bisects for the longest step that stays within `FAR`. A corrector
-    backtracks for as long as the proximity falls.
+    predictor also corrects the point that it starts from. A predictor bisects for the
+    longest step that stays within `FAR`. A corrector backtracks for as long as the
+    proximity falls.
     """
 
     def attempt(state: _Search) -> _Search:

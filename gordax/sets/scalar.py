@@ -18,7 +18,12 @@ from ..trees import is_traced
 
 
 class ScalarEpigraph(ConvexSet):
-    """Two rows `(z, t)` with `f(z) ≤ t`. By default `z > 0`, and the parameter is 2."""
+    """Two rows `(z, t)` with `f(z) ≤ t`, which can be a term of a `Sum`.
+
+    A subclass needs `value`. By default the barrier is `−ln(t − f(z)) − ln z`, with the
+    parameter 2 and the interior point `(1, 1)`. It is self-concordant where
+    `|f‴(z)| ≤ 3 f″(z) / z`.
+    """
 
     @abc.abstractmethod
     def value(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

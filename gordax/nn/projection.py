@@ -86,7 +86,8 @@ class Projection(Layer):
             bounds = sum(bound is not None for bound in (problem.lb, problem.ub))
             rows = problem.cones.dim + bounds * self.size
             eps = float(jnp.finfo(problem.c.dtype).eps)
-            least = 8 * eps * rows * jnp.max(problem.c**2)
+            # The derivative of `max` is NaN where XLA recomputes its operand differently.
+            least = 8 * eps * rows * problem.c[jnp.argmax(jnp.abs(problem.c))] ** 2
             options["gap"] = jnp.where((gap > 0) & (least > gap), least, gap)
         return solve(problem, **options)
 

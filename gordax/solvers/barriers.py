@@ -1,4 +1,7 @@
-"""The primal barrier `F(s)` and the dual barrier `F*(z)`, taken together."""
+"""The primal barrier `F(s)` and the dual barrier `F*(z)`, taken together.
+
+`jax.jit` here and in the line search only spares tracing the cones again at each use.
+"""
 
 from typing import NamedTuple
 
@@ -28,6 +31,7 @@ class Local(NamedTuple):
     """`∇²F*(z)⁻¹`."""
 
     @staticmethod
+    @jax.jit
     def at(program: Program, point: Point) -> "Local":
         cones, duals = program.cones, program.cones.dual()
         return Local(
@@ -50,6 +54,7 @@ class Local(NamedTuple):
         return primal @ primal + dual @ dual
 
 
+@jax.jit
 def inside(program: Program, point: Point) -> Bool[Array, ""]:
     """Whether `s` and `z` are in the interiors of their cones."""
     point = resting(program, point)

@@ -7,6 +7,7 @@ default solver's factorisations and a system of order two.
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -75,6 +76,7 @@ class Side(NamedTuple):
         weighted = ProductMetric(metric.cones, metric.parts, jnp.full_like(s, weight))
         return Side(system.factor(weighted, caution), weight)
 
+    @eqx.filter_jit
     def solve(self, *sides: Point) -> list[Point]:
         """Solve for several right-hand sides, which compile as one."""
 

@@ -51,6 +51,7 @@ def step_length(
     return jnp.where(decrement < 0.1, 1, length)
 
 
+@jax.jit
 def barrier_slope(
     cones: Product, s: Float[Array, " rows"], ds: Float[Array, " rows"], length: Scalar
 ) -> Scalar:

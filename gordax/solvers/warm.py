@@ -18,7 +18,8 @@ def warm_start(program: Program, guess: Point, least_mu: Scalar, cold: Start) ->
     error = _size(program.residual(guess))
     own = jnp.abs(guess.s @ z) / jnp.maximum(program.degree, 1)
     mu = jnp.maximum(jnp.maximum(own, least_mu), program.eps ** (2 / 3))
-    mu = jnp.maximum(mu, 0.1 * error**2)
+    # A slack and its dual that are both about √μ can absorb an error of that size.
+    mu = jnp.maximum(mu, error * jnp.maximum(error / 2, 0.003))
     pairs = program.cones.map(lambda cone, s, z: cone.smoothed(s, z, mu), guess.s, z)
     s, z = (program.cones.join(lambda _, pair, k=k: pair[k], pairs) for k in (0, 1))
     point = program.parked(Point(guess.x, guess.y, z, s))

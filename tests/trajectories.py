@@ -1,0 +1,34 @@
+"""A solver's states step by step, for tests of what holds along the way."""
+
+import equinox as eqx
+import jax
+import numpy as np
+
+import gordax as gx
+from gordax.assemble import make_task
+from gordax.settings import Settings
+
+
+def paper_lp(n, seed):
+    """`c, A, b` of the random LPs of Nesterov (2008)."""
+    rng = np.random.default_rng(seed)
+    A = rng.uniform(-1, 1, (n // 3, n))
+    return rng.uniform(0, 1, n), A, A @ rng.uniform(0, 1, n)
+
+
+@eqx.filter_jit
+def _scan(problem, solver, gap, init, steps):
+    settings = Settings.of(problem, solver, None, None, None, False, False, None)
+    task = solver.complete(make_task(problem, gap, init, settings))
+    fixed = solver.prepare(task)
+    step = lambda state, _: (solver.step(task, fixed, state), state)  # noqa: E731
+    return task, jax.lax.scan(step, solver.init(task, fixed), length=steps)[1]
+
+
+def trajectory(problem, solver, steps, gap=None, init=None):
+    """The scaled task, and each state up to the first that ends the run."""
+    gap = None if gap is None else np.asarray(gap)
+    task, states = jax.device_get(_scan(problem, solver, gap, init, steps))
+    last = np.flatnonzero(states.status >= 0)[0]
+    assert gx.solution.STATUS_NAMES[states.status[last]] == "optimal"
+    return task, [jax.tree.map(lambda v, k=k: v[k], states) for k in range(last + 1)]

@@ -1,5 +1,8 @@
 """Each solver of the public sets: from a file to a status, an objective and times."""
 
+# These peers are compiled extensions, without type information.
+# pyright: reportAttributeAccessIssue=false
+
 import gzip
 import tempfile
 import time
@@ -122,7 +125,7 @@ def clarabel_data(model: Model) -> tuple[Any, ...]:
     """The arguments of Clarabel's solver, with bounds as rows."""
     import clarabel
 
-    identity = scipy.sparse.eye_array(len(model.c), format="csr")
+    identity: Any = scipy.sparse.eye_array(len(model.c), format="csr")
     low, high = np.isfinite(model.lb), np.isfinite(model.ub)
     rows = scipy.sparse.vstack([model.A, -identity[low], identity[high], model.G])
     sides = np.concatenate([model.b, -model.lb[low], model.ub[high], model.h])

@@ -52,6 +52,12 @@ def _solve(options: argparse.Namespace) -> int:
     problem = gx.read(options.file, relax=options.relax)
     run = _run(problem, options)
     result = report.result_of(problem, run)
+    chosen = not isinstance(options.solver, gx.PredictorCorrector | None)
+    if chosen and result["status"] == "inaccurate":
+        result["message"] += (
+            " The problem may also be infeasible or unbounded, or lack an interior:"
+            " the default, --solver PredictorCorrector, handles all three."
+        )
     _show(
         report.as_json(result)
         if options.json

@@ -129,6 +129,16 @@ def second_differences(spectrum: Spectrum) -> Float[Array, "order order order"]:
     return ((r * weights[None, :])[:, None, :] * r[None, :, :]) @ r.T
 
 
+def third_derivative(spectrum: Spectrum, A: Block, B: Block, C: Block) -> Block:
+    """`D³ ln[A, B, C]` at a diagonal matrix, as the Hermitian part of the result."""
+    nodes, weights = _quadrature(spectrum)
+    r = 1 / (spectrum[None, :] + nodes[:, None])
+    across = r[:, None, :]
+    a, b = A[None] * across, B[None] * across
+    chains = ((a @ B + b @ A) * across) @ C + ((a @ C) * across) @ B
+    return 2 * jnp.sum(chains * across * (weights[:, None] * r)[:, :, None], axis=0)
+
+
 def _quadrature(spectrum: Spectrum) -> tuple[Nodes, Nodes]:
     """A rule for `∫₀^∞ dt`: trapezoids in `ln t`, with double-exponential tails."""
     low, high = jnp.log(jnp.min(spectrum)), jnp.log(jnp.max(spectrum))

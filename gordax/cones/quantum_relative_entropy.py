@@ -1,26 +1,31 @@
 """The epigraph of Umegaki's quantum relative entropy."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array
 
 from .base import Scalar, checked_size
 from .convex import columns
 from .epigraph import Epigraph, EpigraphMetric
+from .factored import prepend
 from .logarithm import (
     diagonalised,
     first_differences,
     inner,
     log_diagonal,
     second_differences,
+    third_derivative,
     trace_entropy,
     trace_log,
 )
-from .metric import Metric, Square, Vector
+from .metric import Metric, Square, Vector, dot
 from .quantum_entropy import entropy_curvature, rotation
 from .relative_entropy import entropy_centre
-from .triangle import adjoint, entries, pack, packed_identity, unpack
+from .triangle import Block, adjoint, entries, pack, packed_identity, unpack
 
 
 class _SchurMetric(Metric):
@@ -64,6 +69,19 @@ class _SchurMetric(Metric):
         return jnp.concatenate([self.x_basis.root_t(x), self.y_basis.root_t(y)])
 
 
+class _Expansion(NamedTuple):
+    """`X` and `Y` by their eigenvalues `x`, `y` and their eigenvectors `U`, `V`."""
+
+    x: Vector
+    y: Vector
+    U: Block
+    V: Block
+    X: Block
+    """In the basis `V`."""
+    normal: Vector
+    room: Scalar
+
+
 class QuantumRelativeEntropy(Epigraph):
     """Rows `(t, X, Y)` with `tr X (ln X − ln Y) ≤ t`, for `X, Y ≻ 0`.
 
@@ -95,19 +113,57 @@ class QuantumRelativeEntropy(Epigraph):
     def degree(self) -> float:
         return 2.0 * self.order + 1
 
-    def metric(self, s: Vector) -> Metric:
-        """Eliminate `X`, whose block is diagonal, and factor what that leaves of `Y`."""
+    def _expansion(self, s: Vector) -> _Expansion:
         matrices = unpack(s[1:].reshape(2, -1), self.complex)
         (x, y), (U, V) = jnp.linalg.eigh(matrices, symmetrize_input=False)
-        X, differences = adjoint(V) @ matrices[0] @ V, first_differences(y)
+        X = adjoint(V) @ matrices[0] @ V
         x_slope = U * (jnp.log(x) + 1)[None, :] @ adjoint(U)
         x_slope -= V * jnp.log(y)[None, :] @ adjoint(V)
-        slope = pack(jnp.stack([x_slope, -V @ (differences * X) @ adjoint(V)]))
-        normal, room = self._normal(s, slope.ravel())
+        slope = pack(jnp.stack([x_slope, -V @ (first_differences(y) * X) @ adjoint(V)]))
+        return _Expansion(x, y, U, V, X, *self._normal(s, slope.ravel()))
 
+    def third(self, s: Vector, u: Vector, v: Vector) -> Vector:
+        """Autodiff would multiply full resolvents where diagonal ones will do."""
+        x, y, U, V, X, normal, room = self._expansion(s)
+        dX, dY = unpack(
+            jnp.stack([u, v])[:, 1:].reshape(2, 2, -1), self.complex
+        ).swapaxes(0, 1)
+        (A, B), (C, D), (E, F) = (
+            adjoint(U) @ dX @ U,
+            *(adjoint(V) @ d @ V for d in (dX, dY)),
+        )
+        a, b = dot(normal, u), dot(normal, v)
+        Dx, Dy = first_differences(x), first_differences(y)
+        Tx, Ty = second_differences(x), second_differences(y)
+
+        def bend(table: Array, left: Block, right: Block) -> Block:
+            # Packing takes the Hermitian part, which adds the other order.
+            return 2 * jnp.sum(table * left[:, :, None] * right[None], axis=1)
+
+        def guard(spectrum: Vector, left: Block, right: Block) -> Block:
+            return 2 * (left / spectrum[None] @ right) / jnp.outer(spectrum, spectrum)
+
+        # The whole is (φ‴[u, v] − φ″[bu + av]) / r − (2ab + φ″[u, v] / r) normal + B‴[u, v].
+        # Its rows of X have a part in each eigenbasis.
+        mixed = b * E + a * F
+        own = -(bend(Tx, A, B) + Dx * (b * A + a * B)) / room - guard(x, A, B)
+        across = (bend(Ty, E, F) + Dy * mixed) / room
+        other = bend(Ty, C, F) + bend(Ty, D, E) - third_derivative(y, X, E, F)
+        other = (other + Dy * (b * C + a * D) - bend(Ty, X, mixed)) / room - guard(
+            y, E, F
+        )
+        second = inner(Dx * A, B) - inner(Dy * C, F) - inner(Dy * D, E)
+        second += inner(X, bend(Ty, E, F))
+        first = U @ own @ adjoint(U) + V @ across @ adjoint(V)
+        rows = pack(jnp.stack([first, V @ other @ adjoint(V)])).ravel()
+        return prepend(0 * a, rows) - (2 * a * b + second / room) * normal
+
+    def metric(self, s: Vector) -> Metric:
+        """Eliminate `X`, whose block is diagonal, and factor what that leaves of `Y`."""
+        x, y, U, V, X, normal, room = self._expansion(s)
         i, j = entries(self.order, self.complex)
         squares = entropy_curvature(x, room)[i, j]
-        coupling, turn = differences[i, j] / room, rotation(adjoint(V) @ U)
+        coupling, turn = first_differences(y)[i, j] / room, rotation(adjoint(V) @ U)
         bend = second_differences(y) * X[:, :, None] / room
 
         def schur(v: Vector) -> Vector:

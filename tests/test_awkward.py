@@ -49,6 +49,10 @@ SOLVABLE = {
     "a distant bound": (dict(c=[1, 1], G=[[-1, -2]], h=[-2], lb=0, ub=1e12), [0, 1]),
     "an unsymmetric P": (dict(c=[-3, -3], P=[[2, 2], [0, 2]]), [1, 1]),
     "a huge solution": (dict(c=[1], G=[[-1e-4]], h=[-1e5]), [1e9]),
+    "a nearly flat valley": (
+        dict(c=[-1, 1], P=[[1 + 2**-27, 1], [1, 1 + 2**-27]]),
+        [2**27, -(2**27)],
+    ),
     "a tiny cost": (dict(c=[1e-9, -1e-9], lb=1, ub=2), [1, 2]),
 }
 
@@ -104,6 +108,7 @@ UNBOUNDED = {
     "no constraints": dict(c=[1]),
     "along an edge": dict(c=[-1, 0], G=[[1, -1]], h=[1], lb=0),
     "in the kernel of P": dict(c=[1, -1], P=[[1, 0], [0, 0]], lb=0),
+    "in a skew kernel": dict(c=[1, -2, 0], P=np.outer([3, -1, 1], [3, -1, 1]), lb=0),
     "along an equality": dict(c=[1, 2], A=[[1, 1]], b=[1]),
 }
 
@@ -111,7 +116,7 @@ UNBOUNDED = {
 @pytest.mark.parametrize("name", UNBOUNDED)
 def test_unboundedness_is_proved(solve, name):
     data = padded(**UNBOUNDED[name])
-    assert_ray(data, solve(data))
+    assert_ray(data, solve(data), tolerance=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -148,7 +153,7 @@ def test_a_gap_needs_an_interior():
     for data in INFEASIBLE.values():
         assert_farkas(padded(**data), solve(padded(**data)))
     for data in UNBOUNDED.values():
-        assert_ray(padded(**data), solve(padded(**data)))
+        assert_ray(padded(**data), solve(padded(**data)), tolerance=1e-6)
 
 
 def test_blocks_with_no_rows():

@@ -105,7 +105,7 @@ def test_large_sparse_input_stays_sparse_under_vmap_and_grad(rng, monkeypatch):
         return solution.objective, solution
 
     monkeypatch.setattr(host.Factor, "__init__", counted)
-    entries = G.data * rng.uniform(0.99, 1.01, (2, G.nse))
+    entries = np.asarray(G.data) * rng.uniform(0.99, 1.01, (2, G.nse))
     function = jax.jit(jax.vmap(jax.grad(value, has_aux=True))).lower(entries)
     assert f"{n}x{n}" not in function.as_text()
     assert f"{n - 1}x{n}" not in function.as_text()

@@ -8,8 +8,9 @@ import lineax as lx
 from ..matrices import Triplets
 from ..program import Program
 from .dense import DenseSystem
-from .gram import takes_schur
+from .gram import is_semidefinite, takes_schur
 from .ldl import SparseLDL
+from .orthogonal import OrthogonalSystem
 from .sparse import SparseSystem, is_expanded
 from .standard import StandardSystem
 from .system import NewtonSystem
@@ -39,7 +40,11 @@ def newton_system(
         return StandardSystem(program, solver or lx.Cholesky())
     m -= sum(s.count * s.dim for s in program.cones.stacks if takes_schur(program, s))
     _check_memory(program, 3 * (n * (n + p + m) + p * p))
-    return DenseSystem(program, solver, careful)
+    # Semidefinite programs often lack an interior, and then need every digit.
+    careful |= any(map(is_semidefinite, program.cones.stacks))
+    if careful and solver is None and program.P is None and m == program.G.shape[0]:
+        return OrthogonalSystem(program)
+    return DenseSystem(program, solver or lx.Cholesky())
 
 
 def _stored_entries(program: Program) -> int:

@@ -49,30 +49,3 @@ class Definite(eqx.Module):
         size = jnp.max(jnp.abs(vector))
         size = jnp.where(size > 0, size, 1)
         return size * self.scale * self.solver.compute(self.state, vector / size, {})[0]
-
-
-class Orthogonalised(eqx.Module):
-    """`root @ root.T`, regularised as `Definite` is, and factored by QR of `root.T`.
-
-    Forming the product would square the condition number.
-    """
-
-    upper: Any
-    lower: Any
-
-    def __init__(
-        self,
-        root: Float[Array, "n k"],
-        relative: Float[ArrayLike, ""],
-        absolute: Float[ArrayLike, ""],
-    ):
-        shift = jnp.sqrt(relative * jnp.sum(root**2, axis=1) + absolute)
-        R = jnp.linalg.qr(jnp.concatenate([root.T, jnp.diag(shift)]), mode="r")
-        operator = lx.MatrixLinearOperator(R, lx.upper_triangular_tag)
-        self.upper = lx.Triangular().init(operator, {})
-        self.lower = lx.Triangular().transpose(self.upper, {})[0]
-
-    def solve(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
-        for state in (self.lower, self.upper):
-            vector = lx.Triangular().compute(state, vector, {})[0]
-        return vector

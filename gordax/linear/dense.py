@@ -1,17 +1,14 @@
 """Dense Newton systems: eliminate the cone rows, then the variables."""
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, ArrayLike, Float
 
 from ..cones.product import ProductMetric
 from ..matrices import to_dense
 from ..program import Point, Program
-from ..trees import largest
-from .definite import Definite, Orthogonalised
-from .gram import Gram, bound_weights, is_semidefinite
+from .definite import Definite
+from .gram import Gram
 from .system import Factored, NewtonSystem
 
 
@@ -24,21 +21,14 @@ class DenseSystem(NewtonSystem):
     A: Float[Array, "p n"]
     constant: Float[Array, "n n"]
     gram: Gram
-    orthogonal: bool = eqx.field(static=True)
-    """Whether to factor `M` by QR. Semidefinite programs often need its digits."""
 
-    def __init__(
-        self, program: Program, solver: lx.AbstractLinearSolver | None, careful: bool
-    ):
-        self.program, self.solver = program, solver or lx.Cholesky()
+    def __init__(self, program: Program, solver: lx.AbstractLinearSolver):
+        self.program, self.solver = program, solver
         self.A = to_dense(program.A)
         self.constant = self.A.T @ self.A
         if program.P is not None:
             self.constant += to_dense(program.P)
         self.gram = Gram(program)
-        semidefinite = any(map(is_semidefinite, program.cones.stacks))
-        free = solver is None and program.P is None and not any(self.gram.schurs)
-        self.orthogonal = (semidefinite or careful) and free
 
     def factor(
         self,
@@ -47,17 +37,8 @@ class DenseSystem(NewtonSystem):
         near: Point | None = None,
     ) -> Factored:
         unit = self.program.eps * caution
-        if self.orthogonal:
-            root = jnp.concatenate([self.gram.half(metric), self.A.T], axis=1)
-            bounds = bound_weights(self.program, metric)
-            shift = unit
-            if near is not None:
-                # Without a dual interior x diverges, and so would the shift's error.
-                shift *= (1 + largest(near.z)) / jnp.maximum(largest(near.x) / 1e3, 1)
-            inner = Orthogonalised(root, unit**1.6, shift + bounds)
-        else:
-            matrix = self.gram.add_to(self.constant, metric)
-            inner = Definite(self.solver, matrix, 2 * unit, unit)
+        matrix = self.gram.add_to(self.constant, metric)
+        inner = Definite(self.solver, matrix, 2 * unit, unit)
         lifted = jax.vmap(inner.solve)(self.A) if self.A.size else self.A
         outer = Definite(self.solver, lifted @ self.A.T, 16 * unit, unit**2)
         return _Dense(self.program, metric, self.A, inner, lifted, outer)
@@ -65,7 +46,7 @@ class DenseSystem(NewtonSystem):
 
 class _Dense(Factored):
     A: Float[Array, "p n"]
-    inner: Definite | Orthogonalised
+    inner: Definite
     lifted: Float[Array, "p n"]
     outer: Definite
 

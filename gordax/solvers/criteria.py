@@ -91,6 +91,9 @@ def accuracy(task: Task, program: Program, point: Point, r: Residual) -> Accurac
     ) -> tuple[Scalar, Scalar]:
         return jnp.where(margin > 100 * eps * size, defect / margin, jnp.inf), margin
 
+    # Along a diverging x, Px falls only as the root of the other errors, until rounding
+    # stops it. The curvature xᵀPx falls as fast as they do, and bounds Px.
+    bend = jnp.minimum(Px_top, eps ** (-1 / 6) * jnp.abs(xPx / cx))
     return Accuracy(
         primal,
         dual,
@@ -102,7 +105,7 @@ def accuracy(task: Task, program: Program, point: Point, r: Residual) -> Accurac
         gap,
         eps * (xPx + cx_size + by_size + hz_size),
         *certificate(pull, -by - hz, by_size + hz_size),
-        *certificate(jnp.maximum(jnp.maximum(Px_top, Ax_top), Gx_top), -cx, cx_size),
+        *certificate(jnp.maximum(jnp.maximum(bend, Ax_top), Gx_top), -cx, cx_size),
     )
 
 

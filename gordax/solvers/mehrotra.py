@@ -160,7 +160,10 @@ def mehrotra_step(
         way = embedding.way(
             goal * centre - trust * bend, goal - trust * kappa_bend, removed
         )
-        margin = 0.01 if cones.stacks else jnp.clip(1 - reach, 1e-4, 0.01)
+        # Near a curved boundary the next steps are short, so a hard step stops earlier.
+        margin = jnp.clip(1 - reach, 1e-4, 0.01)
+        if cones.stacks:
+            margin = 0.01 + 0.2 * (1 - reach) ** 2
         margin = jnp.where(aim.centring, 0.1, jnp.where(k == 0, 0, margin))
         width = jnp.where(k == 0, 1, 0.95).astype(program.dtype)
         way = embedding.limited(way, 1 - margin, width)

@@ -1,30 +1,121 @@
 """A differentiable interior-point solver for convex optimisation, in JAX."""
 
-import importlib
+from importlib import import_module as _import_module
 
-from .batch import solve_batch as solve_batch
-from .cones import *  # noqa: F403
-from .domain import *  # noqa: F403
-from .guess import Guess as Guess
-from .io import FormatError as FormatError
-from .io import read as read
-from .io import write as write
-from .linear import SparseLDL as SparseLDL
-from .problem import Names as Names
-from .problem import Problem as Problem
-from .solution import Progress as Progress
-from .solution import Solution as Solution
-from .solution import SolveError as SolveError
-from .solution import Status as Status
-from .solution import status_name as status_name
-from .solve import solve as solve
-from .solvers import *  # noqa: F403
-from .solvers import Solver as Solver
-from .tools import *  # noqa: F403
+from . import sets
+from .batch import solve_batch
+from .cones import (
+    PSD,
+    AsymmetricExponential,
+    AsymmetricPower,
+    BarrierCone,
+    Cone,
+    Dual,
+    Exponential,
+    GeneralisedPower,
+    GeometricMean,
+    HermitianPSD,
+    Hyperbolic,
+    InfinityNorm,
+    LogDeterminant,
+    Nonnegative,
+    Power,
+    QuantumEntropy,
+    QuantumRelativeEntropy,
+    RelativeEntropy,
+    RotatedSecondOrder,
+    SecondOrder,
+    SpectralNorm,
+    check_cone,
+    hmat,
+    hvec,
+    logm,
+    smat,
+    svec,
+)
+from .domain import DomainDriven, DomainProblem, Sum, SumProblem
+from .guess import Guess
+from .io import FormatError, read, write
+from .linear import SparseLDL
+from .problem import Names, Problem
+from .solution import Progress, Solution, SolveError, Status, status_name
+from .solve import solve
+from .solvers import (
+    AsymmetricPath,
+    BarrierMethod,
+    GordanNewton,
+    GordanPath,
+    PotentialReduction,
+    PredictorCorrector,
+    QuadraticPotential,
+    Solver,
+)
+from .tools import Alternative, alternative, analytic_center, minimize_over
+
+__all__ = [
+    "Alternative",
+    "AsymmetricExponential",
+    "AsymmetricPath",
+    "AsymmetricPower",
+    "BarrierCone",
+    "BarrierMethod",
+    "Cone",
+    "DomainDriven",
+    "DomainProblem",
+    "Dual",
+    "Exponential",
+    "FormatError",
+    "GeneralisedPower",
+    "GeometricMean",
+    "GordanNewton",
+    "GordanPath",
+    "Guess",
+    "HermitianPSD",
+    "Hyperbolic",
+    "InfinityNorm",
+    "LogDeterminant",
+    "Names",
+    "Nonnegative",
+    "PSD",
+    "PotentialReduction",
+    "Power",
+    "PredictorCorrector",
+    "Problem",
+    "Progress",
+    "QuadraticPotential",
+    "QuantumEntropy",
+    "QuantumRelativeEntropy",
+    "RelativeEntropy",
+    "RotatedSecondOrder",
+    "SecondOrder",
+    "Solution",
+    "SolveError",
+    "Solver",
+    "SparseLDL",
+    "SpectralNorm",
+    "Status",
+    "Sum",
+    "SumProblem",
+    "alternative",
+    "analytic_center",
+    "check_cone",
+    "hmat",
+    "hvec",
+    "logm",
+    "minimize_over",
+    "read",
+    "sets",
+    "smat",
+    "solve",
+    "solve_batch",
+    "status_name",
+    "svec",
+    "write",
+]
 
 
 def __getattr__(name: str) -> object:
     """Import the layers, and the modules with optional dependencies, on first use."""
     if name in ("nn", "plot", "cvxpy"):
-        return importlib.import_module(f"{__name__}.{name}")
+        return _import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

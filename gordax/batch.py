@@ -21,7 +21,7 @@ from .solve import anonymous, checked_gap, conic_guess, conic_pair, delivered, s
 from .solvers import Solver
 
 # A chunk's matrices fit a CPU's cache; an accelerator wants all the width it can hold.
-_CHUNK_BYTES = {"cpu": 2**19}
+_CHUNK_BYTES = {"cpu": 2**20}
 _ACCELERATOR_CHUNK_BYTES = 2**28
 
 
@@ -46,7 +46,8 @@ def solve_batch(
     rest are shared. The arguments not listed here are those of `solve`.
 
     Args:
-        chunk_size: How many members run in lock-step. By default it suits the device.
+        chunk_size: The most members that run in lock-step. By default it suits the
+            device.
         mesh: The devices to spread the batch over; by default all that are visible.
     """
     stated, (problem, solver) = problem, conic_pair(problem, solver, gap)
@@ -123,9 +124,12 @@ def _solve_all(
     mesh = mesh if mesh is not None and mesh.size > 1 else None
     devices = 1 if mesh is None else mesh.size
     share = -(-size // devices)
-    chunk_size = (
-        min(chunk_size, share) if chunk_size else _chunk_size(members[0], share)
-    )
+    suitable = _chunk_size(members[0], share)
+    chunk_size = min(chunk_size or suitable, share)
+    if devices > 1 and jax.default_backend() == "cpu":
+        # jaxlib gives a large LAPACK batch to threads that the other devices occupy,
+        # and then waits for ever.
+        chunk_size = min(chunk_size, suitable)
     padded = -(-share // chunk_size) * chunk_size * devices
     if padded > size:
         batched = _placed(batched, mesh, split=False)

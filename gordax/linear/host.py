@@ -20,7 +20,6 @@ _EPS = float(np.finfo(np.float64).eps)
 _FREE_FLOOR, _FLOOR, _ROUNDING = 1e-8, 1e-14, 64 * _EPS
 _KRYLOV_STEPS = 10
 _KRYLOV_TOLERANCE = 1e-9
-STATS = collections.Counter()
 
 
 class Pattern:
@@ -80,7 +79,6 @@ class Factor:
         self.upper.data = merged
         self.ldl.update(self.upper, upper=True)
         self.weights = 1 / np.sqrt(np.maximum(diagonal, np.abs(units)))
-        STATS["factor"] += 1
 
     def solve(self, rhs: Vector) -> Vector:
         """Undo the regularisation by the method of generalised conjugate residuals."""
@@ -88,13 +86,11 @@ class Factor:
             return np.full(rhs.shape, np.nan)
         weights = self.weights
         x = self.ldl.solve(rhs)
-        STATS["solve"] += 1
         residual = weights * (rhs - self.matrix @ x)
         whole, error = np.linalg.norm(weights * rhs), np.linalg.norm(residual)
         basis: list[tuple[Vector, Vector]] = []
         while error > _KRYLOV_TOLERANCE * whole and len(basis) < _KRYLOV_STEPS:
             step = self.ldl.solve(residual / weights)
-            STATS["more"] += 1
             image = weights * (self.matrix @ step)
             for old_step, old_image in basis:
                 overlap = image @ old_image

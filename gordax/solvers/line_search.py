@@ -13,24 +13,28 @@ from ..program import Point
 from ..trees import while_loop
 from .base import Scalar
 
-# Fractions of the longest step, tried in this order.
+# Fractions of the longest step, tried in this order: for a step that is to be taken, and
+# for a predictor, whose length only guides the centring.
 _FRACTIONS = (
-    1,
-    0.98,
-    0.95,
-    0.9,
-    0.85,
-    0.8,
-    0.7,
-    0.6,
-    0.5,
-    0.4,
-    0.3,
-    0.2,
-    0.1,
-    0.05,
-    0.01,
-    0.001,
+    (
+        1,
+        0.98,
+        0.95,
+        0.9,
+        0.85,
+        0.8,
+        0.7,
+        0.6,
+        0.5,
+        0.4,
+        0.3,
+        0.2,
+        0.1,
+        0.05,
+        0.01,
+        1e-3,
+    ),
+    (0.99, 0.9, 0.75, 0.55, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 5e-3, 1e-3, 0, 0, 0),
 )
 _SMALL_CONE = 8
 
@@ -48,7 +52,7 @@ def admitted_step(
     d: Point,
     longest: Scalar,
     stretch: Scalar,
-    width: Scalar,
+    rough: Bool[Array, ""],
 ) -> Scalar:
     """The longest step `α ≤ longest` that every cone without an exact limit admits.
 
@@ -60,6 +64,8 @@ def admitted_step(
     if not searched:
         return longest
 
+    width = jnp.where(rough, 1, 0.95).astype(longest.dtype)
+
     def admits(cone: Cone, scaling: Scaling, s: Array, z: Array) -> Bool[Array, ""]:
         return jnp.array(cone.exact_step or cone.misalignment(scaling, s, z) < width)
 
@@ -69,7 +75,9 @@ def admitted_step(
         return jnp.where(jnp.all(cones.join(admits, scalings, s, z)), step, 0)
 
     together = 4 if max(s.dim for s in searched) <= _SMALL_CONE else 1
-    rounds = jnp.array(_FRACTIONS, longest.dtype).reshape(-1, together)
+    rounds = jnp.array(_FRACTIONS, longest.dtype)[rough.astype(int)].reshape(
+        -1, together
+    )
 
     def search(state: tuple[Any, Any]) -> tuple[Any, Any]:
         return state[0] + 1, jnp.max(jax.vmap(trial)(longest * rounds[state[0]]))

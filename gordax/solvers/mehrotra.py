@@ -68,7 +68,9 @@ class _Embedding(NamedTuple):
     """The part of `d` that is proportional to the residuals removed."""
     pivot: Scalar
 
-    def way(self, target: Array, kappa_target: Scalar, removed: Scalar) -> _Way:
+    def way(
+        self, target: Array, kappa_target: Scalar, removed: Scalar, rough: Array
+    ) -> _Way:
         """Solve `dz + H ds = target − z`, with the residuals falling by `removed`."""
         (point, kappa, r, aim), blank = self[:4], zeros_like(self.point)
         z = self.factored.program.masked(point.z)
@@ -84,7 +86,10 @@ class _Embedding(NamedTuple):
             aim.primal_tolerance, _SLOPPINESS * largest(r.equality, r.cone)
         )
         dual = jnp.maximum(aim.dual_tolerance, _SLOPPINESS * largest(r.dual))
-        d = self.factored.refine(rhs, advance(d, share, self.clear), primal, dual)
+        d = advance(d, share, self.clear)
+        d = jax.lax.cond(
+            rough, lambda: d, lambda: self.factored.refine(rhs, d, primal, dual)
+        )
         return _Way(d, dkappa, stretch, jnp.ones_like(kappa))
 
     def bend(self, way: _Way) -> tuple[Array, Scalar]:
@@ -94,7 +99,7 @@ class _Embedding(NamedTuple):
         bend = program.cones.join(lambda c, *a: c.correction(*a), self.scalings, ds, dz)
         return program.masked(bend), t * (way.dkappa + t * self.kappa)
 
-    def limited(self, way: _Way, fraction: Scalar, width: Scalar) -> _Way:
+    def limited(self, way: _Way, fraction: Scalar, rough: Array) -> _Way:
         """The way, with the length that the cones allow."""
         cones, scalings = self.factored.program.cones, self.scalings
         rate = jnp.maximum(
@@ -102,7 +107,7 @@ class _Embedding(NamedTuple):
         )
         longest = fraction / jnp.maximum(rate - way.stretch, fraction)
         length = admitted_step(
-            cones, scalings, self.point, way.d, longest, way.stretch, width
+            cones, scalings, self.point, way.d, longest, way.stretch, rough
         )
         return way._replace(length=length)
 
@@ -142,7 +147,9 @@ def mehrotra_step(
     mu = (point.s @ point.z + kappa) / (program.degree + 1)
     least = jnp.minimum(aim.mu / mu, 1)
 
-    def improve(k: int, state: tuple[_Way, _Way, Scalar]) -> tuple[_Way, _Way, Scalar]:
+    def improve(
+        k: Array, state: tuple[_Way, _Way, Scalar]
+    ) -> tuple[_Way, _Way, Scalar]:
         last, best, reach = state
         sigma = jnp.where(k == 0, 0, jnp.maximum((1 - reach) ** 2.5, least))
         goal = jnp.where(aim.centring, aim.mu, sigma * mu)
@@ -158,15 +165,14 @@ def mehrotra_step(
             )
             trust = jnp.where(aim.centring, jnp.minimum(trust, 0.7 / size), trust)
         way = embedding.way(
-            goal * centre - trust * bend, goal - trust * kappa_bend, removed
+            goal * centre - trust * bend, goal - trust * kappa_bend, removed, k == 0
         )
         # Near a curved boundary the next steps are short, so a hard step stops earlier.
         margin = jnp.clip(1 - reach, 1e-4, 0.01)
         if cones.stacks:
             margin = 0.01 + 0.2 * (1 - reach) ** 2
         margin = jnp.where(aim.centring, 0.1, jnp.where(k == 0, 0, margin))
-        width = jnp.where(k == 0, 1, 0.95).astype(program.dtype)
-        way = embedding.limited(way, 1 - margin, width)
+        way = embedding.limited(way, 1 - margin, k == 0)
         predicted = (k == 1) & jnp.logical_not(aim.centring)
         best = choose(predicted | (way.length >= best.length), way, best)
         return way, best, jnp.where(k == 0, way.length, reach)

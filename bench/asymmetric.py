@@ -1,6 +1,8 @@
 """Tables 1 and 2 of Nesterov (2008), beside the printed figures.
 
-    python -m bench.asymmetric [--sizes 30 60] [--instances 3]
+    python -m bench.asymmetric [--sizes 30 60]
+
+Each figure is the median of three problems, or from one at the largest size.
 
 The paper stops on the largest entry of the residuals and the gap. That is laxer than the
 test of `gordax.solve`, so this takes the solvers' steps itself.
@@ -74,7 +76,7 @@ def _table_1(n: int, instances: int) -> list:
             len(_until(1e-6, problem, gx.AsymmetricPath())) for problem in problems
         ]
         row.append(f"{np.median(steps):.0f} ({printed})")
-        jax.clear_caches()
+    jax.clear_caches()
     return row
 
 
@@ -97,15 +99,15 @@ def main() -> None:
     parser.add_argument(
         "--sizes", type=int, nargs="+", default=TABLE_1, choices=TABLE_1
     )
-    parser.add_argument("--instances", type=int, default=3)
-    options = parser.parse_args()
+    counts = {n: 3 if n < 960 else 1 for n in parser.parse_args().sizes}
     jax.config.update("jax_enable_x64", True)
     header = ["n", "steps to 1e-4", "steps to 1e-6", "decrease a step"]
     print(
-        table(header, [_table_2(n, options.instances) for n in options.sizes]),
+        table(header, itertools.starmap(_table_2, counts.items())),
         end="\n\n",
+        flush=True,
     )
-    print(table(["n", *CONES], [_table_1(n, options.instances) for n in options.sizes]))
+    print(table(["n", *CONES], itertools.starmap(_table_1, counts.items())))
 
 
 if __name__ == "__main__":

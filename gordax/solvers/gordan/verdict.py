@@ -121,7 +121,8 @@ def judge(
     stalled = hopeless(caution) | converged | (gap < 0.1 * found.rounding)
     stalled |= largest(at.u) > eps**-2
     tolerance = certificate_tolerance(program, stalled)
-    flat = minimising & (flat < jnp.where(stalled, eps**0.25, 10 * eps**0.5))
+    thinnest = min(10 * eps**0.5, 1e-4)
+    flat = minimising & (flat < jnp.where(stalled, thinnest**0.6, thinnest))
     solved = jnp.where(seeking, error, best_error) <= jnp.where(stalled, task.leeway, 1)
     solved &= ~minimising | ((task.gap is None) & (flat | stalled))
     has_ray, lost = ray < tolerance, minimising & (flat | stalled)

@@ -44,7 +44,10 @@ class Cone(ConvexSet):
         s = jnp.asarray(self.interior_point(), float)
         return -self.gradient(s) @ s
 
-    def valid(self) -> Bool[Array, ""]:
+    def _degree_like(self, s: Vector) -> Scalar:
+        return jnp.asarray(self.degree(), s.dtype)
+
+    def valid(self) -> Bool[ArrayLike, ""]:
         if self._proven:
             return super().valid()
         s = jnp.asarray(self.interior_point(), float)
@@ -69,12 +72,12 @@ class Cone(ConvexSet):
 
     def invert_gradient(self, y: Vector) -> Vector:
         s = jnp.asarray(self.interior_point(), y.dtype)
-        gap = -dot(s, y) / jnp.asarray(self.degree(), y.dtype)
+        gap = -dot(s, y) / self._degree_like(y)
         return newton_inverse(self, y, s / jnp.where(gap > 0, gap, jnp.nan))
 
     def local_gap(self, s: Vector, z: Vector) -> Vector:
         """For each row, the `μ` that best fits `z = −μ∇F(s)`."""
-        return jnp.full_like(s, dot(s, z) / self.degree())
+        return jnp.full_like(s, dot(s, z) / self._degree_like(s))
 
     def scaling(self, s: Vector, z: Vector) -> Scaling:
         """A primal-dual scaling that needs no conjugate barrier.
@@ -101,7 +104,7 @@ class Cone(ConvexSet):
         """A number `ι` such that no step longer than `1/ι` stays inside."""
         s, z, _ = scaling.local
         return jnp.maximum(
-            -dot(scaling.centre, ds) / self.degree(), -dot(s, dz) / dot(s, z)
+            -dot(scaling.centre, ds) / self._degree_like(s), -dot(s, dz) / dot(s, z)
         )
 
     def misalignment(self, scaling: Scaling, s: Vector, z: Vector) -> Scalar:

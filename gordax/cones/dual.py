@@ -1,7 +1,7 @@
 """The dual of any cone."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Bool, Float
 
 from .base import Cone, Scalar, Scaling
 from .convex import inverse_hessian
@@ -55,14 +55,14 @@ class Dual(_DualOf):
 
     def barrier(self, s: Vector) -> Scalar:
         z = self._shadow(s)
-        value = -jnp.asarray(self.degree(), s.dtype) - self.cone.barrier(z)
+        value = -self._degree_like(s) - self.cone.barrier(z)
         return jnp.where(self.cone.contains(z), value, jnp.inf)
 
     def _shadow(self, s: Vector) -> Vector:
         """The point of `cone` at which its barrier's gradient is `−s`."""
         return self.cone.conjugate_gradient(-s)
 
-    def valid(self) -> Bool[Array, ""]:
+    def valid(self) -> Bool[ArrayLike, ""]:
         return self.cone.valid()
 
     def degree(self) -> Float[ArrayLike, ""]:

@@ -33,12 +33,7 @@ class _EntropyMetric(ImplicitMetric):
 
 
 class QuantumEntropyEpigraph(ConvexSet):
-    """Rows `(X, t)` with `tr X ln X ≤ t`, for `X ⪰ 0`.
-
-    Args:
-        order: The order of `X`.
-        complex: Whether `X` is Hermitian and given by `hvec`, not by `svec`.
-    """
+    """Rows `(svec(X), t)` with `tr X ln X ≤ t`; with `complex=True`, `(hvec(X), t)`."""
 
     order: int = eqx.field(static=True)
     complex: bool = eqx.field(static=True)

@@ -41,11 +41,11 @@ def traced_gradient():
     public = {v for v in vars(gx).values() if isinstance(v, type)} - {gx.Cone}
     assert {v for v in public if issubclass(v, gx.Cone)} == set(map(type, cones))
     m = sum(cone.dim for cone in cones)
-    shapes = dict(c=(2, 3), P=(3, 3), A=(1, 3), b=(1,), G=(m, 3), h=(m,), lb=(3,))
+    shapes = dict(c=(3,), P=(3, 3), A=(1, 3), b=(1,), G=(m, 3), h=(m,), lb=(3,))
 
     def loss(data):
         problem = gx.Problem(**data, cones=cones)
-        return jnp.sum(gx.solve_batch(problem, gap=1e-2, throw=False).x)
+        return jnp.sum(gx.solve(problem, gap=1e-2, throw=False).x)
 
     data = {k: jax.ShapeDtypeStruct(v, np.float32) for k, v in shapes.items()}
     return jax.jit(jax.value_and_grad(loss)).trace(data)

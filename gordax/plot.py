@@ -70,7 +70,7 @@ def feasible_set(
     """
     _check_planar(problem)
     window = _window(problem, limits)
-    x, y = np.meshgrid(*(np.linspace(*side, _GRID) for side in window))
+    x, y = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in window))
     points = jnp.asarray(np.stack([x.ravel(), y.ravel()], 1), problem.c.dtype)
     inside = np.asarray(_inside(problem, points)).reshape(x.shape)
     ax = _axes(ax)

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
-from cvxpy.reductions import Dgp2Dcp
+from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
+from cvxpy.settings import PARAM_PROB
 from cvxpy.utilities import scopes
 
 from .solver import Gordax
@@ -45,7 +46,7 @@ def canonicalise(
             verbose=verbose,
             canon_backend=canon_backend,
         )
-    return Canonical(problem, data[cp.settings.PARAM_PROB], chain, inverse_data)
+    return Canonical(problem, data[PARAM_PROB], chain, inverse_data)
 
 
 def _check_rules(problem: cp.Problem, gp: bool) -> None:
@@ -59,7 +60,7 @@ def _check_rules(problem: cp.Problem, gp: bool) -> None:
         hint = " It is a geometric program: pass gp=True." if problem.is_dgp() else ""
         raise ValueError(f"The problem must be DPP, but is not even DCP.{hint}")
     context = "dgp" if gp else "dcp"
-    if not problem.is_dpp(context, quad_form_dpp="qp"):
+    if not problem.is_dpp(context, quad_form_dpp="qp"):  # pyright: ignore
         broken = (c for c in problem.constraints if not c.is_dpp(context))
         raise ValueError(
             f"The problem must be DPP, but `{next(broken, problem.objective)}` is not "

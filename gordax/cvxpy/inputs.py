@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
-from cvxpy.reductions import Dgp2Dcp
+from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from jaxtyping import Array
 
 import gordax as gx

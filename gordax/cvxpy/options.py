@@ -3,8 +3,8 @@
 import warnings
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
+from cvxpy.settings import SOLVERS
 
 _OWN = ("gap", "rtol", "atol", "max_steps", "throw", "verbose", "history")
 _STEP_LIMITS = ("max_iters", "max_iter")
@@ -23,7 +23,7 @@ def checked_solver(solver: Any) -> Any:
     """A gordax solver as it is; the name of another solver stands for the default."""
     if not isinstance(solver, str):
         return solver
-    if solver.upper() not in (*cp.settings.SOLVERS, "DIFFCP", "GORDAX"):
+    if solver.upper() not in (*SOLVERS, "DIFFCP", "GORDAX"):
         raise ValueError(
             "solver must be one such as gordax.PredictorCorrector(), or a name that "
             f"CVXPY knows, but is {solver!r}."

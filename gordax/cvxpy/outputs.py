@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from cvxpy.reductions import Dgp2Dcp
+from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solution import Solution as CvxpySolution
 from jaxtyping import Array
 
@@ -74,7 +74,7 @@ class _Gather:
             if value is None:
                 raise ValueError(f"CVXPY gives no value for {variable.name()}.")
             value = np.reshape(value, variable.shape)
-            return np.stack([value.real, value.imag])
+            return np.stack([np.real(value), np.imag(value)])
 
         places = np.arange(size, dtype=float)
         weights = probe(np.ones(size))

@@ -9,7 +9,10 @@ import jax
 import jax.experimental
 import numpy as np
 import scipy.sparse
-from cvxpy import constraints
+from cvxpy.constraints.exponential import ExpCone
+from cvxpy.constraints.power import PowCone3D, PowConeND
+from cvxpy.constraints.psd import SvecPSD
+from cvxpy.constraints.second_order import SOC
 from cvxpy.reductions.solution import Solution as CvxpySolution
 from cvxpy.reductions.solution import failure_solution
 from cvxpy.reductions.solvers import utilities
@@ -51,11 +54,11 @@ class Gordax(ConicSolver):
 
     SUPPORTED_CONSTRAINTS = [
         *ConicSolver.SUPPORTED_CONSTRAINTS,
-        constraints.SOC,
-        constraints.SvecPSD,
-        constraints.ExpCone,
-        constraints.PowCone3D,
-        constraints.PowConeND,
+        SOC,
+        SvecPSD,
+        ExpCone,
+        PowCone3D,
+        PowConeND,
     ]
     EXP_CONE_ORDER = [0, 1, 2]  # pyright: ignore
     PSD_TRIANGLE_KIND = TriangleKind.UPPER

@@ -73,7 +73,7 @@ class Field:
             )
 
     def __call__(self, features: Sequence[Float[Array, "..."]], dtype: Any) -> Any:
-        batch = jnp.broadcast_shapes(*(features[k].shape[:-1] for k, *_ in self.parts))
+        batch = np.broadcast_shapes(*(features[k].shape[:-1] for k, *_ in self.parts))
         total = jnp.asarray(self.constant, dtype)
         total = jnp.broadcast_to(total, batch + total.shape)
         for owner, places, columns, weights in self.parts:

@@ -60,7 +60,7 @@ def fixed_options(**options: Any) -> tuple[tuple[str, Any], ...]:
                 f"A layer keeps only constant options. Pass this {name} with each call."
             )
         if eqx.is_array(value):
-            options[name] = value.item()
+            options[name] = np.asarray(value).item()
     gap = options["gap"]
     if callable(gap):
         raise ValueError(

@@ -62,7 +62,8 @@ class Projection(Layer):
         gap: float | None = 1e-3,
         **options: Any,
     ):
-        values = {k: _constant(k, v) for k, v in _take_data(options).items()}
+        data = _take_data(options)
+        values: dict[str, Any] = {k: _constant(k, v) for k, v in data.items()}
         if cones is not None:
             values["cones"] = [cones] if isinstance(cones, Cone) else list(cones)
         self.size, self.constraints = size, _Constants(values)

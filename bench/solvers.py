@@ -1,8 +1,9 @@
 """Every solver on the same problems: steps, and milliseconds once compiled.
 
-python -m bench.solvers
+python -m bench.solvers [--cone exponential]
 """
 
+import argparse
 import functools
 
 import jax
@@ -23,36 +24,54 @@ SOLVERS = {
     "BarrierMethod()": gx.BarrierMethod(),
     'BarrierMethod(rule="long")': gx.BarrierMethod(rule="long"),
 }
+CONES = {"orthant": [gx.Nonnegative(60)], "exponential": [gx.Exponential()] * 20}
 
 
-def bounded_problem(cones: list[gx.Cone], n: int = 40, p: int = 10) -> gx.Problem:
+def bounded_problem(
+    cones: list[gx.Cone], seed: int, n: int = 40, p: int = 10
+) -> gx.Problem:
     """Random rows in a box, with the origin strictly feasible."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     h = np.concatenate([cone.interior_point() for cone in cones])
     A, G = rng.normal(size=(p, n)), rng.normal(size=(h.size, n))
     c, b = rng.normal(size=n), np.zeros(p)
     return gx.Problem(c, A=A, b=b, G=G, h=h, cones=cones, lb=-1.0, ub=1.0)
 
 
+def _row(name: str, problems: list[gx.Problem], optima: list[float]) -> list:
+    runs = [
+        measure(
+            functools.partial(gx.solve, problem, SOLVERS[name], throw=False),
+            budget=0.05,
+        )
+        for problem in problems
+    ]
+    steps, seconds = np.median(
+        [(int(run.result.steps), run.best) for run in runs], axis=0
+    )
+    error = np.abs(np.divide([float(run.result.objective) for run in runs], optima) - 1)
+    failed = sum(bool(run.result.status != gx.Status.optimal) for run in runs)
+    label, first = f"`{name}`" + f", {failed} failed" * (failed > 0), runs[0].first
+    return [
+        label,
+        f"{steps:.0f}",
+        f"{1e3 * seconds:.1f}",
+        f"{first:.0f}",
+        f"{error.max():.0e}",
+    ]
+
+
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cone", choices=CONES, default="orthant")
+    cones = CONES[parser.parse_args().cone]
     jax.config.update("jax_enable_x64", True)
-    problems = {
-        "LP": bounded_problem([gx.Nonnegative(60)]),
-        "exponential": bounded_problem([gx.Exponential()] * 20),
-    }
-    rows = {name: [f"`{name}`"] for name in SOLVERS}
-    for problem in problems.values():
-        optimum = gx.solve(problem, rtol=1e-11).objective
-        for name, solver in SOLVERS.items():
-            timing = measure(functools.partial(gx.solve, problem, solver), budget=0.2)
-            error = abs(timing.result.objective / optimum - 1)
-            rows[name] += [
-                timing.result.steps,
-                f"{1e3 * timing.best:.1f}",
-                f"{error:.0e}",
-            ]
-    header = [text for name in problems for text in (f"{name}: steps", "ms", "error")]
-    print(machine(), table(["solver", *header], rows.values()), sep="\n\n")
+    problems = [bounded_problem(cones, seed) for seed in range(5)]
+    optima = [float(gx.solve(p, rtol=1e-10, throw=False).objective) for p in problems]
+    jax.clear_caches()
+    rows = [_row(name, problems, optima) for name in SOLVERS]
+    header = ["solver", "steps", "ms", "first call, s", "error"]
+    print(machine(), table(header, rows), sep="\n\n")
 
 
 if __name__ == "__main__":

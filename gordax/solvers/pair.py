@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from ..cones.factored import InverseMetric
 from ..cones.product import ProductMetric
 from ..linear import Factored, NewtonSystem
+from ..matrices import transposed_product
 from ..program import Point, Program
 from ..trees import Tree, advance, largest, zeros_like
 from .base import Scalar
@@ -81,9 +82,17 @@ class Side(NamedTuple):
         """Solve for several right-hand sides, which compile as one."""
 
         def one(rhs: Point) -> Point:
-            w = self.weight
-            d = self.factored.solve_refined(Point(w * rhs.x, rhs.y, rhs.z, w * rhs.s))
-            return Point(d.x, d.y / w, d.z / w, d.s)
+            w, program = self.weight, self.factored.program
+            rhs, y, z = Point(w * rhs.x, rhs.y, rhs.z, w * rhs.s), 0.0, 0.0
+            if program.standard and program.cones.stacks:
+                # There `ds` is a difference of terms as large as `H⁻¹c`, whose rounding
+                # crosses a curved boundary. A first dual takes nearly all of `c` away.
+                first = self.factored.solve(rhs)
+                y, z = first.y, first.z
+                taken = transposed_product(program.A, y) + program.rows_t(z)
+                rhs = Point(rhs.x - taken, rhs.y, rhs.z, rhs.s - z)
+            d = self.factored.solve_refined(rhs)
+            return Point(d.x, (y + d.y) / w, (z + d.z) / w, d.s)
 
         return unstacked(jax.vmap(one)(stacked(*sides)))
 

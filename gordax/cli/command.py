@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import io
 import os
 import sys
@@ -14,6 +15,7 @@ import gordax as gx
 from . import outputs, report
 from .arguments import parser
 from .cache import compilation_cache
+from .compiling import compiler_options
 from .watch import Run, Watcher, needs_watching
 
 ANSWER, NO_ANSWER, BAD_INPUT = 0, 1, 2
@@ -82,7 +84,8 @@ def _run(problem: gx.Problem, options: argparse.Namespace) -> Run:
     watcher = Watcher(options.time_limit, show=not (options.quiet or options.verbose))
     watched = options.verbose or needs_watching(problem, steps, options.time_limit)
 
-    def solve() -> gx.Solution:
+    @functools.partial(jax.jit, compiler_options=compiler_options(problem))
+    def solve(problem: gx.Problem) -> gx.Solution:
         return gx.solve(
             problem,
             options.solver,
@@ -97,7 +100,7 @@ def _run(problem: gx.Problem, options: argparse.Namespace) -> Run:
         )
 
     with contextlib.redirect_stdout(sys.stderr if options.json else sys.stdout):
-        return watcher.run(solve)
+        return watcher.run(lambda: solve(problem))
 
 
 def _show(text: str) -> None:

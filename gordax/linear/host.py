@@ -4,6 +4,7 @@ import collections
 import itertools
 import threading
 import zlib
+from typing import Any
 
 import numpy as np
 import qdldl
@@ -62,10 +63,7 @@ class Factor:
     def __init__(self, pattern: Pattern):
         self.pattern, self.matrix = pattern, pattern.both.copy()
         self.weights: Vector | None = None
-        # A dominant diagonal lets the ordering be found whatever the values are.
-        self.upper = pattern.upper(np.zeros(pattern.rows.size))
-        self.upper.data[pattern.diagonal] = 1
-        self.ldl = qdldl.Solver(self.upper, upper=True)
+        self.ldl: Any = None
 
     def update(self, values: Values, units: Vector, caution: float) -> None:
         """Factor anew. `units` are the signs and the natural sizes of the diagonal."""
@@ -76,8 +74,12 @@ class Factor:
         self.matrix.data = merged[pattern.mirror]
         diagonal = np.abs(merged[pattern.diagonal])
         merged[pattern.diagonal] += _regularisation(pattern, merged, units, caution)
-        self.upper.data = merged
-        self.ldl.update(self.upper, upper=True)
+        if self.ldl is not None:
+            self.ldl.update(pattern.upper(merged), upper=True)
+        elif (ldl := _analysed(pattern.upper(merged))) is not None:
+            self.ldl = ldl
+        else:
+            return
         self.weights = 1 / np.sqrt(np.maximum(diagonal, np.abs(units)))
 
     def solve(self, rhs: Vector) -> Vector:
@@ -104,6 +106,14 @@ class Factor:
                 break
             x, error = better, left
         return x
+
+
+def _analysed(upper: scipy.sparse.csc_matrix) -> Any:
+    """Order, analyse and factor a matrix. A zero pivot gives `None`."""
+    try:
+        return qdldl.Solver(upper, upper=True)
+    except (RuntimeError, ValueError):
+        return None
 
 
 def _regularisation(
@@ -178,8 +188,5 @@ def solve(
 def is_definite(values: Values, places: Places, size: int) -> bool:
     """Whether every pivot of the symmetric matrix is positive."""
     pattern = Pattern(places, size)
-    try:
-        ldl = qdldl.Solver(pattern.upper(pattern.merged(values)), upper=True)
-    except (RuntimeError, ValueError):  # qdldl refuses a zero pivot.
-        return False
-    return bool(np.all(ldl.factors()[1] > 0))
+    ldl = _analysed(pattern.upper(pattern.merged(values)))
+    return ldl is not None and bool(np.all(ldl.factors()[1] > 0))

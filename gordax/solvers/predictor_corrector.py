@@ -199,7 +199,7 @@ def _judge(task: Task, fixed: _Fixed, state: _State, move: Move) -> _State:
     farkas = jnp.where(kappa > 1e-3 * at.farkas_margin, at.farkas, jnp.inf)
     ray = jnp.where(kappa > 1e-3 * at.ray_margin, at.ray, jnp.inf)
     watchdog = state.watchdog.after(jnp.stack([error, farkas, ray]), move.length > 0)
-    stalled = watchdog.stalled(best_error < 1e4) & ~centred
+    stalled = watchdog.stalled(best_error < 100) & ~centred
     tolerance = certificate_tolerance(program, stalled)
     # Rounding may spoil a fair certificate before it is a sharp one, so keep the best.
     fair = certificate_tolerance(program, jnp.array(True))

@@ -102,7 +102,7 @@ def _report(cone: ConvexSet, samples: int, seed: int, thorough: bool) -> None:
 
 @eqx.filter_jit
 def _walk(
-    cone: ConvexSet, start: Vector, noise: Float[Array, "samples dim"], thorough: bool
+    cone: ConvexSet, start: Any, noise: Any, thorough: bool
 ) -> tuple[Float[Array, "samples dim"], Faults]:
     """Step across Dikin's ellipsoids, and start afresh on coming too near the edge."""
 

@@ -15,7 +15,7 @@ from ..cones.product import Rows
 from ..linear import NewtonSystem
 from ..program import Point, Program, Residual
 from ..solvers.base import Scalar
-from ..trees import advance, choose, largest, times, zeros_like
+from ..trees import advance, largest, times, zeros_like
 from . import oracles
 
 
@@ -161,5 +161,5 @@ def moved(program: Program, at: Iterate, way: Direction) -> Iterate:
     proximity, shadow = oracles.proximity(program, point.s, -point.z / mu)
     sound = (stretch > 0) & jnp.isfinite(largest(point.x, point.y))
     return Iterate(
-        point, at.tau * stretch, mu, choose(sound, proximity, jnp.inf), shadow
+        point, at.tau * stretch, mu, jnp.where(sound, proximity, jnp.inf), shadow
     )

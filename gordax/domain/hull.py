@@ -65,7 +65,9 @@ class Hull(Cone):
 
 def added_degree(cone: Cone) -> Float[ArrayLike, ""]:
     """`κ − θ` for a hull, and zero for any other cone."""
-    return cone.degree() - cone.base.degree() if isinstance(cone, Hull) else 0.0
+    if not isinstance(cone, Hull):
+        return 0.0
+    return jnp.subtract(cone.degree(), cone.base.degree())
 
 
 def set_degree(cones: Product, degree: Scalar) -> Scalar:

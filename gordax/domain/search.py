@@ -29,7 +29,7 @@ class _Search(NamedTuple):
     trial: Scalar
     refused: Scalar
     going: Bool[Array, ""] | bool
-    count: Int[Array, ""] | int
+    trials: Int[Array, ""] | int
 
 
 def search(
@@ -63,8 +63,8 @@ def search(
             length=length,
             trial=jnp.where(predicts, between, 0.7 * state.trial),
             refused=refused,
-            going=~done & (state.count < _MAX_TRIALS),
-            count=state.count + 1,
+            going=~done & (state.trials < _MAX_TRIALS),
+            trials=state.trials + 1,
         )
 
     start = _Search(at, 0 * longest, longest, longest, True, 0)

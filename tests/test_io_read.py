@@ -129,9 +129,6 @@ def test_standard_svecpsd_lists_the_lower_triangle_by_columns(tmp_path):
     assert load(tmp_path, "a.cbf", text).h.tolist() == [11, 21, 22, 31, 32, 33]
 
 
-@pytest.mark.skipif(
-    not hasattr(gx.cones, "QuantumRelativeEntropy"), reason="needs the quantum cones"
-)
 def test_qics_files_subtract_b_and_list_the_upper_triangle(tmp_path):
     rows = "33 6\nSVECPSD 6\nHVECQRE 9\nSVECQE 5\nHVECPSD 4\nCRE 5\nCE 4"
     problem = load(tmp_path, "a.cbf", cbf("1 1\nF 1", rows, -np.arange(33)))

@@ -69,10 +69,6 @@ def test_random_problems_come_back(tmp_path, extension):
         assert problem.names is None or back.names == problem.names
 
 
-@pytest.mark.skipif(
-    not all(hasattr(gx.cones, name) for name in ("Dual", "QuantumRelativeEntropy")),
-    reason="needs the further cones",
-)
 @pytest.mark.parametrize("quantum", [False, True])
 def test_further_cones_come_back(tmp_path, quantum):
     power = gx.cones.GeneralisedPower(np.array([0.2, 0.3, 0.5]), 2)

@@ -31,7 +31,7 @@ def is_convex(P: Matrix | None) -> Bool[Array, ""]:
         and jax.default_backend() == "cpu"
     ):
         half = matrices.half_of(P)
-        places = (jnp.append(k, jnp.arange(n)) for k in (half.rows, half.columns))
-        return is_definite(Triplets(jnp.append(half.values, shift), *places, P.shape))
+        i, j = (jnp.append(k, jnp.arange(n)) for k in (half.rows, half.columns))
+        return is_definite(Triplets(jnp.append(half.values, shift), i, j, P.shape))
     shifted = matrices.to_dense(P) + jnp.diag(shift)
     return jnp.isfinite(jnp.linalg.cholesky(shifted, symmetrize_input=False)[-1, -1])

@@ -143,7 +143,7 @@ _lock = threading.Lock()
 
 
 def _pattern(places: Places, size: int) -> Pattern:
-    key = (size, zlib.crc32(np.ascontiguousarray(places)))
+    key = (size, zlib.crc32(np.ascontiguousarray(places).data))
     with _lock:
         pattern = _patterns.pop(key, None)
         if pattern is None or not np.array_equal(pattern.places, places):

@@ -40,9 +40,9 @@ class SparseSystem(NewtonSystem):
     def __init__(self, program: Program, solver: lx.AbstractLinearSolver):
         self.program, self.solver = program, solver
         n, p = program.c.size, program.b.size
-        A, G = matrices.to_triplets(program.A), matrices.to_triplets(program.G)
         live = program.live[program.bound_rows :].astype(program.dtype)
-        G = matrices.rescale(G, live, jnp.ones_like(program.c))
+        G = matrices.rescale(program.G, live, jnp.ones_like(program.c))
+        A, G = matrices.to_triplets(program.A), matrices.to_triplets(G)
         parts = [
             (A.values, n + A.rows, A.columns),
             (G.values, n + p + G.rows, G.columns),

@@ -38,8 +38,8 @@ def inner(left: Point, right: Point) -> Scalar:
 
 def pulling(program: Program, pull: Rows) -> Point:
     """The right-hand side with `pull` in the row of the metric, and nothing else."""
-    blank = map(jnp.zeros_like, (program.c, program.b, program.h))
-    return Point(*blank, program.masked(pull))
+    x, y, z = map(jnp.zeros_like, (program.c, program.b, program.h))
+    return Point(x, y, z, program.masked(pull))
 
 
 def extent(program: Program, s: Rows) -> Scalar:

@@ -66,8 +66,9 @@ class PotentialReduction(Asymmetric):
     def advance(self, fixed: Fixed, iterate: _Ray, caution: Scalar) -> Advance:
         program, point, degree = fixed.system.program, iterate.point, fixed.degree
         local, z = Local.at(program, point), program.masked(point.z)
-        pair = Pair(program, *local.sides(fixed.system, point, caution), 0.0, 0.0, 1.0)
-        gap, pulls = point.s @ z, (pulling(program, v) for v in (local.pull_s, z))
+        primal, dual = local.sides(fixed.system, point, caution)
+        pair, gap = Pair(program, primal, dual, 0.0, 0.0, 1.0), point.s @ z
+        pulls = pulling(program, local.pull_s), pulling(program, z)
         (way,) = pair.solve(Coupled(*pulls, jnp.ones_like(gap), degree / gap))
         d, dtau = way.step, way.tau
         decrement = jnp.sqrt(local.squared_norm(d) + dtau**2)

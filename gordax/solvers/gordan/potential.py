@@ -61,8 +61,9 @@ class Model(NamedTuple):
         caution: Scalar,
     ) -> "Model":
         local = Local.at(program, at.u)
-        sides = local.sides(system, at.u, caution)
-        return Model(program, at, local, Pair(program, *sides, epsilon, at.w**-2, 0.0))
+        primal, dual = local.sides(system, at.u, caution)
+        pair = Pair(program, primal, dual, epsilon, at.w**-2, 0.0)
+        return Model(program, at, local, pair)
 
     def directions(self, *guesses: Point) -> list[Direction]:
         """Newton's direction, and what a unit of `t` in (6.3) adds to it for a guess.

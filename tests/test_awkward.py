@@ -53,6 +53,7 @@ SOLVABLE = {
         dict(c=[-1, 1], P=[[1 + 2**-27, 1], [1, 1 + 2**-27]]),
         [2**27, -(2**27)],
     ),
+    "a distant target": (dict(c=[-1e12, -3e12], P=np.eye(2), lb=1), [1e12, 3e12]),
     "a tiny cost": (dict(c=[1e-9, -1e-9], lb=1, ub=2), [1, 2]),
 }
 

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ..matrices import diagonal
 from ..program import Point, Program, Residual
 from ..solution import Progress
 from ..trees import largest, reduce_together
@@ -94,6 +95,10 @@ def accuracy(task: Task, program: Program, point: Point, r: Residual) -> Accurac
     # Along a diverging x, Px falls only as the root of the other errors, until rounding
     # stops it. The curvature xᵀPx falls as fast as they do, and bounds Px.
     bend = jnp.minimum(Px_top, eps ** (-1 / 6) * jnp.abs(xPx / cx))
+    if program.P is not None:
+        # A P that is merely small beside c has no ray: x must be flat by P's own measure.
+        flat = eps ** (1 / 3) * largest(diagonal(program.P)) * size**2
+        bend = jnp.where(xPx <= flat, bend, jnp.inf)
     return Accuracy(
         primal,
         dual,

@@ -48,7 +48,8 @@ def run(solver: Solver, task: Task, watch: Watch) -> Run:
             history = jax.tree.map(lambda h, v: h.at[steps].set(v), history, progress)
         going = task.valid & (state.status == Code.RUNNING) & (steps < task.max_steps)
         if watch.verbose:
-            jax.debug.callback(_print_row, steps, progress, ordered=False)
+            # The loop waits for the answer, which keeps the rows in order.
+            going &= ~_ask(_print_row, steps, progress)
         if watch.callback is not None:
             going &= ~_ask(watch.callback, steps, progress)
         return dataclasses.replace(state, progress=None), steps, history, going
@@ -77,9 +78,9 @@ def run(solver: Solver, task: Task, watch: Watch) -> Run:
     return Run(Outcome(point, status, outcome.extra), steps, history)
 
 
-def _print_row(step: Any, progress: Progress) -> None:
-    objective, *others = (float(value) for value in jax.tree.leaves(progress))
-    row = f"{int(step):4d} {objective:16.8e}" + "".join(f"{v:11.2e}" for v in others)
+def _print_row(step: int, progress: Progress) -> None:
+    objective, *others = jax.tree.leaves(progress)
+    row = f"{step:4d} {objective:16.8e}" + "".join(f"{v:11.2e}" for v in others)
     if step == 0:
         names = "".join(f"{name:>11}" for name in _COLUMNS[1:])
         row = f"step {_COLUMNS[0]:>16}{names}\n{row}"

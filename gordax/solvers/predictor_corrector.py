@@ -205,6 +205,10 @@ def _judge(task: Task, fixed: _Fixed, state: _State, move: Move) -> _State:
     fair = certificate_tolerance(program, jnp.array(True))
     proof = (watchdog.record[1] < fair) & (best_error > 1e4) & ~seeking
     improved = jnp.where(proof, watchdog.record[1] == farkas, improved)
+    # A run that jams far from any solution, at an x beside which the residuals are
+    # nothing, has the ray of a problem that differs from this one by about as little.
+    faint = (at.ray < 100 * fair) & (at.ray * at.ray_margin < fair / 100 * at.size)
+    ray = jnp.where(stalled & (best_error > 1e4) & ~proof & faint, 0, ray)
     centring_steps = state.centring_steps + centred
 
     # On a curved cone x is off by √μ, and its derivative by O(1), until s and z align.

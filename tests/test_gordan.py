@@ -5,7 +5,14 @@ import numpy as np
 import pytest
 import scipy.linalg
 from hard_cases import FAULTS, with_fault
-from problems import assert_farkas, assert_ray, clarabel_solve, duality_gap, residuals
+from problems import (
+    assert_farkas,
+    assert_ray,
+    clarabel_solve,
+    duality_gap,
+    interior,
+    residuals,
+)
 from trajectories import paper_lp, trajectory
 
 import gordax as gx
@@ -199,3 +206,16 @@ def test_bad_input(problem, options, words):
         gx.solve(
             gx.Problem(np.ones(2), **problem), gx.GordanNewton(**options), init=[1, 1]
         )
+
+
+def test_standard_form_with_curved_cones_keeps_its_digits(rng):
+    cones = [gx.Exponential()] * 10
+    for _ in range(3):
+        x, c = (
+            np.concatenate([interior(rng, k, dual) for k in cones]) for dual in (0, 1)
+        )
+        A = rng.uniform(-1, 1, (10, 30))
+        problem = gx.Problem.standard(c, A, A @ x, cones)
+        solution = gx.solve(problem, gx.GordanNewton(), gap=1e-8)
+        assert np.abs(A @ (solution.x - x)).max() < 1e-10
+        np.testing.assert_allclose(solution.x @ solution.z, 1e-8, 1e-5)

@@ -34,12 +34,14 @@ class Local(NamedTuple):
     @jax.jit
     def at(program: Program, point: Point) -> "Local":
         cones, duals = program.cones, program.cones.dual()
-        return Local(
+        local = Local(
             -program.masked(cones.gradient(point.s)),
             -program.masked(duals.gradient(point.z)),
             cones.metric(point.s),
             inverted(duals.metric(point.z)),
         )
+        # Near a curved boundary these cancel, so every use must see one rounding.
+        return jax.lax.optimization_barrier(local)
 
     def sides(
         self, system: NewtonSystem, point: Point, caution: Scalar

@@ -87,7 +87,7 @@ class Side(NamedTuple):
             if program.standard and program.cones.stacks:
                 # There `ds` is a difference of terms as large as `H⁻¹c`, whose rounding
                 # crosses a curved boundary. A first dual takes nearly all of `c` away.
-                first = self.factored.solve(rhs)
+                first = jax.lax.optimization_barrier(self.factored.solve(rhs))
                 y, z = first.y, first.z
                 taken = transposed_product(program.A, y) + program.rows_t(z)
                 rhs = Point(rhs.x - taken, rhs.y, rhs.z, rhs.s - z)
@@ -157,4 +157,6 @@ class Pair(NamedTuple):
             primal = advance(advance(primal, tau, b1), k, c1)
             return Coupled(primal, advance(advance(dual, k, b2), tau, c2), tau, k)
 
-        return [couple(*parts) for parts in zip(sides, primals, duals, strict=True)]
+        # The sums cancel, so every use must see the same rounding of them.
+        parts = zip(sides, primals, duals, strict=True)
+        return jax.lax.optimization_barrier([couple(*part) for part in parts])

@@ -208,7 +208,8 @@ def test_bad_input(problem, options, words):
         )
 
 
-def test_standard_form_with_curved_cones_keeps_its_digits(rng):
+@pytest.mark.parametrize("solver", [gx.GordanNewton(), gx.GordanPath()])
+def test_standard_form_with_curved_cones_keeps_its_digits(rng, solver):
     cones = [gx.Exponential()] * 10
     for _ in range(3):
         x, c = (
@@ -216,6 +217,6 @@ def test_standard_form_with_curved_cones_keeps_its_digits(rng):
         )
         A = rng.uniform(-1, 1, (10, 30))
         problem = gx.Problem.standard(c, A, A @ x, cones)
-        solution = gx.solve(problem, gx.GordanNewton(), gap=1e-8)
+        solution = gx.solve(problem, solver, gap=1e-8)
         assert np.abs(A @ (solution.x - x)).max() < 1e-10
         np.testing.assert_allclose(solution.x @ solution.z, 1e-8, 1e-5)

@@ -84,7 +84,8 @@ class Side(NamedTuple):
         def one(rhs: Point) -> Point:
             w, program = self.weight, self.factored.program
             rhs, y, z = Point(w * rhs.x, rhs.y, rhs.z, w * rhs.s), 0.0, 0.0
-            if program.standard and program.cones.stacks:
+            delicate = program.standard and program.cones.stacks
+            if delicate:
                 # There `ds` is a difference of terms as large as `H⁻¹c`, whose rounding
                 # crosses a curved boundary. A first dual takes nearly all of `c` away.
                 first = jax.lax.optimization_barrier(self.factored.solve(rhs))
@@ -92,6 +93,12 @@ class Side(NamedTuple):
                 taken = transposed_product(program.A, y) + program.rows_t(z)
                 rhs = Point(rhs.x - taken, rhs.y, rhs.z, rhs.s - z)
             d = self.factored.solve_refined(rhs)
+            if delicate:
+                # XLA may round that difference one way for x and another for s.
+                d = jax.lax.optimization_barrier(d)
+                r = program.linear_part(d)
+                left = Point(0 * d.x, rhs.y - r.equality, rhs.z - r.cone, 0 * d.s)
+                d = advance(d, 1.0, self.factored.solve(left))
             return Point(d.x, (y + d.y) / w, (z + d.z) / w, d.s)
 
         return unstacked(jax.vmap(one)(stacked(*sides)))

@@ -1,6 +1,6 @@
 """Tables 1 and 2 of Nesterov (2008), beside the printed figures.
 
-    python -m bench.asymmetric [--sizes 30 60]
+    python -m bench.asymmetric [--sizes 30 60] [--rule straight]
 
 Each figure is the median of three problems, or from one at the largest size.
 
@@ -68,12 +68,13 @@ def _until(accuracy: float, problem: gx.Problem, solver: gx.Solver) -> list:
     return [iterate for _, iterate in run]
 
 
-def _table_1(n: int, instances: int) -> list:
+def _table_1(n: int, instances: int, rule: str) -> list:
     row = [n]
     for cone, printed in zip(CONES.values(), TABLE_1[n], strict=True):
         problems = (paper_problem(n, seed, cone) for seed in range(instances))
         steps = [
-            len(_until(1e-6, problem, gx.AsymmetricPath())) for problem in problems
+            len(_until(1e-6, problem, gx.AsymmetricPath(rule=rule)))
+            for problem in problems
         ]
         row.append(f"{np.median(steps):.0f} ({printed})")
     jax.clear_caches()
@@ -99,7 +100,9 @@ def main() -> None:
     parser.add_argument(
         "--sizes", type=int, nargs="+", default=TABLE_1, choices=TABLE_1
     )
-    counts = {n: 3 if n < 960 else 1 for n in parser.parse_args().sizes}
+    parser.add_argument("--rule", default="corrected", help="that of AsymmetricPath")
+    options = parser.parse_args()
+    counts = {n: 3 if n < 960 else 1 for n in options.sizes}
     jax.config.update("jax_enable_x64", True)
     header = ["n", "steps to 1e-4", "steps to 1e-6", "decrease a step"]
     print(
@@ -107,7 +110,8 @@ def main() -> None:
         end="\n\n",
         flush=True,
     )
-    print(table(["n", *CONES], itertools.starmap(_table_1, counts.items())))
+    rows = (_table_1(n, count, options.rule) for n, count in counts.items())
+    print(table(["n", *CONES], rows))
 
 
 if __name__ == "__main__":

@@ -64,7 +64,7 @@ def test_quadratic_potential_falls(rule, most):
 
 
 @pytest.mark.parametrize(
-    ("rule", "width"), [("uncorrected", 1 / 9), ("corrected", 0.75)]
+    ("rule", "width"), [("uncorrected", 1 / 9), ("straight", 0.75), ("corrected", 0.75)]
 )
 def test_path_keeps_its_neighbourhood_and_pace(rule, width):
     task, states = trajectory(PROBLEM, gx.AsymmetricPath(rule=rule), 200)
@@ -83,7 +83,7 @@ def test_path_keeps_its_neighbourhood_and_pace(rule, width):
             thetas.append(np.linalg.norm(left[:NU] * parts(state.iterate.w)[0]))
     assert max(thetas) <= width + 1e-4 and np.median(thetas) > 0.9 * width
     assert np.all(1 - mus[1:] / mus[:-1] >= 5 / (4 + 36 * NU**0.5))
-    assert rule == "uncorrected" or len(states) < 75
+    assert len(states) < dict(uncorrected=200, straight=75, corrected=50)[rule]
 
 
 @pytest.mark.parametrize("solver", [gx.QuadraticPotential(), gx.AsymmetricPath()])

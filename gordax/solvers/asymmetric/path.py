@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from ...problem import Problem
@@ -16,7 +17,11 @@ from .base import Advance, Asymmetric, Fixed
 from .potential import Hessian, Ray
 from .quadratic import prepare_potential
 
-_WIDTHS = {"corrected": (0.01, 0.75), "uncorrected": (1 / 9, 1 / 9)}
+_WIDTHS = {
+    "corrected": (0.01, 0.75),
+    "straight": (0.01, 0.75),
+    "uncorrected": (1 / 9, 1 / 9),
+}
 """The neighbourhoods `β₀` and `β₁` of each rule."""
 _MAX_CORRECTORS = 12
 
@@ -58,8 +63,9 @@ class AsymmetricPath(Asymmetric):
 
     Args:
         rule: `"corrected"` is the predictor-corrector of the paper's section 6, whose
-            correctors reuse the step's factorisation. `"uncorrected"` is (5.12), which
-            is proven to need `O(√ν log(1/ε))` steps.
+            correctors reuse the step's factorisation; one more solve with it bends the
+            predictor along the path. `"straight"` leaves that out, as the paper does.
+            `"uncorrected"` is (5.12), which is proven to need `O(√ν log(1/ε))` steps.
         linear_solver: The lineax solver of the Newton systems.
     """
 
@@ -69,7 +75,7 @@ class AsymmetricPath(Asymmetric):
         check_rule(self.rule, tuple(_WIDTHS))
 
     def step_limit(self, problem: Problem) -> int:
-        return paced(problem, 400, 40 if self.rule == "corrected" else 100)
+        return paced(problem, 400, 100 if self.rule == "uncorrected" else 40)
 
     def prepare(self, task: Task) -> Fixed:
         fixed = prepare_potential(task, self.linear_solver)
@@ -116,18 +122,30 @@ class AsymmetricPath(Asymmetric):
             lambda s: s[4], correct, start, caution
         )
 
-        def predicted(odds: Scalar) -> tuple[Ray, Scalar]:
+        def predicted(odds: Scalar, bend: Ray) -> tuple[Ray, Scalar]:
             share = odds / (1 + odds)
-            return advance(advance(w, 1.0, newton), share, tangent), iterate.mu / (
-                1 + odds
-            )
+            straight = advance(advance(w, 1.0, newton), share, tangent)
+            return advance(straight, share**2, bend), iterate.mu / (1 + odds)
 
-        least = 5 / (4 + 36 * jnp.sqrt(fixed.degree))
-        odds = last_passing(
-            lambda odds: measure(*predicted(odds)).theta <= wide, least / 8
+        least = 5 / (4 + 36 * jnp.sqrt(fixed.degree)) / 8
+
+        def search(_: int, found: tuple[Scalar, Ray, Ray]) -> tuple[Scalar, Ray, Ray]:
+            best, kept, bend = found
+            odds = last_passing(
+                lambda odds: measure(*predicted(odds, bend)).theta <= wide, least
+            )
+            # What this predictor leaves at its end is the path's curvature.
+            (error,) = hessian.solve(measure(*predicted(odds, bend)).pull)
+            bent = advance(bend, (1 + 1 / odds) ** 2, error)
+            return *choose(odds > best, (odds, bend), (best, kept)), bent
+
+        straight = times(0 * least, tangent)
+        passes = 2 if self.rule == "corrected" else 1
+        odds, bend, _ = jax.lax.fori_loop(
+            0, passes, search, (least, straight, straight)
         )
-        fits = odds > least / 8
-        w, mu = choose(fits, predicted(odds), (w, iterate.mu))
+        fits = odds > least
+        w, mu = choose(fits, predicted(odds, bend), (w, iterate.mu))
         # A step that neither corrects nor predicts has failed.
         decrement = jnp.where(
             fits | (here.theta < first.theta / 2), first.theta, jnp.nan

@@ -161,6 +161,8 @@ def test_ctrl_c_gives_the_best_point(run, blend, monkeypatch):
 
     monkeypatch.setattr(watch.Watcher, "__call__", press)
     monkeypatch.setattr(watch, "_PATIENCE_SECONDS", 0)
+    # A shell starts its background jobs with Ctrl-C ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     code, out, err = run("solve", blend(), "--json")
     result = json.loads(out)
     assert (code, result["stopped_by"], result["steps"]) == (1, "interrupt", 2)

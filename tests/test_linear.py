@@ -12,6 +12,7 @@ from problems import clarabel_solve, interior, pack, random_data
 import gordax as gx
 from gordax.linear import gram, host, newton_system
 from gordax.linear.convexity import is_convex
+from gordax.linear.tail import DenseTail
 from gordax.program import Point, lower
 
 
@@ -83,6 +84,23 @@ def test_sparse_ldl_is_a_lineax_solver(rng):
     operator = lx.MatrixLinearOperator(jnp.asarray(matrix), lx.symmetric_tag)
     solution = lx.linear_solve(operator, jnp.asarray(vector), gx.SparseLDL())
     np.testing.assert_allclose(matrix @ solution.value, vector, atol=1e-8)
+
+
+def test_a_factor_that_fills_in_gets_a_dense_tail(rng):
+    n, p = 2400, 1200
+    A = scipy.sparse.random_array((p, n), density=0.006, rng=rng)
+    half = scipy.sparse.block_array(
+        [[scipy.sparse.eye_array(n), A.T], [None, -scipy.sparse.eye_array(p)]]
+    ).tocoo()
+    places, signs = np.stack(half.coords), np.repeat([1.0, -1.0], [n, p])
+    for values in (half.data, half.data * rng.uniform(1, 2, half.nnz)):
+        half.data, rhs = values, rng.normal(size=n + p)
+        ticket = host.factor(values, places, signs, 1.0)
+        x = host.solve(ticket, values, places, signs, 1.0, rhs)
+        np.testing.assert_allclose(
+            half @ x + x @ half - half.diagonal() * x, rhs, atol=1e-9
+        )
+    assert isinstance(host._pattern(places, n + p).factors[ticket].ldl, DenseTail)
 
 
 def smoothing(n):

@@ -11,6 +11,8 @@ import qdldl
 import scipy.sparse
 from jaxtyping import Float, Int
 
+from .tail import with_dense_tail
+
 Values = Float[np.ndarray, " entries"]
 Places = Int[np.ndarray, "2 entries"]
 Vector = Float[np.ndarray, " n"]
@@ -77,7 +79,7 @@ class Factor:
         if self.ldl is not None:
             self.ldl.update(pattern.upper(merged), upper=True)
         elif (ldl := _analysed(pattern.upper(merged))) is not None:
-            self.ldl = ldl
+            self.ldl = with_dense_tail(ldl, pattern.upper(merged))
         else:
             return
         self.weights = 1 / np.sqrt(np.maximum(diagonal, np.abs(units)))

@@ -40,8 +40,8 @@ def test_two_orders_on_every_cone_for_all_data(rng):
         (up, rise), (down, fall) = (
             orders(start + step * direction, direction)[0] for step in (1e-5, -1e-5)
         )
-        assert slope == pytest.approx((up - down) / 2e-5, rel=1e-5)
-        assert gradient @ direction == pytest.approx(slope, rel=1e-8)
+        assert slope == pytest.approx(float(up - down) / 2e-5, rel=1e-5)
+        assert gradient @ direction == pytest.approx(float(slope), rel=1e-8)
         np.testing.assert_allclose(bend, (rise - fall) / 2e-5, rtol=1e-4, atol=1e-4)
 
 

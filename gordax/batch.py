@@ -24,6 +24,12 @@ from .solvers import Solver
 _CHUNK_BYTES = {"cpu": 2**20}
 _ACCELERATOR_CHUNK_BYTES = 2**28
 
+_CPU_PRODUCT = 2**19
+"""The most multiplications in one batched kernel when there are several CPU devices.
+
+jaxlib gives a larger one to threads that the other devices occupy, and waits for ever.
+"""
+
 
 def solve_batch(
     problem: Problem | DomainProblem,
@@ -78,6 +84,11 @@ def _mesh(given: Mesh | None, members: Any) -> Any:
         if own.explicit_axes or (own.size > 1 and given is None):
             return given or own
     if given is None:
+        large = _product_size(members[0]) > _CPU_PRODUCT * (
+            1 if members[0].cones.stacks else 6
+        )
+        if large and jax.default_backend() == "cpu":
+            return None  # XLA's own threads share the work of one member.
         return Mesh(np.array(jax.devices()), ("batch",))
     return Mesh(given.devices, given.axis_names)
 
@@ -124,12 +135,10 @@ def _solve_all(
     mesh = mesh if mesh is not None and mesh.size > 1 else None
     devices = 1 if mesh is None else mesh.size
     share = -(-size // devices)
-    suitable = _chunk_size(members[0], share)
-    chunk_size = min(chunk_size or suitable, share)
+    chunk_size = min(chunk_size or _chunk_size(members[0], share), share)
     if devices > 1 and jax.default_backend() == "cpu":
-        # jaxlib gives a large LAPACK batch to threads that the other devices occupy,
-        # and then waits for ever.
-        chunk_size = min(chunk_size, suitable)
+        most = max(_CPU_PRODUCT // _product_size(members[0]), 1)
+        chunk_size = _divisor_near(share, min(chunk_size, most))
     padded = -(-share // chunk_size) * chunk_size * devices
     if padded > size:
         batched = _placed(batched, mesh, split=False)
@@ -193,12 +202,26 @@ def _batched_leaves(problem: Problem, gap: Any, init: Any) -> Any:
 
 
 def _chunk_size(problem: Problem, share: int) -> int:
-    """A size that suits the device, and divides `share` if one nearby does."""
+    """A size that suits the device."""
     n = problem.c.shape[-1]
     rows = problem.cones.dim + (0 if problem.b is None else problem.b.shape[-1])
     curved = sum(stack.count * stack.dim**2 for stack in problem.cones.stacks)
     member = (n * (3 * n + 2 * rows) + 24 * rows + curved) * problem.c.dtype.itemsize
     budget = _CHUNK_BYTES.get(jax.default_backend(), _ACCELERATOR_CHUNK_BYTES)
-    chunks = math.ceil(share / max(budget // member, 1))
+    return _divisor_near(share, max(budget // member, 1))
+
+
+def _product_size(problem: Problem) -> int:
+    """About the multiplications that form one member's Newton matrix."""
+    n = problem.c.shape[-1]
+    return n * (
+        n * (n + problem.cones.dim)
+        + sum(s.count * s.dim**2 for s in problem.cones.stacks)
+    )
+
+
+def _divisor_near(share: int, most: int) -> int:
+    """A chunk size up to `most`, which divides `share` if one nearby does."""
+    chunks = math.ceil(share / most)
     exact = (count for count in range(chunks, 2 * chunks) if share % count == 0)
     return math.ceil(share / next(exact, chunks))

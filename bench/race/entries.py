@@ -95,7 +95,9 @@ def newton_matrix(family: Family) -> Callable[[Data, float], Any]:
         return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)[-1, -1]
 
     on_cpu = jax.default_backend() == "cpu"
-    return jax.jit(spread(family, factor, cache_chunk(family) if on_cpu else None))
+    # With several CPU devices, jaxlib hangs on a larger batch of products.
+    chunk = max(2**18 // family.n**3, 1)
+    return jax.jit(spread(family, factor, chunk if on_cpu else None))
 
 
 def spread(family: Family, one: Callable[..., Any], chunk: int | None) -> Any:

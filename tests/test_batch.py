@@ -1,6 +1,7 @@
 """`solve_batch` is `vmap(solve)`."""
 
 import jax
+import lineax as lx
 import numpy as np
 import pytest
 from problems import clarabel_solve, random_data
@@ -53,6 +54,20 @@ def test_members_have_their_own_gap_and_status(data):
     np.testing.assert_array_equal(
         (solution.status == gx.Status.max_steps)[good], steps > limit
     )
+
+
+@pytest.mark.parametrize("linear_solver", [None, lx.LU(), lx.CG(1e-9, 1e-9)])
+def test_linear_solvers_trace_inside_shard_map(linear_solver):
+    def solve(c):
+        problem = gx.Problem(c[0], G=-np.eye(3), h=np.ones(3), cones=[gx.PSD(2)])
+        solver = gx.PredictorCorrector(linear_solver=linear_solver)
+        return gx.solve(problem, solver, throw=False).x[None]
+
+    mesh, split = jax.sharding.Mesh(jax.devices()[:1], ("k",)), jax.P("k")
+    sharded = jax.shard_map(
+        solve, mesh=mesh, in_specs=split, out_specs=split, check_vma=False
+    )
+    assert jax.eval_shape(sharded, np.ones((1, 3))).shape == (1, 3)
 
 
 def test_batch_sizes_must_agree(data):

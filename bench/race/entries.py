@@ -95,9 +95,7 @@ def newton_matrix(family: Family) -> Callable[[Data, float], Any]:
         return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)[-1, -1]
 
     on_cpu = jax.default_backend() == "cpu"
-    # With several CPU devices, jaxlib hangs on a larger batch of products.
-    chunk = max(2**18 // family.n**3, 1)
-    return jax.jit(spread(family, factor, chunk if on_cpu else None))
+    return jax.jit(spread(family, factor, cache_chunk(family) if on_cpu else None))
 
 
 def spread(family: Family, one: Callable[..., Any], chunk: int | None) -> Any:
@@ -134,8 +132,9 @@ def spread(family: Family, one: Callable[..., Any], chunk: int | None) -> Any:
 
 
 def cache_chunk(family: Family) -> int:
-    """A power of two that falls with the size: 64, 16 and 4 for n = 10, 30 and 100."""
-    return 2 ** int(math.log2(max(640 / family.n, 1)))
+    """A power of two that falls with the size: 64, 16 and 1 for n = 10, 30 and 100."""
+    # With several CPU devices, jaxlib hangs on a larger batch of products.
+    return 2 ** int(math.log2(max(min(640 / family.n, 2**19 / family.n**3), 1)))
 
 
 def gradient_of(family: Family, point: Callable[..., Any]) -> Any:

@@ -9,6 +9,16 @@ import lineax as lx
 from jaxtyping import Array, ArrayLike, Float
 
 
+class _Square(lx.MatrixLinearOperator):
+    """Its structure has the matrix's sharding, which lineax compares in `shard_map`."""
+
+    def in_structure(self) -> jax.ShapeDtypeStruct:
+        return jax.eval_shape(lambda: self.matrix[0])
+
+    def out_structure(self) -> jax.ShapeDtypeStruct:
+        return self.in_structure()
+
+
 class Definite(eqx.Module):
     """`matrix + relative · diag(matrix) + absolute · I`, factored.
 
@@ -36,7 +46,7 @@ class Definite(eqx.Module):
         if not isinstance(solver, lx.Cholesky):
             self.scale = jax.lax.rsqrt(jnp.diagonal(matrix))
             matrix = self.scale[:, None] * matrix * self.scale[None, :]
-        operator = lx.MatrixLinearOperator(matrix, lx.positive_semidefinite_tag)
+        operator = _Square(matrix, lx.positive_semidefinite_tag)
         self.state = solver.init(operator, {})
 
     def solve(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:

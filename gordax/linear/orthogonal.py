@@ -1,9 +1,8 @@
 """Dense Newton systems by QR, for a linear cost: slower, but with twice the digits."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import lineax as lx
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
 from ..cones.product import ProductMetric
@@ -22,7 +21,7 @@ class OrthogonalSystem(NewtonSystem):
     gram: Gram
 
     def __init__(self, program: Program):
-        self.program, self.solver = program, lx.Triangular()
+        self.program, self.solver = program, lx.Cholesky()
         self.A, self.gram = to_dense(program.A), Gram(program)
 
     def factor(
@@ -38,18 +37,14 @@ class OrthogonalSystem(NewtonSystem):
             shift *= (1 + largest(near.z)) / jnp.maximum(largest(near.x) / 1e3, 1)
         shift += unit**1.6 * jnp.sum(half**2, axis=0) + bound_weights(program, metric)
         Q, R = jnp.linalg.qr(jnp.concatenate([half, self.A, jnp.diag(jnp.sqrt(shift))]))
-        upper = self.solver.init(
-            lx.MatrixLinearOperator(R, lx.upper_triangular_tag), {}
-        )
         m, p = len(half), len(self.A)
         rows, equalities = Q[:m], Q[m : m + p]
-        outer = Definite(lx.Cholesky(), equalities @ equalities.T, 16 * unit, unit**2)
-        return _Orthogonal(program, metric, self.solver, upper, rows, equalities, outer)
+        outer = Definite(self.solver, equalities @ equalities.T, 16 * unit, unit**2)
+        return _Orthogonal(program, metric, R, rows, equalities, outer)
 
 
 class _Orthogonal(Factored):
-    solver: lx.AbstractLinearSolver
-    upper: Any
+    R: Float[Array, "n n"]
     rows: Float[Array, "m n"]
     """`WGR⁻¹`."""
     equalities: Float[Array, "p n"]
@@ -58,12 +53,11 @@ class _Orthogonal(Factored):
 
     def solve(self, rhs: Point) -> Point:
         program, H, skip = self.program, self.metric, self.program.bound_rows
-        lower, _ = self.solver.transpose(self.upper, {})
         reduced = rhs.x + program.rows_t(H.mv(rhs.z) - rhs.s)
-        u = self.solver.compute(lower, reduced, {})[0] + rhs.y @ self.equalities
+        u = solve_triangular(self.R, reduced, trans="T") + rhs.y @ self.equalities
         dy = self.outer.solve(self.equalities @ u - rhs.y)
         u -= dy @ self.equalities
-        dx = self.solver.compute(self.upper, u, {})[0]
+        dx = solve_triangular(self.R, u)
         ds = rhs.z - program.rows(dx)
         # Taking `WG dx` from Q keeps the dual equation exact, however poor dx is.
         scaled = H.root(rhs.z) - jnp.pad(self.rows @ u, (skip, 0))

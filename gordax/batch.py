@@ -84,10 +84,7 @@ def _mesh(given: Mesh | None, members: Any) -> Any:
         if own.explicit_axes or (own.size > 1 and given is None):
             return given or own
     if given is None:
-        large = _product_size(members[0]) > _CPU_PRODUCT * (
-            1 if members[0].cones.stacks else 6
-        )
-        if large and jax.default_backend() == "cpu":
+        if jax.default_backend() == "cpu" and _has_large_kernels(members[0]):
             return None  # XLA's own threads share the work of one member.
         return Mesh(np.array(jax.devices()), ("batch",))
     return Mesh(given.devices, given.axis_names)
@@ -218,6 +215,13 @@ def _product_size(problem: Problem) -> int:
         n * (n + problem.cones.dim)
         + sum(s.count * s.dim**2 for s in problem.cones.stacks)
     )
+
+
+def _has_large_kernels(problem: Problem) -> bool:
+    """Whether a single member may pass `_CPU_PRODUCT`. Cones batch kernels of their own."""
+    widest = max((stack.dim for stack in problem.cones.stacks), default=0)
+    share = 6 if widest == 0 else 1 if widest <= 8 else 1 / 16
+    return _product_size(problem) > share * _CPU_PRODUCT
 
 
 def _divisor_near(share: int, most: int) -> int:

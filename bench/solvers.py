@@ -20,7 +20,7 @@ SOLVERS = {
     "GordanPath()": gx.GordanPath(),
     "PotentialReduction()": gx.PotentialReduction(),
     "QuadraticPotential()": gx.QuadraticPotential(),
-    "AsymmetricPath()": gx.AsymmetricPath(),
+    'AsymmetricPath(rule="straight")': gx.AsymmetricPath(rule="straight"),
     "BarrierMethod()": gx.BarrierMethod(),
     'BarrierMethod(rule="long")': gx.BarrierMethod(rule="long"),
 }

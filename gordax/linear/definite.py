@@ -46,7 +46,7 @@ class Definite(eqx.Module):
         if not isinstance(solver, lx.Cholesky):
             self.scale = jax.lax.rsqrt(jnp.diagonal(matrix))
             matrix = self.scale[:, None] * matrix * self.scale[None, :]
-        operator = _Square(matrix, lx.positive_semidefinite_tag)
+        operator = _Square(matrix, frozenset([lx.positive_semidefinite_tag]))
         self.state = solver.init(operator, {})
 
     def solve(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -40,12 +40,12 @@ class DenseTail:
             row = np.zeros(self.head.size)
             row[border.indices[start:stop]] = border.data[start:stop]
             schur[k] -= border @ self.ldl.solve(row)
-        self.lu, self.pivots, _ = scipy.linalg.lapack.dgetrf(schur.T, overwrite_a=True)
+        self.lu = scipy.linalg.lu_factor(schur.T, overwrite_a=True, check_finite=False)
 
     def solve(self, rhs: Vector) -> Vector:
         x, head = np.empty_like(rhs), rhs[self.head]
         reduced = rhs[self.tail] - self.border @ self.ldl.solve(head)
-        x[self.tail] = scipy.linalg.lapack.dgetrs(self.lu, self.pivots, reduced)[0]
+        x[self.tail] = scipy.linalg.lu_solve(self.lu, reduced, check_finite=False)
         x[self.head] = self.ldl.solve(head - self.border.T @ x[self.tail])
         return x
 

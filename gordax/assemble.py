@@ -1,6 +1,6 @@
 """From the user's problem to a solver's task, and from its outcome to a solution."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from . import matrices
-from .equilibrate import equilibrate
+from .equilibrate import Scale, equilibrate
 from .guess import lower_guess
 from .linear.convexity import is_convex
 from .problem import RANKS, Problem
@@ -21,15 +21,26 @@ from .solvers.driver import Run
 from .trees import choose, largest, zeros_like
 
 
-def make_task(problem: Problem, gap: Any, init: Any, settings: Settings) -> Task:
+class Survey(NamedTuple):
+    """What a first look at the data finds. It has no derivative."""
+
+    scale: Scale
+    valid: Bool[Array, ""]
+
+
+def make_task(
+    problem: Problem,
+    gap: Any,
+    init: Any,
+    settings: Settings,
+    survey: Survey | None = None,
+) -> Task:
     """Scale the problem, with zeros for its NaNs so that they spread nowhere."""
     program = lower(problem)
-    scale, valid = equilibrate(program)
-    valid &= jnp.all(program.cones.join(lambda cone: cone.valid()))
-    if gap is not None:
-        valid &= (gap > 0) & jnp.isfinite(gap)
+    scale, valid = _survey(program, gap) if survey is None else survey
     scaled = scale.apply(_finite(program, valid))
-    valid &= is_convex(jax.lax.stop_gradient(scaled.P))
+    if survey is None:
+        valid &= is_convex(scaled.P)
     guess = (
         None if init is None else scale.from_user(lower_guess(init, problem, program))
     )
@@ -44,6 +55,14 @@ def make_task(problem: Problem, gap: Any, init: Any, settings: Settings) -> Task
         max_steps=jnp.asarray(settings.max_steps),
         valid=valid,
     )
+
+
+def _survey(program: Program, gap: Any) -> Survey:
+    scale, valid = equilibrate(program)
+    valid &= jnp.all(program.cones.join(lambda cone: cone.valid()))
+    if gap is not None:
+        valid &= (gap > 0) & jnp.isfinite(gap)
+    return Survey(scale, valid)
 
 
 def _finite(program: Program, valid: Bool[Array, ""]) -> Program:

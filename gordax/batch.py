@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike, Float
 
 from . import matrices
 from .domain import DomainProblem
-from .implicit import SAVED
+from .fusion import MULTIPLICATIONS, is_enabled
 from .problem import RANKS, Problem
 from .settings import Settings
 from .solution import Solution
@@ -23,12 +23,6 @@ from .solvers import Solver
 # A chunk's matrices fit a CPU's cache; an accelerator wants all the width it can hold.
 _CHUNK_BYTES = {"cpu": 2**20}
 _ACCELERATOR_CHUNK_BYTES = 2**28
-
-_CPU_PRODUCT = 2**19
-"""The most multiplications in one batched kernel when there are several CPU devices.
-
-jaxlib gives a larger one to threads that the other devices occupy, and waits for ever.
-"""
 
 
 def solve_batch(
@@ -84,8 +78,8 @@ def _mesh(given: Mesh | None, members: Any) -> Any:
         if own.explicit_axes or (own.size > 1 and given is None):
             return given or own
     if given is None:
-        if jax.default_backend() == "cpu" and _has_large_kernels(members[0]):
-            return None  # XLA's own threads share the work of one member.
+        if jax.default_backend() == "cpu" and _calls_threads(members[0]):
+            return None
         return Mesh(np.array(jax.devices()), ("batch",))
     return Mesh(given.devices, given.axis_names)
 
@@ -133,9 +127,6 @@ def _solve_all(
     devices = 1 if mesh is None else mesh.size
     share = -(-size // devices)
     chunk_size = min(chunk_size or _chunk_size(members[0], share), share)
-    if devices > 1 and jax.default_backend() == "cpu":
-        most = max(_CPU_PRODUCT // _product_size(members[0]), 1)
-        chunk_size = _divisor_near(share, min(chunk_size, most))
     padded = -(-share // chunk_size) * chunk_size * devices
     if padded > size:
         batched = _placed(batched, mesh, split=False)
@@ -165,11 +156,7 @@ def _in_chunks(
     chunks = jax.tree.map(
         lambda v: v.reshape(len(v) // size, size, *v.shape[1:]), members
     )
-    # The backward pass keeps only the solutions, and scales the data again.
-    policy = jax.checkpoint_policies.save_only_these_names(SAVED)
-    solved = jax.lax.map(
-        jax.checkpoint(function, policy=policy, prevent_cse=False), chunks
-    )
+    solved = jax.lax.map(function, chunks)
     return jax.tree.map(lambda v: v.reshape(len(v) * size, *v.shape[2:]), solved)
 
 
@@ -208,20 +195,15 @@ def _chunk_size(problem: Problem, share: int) -> int:
     return _divisor_near(share, max(budget // member, 1))
 
 
-def _product_size(problem: Problem) -> int:
-    """About the multiplications that form one member's Newton matrix."""
+def _calls_threads(problem: Problem) -> bool:
+    """Whether a member's products go to XLA's threads, and not into a fused kernel.
+
+    With a CPU device for each core, jaxlib 0.10 would wait for those threads for ever.
+    """
     n = problem.c.shape[-1]
-    return n * (
-        n * (n + problem.cones.dim)
-        + sum(s.count * s.dim**2 for s in problem.cones.stacks)
-    )
-
-
-def _has_large_kernels(problem: Problem) -> bool:
-    """Whether a single member may pass `_CPU_PRODUCT`. Cones batch kernels of their own."""
-    widest = max((stack.dim for stack in problem.cones.stacks), default=0)
-    share = 6 if widest == 0 else 1 if widest <= 8 else 1 / 16
-    return _product_size(problem) > share * _CPU_PRODUCT
+    rows = max(problem.cones.dim, n, 0 if problem.b is None else problem.b.shape[-1])
+    cones = (s.count * s.dim**2 * max(n, s.dim) for s in problem.cones.stacks)
+    return not is_enabled() or max(n * n * rows, 0, *cones) > MULTIPLICATIONS
 
 
 def _divisor_near(share: int, most: int) -> int:

@@ -3,44 +3,83 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
+from .assemble import Survey, make_solution, make_task
+from .fusion import fused
+from .problem import Problem
+from .settings import Settings
+from .solution import Solution
 from .solvers.base import Outcome, Solver, Task
-from .solvers.driver import Run, Watch, run
+from .solvers.driver import Run, run
 from .trees import choose, flatten
 
 FULL_PRECISION = "highest"
 """GPUs and TPUs multiply float32 matrices in less than float32 unless told this."""
 
-SAVED = "gordax.run"
-"""Names what a backward pass under `jax.checkpoint` must keep to avoid a second run."""
+
+class Request(NamedTuple):
+    problem: Problem
+    gap: Any
+    init: Any
+    solver: Solver
+    settings: Settings
+
+    def task(self, survey: Survey | None = None) -> Task:
+        task = make_task(self.problem, self.gap, self.init, self.settings, survey)
+        return self.solver.complete(task)
+
+
+class Answer(NamedTuple):
+    """A solution, and all that its derivative keeps of the run."""
+
+    solution: Solution
+    outcome: Outcome
+    survey: Survey
 
 
 @eqx.filter_custom_jvp
-def differentiable_run(task: Task, solver: Solver, watch: Watch) -> Run:
-    """`run`, with derivatives of every order that never look at the iterations."""
+def answer(request: Request) -> Answer:
+    """Solve, with derivatives of every order that never look at the iterations."""
+
+    def solve(request: Request, _: None) -> Answer:
+        task = request.task()
+        result = run(request.solver, task, request.settings.watch)
+        solution = make_solution(request.problem, task, result)
+        return Answer(solution, result.outcome, Survey(task.scale, task.valid))
+
     with jax.default_matmul_precision(FULL_PRECISION):
-        return run(solver, task, watch)
+        return fused(solve, request)
 
 
-@differentiable_run.def_jvp
-def _differentiable_run_jvp(primals: Any, tangents: Any) -> tuple[Run, Any]:
-    task, solver, _ = primals
+@answer.def_jvp
+def _answer_jvp(primals: Any, tangents: Any) -> tuple[Answer, Any]:
     # Calling the wrapped function again is what gives the next order its rule.
-    result = differentiable_run(*primals)
-    result = jax.tree.map(lambda leaf: checkpoint_name(leaf, SAVED), result)
+    found = answer(*primals)
+    fixed = (*primals, found.outcome, found.survey)
     with jax.default_matmul_precision(FULL_PRECISION):
-        point, extra = _tangent(solver, task, tangents[0], result.outcome)
-    blank = jax.tree.map(lambda _: None, result)
-    return result, dataclasses.replace(
-        blank, outcome=dataclasses.replace(blank.outcome, point=point, extra=extra)
-    )
+        solution, outcome = fused(_answer_tangent, fixed, *tangents)
+    blank = jax.tree.map(lambda _: None, found)
+    solution = dataclasses.replace(solution, history=blank.solution.history)
+    return found, blank._replace(solution=solution, outcome=outcome)
+
+
+def _answer_tangent(fixed: tuple[Request, Outcome, Survey], change: Any) -> Any:
+    """The data are scaled again here, so that a backward pass keeps no copy of them."""
+    request, outcome, survey = fixed
+    task, dtask = eqx.filter_jvp(lambda r: r.task(survey), (request,), (change,))
+    point, extra = _tangent(request.solver, task, dtask, outcome)
+    doutcome = Outcome(point, None, extra)  # pyright: ignore
+
+    def solution(task: Task, outcome: Outcome) -> Solution:
+        return make_solution(request.problem, task, Run(outcome, outcome.status, None))
+
+    return eqx.filter_jvp(solution, (task, outcome), (dtask, doutcome))[1], doutcome
 
 
 def _tangent(solver: Solver, task: Task, dtask: Any, outcome: Outcome) -> Any:

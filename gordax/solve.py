@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .assemble import make_solution, make_task
 from .domain import DomainDriven, DomainProblem
 from .domain.gap import gap_share, with_gap_share
 from .guess import Guess, checked_guess
-from .implicit import FULL_PRECISION, differentiable_run
+from .implicit import FULL_PRECISION, Request, answer
 from .problem import RANKS, Problem
 from .settings import Settings
 from .solution import Progress, Solution, SolveError, Status
@@ -84,9 +83,7 @@ def solve_one(
     with jax.default_matmul_precision(FULL_PRECISION):
         share = gap_share(problem)
         gap = gap if gap is None or share is None else gap / share
-        task = solver.complete(make_task(problem, gap, init, settings))
-        result = differentiable_run(task, solver, settings.watch)
-        solution = make_solution(problem, task, result)
+        solution = answer(Request(problem, gap, init, solver, settings)).solution
         return solution if share is None else with_gap_share(solution, share)
 
 

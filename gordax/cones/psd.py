@@ -69,6 +69,10 @@ class _Semidefinite(SymmetricCone):
     def degree(self) -> float:
         return float(self.order)
 
+    def gradient(self, s: Vector) -> Vector:
+        inverse = CongruenceMetric.at(unpack(s, self.complex)).factor
+        return -pack(adjoint(inverse) @ inverse)
+
     def metric(self, s: Vector) -> Metric:
         return CongruenceMetric.at(unpack(s, self.complex))
 

@@ -7,6 +7,7 @@ import lineax as lx
 
 from ..matrices import Triplets
 from ..program import Program
+from .definite import HalvedCholesky
 from .dense import DenseSystem
 from .gram import is_semidefinite, takes_schur
 from .ldl import SparseLDL
@@ -37,14 +38,14 @@ def newton_system(
         return SparseSystem(program, solver)
     if program.standard and program.P is None and not program.bounds:
         _check_memory(program, 3 * p * (n + p))
-        return StandardSystem(program, solver or lx.Cholesky())
+        return StandardSystem(program, solver or HalvedCholesky())
     m -= sum(s.count * s.dim for s in program.cones.stacks if takes_schur(program, s))
     _check_memory(program, 3 * (n * (n + p + m) + p * p))
     # Semidefinite programs often lack an interior, and then need every digit.
     careful |= any(map(is_semidefinite, program.cones.stacks))
     if careful and solver is None and program.P is None and m == program.G.shape[0]:
         return OrthogonalSystem(program)
-    return DenseSystem(program, solver or lx.Cholesky())
+    return DenseSystem(program, solver or HalvedCholesky())
 
 
 def _stored_entries(program: Program) -> int:

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
+from jax.lax.linalg import triangular_solve
 from jaxtyping import Array, ArrayLike, Float
 
 
@@ -17,6 +18,30 @@ class _Square(lx.MatrixLinearOperator):
 
     def out_structure(self) -> jax.ShapeDtypeStruct:
         return self.in_structure()
+
+
+class HalvedCholesky(lx.Cholesky):
+    """The default solver. Its state is the lower factor, so its halves can be had."""
+
+    def init(self, operator: Any, options: Any) -> Any:
+        return jnp.linalg.cholesky(operator.as_matrix().T, symmetrize_input=False)
+
+    def compute(self, state: Any, vector: Any, options: Any) -> Any:
+        solution = _backward(state, _forward(state, vector))
+        return solution, lx.RESULTS.successful, {}
+
+    def transpose(self, state: Any, options: Any) -> Any:
+        return state, options
+
+    conj = transpose
+
+
+def _forward(lower: Array, vector: Array) -> Array:
+    return triangular_solve(lower, vector, left_side=True, lower=True)
+
+
+def _backward(lower: Array, vector: Array) -> Array:
+    return triangular_solve(lower, vector, left_side=True, lower=True, transpose_a=True)
 
 
 class Definite(eqx.Module):
@@ -48,6 +73,18 @@ class Definite(eqx.Module):
             matrix = self.scale[:, None] * matrix * self.scale[None, :]
         operator = _Square(matrix, frozenset([lx.positive_semidefinite_tag]))
         self.state = solver.init(operator, {})
+
+    @property
+    def halved(self) -> bool:
+        """Whether `finish` is the transpose of `begin`. Otherwise it does nothing."""
+        return isinstance(self.solver, HalvedCholesky) and self.state is not None
+
+    def begin(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The first part of `solve`, which is `finish(begin(vector))`."""
+        return _forward(self.state, vector) if self.halved else self.solve(vector)
+
+    def finish(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
+        return _backward(self.state, vector) if self.halved else vector
 
     def solve(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
         if vector.size == 0:

@@ -39,22 +39,25 @@ class DenseSystem(NewtonSystem):
         unit = self.program.eps * caution
         matrix = self.gram.add_to(self.constant, metric)
         inner = Definite(self.solver, matrix, 2 * unit, unit)
-        lifted = jax.vmap(inner.solve)(self.A) if self.A.size else self.A
-        outer = Definite(self.solver, lifted @ self.A.T, 16 * unit, unit**2)
-        return _Dense(self.program, metric, self.A, inner, lifted, outer)
+        lifted = jax.vmap(inner.begin)(self.A) if self.A.size else self.A
+        lowered = lifted if inner.halved else self.A
+        outer = Definite(self.solver, lifted @ lowered.T, 16 * unit, unit**2)
+        return _Dense(self.program, metric, inner, lifted, lowered, outer)
 
 
 class _Dense(Factored):
-    A: Float[Array, "p n"]
     inner: Definite
     lifted: Float[Array, "p n"]
+    """`begin` of each row of `A`."""
+    lowered: Float[Array, "p n"]
+    """`A` after `finish`."""
     outer: Definite
 
     def solve(self, rhs: Point) -> Point:
         program, H = self.program, self.metric
         reduced = rhs.x + program.rows_t(H.mv(rhs.z) - rhs.s)
-        dx = self.inner.solve(reduced + rhs.y @ self.A)
-        dy = self.outer.solve(self.A @ dx - rhs.y)
-        dx -= dy @ self.lifted
+        u = self.inner.begin(reduced) + rhs.y @ self.lifted
+        dy = self.outer.solve(self.lowered @ u - rhs.y)
+        dx = self.inner.finish(u - dy @ self.lifted)
         ds = rhs.z - program.rows(dx)
         return Point(dx, dy, rhs.s - H.mv(ds), ds)

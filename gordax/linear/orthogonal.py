@@ -1,7 +1,6 @@
 """Dense Newton systems by QR, for a linear cost: slower, but with twice the digits."""
 
 import jax.numpy as jnp
-import lineax as lx
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
@@ -9,7 +8,7 @@ from ..cones.product import ProductMetric
 from ..matrices import to_dense
 from ..program import Point, Program
 from ..trees import largest
-from .definite import Definite
+from .definite import Definite, HalvedCholesky
 from .gram import Gram, bound_weights
 from .system import Factored, NewtonSystem
 
@@ -21,7 +20,7 @@ class OrthogonalSystem(NewtonSystem):
     gram: Gram
 
     def __init__(self, program: Program):
-        self.program, self.solver = program, lx.Cholesky()
+        self.program, self.solver = program, HalvedCholesky()
         self.A, self.gram = to_dense(program.A), Gram(program)
 
     def factor(

@@ -1,0 +1,149 @@
+"""Small dense linear algebra as plain loops, which need no library at run time."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+_TERMS = 12
+"""The most terms of a product that one pass over its result adds."""
+_PANEL = 4
+
+
+def product(left: Array, right: Array, dimension_numbers: Any) -> Array:
+    """`lax.dot_general`, as a sum of outer products."""
+    (left_sum, right_sum), (left_batch, right_batch) = dimension_numbers
+
+    def arranged(array: Array, summed: Any, batch: Any) -> Array:
+        free = [k for k in range(array.ndim) if k not in (*summed, *batch)]
+        array = lax.transpose(array, (*summed, *batch, *free))
+        terms = math.prod(array.shape[: len(summed)])
+        return lax.reshape(array, (terms, *array.shape[len(summed) :]))
+
+    left = arranged(left, left_sum, left_batch)
+    right = arranged(right, right_sum, right_batch)
+    kept, terms = len(left_batch), len(left)
+    shape = (*left.shape[1:], *right.shape[1 + kept :])
+    left_axes = tuple(range(left.ndim - 1))
+    right_axes = (*range(kept), *range(left.ndim - 1, len(shape)))
+
+    def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        pair = lax.optimization_barrier(pair)
+        for a, b in zip(*map(jnp.unstack, pair), strict=True):
+            a = lax.broadcast_in_dim(a, shape, left_axes)
+            total = lax.add(
+                total, lax.mul(a, lax.broadcast_in_dim(b, shape, right_axes))
+            )
+        return total, None
+
+    total = jnp.zeros(shape, left.dtype)
+    if terms <= _TERMS:
+        return add(total, (left, right))[0] if terms else total
+    width = min(range(_TERMS, 5, -1), key=lambda width: -terms % width)
+
+    def blocks(array: Array) -> Array:
+        padding = [(0, -terms % width)] + [(0, 0)] * (array.ndim - 1)
+        return jnp.pad(array, padding).reshape(-1, width, *array.shape[1:])
+
+    return lax.scan(add, total, (blocks(left), blocks(right)))[0]
+
+
+def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower factor, from the lower triangle. It is all NaN if there is none.
+
+    Its transpose is built a panel of rows at a time, from the panels above.
+    """
+    size = len(matrix)
+    padded = -(-size // _PANEL) * _PANEL
+    i, j = (lax.broadcasted_iota(jnp.int32, (padded, padded), k) for k in (0, 1))
+    rows = jnp.where((i == j) & (i >= size), 1, jnp.pad(matrix.T, (0, padded - size)))
+
+    def next_panel(k: Array, upper: Array) -> Array:
+        def update(earlier: Array, panel: Array) -> Array:
+            above = _entry(upper, earlier)
+            block = lax.dynamic_slice_in_dim(
+                above, k * _PANEL, _PANEL, 1, allow_negative_indices=False
+            )
+            above, block = lax.optimization_barrier((above, block))
+            for weights, row in zip(block, above, strict=True):
+                panel -= weights[:, None] * row[None, :]
+            return panel
+
+        def finish(r: Array, panel: Array) -> Array:
+            place, row = k * _PANEL + r, _entry(panel, r)
+            scale = lax.optimization_barrier(1 / jnp.sqrt(_entry(row, place)))
+            row = jnp.where(lax.iota(k.dtype, padded) >= place, row * scale, 0)
+            row = lax.optimization_barrier(row)
+            weights = lax.dynamic_slice_in_dim(
+                row, k * _PANEL, _PANEL, allow_negative_indices=False
+            )
+            return _with_entry(panel - weights[:, None] * row[None, :], r, row)
+
+        panel = lax.fori_loop(0, k, update, _entry(upper, k))
+        return _with_entry(upper, k, lax.fori_loop(0, _PANEL, finish, panel))
+
+    panels = rows.reshape(-1, _PANEL, padded)
+    upper = lax.fori_loop(0, len(panels), next_panel, panels).reshape(padded, padded)
+    return jnp.where(upper[-1, -1] > 0, upper[:size, :size].T, jnp.nan)
+
+
+def substitute(
+    matrix: Float[Array, "n n"],
+    rhs: Float[Array, "n count"],
+    lower: bool,
+    transposed: bool,
+    unit_diagonal: bool,
+) -> Float[Array, "n count"]:
+    """Solve with a triangle of `matrix`, or with its transpose."""
+    (size, count), forward = rhs.shape, lower != transposed
+
+    def line(step: Array, row: bool) -> tuple[Array, Array, Any]:
+        """The place, the row or column there less the diagonal, and 1 / the diagonal."""
+        k = step if forward else size - 1 - step
+        entries = _entry(matrix, k, int(row == transposed))
+        pivot = 1.0 if unit_diagonal else 1 / _entry(entries, k)
+        place = lax.iota(k.dtype, size)
+        return (
+            k,
+            jnp.where(place < k if row == forward else place > k, entries, 0),
+            pivot,
+        )
+
+    def eliminate(step: Array, x: Array) -> Array:
+        k, column, pivot = line(step, row=False)
+        own = lax.optimization_barrier(_entry(x, k) * pivot)
+        return jnp.where(lax.iota(k.dtype, size) == k, own, x - own * column)
+
+    def next_row(step: Array, x: Array) -> Array:
+        k, row, pivot = line(step, row=True)
+        own = (_entry(x, k) - row @ x) * lax.optimization_barrier(pivot)
+        return _with_entry(x, k, lax.optimization_barrier(own))
+
+    if count == 1:
+        return lax.fori_loop(0, size, eliminate, rhs[:, 0])[:, None]
+    rhs = jnp.pad(rhs, ((0, 0), (0, -count % _PANEL)))
+    return lax.fori_loop(0, size, next_row, rhs)[:, :count]
+
+
+def each(function: Any, *arrays: Array) -> Array:
+    """A function of matrices, for each index of the axes before their last two."""
+    batch = arrays[0].shape[:-2]
+    flat = [array.reshape(-1, *array.shape[-2:]) for array in arrays]
+    if len(flat[0]) == 1:
+        result = function(*(array[0] for array in flat))
+    else:
+        result = jax.lax.map(lambda own: function(*own), flat)
+    return result.reshape(*batch, *result.shape[-2:])
+
+
+def _entry(array: Array, k: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(array, k, axis, False, allow_negative_indices=False)
+
+
+def _with_entry(array: Array, k: Array, value: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(
+        array, value, k, 0, allow_negative_indices=False
+    )

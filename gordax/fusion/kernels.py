@@ -1,0 +1,207 @@
+"""Run a traced program with each stretch of plain operations as one CPU kernel.
+
+XLA compiles and launches a kernel for every few operations. On small arrays both cost
+more than the arithmetic. A call that is marked `xla_cpu_small_call` becomes a single
+function, loops and all; XLA marks its own smallest loops in the same way.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.core import Tracer
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jaxtyping import Array
+
+from . import rules
+
+_LEAST_STRETCH = 8
+"""XLA fuses fewer operations than this by itself."""
+
+
+class _Step(NamedTuple):
+    """An equation, with its operands and results as places in a list of values."""
+
+    equation: JaxprEqn
+    reads: list[int]
+    writes: list[int]
+
+
+def is_small(program: Any) -> bool:
+    """Whether a jaxpr gains from kernels."""
+    return not _survey_all(program).large
+
+
+def in_kernels(program: Any, *arguments: Array, inside: bool = False) -> list[Array]:
+    """Evaluate a jaxpr. `inside` says that the caller has opened a kernel."""
+    values: list[Any] = list(arguments)
+    steps: list[_Step] = []
+    results = _unfold(program, range(len(arguments)), values, steps)
+    steps = _needed(steps, results)
+    if inside:
+        _evaluate(steps, values, inside)
+        return [values[k] for k in results]
+    stretches = list(_stretches(steps))
+    for index, (fits, stretch) in enumerate(stretches):
+        if fits and sum(_weight(step.equation) for step in stretch) >= _LEAST_STRETCH:
+            later = {
+                k for _, own in stretches[index + 1 :] for s in own for k in s.reads
+            }
+            _kernel(stretch, values, later.union(results))
+        else:
+            _evaluate(stretch, values, inside)
+    return [values[k] for k in results]
+
+
+def _unfold(
+    program: Any, places: Sequence[int], values: list, steps: list[_Step]
+) -> list[int]:
+    """Append the program's steps, opening each call that cannot stay as it is."""
+
+    def new(value: Any = None) -> int:
+        values.append(value)
+        return len(values) - 1
+
+    def place(variable: Any) -> int:
+        return new(variable.val) if isinstance(variable, Literal) else known[variable]
+
+    jaxpr = _open(program)
+    known = dict(zip(jaxpr.invars, places, strict=True))
+    constants = getattr(program, "consts", ())
+    known.update(zip(jaxpr.constvars, map(new, constants), strict=True))
+    for equation in jaxpr.eqns:
+        reads = [place(variable) for variable in equation.invars]
+        callee = rules.callee(equation, reads)
+        if callee is not None and not _survey(equation).untouched:
+            writes = _unfold(*callee, values, steps)
+        else:
+            writes = [new() for _ in equation.outvars]
+            steps.append(_Step(equation, reads, writes))
+        known.update(zip(equation.outvars, writes, strict=True))
+    return [place(variable) for variable in jaxpr.outvars]
+
+
+def _needed(steps: list[_Step], results: list[int]) -> list[_Step]:
+    live, kept = set(results), []
+    for step in reversed(steps):
+        if step.equation.effects or live.intersection(step.writes):
+            live.update(step.reads)
+            kept.append(step)
+    return kept[::-1]
+
+
+def _stretches(steps: list[_Step]) -> Iterator[tuple[bool, list[_Step]]]:
+    """Alternate stretches that fit a kernel with others, each as long as it can be."""
+    level: dict[int, int] = {}
+    stretches: dict[int, list[_Step]] = {}
+    for step in steps:
+        ready = max((level.get(k, 0) for k in step.reads), default=0)
+        own = ready + (ready % 2 == _survey(step.equation).fits)
+        level.update(dict.fromkeys(step.writes, own))
+        stretches.setdefault(own, []).append(step)
+    return ((own % 2 == 0, stretches[own]) for own in sorted(stretches))
+
+
+def _kernel(steps: list[_Step], values: list, wanted: set[int]) -> None:
+    writes = [k for step in steps for k in step.writes if k in wanted]
+    reads = dict.fromkeys(k for step in steps for k in step.reads)
+    reads = [k for k in reads if isinstance(values[k], Tracer)]
+    empty = {k: values[k] for k in reads if values[k].size == 0}
+    reads = [k for k in reads if k not in empty]
+
+    def kernel(*operands: Array) -> Any:
+        own = list(values)
+        for k, value in zip(reads, operands, strict=True):
+            own[k] = value
+        for k, value in empty.items():
+            own[k] = jnp.zeros(value.shape, value.dtype)
+        _evaluate(steps, own, inside=True)
+        # XLA aborts on a kernel with an unused operand, so all are returned. The barrier
+        # keeps JAX from passing them around the call.
+        return jax.lax.optimization_barrier(([own[k] for k in writes], operands))
+
+    # XLA would copy a constant operand into the kernel, and so leave it unused.
+    operands = jax.lax.optimization_barrier([values[k] for k in reads])
+    results, operands = jax.jit(kernel)(*operands)
+    results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    results, _ = jax.lax.optimization_barrier((results, operands))
+    for k, value in zip(writes, results, strict=True):
+        values[k] = value
+
+
+def _evaluate(steps: list[_Step], values: list, inside: bool) -> None:
+    for equation, reads, writes in steps:
+        operands, primitive = [values[k] for k in reads], equation.primitive
+        stand_in, params = rules.stand_in(equation), equation.params
+        if inside and stand_in is not None:
+            results = [stand_in(*operands)]
+        elif primitive.name in rules.CALLS:
+            results = _function(next(rules.bodies(equation)))(*operands)
+        else:
+            if primitive.name in rules.CONTROL and not _survey(equation).untouched:
+                params = {k: _rewritten(v, inside) for k, v in params.items()}
+            with equation.ctx.manager:
+                results = primitive.bind(*operands, **params)
+            results = results if primitive.multiple_results else [results]
+        for k, value in zip(writes, results, strict=True):
+            values[k] = value
+
+
+def _rewritten(parameter: Any, inside: bool) -> Any:
+    if type(parameter) is tuple:
+        return tuple(_rewritten(item, inside) for item in parameter)
+    if not isinstance(parameter, ClosedJaxpr):
+        return parameter
+    run = functools.partial(in_kernels, parameter, inside=inside)
+    return jax.make_jaxpr(run)(*parameter.in_avals)
+
+
+class _Survey(NamedTuple):
+    fits: bool
+    """Whether all of an equation may be inside a kernel."""
+    untouched: bool
+    """Whether it does so with no stand-in."""
+    large: bool
+    """Whether some of its arithmetic is better left to libraries and threads."""
+    weight: int
+
+
+def _survey(equation: JaxprEqn) -> _Survey:
+    name = equation.primitive.name
+    if name not in rules.CALLS and (callee := rules.callee(equation, [])):
+        return _survey_all(callee[0])._replace(untouched=False)
+    if name not in rules.CALLS | rules.CONTROL:
+        plain = rules.is_plain(equation)
+        fits = plain or rules.stand_in(equation) is not None
+        large = not fits and rules.is_arithmetic(equation)
+        return _Survey(fits, plain, large, 1 if plain else _LEAST_STRETCH)
+    return _joint([_survey_all(body) for body in rules.bodies(equation)])
+
+
+@functools.lru_cache(4096)
+def _survey_all(program: Any) -> _Survey:
+    return _joint([_survey(equation) for equation in _open(program).eqns])
+
+
+def _joint(parts: list[_Survey]) -> _Survey:
+    fits, untouched = all(p.fits for p in parts), all(p.untouched for p in parts)
+    return _Survey(
+        fits, untouched, any(p.large for p in parts), sum(p.weight for p in parts)
+    )
+
+
+def _weight(equation: JaxprEqn) -> int:
+    return _survey(equation).weight
+
+
+def _open(program: Any) -> Jaxpr:
+    return getattr(program, "jaxpr", program)
+
+
+def _function(program: Any) -> Callable[..., list[Array]]:
+    return jaxpr_as_fun(
+        program if hasattr(program, "consts") else ClosedJaxpr(program, ())
+    )

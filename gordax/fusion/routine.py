@@ -1,0 +1,270 @@
+"""`fused`: a primitive that puts off batching until the platform is known.
+
+On CPU, the members of a `vmap` then run in turn, each in its own number of steps and
+within the cache. Everywhere else the function is batched and compiled as it stands.
+"""
+
+import dataclasses
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.core import ShapedArray, Tracer
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir, partial_eval
+from jaxtyping import Array
+
+from .kernels import in_kernels, is_small
+
+Flat = Callable[..., Sequence[Array]]
+
+
+def is_enabled() -> bool:
+    return os.environ.get("GORDAX_FUSE") != "0"
+
+
+def fused(function: Callable[..., Any], fixed: Any, linear: Any = None) -> Any:
+    """`function(fixed, linear)`, for pytrees of any leaves.
+
+    It must be linear in `linear`, where reverse mode may transpose it.
+    """
+    arrays, rest = eqx.partition((fixed, linear), eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+    if not is_enabled() or _is_spread(leaves):
+        return function(fixed, linear)
+    others = []
+
+    def flat(*leaves: Array) -> Any:
+        result = function(*eqx.combine(structure.unflatten(leaves), rest))
+        result, other = eqx.partition(result, eqx.is_array)
+        others.append(other)
+        return result
+
+    program, shapes = jax.make_jaxpr(flat, return_shape=True)(*leaves)
+    # A barrier may close over tracers, which the primitive must see as operands.
+    traced = [isinstance(v, Tracer) for v in program.consts]
+    captured, constants = _split(program.consts, traced)
+
+    def member(*operands: Array) -> Sequence[Array]:
+        consts = _merge(operands[: len(captured)], constants, traced)
+        return jaxpr_as_fun(ClosedJaxpr(program.jaxpr, consts))(
+            *operands[len(captured) :]
+        )
+
+    if program.effects:
+        results = member(*captured, *leaves)
+    else:
+        count = len(jax.tree.leaves(arrays[1]))
+        routine = _Routine(member, member, (), count, tuple(program.out_avals))
+        results = _fused_p.bind(*captured, *leaves, routine=routine)
+    return eqx.combine(jax.tree.structure(shapes).unflatten(results), others[0])
+
+
+class _Loop(NamedTuple):
+    """One `vmap`. Operands that are not mapped are shared, and such results are summed."""
+
+    size: int
+    operands: Sequence[bool]
+    results: Sequence[bool]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Routine:
+    member: Flat
+    whole: Flat
+    """`member` under all the `loops`, in lock-step."""
+    loops: tuple[_Loop, ...]
+    """The outermost comes first."""
+    linear: int
+    """It is linear in this many of its last operands."""
+    results: tuple[Any, ...]
+
+    def __repr__(self) -> str:
+        return f"loops{[loop.size for loop in self.loops]}"
+
+    def in_turn(self, *operands: Array, depth: int = 0) -> Sequence[Array]:
+        if depth == len(self.loops):
+            return self.member(*operands)
+        loop = self.loops[depth]
+        mapped, shared = _split(operands, loop.operands)
+
+        def turn(totals: list[Array], own: list[Array]) -> Any:
+            results = self.in_turn(*_merge(own, shared, loop.operands), depth=depth + 1)
+            stacked, summed = _split(results, loop.results)
+            return [a + b for a, b in zip(totals, summed, strict=True)], stacked
+
+        start = [
+            jnp.zeros(
+                v.shape[sum(own.results[k] for own in self.loops[:depth]) :], v.dtype
+            )
+            for k, v in enumerate(self.results)
+            if not loop.results[k]
+        ]
+        totals, stacked = jax.lax.scan(turn, start, mapped, length=loop.size)
+        return _merge(stacked, totals, loop.results)
+
+
+def _batch(operands: Any, axes: Any, *, routine: _Routine) -> Any:
+    mapped = [axis is not None for axis in axes]
+    operands = [
+        v if axis is None else jnp.moveaxis(v, axis, 0)
+        for v, axis in zip(operands, axes, strict=True)
+    ]
+    size, count = len(operands[mapped.index(True)]), len(routine.results)
+    whole = jax.vmap(routine.whole, in_axes=tuple(0 if m else None for m in mapped))
+    if _is_spread(operands):
+        return whole(*operands), [0] * count
+    results = tuple(
+        ShapedArray((size, *v.shape), v.dtype, v.weak_type) for v in routine.results
+    )
+    loops = (_Loop(size, mapped, [True] * count), *routine.loops)
+    member = routine.member
+    if not any(mapped[: len(mapped) - routine.linear]):
+        # The columns of a Jacobian share one factorisation.
+        member, loops = whole, ()
+    routine = _Routine(member, whole, loops, routine.linear, results)
+    return _fused_p.bind(*operands, routine=routine), [0] * count
+
+
+def _transpose(cotangents: Any, *operands: Any, routine: _Routine) -> list[Any]:
+    unknown = [ad.is_undefined_primal(v) for v in operands]
+    given = [type(v) is not ad.Zero for v in cotangents]
+    if not any(given):
+        return [None] * len(operands)
+    known, cotangents = _split(operands, unknown)[1], _split(cotangents, given)[0]
+    avals = tuple(v.aval for v in _split(operands, unknown)[0])
+    loops = tuple(
+        _Loop(
+            loop.size,
+            _split(loop.operands, unknown)[1] + _split(loop.results, given)[0],
+            _split(loop.operands, unknown)[0],
+        )
+        for loop in routine.loops
+    )
+
+    def transposed(function: Flat, loops: Sequence[_Loop]) -> Flat:
+        shapes = [
+            jax.ShapeDtypeStruct(
+                v.shape[sum(own.results[k] for own in loops) :], v.dtype
+            )
+            for k, v in enumerate(avals)
+        ]
+
+        def pull(*operands: Array) -> Sequence[Array]:
+            def push(*linear: Array) -> list[Array]:
+                results = function(*_merge(linear, operands[: len(known)], unknown))
+                return _split(results, given)[0]
+
+            return jax.linear_transpose(push, *shapes)(list(operands[len(known) :]))
+
+        return pull
+
+    member, whole = transposed(routine.member, loops), transposed(routine.whole, ())
+    routine = _Routine(member, whole, loops, len(cotangents), avals)
+    results = _fused_p.bind(*known, *cotangents, routine=routine)
+    return _merge(results, [None] * len(known), unknown)
+
+
+def _jvp(operands: Any, tangents: Any, *, routine: _Routine) -> Any:
+    moving, count = [type(v) is not ad.Zero for v in tangents], len(operands)
+    real = [jnp.issubdtype(v.dtype, jnp.inexact) for v in routine.results]
+
+    def pushed(function: Flat) -> Flat:
+        def push(*operands: Array) -> Sequence[Array]:
+            varied, still = _split(operands[:count], moving)
+
+            def near(*varied: Array) -> list[Array]:
+                return _split(function(*_merge(varied, still, moving)), real)[0]
+
+            return jax.jvp(near, varied, list(operands[count:]))[1]
+
+        return push
+
+    loops = tuple(
+        _Loop(size, [*mapped, *_split(mapped, moving)[0]], _split(stacked, real)[0])
+        for size, mapped, stacked in routine.loops
+    )
+    (avals, others), tangents = (
+        _split(routine.results, real),
+        _split(tangents, moving)[0],
+    )
+    functions = pushed(routine.member), pushed(routine.whole)
+    tangent = _Routine(*functions, loops, len(tangents), tuple(avals))
+    tangents = _fused_p.bind(*operands, *tangents, routine=tangent)
+    zeros = [ad.Zero(aval.to_tangent_aval()) for aval in others]
+    return _fused_p.bind(*operands, routine=routine), _merge(tangents, zeros, real)
+
+
+def _prune(used: list[bool], equation: Any) -> Any:
+    """Drop the results that nothing reads, since XLA cannot see into a kernel."""
+    if not any(used):
+        return [False] * len(equation.invars), None
+    routine = equation.params["routine"]
+
+    def pruned(function: Flat) -> Flat:
+        return lambda *operands: _split(function(*operands), used)[0]
+
+    if not all(used):
+        loops = (v._replace(results=_split(v.results, used)[0]) for v in routine.loops)
+        functions = pruned(routine.member), pruned(routine.whole)
+        results = tuple(_split(routine.results, used)[0])
+        routine = _Routine(*functions, tuple(loops), routine.linear, results)
+        outvars = _split(equation.outvars, used)[0]
+        equation = equation.replace(outvars=outvars, params=dict(routine=routine))
+    return [True] * len(equation.invars), equation
+
+
+def _plain(*operands: Array, routine: _Routine) -> Sequence[Array]:
+    return routine.whole(*operands)
+
+
+def _on_cpu(*operands: Array, routine: _Routine) -> Sequence[Array]:
+    program = jax.make_jaxpr(routine.in_turn)(*operands)
+    if is_small(program):
+        return in_kernels(program, *operands)
+    return jaxpr_as_fun(program)(*operands)
+
+
+def _lower_for_cpu(context: Any, *operands: Any, routine: _Routine) -> Any:
+    """A loop would undo a sharding that is left to the compiler."""
+    axes = context.module_context.axis_context
+    if hasattr(axes, "manual_axes"):
+        alone = set(axes.manual_axes) >= set(axes.mesh.axis_names)
+    else:
+        alone = getattr(axes, "num_devices", 0) == 1
+    return mlir.lower_fun(_on_cpu if alone else _plain)(
+        context, *operands, routine=routine
+    )
+
+
+def _is_spread(arrays: Sequence[Any]) -> bool:
+    """Whether any array's type says how it is spread over devices."""
+    types: list[Any] = [jax.typeof(array) for array in arrays]
+    return any(t.sharding.mesh.explicit_axes or "{" in t.str_short() for t in types)
+
+
+def _split(items: Sequence[Any], flags: Sequence[bool]) -> tuple[list, list]:
+    pairs = list(zip(items, flags, strict=True))
+    return [v for v, flag in pairs if flag], [v for v, flag in pairs if not flag]
+
+
+def _merge(
+    flagged: Sequence[Any], others: Sequence[Any], flags: Sequence[bool]
+) -> list:
+    sources = iter(others), iter(flagged)
+    return [next(sources[flag]) for flag in flags]
+
+
+_fused_p = Primitive("gordax_fused")
+_fused_p.multiple_results = True
+_fused_p.def_impl(_plain)
+_fused_p.def_abstract_eval(lambda *_, routine: routine.results)
+batching.primitive_batchers[_fused_p] = _batch
+ad.primitive_jvps[_fused_p] = _jvp
+ad.primitive_transposes[_fused_p] = _transpose
+partial_eval.dce_rules[_fused_p] = _prune
+mlir.register_lowering(_fused_p, mlir.lower_fun(_plain))
+mlir.register_lowering(_fused_p, _lower_for_cpu, platform="cpu")

@@ -1,0 +1,133 @@
+"""Which operations may be inside a kernel, and what stands in for library calls.
+
+Before jaxlib 0.11, a kernel that holds a library call fails to compile. XLA makes such
+calls of large products and reductions by itself, so these rules admit only what it is
+known to leave alone.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jaxtyping import Array
+
+from . import algebra
+
+_ENTRIES = 2**16
+"""Threads are worth more than a saved launch on a larger array."""
+_REDUCED_ENTRIES = 2**11
+MULTIPLICATIONS = 2**22
+"""Libraries beat plain loops above about this much work."""
+
+_PLAIN = frozenset(
+    """
+    abs add add_any and atan2 bitcast_convert_type broadcast_in_dim cbrt ceil clamp
+    complex concatenate conj convert_element_type copy copy_p cos cosh div eq exp exp2
+    expm1 floor gather ge gt imag integer_pow iota is_finite le log log1p logistic lt
+    max min mul name ne neg not optimization_barrier or pad platform_index pow real rem
+    reshape rev round rsqrt select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub
+    tanh tile transpose unstack xor
+    """.split()
+)
+_REDUCTIONS = frozenset(
+    """
+    argmax argmin reduce reduce_and reduce_max reduce_min reduce_or reduce_prod
+    reduce_sum unvmap_all unvmap_any unvmap_max
+    """.split()
+)
+_SLICES = frozenset(["dynamic_slice", "dynamic_update_slice"])
+_LIBRARY = frozenset(["dot_general", "cholesky", "triangular_solve"])
+CONTROL = frozenset(["while", "cond", "scan"])
+CALLS = frozenset(
+    ["jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint"]
+)
+
+
+def bodies(equation: JaxprEqn) -> Iterator[Any]:
+    """The programs among an equation's parameters."""
+    for value in equation.params.values():
+        for item in value if isinstance(value, tuple) else (value,):
+            if isinstance(item, ClosedJaxpr | Jaxpr):
+                yield item
+
+
+def callee(equation: JaxprEqn, operands: list) -> tuple[Any, list] | None:
+    """The program that an equation amounts to on CPU, and the operands that it gets."""
+    name, params = equation.primitive.name, equation.params
+    if name == "custom_linear_solve":
+        ends = list(itertools.accumulate(params["const_lengths"]))
+        return params["jaxprs"].solve, operands[ends[1] : ends[2]] + operands[ends[3] :]
+    if name == "cond" and (platforms := params.get("branches_platforms")):
+        suits = [own is None or "cpu" in own for own in platforms]
+        return params["branches"][suits.index(True)], operands[1:]
+    return (next(bodies(equation)), operands) if name in CALLS else None
+
+
+def is_plain(equation: JaxprEqn) -> bool:
+    """Whether the operation may be inside a kernel as it is."""
+    name, shapes = equation.primitive.name, _shapes(equation)
+    largest = max(map(math.prod, shapes), default=0)
+    if name in _LIBRARY and not all(map(math.prod, shapes)):
+        return True  # Nothing is computed.
+    if name in _REDUCTIONS:
+        return largest <= _REDUCED_ENTRIES
+    if name == "dot_general":
+        _, (batch, _) = equation.params["dimension_numbers"]
+        ranks = sorted(len(shape) for shape in shapes[:2])
+        with_vector = ranks in ([1, 1], [1, 2]) and not batch and len(shapes[2]) < 2
+        # XLA turns a product with one result into a reduction.
+        most = _ENTRIES if math.prod(shapes[2]) > 1 else _REDUCED_ENTRIES
+        return with_vector and _is_real(equation) and largest <= most
+    if name in _SLICES:
+        return min(map(math.prod, (shapes[1], shapes[-1]))) <= _ENTRIES
+    return name in _PLAIN and largest <= _ENTRIES
+
+
+def is_arithmetic(equation: JaxprEqn) -> bool:
+    """Whether operations of this kind fit a kernel when they are small and real."""
+    return equation.primitive.name in _PLAIN | _REDUCTIONS | _SLICES | _LIBRARY
+
+
+def stand_in(equation: JaxprEqn) -> Callable[..., Array] | None:
+    """Plain loops for a small operation that would call a library."""
+    name, shapes, params = equation.primitive.name, _shapes(equation), equation.params
+    if name not in _LIBRARY or is_plain(equation) or not _is_real(equation):
+        return None
+    if name == "dot_general":
+        (summed, _), _ = numbers = params["dimension_numbers"]
+        terms = math.prod(shapes[0][k] for k in summed)
+        if len(shapes[2]) < 2 and terms > _REDUCED_ENTRIES:
+            return None
+        if terms * math.prod(shapes[2]) > MULTIPLICATIONS:
+            return None
+        return lambda left, right: algebra.product(left, right, numbers)
+    work = shapes[0][-1] * math.prod(shapes[-1])
+    if not 0 < work <= MULTIPLICATIONS / 2:
+        return None
+    if name == "cholesky":
+        return lambda matrix: algebra.each(algebra.cholesky, matrix)
+
+    def solve(matrix: Array, rhs: Array) -> Array:
+        left, lower, unit = (params[k] for k in ("left_side", "lower", "unit_diagonal"))
+        transposed = params["transpose_a"] == left
+        x = algebra.substitute(matrix, rhs if left else rhs.T, lower, transposed, unit)
+        return x if left else x.T
+
+    return lambda matrix, rhs: algebra.each(solve, matrix, rhs)
+
+
+def _avals(equation: JaxprEqn) -> list[Any]:
+    return [variable.aval for variable in (*equation.invars, *equation.outvars)]
+
+
+def _shapes(equation: JaxprEqn) -> list[tuple[int, ...]]:
+    return [getattr(aval, "shape", ()) for aval in _avals(equation)]
+
+
+def _is_real(equation: JaxprEqn) -> bool:
+    types = {aval.dtype for aval in _avals(equation)}
+    return types in ({jnp.dtype("float32")}, {jnp.dtype("float64")})

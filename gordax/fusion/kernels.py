@@ -6,6 +6,7 @@ function, loops and all; XLA marks its own smallest loops in the same way.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -20,6 +21,8 @@ from . import rules
 
 _LEAST_STRETCH = 8
 """XLA fuses fewer operations than this by itself."""
+_LONG_LOOP = 1000
+"""A loop of this many operations is a kernel of its own, as kernels compile in parallel."""
 
 
 class _Step(NamedTuple):
@@ -98,11 +101,16 @@ def _stretches(steps: list[_Step]) -> Iterator[tuple[bool, list[_Step]]]:
     level: dict[int, int] = {}
     stretches: dict[int, list[_Step]] = {}
     for step in steps:
+        survey = _survey(step.equation)
         ready = max((level.get(k, 0) for k in step.reads), default=0)
-        own = ready + (ready % 2 == _survey(step.equation).fits)
+        own = ready + (ready % 2 == (survey.fits and survey.long_loops <= 1))
         level.update(dict.fromkeys(step.writes, own))
         stretches.setdefault(own, []).append(step)
-    return ((own % 2 == 0, stretches[own]) for own in sorted(stretches))
+    for own in sorted(stretches):
+        pieces = itertools.groupby(
+            stretches[own], lambda step: _survey(step.equation).long_loops
+        )
+        yield from ((own % 2 == 0, list(piece)) for _, piece in pieces)
 
 
 def _kernel(steps: list[_Step], values: list, wanted: set[int]) -> None:
@@ -167,6 +175,8 @@ class _Survey(NamedTuple):
     large: bool
     """Whether some of its arithmetic is better left to libraries and threads."""
     weight: int
+    long_loops: int = 0
+    """How deep they are nested."""
 
 
 def _survey(equation: JaxprEqn) -> _Survey:
@@ -178,7 +188,9 @@ def _survey(equation: JaxprEqn) -> _Survey:
         fits = plain or rules.stand_in(equation) is not None
         large = not fits and rules.is_arithmetic(equation)
         return _Survey(fits, plain, large, 1 if plain else _LEAST_STRETCH)
-    return _joint([_survey_all(body) for body in rules.bodies(equation)])
+    own = _joint([_survey_all(body) for body in rules.bodies(equation)])
+    long = name in rules.CONTROL and own.weight >= _LONG_LOOP
+    return own._replace(long_loops=own.long_loops + long)
 
 
 @functools.lru_cache(4096)
@@ -187,9 +199,12 @@ def _survey_all(program: Any) -> _Survey:
 
 
 def _joint(parts: list[_Survey]) -> _Survey:
-    fits, untouched = all(p.fits for p in parts), all(p.untouched for p in parts)
     return _Survey(
-        fits, untouched, any(p.large for p in parts), sum(p.weight for p in parts)
+        fits=all(part.fits for part in parts),
+        untouched=all(part.untouched for part in parts),
+        large=any(part.large for part in parts),
+        weight=sum(part.weight for part in parts),
+        long_loops=max((part.long_loops for part in parts), default=0),
     )
 
 

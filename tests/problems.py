@@ -30,6 +30,9 @@ def interior(rng, cone, dual=False):
     if isinstance(cone, gx.SecondOrder):
         u = rng.normal(size=cone.dim - 1)
         return np.r_[np.linalg.norm(u) + rng.uniform(0.1, 1), u]
+    if isinstance(cone, gx.RotatedSecondOrder):
+        u, w = rng.uniform(0.5, 2), rng.normal(size=cone.dim - 2)
+        return np.r_[u, w @ w / (2 * u) + rng.uniform(0.1, 1), w]
     if isinstance(cone, gx.PSD):
         root = rng.normal(size=(cone.order, cone.order))
         return pack(root @ root.T / cone.order + 0.1 * np.eye(cone.order))

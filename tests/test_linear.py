@@ -38,6 +38,7 @@ def defects(problem, cones, solver, rng):
 
 
 CONES = [gx.Nonnegative(3), *[gx.SecondOrder(9)] * 2, gx.PSD(3), gx.SecondOrder(3)]
+CONES += [gx.RotatedSecondOrder(4)]
 
 
 @pytest.mark.parametrize(
@@ -76,6 +77,17 @@ def test_a_users_solver_factors_the_small_matrix_of_the_standard_form(rng):
     peer = clarabel_solve(data | dict(G=-np.eye(10), h=np.zeros(10)), cones)
     assert solution.objective == pytest.approx(peer.obj_val, rel=1e-6)
     assert set(shapes) == {(3, 3)}
+
+
+@pytest.mark.parametrize("size", [1e3, 3e3])
+def test_a_narrow_cone_far_along_its_boundary_on_the_sparse_path(size):
+    """The least `t` with `u² ≤ 4t`, written as `‖(t − 1, u)‖ ≤ t + 1`, for `u ≥ size`."""
+    G, h = -np.array([[1.0, 0], [1, 0], [0, 1]]), np.array([1.0, -1, 0])
+    problem = gx.Problem(
+        [1, 0], G=G, h=h, cones=[gx.SecondOrder(3)], lb=[-np.inf, size]
+    )
+    solution = gx.solve(problem, gx.PredictorCorrector(linear_solver=gx.SparseLDL()))
+    assert solution.objective == pytest.approx(size**2 / 4, rel=1e-6)
 
 
 def test_sparse_ldl_is_a_lineax_solver(rng):

@@ -10,19 +10,19 @@ from .metric import Metric, Vector
 from .second_order import SecondOrder
 
 
-def _turn(v: Vector) -> Vector:
+def turn(v: Vector) -> Vector:
     """The reflection that exchanges the two cones."""
     return jnp.concatenate([jnp.stack([v[0] + v[1], v[0] - v[1]]) / 2**0.5, v[2:]])
 
 
-class _TurnedMetric(ImplicitMetric):
+class TurnedMetric(ImplicitMetric):
     inner: Metric
 
     def root(self, v: Vector) -> Vector:
-        return self.inner.root(_turn(v))
+        return self.inner.root(turn(v))
 
     def inverse_root(self, v: Vector) -> Vector:
-        return _turn(self.inner.inverse_root(v))
+        return turn(self.inner.inverse_root(v))
 
 
 class RotatedSecondOrder(SymmetricCone):
@@ -52,21 +52,21 @@ class RotatedSecondOrder(SymmetricCone):
         return 2.0
 
     def metric(self, s: Vector) -> Metric:
-        return _TurnedMetric(self._plain.metric(_turn(s)))
+        return TurnedMetric(self._plain.metric(turn(s)))
 
     def scaling(self, s: Vector, z: Vector) -> Scaling:
-        inner = self._plain.scaling(_turn(s), _turn(z))
-        return Scaling(_TurnedMetric(inner.metric), _turn(inner.centre), inner)
+        inner = self._plain.scaling(turn(s), turn(z))
+        return Scaling(TurnedMetric(inner.metric), turn(inner.centre), inner)
 
     def correction(self, scaling: Scaling, ds: Vector, dz: Vector) -> Vector:
-        return _turn(self._plain.correction(scaling.local, _turn(ds), _turn(dz)))
+        return turn(self._plain.correction(scaling.local, turn(ds), turn(dz)))
 
     def step_limit(self, scaling: Scaling, ds: Vector, dz: Vector) -> Scalar:
-        return self._plain.step_limit(scaling.local, _turn(ds), _turn(dz))
+        return self._plain.step_limit(scaling.local, turn(ds), turn(dz))
 
     def misalignment(self, scaling: Scaling, s: Vector, z: Vector) -> Scalar:
-        return self._plain.misalignment(scaling.local, _turn(s), _turn(z))
+        return self._plain.misalignment(scaling.local, turn(s), turn(z))
 
     def smoothed(self, s: Vector, z: Vector, mu: Scalar) -> tuple[Vector, Vector]:
-        s, z = self._plain.smoothed(_turn(s), _turn(z), mu)
-        return _turn(s), _turn(z)
+        s, z = self._plain.smoothed(turn(s), turn(z), mu)
+        return turn(s), turn(z)

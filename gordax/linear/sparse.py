@@ -9,9 +9,10 @@ import lineax as lx
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import matrices
-from ..cones import SecondOrder
+from ..cones import RotatedSecondOrder, SecondOrder
 from ..cones.metric import Metric
 from ..cones.product import ProductMetric, Stack
+from ..cones.rotated import TurnedMetric, turn
 from ..cones.second_order import BoostMetric
 from ..matrices import Triplets
 from ..program import Point, Program
@@ -23,13 +24,14 @@ from .system import Factored, NewtonSystem
 _Entries = tuple[Array, Array, Array]
 """Values, rows and columns, which broadcast to one shape."""
 
-_WIDEST_BLOCK = 6
-
 
 def is_expanded(stack: Stack) -> bool:
-    """Whether its cones get two more unknowns each in place of a dense block."""
-    wide = stack.dim > _WIDEST_BLOCK
-    return wide and type(stack.cone(stack.parameters)) is SecondOrder
+    """Whether its cones get two more unknowns each in place of a dense block.
+
+    Narrow cones do too. Near the boundary a block rounds its small eigenvalues away.
+    """
+    kind = type(stack.cone(stack.parameters))
+    return stack.dim > 1 and kind in (SecondOrder, RotatedSecondOrder)
 
 
 class SparseSystem(NewtonSystem):
@@ -75,7 +77,7 @@ class SparseSystem(NewtonSystem):
             own.cones.stacks, own.parts[1:], places[1:], weights[1:], strict=True
         )
         for stack, part, rows, weight in stacks:
-            if is_expanded(stack) and isinstance(part, BoostMetric):
+            if is_expanded(stack) and isinstance(part, BoostMetric | TurnedMetric):
                 extra = size + jnp.arange(2 * stack.count).reshape(-1, 2)
                 parts += jax.vmap(_expansion)(part, weight, rows, extra)
                 signs.append(jnp.tile(jnp.array([1, -1]), stack.count))
@@ -97,20 +99,21 @@ def _block(metric: Metric, weight: Array, rows: Array) -> _Entries:
     return -jax.vmap(metric.solve)(jnp.diag(1 / weight))[i, j], rows[i], rows[j]
 
 
-def _expansion(
-    metric: BoostMetric, weight: Array, rows: Array, extra: Array
-) -> list[_Entries]:
+def _expansion(metric: Any, weight: Array, rows: Array, extra: Array) -> list[_Entries]:
     """A second-order cone's `−H⁻¹ = −a(I + uuᵀ − vvᵀ)` as a Schur complement.
 
     `u` and `v` are its two eigenvectors in the plane of the boost. As in Domahidi, Chu
     and Boyd (2013), `‖v‖ < 1` keeps the expanded matrix quasi-definite.
     """
+    turned = isinstance(metric, TurnedMetric)
+    metric = metric.inner if turned else metric
     a, head, tail = 1 / (weight[0] * metric.size**2), metric.w[:1], metric.w[1:]
     radius = jnp.linalg.norm(tail)
     axis = tail / jnp.where(radius > 0, radius, 1)
     stretch = head + radius
     u = jnp.sqrt(a * radius * stretch) * jnp.concatenate([jnp.ones_like(head), -axis])
     v = jnp.sqrt(a * radius / stretch) * jnp.concatenate([jnp.ones_like(head), axis])
+    u, v = (turn(u), turn(v)) if turned else (u, v)
     return [
         (jnp.full_like(u, -a), rows, rows),
         (u, rows, jnp.full_like(rows, extra[0])),

@@ -46,8 +46,8 @@ def solve_batch(
     rest are shared. The arguments not listed here are those of `solve`.
 
     Args:
-        chunk_size: The most members that run in lock-step. By default it suits the
-            device.
+        chunk_size: The most members in hand at once. By default it suits the device.
+            A GPU or TPU runs them in lock-step, and a CPU in turn.
         mesh: The devices to spread the batch over; by default all that are visible.
     """
     stated, (problem, solver) = problem, conic_pair(problem, solver, gap)

@@ -20,7 +20,11 @@ from . import report
 from .families import FAMILIES, Contest
 from .heat import NATIVE, SOLVERS, heat
 
-_TUNED = dict(JAX_NUM_CPU_DEVICES=str(os.cpu_count()), OPENBLAS_NUM_THREADS="1")
+_TUNED = dict(
+    JAX_NUM_CPU_DEVICES=str(os.cpu_count()),
+    OPENBLAS_NUM_THREADS="1",
+    XLA_FLAGS="--xla_backend_extra_options=xla_cpu_disable_loop_unrolling",
+)
 _HEAT_SECONDS = 3600
 
 

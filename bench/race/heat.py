@@ -44,8 +44,6 @@ def heat(
         return
     for name, contest in contests.items():
         family = contest.family
-        if tuned and family.mode != "batch":
-            continue
         jax.config.update(
             "jax_enable_x64", solver not in NATIVE or family.dtype == "float64"
         )
@@ -164,17 +162,18 @@ def _newton_time(entry: Entry, contest: Contest, budget: float) -> float:
 
 
 def _tenfold(entry: Entry, contest: Contest, record: Record, budget: float) -> Record:
-    """Time and working memory of solve and gradient, for the batch and ten times it."""
+    """Time and memory of each task, for the batch and for ten times it."""
     family, tolerance = contest.family, record["tolerance"]
-    figures: Record = dict(seconds=[], working_bytes=[], input_bytes=[])
-    for copies in (1, 10):
+    figures: Record = {task: [] for task in ("solve", "gradient")}
+    for task, copies in itertools.product(figures, (1, 10)):
         members = np.tile(np.arange(family.batch), copies)
         inputs = entry.pack(family.members(contest.data, members))
-        compiled = entry.gradient.lower(inputs, tolerance).compile()  # pyright: ignore
+        compiled = getattr(entry, task).lower(inputs, tolerance).compile()
         memory = compiled.memory_analysis()
-        figures["seconds"].append(
-            _microseconds(compiled, [[inputs]], tolerance, budget) / 1e6
+        own = dict(
+            time=_microseconds(compiled, [[inputs]], tolerance, 4 * budget),
+            inputs=memory.argument_size_in_bytes,
+            working=memory.temp_size_in_bytes,
         )
-        figures["working_bytes"].append(memory.temp_size_in_bytes)
-        figures["input_bytes"].append(memory.argument_size_in_bytes)
+        figures[task].append(own)
     return figures

@@ -28,7 +28,8 @@ def markdown(records: Sequence[Record]) -> str:
         *_tenfold(records),
         "### Accuracy",
         _accuracy(records),
-        "Tuned means a JAX device for each core, and one BLAS thread. Each solver runs "
+        "Tuned means a JAX device for each core, one BLAS thread, and no unrolling of "
+        "loops by the compiler. Each solver runs "
         "at the loosest of six tolerances at which its objective and feasibility are "
         f"within 1e-6 of Clarabel's (float32: 1e-3) for {1 - MISSES_ALLOWED:.0%} of "
         "members; a time in brackets missed that, and does not count. The floor is "
@@ -136,21 +137,19 @@ def _first_calls(records: Sequence[Record]) -> str:
 
 
 def _tenfold(records: Sequence[Record]) -> Iterator[str]:
+    labels = dict(
+        time=("time, ms", 1e-3),
+        inputs=("inputs, MB a device", 1e-6),
+        working=("other memory but outputs, MB a device", 1e-6),
+    )
     for record in _matching(records, "tenfold"):
-        figures, batch = record["tenfold"], record["members"]
-        rows = [
-            [label, *(f"{scale * v:.3g}" for v in pair), f"{pair[1] / pair[0]:.1f}"]
-            for label, scale, pair in (
-                ("Time, ms", 1e3, figures["seconds"]),
-                ("Inputs, MB a device", 1e-6, figures["input_bytes"]),
-                (
-                    "Working memory beyond inputs and outputs, MB a device",
-                    1e-6,
-                    figures["working_bytes"],
-                ),
-            )
-        ]
-        yield f"### Ten times the batch: {FAMILIES[record['family']].title}, with gradient"
+        rows, batch = [], record["members"]
+        for task, (small, large) in record["tenfold"].items():
+            for key, (label, unit) in labels.items():
+                sizes = (_figure(unit * own[key]) for own in (small, large))
+                ratio = large[key] / small[key]
+                rows.append([f"{_TASKS[task]}: {label}", *sizes, f"{ratio:.1f}"])
+        yield f"### Ten times the batch: {FAMILIES[record['family']].title}"
         yield table(["", f"Batch {batch}", f"Batch {10 * batch}", "Ratio"], rows)
 
 

@@ -1,6 +1,6 @@
 """Which operations may be inside a kernel, and what stands in for library calls.
 
-Before jaxlib 0.11, a kernel that holds a library call fails to compile. XLA makes such
+With jaxlib 0.10, a kernel that holds a library call fails to compile. XLA makes such
 calls of large products and reductions by itself, so these rules admit only what it is
 known to leave alone.
 """

@@ -13,7 +13,8 @@ from ..program import Point, Residual
 from ..trees import choose, once
 from .base import Code, Conditions, Outcome, Scalar, Solver, State, Task, first_of
 from .central import central_conditions
-from .criteria import Accuracy, accuracy, certificate_tolerance
+from .criteria import Accuracy, accuracy
+from .evidence import evidence
 from .landing import APPROACH, Landing, Verdict, final_mu, next_mu
 from .mehrotra import Aim, Move, mehrotra_step
 from .start import Start, cold_start
@@ -195,32 +196,18 @@ def _judge(task: Task, fixed: _Fixed, state: _State, move: Move) -> _State:
     improved = ((error < state.best_error) | solved) & ~seeking
     best_error = jnp.where(improved, error, state.best_error)
 
-    # A solution that is merely huge has a huge margin too, but a small κ.
-    farkas = jnp.where(kappa > 1e-3 * at.farkas_margin, at.farkas, jnp.inf)
-    ray = jnp.where(kappa > 1e-3 * at.ray_margin, at.ray, jnp.inf)
-    watchdog = state.watchdog.after(jnp.stack([error, farkas, ray]), move.length > 0)
-    stalled = watchdog.stalled(best_error < 100) & ~centred
-    tolerance = certificate_tolerance(program, stalled)
-    # Rounding may spoil a fair certificate before it is a sharp one, so keep the best.
-    fair = certificate_tolerance(program, jnp.array(True))
-    proof = (watchdog.record[1] < fair) & (best_error > 1e4) & ~seeking
-    improved = jnp.where(proof, watchdog.record[1] == farkas, improved)
-    # A run that jams far from any solution, at an x beside which the residuals are
-    # nothing, has the ray of a problem that differs from this one by about as little.
-    faint = (at.ray < 100 * fair) & (at.ray * at.ray_margin < fair / 100 * at.size)
-    ray = jnp.where(stalled & (best_error > 1e4) & ~proof & faint, 0, ray)
+    seen = evidence(
+        program, state.watchdog, at, kappa=kappa, error=error, best_error=best_error,
+        moved=move.length > 0, centred=centred, seeking=seeking,
+    )  # fmt: skip
+    watchdog, stalled = seen.watchdog, seen.stalled
     centring_steps = state.centring_steps + centred
-
-    # On a curved cone x is off by √μ, and its derivative by O(1), until s and z align.
     finished, centring = solved, jnp.array(False)
     if program.cones.stacks:
-        aligned = move.misalignment < max(3e-4, 100 * program.eps**0.5 / 3)
-        spent = ~solved | (move.length == 0) | (centring_steps >= _MAX_POLISH_STEPS)
-        finished = (solved & (aligned | seeking)) | (centred & ~on_gap & spent)
+        finished = _is_polished(task, state, move, solved, on_gap)
         centring = solved
-    finished |= (
-        stalled & ~on_gap & (jnp.where(seeking, error, best_error) <= task.leeway)
-    )
+    near = jnp.where(seeking, error, best_error) <= task.leeway
+    finished |= stalled & ~on_gap & near
 
     landing, verdict = state.landing, Verdict(*[jnp.array(False)] * 3)
     if task.gap is not None:
@@ -237,16 +224,17 @@ def _judge(task: Task, fixed: _Fixed, state: _State, move: Move) -> _State:
     status = first_of(
         (finished & seeking, Code.UNBOUNDED),
         (finished | verdict.landed, Code.OPTIMAL),
-        ((farkas < tolerance) | (proof & stalled), Code.INFEASIBLE),
-        ((ray < tolerance) | lost, Code.RUNNING),
+        (seen.sharp | (seen.fair & stalled), Code.INFEASIBLE),
+        (seen.ray | lost, Code.RUNNING),
         (stalled, Code.INACCURATE),
         otherwise=Code.RUNNING,
     )
-    has_ray = once((ray < tolerance) & (status == Code.RUNNING))
+    has_ray = once(seen.ray & (status == Code.RUNNING))
     restart = has_ray
     if task.gap is not None:
         restart = once(has_ray | (lost & (status == Code.RUNNING)))
-    keep = improved | verdict.landed | has_ray | (farkas < tolerance)
+    keep = jnp.where(seen.fair, seen.fairest, improved)
+    keep |= verdict.landed | has_ray | seen.sharp
     progress = at.progress(task, move.decrement, move.length)
     best = choose(once(keep), point, state.best)
     if task.gap is not None or program.cones.stacks:
@@ -256,10 +244,24 @@ def _judge(task: Task, fixed: _Fixed, state: _State, move: Move) -> _State:
         status, progress, point, kappa, r, aim, state.goal, centring_steps,
         landing, watchdog, best, best_error, at.rounding,
     )  # fmt: skip
+    return choose(restart, _restarted(task, fixed, onward, has_ray), onward)
 
+
+def _is_polished(
+    task: Task, state: _State, move: Move, solved: Array, on_gap: Array
+) -> Array:
+    """On a curved cone x is off by √μ, and its derivative by O(1), until s and z align."""
+    aligned = move.misalignment < max(3e-4, 100 * task.program.eps**0.5 / 3)
+    aligned |= state.goal == _Goal.FEASIBILITY
+    last = state.centring_steps + 1 >= _MAX_POLISH_STEPS
+    spent = ~solved | (move.length == 0) | last
+    return (solved & aligned) | (state.aim.centring & ~on_gap & spent)
+
+
+def _restarted(task: Task, fixed: _Fixed, state: _State, has_ray: Array) -> _State:
+    """The cold start of a search for a feasible point after a ray, or else a solution."""
     goal = first_of((has_ray, _Goal.FEASIBILITY), otherwise=_Goal.TOLERANCE)
-    again = dataclasses.replace(
-        _begin(task, fixed.cold, goal), progress=progress, best=best
-    )
-    dual = again.residual.dual - jnp.where(has_ray, program.c, 0)
-    return choose(restart, eqx.tree_at(lambda s: s.residual.dual, again, dual), onward)
+    again = _begin(task, fixed.cold, goal)
+    cost = jnp.where(has_ray, task.program.c, 0)
+    again = eqx.tree_at(lambda s: s.residual.dual, again, again.residual.dual - cost)
+    return dataclasses.replace(again, progress=state.progress, best=state.best)

@@ -1,0 +1,109 @@
+"""Fused kernels compute what the plain program does."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from problems import clarabel_solve, random_data
+
+import gordax as gx
+from gordax.fusion import algebra, fused
+
+
+@pytest.mark.parametrize("terms", [0, 1, 12, 13, 31])
+def test_product(rng, terms):
+    left, right = rng.normal(size=(3, 2, terms)), rng.normal(size=(terms, 5, 2))
+    numbers = (((2,), (0,)), ((1,), (2,)))
+    found = jax.jit(lambda a, b: algebra.product(a, b, numbers))(left, right)
+    np.testing.assert_allclose(
+        found, np.einsum("ibk,kjb->bij", left, right), atol=1e-12
+    )
+
+
+@pytest.mark.parametrize("size", [1, 4, 7])
+def test_cholesky(rng, size):
+    root = rng.normal(size=(size, size))
+    matrix, cholesky = root @ root.T + np.eye(size), jax.jit(algebra.cholesky)
+    found = cholesky(np.tril(matrix))
+    np.testing.assert_allclose(found, np.linalg.cholesky(matrix), atol=1e-12)
+    for k in (0, size - 1):
+        indefinite = matrix.copy()
+        indefinite[k, k] = -1
+        assert np.isnan(cholesky(indefinite)).all()
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_every_triangular_solve(rng, count):
+    matrix, rhs = rng.normal(size=(5, 5)) + 4 * np.eye(5), rng.normal(size=(5, count))
+    names = ("left_side", "lower", "transpose_a", "unit_diagonal")
+    cases = list(itertools.product([False, True], repeat=4))
+
+    def solves(data, _):
+        matrix, rhs = data
+        return [
+            jax.lax.linalg.triangular_solve(
+                matrix, rhs if case[0] else rhs.T, **dict(zip(names, case, strict=True))
+            )
+            for case in cases
+        ]
+
+    results = jax.jit(lambda *data: fused(solves, data))(matrix, rhs)
+    for (left, lower, transposed, unit), found in zip(cases, results, strict=True):
+        expected = scipy.linalg.solve_triangular(
+            matrix, rhs, int(transposed == left), lower, unit
+        )
+        np.testing.assert_allclose(found if left else found.T, expected, atol=1e-12)
+
+
+def test_nested_batches_and_derivatives_of_a_fused_function(rng):
+    def member(fixed, _):
+        matrix, vector = fixed
+        lower = jnp.linalg.cholesky(matrix @ matrix.T + jnp.eye(3))
+        return jnp.tanh(lower @ vector)
+
+    def derivatives(call):
+        def total(matrices, vectors):
+            inner = jax.vmap(lambda *own: call(own), in_axes=(None, 0))
+            return jnp.sum(jax.vmap(inner, in_axes=(0, None))(matrices, vectors) ** 2)
+
+        return jax.jit(
+            lambda *v: (jax.grad(total, (0, 1))(*v), jax.hessian(total, 1)(*v))
+        )
+
+    data = rng.normal(size=(2, 3, 3)), rng.normal(size=(4, 3))
+    found = derivatives(lambda own: fused(member, own))(*data)
+    expected = derivatives(lambda own: member(own, None))(*data)
+    for a, b in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-11)
+
+
+def test_the_switch_changes_the_program_and_not_the_answer(rng, monkeypatch):
+    data = random_data(rng, [gx.Nonnegative(8)], 5, 1, quadratic=True)
+    data["c"] = rng.normal(size=(3, 5))
+
+    def run():
+        def loss(data):
+            return jnp.sum(gx.solve_batch(gx.Problem(**data), gap=1e-3).x ** 2)
+
+        jax.clear_caches()
+        lowered = jax.jit(jax.grad(loss)).lower(data)
+        return "xla_cpu_small_call" in lowered.as_text(), lowered.compile()(data)
+
+    marked, found = run()
+    monkeypatch.setenv("GORDAX_FUSE", "0")
+    still_marked, expected = run()
+    jax.clear_caches()
+    assert marked and not still_marked
+    for name in data:
+        np.testing.assert_allclose(found[name], expected[name], rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize("rows", [2048, 5000])
+def test_tall_problems_whose_data_are_constants(rng, rows):
+    """XLA hands long reductions to a library, and copies constants into their readers."""
+    data = random_data(rng, [gx.Nonnegative(rows)], 3, 1, quadratic=True)
+    found = jax.jit(lambda: gx.solve(gx.Problem(**data)).objective)()
+    assert found == pytest.approx(clarabel_solve(data).obj_val, rel=1e-6)

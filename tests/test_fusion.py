@@ -107,3 +107,13 @@ def test_tall_problems_whose_data_are_constants(rng, rows):
     data = random_data(rng, [gx.Nonnegative(rows)], 3, 1, quadratic=True)
     found = jax.jit(lambda: gx.solve(gx.Problem(**data)).objective)()
     assert found == pytest.approx(clarabel_solve(data).obj_val, rel=1e-6)
+
+
+def test_export_with_a_batch_of_any_size(rng):
+    def loss(c):
+        return gx.solve(gx.Problem(c, P=jnp.eye(3), lb=0.0), throw=False).objective
+
+    costs = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 3"), float)
+    exported = jax.export.export(jax.jit(jax.vmap(jax.grad(loss))))(costs)
+    c = rng.choice([-1, 1], (4, 3)) * rng.uniform(0.5, 2, (4, 3))
+    np.testing.assert_allclose(exported.call(c), np.maximum(-c, 0), atol=1e-6)

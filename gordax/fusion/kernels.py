@@ -7,6 +7,7 @@ function, loops and all; XLA marks its own smallest loops in the same way.
 
 import functools
 import itertools
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -193,9 +194,14 @@ def _survey(equation: JaxprEqn) -> _Survey:
     return own._replace(long_loops=own.long_loops + long)
 
 
-@functools.lru_cache(4096)
+_surveys: weakref.WeakKeyDictionary[Jaxpr, _Survey] = weakref.WeakKeyDictionary()
+
+
 def _survey_all(program: Any) -> _Survey:
-    return _joint([_survey(equation) for equation in _open(program).eqns])
+    jaxpr = _open(program)
+    if jaxpr not in _surveys:
+        _surveys[jaxpr] = _joint([_survey(equation) for equation in jaxpr.eqns])
+    return _surveys[jaxpr]
 
 
 def _joint(parts: list[_Survey]) -> _Survey:

@@ -113,9 +113,9 @@ def _batch(operands: Any, axes: Any, *, routine: _Routine) -> Any:
         v if axis is None else jnp.moveaxis(v, axis, 0)
         for v, axis in zip(operands, axes, strict=True)
     ]
-    size, count = len(operands[mapped.index(True)]), len(routine.results)
+    size, count = operands[mapped.index(True)].shape[0], len(routine.results)
     whole = jax.vmap(routine.whole, in_axes=tuple(0 if m else None for m in mapped))
-    if _is_spread(operands):
+    if _is_spread(operands) or jax.export.is_symbolic_dim(size):
         return whole(*operands), [0] * count
     results = tuple(
         ShapedArray((size, *v.shape), v.dtype, v.weak_type) for v in routine.results

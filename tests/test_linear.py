@@ -147,7 +147,7 @@ def test_large_sparse_input_stays_sparse_under_vmap_and_grad(rng, monkeypatch):
     dense = BCOO((entries[1], G.indices), shape=G.shape).todense()
     peer = clarabel_solve(data | dict(P=np.eye(n), G=dense))
     assert solution.objective[1] == pytest.approx(peer.obj_val, rel=1e-6)
-    assert len(analyses) == 2
+    assert len(analyses) == 1
 
 
 def test_a_large_sparse_p_must_be_convex():

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+from jax import export
 from problems import clarabel_solve, random_data
 
 import gordax as gx
-from gordax.fusion import algebra, fused
+from gordax.fusion import algebra, fused, is_enabled
 
 
 @pytest.mark.parametrize("terms", [0, 1, 12, 13, 31])
@@ -92,6 +93,7 @@ def test_the_switch_changes_the_program_and_not_the_answer(rng, monkeypatch):
         lowered = jax.jit(jax.grad(loss)).lower(data)
         return "xla_cpu_small_call" in lowered.as_text(), lowered.compile()(data)
 
+    monkeypatch.setenv("GORDAX_FUSE", "1")
     marked, found = run()
     monkeypatch.setenv("GORDAX_FUSE", "0")
     still_marked, expected = run()
@@ -99,6 +101,12 @@ def test_the_switch_changes_the_program_and_not_the_answer(rng, monkeypatch):
     assert marked and not still_marked
     for name in data:
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-5, atol=1e-7)
+
+
+def test_an_untested_jax_gets_the_plain_program(monkeypatch):
+    monkeypatch.delenv("GORDAX_FUSE", raising=False)
+    monkeypatch.setattr(jax, "__version_info__", (9, 0, 0))
+    assert not is_enabled()
 
 
 @pytest.mark.parametrize("rows", [2048, 5000])
@@ -113,7 +121,7 @@ def test_export_with_a_batch_of_any_size(rng):
     def loss(c):
         return gx.solve(gx.Problem(c, P=jnp.eye(3), lb=0.0), throw=False).objective
 
-    costs = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 3"), float)
-    exported = jax.export.export(jax.jit(jax.vmap(jax.grad(loss))))(costs)
+    costs = jax.ShapeDtypeStruct(export.symbolic_shape("batch, 3"), float)
+    exported = export.export(jax.jit(jax.vmap(jax.grad(loss))))(costs)
     c = rng.choice([-1, 1], (4, 3)) * rng.uniform(0.5, 2, (4, 3))
     np.testing.assert_allclose(exported.call(c), np.maximum(-c, 0), atol=1e-6)

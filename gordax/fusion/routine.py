@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray, Tracer
+from jax.export import is_symbolic_dim
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array
@@ -22,8 +23,13 @@ from .kernels import in_kernels, is_small
 Flat = Callable[..., Sequence[Array]]
 
 
+_NEWEST_JAX = (0, 12)
+"""The last release that was tested. JAX and XLA do not promise what this relies on."""
+
+
 def is_enabled() -> bool:
-    return os.environ.get("GORDAX_FUSE") != "0"
+    tested = jax.__version_info__[:2] <= _NEWEST_JAX
+    return {"0": False, "1": True}.get(os.environ.get("GORDAX_FUSE", ""), tested)
 
 
 def fused(function: Callable[..., Any], fixed: Any, linear: Any = None) -> Any:
@@ -115,7 +121,7 @@ def _batch(operands: Any, axes: Any, *, routine: _Routine) -> Any:
     ]
     size, count = operands[mapped.index(True)].shape[0], len(routine.results)
     whole = jax.vmap(routine.whole, in_axes=tuple(0 if m else None for m in mapped))
-    if _is_spread(operands) or jax.export.is_symbolic_dim(size):
+    if _is_spread(operands) or is_symbolic_dim(size):
         return whole(*operands), [0] * count
     results = tuple(
         ShapedArray((size, *v.shape), v.dtype, v.weak_type) for v in routine.results
@@ -198,8 +204,9 @@ def _jvp(operands: Any, tangents: Any, *, routine: _Routine) -> Any:
     return _fused_p.bind(*operands, routine=routine), _merge(tangents, zeros, real)
 
 
-def _prune(used: list[bool], equation: Any) -> Any:
+def _prune(used: list[bool], *rest: Any) -> Any:
     """Drop the results that nothing reads, since XLA cannot see into a kernel."""
+    equation = rest[-1]  # JAX 0.12 passes another list before it.
     if not any(used):
         return [False] * len(equation.invars), None
     routine = equation.params["routine"]

@@ -64,6 +64,21 @@ class DenseMetric(Metric):
     def inverse_root_t(self, v: Vector) -> Vector:
         return product(self.frame.T, v)
 
+    def mv(self, v: Vector) -> Vector:
+        return self.root_t(self._rounded_once(self.root(v)))
+
+    def solve(self, v: Vector) -> Vector:
+        return self.inverse_root(self._rounded_once(self.inverse_root_t(v)))
+
+    def _rounded_once(self, v: Vector) -> Vector:
+        """`v`, behind a division, which XLA holds too costly to repeat.
+
+        A product with a root cancels. If each row of the next product had its own copy,
+        with its own rounding, the result would leave Dikin's ellipsoid. With jaxlib 0.10
+        on CPU, neither a barrier nor a scalar divisor prevents that.
+        """
+        return v / (0 * self.factor[0] + 1) if 0 < v.size <= _TINY else v
+
     @staticmethod
     def of(matrix: Square) -> "DenseMetric":
         """Factor a positive definite matrix; any other gives NaN."""

@@ -93,7 +93,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     add("--solvers", nargs="*", choices=SOLVERS, default=list(SOLVERS))
     add("--settings", nargs="+", choices=settings, default=settings, help="of JAX")
-    add("--budget", type=float, default=0.5, help="seconds of repeats for each time")
+    add("--budget", type=float, default=1.5, help="seconds of repeats for each time")
     add("--batch", type=int, help="the most members in a family, for a quick trial")
     add("--thorough", action="store_true", help="try every way to call each peer")
     add("--keep", action="store_true", help="keep the saved results that are not rerun")

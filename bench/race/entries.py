@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import gordax as gx
 
@@ -144,7 +144,18 @@ def gradient_of(family: Family, point: Callable[..., Any]) -> Any:
 
 
 def on_device(family: Family) -> Callable[[Data], Any]:
-    return lambda data: {k: jnp.asarray(v, family.dtype) for k, v in data.items()}
+    """A batch is shared out among the devices before the clock starts."""
+    devices = math.gcd(
+        jax.device_count(), family.batch if family.mode == "batch" else 1
+    )
+    mesh = Mesh(np.array(jax.devices()[:devices]), ("batch",))
+
+    def placed(name: str, value: np.ndarray) -> Any:
+        parts = PartitionSpec("batch") if family.varies(name) else PartitionSpec()
+        sharding = NamedSharding(mesh, parts) if devices > 1 else None
+        return jax.device_put(np.asarray(value, family.dtype), sharding)
+
+    return lambda data: {k: placed(k, v) for k, v in data.items()}
 
 
 def varying(family: Family, data: Data) -> Data:

@@ -170,8 +170,10 @@ def _tenfold(entry: Entry, contest: Contest, record: Record, budget: float) -> R
         inputs = entry.pack(family.members(contest.data, members))
         compiled = getattr(entry, task).lower(inputs, tolerance).compile()
         memory = compiled.memory_analysis()
+        # Both timings last as long, so that neither is likelier to find a quiet moment.
+        calls = [inputs] * (10 // copies)
         own = dict(
-            time=_microseconds(compiled, [[inputs]], tolerance, 4 * budget),
+            time=_microseconds(compiled, [calls], tolerance, 2 * budget) / len(calls),
             inputs=memory.argument_size_in_bytes,
             working=memory.temp_size_in_bytes,
         )

@@ -24,6 +24,8 @@ _LEAST_STRETCH = 8
 """XLA fuses fewer operations than this by itself."""
 _LONG_LOOP = 1000
 """A loop of this many operations is a kernel of its own, as kernels compile in parallel."""
+_BUSY_ENTRIES = 2**10
+"""A scan over arrays this large pays for its launch, so a third of that length will do."""
 
 
 class _Step(NamedTuple):
@@ -190,7 +192,8 @@ def _survey(equation: JaxprEqn) -> _Survey:
         large = not fits and rules.is_arithmetic(equation)
         return _Survey(fits, plain, large, 1 if plain else _LEAST_STRETCH)
     own = _joint([_survey_all(body) for body in rules.bodies(equation)])
-    long = name in rules.CONTROL and own.weight >= _LONG_LOOP
+    busy = name == "scan" and rules.largest(equation) >= _BUSY_ENTRIES
+    long = name in rules.CONTROL and own.weight >= _LONG_LOOP / (3 if busy else 1)
     return own._replace(long_loops=own.long_loops + long)
 
 

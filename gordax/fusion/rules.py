@@ -70,21 +70,21 @@ def callee(equation: JaxprEqn, operands: list) -> tuple[Any, list] | None:
 def is_plain(equation: JaxprEqn) -> bool:
     """Whether the operation may be inside a kernel as it is."""
     name, shapes = equation.primitive.name, _shapes(equation)
-    largest = max(map(math.prod, shapes), default=0)
+    entries = largest(equation)
     if name in _LIBRARY and not all(map(math.prod, shapes)):
         return True  # Nothing is computed.
     if name in _REDUCTIONS:
-        return largest <= _REDUCED_ENTRIES
+        return entries <= _REDUCED_ENTRIES
     if name == "dot_general":
         _, (batch, _) = equation.params["dimension_numbers"]
         ranks = sorted(len(shape) for shape in shapes[:2])
         with_vector = ranks in ([1, 1], [1, 2]) and not batch and len(shapes[2]) < 2
         # XLA turns a product with one result into a reduction.
         most = _ENTRIES if math.prod(shapes[2]) > 1 else _REDUCED_ENTRIES
-        return with_vector and _is_real(equation) and largest <= most
+        return with_vector and _is_real(equation) and entries <= most
     if name in _SLICES:
         return min(map(math.prod, (shapes[1], shapes[-1]))) <= _ENTRIES
-    return name in _PLAIN and largest <= _ENTRIES
+    return name in _PLAIN and entries <= _ENTRIES
 
 
 def is_arithmetic(equation: JaxprEqn) -> bool:
@@ -118,6 +118,11 @@ def stand_in(equation: JaxprEqn) -> Callable[..., Array] | None:
         return x if left else x.T
 
     return lambda matrix, rhs: algebra.each(solve, matrix, rhs)
+
+
+def largest(equation: JaxprEqn) -> int:
+    """The most entries in any operand or result."""
+    return max(map(math.prod, _shapes(equation)), default=0)
 
 
 def _avals(equation: JaxprEqn) -> list[Any]:

@@ -57,8 +57,8 @@ def admitted_step(
     """The longest step `α ≤ longest` that every cone without an exact limit admits.
 
     The point moves by `α / (1 + α · stretch)` times `d`. The result is zero if no
-    fraction passes. Small cones test several at once, since a batch waits for its
-    slowest member.
+    fraction passes. On an accelerator small cones test several at once, since a batch
+    waits for its slowest member there.
     """
     searched = [s for s in cones.stacks if not s.exact_step]
     if not searched:
@@ -74,7 +74,8 @@ def admitted_step(
         s, z = point.s + length * d.s, point.z + length * d.z
         return jnp.where(jnp.all(cones.join(admits, scalings, s, z)), step, 0)
 
-    together = 4 if max(s.dim for s in searched) <= _SMALL_CONE else 1
+    small = max(s.dim for s in searched) <= _SMALL_CONE
+    together = 4 if small and jax.default_backend() != "cpu" else 1
     rounds = jnp.array(_FRACTIONS, longest.dtype)[rough.astype(int)].reshape(
         -1, together
     )

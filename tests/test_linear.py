@@ -1,5 +1,9 @@
 """Every Newton system solves the same equations, and the right one is chosen."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -155,3 +159,24 @@ def test_a_large_sparse_p_must_be_convex():
     for shift, convex in ((0, True), (-1e-3, False)):
         P = D.T @ D + shift * scipy.sparse.eye_array(400)
         assert is_convex(lower(gx.Problem(np.ones(400), P=P)).P) == convex
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
+def test_the_host_is_called_on_one_core_with_inputs_that_are_not_ready():
+    script = """
+import os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import equinox as eqx, jax, jax.numpy as jnp, scipy.sparse, gordax as gx
+jax.config.update("jax_enable_x64", True)
+n = 20_001
+problem = gx.Problem(-jnp.ones(n), P=scipy.sparse.eye_array(n), lb=0.0)
+value = eqx.filter_value_and_grad(lambda p: gx.solve(p, throw=False).x[0])
+both = jax.jit(lambda p: value(p)).lower(problem).compile()
+for k in range(1, 9):
+    print(float(both(eqx.tree_at(lambda p: p.c, problem, problem.c * k))[0]))
+"""
+    run = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, timeout=300, check=True
+    )
+    found = list(map(float, run.stdout.split()))
+    np.testing.assert_allclose(found, np.arange(1, 9), rtol=1e-6)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
@@ -57,8 +58,8 @@ class _Factor(NamedTuple):
 class SparseLDL(lx.AbstractLinearSolver):
     """Sparse `LDLᵀ` by QDLDL (Stellato and others, 2020), for `linear_solver=`.
 
-    It is the default for large sparse problems on CPU. It runs on the host, through
-    `jax.pure_callback`, and under `vmap` takes the members in turn. The ordering and
+    It is the default for large sparse problems on CPU. It runs on the host, in a
+    callback, and under `vmap` takes the members in turn. The ordering and
     the symbolic analysis of a pattern are kept for later solves. It does not pivot, so
     the operator must be symmetric and quasi-definite.
     """
@@ -120,8 +121,16 @@ def _on_host(
         values = (np.asarray(v).view(kind).reshape(size) for v, (size, kind) in pairs)
         return np.ravel(np.asarray(function(*values), dtype)).view(np.int32)
 
+    def fill(_: Any, out: Any, *bits: Any) -> None:
+        np.asarray(out)[:] = call(*bits)
+
     bits = (jnp.ravel(v).view(np.int32) for v in arguments)
     words = math.prod(shape) * np.dtype(dtype).itemsize // 4
     result = jax.ShapeDtypeStruct((words,), np.int32)
-    found = jax.pure_callback(call, result, *bits, vmap_method="sequential")
+    if jax.default_backend() == "cpu":
+        # `pure_callback` has a pool thread copy large operands. On one core that may be
+        # the thread that it runs on, and it waits for ever.
+        found = buffer_callback(fill, result, vmap_method="sequential")(*bits)
+    else:
+        found = jax.pure_callback(call, result, *bits, vmap_method="sequential")
     return found.view(dtype).reshape(shape)

@@ -14,7 +14,7 @@ import gordax as gx
 from gordax.fusion import algebra, fused, is_enabled
 
 
-@pytest.mark.parametrize("terms", [0, 1, 12, 13, 31])
+@pytest.mark.parametrize("terms", [0, 1, 7, 9, 12, 13, 31])
 def test_product(rng, terms):
     left, right = rng.normal(size=(3, 2, terms)), rng.normal(size=(terms, 5, 2))
     numbers = (((2,), (0,)), ((1,), (2,)))

@@ -11,7 +11,7 @@ from ..trees import while_loop
 from .convex import ConvexSet, columns, in_frame, newton_inverse
 from .convex import Scalar as Scalar
 from .factored import SecantMetric
-from .metric import DenseMetric, Metric, Vector, dot, product
+from .metric import DenseMetric, Metric, Vector, dot, product, sine, sine_in
 
 # Above this many rows, a matrix of third derivatives costs more than the steps it saves.
 _FULL_THIRD_ORDER = 128
@@ -115,14 +115,13 @@ class Cone(ConvexSet):
         """
         *_, near = scaling.local
         if isinstance(near, DenseMetric):
-            inner = DenseMetric.of(in_frame(self, s, near.frame))
             u, v = near.root(s), near.inverse_root_t(z / dot(s, z))
+            distance = sine_in(in_frame(self, s, near.frame), u, v)
         else:
-            inner, u, v = self.metric(s), s, z / dot(s, z)
-        u, v = inner.root(u), inner.inverse_root_t(v)
-        across = u - v * (dot(u, v) / dot(v, v))
+            own = self.metric(s)
+            distance = sine(own.root(s), own.inverse_root_t(z / dot(s, z)))
         inside = self.contains(s) & (dot(s, z) > 0)
-        return jnp.where(inside, jnp.sqrt(dot(across, across)), jnp.inf)
+        return jnp.where(inside, distance, jnp.inf)
 
     def smoothed(self, s: Vector, z: Vector, mu: Scalar) -> tuple[Vector, Vector]:
         """The pair on the central path at `mu` whose difference is about `s − z`.

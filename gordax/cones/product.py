@@ -49,6 +49,9 @@ class Stack(eqx.Module):
         def one(parameters: tuple[Array, ...], *arguments: Any) -> Any:
             return function(self.cone(parameters), *arguments)
 
+        if self.count == 1:  # An axis of length 1 misleads XLA's choice of layouts.
+            only = jax.tree.map(lambda v: v[0], (self.parameters, *arguments))
+            return jax.tree.map(lambda v: jnp.asarray(v)[None], one(*only))
         return jax.vmap(one, axis_size=self.count)(self.parameters, *arguments)
 
 

@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
@@ -10,6 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from .base import Scalar, Scaling, SymmetricCone, checked_size
 from .metric import Metric, Vector
 from .nonnegative import soft_parts
+from .spectrum import least_eigenvalue
 from .triangle import Block, adjoint, log_det, pack, packed_identity, unpack
 
 
@@ -95,7 +97,7 @@ class _Semidefinite(SymmetricCone):
     def step_limit(self, scaling: Scaling, ds: Vector, dz: Vector) -> Scalar:
         root = jnp.sqrt(scaling.local)
         both = jnp.stack(_scaled(scaling, ds, dz)) / jnp.outer(root, root)[None]
-        return -jnp.min(jnp.linalg.eigvalsh(both))
+        return -jnp.min(jax.vmap(least_eigenvalue)(both))
 
     def misalignment(self, scaling: Scaling, s: Vector, z: Vector) -> Scalar:
         v = _applied(adjoint(self._lower(s)), z)

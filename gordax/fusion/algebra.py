@@ -40,9 +40,12 @@ def product(left: Array, right: Array, dimension_numbers: Any) -> Array:
         return total, None
 
     total = jnp.zeros(shape, left.dtype)
-    if terms <= _TERMS:
+    # Outside a loop, XLA merges a product with transposes and gathers, and runs it
+    # entry by entry. A matrix of eight terms is worth a loop of two passes.
+    if terms <= (_TERMS if len(shape) < kept + 2 else 7):
         return add(total, (left, right))[0] if terms else total
     width = min(range(_TERMS, 5, -1), key=lambda width: -terms % width)
+    width = width if terms > _TERMS else -(-terms // 2)
 
     def blocks(array: Array) -> Array:
         padding = [(0, -terms % width)] + [(0, 0)] * (array.ndim - 1)

@@ -20,11 +20,8 @@ from . import report
 from .families import FAMILIES, Contest
 from .heat import NATIVE, SOLVERS, heat
 
-_TUNED = dict(
-    JAX_NUM_CPU_DEVICES=str(os.cpu_count()),
-    OPENBLAS_NUM_THREADS="1",
-    XLA_FLAGS="--xla_backend_extra_options=xla_cpu_disable_loop_unrolling",
-)
+_THREADS = dict(JAX_NUM_CPU_DEVICES=str(os.cpu_count()), OPENBLAS_NUM_THREADS="1")
+_ROLLED = dict(XLA_FLAGS="--xla_backend_extra_options=xla_cpu_disable_loop_unrolling")
 _HEAT_SECONDS = 3600
 
 
@@ -70,8 +67,22 @@ def _better(record: Record, earlier: list[Record]) -> Record:
 def _results(
     solver: str, tuned: bool, contests: dict[str, Contest], options: argparse.Namespace
 ) -> Iterator[Record]:
+    environment = _THREADS | _ROLLED if tuned else {}
+    yield from _run(solver, tuned, environment, contests, options)
+    if tuned and solver != "gordax":  # The compiler's flag slows qpax at n = 100.
+        for record in _run(solver, tuned, _THREADS, contests, options):
+            yield record | dict(variant=f"{record['variant']}, loops unrolled")
+
+
+def _run(
+    solver: str,
+    tuned: bool,
+    environment: dict[str, str],
+    contests: dict[str, Contest],
+    options: argparse.Namespace,
+) -> Iterator[Record]:
     """If the process hangs or dies in a family, a new one takes the rest."""
-    left, environment = dict(contests), _TUNED if tuned else {}
+    left = dict(contests)
     while left:
         arguments, current = (
             (solver, tuned, left, options.budget, options.thorough),

@@ -29,7 +29,7 @@ def markdown(records: Sequence[Record]) -> str:
         "### Accuracy",
         _accuracy(records),
         "Tuned means a JAX device for each core, one BLAS thread, and no unrolling of "
-        "loops by the compiler. Each solver runs "
+        "loops by the compiler, unless qpax is faster with it. Each solver runs "
         "at the loosest of six tolerances at which its objective and feasibility are "
         f"within 1e-6 of Clarabel's (float32: 1e-3) for {1 - MISSES_ALLOWED:.0%} of "
         "members; a time in brackets missed that, and does not count. The floor is "

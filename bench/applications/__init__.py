@@ -1,0 +1,1 @@
+"""Solutions and gradients on problems from practice, against a reference."""

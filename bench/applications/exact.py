@@ -21,6 +21,8 @@ RANK = 1e-13
 """Eigenvalues of a balanced matrix below this come from dependent rows."""
 CLARABEL_TOLERANCE = 1e-13
 """So tight that Clarabel goes as far as it can. The polish judges the result."""
+UNITS = (1.0, 1e2, 1e-2, 1e4, 1e1, 1e3)
+"""Clarabel stalls on a few members in one unit of `x`, and solves them in another."""
 CURVED_STEPS = 4
 """Newton's steps on a cone's boundary: enough to take an error of 1e-2 to round-off."""
 REPAIRS = 20
@@ -38,16 +40,17 @@ class Face(NamedTuple):
 
 def solve(program: Program) -> Face:
     """The solution, whose optimality conditions are verified."""
-    point, s = _clarabel(program)
-    (s_low, s_high), (z_low, z_high) = map(program.eigenvalues, (s, point.z))
-    activity = (s_low < z_high).astype(int)
-    activity[: program.cones] += (s_high < z_low)[: program.cones]
-    for _ in range(REPAIRS):
-        face = polish(program, point, activity)
-        if is_optimal(program, face.point):
-            return face
-        worst = np.argmax(_wrong_signs(program, face.point))
-        activity[worst] = INSIDE if activity[worst] == BOUNDARY else BOUNDARY
+    for unit in UNITS:
+        point, s = _clarabel(program, unit)
+        (s_low, s_high), (z_low, z_high) = map(program.eigenvalues, (s, point.z))
+        activity = (s_low < z_high).astype(int)
+        activity[: program.cones] += (s_high < z_low)[: program.cones]
+        for _ in range(REPAIRS):
+            face = polish(program, point, activity)
+            if is_optimal(program, face.point):
+                return face
+            worst = np.argmax(_wrong_signs(program, face.point))
+            activity[worst] = INSIDE if activity[worst] == BOUNDARY else BOUNDARY
     raise ArithmeticError("No active set near Clarabel's meets the conditions.")
 
 
@@ -128,7 +131,7 @@ def _inverse(matrix: Matrix) -> Callable[[Vector], Vector]:
     return apply
 
 
-def _clarabel(program: Program) -> tuple[Point, Vector]:
+def _clarabel(program: Program, unit: float) -> tuple[Point, Vector]:
     """A point near the solution, and its slack."""
     P, c, A, b, G, h, cones = program
     settings = clarabel.DefaultSettings()
@@ -138,8 +141,7 @@ def _clarabel(program: Program) -> tuple[Point, Vector]:
     blocks = [clarabel.ZeroConeT(b.size), *[clarabel.SecondOrderConeT(3)] * cones]
     blocks.append(clarabel.NonnegativeConeT(h.size - 3 * cones))
     upper, rows = map(scipy.sparse.csc_matrix, (np.triu(P), np.vstack([A, G])))
-    found = clarabel.DefaultSolver(
-        upper, c, rows, np.r_[b, h], blocks, settings
-    ).solve()
-    y, z = np.split(np.array(found.z), [b.size])
-    return Point(np.array(found.x), y, z), np.array(found.s)[b.size :]
+    cost, side = c / unit, np.r_[b, h] / unit
+    found = clarabel.DefaultSolver(upper, cost, rows, side, blocks, settings).solve()
+    x, s, duals = (unit * np.array(v) for v in (found.x, found.s, found.z))
+    return Point(x, *np.split(duals, [b.size])), s[b.size :]

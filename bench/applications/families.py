@@ -264,7 +264,7 @@ def contact(members: int, contacts: int = 4, seed: int = 0) -> Family:
     free acceleration and the coefficients of friction are learned.
     """
     rng, n = np.random.default_rng(seed), 3 * contacts
-    radius, height, gyration, softness = 0.3, 0.2, 0.2, 0.02
+    radius, height, gyration, softness = 0.3, 0.2, 0.2, 0.1
     angles = 2 * np.pi * (np.arange(contacts) + 0.5) / contacts
     feet = np.c_[radius * np.cos(angles), radius * np.sin(angles), 0 * angles - height]
     axes = np.eye(3)[[2, 0, 1]]

@@ -1,0 +1,66 @@
+"""A solver's run against the reference."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .families import Family
+from .reference import Reference, gradient_error, point_error
+from .solvers import Run
+
+CLOSE = 0.02
+"""A relative error of the gradient that training does not notice."""
+WRONG_POINT = 0.05
+"""This relative error of `x` is clearly off. Near a kink, `x` is not judged."""
+WRONG_OBJECTIVE = 0.01
+"""Likewise, relative to the member's objective or the median one if that is larger."""
+
+HEADER = ["Optimal", "Steps", "Wrong claims", "NaNs", "Near a kink"]
+HEADER += [f"Gradients within {CLOSE:.0%}", "Median error", "Worst"]
+
+
+class Score(NamedTuple):
+    """Each member's marks."""
+
+    optimal: Bool[np.ndarray, " members"]
+    steps: Float[np.ndarray, " members"]
+    wrong: Bool[np.ndarray, " members"]
+    """Called optimal but clearly off, or called infeasible or unbounded."""
+    nan: Bool[np.ndarray, " members"]
+    kink: Bool[np.ndarray, " members"]
+    error: Float[np.ndarray, " members"]
+    """Of the gradient, whatever the status. It is infinite in place of NaN."""
+
+    def cells(self) -> list[str]:
+        """The summary under `HEADER`. Its gradient figures leave out the kinks."""
+        error = self.error[~self.kink]
+        figures = ["–"] * 3
+        if error.size:
+            figures = [f"{np.mean(error <= CLOSE):.1%}"]
+            figures += [f"{np.median(error):.1e}", f"{np.max(error):.1e}"]
+        return [
+            f"{np.mean(self.optimal):.1%}",
+            f"{np.mean(self.steps):.1f}",
+            str(np.sum(self.wrong)),
+            str(np.sum(self.nan)),
+            f"{np.mean(self.kink):.1%}",
+            *figures,
+        ]
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def score(family: Family, true: Reference, run: Run) -> Score:
+    """The objective is judged at the returned `x`, in float64."""
+    x, data = run.x.astype(float), family.data
+    Px = (data["P"] @ x[..., None])[..., 0] if "P" in data else 0
+    objective = np.sum(x * (Px / 2 + data["c"]), axis=1)
+    scale = np.maximum(np.abs(true.objective), np.median(np.abs(true.objective)))
+    right = np.abs(objective - true.objective) <= WRONG_OBJECTIVE * scale
+    right &= true.kink | (point_error(family, x, true.x) <= WRONG_POINT)
+    leaves = [np.reshape(v, (len(x), -1)) for v in (x, *run.gradient.values())]
+    nan = ~np.all(np.isfinite(np.hstack(leaves)), axis=1)
+    error = gradient_error(family, data, true.x, run.gradient, true.gradient)
+    wrong = run.refuted | (run.optimal & ~right)
+    error = np.where(nan, np.inf, error)
+    return Score(run.optimal, run.steps, wrong, nan, true.kink, error)

@@ -1,0 +1,103 @@
+"""Each solver's answers and gradients for a family, at its default settings."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+import gordax as gx
+
+from .families import Data, Family
+
+QPAX_CHUNK = 32
+"""On CPU, jaxlib can hang on a larger batch of qpax's factorisations."""
+
+
+class Run(NamedTuple):
+    x: Float[np.ndarray, "members n"]
+    optimal: Bool[np.ndarray, " members"]
+    refuted: Bool[np.ndarray, " members"]
+    """Whether the solver called the member infeasible or unbounded."""
+    steps: Int[np.ndarray, " members"]
+    gradient: Data
+
+
+def run_gordax(
+    family: Family, dtype: Any, gap: float | None = None, **options: Any
+) -> Run:
+    """`options` go to `gx.solve`."""
+
+    def solve(data: dict[str, Array]) -> tuple[Array, ...]:
+        problem = gx.Problem(**data, cones=family.cones)
+        solution = gx.solve(problem, gap=gap, throw=False, **options)
+        status = solution.status
+        refuted = (status == gx.Status.infeasible) | (status == gx.Status.unbounded)
+        return solution.x, status == gx.Status.optimal, refuted, solution.steps
+
+    return _run(family, dtype, solve, family.members)
+
+
+def run_qpax(family: Family, dtype: Any, backend: str = "e") -> Run:
+    """For LPs and QPs. By default qpax smooths its gradient, at `target_kappa=1e-3`."""
+    import qpax
+
+    first = family.member(0)
+    n = first["c"].size
+
+    def solve(data: dict[str, Array]) -> tuple[Array, ...]:
+        none, empty = jnp.zeros((0, n)), jnp.zeros(0)
+        G, h = [data.get("G", none)], [data.get("h", empty)]
+        for name, sign in (("lb", -1), ("ub", 1)):
+            if name in data:
+                finite = np.isfinite(first[name])
+                G.append(sign * jnp.eye(n)[finite])
+                h.append(sign * data[name][finite])
+        given = [data.get("P", jnp.zeros((n, n))), data["c"]]
+        given += [data.get("A", none), data.get("b", empty)]
+        given += [jnp.vstack(G), jnp.hstack(h)]
+        *_, done, steps = qpax.solve_qp(*jax.lax.stop_gradient(given), backend=backend)
+        x = qpax.solve_qp_primal(*given, backend=backend)
+        return x, done == 1, jnp.array(False), steps
+
+    return _run(family, dtype, solve, QPAX_CHUNK)
+
+
+def _run(family: Family, dtype: Any, solve: Callable[..., Any], chunk: int) -> Run:
+    """Only float64 runs with `jax_enable_x64`."""
+
+    def loss(learned: Any, rest: Any) -> tuple[Array, Any]:
+        answer = solve(learned | rest)
+        return answer[0] @ family.w.astype(dtype), answer
+
+    def parted(fields: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+        rest = {k: v for k, v in fields.items() if k not in family.learned}
+        return {k: fields[k] for k in family.learned}, rest
+
+    def share(start: int) -> dict[str, np.ndarray]:
+        # The last chunk wraps round, so that one compilation serves all.
+        members = np.arange(start, start + chunk) % family.members
+        return {
+            k: (v[members] if family.varies(k) else v).astype(dtype)
+            for k, v in family.data.items()
+        }
+
+    axes = parted({k: 0 if family.varies(k) else None for k in family.data})
+    batch = jax.jit(jax.vmap(jax.grad(loss, has_aux=True), axes))
+    with jax.enable_x64(np.dtype(dtype) == np.float64):
+        starts = range(0, family.members, chunk)
+        parts = [jax.device_get(batch(*parted(share(start)))) for start in starts]
+    gradient, answer = jax.tree.map(
+        lambda *leaves: np.concatenate(leaves)[: family.members], *parts
+    )
+    return Run(*answer, gradient)
+
+
+PEERS: dict[str, Callable[[Family, Any], Run]] = {
+    "qpax": run_qpax,
+    "qpax-implicit": partial(run_qpax, backend="i"),
+}
+"""They have neither cones nor a gap."""

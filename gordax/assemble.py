@@ -1,5 +1,6 @@
 """From the user's problem to a solver's task, and from its outcome to a solution."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,21 +12,24 @@ from jaxtyping import Array, Bool
 from . import matrices
 from .equilibrate import Scale, equilibrate
 from .guess import lower_guess
-from .linear.convexity import is_convex
+from .linear.convexity import convexified, is_convex
+from .pins import pin
 from .problem import RANKS, Problem
 from .program import INFINITY, Point, Program, lower
 from .settings import Settings
 from .solution import STATUS_NAMES, Solution, Status
 from .solvers.base import Code, Task
 from .solvers.driver import Run
-from .trees import choose, largest, zeros_like
+from .trees import all_finite, choose, largest, once, zeros_like
 
 
 class Survey(NamedTuple):
-    """What a first look at the data finds. It has no derivative."""
+    """What a run found out about the data. It has no derivative."""
 
     scale: Scale
     valid: Bool[Array, ""]
+    from_below: Bool[Array, " n"]
+    """Which variables their lower bound pushes harder than their upper."""
 
 
 def make_task(
@@ -36,14 +40,22 @@ def make_task(
     survey: Survey | None = None,
 ) -> Task:
     """Scale the problem, with zeros for its NaNs so that they spread nowhere."""
-    program = lower(problem)
-    scale, valid = _survey(program, gap) if survey is None else survey
-    scaled = scale.apply(_finite(program, valid))
+    given = lower(problem)
+    valid = _is_valid(given, gap) if survey is None else survey.valid
+    program = _finite(given, valid)
+    if program.P is not None and problem._rounding:
+        program = program.replace(P=convexified(program.P, problem._rounding))
+    program, pins = pin(program, survey and survey.from_below)
+    scale, fits = equilibrate(program) if survey is None else (survey.scale, True)
+    scaled = scale.apply(program)
     if survey is None:
-        valid &= is_convex(scaled.P)
-    guess = (
-        None if init is None else scale.from_user(lower_guess(init, problem, program))
-    )
+        valid &= fits & is_convex(scaled.P)
+    guess = None
+    if init is not None:
+        guess = lower_guess(init, problem, program if pins is None else pins.whole)
+        if pins is not None:
+            guess = dataclasses.replace(guess, x=jnp.where(pins.pinned, 0, guess.x))
+        guess = scale.from_user(guess)
     return Task(
         program=scaled,
         scale=scale,
@@ -51,18 +63,22 @@ def make_task(
         guess=jax.lax.stop_gradient(guess),
         rtol=jnp.asarray(settings.rtol),
         atol=jnp.asarray(settings.atol),
-        leeway=jnp.asarray(settings.leeway),
         max_steps=jnp.asarray(settings.max_steps),
         valid=valid,
+        pins=pins,
     )
 
 
-def _survey(program: Program, gap: Any) -> Survey:
-    scale, valid = equilibrate(program)
+def _is_valid(program: Program, gap: Any) -> Bool[Array, ""]:
+    program = jax.lax.stop_gradient(program)
+    zeros = jnp.zeros_like(program.c)
+    # A product with zeros is NaN exactly where a row is not finite.
+    products = (program.A @ zeros, program.G @ zeros, program.quadratic(zeros))
+    valid = all_finite(products, program.c, program.b, program.h, program.offset)
     valid &= jnp.all(program.cones.join(lambda cone: cone.valid()))
     if gap is not None:
         valid &= (gap > 0) & jnp.isfinite(gap)
-    return Survey(scale, valid)
+    return once(valid)
 
 
 def _finite(program: Program, valid: Bool[Array, ""]) -> Program:
@@ -90,7 +106,11 @@ def make_solution(problem: Problem, task: Task, result: Run) -> Solution:
     primal = largest(r.equality / scale.equalities, program.masked(r.cone) / scale.rows)
     dual = largest(r.dual / scale.columns) / scale.cost
 
-    duals, zeros = dict(program.by_bound(user.z)), jnp.zeros_like(user.x)
+    x, duals, zeros = user.x, dict(program.by_bound(user.z)), jnp.zeros_like(user.x)
+    if task.pins is not None:
+        proof = (outcome.status == Code.INFEASIBLE) | (outcome.status == Code.UNBOUNDED)
+        x, pull = task.pins.restored(user, (task.valid & ~proof).astype(x.dtype))
+        duals = {k: v + jnp.where(-k * pull > 0, -k * pull, 0) for k, v in duals.items()}
     rows = np.argsort(problem.cones.order) + program.bound_rows
     if np.all(np.diff(rows) == 1):
         rows = slice(program.bound_rows, None)
@@ -98,7 +118,7 @@ def make_solution(problem: Problem, task: Task, result: Run) -> Solution:
     for code, name in enumerate(STATUS_NAMES):
         status = Status.where(outcome.status == code, getattr(Status, name), status)
     solution = Solution(
-        x=user.x,
+        x=x,
         s=jnp.where(program.live, user.s, INFINITY)[rows],
         y=user.y,
         z=user.z[rows],

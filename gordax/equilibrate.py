@@ -8,9 +8,11 @@ from jaxtyping import Array, Bool, Float
 from . import matrices
 from .matrices import Triplets, transposed_product
 from .program import Point, Program
-from .trees import all_finite, once, reduce_together
+from .trees import all_finite, largest, once, reduce_together
 
 _COLUMN_RANGE = 1e6
+_SLOPE = 0.3
+"""The typical entry of the scaled cost, beside duals that start at 1."""
 
 
 class Scale(eqx.Module):
@@ -75,7 +77,7 @@ class Scale(eqx.Module):
 
 
 def equilibrate(program: Program) -> tuple[Scale, Bool[Array, ""]]:
-    """Ruiz's scaling in the 2-norm, and whether the data are finite.
+    """Ruiz's scaling in the 2-norm, and whether the float type could hold it.
 
     All rows of a curved cone share one factor, since any other would change the cone.
     """
@@ -89,13 +91,13 @@ def equilibrate(program: Program) -> tuple[Scale, Bool[Array, ""]]:
 
     def row_squares(columns: Array) -> tuple[Array, Array]:
         bounds = jnp.tile(columns, len(program.bounds))
-        norms = _shared(program, jnp.concatenate([bounds, G @ columns]))
+        norms = program.cones.shared_maximum(jnp.concatenate([bounds, G @ columns]))
         return _reciprocal(A @ columns), _reciprocal(norms)
 
     def sweep(columns: Array, _: None) -> tuple[Array, None]:
         equalities, rows = row_squares(columns)
         norms = transposed_product(A, equalities) + transposed_product(G, rows[skip:])
-        norms += curvature * _reciprocal(_typical(jnp.sqrt(curvature * columns)))
+        norms += curvature * _reciprocal(_typical(jnp.sqrt(curvature * columns)) ** 2)
         columns = columns * _reciprocal(norms * columns) ** 0.5
         return jnp.clip(columns, _COLUMN_RANGE**-2, _COLUMN_RANGE**2), None
 
@@ -104,58 +106,50 @@ def equilibrate(program: Program) -> tuple[Scale, Bool[Array, ""]]:
     squares = jnp.ones_like(program.c)
     squares, _ = jax.lax.scan(sweep, squares, length=sweeps)
     squares = (squares, *row_squares(squares))
-    ones = jnp.ones_like(program.c)
-    finite = once(all_finite(A @ ones, G @ ones, program.quadratic(ones)))
-    columns, equalities, rows = (_root_in_twos(v, finite) for v in squares)
+    finite = once(all_finite(squares))
+    columns, equalities, rows = (_in_twos(jnp.sqrt(v), finite) for v in squares)
     rows = jnp.concatenate([jnp.tile(1 / columns, len(program.bounds)), rows[skip:]])
 
-    square = _squared_size(program, equalities, rows)
-    finite = once(finite & all_finite(program.c, program.b, program.h, square))
-    size = _root_in_twos(square, finite)
+    size = _in_twos(_size(program, equalities, rows), finite)
     unit = columns * size
-    slope = jnp.maximum(_typical(program.c * unit), _typical(curvature * unit**2))
-    finite = once(finite & jnp.isfinite(slope + program.offset))
-    cost = _root_in_twos(0.09 * _reciprocal(slope), finite)
+    slope = jnp.maximum(_typical(program.c * unit), _typical(curvature * unit * unit))
+    finite = once(finite & jnp.isfinite(slope))
+    cost = _in_twos(_SLOPE * _reciprocal(slope), finite)
     return Scale(columns, equalities, rows, size, cost), finite
 
 
-def _squared_size(program: Program, equalities: Array, rows: Array) -> Array:
-    """The mean squared distance from the origin to the constraints that it violates.
+def _size(program: Program, equalities: Array, rows: Array) -> Array:
+    """The typical distance from the origin to the constraints that it violates.
 
     Those that it satisfies may be far from binding, so they count only up to one.
     """
     h = program.masked(rows * program.h)
-    curved = jnp.arange(h.size) >= program.cones.orthant
-    forced = jnp.concatenate(
-        [equalities * program.b, jnp.where(curved | (h < 0), h, 0)]
-    )
+    forced = jnp.append(equalities * program.b, jnp.where(program.flat_rows & (h > 0), 0, h))
     size = jnp.maximum(_typical(forced), jnp.minimum(_typical(h), 1))
     return jnp.where(size > 0, size, 1)
 
 
 def _typical(vector: Array) -> Array:
-    """The mean square of the entries that are not zero."""
+    """The root mean square of the entries that are not zero. No square overflows."""
+    top = largest(vector)
     (squares, count), _ = reduce_together(
-        [vector**2, (vector != 0).astype(vector.dtype)]
+        [(vector * _reciprocal(top)) ** 2, (vector != 0).astype(vector.dtype)]
     )
-    return squares / jnp.maximum(count, 1)
-
-
-def _shared(program: Program, rows: Array) -> Array:
-    """Replace the entries of each curved cone by their largest."""
-    orthant, *stacks = program.cones.split(rows)
-    tops = [jnp.broadcast_to(s.max(1, keepdims=True), s.shape).ravel() for s in stacks]
-    return jnp.concatenate([orthant, *tops])
+    return top * jnp.sqrt(squares / jnp.maximum(count, 1))
 
 
 def _reciprocal(value: Array) -> Array:
     return 1 / jnp.where(value > 0, value, 1)
 
 
-def _root_in_twos(square: Array, valid: Array) -> Array:
-    """The power of two nearest to the root, by clearing bits; 1 if not `valid`."""
-    info = jnp.finfo(square.dtype)
-    bits = jax.lax.bitcast_convert_type(square, jnp.dtype(f"int{info.bits}"))
-    bits = ((bits >> info.nmant) | 1) << info.nmant  # The exponent's bias is odd.
-    power_of_four = jax.lax.bitcast_convert_type(bits, square.dtype)
-    return jnp.sqrt(jnp.where(valid, power_of_four, 1))
+def _in_twos(value: Array, valid: Array) -> Array:
+    """The nearest power of two, by clearing bits; 1 if not `valid`.
+
+    The bits are those of a float32, since a TPU has none for a float64.
+    """
+    info = jnp.finfo(jnp.float32)
+    single = jnp.clip(value * 2**0.5, float(info.tiny), float(info.max))
+    bits = jax.lax.bitcast_convert_type(single.astype(jnp.float32), jnp.int32)
+    bits = (bits >> info.nmant) << info.nmant
+    power = jax.lax.bitcast_convert_type(bits, jnp.float32).astype(value.dtype)
+    return jnp.where(valid, power, 1)

@@ -51,7 +51,8 @@ def answer(request: Request) -> Answer:
         task = request.task()
         result = run(request.solver, task, request.settings.watch)
         solution = make_solution(request.problem, task, result)
-        return Answer(solution, result.outcome, Survey(task.scale, task.valid))
+        survey = Survey(task.scale, task.valid, solution.z_lb > solution.z_ub)
+        return Answer(solution, result.outcome, survey)
 
     with jax.default_matmul_precision(FULL_PRECISION):
         return fused(solve, request)

@@ -69,6 +69,7 @@ class Problem(eqx.Module):
     offset: Float[Array, "*#batch"]
     sense: int = eqx.field(static=True)
     names: Names | None = eqx.field(static=True)
+    _rounding: float = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -99,7 +100,7 @@ class Problem(eqx.Module):
         self.G, self.h = data.get("G"), data.get("h")
         self.lb, self.ub = data.get("lb"), data.get("ub")
         self.cones = _product(cones, data.get("G"), dtype)
-        self.sense, self.names = sense, names
+        self.sense, self.names, self._rounding = sense, names, _half_rounding(P)
 
     @classmethod
     def standard(
@@ -138,6 +139,13 @@ def as_arrays(given: dict[str, Any]) -> tuple[dict[str, Any], Any]:
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} is not an array of numbers: {error}") from None
     return data, dtype
+
+
+def _half_rounding(matrix: Any) -> float:
+    """The `eps` of a matrix that came in 16 bits or fewer, and zero for any other."""
+    types = [getattr(leaf, "dtype", np.dtype(int)) for leaf in jax.tree.leaves(matrix)]
+    short = [t for t in types if jnp.issubdtype(t, jnp.floating) and t.itemsize < 4]
+    return max((float(jnp.finfo(dtype).eps) for dtype in short), default=0.0)
 
 
 def _complete(data: dict[str, Any]) -> None:

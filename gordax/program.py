@@ -38,6 +38,12 @@ class Residual(eqx.Module):
     """`Gx + s − h`."""
     Px: Float[Array, " n"]
 
+    def beyond(self, dual: Array, equality: Array, cone: Array) -> "Residual":
+        """The residual, with zeros for the entries that are within these limits."""
+        parts = (self.dual, dual), (self.equality, equality), (self.cone, cone)
+        dual, equality, cone = (jnp.where(abs(v) <= most, 0, v) for v, most in parts)
+        return Residual(dual, equality, cone, self.Px)
+
 
 class Program(eqx.Module):
     """Minimise `½xᵀPx + cᵀx + offset` subject to `Ax = b` and `s = h − Gx ∈ K`.
@@ -80,6 +86,11 @@ class Program(eqx.Module):
     @property
     def bound_rows(self) -> int:
         return len(self.bounds) * self.c.size
+
+    @property
+    def flat_rows(self) -> np.ndarray:
+        """Which rows belong to the orthant."""
+        return np.arange(self.h.size) < self.cones.orthant
 
     def replace(self, **changes: Any) -> "Program":
         return dataclasses.replace(self, **changes)

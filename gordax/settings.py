@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from .problem import Problem
+from .referee import default_tolerance
 from .solvers import Solver
 from .solvers.driver import Watch
 from .trees import is_traced
@@ -19,7 +20,6 @@ class Settings(eqx.Module):
 
     rtol: Float[ArrayLike, ""]
     atol: Float[ArrayLike, ""]
-    leeway: Float[ArrayLike, ""]
     max_steps: Int[ArrayLike, ""]
     watch: Watch
 
@@ -35,11 +35,8 @@ class Settings(eqx.Module):
         callback: Callable[..., Any] | None,
     ) -> "Settings":
         dtype = problem.c.dtype
-        default, leeway = (1e-8, 100) if dtype == np.float64 else (1e-4, 5)
         if rtol is None and atol is None:
-            rtol = atol = default
-        else:
-            leeway = 1
+            rtol = atol = default_tolerance(dtype)
         max_steps = solver.step_limit(problem) if max_steps is None else max_steps
         rtol, atol = atol if rtol is None else rtol, rtol if atol is None else atol
         rtol, atol = _number("rtol", rtol, dtype), _number("atol", atol, dtype)
@@ -48,7 +45,7 @@ class Settings(eqx.Module):
             raise ValueError("history=True needs a max_steps that is not traced.")
         rows = int(max_steps) + 1 if history else 0
         watch = Watch(bool(verbose), rows, callback, problem.sense)
-        return Settings(rtol, atol, np.asarray(leeway, dtype), limit, watch)
+        return Settings(rtol, atol, limit, watch)
 
 
 def _number(name: str, value: Any, dtype: Any) -> Any:

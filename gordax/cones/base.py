@@ -1,5 +1,6 @@
 """A cone is its barrier: all that a solver asks of it is derived here by autodiff."""
 
+import abc
 import operator
 from typing import Any, ClassVar
 
@@ -15,6 +16,8 @@ from .metric import DenseMetric, Metric, Vector, dot, product, sine, sine_in
 
 # Above this many rows, a matrix of third derivatives costs more than the steps it saves.
 _FULL_THIRD_ORDER = 128
+# Eigenvalues below this share of a cone's largest would spread its metric too far.
+_KINK = 1e-2
 
 
 class Scaling(eqx.Module):
@@ -27,6 +30,19 @@ class Scaling(eqx.Module):
     metric: Metric
     centre: Vector
     local: Any
+
+
+class Contact(eqx.Module):
+    """A pair on the central path or at its end, about which a derivative is taken.
+
+    There `dz + H ds` is the first-order part of `centring`, for `H = weight · metric`.
+    """
+
+    s: Vector
+    z: Vector
+    metric: Metric
+    weight: Vector
+    local: Any = None
 
 
 class Cone(ConvexSet):
@@ -78,6 +94,26 @@ class Cone(ConvexSet):
     def local_gap(self, s: Vector, z: Vector) -> Vector:
         """For each row, the `μ` that best fits `z = −μ∇F(s)`."""
         return jnp.full_like(s, dot(s, z) / self._degree_like(s))
+
+    def contact(
+        self, s: Vector, z: Vector, v: Vector, k: Vector, mu: Vector, least: Vector
+    ) -> Contact:
+        """Linearise near `(s, z)`. A barrier alone cannot go to the limit, and so uses
+        the `μ` that fits the lengths of `z` and `∇F(s)`. Near the boundary, that
+        cancels the rounding of the distance to it, and most of any misalignment.
+
+        A closed form takes the pair with `s − z/k = v` on the path at `mu`, or at its
+        end if that is zero. Eigenvalues of `v` below `least` are on a kink.
+        """
+        slope = self.gradient(s)
+        scale = jnp.max(jnp.abs(slope))
+        fit = jnp.linalg.norm(z / jnp.max(jnp.abs(z))) / jnp.linalg.norm(slope / scale)
+        fit *= jnp.max(jnp.abs(z)) / scale
+        return Contact(s, z, self.metric(s), jnp.full_like(s, fit))
+
+    def centring(self, at: Contact, ds: Vector, dz: Vector, dmu: Vector) -> Vector:
+        """`z + μ∇F(s)` after a change from `at`, or an equation with the same roots."""
+        return at.z + dz + (at.weight + dmu) * self.gradient(at.s + ds)
 
     def scaling(self, s: Vector, z: Vector) -> Scaling:
         """A primal-dual scaling that needs no conjugate barrier.
@@ -158,6 +194,34 @@ class SymmetricCone(Cone):
 
     def invert_gradient(self, y: Vector) -> Vector:
         return -self.gradient(-y)
+
+    @abc.abstractmethod
+    def _central(
+        self, v: Vector, k: Vector, mu: Vector, least: Vector
+    ) -> tuple[Vector, Vector, Scaling]:
+        """The pair of `contact` and its scaling, from eigenvalues, which do not cancel."""
+
+    def contact(
+        self, s: Vector, z: Vector, v: Vector, k: Vector, mu: Vector, least: Vector
+    ) -> Contact:
+        s, z, scaling = self._central(v, k, mu, least)
+        return Contact(s, z, scaling.metric, jnp.ones_like(s), scaling)
+
+    def centring(self, at: Contact, ds: Vector, dz: Vector, dmu: Vector) -> Vector:
+        # In Jordan's product the equation is quadratic, and has no pole at the boundary.
+        linear = dz + at.metric.mv(ds) - dmu * at.local.centre
+        return linear + self.correction(at.local, ds, dz)
+
+
+def spectral_product(
+    spectrum: Array, k: Scalar, mu: Scalar, least: Scalar
+) -> Scalar:
+    """The product of the eigenvalues of `s` and `z/k` that share this `spectrum` as their
+    difference: `mu/k`, or in the limit the least that the float type can use."""
+    sizes = jnp.abs(spectrum)
+    nearest = jnp.maximum(jnp.min(sizes), _KINK * jnp.max(sizes)) + least
+    sharpness = float(jnp.finfo(spectrum.dtype).eps) ** 0.6
+    return jnp.where(mu > 0, mu / k, sharpness * nearest**2)
 
 
 def _dense(metric: Metric, like: Vector) -> DenseMetric:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Bool, Float
 
-from .base import Cone, Scalar, Scaling
+from .base import Cone, Contact, Scalar, Scaling
 from .convex import inverse_hessian
 from .factored import InverseMetric
 from .metric import Metric, Vector
@@ -82,6 +82,16 @@ class Dual(_DualOf):
 
     def local_gap(self, s: Vector, z: Vector) -> Vector:
         return self.cone.local_gap(z, s)
+
+    def contact(
+        self, s: Vector, z: Vector, v: Vector, k: Vector, mu: Vector, least: Vector
+    ) -> Contact:
+        inner = self.cone.contact(z, s, -k * v, 1 / k, mu, k * least)
+        metric = InverseMetric(inner.metric)
+        return Contact(inner.z, inner.s, metric, 1 / inner.weight, inner)
+
+    def centring(self, at: Contact, ds: Vector, dz: Vector, dmu: Vector) -> Vector:
+        return at.metric.mv(at.weight * self.cone.centring(at.local, dz, ds, dmu))
 
     def scaling(self, s: Vector, z: Vector) -> Scaling:
         inner = self.cone.scaling(z, s)

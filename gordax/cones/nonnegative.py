@@ -79,6 +79,13 @@ class Nonnegative(SymmetricCone):
     def smoothed(self, s: Vector, z: Vector, mu: Scalar) -> tuple[Vector, Vector]:
         return soft_parts(s - z, mu)
 
+    def _central(
+        self, v: Vector, k: Vector, mu: Vector, least: Vector
+    ) -> tuple[Vector, Vector, Scaling]:
+        limit = float(jnp.finfo(v.dtype).eps) * (jnp.abs(v) + least) ** 2
+        s, z = soft_parts(v, jnp.where(mu > 0, mu / k, limit))
+        return s, k * z, self.scaling(s, k * z)
+
 
 def soft_parts(v: Array, mu: Scalar) -> tuple[Array, Array]:
     """The positive numbers with difference `v` and product `mu`."""

@@ -160,6 +160,22 @@ class Product(eqx.Module):
         """`map`, with the results laid end to end."""
         return jnp.concatenate([jnp.ravel(r) for r in self.map(function, *arguments)])
 
+    def shared_maximum(self, rows: Rows) -> Rows:
+        """Replace the entries of each curved cone by their largest."""
+        orthant, *stacks = self.split(rows)
+        tops = (jnp.broadcast_to(s.max(1, keepdims=True), s.shape) for s in stacks)
+        return jnp.concatenate([orthant, *map(jnp.ravel, tops)])
+
+    def mean_gaps(self, s: Rows, z: Rows) -> Rows:
+        """For each row, its cone's `sᵀz/ν`. A row of the orthant is a cone of its own."""
+
+        def mean(cone: Cone, products: Array) -> Array:
+            if type(cone) is Nonnegative:
+                return products
+            return jnp.full_like(products, jnp.sum(products) / cone._degree_like(s))
+
+        return self.join(mean, s * z)
+
     def interior_point(self, dtype: Any) -> Rows:
         return self.join(lambda cone: jnp.asarray(cone.interior_point(), dtype))
 

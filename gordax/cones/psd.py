@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from .base import Scalar, Scaling, SymmetricCone, checked_size
+from .base import Scalar, Scaling, SymmetricCone, checked_size, spectral_product
 from .metric import Metric, Vector
 from .nonnegative import soft_parts
 from .spectrum import least_eigenvalue
@@ -110,6 +110,17 @@ class _Semidefinite(SymmetricCone):
         parts = soft_parts(spectrum, mu)
         s, z = (pack(basis * part[None] @ adjoint(basis)) for part in parts)
         return s, z
+
+    def _central(
+        self, v: Vector, k: Vector, mu: Vector, least: Vector
+    ) -> tuple[Vector, Vector, Scaling]:
+        spectrum, basis = jnp.linalg.eigh(unpack(v, self.complex))
+        product = spectral_product(spectrum, k[0], mu[0], least[0])
+        (s, z), root = soft_parts(spectrum, product), jnp.sqrt(k[0] * product)
+        factor = jnp.sqrt(root / s)[None]
+        metric = CongruenceMetric(adjoint(basis * factor), basis / factor)
+        s, z, centre = (pack(basis * v[None] @ adjoint(basis)) for v in (s, z, 1 / s))
+        return s, k * z, Scaling(metric, centre, jnp.full_like(spectrum, root))
 
 
 class PSD(_Semidefinite):

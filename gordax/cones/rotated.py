@@ -70,3 +70,10 @@ class RotatedSecondOrder(SymmetricCone):
     def smoothed(self, s: Vector, z: Vector, mu: Scalar) -> tuple[Vector, Vector]:
         s, z = self._plain.smoothed(turn(s), turn(z), mu)
         return turn(s), turn(z)
+
+    def _central(
+        self, v: Vector, k: Vector, mu: Vector, least: Vector
+    ) -> tuple[Vector, Vector, Scaling]:
+        s, z, inner = self._plain._central(turn(v), k, mu, least)
+        scaling = Scaling(TurnedMetric(inner.metric), turn(inner.centre), inner)
+        return turn(s), turn(z), scaling

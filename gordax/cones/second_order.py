@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .base import Scalar, Scaling, SymmetricCone, checked_size
+from .base import Scalar, Scaling, SymmetricCone, checked_size, spectral_product
 from .metric import Metric, Vector, dot
 from .nonnegative import soft_parts
 
@@ -23,6 +23,18 @@ def _boost(w: Vector, v: Vector) -> Vector:
     """The symmetric root of `2wwᵀ − J` applied to `v`, for `wᵀJw = 1`."""
     axis = w + (jnp.arange(w.size) == 0).astype(w.dtype)
     return axis * (dot(axis, v) / axis[0]) - _reflect(v)
+
+
+def _spectral(v: Vector) -> tuple[Array, Array]:
+    """The two eigenvalues, and the unit vector along the tail."""
+    radius = jnp.linalg.norm(v[1:])
+    axis = v[1:] / jnp.where(radius > 0, radius, 1)
+    return jnp.stack([v[0] + radius, v[0] - radius]), axis
+
+
+def _composed(spectrum: Array, axis: Array) -> Vector:
+    upper, lower = spectrum
+    return jnp.concatenate([(upper + lower)[None], (upper - lower) * axis]) / 2
 
 
 class BoostMetric(Metric):
@@ -110,13 +122,18 @@ class SecondOrder(SymmetricCone):
         return jnp.where((s[0] > 0) & (v[0] > 0), sine, jnp.inf)
 
     def smoothed(self, s: Vector, z: Vector, mu: Scalar) -> tuple[Vector, Vector]:
-        head, tail = (s - z)[0], (s - z)[1:]
-        radius = jnp.linalg.norm(tail)
-        axis = tail / jnp.where(radius > 0, radius, 1)
-        s, z = (
-            jnp.concatenate([(upper + lower)[None], (upper - lower) * axis]) / 2
-            for upper, lower in soft_parts(
-                jnp.stack([head + radius, head - radius]), 2 * mu
-            )
-        )
+        spectrum, axis = _spectral(s - z)
+        s, z = (_composed(part, axis) for part in soft_parts(spectrum, 2 * mu))
         return s, z
+
+    def _central(
+        self, v: Vector, k: Vector, mu: Vector, least: Vector
+    ) -> tuple[Vector, Vector, Scaling]:
+        spectrum, axis = _spectral(v)
+        product = spectral_product(spectrum, k[0], 2 * mu[0], least[0])
+        s, z = soft_parts(spectrum, product)
+        length, root = jnp.sqrt(s[0]) * jnp.sqrt(s[1]), jnp.sqrt(k[0] * product)
+        metric = BoostMetric(root / length, _composed(s[::-1] / length, axis))
+        unit = (jnp.arange(self.n) == 0).astype(v.dtype)
+        scaling = Scaling(metric, _composed(2 / s, axis), (unit, root))
+        return _composed(s, axis), k * _composed(z, axis), scaling

@@ -3,8 +3,9 @@
 import warnings
 from typing import Any
 
-import numpy as np
 from cvxpy.settings import SOLVERS
+
+from ..referee import default_tolerance
 
 _OWN = ("gap", "rtol", "atol", "max_steps", "throw", "verbose", "history")
 _STEP_LIMITS = ("max_iters", "max_iter")
@@ -37,7 +38,7 @@ def translated(solver_args: dict[str, Any], dtype: Any) -> dict[str, Any]:
     Other solvers work in float64 whatever the input. So a tolerance in their words
     counts only if it is looser than the default for `dtype`.
     """
-    default = 1e-8 if dtype == np.float64 else 1e-4
+    default = default_tolerance(dtype)
     options, tolerances = {}, {}
     for name, value in solver_args.items():
         if name in _TOLERANCES:

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..program import Point, Program
+from ..referee import Accuracy, certificate_tolerance
 from ..solvers.base import (
     Code,
     Scalar,
     Task,
     first_of,
 )
-from ..solvers.criteria import Accuracy, accuracy, certificate_tolerance
-from ..solvers.landing import final_mu
+from ..solvers.central import final_mu
 from ..trees import choose, largest
 from . import oracles
 from .directions import Directions, Iterate
@@ -26,7 +26,7 @@ _MAX_LANDING_STEPS = 80
 def measure(task: Task, program: Program, at: Iterate) -> tuple[Point, Accuracy]:
     z = oracles.with_support(program, at.point.z, at.shadow, at.mu)
     point = dataclasses.replace(at.point, z=z)
-    return point, accuracy(task, program, point, program.residual(point))
+    return point, task.referee.accuracy(program, point, program.residual(point))
 
 
 def _misalignment(program: Program, at: Iterate) -> Scalar:
@@ -78,13 +78,13 @@ def judge(
 
     # A solution that is merely huge has a huge margin too, but a small gap.
     size = 1e3 * at.mu * fixed.theta
-    farkas = jnp.where(size > found.farkas_margin, found.farkas, jnp.inf)
-    ray = jnp.where(size > found.ray_margin, found.ray, jnp.inf)
+    farkas = jnp.where(size > found.certificates.farkas_margin, found.certificates.farkas, jnp.inf)
+    ray = jnp.where(size > found.certificates.ray_margin, found.certificates.ray, jnp.inf)
     errors = jnp.stack([error, farkas**0.2, ray**0.2])
     watchdog = state.watchdog.after(errors, length > 0)
-    nearly = jnp.minimum(farkas, ray) < certificate_tolerance(program, jnp.array(True))
+    nearly = jnp.minimum(farkas, ray) < certificate_tolerance(program.eps, jnp.array(True))
     stalled = watchdog.stalled(nearly | (best_error < 1e2)) & ~lands & ~polishes
-    tolerance = certificate_tolerance(program, stalled)
+    tolerance = certificate_tolerance(program.eps, stalled)
     flat_farkas, flat_ray = _linear_certificates(program, ways)
     infeasible = jnp.minimum(farkas, flat_farkas) < tolerance
     has_ray = (jnp.minimum(ray, flat_ray) < tolerance) & ~seeks
@@ -93,7 +93,7 @@ def judge(
     finished = (solved & aligned) | (seeks & (error <= 1))
     finished |= polishes & (~solved | (length == 0) | (state.age >= _MAX_POLISH_STEPS))
     finished |= (
-        stalled & ~approaches & (jnp.where(seeks, error, best_error) <= task.leeway)
+        stalled & ~approaches & (jnp.where(seeks, error, best_error) <= 1)
     )
     on_target = lands & (jnp.abs(at.mu / final_mu(task) - 1) < 10 * eps**0.5)
     landed = on_target & (length == 1) & _landed(state, found, ways.decrement, eps)
@@ -140,5 +140,5 @@ def judge(
         dataclasses.replace(onward, progress=None),
     )
     return dataclasses.replace(
-        onward, progress=found.progress(task, ways.decrement, length)
+        onward, progress=found.progress(ways.decrement, length)
     )

@@ -16,8 +16,7 @@ from ..solvers.base import (
     Task,
     first_of,
 )
-from ..solvers.central import central_conditions
-from ..solvers.landing import final_mu
+from ..solvers.central import central_conditions, final_mu
 from ..trees import choose, largest, zeros_like
 from . import oracles
 from .directions import Iterate, Path, directions
@@ -74,7 +73,7 @@ class DomainDriven(Solver):
         phase = first_of((wants_gap, Phase.APPROACH), otherwise=Phase.TRAVEL)
         state, nan = begin(task, fixed, phase), jnp.nan * fixed.theta
         _, found = measure(task, task.program, fixed.start)
-        return dataclasses.replace(state, progress=found.progress(task, nan, nan))
+        return dataclasses.replace(state, progress=found.progress(nan, nan))
 
     def step(self, task: Task, fixed: Fixed, state: DomainState) -> DomainState:
         at, phase, start = state.at, state.phase, fixed.start.point

@@ -8,13 +8,13 @@ from jaxtyping import Array, Int
 
 from ..linear import NewtonSystem
 from ..program import Point
+from ..referee import Watchdog
 from ..solvers.base import (
     Code,
     Scalar,
     State,
     Task,
 )
-from ..solvers.watchdog import Watchdog
 from .directions import Iterate
 
 

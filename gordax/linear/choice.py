@@ -4,6 +4,7 @@ import os
 
 import jax
 import lineax as lx
+import numpy as np
 
 from ..matrices import Triplets
 from ..program import Program
@@ -11,7 +12,6 @@ from .definite import HalvedCholesky
 from .dense import DenseSystem
 from .gram import is_semidefinite, takes_schur
 from .ldl import SparseLDL
-from .orthogonal import OrthogonalSystem
 from .sparse import SparseSystem, is_expanded
 from .standard import StandardSystem
 from .system import NewtonSystem
@@ -38,14 +38,15 @@ def newton_system(
         return SparseSystem(program, solver)
     if program.standard and program.P is None and not program.bounds:
         _check_memory(program, 3 * p * (n + p))
-        return StandardSystem(program, solver or HalvedCholesky())
+        # Its one matrix takes the whole range of the metric, which float32 cannot hold.
+        careful |= program.dtype != np.float64
+        return StandardSystem(program, solver or HalvedCholesky(), careful and solver is None)
     m -= sum(s.count * s.dim for s in program.cones.stacks if takes_schur(program, s))
     _check_memory(program, 3 * (n * (n + p + m) + p * p))
     # Semidefinite programs often lack an interior, and then need every digit.
     careful |= any(map(is_semidefinite, program.cones.stacks))
-    if careful and solver is None and program.P is None and m == program.G.shape[0]:
-        return OrthogonalSystem(program)
-    return DenseSystem(program, solver or HalvedCholesky())
+    twice = careful and solver is None and m == program.G.shape[0]
+    return DenseSystem(program, solver or HalvedCholesky(), twice)
 
 
 def _stored_entries(program: Program) -> int:

@@ -45,7 +45,7 @@ def _backward(lower: Array, vector: Array) -> Array:
 
 
 class Definite(eqx.Module):
-    """`matrix + relative · diag(matrix) + absolute · I`, factored.
+    """`matrix + relative · diag(matrix)`, factored, with `empty` for a zero there.
 
     It calls the solver's `init` and `compute` directly, because `lineax.linear_solve`
     raises inside derivatives whatever `throw` says.
@@ -60,13 +60,14 @@ class Definite(eqx.Module):
         solver: lx.AbstractLinearSolver,
         matrix: Float[Array, "n n"],
         relative: Float[ArrayLike, ""],
-        absolute: Float[ArrayLike, ""],
+        empty: Float[ArrayLike, ""],
     ):
         self.solver, self.state, self.scale = solver, None, None
         if matrix.size == 0:
             return
         on_diagonal = jnp.eye(matrix.shape[0], dtype=bool)
-        matrix = jnp.where(on_diagonal, matrix + relative * matrix + absolute, matrix)
+        shifted = jnp.where(matrix <= 0, empty, matrix + relative * matrix)
+        matrix = jnp.where(on_diagonal, shifted, matrix)
         # Cholesky's rounding errors do not depend on a diagonal scaling; others' do.
         if not isinstance(solver, lx.Cholesky):
             self.scale = jax.lax.rsqrt(jnp.diagonal(matrix))

@@ -16,6 +16,7 @@ from ..cones.rotated import TurnedMetric, turn
 from ..cones.second_order import BoostMetric
 from ..matrices import Triplets
 from ..program import Point, Program
+from ..sizes import Stiffness
 from ..trees import largest
 from .gram import bound_weights
 from .ldl import Quasidefinite
@@ -59,6 +60,7 @@ class SparseSystem(NewtonSystem):
         metric: ProductMetric,
         caution: Float[ArrayLike, ""] = 1.0,
         near: Point | None = None,
+        stiffness: Stiffness | None = None,
     ) -> Factored:
         program, n, p = self.program, self.program.c.size, self.program.b.size
         own = metric.without(program.bound_rows)

@@ -1,5 +1,6 @@
 """Newton systems for `Ax = b, x ∈ K`, which factor `A H⁻¹ Aᵀ` alone."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -8,8 +9,10 @@ from jaxtyping import Array, ArrayLike, Float
 from ..cones.product import ProductMetric
 from ..matrices import Triplets, to_dense, transposed_product
 from ..program import Point, Program
+from ..sizes import Stiffness
 from .definite import Definite
-from .system import Factored, NewtonSystem
+from .gramian import Gramian
+from .system import DEPENDENT, SINGULAR, Factored, NewtonSystem, unit_stiffness
 
 
 class StandardSystem(NewtonSystem):
@@ -19,10 +22,11 @@ class StandardSystem(NewtonSystem):
     """`G⁻¹`."""
     A: Float[Array, "p rows"]
     """`A G⁻¹`."""
+    twice: bool = eqx.field(static=True)
 
-    def __init__(self, program: Program, solver: lx.AbstractLinearSolver):
+    def __init__(self, program: Program, solver: lx.AbstractLinearSolver, twice: bool):
         assert isinstance(program.G, Triplets)
-        self.program, self.solver = program, solver
+        self.program, self.solver, self.twice = program, solver, twice
         self.inverse = program.G.with_values(1 / program.G.values).T
         self.A = jax.vmap(lambda a: self.inverse.T @ a)(to_dense(program.A))
 
@@ -31,23 +35,34 @@ class StandardSystem(NewtonSystem):
         metric: ProductMetric,
         caution: Float[ArrayLike, ""] = 1.0,
         near: Point | None = None,
+        stiffness: Stiffness | None = None,
     ) -> Factored:
-        unit = self.program.eps * caution
+        program, unit = self.program, jnp.asarray(self.program.eps * caution)
         half = jax.vmap(metric.inverse_root_t)(self.A)
-        schur = Definite(self.solver, half @ half.T, 4 * unit, unit**2)
-        return _Standard(self.program, metric, self.inverse, self.A, schur)
+        if self.twice:
+            stiffness = unit_stiffness(program) if stiffness is None else stiffness
+            shift = jnp.diag(DEPENDENT * unit / stiffness.equalities)
+            schur = Gramian(shift, half.T, unit)
+        else:
+            schur = Definite(self.solver, half @ half.T, 2 * SINGULAR * unit, unit**2)
+        return _Standard(program, metric, self.inverse, self.A, schur)
 
 
 class _Standard(Factored):
     inverse: Triplets
     A: Float[Array, "p rows"]
-    schur: Definite
+    schur: Definite | Gramian
 
     def solve(self, rhs: Point) -> Point:
         H = self.metric
         dz = transposed_product(self.inverse, rhs.x)
-        ds = H.solve(rhs.s - dz)
-        dy = self.schur.solve(self.A @ (rhs.z - ds) - rhs.y)
-        pull = jnp.matmul(dy, self.A)
-        ds += H.solve(pull)
-        return Point(self.inverse @ (rhs.z - ds), dy, dz - pull, ds)
+        scaled = H.inverse_root_t(rhs.s - dz)
+        if isinstance(self.schur, Gramian):
+            u = self.schur.begin(self.A @ rhs.z - rhs.y, -scaled)
+            dy, image = self.schur.finish(u)
+        else:
+            dy = self.schur.solve(self.A @ (rhs.z - H.inverse_root(scaled)) - rhs.y)
+            image = H.inverse_root_t(dy @ self.A)
+        # The sum cancels. In scaled rows, its rounding stays along a curved boundary.
+        ds = H.inverse_root(scaled + image)
+        return Point(self.inverse @ (rhs.z - ds), dy, dz - dy @ self.A, ds)

@@ -4,6 +4,7 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, ArrayLike, Float
@@ -11,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..cones.product import ProductMetric
 from ..matrices import transposed_product
 from ..program import Point, Program
+from ..sizes import Sizes, Stiffness
 from ..trees import (
     advance,
     choose,
@@ -22,6 +24,16 @@ from ..trees import (
 )
 
 _MAX_REFINEMENTS = 6
+
+SINGULAR = 2
+"""The variables' matrix is shifted by this many `eps` of its own diagonal."""
+DEPENDENT = 16
+"""That of the equalities by more, since rounding moves dependent duals by its inverse."""
+
+
+def unit_stiffness(program: Program) -> Stiffness:
+    """What equilibration alone suggests."""
+    return Stiffness(jnp.ones_like(program.b), jnp.ones_like(program.h))
 
 
 class Factored(eqx.Module):
@@ -45,14 +57,8 @@ class Factored(eqx.Module):
         dual += program.rows_t(d.z)
         return Point(rhs.x - dual, rhs.y - program.A @ d.x, zeros, zeros)
 
-    def refine(
-        self,
-        rhs: Point,
-        d: Point | None,
-        primal: Float[ArrayLike, ""] = 0.0,
-        dual: Float[ArrayLike, ""] = 0.0,
-    ) -> Point:
-        """Improve `d` until its primal and dual defects are this small, or stop falling.
+    def refine(self, rhs: Point, d: Point | None, allowed: Sizes | None) -> Point:
+        """Improve `d` until each defect is `allowed`, or is rounding, or they stop falling.
 
         Refining the whole system, not the reduced one, is what recovers the digits of
         `dz` that a large `H` costs.
@@ -61,11 +67,13 @@ class Factored(eqx.Module):
 
         def measure(d: Point) -> tuple[Point, Array]:
             defect = self.defect(rhs, d)
-            sizes = [defect.x, defect.y, defect.z, d.x, d.y, d.z, rhs.x, rhs.y]
-            _, (x, y, z, *rest) = reduce_together([], [jnp.abs(v) for v in sizes])
+            left = Sizes(defect.x, defect.y, defect.z)
+            if allowed is not None:
+                return defect, largest(jax.tree.map(jnp.divide, left, allowed))
+            sizes = [jnp.abs(v) for v in (*left, d.x, d.y, d.z, rhs.x, rhs.y)]
+            _, (x, y, z, *rest) = reduce_together([], sizes)
             floor = rounding * sum(rest) + self.program.idle_dual
-            error = jnp.maximum(y, z) / jnp.maximum(primal, floor)
-            return defect, jnp.maximum(error, x / jnp.maximum(dual, floor))
+            return defect, jnp.maximum(x, jnp.maximum(y, z)) / floor
 
         def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
             d, defect, error, _, count = state
@@ -87,7 +95,19 @@ class Factored(eqx.Module):
 
     def solve_refined(self, rhs: Point) -> Point:
         """Solve to working precision."""
-        return self.refine(rhs, None)
+        return self.refine(rhs, None, None)
+
+    def solve_repeatedly(self, rhs: Point, solves: int) -> Point:
+        """Refine a fixed number of times, which keeps the result linear in `rhs`."""
+
+        def improve(_: int, state: tuple[Point, Point]) -> tuple[Point, Point]:
+            d = advance(state[0], 1.0, self.solve(state[1]))
+            return d, self.defect(rhs, d)
+
+        # The start must vary wherever the factor does, or `shard_map` refuses the loop.
+        zero = 0 * largest(rhs, self.metric.root(rhs.z))
+        start = jax.tree.map(lambda v: v + zero, (zeros_like(rhs), rhs))
+        return jax.lax.fori_loop(0, solves, improve, start)[0]
 
 
 class NewtonSystem(eqx.Module):
@@ -102,6 +122,7 @@ class NewtonSystem(eqx.Module):
         metric: ProductMetric,
         caution: Float[ArrayLike, ""] = 1.0,
         near: Point | None = None,
+        stiffness: Stiffness | None = None,
     ) -> Factored:
-        """Factor once. `caution` multiplies the regularisation, which a point `near`
-        the solution lets the system share fairly between the primal and the dual."""
+        """Factor once. `caution` multiplies the regularisation. A point `near` the
+        solution, and the rows' `stiffness` there, let the system share it fairly."""

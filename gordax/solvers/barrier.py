@@ -13,7 +13,6 @@ from ..program import Point
 from ..trees import advance, all_finite, choose, largest, zeros_like
 from .base import Code, Outcome, Scalar, State, Task, first_of
 from .centring import Primal
-from .criteria import accuracy
 from .pair import Rows, pulling
 from .scope import paced
 from .search import (
@@ -94,8 +93,8 @@ class BarrierMethod(Uncertified):
 
     def init(self, task: Task, fixed: _Fixed) -> _State:
         program, zero = task.program, 0 * task.rtol
-        at = accuracy(task, program, fixed.start, program.residual(fixed.start))
-        progress = at.progress(task, zero + jnp.nan, zero + jnp.nan)
+        at = task.referee.accuracy(program, fixed.start, program.residual(fixed.start))
+        progress = at.progress(zero + jnp.nan, zero + jnp.nan)
         return _State(
             status=first_of((fixed.found, Code.RUNNING), otherwise=Code.INACCURATE),
             progress=dataclasses.replace(progress, gap=zero + jnp.inf),
@@ -148,20 +147,20 @@ class BarrierMethod(Uncertified):
             sound, (moved, t, sigma), (point, state.t, state.sigma)
         )
 
-        at = accuracy(task, program, point, program.residual(point))
+        at = task.referee.accuracy(program, point, program.residual(point))
         caution = next_caution(state.caution, sound)
         centred = arrived & sound & settled(decrement, state.decrement)
         stalled = centred | hopeless(caution) | escaped(point, fixed.start)
-        close = (t * task.leeway >= last_t) & (
+        close = (t >= last_t) & (
             jnp.fmin(decrement, state.decrement) < 0.5
         )
-        close &= jnp.maximum(at.primal, at.dual) <= task.leeway
+        close &= jnp.maximum(at.primal, at.dual) <= 1
         status = first_of(
             (stalled & close, Code.OPTIMAL),
             (stalled | (program.degree < t * at.rounding), Code.INACCURATE),
             otherwise=Code.RUNNING,
         )
-        progress = at.progress(task, decrement, length)
+        progress = at.progress(decrement, length)
         progress = dataclasses.replace(progress, gap=program.degree / t)
         decrement = jnp.where(sound, decrement, state.decrement)
         return _State(status, progress, point, t, sigma, decrement, caution)

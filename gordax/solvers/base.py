@@ -12,8 +12,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..equilibrate import Scale
 from ..linear import NewtonSystem, newton_system
+from ..pins import Pins
 from ..problem import Problem
 from ..program import Point, Program
+from ..referee import Referee
 from ..solution import STATUS_NAMES, Progress
 
 Scalar = Float[Array, ""]
@@ -49,12 +51,15 @@ class Task(eqx.Module):
     guess: Point | None
     rtol: Scalar
     atol: Scalar
-    leeway: Scalar
-    """A run that stalls within this multiple of the tolerance still counts as solved."""
     max_steps: Int[Array, ""]
     valid: Bool[Array, ""]
+    pins: Pins | None = None
     extra: Any = None
     """What the solver added in `complete`."""
+
+    @property
+    def referee(self) -> Referee:
+        return Referee(self.scale, self.rtol, self.atol)
 
 
 class State(eqx.Module):

@@ -1,52 +1,148 @@
-"""The optimality conditions of a point on the central path."""
+"""The optimality conditions of a point on the central path, or of the path's end."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..linear import newton_system
-from ..program import Point
-from ..trees import Tree, all_finite, choose, largest
+from ..cones.base import Contact
+from ..cones.product import ProductMetric
+from ..linear import Factored, factor_within, newton_system
+from ..program import Point, Program
+from ..sizes import Stiffness, dual_sizes, equality_stiffness, terms
+from ..trees import Tree, advance, all_finite, choose, largest
 from .base import Code, Conditions, Outcome, Solver, Task
-from .landing import final_mu
 
 _MAX_CAUTION = 1e8
+_MAX_GUESSES = 4
+"""Choices of the active rows. Only a point on a kink can need more."""
+_SOLVES = 4
+"""With one factor. Each gains at least a digit, even at a gap near rounding."""
 
 
-def central_conditions(solver: Solver, task: Task, outcome: Outcome) -> Conditions:
+def final_mu(task: Task) -> Array:
+    """`ε/ν`, or zero when no gap is asked for."""
+    if task.gap is None:
+        return jnp.zeros((), task.program.dtype)
+    return task.gap / jnp.maximum(task.program.degree, 1)
+
+
+class _Linearised(NamedTuple):
+    point: Point
+    """Where the linear equations are differentiated."""
+    contacts: tuple[Contact, ...]
+    factored: Factored
+
+
+def central_conditions(
+    solver: Solver, task: Task, outcome: Outcome, limit: bool = True
+) -> Conditions:
     """The linear equations, and `z + μ∇F(s) = 0`.
 
-    Each cone has the `μ` that it reached, so these hold at the point really returned.
-    Where the run landed on a gap `ε`, every `μ` is `ε/ν` and moves with it.
+    Where the run landed on a gap `ε`, `μ` is `ε/ν` and moves with it. Anywhere else
+    `μ` is zero, so that the derivative is the solution's own. Without `limit`, each
+    cone keeps the `μ` that it reached.
     """
-    program, point = task.program, outcome.point
-    reached = program.cones.join(lambda c, s, z: c.local_gap(s, z), point.s, point.z)
+    landed = task.gap is not None and outcome.status == Code.OPTIMAL
+    frozen, start = jax.lax.stop_gradient((task, outcome.point))
+    cones = frozen.program.cones
+    if limit:
+        mu = jnp.full_like(start.s, jnp.where(landed, final_mu(frozen), 0))
+    else:
+        mu = cones.join(lambda cone, s, z: cone.local_gap(s, z), start.s, start.z)
+    point, contacts, factored = _linearise(solver, frozen, start, mu)
 
     def residual(moved: Task, unknowns: tuple[Point, None]) -> tuple[Point, None]:
-        point, mu = unknowns[0], reached
-        if moved.gap is not None and task.gap is not None:
-            change = final_mu(moved) - final_mu(task)
-            mu += jnp.where(program.live & (outcome.status == Code.OPTIMAL), change, 0)
-        r = moved.program.residual(point)
-        centring = point.z + mu * moved.program.cones.gradient(point.s)
+        program, d = moved.program, advance(unknowns[0], -1.0, start)
+        dmu = jnp.where(landed & program.live, final_mu(moved) - final_mu(frozen), 0)
+        r = program.residual(advance(point, 1.0, d))
+        centring = program.cones.join(
+            lambda cone, *parts: cone.centring(*parts), contacts, d.s, d.z, dmu
+        )
         return Point(r.dual, r.equality, r.cone, centring), None
 
-    frozen, near, mu = jax.lax.stop_gradient((program, point, reached))
-    # A derivative is ruled by the weakest directions, which float32 is quick to lose.
-    system = newton_system(frozen, solver.linear_solver, program.dtype != jnp.float64)
-    metric = frozen.cones.metric(near.s, mu)
+    return Conditions(
+        residual, lambda rhs: (factored.solve_repeatedly(rhs[0], _SOLVES), None)
+    )
 
-    def solve(rhs: tuple[Point, None]) -> tuple[Point, None]:
-        def attempt(caution: Array) -> Point:
-            return system.factor(metric, caution, near).solve_refined(rhs[0])
 
-        return with_rising_caution(attempt, rhs[0], near.s), None
+def _linearise(solver: Solver, task: Task, start: Point, mu: Array) -> _Linearised:
+    """Factor the conditions' Jacobian, with more caution for as long as that fails.
 
-    return Conditions(residual, solve)
+    Where `μ` is zero, the sizes of `s` and `z` give a guess at which of them vanishes.
+    A Newton step with that guess either confirms it, and then ends at the solution, or
+    gives the next guess (Hintermüller, Ito and Kunisch, 2002).
+    """
+    program, cones, eps = task.program, task.program.cones, task.program.eps
+    # A derivative is ruled by the weakest directions, which a single factor loses.
+    system = newton_system(program, solver.linear_solver, careful=True)
+    sizes = terms(program, start).plus(task.referee.own_units(program))
+    slacks, duals = cones.shared_maximum(sizes.rows), dual_sizes(program, sizes, start)
+    stiffness = Stiffness(equality_stiffness(program, sizes), duals / slacks)
+    at_limit, sharpness = jnp.all(mu == 0), eps**0.6
+    limits = (
+        jnp.where(at_limit, sharpness * stiffness.rows, 0),
+        stiffness.rows / jnp.where(at_limit, sharpness, eps),
+    )
+    # Only a slack and a dual that are both small can have been misjudged.
+    reach = eps**0.25
+
+    def attempt(guess: Point, caution: Array) -> tuple[_Linearised, Point, Array, Array]:
+        contacts = cones.map(
+            lambda cone, *parts: cone.contact(*parts),
+            start.s + (caution - 1) * eps * slacks * cones.interior_point(program.dtype),
+            start.z,
+            guess.s - guess.z / stiffness.rows,
+            stiffness.rows,
+            mu,
+            sharpness * slacks,
+        )
+        s, z, weight = (
+            cones.join(lambda _, contact, k=k: getattr(contact, k), contacts)
+            for k in ("s", "z", "weight")
+        )
+        metric = ProductMetric(cones, tuple(c.metric for c in contacts), weight)
+        factored = factor_within(system, metric, limits, caution, start, stiffness)
+        point = program.parked(Point(start.x, start.y, z, s))
+        d = factored.solve(_clearing(program, point))
+        small = largest(d.s / slacks, d.z / duals) < reach
+        ds = jnp.clip(d.s, -reach * slacks, reach * slacks)
+        dz = jnp.clip(d.z, -reach * duals, reach * duals)
+        better = Point(point.x, point.y, point.z + dz, point.s + ds)
+        wrong = jnp.minimum(better.s / slacks, better.z / duals) < -sharpness
+        settled = ~at_limit | ~jnp.any(wrong & program.flat_rows & program.live)
+        point = choose(at_limit & small, advance(point, 1.0, d), start)
+        return _Linearised(point, contacts, factored), better, all_finite(d), settled
+
+    return _until_settled(attempt, start)
+
+
+def _clearing(program: Program, point: Point) -> Point:
+    r = program.residual(point)
+    return Point(-r.dual, -r.equality, -r.cone, jnp.zeros_like(r.cone))
+
+
+def _until_settled(
+    attempt: Callable[[Point, Array], tuple[Tree, Point, Array, Array]], start: Point
+) -> Tree:
+    def again(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        _, guess, caution, guesses, _ = state
+        result, better, sound, settled = attempt(guess, caution)
+        guesses += sound
+        going = jnp.where(
+            sound, ~settled & (guesses < _MAX_GUESSES), caution < _MAX_CAUTION
+        )
+        caution = jnp.where(sound, caution, 16 * caution)
+        return result, choose(sound, better, guess), caution, guesses, going
+
+    zero = 0 * largest(start)
+    shapes = jax.eval_shape(attempt, start, zero)[0]
+    blank = jax.tree.map(lambda v: jnp.full(v.shape, zero, v.dtype), shapes)
+    state = (blank, start, zero + 1, zero, zero == 0)
+    return jax.lax.while_loop(lambda state: state[-1], again, state)[0]
 
 
 def with_rising_caution(

@@ -11,21 +11,22 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ..program import Residual
+from ..referee import Accuracy, has_landed
+from ..referee.tolerances import CLOSE
 from .base import Scalar, Task
-from .criteria import Accuracy
+from .central import final_mu
 from .mehrotra import Move
 
 APPROACH = 10
 """Landing starts at this multiple of the final `μ`."""
 
 _MAX_RISE = 30
-
-
-def final_mu(task: Task) -> Scalar:
-    """`ε/ν`, or zero when no gap is asked for."""
-    if task.gap is None:
-        return jnp.zeros((), task.program.dtype)
-    return task.gap / jnp.maximum(task.program.degree, 1)
+_MAX_STEPS = 50
+_MAX_CLOSE_STEPS = 8
+"""Newton's method needs three of these. Any more go to undoing the regularisation."""
+_BLOCKED, _BRISK = 0.1, 0.3
+"""Step lengths: one that ends a landing, and one after which a landing may begin."""
 
 
 def next_mu(task: Task, mu: Scalar) -> Scalar:
@@ -36,7 +37,7 @@ def next_mu(task: Task, mu: Scalar) -> Scalar:
 class Verdict(NamedTuple):
     landed: Bool[Array, ""]
     lost: Bool[Array, ""]
-    """The iterates diverge, as they do where there is no interior."""
+    """The iterates do not settle, as where there is no interior."""
     landing: Bool[Array, ""]
     """Whether the next step is a landing step."""
 
@@ -44,12 +45,14 @@ class Verdict(NamedTuple):
 class Landing(eqx.Module):
     threshold: Scalar
     """Landing starts once `μ` is below this."""
-    close: Bool[Array, ""]
-    """Whether the last step was a full one, well inside Dikin's ellipsoid."""
+    steps: Scalar
+    close_steps: Scalar
+    """The full steps among them that stayed well inside Dikin's ellipsoid."""
 
     @staticmethod
     def fresh(task: Task) -> "Landing":
-        return Landing(APPROACH * final_mu(task), jnp.array(False))
+        threshold = APPROACH * final_mu(task)
+        return Landing(threshold, 0 * threshold, 0 * threshold)
 
     def after(
         self,
@@ -57,25 +60,21 @@ class Landing(eqx.Module):
         landing: Array,
         aimed: Scalar,
         move: Move,
-        mu: Scalar,
+        r: Residual,
         at: Accuracy,
     ) -> tuple["Landing", Verdict]:
-        """Judge a move to a point with this `mu` and accuracy, that `aimed` for a `μ`."""
-        assert task.gap is not None
-        eps, noise = task.program.eps, at.rounding / task.gap
+        """Judge a move that `aimed` for a `μ`, and has this residual and accuracy."""
+        program, again = task.program, self.close_steps > 0
         close = landing & (aimed == final_mu(task)) & (move.length == 1)
-        close &= move.decrement < 0.3
-        # A corrected Newton step cubes the decrement, unless rounding hides it.
-        centred = move.decrement < jnp.maximum(eps ** (1 / 6), 100 * noise)
-        residual = jnp.maximum(at.primal, at.dual) * jnp.maximum(task.rtol, task.atol)
-        clean = residual < jnp.where(self.close, eps**0.5 / 10 + 100 * eps, 100 * eps)
-        landed = close & centred & clean
+        close &= move.decrement < CLOSE
+        landed = close & has_landed(program, move.point, r, at, move.decrement, again)
+        steps, close_steps = self.steps + landing, self.close_steps + close
+        lost = (steps > _MAX_STEPS) | (close_steps >= _MAX_CLOSE_STEPS)
 
-        blocked = landing & (move.length < 0.1)
+        mu = at.gap / jnp.maximum(program.degree, 1)
+        blocked = landing & (move.length < _BLOCKED)
         threshold = jnp.minimum(mu, self.threshold) / APPROACH
         threshold = jnp.where(blocked, threshold, self.threshold)
-        ready = (mu <= threshold) & (move.length > 0.3)
-        verdict = Verdict(
-            landed, landing & ~landed & (noise > 1), ~blocked & (landing | ready)
-        )
-        return Landing(threshold, close), verdict
+        ready = (mu <= threshold) & (move.length > _BRISK)
+        verdict = Verdict(landed, lost & ~landed, ~blocked & (landing | ready))
+        return Landing(threshold, steps, close_steps), verdict

@@ -13,14 +13,37 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..cones.base import Scaling
-from ..linear import Factored, NewtonSystem
+from ..cones.product import ProductMetric
+from ..linear import Factored, NewtonSystem, factor_within
+from ..linear.system import DEPENDENT
 from ..program import Point, Residual
+from ..referee import Accuracy
+from ..sizes import Sizes, Stiffness, equality_stiffness
 from ..trees import advance, choose, largest, reduce_together, zeros_like
 from .base import Scalar
 from .line_search import admitted_step, shrink_rate
 
 _SLOPPINESS = 1e-4
 """A direction is refined until its error is this share of the residuals."""
+_SLACK = 1e-2
+"""Or else this share of the tolerance."""
+
+
+class Here(NamedTuple):
+    """An iterate, with what the referee measured there."""
+
+    point: Point
+    kappa: Scalar
+    residual: Residual
+    terms: Sizes
+    sizes: Sizes
+    duals: Array
+
+    @staticmethod
+    def at(
+        point: Point, kappa: Scalar, r: Residual, found: Accuracy
+    ) -> "Here":
+        return Here(point, kappa, r, found.terms, found.sizes, found.duals)
 
 
 class Aim(NamedTuple):
@@ -32,9 +55,8 @@ class Aim(NamedTuple):
     """That `μ`; when not centring, a floor on the centring target."""
     removed: Scalar
     """The share of the residuals that a centring step removes."""
-    primal_tolerance: Scalar
-    """The error that the direction may leave in the primal equations."""
-    dual_tolerance: Scalar
+    tolerance: Scalar
+    """The relative residual that is good enough; zero asks for round-off."""
 
 
 class Move(NamedTuple):
@@ -67,6 +89,8 @@ class _Embedding(NamedTuple):
     clear: Point
     """The part of `d` that is proportional to the residuals removed."""
     pivot: Scalar
+    allowed: Sizes
+    """The error that a direction may leave in each equation."""
 
     def way(
         self, target: Array, kappa_target: Scalar, removed: Scalar, rough: Array
@@ -82,13 +106,9 @@ class _Embedding(NamedTuple):
         dkappa = jnp.where(aim.centring, 0, kappa_target - (1 + 2 * stretch) * kappa)
 
         rhs = advance(Point(blank.x, blank.y, blank.z, pull), share, _clearing(r, z))
-        primal = jnp.maximum(
-            aim.primal_tolerance, _SLOPPINESS * largest(r.equality, r.cone)
-        )
-        dual = jnp.maximum(aim.dual_tolerance, _SLOPPINESS * largest(r.dual))
         d = advance(d, share, self.clear)
         d = jax.lax.cond(
-            rough, lambda: d, lambda: self.factored.refine(rhs, d, primal, dual)
+            rough, lambda: d, lambda: self.factored.refine(rhs, d, self.allowed)
         )
         return _Way(d, dkappa, stretch, jnp.ones_like(kappa))
 
@@ -123,14 +143,32 @@ def _clearing(r: Residual, z: Array) -> Point:
     return Point(-r.dual, -r.equality, -r.cone, -2 * z)
 
 
+def _factor(
+    system: NewtonSystem, metric: ProductMetric, here: Here, mu: Scalar, caution: Scalar
+) -> Factored:
+    """No slack counts as less than a share of its row's terms. That share is the error
+    that the cap leaves, and `eps` over it is what rounding takes from the other terms.
+
+    A bound rounds nothing away, so its share only keeps dependent duals in check.
+    """
+    program, eps = system.program, system.program.eps
+    # At the start there are no terms yet, and μ stands in for them.
+    sizes = jax.tree.map(lambda size: size + jnp.minimum(mu, 1), here.sizes)
+    rows = here.duals / program.cones.shared_maximum(sizes.rows)
+    stiffness = Stiffness(equality_stiffness(program, sizes), rows)
+    bound = jnp.arange(rows.size) < program.bound_rows
+    share = jnp.where(bound, DEPENDENT * eps, eps**CAP)
+    most = here.duals / (share * here.terms.rows)
+    return factor_within(system, metric, (None, most), caution, here.point, stiffness)
+
+
+import os
+
+CAP = float(os.environ.get("CAP", 0.65))
+
+
 def mehrotra_step(
-    system: NewtonSystem,
-    point: Point,
-    kappa: Scalar,
-    r: Residual,
-    aim: Aim,
-    caution: Scalar,
-    correctors: int,
+    system: NewtonSystem, here: Here, aim: Aim, caution: Scalar, correctors: int
 ) -> Move:
     """Factor once; solve for the predictor, and then for each corrector.
 
@@ -138,13 +176,22 @@ def mehrotra_step(
     this lengthens the step, and keeps `s` and `z` aligned on curved cones.
     """
     program, cones = system.program, system.program.cones
+    point, kappa, eps = here.point, here.kappa, program.eps
+    mu = (point.s @ point.z + kappa) / (program.degree + 1)
+    # To the embedding, rounding in a large row looks like infeasibility.
+    noise = jnp.where(aim.centring, 0, eps)
+    r = here.residual.beyond(*(noise * size for size in here.terms))
+    share = jnp.maximum(_SLACK * aim.tolerance, eps / 2)
+    allowed = Sizes(r.dual, r.equality, r.cone)
+    allowed = jax.tree.map(
+        lambda v, size: _SLOPPINESS * jnp.abs(v) + share * size, allowed, here.sizes
+    )
     scalings, metric = cones.scaling(point.s, point.z)
-    factored = system.factor(metric, caution, point)
+    factored = _factor(system, metric, here, mu, caution)
     clear = factored.solve(_clearing(r, program.masked(point.z)))
     pivot = jnp.maximum(kappa - _work(clear, r, -point.s * point.z), kappa)
-    embedding = _Embedding(point, kappa, r, aim, scalings, factored, clear, pivot)
+    embedding = _Embedding(point, kappa, r, aim, scalings, factored, clear, pivot, allowed)
     centre = program.masked(cones.join(lambda _, scaling: scaling.centre, scalings))
-    mu = (point.s @ point.z + kappa) / (program.degree + 1)
     least = jnp.minimum(aim.mu / mu, 1)
 
     def improve(

@@ -9,20 +9,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from ..linear import NewtonSystem
-from ..program import Point, Residual
+from ..program import Point
+from ..referee import Accuracy
 from ..trees import choose, once
 from .base import Code, Conditions, Outcome, Scalar, Solver, State, Task, first_of
-from .central import central_conditions
-from .criteria import Accuracy, accuracy
-from .evidence import evidence
-from .landing import APPROACH, Landing, Verdict, final_mu, next_mu
-from .mehrotra import Aim, Move, mehrotra_step
+from .central import central_conditions, final_mu
+from .evidence import Evidence
+from .landing import APPROACH, Landing, Verdict, next_mu
+from .mehrotra import Aim, Here, Move, mehrotra_step
 from .start import Start, cold_start
 from .warm import warm_start
-from .watchdog import Watchdog
 
-_MAX_LANDING_STEPS = 50
 _MAX_POLISH_STEPS = 4
+_COSTLY = 64
+"""From this many variables, a factorisation costs more than one more corrector."""
+_TOO_FINE = 1e-2
+"""A gap of which rounding is this share may be missed though an interior exists."""
 
 
 class _Goal(enum.IntEnum):
@@ -37,18 +39,22 @@ class _Fixed(NamedTuple):
     cold: Start
 
 
-class _State(State):
+class _Best(NamedTuple):
     point: Point
-    kappa: Scalar
-    residual: Residual
+    rank: Scalar
+    rounding: Scalar
+
+
+class _State(State):
+    here: Here
     aim: Aim
     goal: Int[Array, ""]
-    centring_steps: Int[Array, ""]
+    polish_steps: Int[Array, ""]
     landing: Landing
-    watchdog: Watchdog
-    best: Point
-    best_error: Scalar
-    rounding: Scalar
+    evidence: Evidence
+    best: _Best
+    proof: Point
+    """The best Farkas certificate, or the ray."""
 
 
 class PredictorCorrector(Solver):
@@ -91,42 +97,40 @@ class PredictorCorrector(Solver):
         )
 
     def step(self, task: Task, fixed: _Fixed, state: _State) -> _State:
-        program, aim = task.program, state.aim
+        program, aim, here = task.program, state.aim, state.here
         if task.gap is None and not program.cones.stacks:
             aim = aim._replace(centring=False)
             state = dataclasses.replace(state, aim=aim)
-        costly = program.c.size >= 64
+        costly = program.c.size >= _COSTLY
         correctors = self.correctors or 1 + bool(program.cones.stacks) + costly
-        here = (state.point, state.kappa, state.residual)
-        move = mehrotra_step(
-            fixed.system, *here, aim, state.watchdog.caution, correctors
-        )
-        moved = jnp.isfinite(move.decrement + move.kappa + move.misalignment) & (
-            move.length > 0
-        )
+        caution = state.evidence.watchdog.caution
+        move = mehrotra_step(fixed.system, here, aim, caution, correctors)
+        moved = jnp.isfinite(move.decrement + move.kappa + move.misalignment)
         stay = Move(
-            state.point,
-            state.kappa,
-            0 * state.kappa,
-            move.decrement,
-            jnp.inf + state.kappa,
+            point=here.point,
+            kappa=here.kappa,
+            length=0 * here.kappa,
+            decrement=move.decrement,
+            misalignment=jnp.inf + here.kappa,
         )
-        return _judge(task, fixed, state, choose(once(moved), move, stay))
+        move = choose(once(moved & (move.length > 0)), move, stay)
+        return _judge(task, fixed, state, move)
 
     def terminate(self, task: Task, fixed: _Fixed, state: _State) -> Outcome:
-        polishing = state.aim.centring & (state.goal == _Goal.TOLERANCE)
-        cut_short = polishing & (state.status == Code.RUNNING)
-        status = first_of((cut_short, Code.OPTIMAL), otherwise=state.status)
+        cut_short = (state.status == Code.RUNNING) & (state.goal == _Goal.TOLERANCE)
+        solved = cut_short & (state.best.rank < 0)
+        status = first_of((solved, Code.OPTIMAL), otherwise=state.status)
         if task.gap is not None:
             missed = (status == Code.OPTIMAL) & (state.goal != _Goal.GAP)
             missed &= task.program.degree > 0
-            too_fine = state.rounding > 1e-2 * task.gap
+            too_fine = state.best.rounding > _TOO_FINE * task.gap
             status = first_of(
                 (missed & too_fine, Code.INACCURATE),
                 (missed, Code.NO_INTERIOR),
                 otherwise=status,
             )
-        return Outcome(state.best, status)
+        proved = (status == Code.INFEASIBLE) | (status == Code.UNBOUNDED)
+        return Outcome(choose(proved, state.proof, state.best.point), status)
 
     def conditions(self, task: Task, outcome: Outcome) -> Conditions:
         return central_conditions(self, task, outcome)
@@ -135,22 +139,19 @@ class PredictorCorrector(Solver):
 def _begin(task: Task, start: Start, goal: Array) -> _State:
     program, point = task.program, start.point
     zero, count = jnp.zeros((), program.dtype), jnp.zeros((), jnp.int32)
-    at = accuracy(task, program, point, start.residual)
+    at = task.referee.accuracy(program, point, start.residual)
     floor = jnp.where(goal == _Goal.GAP, jnp.minimum(final_mu(task), start.mu / 2), 0)
     return _State(
         status=count + Code.RUNNING,
-        progress=at.progress(task, zero + jnp.nan, zero + jnp.nan),
-        point=point,
-        kappa=start.mu,
-        residual=start.residual,
-        aim=Aim(jnp.array(False), floor, zero + 1, zero, zero),
+        progress=at.progress(zero + jnp.nan, zero + jnp.nan),
+        here=Here.at(point, start.mu, start.residual, at),
+        aim=Aim(jnp.array(False), floor, removed=zero + 1, tolerance=at.tolerance),
         goal=goal,
-        centring_steps=count,
+        polish_steps=count,
         landing=Landing.fresh(task),
-        watchdog=Watchdog.fresh(3, program.dtype),
-        best=point,
-        best_error=zero + jnp.inf,
-        rounding=zero,
+        evidence=Evidence.fresh(program.dtype),
+        best=_Best(point, zero + jnp.inf, zero),
+        proof=point,
     )
 
 
@@ -165,18 +166,16 @@ def _aim(
     """The aim of the step after `move`. Centring lands on the gap, or else polishes."""
     program, mu = task.program, at.gap / jnp.maximum(task.program.degree, 1)
     # Going far past the goal gains nothing, and costs centrality and conditioning.
-    floor = jnp.where(on_gap, landing.threshold / APPROACH, 0.3 * mu / at.error)
+    floor = jnp.where(on_gap, landing.threshold / APPROACH, 0.3 * mu / at.shortfall)
     floor = jnp.minimum(floor, mu / 2)
     if not program.cones.exact_step:
         # A short step means that a cone is at the edge of its neighbourhood.
         floor = jnp.where(move.length < 0.1, mu, floor)
-    share = jnp.where(centring & on_gap, 0, 1e-2).astype(program.dtype)
     return Aim(
         centring=centring,
         mu=jnp.where(centring, jnp.where(on_gap, next_mu(task, mu), mu), floor),
         removed=on_gap.astype(program.dtype),
-        primal_tolerance=share * at.primal_tolerance,
-        dual_tolerance=share * at.dual_tolerance,
+        tolerance=jnp.where(centring & on_gap, 0, at.tolerance),
     )
 
 
@@ -187,81 +186,78 @@ def _judge(task: Task, fixed: _Fixed, state: _State, move: Move) -> _State:
     program = task.program.replace(c=jnp.where(seeking, 0, task.program.c))
     point, centred = move.point, jnp.asarray(state.aim.centring)
     r = program.residual(point)
-    at = accuracy(task, program, point, r)
+    at = task.referee.accuracy(program, point, r)
     mu = at.gap / jnp.maximum(program.degree, 1)
     kappa = jnp.where(centred, mu, move.kappa)
-    # A diverging x meets any tolerance that grows with it, and proves nothing.
-    error = jnp.where(seeking, at.primal * jnp.maximum(at.size / 1e3, 1), at.error)
-    solved = (error <= 1) & ~on_gap
-    improved = ((error < state.best_error) | solved) & ~seeking
-    best_error = jnp.where(improved, error, state.best_error)
+    solved = (at.shortfall <= 1) & ~on_gap & ~seeking
+    improved = ((at.rank < state.best.rank) | solved) & ~seeking
+    rank = jnp.where(improved, at.rank, state.best.rank)
+    evidence, seen = state.evidence.after(
+        program, at, kappa, rank, move.length > 0, centred, seeking
+    )
 
-    seen = evidence(
-        program, state.watchdog, at, kappa=kappa, error=error, best_error=best_error,
-        moved=move.length > 0, centred=centred, seeking=seeking,
-    )  # fmt: skip
-    watchdog, stalled = seen.watchdog, seen.stalled
-    centring_steps = state.centring_steps + centred
+    polish_steps = state.polish_steps + (centred & ~on_gap)
     finished, centring = solved, jnp.array(False)
     if program.cones.stacks:
-        finished = _is_polished(task, state, move, solved, on_gap)
-        centring = solved
-    near = jnp.where(seeking, error, best_error) <= task.leeway
-    finished |= stalled & ~on_gap & near
+        # On a curved cone x is off by √μ, and its derivative by O(1), until s and z align.
+        centring = (solved | (seen.stalled & improved & (rank < 0))) & ~on_gap
+        finished = solved & (move.misalignment < _aligned(program.eps))
+        spent = (move.length == 0) | (polish_steps >= _MAX_POLISH_STEPS)
+        finished |= centred & ~on_gap & (~solved | spent)
+    finished |= seen.stalled & ~on_gap & ~centring & (rank < 0)
 
     landing, verdict = state.landing, Verdict(*[jnp.array(False)] * 3)
     if task.gap is not None:
         landing, verdict = landing.after(
-            task, centred & on_gap, state.aim.mu, move, mu, at
+            task, centred & on_gap, state.aim.mu, move, r, at
         )
         centring = jnp.where(on_gap, verdict.landing, centring)
-        anew = eqx.tree_at(
-            lambda w: w.caution, Watchdog.fresh(3, program.dtype), watchdog.caution
-        )
-        watchdog = choose(centred, anew, watchdog)
-    lost = on_gap & (verdict.lost | stalled | (centring_steps > _MAX_LANDING_STEPS))
+    lost = on_gap & (verdict.lost | seen.stalled)
 
     status = first_of(
-        (finished & seeking, Code.UNBOUNDED),
-        (finished | verdict.landed, Code.OPTIMAL),
-        (seen.sharp | (seen.fair & stalled), Code.INFEASIBLE),
-        (seen.ray | lost, Code.RUNNING),
-        (stalled, Code.INACCURATE),
+        (seeking & (at.infeasibility <= 1), Code.UNBOUNDED),
+        ((finished & ~seeking) | verdict.landed, Code.OPTIMAL),
+        (seen.infeasible, Code.INFEASIBLE),
+        (seen.ray | lost | centring, Code.RUNNING),
+        (seen.stalled, Code.INACCURATE),
         otherwise=Code.RUNNING,
     )
     has_ray = once(seen.ray & (status == Code.RUNNING))
     restart = has_ray
     if task.gap is not None:
         restart = once(has_ray | (lost & (status == Code.RUNNING)))
-    keep = jnp.where(seen.fair, seen.fairest, improved)
-    keep |= verdict.landed | has_ray | seen.sharp
-    progress = at.progress(task, move.decrement, move.length)
-    best = choose(once(keep), point, state.best)
     if task.gap is not None or program.cones.stacks:
         centring = once(centring)
-    aim = _aim(task, at, move, on_gap, centring, landing)
+    best = _Best(point, at.rank, at.rounding)
     onward = _State(
-        status, progress, point, kappa, r, aim, state.goal, centring_steps,
-        landing, watchdog, best, best_error, at.rounding,
-    )  # fmt: skip
+        status=status,
+        progress=at.progress(move.decrement, move.length),
+        here=Here.at(point, kappa, r, at),
+        aim=_aim(task, at, move, on_gap, centring, landing),
+        goal=state.goal,
+        polish_steps=polish_steps,
+        landing=landing,
+        evidence=evidence,
+        best=choose(once(improved | verdict.landed), best, state.best),
+        proof=choose(once(has_ray | seen.proof), point, state.proof),
+    )
     return choose(restart, _restarted(task, fixed, onward, has_ray), onward)
 
 
-def _is_polished(
-    task: Task, state: _State, move: Move, solved: Array, on_gap: Array
-) -> Array:
-    """On a curved cone x is off by √μ, and its derivative by O(1), until s and z align."""
-    aligned = move.misalignment < max(3e-4, 100 * task.program.eps**0.5 / 3)
-    aligned |= state.goal == _Goal.FEASIBILITY
-    last = state.centring_steps + 1 >= _MAX_POLISH_STEPS
-    spent = ~solved | (move.length == 0) | last
-    return (solved & aligned) | (state.aim.centring & ~on_gap & spent)
+def _aligned(eps: float) -> float:
+    """The misalignment that polishing leaves: 1e-5 in float64, and 1e-2 in float32."""
+    return max(1e-5, 30 * eps**0.5)
 
 
 def _restarted(task: Task, fixed: _Fixed, state: _State, has_ray: Array) -> _State:
     """The cold start of a search for a feasible point after a ray, or else a solution."""
     goal = first_of((has_ray, _Goal.FEASIBILITY), otherwise=_Goal.TOLERANCE)
     again = _begin(task, fixed.cold, goal)
-    cost = jnp.where(has_ray, task.program.c, 0)
-    again = eqx.tree_at(lambda s: s.residual.dual, again, again.residual.dual - cost)
-    return dataclasses.replace(again, progress=state.progress, best=state.best)
+    dual = again.here.residual.dual - jnp.where(has_ray, task.program.c, 0)
+    return dataclasses.replace(
+        eqx.tree_at(lambda s: s.here.residual.dual, again, dual),
+        progress=state.progress,
+        evidence=dataclasses.replace(again.evidence, feasible=state.evidence.feasible),
+        best=state.best,
+        proof=state.proof,
+    )

@@ -29,7 +29,6 @@ from ..solvers.base import (
 )
 from ..solvers.central import central_conditions
 from ..solvers.centring import centring_step
-from ..solvers.criteria import accuracy
 from ..solvers.search import hopeless, next_caution, settled
 from ..trees import all_finite, choose, is_traced, largest
 
@@ -61,9 +60,9 @@ class _Centring(Solver):
     def init(self, task: Task, fixed: NewtonSystem) -> _State:
         program, zero = task.program, 0 * task.rtol
         point = Point(0 * program.c, 0 * program.b, 0 * program.h, program.h)
-        at = accuracy(task, program, point, program.residual(point))
+        at = task.referee.accuracy(program, point, program.residual(point))
         status = first_of(otherwise=Code.RUNNING)
-        return _State(status, at.progress(task, zero, zero), point, zero + 1, zero + 1)
+        return _State(status, at.progress(zero, zero), point, zero + 1, zero + 1)
 
     def step(self, task: Task, fixed: NewtonSystem, state: _State) -> _State:
         program, eps, old = task.program, task.program.eps, state.point
@@ -86,7 +85,7 @@ class _Centring(Solver):
             (stalled, Code.INACCURATE),
             otherwise=Code.RUNNING,
         )
-        progress = accuracy(task, program, point, r).progress(task, decrement, length)
+        progress = task.referee.accuracy(program, point, r).progress(decrement, length)
         return _State(status, progress, point, decrement, caution)
 
     def terminate(self, task: Task, fixed: NewtonSystem, state: _State) -> Outcome:
@@ -95,7 +94,7 @@ class _Centring(Solver):
         return Outcome(Point(point.x, point.y, z, point.s), state.status)
 
     def conditions(self, task: Task, outcome: Outcome) -> Conditions:
-        return central_conditions(self, task, outcome)
+        return central_conditions(self, task, outcome, limit=False)
 
 
 def _unit(v: Array) -> Array:

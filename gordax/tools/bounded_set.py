@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..cones.base import Cone, Scalar
+from ..cones.base import Cone, Contact, Scalar
 from ..cones.convex import ConvexSet, frozen
 from ..cones.custom import GivenBarrier
 from ..cones.metric import Vector
@@ -19,7 +19,8 @@ from ..program import Point
 from ..solution import Solution
 from ..solve import raise_on_failure, solve
 from ..solvers import BarrierMethod
-from ..solvers.base import Task
+from ..solvers.base import Conditions, Outcome, Task
+from ..solvers.central import central_conditions
 from ..trees import is_traced
 
 Barrier = Callable[[Vector], Any]
@@ -65,6 +66,16 @@ class _InPlaceOfCone(Cone):
         costless = jnp.all(z == 0)
         pull = jnp.where(costless, 1, -self.gradient(s) @ z)
         return jnp.full_like(s, jnp.where(costless, 1, z @ z / pull))
+
+    def contact(self, s: Vector, z: Vector, *_: Vector) -> Contact:  # pyright: ignore
+        return Contact(s, z, self.metric(s), self.local_gap(s, z))
+
+
+class _ToCentre(BarrierMethod):
+    """With no cost every point is a solution, so only the path has a derivative."""
+
+    def conditions(self, task: Task, outcome: Outcome) -> Conditions:
+        return central_conditions(self, task, outcome, limit=False)
 
 
 class _FromPoint(BarrierMethod):
@@ -152,7 +163,7 @@ def analytic_center(
         region = copy.copy(region)
         object.__setattr__(region, "P", None)
         object.__setattr__(region, "c", jnp.zeros_like(region.c))
-        return solve(region, solver, rtol=0.0, atol=scale).x
+        return solve(region, _ToCentre(rule=solver.rule), rtol=0.0, atol=scale).x
     if degree is None or interior_point is None:
         raise ValueError("A barrier function needs its degree and an interior_point.")
     c = jnp.zeros_like(jnp.asarray(interior_point) * 1.0)

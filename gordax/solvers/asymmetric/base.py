@@ -12,7 +12,6 @@ from ...trees import all_finite, choose, largest
 from ..barriers import dual_degree
 from ..base import Code, Outcome, Scalar, State, Task, first_of
 from ..centring import centred
-from ..criteria import accuracy
 from ..pair import extent
 from ..search import hopeless, next_caution
 from ..uncertified import Uncertified
@@ -73,7 +72,7 @@ class Asymmetric(Uncertified):
             aligned, found = centred(
                 fixed.system, point, mu, state.status == Code.OPTIMAL
             )
-            error = accuracy(task, program, aligned, program.residual(aligned)).error
+            error = task.referee.accuracy(program, aligned, program.residual(aligned)).error
             found &= error <= jnp.maximum(state.best_error, 1)
             point = choose(found, aligned, point)
         return Outcome(point, state.status)
@@ -89,7 +88,7 @@ def _judge(
 ) -> _State:
     program = task.program
     point, start = (program.parked(w.projected()) for w in (move.iterate, fixed.start))
-    at = accuracy(task, program, point, program.residual(point))
+    at = task.referee.accuracy(program, point, program.residual(point))
     best, best_error = choose(
         at.error < best_error, (point, at.error), (best, best_error)
     )
@@ -98,11 +97,11 @@ def _judge(
     spent = at.gap < jnp.maximum(at.rounding / 10, program.eps**2)
     stalled = move.lost | escaped | spent | hopeless(caution)
     status = first_of(
-        (best_error <= jnp.where(stalled, task.leeway, 1), Code.OPTIMAL),
+        (best_error <= 1, Code.OPTIMAL),
         (stalled, Code.INACCURATE),
         otherwise=Code.RUNNING,
     )
-    progress = at.progress(task, move.decrement, move.length)
+    progress = at.progress(move.decrement, move.length)
     return _State(status, progress, move.iterate, caution, best, best_error)
 
 

@@ -15,7 +15,6 @@ from ...program import Point
 from ...trees import advance, all_finite, choose, times
 from ..barriers import inside, resting
 from ..base import Code, Conditions, Outcome, Scalar, Solver, Task, first_of
-from ..criteria import accuracy
 from ..scope import paced, require_conic, row_count
 from ..search import RULES, check_rule, step_length
 from . import references
@@ -105,10 +104,10 @@ class _Gordan(Solver):
     ) -> GordanState:
         program, zero, no = task.program, 0 * epsilon, jnp.array(False)
         guess = program.parked(guess)
-        found = accuracy(task, program, guess, program.residual(guess))
+        found = task.referee.accuracy(program, guess, program.residual(guess))
         return GordanState(
             status=first_of(otherwise=Code.RUNNING),
-            progress=found.progress(task, zero + jnp.nan, zero + jnp.nan),
+            progress=found.progress(zero + jnp.nan, zero + jnp.nan),
             at=Iterate.origin(reference),
             t=zero + self.first_t,
             epsilon=epsilon,

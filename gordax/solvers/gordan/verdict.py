@@ -13,10 +13,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from ...program import Point, Program
+from ...referee import certificate_tolerance
+from ...referee.tolerances import round_off
 from ...trees import all_finite, choose, largest, times
 from ..barriers import inside
 from ..base import Code, Scalar, State, Task, first_of
-from ..criteria import accuracy, certificate_tolerance
 from ..pair import extent
 from ..search import hopeless, next_caution, settled
 from .potential import Direction, Iterate
@@ -94,7 +95,7 @@ def judge(
     interior = minimising & moved & (move.direction.k > 0) & inside(program, point)
     point = program.parked(choose(interior, point, times(1 / jnp.abs(at.tau), at.u)))
     r, accepted = program.residual(point), jnp.maximum(task.rtol, task.atol)
-    found = accuracy(task, program, point, r)
+    found = task.referee.accuracy(program, point, r)
     # A tolerance relative to x would pass any point far enough along the ray.
     violation = largest(extent(program, r.cone), r.equality) / accepted
     error = jnp.where(seeking, violation, found.error)
@@ -114,16 +115,17 @@ def judge(
             converged & ~closer,
         )
     else:
-        landed = converged & interior & exact & (residual < eps**0.5 / 10 + 100 * eps)
+        landed = converged & interior & exact & (residual < round_off(eps, True))
+        landed &= residual <= accepted
 
     farkas, ray, flat = _ray_errors(program, at.u)
     gap = at.u.s @ program.masked(at.u.z) / at.tau**2
     stalled = hopeless(caution) | converged | (gap < 0.1 * found.rounding)
     stalled |= largest(at.u) > eps**-2
-    tolerance = certificate_tolerance(program, stalled)
+    tolerance = certificate_tolerance(program.eps, stalled)
     thinnest = min(10 * eps**0.5, 1e-4)
     flat = minimising & (flat < jnp.where(stalled, thinnest**0.6, thinnest))
-    solved = jnp.where(seeking, error, best_error) <= jnp.where(stalled, task.leeway, 1)
+    solved = jnp.where(seeking, error, best_error) <= 1
     solved &= ~minimising | ((task.gap is None) & (flat | stalled))
     has_ray, lost = ray < tolerance, minimising & (flat | stalled)
     status = first_of(
@@ -137,7 +139,7 @@ def judge(
     restart = (has_ray | lost) & (status == Code.RUNNING)
     proof = (status == Code.INFEASIBLE) | (restart & has_ray)
     best = choose(proof, program.parked(at.u), choose(keep, point, state.best))
-    progress = found.progress(task, move.decrement, move.length)
+    progress = found.progress(move.decrement, move.length)
     onward = GordanState(
         status=status,
         progress=progress,

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .base import Scalar
+Scalar = Float[Array, ""]
 
 _PATIENCE = 6
 _MAX_CAUTION = 1e10

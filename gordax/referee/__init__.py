@@ -1,0 +1,9 @@
+"""A method proposes points. This package decides what a point proves."""
+
+from .certificates import Certificates as Certificates
+from .landing import has_landed as has_landed
+from .optimality import Accuracy as Accuracy
+from .optimality import Referee as Referee
+from .stalls import Watchdog as Watchdog
+from .tolerances import certificate_tolerance as certificate_tolerance
+from .tolerances import default_tolerance as default_tolerance

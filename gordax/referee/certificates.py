@@ -1,0 +1,84 @@
+"""Whether a point proves that the problem is infeasible, or has a ray of descent."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..matrices import diagonal
+from ..program import Point, Program, Residual
+from ..sizes import Sizes
+from ..trees import reduce_together
+from . import tolerances
+
+Scalar = Float[Array, ""]
+
+
+class Certificates(NamedTuple):
+    """Each defect is infinite unless its margin is beyond all rounding."""
+
+    farkas: Scalar
+    """`‖Aᵀy + Gᵀz‖ / margin`. No feasible `x` is shorter than its reciprocal."""
+    farkas_margin: Scalar
+    """`−(bᵀy + hᵀz)`."""
+    ray: Scalar
+    """`‖(Px, Ax, Gx + s)‖ / margin`."""
+    ray_margin: Scalar
+    """`−cᵀx`."""
+    size: Scalar
+    """The largest entry of `x`."""
+
+
+def certificates(
+    program: Program, point: Point, r: Residual, terms: Sizes
+) -> Certificates:
+    """Weigh a point as either certificate.
+
+    Where rows force each other tight, `z` may grow along a direction with `Gᵀz = 0`
+    and `hᵀz = 0`, until rounding alone makes a margin. So a margin must exceed what the
+    defects and their rounding could explain at the other half of the same point.
+    """
+    eps, (x, y, z) = program.eps, (point.x, point.y, point.z)
+    defects = (
+        r.dual - r.Px - program.c,
+        r.equality + program.b,
+        program.masked(r.cone + program.h),
+    )
+    sides = [program.c * x, program.b * y, program.h * z]
+    doubts, excesses = [], []
+    for defect, size, other in zip(defects, terms, (x, y, z), strict=True):
+        doubts.append((jnp.abs(defect) + eps * size) * jnp.minimum(jnp.abs(other), 1))
+        excesses.append(jnp.abs(defect) - tolerances.ROUNDING * eps * size)
+    sums, tops = reduce_together(
+        [*sides, *map(jnp.abs, sides), *doubts], [*excesses, jnp.abs(x)]
+    )
+    cx, by, hz, cx_size, by_size, hz_size, x_doubt, y_doubt, z_doubt = sums
+    pull, equality, cone, size = tops
+
+    def ratio(defect: Scalar, margin: Scalar, terms: Scalar, doubt: Scalar) -> Scalar:
+        least = jnp.maximum(tolerances.CLEAR * eps * terms, tolerances.PROOF * doubt)
+        return jnp.where(margin > least, defect / margin, jnp.inf)
+
+    rows = jnp.maximum(jnp.maximum(equality, cone), _bend(program, x, r.Px, cx, size))
+    return Certificates(
+        farkas=ratio(pull, -by - hz, by_size + hz_size, x_doubt),
+        farkas_margin=-by - hz,
+        ray=ratio(rows, -cx, cx_size, y_doubt + z_doubt),
+        ray_margin=-cx,
+        size=size,
+    )
+
+
+def _bend(program: Program, x: Array, Px: Array, cx: Scalar, size: Scalar) -> Scalar:
+    """The defect of `Px = 0`."""
+    if program.P is None:
+        return jnp.zeros_like(cx)
+    eps, curvature = program.eps, jnp.abs(diagonal(program.P))
+    (xPx, energy), (top,) = reduce_together([x * Px, curvature * x**2], [jnp.abs(Px)])
+    # A weight that is merely small has no ray: x must be flat by that weight's measure.
+    own = jnp.sqrt(curvature) * jnp.sqrt(energy + curvature * size**2)
+    flat = jnp.all(jnp.abs(Px) <= tolerances.flatness(eps) ** 0.5 * own)
+    # Along a diverging x, Px falls only as the root of the other errors, until rounding
+    # stops it. The curvature xᵀPx falls as fast as they do, and bounds Px.
+    bend = jnp.minimum(top, jnp.abs(xPx / cx) / tolerances.flatness(eps) ** 0.5)
+    return jnp.where(flat, bend, jnp.inf)

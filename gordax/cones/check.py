@@ -1,12 +1,13 @@
 """Test a barrier, and any closed forms beside it, at sampled points."""
 
+import math
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..trees import is_traced
 from .base import Cone, Scalar
@@ -27,7 +28,8 @@ _COMPLAINTS = {
     "fails at {s}. For a set that is not a cone, use gordax.DomainProblem with "
     "gordax.sets.BarrierSet.",
     "convex": "The barrier is not convex: its Hessian is not positive definite at {s}. "
-    "Check its sign, and that it depends on every row.",
+    "Check its sign, that it depends on every row, and that the interior point is not so "
+    "near the boundary that rounding spoils the Hessian.",
     "parameter": "The barrier parameter is wrong: ⟨∇F, ∇²F⁻¹∇F⟩ must equal it on a cone "
     "and never exceed it on another set, and that fails at {s}.",
     "concordant": "The barrier is not self-concordant: |∇³F[h,h,h]| ≤ 2 ∇²F[h,h]^(3/2) "
@@ -45,6 +47,16 @@ _FATAL = ("inside", "smooth", "homogeneous", "convex")
 
 _DEEPEST = 1e3
 """Samples keep the Hessian's growth below this, so that rounding is not blamed."""
+
+_STRIDE = 0.8
+"""The local norm of a step of the walk."""
+
+_WORSENING = ((1 + _STRIDE) / (1 - _STRIDE)) ** 2
+"""The most that one step can multiply a self-concordant Hessian's condition by."""
+
+_POWERS = 8
+"""The third derivative of `−ln p` holds `p⁻⁴`. The walk keeps twice that power of the
+fall in `p` inside the float type's range, and leaves the other half to the start."""
 
 
 def check_cone(cone: ConvexSet, *, samples: int = 64, seed: int = 0) -> None:
@@ -88,7 +100,7 @@ def _report(cone: ConvexSet, samples: int, seed: int, thorough: bool) -> None:
             )
         noise = np.random.default_rng(seed).normal(size=(samples, start.size))
         points, faults = jax.device_get(_walk(cone, start, noise, thorough))
-    tolerance, found = float(np.finfo(points.dtype).eps) ** 0.25, []
+    tolerance, found = _tolerance(points.dtype), []
     for name, complaint in _COMPLAINTS.items():
         bad = np.flatnonzero(~(faults.get(name, np.zeros(1)) <= tolerance))
         if bad.size:
@@ -104,23 +116,60 @@ def _report(cone: ConvexSet, samples: int, seed: int, thorough: bool) -> None:
 def _walk(
     cone: ConvexSet, start: Any, noise: Any, thorough: bool
 ) -> tuple[Float[Array, "samples dim"], Faults]:
-    """Step across Dikin's ellipsoids, and start afresh on coming too near the edge."""
+    """Step across Dikin's ellipsoids, and start afresh on coming too near the edge.
+
+    The float type decides what is too near: it must resolve the next Hessian, and hold
+    the powers that its derivatives are made of.
+    """
+    reach = math.log(jnp.finfo(start.dtype).max) / _POWERS
+    home = _in_range(cone, start, reach / 2) if isinstance(cone, Cone) else start
+    level = cone.barrier(home)
+
+    def near(s: Vector) -> Bool[Array, ""]:
+        return jnp.abs(cone.barrier(s) - level) < reach
 
     def step(state: tuple[Vector, Scalar], h: Vector) -> tuple[Any, Any]:
         s, floor = state
-        faults, frame = _soundness(cone, s)
+        faults, frame, blur = _soundness(cone, s)
         h = frame @ h / jnp.linalg.norm(h)
         if thorough:
-            faults |= _closed_forms(cone, s, frame, h)
+            # The given point may be too far from home for a third derivative.
+            more = _closed_forms(cone, s, frame, h)
+            faults |= {name: jnp.where(near(s), more[name], 0) for name in more}
         # Uphill, since a walk with no drift leaves the boundary behind.
-        h = jnp.where(cone.barrier(s + 0.8 * h) < cone.barrier(s - 0.8 * h), -h, h)
-        size = jnp.linalg.norm(h) / jnp.linalg.norm(s)
+        ahead, behind = s + _STRIDE * h, s - _STRIDE * h
+        ahead = jnp.where(cone.barrier(ahead) < cone.barrier(behind), behind, ahead)
         floor = jnp.where(floor > 0, floor, _thinness(frame) / _DEEPEST)
-        fine = cone.contains(s + 0.8 * h) & (_thinness(frame) > floor) & (size > 0)
-        return (jnp.where(fine, s + 0.8 * h, start), floor), (s, faults)
+        fine = cone.contains(ahead) & near(ahead) & (_thinness(frame) > floor)
+        fine &= _WORSENING * blur < _tolerance(s.dtype)
+        return (jnp.where(fine, ahead, home), floor), (s, faults)
 
     state = (start, jnp.zeros((), start.dtype))
     return jax.lax.scan(step, state, noise.astype(start.dtype))[1]
+
+
+def _in_range(cone: Cone, s: Vector, limit: float) -> Vector:
+    """If `|F(s)|` passes the limit, slide along the ray towards `F = 0` and size 1."""
+    value, degree = cone.barrier(s), -_slope(cone, s) @ s
+    to_unit = -jnp.log(jnp.max(jnp.abs(s)))
+    shift = jnp.clip(value / degree, jnp.minimum(to_unit, 0), jnp.maximum(to_unit, 0))
+    moved = (jnp.exp(shift) * s).astype(s.dtype)
+    return jnp.where((jnp.abs(value) > limit) & cone.contains(moved), moved, s)
+
+
+def _tolerance(dtype: Any) -> float:
+    return float(np.finfo(dtype).eps) ** 0.25
+
+
+def _blur(s: Vector, hessian: Square, frame: Square) -> Scalar:
+    """The relative error that rounding causes in the Hessian, in the local norm.
+
+    It comes from the Hessian's entries and from those of `s`. The rows' units play no
+    part in it.
+    """
+    roots = jnp.sqrt(jnp.diagonal(hessian))
+    size = jnp.sum((roots[:, None] * frame) ** 2) + jnp.linalg.norm(roots * s)
+    return jnp.finfo(s.dtype).eps * size
 
 
 def _thinness(frame: Square) -> Scalar:
@@ -132,8 +181,8 @@ def _slope(cone: ConvexSet, s: Vector) -> Vector:
     return jax.grad(lambda s: cone.barrier(s).astype(s.dtype))(s)
 
 
-def _soundness(cone: ConvexSet, s: Vector) -> tuple[Faults, Square]:
-    """The faults of the barrier itself, and a frame that is orthonormal at `s`."""
+def _soundness(cone: ConvexSet, s: Vector) -> tuple[Faults, Square, Scalar]:
+    """The faults of the barrier itself, a frame orthonormal at `s`, and the blur there."""
     hessian, slope = jax.jacfwd(lambda s: (_slope(cone, s),) * 2, has_aux=True)(s)
     lower, identity = jnp.linalg.cholesky(hessian), jnp.eye(s.size, dtype=s.dtype)
     frame = jax.scipy.linalg.solve_triangular(lower, identity, lower=True).T
@@ -153,7 +202,7 @@ def _soundness(cone: ConvexSet, s: Vector) -> tuple[Faults, Square]:
         faults["parameter"] = jnp.abs(slope @ s / cone.degree() + 1)
     else:
         faults["parameter"] = square - 1
-    return faults, frame
+    return faults, frame, _blur(s, hessian, frame)
 
 
 def _closed_forms(cone: ConvexSet, s: Vector, frame: Square, h: Vector) -> Faults:

@@ -12,10 +12,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from . import matrices
+from .matrices import transposed_product
 from .program import Point, Program
 
 _RANGE = 1e-10
 """A datum below this share of the unit is taken for noise, and sets no unit."""
+_MODERATE = 30
+"""The most that variables of ordinary size add to the terms of an equilibrated row."""
 
 
 class Sizes(NamedTuple):
@@ -35,20 +38,62 @@ class Stiffness(NamedTuple):
     equalities: Float[Array, " p"]
     rows: Float[Array, " rows"]
 
+    def columns(self, program: Program) -> Float[Array, " n"]:
+        """What the cost, the equalities and the rows of `G` add up to in each column."""
+        A, G = (matrices.map_entries(jnp.square, M) for M in (program.A, program.G))
+        rows = program.masked(self.rows)[program.bound_rows :]
+        total = transposed_product(A, self.equalities) + transposed_product(G, rows)
+        return total if program.P is None else total + abs(matrices.diagonal(program.P))
+
+
+class Measures(NamedTuple):
+    """The sizes of a program's equations and duals at a point."""
+
+    terms: Sizes
+    """The sum of the magnitudes in each equation, such as `|bᵢ| + Σⱼ|aᵢⱼxⱼ|`."""
+    sizes: Sizes
+    """`terms`, plus a unit for equations whose terms vanish."""
+    duals: Float[Array, " rows"]
+    """For each row, the dual that is as large as the terms of a column it enters."""
+    plain_duals: Float[Array, " rows"]
+    """The same from the cost alone, so that no other dual can inflate it."""
+
+    def stiffness(self, program: Program) -> Stiffness:
+        columns, equalities, rows = self.sizes
+        duals = _inverse(_magnitudes(program).A @ (1 / columns))
+        return Stiffness(
+            duals / equalities, self.duals / program.cones.shared_maximum(rows)
+        )
+
 
 def terms(program: Program, point: Point) -> Sizes:
-    """The sum of the magnitudes in each equation, such as `|bᵢ| + Σⱼ|aᵢⱼxⱼ|`."""
     x, y, z = jnp.abs(point.x), jnp.abs(point.y), jnp.abs(point.z)
     sums = _magnitudes(program).linear_part(Point(x, y, z, jnp.zeros_like(z)))
-    return Sizes(sums.dual, sums.equality, sums.cone).plus(_data(program))
+    return Sizes(sums.dual, sums.equality, sums.cone).plus(data_sizes(program))
+
+
+def data_sizes(program: Program) -> Sizes:
+    """The constant among each equation's terms."""
+    h = program.masked(program.h)
+    return Sizes(jnp.abs(program.c), jnp.abs(program.b), jnp.abs(h))
+
+
+def moderated(program: Program, terms: Sizes) -> Sizes:
+    """`terms`, without what comes of a point that diverges, as one does on a ray."""
+    parts = zip(terms, data_sizes(program), strict=True)
+    return Sizes(*(jnp.minimum(size, data + _MODERATE) for size, data in parts))
+
+
+def cost_sizes(program: Program, x: Float[Array, " n"]) -> Float[Array, " n"]:
+    """The cost's part of each column's terms, for variables of size `x`."""
+    if program.P is None:
+        return jnp.abs(program.c)
+    return jnp.abs(program.c) + jnp.abs(matrices.diagonal(program.P) * x)
 
 
 def own_units(program: Program, units: Sizes, x_unit: Float[Array, " n"]) -> Sizes:
     """`units`, lowered wherever an equation's own data show a smaller scale."""
-    own = _data(program)
-    if program.P is not None:
-        curvature = jnp.abs(matrices.diagonal(program.P)) * x_unit
-        own = own._replace(columns=own.columns + curvature)
+    own = data_sizes(program)._replace(columns=cost_sizes(program, x_unit))
     if len(program.bounds) == 2:
         # A bound of zero has no scale of its own, but shares that of the other bound.
         lower, upper = own.rows[: program.bound_rows].reshape(2, -1)
@@ -61,25 +106,24 @@ def own_units(program: Program, units: Sizes, x_unit: Float[Array, " n"]) -> Siz
     )
 
 
-def dual_sizes(program: Program, sizes: Sizes, point: Point) -> Float[Array, " rows"]:
-    """For each row, the dual that would be as large as the terms of a column it enters."""
-    sway = _magnitudes(program).rows(1 / sizes.columns)
-    sway = program.cones.shared_maximum(sway)
-    return jnp.maximum(_inverse(sway), program.cones.shared_maximum(jnp.abs(point.z)))
-
-
-def equality_stiffness(program: Program, sizes: Sizes) -> Float[Array, " p"]:
-    return _inverse(_magnitudes(program).A @ (1 / sizes.columns)) / sizes.equalities
+def measure(
+    program: Program, point: Point, own: Sizes, x_unit: Float[Array, " n"]
+) -> Measures:
+    found, shared = terms(program, point), program.cones.shared_maximum
+    sizes, costs = found.plus(own), cost_sizes(program, jnp.abs(point.x) + x_unit)
+    rows = _magnitudes(program).rows
+    duals = _inverse(shared(rows(1 / sizes.columns)))
+    return Measures(
+        terms=found,
+        sizes=sizes,
+        duals=jnp.maximum(duals, shared(jnp.abs(point.z))),
+        plain_duals=_inverse(rows(jnp.where(costs > 0, 1 / costs, 0))),
+    )
 
 
 def _inverse(sway: Array) -> Array:
     """An empty row moves no column, and gets the unit size."""
     return 1 / jnp.where(sway > 0, sway, 1)
-
-
-def _data(program: Program) -> Sizes:
-    h = program.masked(program.h)
-    return Sizes(jnp.abs(program.c), jnp.abs(program.b), jnp.abs(h))
 
 
 def _magnitudes(program: Program) -> Program:

@@ -1,7 +1,7 @@
 """Arithmetic on pytrees of arrays."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -70,6 +70,23 @@ def reduce_together(
         for k, total in zip(places, totals, strict=True):
             results[k] = total
     return results[: len(sums)], results[len(sums) :]
+
+
+def reduce_by_name(
+    sums: Mapping[str, Sequence[Array]], tops: Mapping[str, Sequence[Array]]
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """`reduce_together`, with one result for all the arrays under each name."""
+    groups = sums, tops
+    results = reduce_together(*([v for own in g.values() for v in own] for g in groups))
+
+    def named(group: Mapping[str, Sequence[Array]], flat: list, rule: Any) -> dict:
+        parts = iter(flat)
+        return {
+            name: functools.reduce(rule, [next(parts) for _ in arrays])
+            for name, arrays in group.items()
+        }
+
+    return named(sums, results[0], jnp.add), named(tops, results[1], jnp.maximum)
 
 
 def all_finite(*trees: Any) -> Bool[Array, ""]:

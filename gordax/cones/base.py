@@ -220,7 +220,7 @@ def spectral_product(
     difference: `mu/k`, or in the limit the least that the float type can use."""
     sizes = jnp.abs(spectrum)
     nearest = jnp.maximum(jnp.min(sizes), _KINK * jnp.max(sizes)) + least
-    sharpness = float(jnp.finfo(spectrum.dtype).eps) ** 0.6
+    sharpness = float(jnp.finfo(spectrum.dtype).eps) ** (2 / 3)
     return jnp.where(mu > 0, mu / k, sharpness * nearest**2)
 
 

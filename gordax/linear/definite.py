@@ -54,6 +54,7 @@ class Definite(eqx.Module):
     solver: lx.AbstractLinearSolver
     state: Any
     scale: Float[Array, " n"] | None
+    shift: Float[Array, " n"]
 
     def __init__(
         self,
@@ -63,11 +64,12 @@ class Definite(eqx.Module):
         empty: Float[ArrayLike, ""],
     ):
         self.solver, self.state, self.scale = solver, None, None
+        diagonal = jnp.diagonal(matrix)
+        self.shift = jnp.where(diagonal <= 0, empty, relative * diagonal)
         if matrix.size == 0:
             return
         on_diagonal = jnp.eye(matrix.shape[0], dtype=bool)
-        shifted = jnp.where(matrix <= 0, empty, matrix + relative * matrix)
-        matrix = jnp.where(on_diagonal, shifted, matrix)
+        matrix = jnp.where(on_diagonal, matrix + self.shift[None], matrix)
         # Cholesky's rounding errors do not depend on a diagonal scaling; others' do.
         if not isinstance(solver, lx.Cholesky):
             self.scale = jax.lax.rsqrt(jnp.diagonal(matrix))

@@ -61,10 +61,8 @@ class DenseSystem(NewtonSystem):
     ) -> Factored:
         program, rho = self.program, _FIRMER * stiffness.equalities
         # A shift relative to the whole diagonal would undo the gain in digits.
-        natural = jnp.abs(jnp.diagonal(self.P)) + stiffness.equalities @ self.A**2
-        natural += self.gram.Gt**2 @ program.masked(stiffness.rows)[program.bound_rows :]
-        bounds = bound_weights(program, metric)
-        base = self.P + jnp.diag(bounds + SINGULAR * unit * natural)
+        shift = SINGULAR * unit * stiffness.columns(program)
+        base = self.P + jnp.diag(bound_weights(program, metric) + shift)
         rows = [self.gram.half(metric).T, jnp.sqrt(rho)[:, None] * self.A]
         inner = Gramian(base, jnp.concatenate(rows), unit)
         lifted = inner.rows[len(rows[0]) :] / jnp.sqrt(rho)[:, None]
@@ -82,6 +80,9 @@ class _Dense(Factored):
     """`A` after `finish`."""
     outer: Definite
 
+    def give(self) -> Float[Array, " p"]:
+        return self.outer.shift
+
     def solve(self, rhs: Point) -> Point:
         program, H = self.program, self.metric
         reduced = rhs.x + program.rows_t(H.mv(rhs.z) - rhs.s)
@@ -97,6 +98,9 @@ class _Twice(Factored):
     rho: Float[Array, " p"]
     lifted: Float[Array, "p n"]
     outer: Definite
+
+    def give(self) -> Float[Array, " p"]:
+        return self.outer.shift
 
     def solve(self, rhs: Point) -> Point:
         program, H, skip = self.program, self.metric, self.program.bound_rows

@@ -65,6 +65,9 @@ class _Proximal(Factored):
             dz = jnp.where(self.raised, rhs.s - weights * ds, dz)
         return Point(d.x, d.y, dz, ds)
 
+    def give(self) -> Float[Array, " p"]:
+        return self.inner.give()
+
     def defect(self, rhs: Point, d: Point) -> Point:
         left = self.inner.defect(rhs, d)
         rows = jnp.where(self.capped, rhs.z - self.program.rows(d.x) - d.s, left.z)

@@ -20,7 +20,7 @@ from ..sizes import Stiffness
 from ..trees import largest
 from .gram import bound_weights
 from .ldl import Quasidefinite
-from .system import Factored, NewtonSystem
+from .system import DEPENDENT, SINGULAR, Factored, NewtonSystem, unit_stiffness
 
 _Entries = tuple[Array, Array, Array]
 """Values, rows and columns, which broadcast to one shape."""
@@ -69,9 +69,15 @@ class SparseSystem(NewtonSystem):
         ones = jnp.ones(own.cones.dim, program.dtype)
         weights = own.cones.split(ones if own.weight is None else own.weight)
         orthant = -own.parts[0].solve(1 / weights[0])
+        # The host regularises for its own float64, and not for coarser right-hand sides.
+        unit = (program.eps - float(jnp.finfo(jnp.float64).eps)) * caution
+        stiffness = unit_stiffness(program) if stiffness is None else stiffness
+        shift = SINGULAR * unit * stiffness.columns(program)
+        give = DEPENDENT * unit / stiffness.equalities
+        diagonal = jnp.append(bound_weights(program, metric) + shift, -give)
         parts = [
             self.constant,
-            (bound_weights(program, metric), jnp.arange(n), jnp.arange(n)),
+            (diagonal, jnp.arange(n + p), jnp.arange(n + p)),
             (orthant, places[0], places[0]),
         ]
         signs = [jnp.ones(n), -jnp.ones(size - n)]
@@ -92,7 +98,7 @@ class SparseSystem(NewtonSystem):
         if near is not None:
             options["balance"] = (1 + largest(near.y, near.z)) / (1 + largest(near.x))
         state = self.solver.init(operator, options)
-        return _Sparse(program, metric, self.solver, state, size)
+        return _Sparse(program, metric, self.solver, state, give, size)
 
 
 def _block(metric: Metric, weight: Array, rows: Array) -> _Entries:
@@ -135,7 +141,11 @@ def _joined(parts: list[_Entries]) -> _Entries:
 class _Sparse(Factored):
     solver: lx.AbstractLinearSolver
     state: Any
+    shift: Float[Array, " p"]
     size: int = eqx.field(static=True)
+
+    def give(self) -> Float[Array, " p"]:
+        return self.shift
 
     def solve(self, rhs: Point) -> Point:
         program, H = self.program, self.metric

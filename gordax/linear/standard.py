@@ -41,17 +41,22 @@ class StandardSystem(NewtonSystem):
         half = jax.vmap(metric.inverse_root_t)(self.A)
         if self.twice:
             stiffness = unit_stiffness(program) if stiffness is None else stiffness
-            shift = jnp.diag(DEPENDENT * unit / stiffness.equalities)
-            schur = Gramian(shift, half.T, unit)
+            shift = DEPENDENT * unit / stiffness.equalities
+            schur = Gramian(jnp.diag(shift), half.T, unit)
         else:
             schur = Definite(self.solver, half @ half.T, 2 * SINGULAR * unit, unit**2)
-        return _Standard(program, metric, self.inverse, self.A, schur)
+            shift = schur.shift
+        return _Standard(program, metric, self.inverse, self.A, schur, shift)
 
 
 class _Standard(Factored):
     inverse: Triplets
     A: Float[Array, "p rows"]
     schur: Definite | Gramian
+    shift: Float[Array, " p"]
+
+    def give(self) -> Float[Array, " p"]:
+        return self.shift
 
     def solve(self, rhs: Point) -> Point:
         H = self.metric

@@ -50,6 +50,10 @@ class Factored(eqx.Module):
     def solve(self, rhs: Point) -> Point:
         """Solve the regularised system. A failed factorisation gives NaN."""
 
+    def give(self) -> Float[Array, " p"]:
+        """The regularisation of the equalities: `solve` has `A dx − give · dy = rhs.y`."""
+        return jnp.zeros_like(self.program.b)
+
     def defect(self, rhs: Point, d: Point) -> Point:
         """What `d` leaves of `rhs`. By default the last two rows hold exactly."""
         program, zeros = self.program, jnp.zeros_like(d.s)

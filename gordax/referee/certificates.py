@@ -45,21 +45,23 @@ def certificates(
         program.masked(r.cone + program.h),
     )
     sides = [program.c * x, program.b * y, program.h * z]
-    doubts, excesses = [], []
-    for defect, size, other in zip(defects, terms, (x, y, z), strict=True):
-        doubts.append((jnp.abs(defect) + eps * size) * jnp.minimum(jnp.abs(other), 1))
-        excesses.append(jnp.abs(defect) - tolerances.ROUNDING * eps * size)
-    sums, tops = reduce_together(
-        [*sides, *map(jnp.abs, sides), *doubts], [*excesses, jnp.abs(x)]
-    )
+    doubts = [
+        (jnp.abs(defect) + eps * size) * jnp.minimum(jnp.abs(other), 1)
+        for defect, size, other in zip(defects, terms, (x, y, z), strict=True)
+    ]
+    sums, (size,) = reduce_together([*sides, *map(jnp.abs, sides), *doubts], [abs(x)])
     cx, by, hz, cx_size, by_size, hz_size, x_doubt, y_doubt, z_doubt = sums
-    pull, equality, cone, size = tops
+    parts = zip(defects, terms, (by + hz, cx, cx), strict=True)
+    _, (pull, equality, cone) = reduce_together(
+        [], [jnp.abs(v) / jnp.maximum(own, -margin) for v, own, margin in parts]
+    )
 
     def ratio(defect: Scalar, margin: Scalar, terms: Scalar, doubt: Scalar) -> Scalar:
         least = jnp.maximum(tolerances.CLEAR * eps * terms, tolerances.PROOF * doubt)
-        return jnp.where(margin > least, defect / margin, jnp.inf)
+        return jnp.where(margin > least, defect, jnp.inf)
 
-    rows = jnp.maximum(jnp.maximum(equality, cone), _bend(program, x, r.Px, cx, size))
+    bend = _bend(program, x, r.Px, cx, size) / -cx
+    rows = jnp.maximum(jnp.maximum(equality, cone), bend)
     return Certificates(
         farkas=ratio(pull, -by - hz, by_size + hz_size, x_doubt),
         farkas_margin=-by - hz,

@@ -9,9 +9,17 @@ from jaxtyping import Array, Float
 
 from ..equilibrate import Scale
 from ..program import Point, Program, Residual
-from ..sizes import Sizes, dual_sizes, own_units, terms
+from ..sizes import (
+    Measures,
+    Sizes,
+    cost_sizes,
+    data_sizes,
+    measure,
+    moderated,
+    own_units,
+)
 from ..solution import Progress
-from ..trees import reduce_together
+from ..trees import reduce_by_name
 from . import tolerances
 from .certificates import Certificates, certificates
 
@@ -33,11 +41,7 @@ class Accuracy(eqx.Module):
     """`primal` and `dual`, with each equation's own data as the unit of `atol`."""
     undecided: Scalar
     """How far the gap is from small, and any row from being clearly active or not."""
-    terms: Sizes
-    sizes: Sizes
-    """`terms`, plus a unit for equations whose terms vanish."""
-    duals: Float[Array, " rows"]
-    """The size of each row's dual."""
+    measures: Measures
     tolerance: Scalar
     objective: Scalar
     gap: Scalar
@@ -81,77 +85,111 @@ class Referee(eqx.Module):
         user = Sizes(scale.cost * scale.columns, scale.equalities, scale.rows)
         return jax.tree.map(lambda unit: jnp.minimum(unit, 1), user)
 
-    def own_units(self, program: Program) -> Sizes:
-        return own_units(program, self.units(), jnp.minimum(1 / self.scale.columns, 1))
+    @property
+    def _x_unit(self) -> Float[Array, " n"]:
+        return jnp.minimum(1 / self.scale.columns, 1)
+
+    def measures(self, program: Program, point: Point) -> Measures:
+        own = own_units(program, self.units(), self._x_unit)
+        return measure(program, point, own, self._x_unit)
 
     def accuracy(self, program: Program, point: Point, r: Residual) -> Accuracy:
         """Measure each equation against its own terms, and each slack against its dual."""
         eps, x, c = program.eps, point.x, program.c
         rtol, atol = jnp.maximum(self.rtol, eps), jnp.maximum(self.atol, eps)
-        tolerance, found = jnp.maximum(rtol, atol), terms(program, point)
-        units, own = self.units(), self.own_units(program)
-        sizes = found.plus(own)
-        duals = dual_sizes(program, sizes, point)
+        tolerance, measures = jnp.maximum(rtol, atol), self.measures(program, point)
+        terms, units, data = measures.terms, self.units(), data_sizes(program)
+        own = own_units(program, units, self._x_unit)
 
-        def errors(terms: Sizes, units: Sizes) -> list[Array]:
-            parts = zip((r.dual, r.equality, r.cone), terms, units, strict=True)
-            return [jnp.abs(v) / (rtol * size + atol * unit) for v, size, unit in parts]
+        def errors(residuals: tuple[Array, ...], terms: Sizes, units: Sizes) -> Sizes:
+            parts = zip(residuals, terms, units, strict=True)
+            return Sizes(*(abs(v) / (rtol * size + atol * unit) for v, size, unit in parts))
 
-        most = tolerances.moderate(eps)
-        bounded = Sizes(
-            found.columns,
-            jnp.minimum(found.equalities, jnp.abs(program.b) + most),
-            jnp.minimum(found.rows, jnp.abs(program.h) + most),
+        residuals = r.dual, r.equality, r.cone
+        violated = jnp.where(program.flat_rows, jnp.maximum(r.cone - point.s, 0), r.cone)
+        share = jnp.clip(tolerances.ROUNDING * eps / rtol, tolerances.STRICT, 1)
+        strict = data.plus(moderated(program, terms), share)
+        beyond, costs = r.beyond(*(eps * size for size in terms)), cost_sizes(program, x)
+        sums, tops = reduce_by_name(
+            dict(
+                cx=[c * x],
+                xPx=[x * r.Px],
+                gap=[point.s * point.z],
+                cost_terms=[jnp.abs(c * x)],
+                side_terms=[jnp.abs(program.b * point.y), jnp.abs(program.h * point.z)],
+                dual_drift=[x * beyond.dual],
+                primal_drift=[point.y * beyond.equality, point.z * beyond.cone],
+                work=[costs * jnp.abs(x)],
+                # Duals that cancel each other make any residual small beside their terms.
+                swamped=[jnp.minimum(eps * terms.columns, costs) * jnp.abs(x)],
+            ),
+            dict(
+                dual=errors(residuals, terms, units)[:1],
+                primal=errors(residuals, terms, units)[1:],
+                unbalanced=errors(residuals, terms, own),
+                infeasibility=errors((r.dual, r.equality, violated), strict, units)[1:],
+                inflation=[self._inflation(program, x, terms)],
+                **self._complementarity(program, point, measures),
+            ),
         )
-        pairs, separated = self._complementarity(program, point, found, sizes, duals)
-        tops = [*errors(found, units), *errors(found, own), *errors(bounded, units)[1:]]
-        tops += [pairs / tolerance, separated / tolerances.separation(tolerance)]
 
-        beyond = r.beyond(*(eps * size for size in found))
-        sides = [c * x, program.b * point.y, program.h * point.z]
-        sums = [*map(jnp.abs, sides), c * x, x * r.Px, point.s * point.z, x * beyond.dual]
-        sums += [point.y * beyond.equality, point.z * beyond.cone]
-        sums, tops = reduce_together(sums, tops)
-        cx_size, by_size, hz_size, cx, xPx, gap, x_drift, y_drift, z_drift = sums
-        dual, equality, cone, *unbalanced, loose_equality, loose_cone = tops[:-2]
-        pair, separation = tops[-2:]
-
-        value, size = xPx / 2 + cx, xPx + cx_size
-        objective = value + program.offset
-        doubt = gap + jnp.abs(x_drift) + jnp.abs(y_drift + z_drift)
+        value, size = sums["xPx"] / 2 + sums["cx"], sums["xPx"] + sums["cost_terms"]
+        objective, gap = value + program.offset, sums["gap"]
+        doubt = gap + jnp.abs(sums["dual_drift"]) + jnp.abs(sums["primal_drift"])
         floor = atol * jnp.minimum(1, self.scale.cost) + tolerances.ROUNDING * eps * size
         net = jnp.minimum(jnp.abs(value), jnp.abs(objective))
-        primal = jnp.maximum(equality, cone)
+        mu, separation = gap / jnp.maximum(program.degree, 1), tolerances.separation(tolerance)
+        swamped = sums["swamped"] / (floor + separation * sums["work"])
+        dual = jnp.maximum(tops["dual"], swamped)
         return Accuracy(
-            primal=primal,
+            primal=tops["primal"],
             dual=dual,
-            error=_worst(primal, dual, pair, doubt / (floor + rtol * size)),
-            infeasibility=jnp.maximum(loose_equality, loose_cone),
-            unbalanced=_worst(*unbalanced),
-            undecided=_worst(pair, separation, doubt / (floor + rtol * net)),
-            terms=found,
-            sizes=sizes,
-            duals=duals,
+            error=_worst(
+                tops["primal"],
+                dual,
+                tops["product"] / tolerance,
+                doubt / (floor + rtol * size),
+            ),
+            infeasibility=tops["infeasibility"],
+            unbalanced=tops["unbalanced"],
+            undecided=_worst(
+                tops["product"] / tolerance,
+                tops["smaller"] / separation,
+                tops["inflation"] * mu / separation,
+                doubt / (floor + rtol * net),
+            ),
+            measures=measures,
             tolerance=tolerance,
             objective=objective,
             gap=gap,
-            rounding=eps * (size + by_size + hz_size),
-            certificates=certificates(program, point, r, found),
+            rounding=eps * (size + sums["side_terms"]),
+            certificates=certificates(program, point, r, terms),
         )
 
     def _complementarity(
-        self, program: Program, point: Point, found: Sizes, sizes: Sizes, duals: Array
-    ) -> tuple[Array, Array]:
-        """For each row: `s z` over their sizes, and the smaller of the two ratios."""
-        cones, scale = program.cones, self.scale
+        self, program: Program, point: Point, measures: Measures
+    ) -> dict[str, list[Array]]:
+        """For each row, the product of `s` and `z` over their sizes, and the smaller."""
+        cones, scale, duals = program.cones, self.scale, measures.duals
         mu = program.masked(cones.mean_gaps(point.s, point.z))
-        slack = cones.shared_maximum(found.rows + self.units().rows)
+        slack = cones.shared_maximum(measures.terms.rows + self.units().rows)
         dual = jnp.maximum(duals, jnp.minimum(scale.cost / scale.rows, 1))
-        own = cones.shared_maximum(sizes.rows)
+        own = cones.shared_maximum(measures.sizes.rows)
         # On a curved cone, the two ratios would take eigenvalues. Their product does not.
-        ratio = jnp.minimum(point.s / own, point.z / duals)
-        ratio = jnp.where(program.flat_rows, ratio, jnp.abs(mu / own / duals) ** 0.75)
-        return mu / slack / dual, program.masked(ratio)
+        curved = tolerances.separation(jnp.abs(mu / own / duals))
+        flat = jnp.minimum(point.s / own, point.z / duals)
+        smaller = program.masked(jnp.where(program.flat_rows, flat, curved))
+        return dict(product=[mu / slack / dual], smaller=[smaller])
+
+    def _inflation(self, program: Program, x: Array, terms: Sizes) -> Array:
+        """One over a variable's cost, where duals far beyond that cost meet.
+
+        They may be those of dependent rows, which fall only once `μ` is below that cost.
+        """
+        size = jnp.abs(x) + self._x_unit
+        costs = cost_sizes(program, size)
+        inflated = (costs > 0) & (terms.columns > tolerances.INFLATED * costs)
+        return jnp.where(inflated, 1 / (costs * size), 0)
 
 
 def _worst(*errors: Scalar) -> Scalar:

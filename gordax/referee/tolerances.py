@@ -12,6 +12,10 @@ CLEAR = 100
 """A sum beyond this many `eps` of its terms is surely not rounding."""
 PROOF = 10
 """A certificate's margin is this multiple of all that its defects could explain."""
+STRICT = 1 / 30
+"""The share of `rtol` that terms in `x` get in a proof that some point is feasible."""
+INFLATED = 100
+"""Duals beyond this multiple of a column's cost may be cancelling each other."""
 CLOSE = 0.3
 """A Newton decrement below this is well inside Dikin's ellipsoid."""
 
@@ -28,11 +32,6 @@ def separation(tolerance: Float[Array, ""]) -> Float[Array, ""]:
     many steps again as the whole run.
     """
     return tolerance**0.75
-
-
-def moderate(eps: float) -> float:
-    """Terms beyond this, in equilibrated units, may come from an `x` that diverges."""
-    return eps**-0.25
 
 
 def certificate_tolerance(eps: float, stalled: Bool[ArrayLike, ""]) -> Float[Array, ""]:

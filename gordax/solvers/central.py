@@ -12,12 +12,13 @@ from ..cones.base import Contact
 from ..cones.product import ProductMetric
 from ..linear import Factored, factor_within, newton_system
 from ..program import Point, Program
-from ..sizes import Stiffness, dual_sizes, equality_stiffness, terms
+from ..referee.tolerances import ROUNDING
 from ..trees import Tree, advance, all_finite, choose, largest
 from .base import Code, Conditions, Outcome, Solver, Task
 
 _MAX_CAUTION = 1e8
-_MAX_GUESSES = 4
+_PAST = 1.1
+_MAX_GUESSES = 6
 """Choices of the active rows. Only a point on a kink can need more."""
 _SOLVES = 4
 """With one factor. Each gains at least a digit, even at a gap near rounding."""
@@ -79,16 +80,17 @@ def _linearise(solver: Solver, task: Task, start: Point, mu: Array) -> _Linearis
     program, cones, eps = task.program, task.program.cones, task.program.eps
     # A derivative is ruled by the weakest directions, which a single factor loses.
     system = newton_system(program, solver.linear_solver, careful=True)
-    sizes = terms(program, start).plus(task.referee.own_units(program))
-    slacks, duals = cones.shared_maximum(sizes.rows), dual_sizes(program, sizes, start)
-    stiffness = Stiffness(equality_stiffness(program, sizes), duals / slacks)
+    measures = task.referee.measures(program, start)
+    slacks, duals = cones.shared_maximum(measures.sizes.rows), measures.duals
+    stiffness = measures.stiffness(program)
     at_limit, sharpness = jnp.all(mu == 0), eps**0.6
     limits = (
         jnp.where(at_limit, sharpness * stiffness.rows, 0),
         stiffness.rows / jnp.where(at_limit, sharpness, eps),
     )
-    # Only a slack and a dual that are both small can have been misjudged.
-    reach = eps**0.25
+    reach, noise = eps**0.25, ROUNDING * eps
+    spectral = cones.join(lambda cone: jnp.full(cone.dim, cone.exact_step))
+    spectral &= ~program.flat_rows
 
     def attempt(guess: Point, caution: Array) -> tuple[_Linearised, Point, Array, Array]:
         contacts = cones.map(
@@ -107,13 +109,18 @@ def _linearise(solver: Solver, task: Task, start: Point, mu: Array) -> _Linearis
         metric = ProductMetric(cones, tuple(c.metric for c in contacts), weight)
         factored = factor_within(system, metric, limits, caution, start, stiffness)
         point = program.parked(Point(start.x, start.y, z, s))
-        d = factored.solve(_clearing(program, point))
+        d = factored.solve_repeatedly(_clearing(program, point), 2)
         small = largest(d.s / slacks, d.z / duals) < reach
-        ds = jnp.clip(d.s, -reach * slacks, reach * slacks)
-        dz = jnp.clip(d.z, -reach * duals, reach * duals)
-        better = Point(point.x, point.y, point.z + dz, point.s + ds)
-        wrong = jnp.minimum(better.s / slacks, better.z / duals) < -sharpness
-        settled = ~at_limit | ~jnp.any(wrong & program.flat_rows & program.live)
+        # A long step has left its guess behind, and counts only up to the first sign.
+        rates = (
+            jnp.where(program.flat_rows, program.masked(-change / (value + noise * size)), 0)
+            for value, change, size in ((point.s, d.s, slacks), (point.z, d.z, duals))
+        )
+        rate = jnp.max(jnp.maximum(*rates), initial=0)
+        length = jnp.where(small, 1, jnp.minimum(_PAST / rate, 1))
+        turn = jnp.where(spectral, d.s - d.z / stiffness.rows, 0) / slacks
+        settled = ~at_limit | ((rate <= 1) & (largest(turn) < eps**0.5))
+        better = advance(point, length, d)
         point = choose(at_limit & small, advance(point, 1.0, d), start)
         return _Linearised(point, contacts, factored), better, all_finite(d), settled
 

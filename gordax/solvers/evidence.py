@@ -14,8 +14,10 @@ from .base import Scalar
 Flag = Bool[Array, ""]
 
 _ERRORS = 5
-_NEAR, _FAR = 1e2, 1e4
-"""Multiples of the tolerance: a solution is in sight, or there is no sign of one."""
+_NEAR = 1e2
+"""Within this multiple of the tolerance, a solution is in sight."""
+_FAIR_GAIN = 0.15
+"""With this power, a gain of a tenth is a halving."""
 _LEAST_KAPPA = 1e-3
 """A solution that is merely huge has a huge margin too, but a `κ` below this share."""
 
@@ -25,6 +27,8 @@ class Findings(NamedTuple):
     infeasible: Flag
     proof: Flag
     """This point is the best Farkas certificate so far."""
+    unbounded: Flag
+    """The search after a ray has found a feasible point."""
     ray: Flag
 
 
@@ -55,24 +59,28 @@ class Evidence(eqx.Module):
         `seeking` says that the run only looks for a feasible point.
         """
         found, feasible = at.certificates, self.feasible | (at.infeasibility <= 1)
+        kappa = jnp.maximum(kappa, at.gap / jnp.maximum(program.degree, 1))
         credible = (kappa > _LEAST_KAPPA * found.farkas_margin) & ~feasible
         farkas = jnp.where(credible, found.farkas, jnp.inf)
         ray = jnp.where(kappa > _LEAST_KAPPA * found.ray_margin, found.ray, jnp.inf)
+        loose = certificate_tolerance(program.eps, True)
+        least, far = jnp.minimum(self.farkas, farkas), best * at.tolerance**0.5 > 1
+        fair = (least < loose) & (far | seeking) & ~feasible
+
         # An error that is relative to terms which fall with μ shows no progress, though
         # the gap does, until μ has come down to the scale of the smallest data.
         gap = jnp.where(at.undecided > 1, at.gap, jnp.inf)
         error = jnp.where(seeking, at.infeasibility, at.error)
-        errors = [jnp.maximum(v, 1) for v in (error, at.unbalanced)] + [gap, farkas, ray]
+        errors = [jnp.maximum(error, 1), jnp.maximum(at.unbalanced, 1), gap, ray]
+        # Once a certificate will do, only a much better one is worth more steps.
+        errors = [jnp.where(fair, jnp.inf, error) for error in errors]
+        errors.append(jnp.where(fair, (farkas / loose) ** _FAIR_GAIN * loose, farkas))
         watchdog = self.watchdog.after(jnp.stack(errors), moved)
         anew = Watchdog.fresh(_ERRORS, program.dtype)
         anew = eqx.tree_at(lambda w: w.caution, anew, watchdog.caution)
         watchdog = choose(centred, anew, watchdog)
-        stalled, far = watchdog.stalled(best < _NEAR) & ~centred, best > _FAR
-
+        stalled = watchdog.stalled((best < _NEAR) | fair) & ~centred
         tolerance = certificate_tolerance(program.eps, stalled)
-        loose = certificate_tolerance(program.eps, True)
-        least = jnp.minimum(self.farkas, farkas)
-        fair = (least < loose) & far & ~seeking & ~feasible
         # A run that jams far from any solution, at an x beside which the residuals are
         # nothing, has the ray of a problem that differs from this one by about as little.
         faint = found.ray * found.ray_margin < loose / _NEAR * found.size
@@ -81,6 +89,7 @@ class Evidence(eqx.Module):
         return Evidence(watchdog, least, feasible), Findings(
             stalled=stalled,
             infeasible=sharp | (fair & stalled),
-            proof=sharp | ((farkas < self.farkas) & ~seeking),
+            proof=(farkas < self.farkas) & (farkas < loose),
+            unbounded=seeking & feasible & (least >= loose),
             ray=(ray < tolerance) | (stalled & far & ~fair & faint),
         )

@@ -13,14 +13,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..cones.base import Scaling
-from ..cones.product import ProductMetric
-from ..linear import Factored, NewtonSystem, factor_within
-from ..linear.system import DEPENDENT
+from ..linear import Factored, NewtonSystem
 from ..program import Point, Residual
-from ..referee import Accuracy
-from ..sizes import Sizes, Stiffness, equality_stiffness
+from ..sizes import Sizes, moderated
 from ..trees import advance, choose, largest, reduce_together, zeros_like
 from .base import Scalar
+from .here import Here
 from .line_search import admitted_step, shrink_rate
 
 _SLOPPINESS = 1e-4
@@ -28,22 +26,6 @@ _SLOPPINESS = 1e-4
 _SLACK = 1e-2
 """Or else this share of the tolerance."""
 
-
-class Here(NamedTuple):
-    """An iterate, with what the referee measured there."""
-
-    point: Point
-    kappa: Scalar
-    residual: Residual
-    terms: Sizes
-    sizes: Sizes
-    duals: Array
-
-    @staticmethod
-    def at(
-        point: Point, kappa: Scalar, r: Residual, found: Accuracy
-    ) -> "Here":
-        return Here(point, kappa, r, found.terms, found.sizes, found.duals)
 
 
 class Aim(NamedTuple):
@@ -143,30 +125,6 @@ def _clearing(r: Residual, z: Array) -> Point:
     return Point(-r.dual, -r.equality, -r.cone, -2 * z)
 
 
-def _factor(
-    system: NewtonSystem, metric: ProductMetric, here: Here, mu: Scalar, caution: Scalar
-) -> Factored:
-    """No slack counts as less than a share of its row's terms. That share is the error
-    that the cap leaves, and `eps` over it is what rounding takes from the other terms.
-
-    A bound rounds nothing away, so its share only keeps dependent duals in check.
-    """
-    program, eps = system.program, system.program.eps
-    # At the start there are no terms yet, and μ stands in for them.
-    sizes = jax.tree.map(lambda size: size + jnp.minimum(mu, 1), here.sizes)
-    rows = here.duals / program.cones.shared_maximum(sizes.rows)
-    stiffness = Stiffness(equality_stiffness(program, sizes), rows)
-    bound = jnp.arange(rows.size) < program.bound_rows
-    share = jnp.where(bound, DEPENDENT * eps, eps**CAP)
-    most = here.duals / (share * here.terms.rows)
-    return factor_within(system, metric, (None, most), caution, here.point, stiffness)
-
-
-import os
-
-CAP = float(os.environ.get("CAP", 0.65))
-
-
 def mehrotra_step(
     system: NewtonSystem, here: Here, aim: Aim, caution: Scalar, correctors: int
 ) -> Move:
@@ -176,19 +134,19 @@ def mehrotra_step(
     this lengthens the step, and keeps `s` and `z` aligned on curved cones.
     """
     program, cones = system.program, system.program.cones
-    point, kappa, eps = here.point, here.kappa, program.eps
+    point, kappa = here.point, here.kappa
     mu = (point.s @ point.z + kappa) / (program.degree + 1)
-    # To the embedding, rounding in a large row looks like infeasibility.
-    noise = jnp.where(aim.centring, 0, eps)
-    r = here.residual.beyond(*(noise * size for size in here.terms))
-    share = jnp.maximum(_SLACK * aim.tolerance, eps / 2)
-    allowed = Sizes(r.dual, r.equality, r.cone)
-    allowed = jax.tree.map(
-        lambda v, size: _SLOPPINESS * jnp.abs(v) + share * size, allowed, here.sizes
-    )
+    travels = ~jnp.asarray(aim.centring)
+    r = here.relaxed_residual(program, mu, aim.tolerance, travels)
+    sizes = here.measures.sizes
+    allowed = Sizes(*(_SLOPPINESS * jnp.abs(v) for v in (r.dual, r.equality, r.cone)))
+    allowed = allowed.plus(sizes, program.eps / 2)
+    allowed = allowed.plus(moderated(program, sizes), _SLACK * aim.tolerance)
     scalings, metric = cones.scaling(point.s, point.z)
-    factored = _factor(system, metric, here, mu, caution)
-    clear = factored.solve(_clearing(r, program.masked(point.z)))
+    factored = here.factor(system, metric, mu, caution)
+    rhs = _clearing(r, program.masked(point.z))
+    pull = jnp.where(travels, here.pull_to_zero(factored), 0)
+    clear = factored.solve(Point(rhs.x, rhs.y + pull, rhs.z, rhs.s))
     pivot = jnp.maximum(kappa - _work(clear, r, -point.s * point.z), kappa)
     embedding = _Embedding(point, kappa, r, aim, scalings, factored, clear, pivot, allowed)
     centre = program.masked(cones.join(lambda _, scaling: scaling.centre, scalings))

@@ -15,8 +15,9 @@ from ..trees import choose, once
 from .base import Code, Conditions, Outcome, Scalar, Solver, State, Task, first_of
 from .central import central_conditions, final_mu
 from .evidence import Evidence
+from .here import Here
 from .landing import APPROACH, Landing, Verdict, next_mu
-from .mehrotra import Aim, Here, Move, mehrotra_step
+from .mehrotra import Aim, Move, mehrotra_step
 from .start import Start, cold_start
 from .warm import warm_start
 
@@ -144,7 +145,7 @@ def _begin(task: Task, start: Start, goal: Array) -> _State:
     return _State(
         status=count + Code.RUNNING,
         progress=at.progress(zero + jnp.nan, zero + jnp.nan),
-        here=Here.at(point, start.mu, start.residual, at),
+        here=Here(point, start.mu, start.residual, at.measures),
         aim=Aim(jnp.array(False), floor, removed=zero + 1, tolerance=at.tolerance),
         goal=goal,
         polish_steps=count,
@@ -196,6 +197,10 @@ def _judge(task: Task, fixed: _Fixed, state: _State, move: Move) -> _State:
         program, at, kappa, rank, move.length > 0, centred, seeking
     )
 
+    import os
+
+    import jax
+    if os.environ.get("D"): jax.debug.print("    err {:.1e} unb {:.1e} und {:.1e} inf {:.1e} far {:.1e} m {:.1e} ray {:.1e} m {:.1e} k {:.1e} |x| {:.1e} |z| {:.1e} caut {}", at.error, at.unbalanced, at.undecided, at.infeasibility, *at.certificates[:4], kappa, at.certificates.size, jnp.abs(jnp.append(point.y, point.z)).max(), evidence.watchdog.caution, ordered=False)
     polish_steps = state.polish_steps + (centred & ~on_gap)
     finished, centring = solved, jnp.array(False)
     if program.cones.stacks:
@@ -215,7 +220,7 @@ def _judge(task: Task, fixed: _Fixed, state: _State, move: Move) -> _State:
     lost = on_gap & (verdict.lost | seen.stalled)
 
     status = first_of(
-        (seeking & (at.infeasibility <= 1), Code.UNBOUNDED),
+        (seen.unbounded, Code.UNBOUNDED),
         ((finished & ~seeking) | verdict.landed, Code.OPTIMAL),
         (seen.infeasible, Code.INFEASIBLE),
         (seen.ray | lost | centring, Code.RUNNING),
@@ -232,7 +237,7 @@ def _judge(task: Task, fixed: _Fixed, state: _State, move: Move) -> _State:
     onward = _State(
         status=status,
         progress=at.progress(move.decrement, move.length),
-        here=Here.at(point, kappa, r, at),
+        here=Here(point, kappa, r, at.measures),
         aim=_aim(task, at, move, on_gap, centring, landing),
         goal=state.goal,
         polish_steps=polish_steps,

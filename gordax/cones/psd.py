@@ -103,7 +103,8 @@ class _Semidefinite(SymmetricCone):
         v = _applied(adjoint(self._lower(s)), z)
         trace, square = jnp.real(jnp.trace(v)), jnp.sum(jnp.abs(v) ** 2)
         across = jnp.eye(self.order, dtype=s.dtype) - v * (trace / square)
-        return jnp.where(trace > 0, jnp.sqrt(jnp.sum(jnp.abs(across) ** 2)), jnp.inf)
+        inside = (trace > 0) & self.contains(z)
+        return jnp.where(inside, jnp.sqrt(jnp.sum(jnp.abs(across) ** 2)), jnp.inf)
 
     def smoothed(self, s: Vector, z: Vector, mu: Scalar) -> tuple[Vector, Vector]:
         spectrum, basis = jnp.linalg.eigh(unpack(s - z, self.complex))

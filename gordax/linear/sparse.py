@@ -25,6 +25,9 @@ from .system import DEPENDENT, SINGULAR, Factored, NewtonSystem, unit_stiffness
 _Entries = tuple[Array, Array, Array]
 """Values, rows and columns, which broadcast to one shape."""
 
+_LEAST_GIVE = 1e-11
+"""The host undoes its own shifts. Without this one, dependent duals would run off."""
+
 
 def is_expanded(stack: Stack) -> bool:
     """Whether its cones get two more unknowns each in place of a dense block.
@@ -73,7 +76,7 @@ class SparseSystem(NewtonSystem):
         unit = (program.eps - float(jnp.finfo(jnp.float64).eps)) * caution
         stiffness = unit_stiffness(program) if stiffness is None else stiffness
         shift = SINGULAR * unit * stiffness.columns(program)
-        give = DEPENDENT * unit / stiffness.equalities
+        give = max(DEPENDENT * program.eps, _LEAST_GIVE) * caution / stiffness.equalities
         diagonal = jnp.append(bound_weights(program, metric) + shift, -give)
         parts = [
             self.constant,

@@ -115,6 +115,7 @@ class Referee(eqx.Module):
                 cx=[c * x],
                 xPx=[x * r.Px],
                 gap=[point.s * point.z],
+                gap_terms=[jnp.abs(point.s * point.z)],
                 cost_terms=[jnp.abs(c * x)],
                 side_terms=[jnp.abs(program.b * point.y), jnp.abs(program.h * point.z)],
                 dual_drift=[x * beyond.dual],
@@ -136,7 +137,8 @@ class Referee(eqx.Module):
         value, size = sums["xPx"] / 2 + sums["cx"], sums["xPx"] + sums["cost_terms"]
         objective, gap = value + program.offset, sums["gap"]
         doubt = gap + jnp.abs(sums["dual_drift"]) + jnp.abs(sums["primal_drift"])
-        floor = atol * jnp.minimum(1, self.scale.cost) + tolerances.ROUNDING * eps * size
+        floor = atol * jnp.minimum(1, self.scale.cost) 
+        floor += tolerances.ROUNDING * eps * (size + sums["gap_terms"])
         net = jnp.minimum(jnp.abs(value), jnp.abs(objective))
         mu, separation = gap / jnp.maximum(program.degree, 1), tolerances.separation(tolerance)
         swamped = sums["swamped"] / (floor + separation * sums["work"])
@@ -147,7 +149,7 @@ class Referee(eqx.Module):
             error=_worst(
                 tops["primal"],
                 dual,
-                tops["product"] / tolerance,
+                tops["product"] / separation,
                 doubt / (floor + rtol * size),
             ),
             infeasibility=tops["infeasibility"],

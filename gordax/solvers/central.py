@@ -65,9 +65,11 @@ def central_conditions(
         )
         return Point(r.dual, r.equality, r.cone, centring), None
 
-    return Conditions(
-        residual, lambda rhs: (factored.solve_repeatedly(rhs[0], _SOLVES), None)
-    )
+    def solve(rhs: tuple[Point, None]) -> tuple[Point, None]:
+        return factored.solve_repeatedly(rhs[0], _SOLVES), None
+
+    # The Jacobian is symmetric at this point, but not near it, where higher orders look.
+    return Conditions(residual, solve, solve)
 
 
 def _linearise(solver: Solver, task: Task, start: Point, mu: Array) -> _Linearised:

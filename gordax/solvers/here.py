@@ -33,6 +33,8 @@ class Here(NamedTuple):
     kappa: Scalar
     residual: Residual
     measures: Measures
+    fall: Scalar
+    """The share of the gap that the last step left, and so the next one may."""
 
     def relaxed_residual(
         self, program: Program, mu: Scalar, tolerance: Scalar, travels: Bool[Array, ""]
@@ -52,16 +54,18 @@ class Here(NamedTuple):
             mu / (_REACH * (data_sizes(program).rows + 1)),
         )
         relaxed = program.flat_rows & program.live & travels
-        slack, dual = jnp.where(relaxed, slack, 0), jnp.where(relaxed, dual, 0)
+        # Beyond about the pair's own size, it would count for more than the gap does.
+        slack = jnp.where(relaxed, jnp.minimum(slack, 2 * self.point.s), 0)
+        dual = jnp.where(relaxed, jnp.minimum(dual, self.fall * self.point.z), 0)
         r = Residual(r.dual - program.rows_t(dual), r.equality, r.cone - slack, r.Px)
         noise = jnp.where(travels, program.eps, 0)
         return r.beyond(*(noise * size for size in measures.terms))
 
-    def pull_to_zero(self, factored: Factored) -> Float[Array, " p"]:
+    def pull_to_zero(self, factored: Factored, tolerance: Scalar) -> Float[Array, " p"]:
         """The right-hand side that regularises `y` itself in place of its change, and so
         clears the duals of dependent equalities."""
         program = factored.program
-        most = DEPENDENT * program.eps * moderated(program, self.measures.terms).equalities
+        most = _RELAXATION * tolerance * moderated(program, self.measures.terms).equalities
         return jnp.clip(factored.give() * self.point.y, -most, most)
 
     def factor(
@@ -70,7 +74,8 @@ class Here(NamedTuple):
         program, measures, eps = system.program, self.measures, system.program.eps
         # At the start there are no terms yet, and μ stands in for them.
         sizes = jax.tree.map(lambda v: v + jnp.minimum(mu, 1), measures.sizes)
-        stiffness = measures._replace(sizes=moderated(program, sizes)).stiffness(program)
+        sizes = moderated(program, sizes)._replace(rows=sizes.rows)
+        stiffness = measures._replace(sizes=sizes).stiffness(program)
         # A bound rounds nothing away, so its cap only keeps dependent duals in check.
         bound = jnp.arange(program.h.size) < program.bound_rows
         share = jnp.where(bound, DEPENDENT * eps, eps**_CAP)

@@ -145,7 +145,7 @@ def mehrotra_step(
     scalings, metric = cones.scaling(point.s, point.z)
     factored = here.factor(system, metric, mu, caution)
     rhs = _clearing(r, program.masked(point.z))
-    pull = jnp.where(travels, here.pull_to_zero(factored), 0)
+    pull = jnp.where(travels, here.pull_to_zero(factored, aim.tolerance), 0)
     clear = factored.solve(Point(rhs.x, rhs.y + pull, rhs.z, rhs.s))
     pivot = jnp.maximum(kappa - _work(clear, r, -point.s * point.z), kappa)
     embedding = _Embedding(point, kappa, r, aim, scalings, factored, clear, pivot, allowed)

@@ -22,6 +22,7 @@ from .start import Start, cold_start
 from .warm import warm_start
 
 _MAX_POLISH_STEPS = 4
+_SHORT = 0.1
 _COSTLY = 64
 """From this many variables, a factorisation costs more than one more corrector."""
 _TOO_FINE = 1e-2
@@ -145,7 +146,7 @@ def _begin(task: Task, start: Start, goal: Array) -> _State:
     return _State(
         status=count + Code.RUNNING,
         progress=at.progress(zero + jnp.nan, zero + jnp.nan),
-        here=Here(point, start.mu, start.residual, at.measures),
+        here=Here(point, start.mu, start.residual, at.measures, zero + 1),
         aim=Aim(jnp.array(False), floor, removed=zero + 1, tolerance=at.tolerance),
         goal=goal,
         polish_steps=count,
@@ -169,9 +170,11 @@ def _aim(
     # Going far past the goal gains nothing, and costs centrality and conditioning.
     floor = jnp.where(on_gap, landing.threshold / APPROACH, 0.3 * mu / at.shortfall)
     floor = jnp.minimum(floor, mu / 2)
-    if not program.cones.exact_step:
-        # A short step means that a cone is at the edge of its neighbourhood.
-        floor = jnp.where(move.length < 0.1, mu, floor)
+    if program.cones.stacks:
+        # A short step means that a cone is at the edge of its neighbourhood, or else
+        # as near to its boundary as rounding allows.
+        gentle = mu / 2 if program.cones.exact_step else mu
+        floor = jnp.where(move.length < _SHORT, gentle, floor)
     return Aim(
         centring=centring,
         mu=jnp.where(centring, jnp.where(on_gap, next_mu(task, mu), mu), floor),
@@ -233,11 +236,12 @@ def _judge(task: Task, fixed: _Fixed, state: _State, move: Move) -> _State:
         restart = once(has_ray | (lost & (status == Code.RUNNING)))
     if task.gap is not None or program.cones.stacks:
         centring = once(centring)
+    fall = jnp.fmin(at.gap / (state.here.point.s @ state.here.point.z), 1)
     best = _Best(point, at.rank, at.rounding)
     onward = _State(
         status=status,
         progress=at.progress(move.decrement, move.length),
-        here=Here(point, kappa, r, at.measures),
+        here=Here(point, kappa, r, at.measures, fall),
         aim=_aim(task, at, move, on_gap, centring, landing),
         goal=state.goal,
         polish_steps=polish_steps,

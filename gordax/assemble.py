@@ -110,7 +110,9 @@ def make_solution(problem: Problem, task: Task, result: Run) -> Solution:
     if task.pins is not None:
         proof = (outcome.status == Code.INFEASIBLE) | (outcome.status == Code.UNBOUNDED)
         x, pull = task.pins.restored(user, (task.valid & ~proof).astype(x.dtype))
-        duals = {k: v + jnp.where(-k * pull > 0, -k * pull, 0) for k, v in duals.items()}
+        duals = {
+            k: v + jnp.where(-k * pull > 0, -k * pull, 0) for k, v in duals.items()
+        }
     rows = np.argsort(problem.cones.order) + program.bound_rows
     if np.all(np.diff(rows) == 1):
         rows = slice(program.bound_rows, None)

@@ -124,7 +124,9 @@ def _size(program: Program, equalities: Array, rows: Array) -> Array:
     Those that it satisfies may be far from binding, so they count only up to one.
     """
     h = program.masked(rows * program.h)
-    forced = jnp.append(equalities * program.b, jnp.where(program.flat_rows & (h > 0), 0, h))
+    forced = jnp.append(
+        equalities * program.b, jnp.where(program.flat_rows & (h > 0), 0, h)
+    )
     size = jnp.maximum(_typical(forced), jnp.minimum(_typical(h), 1))
     return jnp.where(size > 0, size, 1)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..trees import while_loop
+from .contact import Approach, Contact
 from .convex import ConvexSet, columns, in_frame, newton_inverse
 from .convex import Scalar as Scalar
 from .factored import SecantMetric
@@ -16,8 +17,8 @@ from .metric import DenseMetric, Metric, Vector, dot, product, sine, sine_in
 
 # Above this many rows, a matrix of third derivatives costs more than the steps it saves.
 _FULL_THIRD_ORDER = 128
-# Eigenvalues below this share of a cone's largest would spread its metric too far.
-_KINK = 1e-2
+# The share of the way to the end of the path that one more linearisation goes.
+_STRIDE = 0.9
 
 
 class Scaling(eqx.Module):
@@ -30,19 +31,6 @@ class Scaling(eqx.Module):
     metric: Metric
     centre: Vector
     local: Any
-
-
-class Contact(eqx.Module):
-    """A pair on the central path or at its end, about which a derivative is taken.
-
-    There `dz + H ds` is the first-order part of `centring`, for `H = weight · metric`.
-    """
-
-    s: Vector
-    z: Vector
-    metric: Metric
-    weight: Vector
-    local: Any = None
 
 
 class Cone(ConvexSet):
@@ -95,25 +83,37 @@ class Cone(ConvexSet):
         """For each row, the `μ` that best fits `z = −μ∇F(s)`."""
         return jnp.full_like(s, dot(s, z) / self._degree_like(s))
 
-    def contact(
-        self, s: Vector, z: Vector, v: Vector, k: Vector, mu: Vector, least: Vector
-    ) -> Contact:
-        """Linearise near `(s, z)`. A barrier alone cannot go to the limit, and so uses
-        the `μ` that fits the lengths of `z` and `∇F(s)`. Near the boundary, that
-        cancels the rounding of the distance to it, and most of any misalignment.
+    def _contact(self, s: Vector, z: Vector, aim: Approach) -> Contact:
+        """Linearise at `s`, with the `μ` that fits the lengths of `z` and `∇F(s)`.
 
-        A closed form takes the pair with `s − z/k = v` on the path at `mu`, or at its
-        end if that is zero. Eigenvalues of `v` below `least` are on a kink.
+        Near the boundary that cancels the rounding of the distance to it, and most of
+        any misalignment.
         """
         slope = self.gradient(s)
-        scale = jnp.max(jnp.abs(slope))
-        fit = jnp.linalg.norm(z / jnp.max(jnp.abs(z))) / jnp.linalg.norm(slope / scale)
-        fit *= jnp.max(jnp.abs(z)) / scale
-        return Contact(s, z, self.metric(s), jnp.full_like(s, fit))
+        mu = _length(z) / _length(slope)
+        return Contact(s, -mu * slope, self.metric(s), jnp.full_like(s, mu))
 
-    def centring(self, at: Contact, ds: Vector, dz: Vector, dmu: Vector) -> Vector:
+    def _centring(self, at: Contact, ds: Vector, dz: Vector, dmu: Vector) -> Vector:
         """`z + μ∇F(s)` after a change from `at`, or an equation with the same roots."""
         return at.z + dz + (at.weight + dmu) * self.gradient(at.s + ds)
+
+    def _nearer(
+        self, at: Contact, ds: Vector, dz: Vector, aim: Approach
+    ) -> tuple[Vector, Vector, Bool[Array, ""]]:
+        """The pair to linearise at next, given Newton's step to the end of the path, and
+        whether that is worth another factorisation.
+
+        A barrier cannot reach the end. It goes on while the metric, along `s` or `z`, is
+        neither far above nor far below `aim.stiffness`, and rounding leaves it room.
+        """
+        eps, mu, k = float(jnp.finfo(ds.dtype).eps), at.weight[0], aim.stiffness[0]
+        weights = jnp.stack([_length(at.z) ** 2 / mu, mu / _length(at.s) ** 2]) / k
+        doubt = jnp.max(jnp.minimum(weights, 1 / weights))
+        s, z = at.s + _STRIDE * ds, at.z + _STRIDE * dz
+        room = 1 / (_length(self.gradient(s)) * _length(s))
+        moves = (doubt > eps**0.5) & (room > min(eps**0.62, 1e-5))
+        moves &= self.contains(s) & (dot(z, at.z) > 0)
+        return jnp.where(moves, s, at.s), jnp.where(moves, z, at.z), moves
 
     def scaling(self, s: Vector, z: Vector) -> Scaling:
         """A primal-dual scaling that needs no conjugate barrier.
@@ -196,32 +196,33 @@ class SymmetricCone(Cone):
         return -self.gradient(-y)
 
     @abc.abstractmethod
-    def _central(
-        self, v: Vector, k: Vector, mu: Vector, least: Vector
-    ) -> tuple[Vector, Vector, Scaling]:
-        """The pair of `contact` and its scaling, from eigenvalues, which do not cancel."""
+    def _central(self, v: Vector, aim: Approach) -> tuple[Vector, Vector, Scaling]:
+        """The pair of `aim` with `s − z/k = v`, and its scaling.
 
-    def contact(
-        self, s: Vector, z: Vector, v: Vector, k: Vector, mu: Vector, least: Vector
-    ) -> Contact:
-        s, z, scaling = self._central(v, k, mu, least)
+        Both come from the eigenvalues of `v`, which do not cancel near the boundary.
+        """
+
+    def _contact(self, s: Vector, z: Vector, aim: Approach) -> Contact:
+        s, z, scaling = self._central(s - z / aim.stiffness, aim)
         return Contact(s, z, scaling.metric, jnp.ones_like(s), scaling)
 
-    def centring(self, at: Contact, ds: Vector, dz: Vector, dmu: Vector) -> Vector:
+    def _centring(self, at: Contact, ds: Vector, dz: Vector, dmu: Vector) -> Vector:
         # In Jordan's product the equation is quadratic, and has no pole at the boundary.
         linear = dz + at.metric.mv(ds) - dmu * at.local.centre
         return linear + self.correction(at.local, ds, dz)
 
+    def _nearer(
+        self, at: Contact, ds: Vector, dz: Vector, aim: Approach
+    ) -> tuple[Vector, Vector, Bool[Array, ""]]:
+        turn = jnp.abs(ds - dz / aim.stiffness) / aim.size
+        moves = jnp.any(turn > float(jnp.finfo(ds.dtype).eps) ** 0.5)
+        return at.s + ds, at.z + dz, moves
 
-def spectral_product(
-    spectrum: Array, k: Scalar, mu: Scalar, least: Scalar
-) -> Scalar:
-    """The product of the eigenvalues of `s` and `z/k` that share this `spectrum` as their
-    difference: `mu/k`, or in the limit the least that the float type can use."""
-    sizes = jnp.abs(spectrum)
-    nearest = jnp.maximum(jnp.min(sizes), _KINK * jnp.max(sizes)) + least
-    sharpness = float(jnp.finfo(spectrum.dtype).eps) ** (2 / 3)
-    return jnp.where(mu > 0, mu / k, sharpness * nearest**2)
+
+def _length(v: Vector) -> Scalar:
+    """The norm, with no square that could overflow."""
+    top = jnp.max(jnp.abs(v))
+    return top * jnp.linalg.norm(v / top)
 
 
 def _dense(metric: Metric, like: Vector) -> DenseMetric:

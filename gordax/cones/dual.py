@@ -1,9 +1,10 @@
 """The dual of any cone."""
 
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .base import Cone, Contact, Scalar, Scaling
+from .base import Cone, Scalar, Scaling
+from .contact import Approach, Contact
 from .convex import inverse_hessian
 from .factored import InverseMetric
 from .metric import Metric, Vector
@@ -83,15 +84,19 @@ class Dual(_DualOf):
     def local_gap(self, s: Vector, z: Vector) -> Vector:
         return self.cone.local_gap(z, s)
 
-    def contact(
-        self, s: Vector, z: Vector, v: Vector, k: Vector, mu: Vector, least: Vector
-    ) -> Contact:
-        inner = self.cone.contact(z, s, -k * v, 1 / k, mu, k * least)
+    def _contact(self, s: Vector, z: Vector, aim: Approach) -> Contact:
+        inner = self.cone._contact(z, s, aim.exchanged())
         metric = InverseMetric(inner.metric)
         return Contact(inner.z, inner.s, metric, 1 / inner.weight, inner)
 
-    def centring(self, at: Contact, ds: Vector, dz: Vector, dmu: Vector) -> Vector:
-        return at.metric.mv(at.weight * self.cone.centring(at.local, dz, ds, dmu))
+    def _centring(self, at: Contact, ds: Vector, dz: Vector, dmu: Vector) -> Vector:
+        return at.metric.mv(at.weight * self.cone._centring(at.local, dz, ds, dmu))
+
+    def _nearer(
+        self, at: Contact, ds: Vector, dz: Vector, aim: Approach
+    ) -> tuple[Vector, Vector, Bool[Array, ""]]:
+        z, s, moves = self.cone._nearer(at.local, dz, ds, aim.exchanged())
+        return s, z, moves
 
     def scaling(self, s: Vector, z: Vector) -> Scaling:
         inner = self.cone.scaling(z, s)

@@ -7,7 +7,11 @@ from jaxtyping import Array, Bool
 
 from ..trees import reduce_together
 from .base import Scalar, Scaling, SymmetricCone, checked_size
+from .contact import Approach, Contact
 from .metric import Metric, Vector
+
+_NOISE = 8
+"""A slack or a dual within this many `eps` of its size has no sign."""
 
 
 class DiagonalMetric(Metric):
@@ -79,12 +83,26 @@ class Nonnegative(SymmetricCone):
     def smoothed(self, s: Vector, z: Vector, mu: Scalar) -> tuple[Vector, Vector]:
         return soft_parts(s - z, mu)
 
-    def _central(
-        self, v: Vector, k: Vector, mu: Vector, least: Vector
-    ) -> tuple[Vector, Vector, Scaling]:
-        limit = float(jnp.finfo(v.dtype).eps) * (jnp.abs(v) + least) ** 2
-        s, z = soft_parts(v, jnp.where(mu > 0, mu / k, limit))
+    def _central(self, v: Vector, aim: Approach) -> tuple[Vector, Vector, Scaling]:
+        k, limit = aim.stiffness, jnp.finfo(v.dtype).eps * (abs(v) + aim.kink) ** 2
+        s, z = soft_parts(v, jnp.where(aim.mu > 0, aim.mu / k, limit))
         return s, k * z, self.scaling(s, k * z)
+
+    def _nearer(
+        self, at: Contact, ds: Vector, dz: Vector, aim: Approach
+    ) -> tuple[Vector, Vector, Bool[Array, ""]]:
+        # Only the signs count, and a half-line does not turn.
+        return at.s + ds, at.z + dz, jnp.any(_crossings(at, ds, dz, aim) > 1)
+
+
+def crossing_rate(at: Contact, ds: Vector, dz: Vector, aim: Approach) -> Scalar:
+    """One over the step at which a slack or a dual first turns clearly negative."""
+    return jnp.max(_crossings(at, ds, dz, aim), initial=0)
+
+
+def _crossings(at: Contact, ds: Vector, dz: Vector, aim: Approach) -> Vector:
+    noise = _NOISE * jnp.finfo(ds.dtype).eps * aim.size
+    return jnp.maximum(-ds / (at.s + noise), -dz / (at.z + noise * aim.stiffness))
 
 
 def soft_parts(v: Array, mu: Scalar) -> tuple[Array, Array]:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from .base import Scalar, Scaling, SymmetricCone, checked_size, spectral_product
+from .base import Scalar, Scaling, SymmetricCone, checked_size
+from .contact import Approach
 from .metric import Metric, Vector
 from .nonnegative import soft_parts
 from .spectrum import least_eigenvalue
@@ -103,8 +104,7 @@ class _Semidefinite(SymmetricCone):
         v = _applied(adjoint(self._lower(s)), z)
         trace, square = jnp.real(jnp.trace(v)), jnp.sum(jnp.abs(v) ** 2)
         across = jnp.eye(self.order, dtype=s.dtype) - v * (trace / square)
-        inside = (trace > 0) & self.contains(z)
-        return jnp.where(inside, jnp.sqrt(jnp.sum(jnp.abs(across) ** 2)), jnp.inf)
+        return jnp.where(trace > 0, jnp.sqrt(jnp.sum(jnp.abs(across) ** 2)), jnp.inf)
 
     def smoothed(self, s: Vector, z: Vector, mu: Scalar) -> tuple[Vector, Vector]:
         spectrum, basis = jnp.linalg.eigh(unpack(s - z, self.complex))
@@ -112,11 +112,9 @@ class _Semidefinite(SymmetricCone):
         s, z = (pack(basis * part[None] @ adjoint(basis)) for part in parts)
         return s, z
 
-    def _central(
-        self, v: Vector, k: Vector, mu: Vector, least: Vector
-    ) -> tuple[Vector, Vector, Scaling]:
+    def _central(self, v: Vector, aim: Approach) -> tuple[Vector, Vector, Scaling]:
         spectrum, basis = jnp.linalg.eigh(unpack(v, self.complex))
-        product = spectral_product(spectrum, k[0], mu[0], least[0])
+        k, product = aim.stiffness, aim.product(spectrum, 1)
         (s, z), root = soft_parts(spectrum, product), jnp.sqrt(k[0] * product)
         factor = jnp.sqrt(root / s)[None]
         metric = CongruenceMetric(adjoint(basis * factor), basis / factor)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .base import Scalar, Scaling, SymmetricCone, checked_size
+from .contact import Approach
 from .factored import ImplicitMetric
 from .metric import Metric, Vector
 from .second_order import SecondOrder
@@ -71,9 +72,7 @@ class RotatedSecondOrder(SymmetricCone):
         s, z = self._plain.smoothed(turn(s), turn(z), mu)
         return turn(s), turn(z)
 
-    def _central(
-        self, v: Vector, k: Vector, mu: Vector, least: Vector
-    ) -> tuple[Vector, Vector, Scaling]:
-        s, z, inner = self._plain._central(turn(v), k, mu, least)
+    def _central(self, v: Vector, aim: Approach) -> tuple[Vector, Vector, Scaling]:
+        s, z, inner = self._plain._central(turn(v), aim)
         scaling = Scaling(TurnedMetric(inner.metric), turn(inner.centre), inner)
         return turn(s), turn(z), scaling

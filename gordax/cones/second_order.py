@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .base import Scalar, Scaling, SymmetricCone, checked_size, spectral_product
+from .base import Scalar, Scaling, SymmetricCone, checked_size
+from .contact import Approach
 from .metric import Metric, Vector, dot
 from .nonnegative import soft_parts
 
@@ -126,11 +127,9 @@ class SecondOrder(SymmetricCone):
         s, z = (_composed(part, axis) for part in soft_parts(spectrum, 2 * mu))
         return s, z
 
-    def _central(
-        self, v: Vector, k: Vector, mu: Vector, least: Vector
-    ) -> tuple[Vector, Vector, Scaling]:
+    def _central(self, v: Vector, aim: Approach) -> tuple[Vector, Vector, Scaling]:
         spectrum, axis = _spectral(v)
-        product = spectral_product(spectrum, k[0], 2 * mu[0], least[0])
+        k, product = aim.stiffness, aim.product(spectrum, 2)
         s, z = soft_parts(spectrum, product)
         length, root = jnp.sqrt(s[0]) * jnp.sqrt(s[1]), jnp.sqrt(k[0] * product)
         metric = BoostMetric(root / length, _composed(s[::-1] / length, axis))

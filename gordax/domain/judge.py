@@ -78,11 +78,14 @@ def judge(
 
     # A solution that is merely huge has a huge margin too, but a small gap.
     size = 1e3 * at.mu * fixed.theta
-    farkas = jnp.where(size > found.certificates.farkas_margin, found.certificates.farkas, jnp.inf)
-    ray = jnp.where(size > found.certificates.ray_margin, found.certificates.ray, jnp.inf)
+    proofs = found.certificates
+    farkas = jnp.where(size > proofs.farkas_margin, proofs.farkas, jnp.inf)
+    ray = jnp.where(size > proofs.ray_margin, proofs.ray, jnp.inf)
     errors = jnp.stack([error, farkas**0.2, ray**0.2])
     watchdog = state.watchdog.after(errors, length > 0)
-    nearly = jnp.minimum(farkas, ray) < certificate_tolerance(program.eps, jnp.array(True))
+    nearly = jnp.minimum(farkas, ray) < certificate_tolerance(
+        program.eps, jnp.array(True)
+    )
     stalled = watchdog.stalled(nearly | (best_error < 1e2)) & ~lands & ~polishes
     tolerance = certificate_tolerance(program.eps, stalled)
     flat_farkas, flat_ray = _linear_certificates(program, ways)
@@ -92,9 +95,7 @@ def judge(
     aligned = _misalignment(program, at) < eps**0.2 if program.cones.stacks else True
     finished = (solved & aligned) | (seeks & (error <= 1))
     finished |= polishes & (~solved | (length == 0) | (state.age >= _MAX_POLISH_STEPS))
-    finished |= (
-        stalled & ~approaches & (jnp.where(seeks, error, best_error) <= 1)
-    )
+    finished |= stalled & ~approaches & (jnp.where(seeks, error, best_error) <= 1)
     on_target = lands & (jnp.abs(at.mu / final_mu(task) - 1) < 10 * eps**0.5)
     landed = on_target & (length == 1) & _landed(state, found, ways.decrement, eps)
     # Without an interior, each step removes only a share of what is owed.
@@ -139,6 +140,4 @@ def judge(
         dataclasses.replace(again, best=best),
         dataclasses.replace(onward, progress=None),
     )
-    return dataclasses.replace(
-        onward, progress=found.progress(ways.decrement, length)
-    )
+    return dataclasses.replace(onward, progress=found.progress(ways.decrement, length))

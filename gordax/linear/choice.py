@@ -40,7 +40,9 @@ def newton_system(
         _check_memory(program, 3 * p * (n + p))
         # Its one matrix takes the whole range of the metric, which float32 cannot hold.
         careful |= program.dtype != np.float64
-        return StandardSystem(program, solver or HalvedCholesky(), careful and solver is None)
+        return StandardSystem(
+            program, solver or HalvedCholesky(), careful and solver is None
+        )
     m -= sum(s.count * s.dim for s in program.cones.stacks if takes_schur(program, s))
     _check_memory(program, 3 * (n * (n + p + m) + p * p))
     # Semidefinite programs often lack an interior, and then need every digit.

@@ -33,7 +33,9 @@ def has_landed(
     # Likewise the dual of a ray that costs nothing, whose slack then has no limit.
     mu = at.gap / program.degree
     rounding = tolerances.CLEAR * eps * terms.columns
-    inside &= jnp.all((jnp.abs(r.dual * point.x) < mu / 2) | (jnp.abs(r.dual) <= rounding))
+    inside &= jnp.all(
+        (jnp.abs(r.dual * point.x) < mu / 2) | (jnp.abs(r.dual) <= rounding)
+    )
     # Rounding moves a slack near a curved boundary by a share of its distance from it.
     blur = eps * largest(jnp.where(program.flat_rows, 0, terms.rows * point.z)) / mu
     centred = decrement < jnp.clip(

@@ -103,13 +103,20 @@ class Referee(eqx.Module):
 
         def errors(residuals: tuple[Array, ...], terms: Sizes, units: Sizes) -> Sizes:
             parts = zip(residuals, terms, units, strict=True)
-            return Sizes(*(abs(v) / (rtol * size + atol * unit) for v, size, unit in parts))
+            return Sizes(
+                *(abs(v) / (rtol * size + atol * unit) for v, size, unit in parts)
+            )
 
         residuals = r.dual, r.equality, r.cone
-        violated = jnp.where(program.flat_rows, jnp.maximum(r.cone - point.s, 0), r.cone)
+        violated = jnp.where(
+            program.flat_rows, jnp.maximum(r.cone - point.s, 0), r.cone
+        )
         share = jnp.clip(tolerances.ROUNDING * eps / rtol, tolerances.STRICT, 1)
         strict = data.plus(moderated(program, terms), share)
-        beyond, costs = r.beyond(*(eps * size for size in terms)), cost_sizes(program, x)
+        beyond, costs = (
+            r.beyond(*(eps * size for size in terms)),
+            cost_sizes(program, x),
+        )
         sums, tops = reduce_by_name(
             dict(
                 cx=[c * x],
@@ -137,10 +144,13 @@ class Referee(eqx.Module):
         value, size = sums["xPx"] / 2 + sums["cx"], sums["xPx"] + sums["cost_terms"]
         objective, gap = value + program.offset, sums["gap"]
         doubt = gap + jnp.abs(sums["dual_drift"]) + jnp.abs(sums["primal_drift"])
-        floor = atol * jnp.minimum(1, self.scale.cost) 
+        floor = atol * jnp.minimum(1, self.scale.cost)
         floor += tolerances.ROUNDING * eps * (size + sums["gap_terms"])
         net = jnp.minimum(jnp.abs(value), jnp.abs(objective))
-        mu, separation = gap / jnp.maximum(program.degree, 1), tolerances.separation(tolerance)
+        mu, separation = (
+            gap / jnp.maximum(program.degree, 1),
+            tolerances.separation(tolerance),
+        )
         swamped = sums["swamped"] / (floor + separation * sums["work"])
         dual = jnp.maximum(tops["dual"], swamped)
         return Accuracy(

@@ -151,9 +151,7 @@ class BarrierMethod(Uncertified):
         caution = next_caution(state.caution, sound)
         centred = arrived & sound & settled(decrement, state.decrement)
         stalled = centred | hopeless(caution) | escaped(point, fixed.start)
-        close = (t >= last_t) & (
-            jnp.fmin(decrement, state.decrement) < 0.5
-        )
+        close = (t >= last_t) & (jnp.fmin(decrement, state.decrement) < 0.5)
         close &= jnp.maximum(at.primal, at.dual) <= 1
         status = first_of(
             (stalled & close, Code.OPTIMAL),

@@ -5,7 +5,6 @@ tolerance. Together they keep the iterates bounded where rows are dependent or t
 no interior, which lets float32 hold them.
 """
 
-import os
 from typing import NamedTuple
 
 import jax
@@ -19,11 +18,11 @@ from ..program import Point, Program, Residual
 from ..sizes import Measures, data_sizes, moderated
 from .base import Scalar
 
-_RELAXATION = float(os.environ.get("ETA", 0.4))
+_RELAXATION = 0.4
 """The share of the tolerance by which a row or a column may be relaxed."""
-_REACH = float(os.environ.get("CC", 30))
+_REACH = 30
 """A dual or a slack that nothing determines settles at this multiple of its data."""
-_CAP = float(os.environ.get("CAP", 0.72))
+_CAP = 0.72
 """No slack counts as less than `eps` to this power of its row's terms. That is the error
 which the cap leaves, and `eps` over it is what rounding takes from the other rows."""
 
@@ -65,7 +64,9 @@ class Here(NamedTuple):
         """The right-hand side that regularises `y` itself in place of its change, and so
         clears the duals of dependent equalities."""
         program = factored.program
-        most = _RELAXATION * tolerance * moderated(program, self.measures.terms).equalities
+        most = (
+            _RELAXATION * tolerance * moderated(program, self.measures.terms).equalities
+        )
         return jnp.clip(factored.give() * self.point.y, -most, most)
 
     def factor(
@@ -80,4 +81,6 @@ class Here(NamedTuple):
         bound = jnp.arange(program.h.size) < program.bound_rows
         share = jnp.where(bound, DEPENDENT * eps, eps**_CAP)
         most = measures.duals / (share * measures.terms.rows)
-        return factor_within(system, metric, (None, most), caution, self.point, stiffness)
+        return factor_within(
+            system, metric, (None, most), caution, self.point, stiffness
+        )

@@ -27,7 +27,6 @@ _SLACK = 1e-2
 """Or else this share of the tolerance."""
 
 
-
 class Aim(NamedTuple):
     """What a step should achieve."""
 
@@ -148,7 +147,9 @@ def mehrotra_step(
     pull = jnp.where(travels, here.pull_to_zero(factored, aim.tolerance), 0)
     clear = factored.solve(Point(rhs.x, rhs.y + pull, rhs.z, rhs.s))
     pivot = jnp.maximum(kappa - _work(clear, r, -point.s * point.z), kappa)
-    embedding = _Embedding(point, kappa, r, aim, scalings, factored, clear, pivot, allowed)
+    embedding = _Embedding(
+        point, kappa, r, aim, scalings, factored, clear, pivot, allowed
+    )
     centre = program.masked(cones.join(lambda _, scaling: scaling.centre, scalings))
     least = jnp.minimum(aim.mu / mu, 1)
 

@@ -200,10 +200,6 @@ def _judge(task: Task, fixed: _Fixed, state: _State, move: Move) -> _State:
         program, at, kappa, rank, move.length > 0, centred, seeking
     )
 
-    import os
-
-    import jax
-    if os.environ.get("D"): jax.debug.print("    err {:.1e} unb {:.1e} und {:.1e} inf {:.1e} far {:.1e} m {:.1e} ray {:.1e} m {:.1e} k {:.1e} |x| {:.1e} |z| {:.1e} caut {}", at.error, at.unbalanced, at.undecided, at.infeasibility, *at.certificates[:4], kappa, at.certificates.size, jnp.abs(jnp.append(point.y, point.z)).max(), evidence.watchdog.caution, ordered=False)
     polish_steps = state.polish_steps + (centred & ~on_gap)
     finished, centring = solved, jnp.array(False)
     if program.cones.stacks:

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..cones.base import Cone, Contact, Scalar
+from ..cones.base import Cone, Scalar
+from ..cones.contact import Approach, Contact
 from ..cones.convex import ConvexSet, frozen
 from ..cones.custom import GivenBarrier
 from ..cones.metric import Vector
@@ -67,7 +68,7 @@ class _InPlaceOfCone(Cone):
         pull = jnp.where(costless, 1, -self.gradient(s) @ z)
         return jnp.full_like(s, jnp.where(costless, 1, z @ z / pull))
 
-    def contact(self, s: Vector, z: Vector, *_: Vector) -> Contact:  # pyright: ignore
+    def _contact(self, s: Vector, z: Vector, aim: Approach) -> Contact:
         return Contact(s, z, self.metric(s), self.local_gap(s, z))
 
 

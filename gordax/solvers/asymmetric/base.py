@@ -72,7 +72,9 @@ class Asymmetric(Uncertified):
             aligned, found = centred(
                 fixed.system, point, mu, state.status == Code.OPTIMAL
             )
-            error = task.referee.accuracy(program, aligned, program.residual(aligned)).error
+            error = task.referee.accuracy(
+                program, aligned, program.residual(aligned)
+            ).error
             found &= error <= jnp.maximum(state.best_error, 1)
             point = choose(found, aligned, point)
         return Outcome(point, state.status)

@@ -1,19 +1,22 @@
 """The optimality conditions (4.9) of `Φ`, through which its point is differentiated."""
 
+from collections.abc import Callable
 from typing import Any
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...matrices import transposed_product
 from ...program import Point
-from ...trees import advance, times
+from ...trees import Tree, advance, all_finite, choose, largest, times
 from ..barriers import Local
 from ..base import Code, Conditions, Outcome, Solver, Task
-from ..central import with_rising_caution
 from ..pair import Coupled
 from .potential import Iterate, Model
+
+_MAX_CAUTION = 1e8
 
 
 def unknowns_at(at: Iterate, point: Point) -> Coupled:
@@ -69,7 +72,7 @@ def gordan_conditions(solver: Solver, task: Task, outcome: Outcome) -> Condition
         def attempt(caution: Array) -> Coupled:
             return Model.of(system, frozen, at, reached, caution).pair.solve(rhs)[0]
 
-        return with_rising_caution(attempt, rhs, point.s)
+        return _with_rising_caution(attempt, rhs, point.s)
 
     def solve(rhs: tuple[Point, Coupled]) -> Any:
         change = symmetric_solve(rhs[1])
@@ -80,3 +83,25 @@ def gordan_conditions(solver: Solver, task: Task, outcome: Outcome) -> Condition
         return rhs[0], symmetric_solve(advance(rhs[1], 1.0, pulled))
 
     return Conditions(residual, solve, transpose_solve)
+
+
+def _with_rising_caution(
+    attempt: Callable[[Array], Tree], shape: Tree, like: Array
+) -> Tree:
+    """The first finite result of `attempt(caution)`, for cautions 1, 100, 10⁴ and so on.
+
+    The whole batch shares the caution, so that the columns of a Jacobian share one
+    factorisation. Each member still keeps its own first success.
+    """
+
+    def retry(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        result, done, caution = state
+        result = choose(done, result, attempt(caution))
+        return result, all_finite(result), 100 * caution
+
+    def going(state: tuple[Any, ...]) -> Array:
+        return eqxi.unvmap_any(~state[1]) & (state[2] <= _MAX_CAUTION)
+
+    done = (jnp.sum(like) + largest(shape)) * 0 > 1
+    start = (choose(done, shape, shape), done, jnp.ones((), like.dtype))
+    return jax.lax.while_loop(going, retry, start)[0]

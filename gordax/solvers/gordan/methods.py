@@ -15,6 +15,7 @@ from ...program import Point
 from ...trees import advance, all_finite, choose, times
 from ..barriers import inside, resting
 from ..base import Code, Conditions, Outcome, Scalar, Solver, Task, first_of
+from ..central import central_conditions
 from ..scope import paced, require_conic, row_count
 from ..search import RULES, check_rule, step_length
 from . import references
@@ -129,15 +130,16 @@ class _Gordan(Solver):
 
     def terminate(self, task: Task, fixed: _Fixed, state: GordanState) -> Outcome:
         program, point, status = task.program, state.best, state.status
+        if task.gap is None:
+            return Outcome(point, status)
         landed = (status == Code.OPTIMAL) & (state.goal == Goal.MINIMISER)
         landed &= state.decrement < 0.1
-        if task.gap is not None:
-            missed = (status == Code.OPTIMAL) & ~landed
-            status = first_of(
-                (missed & state.flat, Code.NO_INTERIOR),
-                (missed, Code.INACCURATE),
-                otherwise=status,
-            )
+        missed = (status == Code.OPTIMAL) & ~landed
+        status = first_of(
+            (missed & state.flat, Code.NO_INTERIOR),
+            (missed, Code.INACCURATE),
+            otherwise=status,
+        )
         # Any other point is differentiated as the minimiser for feasible references.
         usable = Outcome(point, status).differentiable & task.valid & all_finite(point)
         near = choose(usable, point, program.central_point())
@@ -147,6 +149,8 @@ class _Gordan(Solver):
         return Outcome(point, status, unknowns_at(at, near))
 
     def conditions(self, task: Task, outcome: Outcome) -> Conditions:
+        if task.gap is None:
+            return central_conditions(self, task, outcome)
         return gordan_conditions(self, task, outcome)
 
 

@@ -1,0 +1,54 @@
+"""Where a cone's complementarity is differentiated: on the central path, or at its end."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .metric import Metric, Vector
+
+_SPREAD = 1e-2
+"""An eigenvalue below this share of a cone's largest would spread its metric too far."""
+
+
+class Approach(eqx.Module):
+    """Which pair is wanted. Each field is constant on a curved cone."""
+
+    mu: Vector
+    """Zero for the end of the path."""
+    stiffness: Vector
+    """`k`, the size of `z` over that of `s`."""
+    size: Vector
+    """That of `s`."""
+
+    @property
+    def kink(self) -> Vector:
+        """A slack and a dual over `k` that are both below this are on a kink."""
+        return float(jnp.finfo(self.size.dtype).eps) ** 0.6 * self.size
+
+    def exchanged(self) -> "Approach":
+        """The same, with `s` and `z` in each other's place."""
+        return Approach(self.mu, 1 / self.stiffness, self.stiffness * self.size)
+
+    def product(self, spectrum: Float[Array, " rank"], weight: int) -> Float[Array, ""]:
+        """That of paired eigenvalues of `s` and `z/k`, which differ by `spectrum`.
+
+        On the path it is `weight · μ/k`. At the end it is the least that the float
+        type can use, since the metric spreads as its inverse.
+        """
+        sizes = jnp.abs(spectrum)
+        nearest = jnp.maximum(jnp.min(sizes), _SPREAD * jnp.max(sizes)) + self.kink[0]
+        limit = float(jnp.finfo(spectrum.dtype).eps) ** (2 / 3) * nearest**2
+        return jnp.where(self.mu[0] > 0, weight * self.mu[0] / self.stiffness[0], limit)
+
+
+class Contact(eqx.Module):
+    """A pair near which complementarity reads `dz + weight · metric ds = 0`."""
+
+    s: Vector
+    z: Vector
+    metric: Metric
+    weight: Vector
+    local: Any = None
+    """Whatever else the cone wants back."""

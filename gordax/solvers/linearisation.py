@@ -1,0 +1,119 @@
+"""Factor the Jacobian of the optimality conditions, on the right face of the cones.
+
+Where `μ` is zero, the sizes of `s` and `z` give a guess at which of them vanishes. A
+Newton step with that guess either confirms it, and then ends at the solution, or gives
+the next guess (Hintermüller, Ito and Kunisch, 2002).
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..cones.contact import Approach, Contact
+from ..cones.nonnegative import crossing_rate
+from ..cones.product import ProductMetric
+from ..linear import Factored, NewtonSystem, factor_within
+from ..program import Point
+from ..sizes import Measures, Stiffness
+from ..trees import advance, all_finite, choose, largest
+from .base import Scalar
+
+_CAUTION_STEP, _MAX_CAUTION = 16, 1e8
+_MAX_GUESSES = 6
+"""Only a point on a kink can need more."""
+_PAST = 1.1
+"""A long step ends at this multiple of the way to the first change of sign."""
+_SHARPNESS = 0.6
+"""The factor weighs active and inactive rows by `eps` to this power of their stiffness,
+and its inverse. That leaves room for rounding in a derivative that is not unique."""
+
+
+class Linearised(NamedTuple):
+    point: Point
+    """Where the linear equations are differentiated."""
+    contacts: tuple[Contact, ...]
+    factored: Factored
+
+
+class _Search(NamedTuple):
+    guess: Point
+    caution: Scalar
+    guesses: Scalar
+    going: Bool[Array, ""]
+
+
+def linearise(
+    system: NewtonSystem, start: Point, measures: Measures, mu: Float[Array, " rows"]
+) -> Linearised:
+    """The conditions near `start`, for the central path at `mu`."""
+    program, zero = system.program, 0 * largest(start)
+    stiffness, slacks = measures.stiffness(program), measures.sizes.rows
+    aims = program.cones.map(
+        lambda _, *parts: Approach(*parts),
+        mu,
+        stiffness.rows,
+        program.cones.shared_maximum(slacks),
+    )
+    attempt = functools.partial(
+        _attempt, system, start, stiffness, aims, jnp.all(mu == 0)
+    )
+    search = _Search(guess=start, caution=zero + 1, guesses=zero, going=zero == 0)
+    shapes = jax.eval_shape(attempt, search)[0]
+    blank = jax.tree.map(lambda v: jnp.full(v.shape, zero, v.dtype), shapes)
+    return jax.lax.while_loop(
+        lambda state: state[1].going, lambda state: attempt(state[1]), (blank, search)
+    )[0]
+
+
+def _attempt(
+    system: NewtonSystem,
+    start: Point,
+    stiffness: Stiffness,
+    aims: tuple[Approach, ...],
+    at_limit: Bool[Array, ""],
+    search: _Search,
+) -> tuple[Linearised, _Search]:
+    """Factor for one guess, and test it. A failure is answered with more caution."""
+    program, cones, eps = system.program, system.program.cones, system.program.eps
+    k, slacks = stiffness.rows, cones.join(lambda _, aim: aim.size, aims)
+    retreat = (search.caution - 1) * eps * slacks * cones.interior_point(program.dtype)
+    guess = search.guess
+    contacts = cones.map(lambda c, *a: c._contact(*a), guess.s + retreat, guess.z, aims)
+    s, z, weight = (
+        cones.join(lambda _, contact, name=name: getattr(contact, name), contacts)
+        for name in ("s", "z", "weight")
+    )
+    metric = ProductMetric(cones, tuple(contact.metric for contact in contacts), weight)
+    least = jnp.where(at_limit, eps**_SHARPNESS * k, 0)
+    most = k / jnp.where(at_limit, eps**_SHARPNESS, eps)
+    factored = factor_within(
+        system, metric, (least, most), search.caution, start, stiffness
+    )
+
+    point = program.parked(Point(start.x, start.y, z, s))
+    r = program.residual(point)
+    # The pair of a symmetric cone is at the end of the path already.
+    onward = cones.join(lambda cone, z: -z * (not cone.exact_step), z)
+    d = factored.solve_repeatedly(Point(-r.dual, -r.equality, -r.cone, onward), 2)
+    ds, dz, sound = program.masked(d.s), program.masked(d.z), all_finite(d)
+    short = largest(ds / slacks, dz / (k * slacks)) < eps**0.25
+    # A long step has left its guess behind, and counts only up to the first crossing.
+    rate = crossing_rate(contacts[0], ds[: cones.orthant], dz[: cones.orthant], aims[0])
+    length = jnp.where(short, 1, jnp.minimum(_PAST / rate, 1))
+    nearer = cones.map(
+        lambda c, *a: c._nearer(*a), contacts, length * ds, length * dz, aims
+    )
+    s, z, moves = (cones.join(lambda _, own, i=i: own[i], nearer) for i in range(3))
+
+    guesses = search.guesses + sound
+    again = at_limit & jnp.any(moves) & (guesses < _MAX_GUESSES)
+    point = choose(at_limit & short, advance(point, 1.0, d), start)
+    return Linearised(point, contacts, factored), _Search(
+        guess=choose(sound, Point(start.x, start.y, z, s), guess),
+        caution=jnp.where(sound, 1, _CAUTION_STEP) * search.caution,
+        guesses=guesses,
+        going=jnp.where(sound, again, search.caution < _MAX_CAUTION),
+    )

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from . import matrices
+from .equilibrate import Scale
 from .matrices import transposed_product
 from .program import Point, Program
 
@@ -66,10 +67,61 @@ class Measures(NamedTuple):
         )
 
 
+class Ruler(NamedTuple):
+    """What it takes to measure the points of a scaled program."""
+
+    magnitudes: Program
+    """The program with the magnitude of each entry of its matrices."""
+    curvature: Float[Array, " n"]
+    units: Sizes
+    """One of the user's units, or of the scaled ones if that is less."""
+    x_unit: Float[Array, " n"]
+    own_units: Sizes
+    """`units`, lowered wherever an equation's own data show a smaller scale."""
+
+    @staticmethod
+    def of(program: Program, scale: Scale) -> "Ruler":
+        user = Sizes(scale.cost * scale.columns, scale.equalities, scale.rows)
+        units, x_unit = jax.tree.map(
+            lambda v: jnp.minimum(v, 1), (user, 1 / scale.columns)
+        )
+        magnitudes, own = _magnitudes(program), data_sizes(program)
+        curvature = jnp.zeros_like(x_unit)
+        if magnitudes.P is not None:
+            curvature = matrices.diagonal(magnitudes.P)
+        own = own._replace(columns=own.columns + curvature * x_unit)
+        if len(program.bounds) == 2:
+            # A bound of zero has no scale of its own, but shares that of the other bound.
+            lower, upper = own.rows[: program.bound_rows].reshape(2, -1)
+            both = jnp.tile(lower + upper, 2)
+            own = own._replace(rows=jnp.append(both, own.rows[program.bound_rows :]))
+        own = jax.tree.map(
+            lambda v, unit: jnp.where(v > _RANGE * unit, jnp.minimum(v, unit), unit),
+            own,
+            units,
+        )
+        return Ruler(magnitudes, curvature, units, x_unit, own)
+
+    def costs(self, program: Program, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The cost's part of each column's terms, for variables of size `x`."""
+        return jnp.abs(program.c) + self.curvature * x
+
+    def measure(self, program: Program, point: Point) -> Measures:
+        found = _sums(self.magnitudes, point).plus(data_sizes(program))
+        sizes, shared = found.plus(self.own_units), program.cones.shared_maximum
+        costs = self.costs(program, jnp.abs(point.x) + self.x_unit)
+        duals = _inverse(shared(self.magnitudes.rows(1 / sizes.columns)))
+        plain = self.magnitudes.rows(jnp.where(costs > 0, 1 / costs, 0))
+        return Measures(
+            terms=found,
+            sizes=sizes,
+            duals=jnp.maximum(duals, shared(jnp.abs(point.z))),
+            plain_duals=_inverse(plain),
+        )
+
+
 def terms(program: Program, point: Point) -> Sizes:
-    x, y, z = jnp.abs(point.x), jnp.abs(point.y), jnp.abs(point.z)
-    sums = _magnitudes(program).linear_part(Point(x, y, z, jnp.zeros_like(z)))
-    return Sizes(sums.dual, sums.equality, sums.cone).plus(data_sizes(program))
+    return _sums(_magnitudes(program), point).plus(data_sizes(program))
 
 
 def data_sizes(program: Program) -> Sizes:
@@ -84,41 +136,10 @@ def moderated(program: Program, terms: Sizes) -> Sizes:
     return Sizes(*(jnp.minimum(size, data + _MODERATE) for size, data in parts))
 
 
-def cost_sizes(program: Program, x: Float[Array, " n"]) -> Float[Array, " n"]:
-    """The cost's part of each column's terms, for variables of size `x`."""
-    if program.P is None:
-        return jnp.abs(program.c)
-    return jnp.abs(program.c) + jnp.abs(matrices.diagonal(program.P) * x)
-
-
-def own_units(program: Program, units: Sizes, x_unit: Float[Array, " n"]) -> Sizes:
-    """`units`, lowered wherever an equation's own data show a smaller scale."""
-    own = data_sizes(program)._replace(columns=cost_sizes(program, x_unit))
-    if len(program.bounds) == 2:
-        # A bound of zero has no scale of its own, but shares that of the other bound.
-        lower, upper = own.rows[: program.bound_rows].reshape(2, -1)
-        both = jnp.tile(lower + upper, 2)
-        own = own._replace(rows=jnp.append(both, own.rows[program.bound_rows :]))
-    return jax.tree.map(
-        lambda own, unit: jnp.where(own > _RANGE * unit, jnp.minimum(own, unit), unit),
-        own,
-        units,
-    )
-
-
-def measure(
-    program: Program, point: Point, own: Sizes, x_unit: Float[Array, " n"]
-) -> Measures:
-    found, shared = terms(program, point), program.cones.shared_maximum
-    sizes, costs = found.plus(own), cost_sizes(program, jnp.abs(point.x) + x_unit)
-    rows = _magnitudes(program).rows
-    duals = _inverse(shared(rows(1 / sizes.columns)))
-    return Measures(
-        terms=found,
-        sizes=sizes,
-        duals=jnp.maximum(duals, shared(jnp.abs(point.z))),
-        plain_duals=_inverse(rows(jnp.where(costs > 0, 1 / costs, 0))),
-    )
+def _sums(magnitudes: Program, point: Point) -> Sizes:
+    x, y, z = jnp.abs(point.x), jnp.abs(point.y), jnp.abs(point.z)
+    sums = magnitudes.linear_part(Point(x, y, z, jnp.zeros_like(z)))
+    return Sizes(sums.dual, sums.equality, sums.cone)
 
 
 def _inverse(sway: Array) -> Array:

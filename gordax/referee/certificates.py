@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..matrices import diagonal
 from ..program import Point, Program, Residual
 from ..sizes import Sizes
 from ..trees import reduce_together
@@ -30,7 +29,7 @@ class Certificates(NamedTuple):
 
 
 def certificates(
-    program: Program, point: Point, r: Residual, terms: Sizes
+    program: Program, point: Point, r: Residual, terms: Sizes, curvature: Array
 ) -> Certificates:
     """Weigh a point as either certificate.
 
@@ -60,7 +59,7 @@ def certificates(
         least = jnp.maximum(tolerances.CLEAR * eps * terms, tolerances.PROOF * doubt)
         return jnp.where(margin > least, defect, jnp.inf)
 
-    bend = _bend(program, x, r.Px, cx, size) / -cx
+    bend = _bend(program, curvature, x, r.Px, cx, size) / -cx
     rows = jnp.maximum(jnp.maximum(equality, cone), bend)
     return Certificates(
         farkas=ratio(pull, -by - hz, by_size + hz_size, x_doubt),
@@ -71,11 +70,13 @@ def certificates(
     )
 
 
-def _bend(program: Program, x: Array, Px: Array, cx: Scalar, size: Scalar) -> Scalar:
+def _bend(
+    program: Program, curvature: Array, x: Array, Px: Array, cx: Scalar, size: Scalar
+) -> Scalar:
     """The defect of `Px = 0`."""
     if program.P is None:
         return jnp.zeros_like(cx)
-    eps, curvature = program.eps, jnp.abs(diagonal(program.P))
+    eps = program.eps
     (xPx, energy), (top,) = reduce_together([x * Px, curvature * x**2], [jnp.abs(Px)])
     # A weight that is merely small has no ray: x must be flat by that weight's measure.
     own = jnp.sqrt(curvature) * jnp.sqrt(energy + curvature * size**2)

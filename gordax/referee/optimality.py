@@ -3,27 +3,20 @@
 import functools
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..equilibrate import Scale
 from ..program import Point, Program, Residual
-from ..sizes import (
-    Measures,
-    Sizes,
-    cost_sizes,
-    data_sizes,
-    measure,
-    moderated,
-    own_units,
-)
+from ..sizes import Measures, Ruler, Sizes, data_sizes, moderated
 from ..solution import Progress
 from ..trees import reduce_by_name
 from . import tolerances
 from .certificates import Certificates, certificates
 
 Scalar = Float[Array, ""]
+Parts = dict[str, list[Array]]
+"""Arrays to be reduced, each list to one number."""
 
 
 class Accuracy(eqx.Module):
@@ -75,89 +68,36 @@ class Referee(eqx.Module):
     `atol` holds in the scaled units too, so that tiny data cannot make it lax.
     """
 
+    ruler: Ruler
     scale: Scale
     rtol: Scalar
     atol: Scalar
 
-    def units(self) -> Sizes:
-        """What `atol` multiplies."""
-        scale = self.scale
-        user = Sizes(scale.cost * scale.columns, scale.equalities, scale.rows)
-        return jax.tree.map(lambda unit: jnp.minimum(unit, 1), user)
-
-    @property
-    def _x_unit(self) -> Float[Array, " n"]:
-        return jnp.minimum(1 / self.scale.columns, 1)
-
-    def measures(self, program: Program, point: Point) -> Measures:
-        own = own_units(program, self.units(), self._x_unit)
-        return measure(program, point, own, self._x_unit)
-
     def accuracy(self, program: Program, point: Point, r: Residual) -> Accuracy:
         """Measure each equation against its own terms, and each slack against its dual."""
-        eps, x, c = program.eps, point.x, program.c
+        eps, measures = program.eps, self.ruler.measure(program, point)
         rtol, atol = jnp.maximum(self.rtol, eps), jnp.maximum(self.atol, eps)
-        tolerance, measures = jnp.maximum(rtol, atol), self.measures(program, point)
-        terms, units, data = measures.terms, self.units(), data_sizes(program)
-        own = own_units(program, units, self._x_unit)
-
-        def errors(residuals: tuple[Array, ...], terms: Sizes, units: Sizes) -> Sizes:
-            parts = zip(residuals, terms, units, strict=True)
-            return Sizes(
-                *(abs(v) / (rtol * size + atol * unit) for v, size, unit in parts)
-            )
-
-        residuals = r.dual, r.equality, r.cone
-        violated = jnp.where(
-            program.flat_rows, jnp.maximum(r.cone - point.s, 0), r.cone
-        )
-        share = jnp.clip(tolerances.ROUNDING * eps / rtol, tolerances.STRICT, 1)
-        strict = data.plus(moderated(program, terms), share)
-        beyond, costs = (
-            r.beyond(*(eps * size for size in terms)),
-            cost_sizes(program, x),
-        )
         sums, tops = reduce_by_name(
-            dict(
-                cx=[c * x],
-                xPx=[x * r.Px],
-                gap=[point.s * point.z],
-                gap_terms=[jnp.abs(point.s * point.z)],
-                cost_terms=[jnp.abs(c * x)],
-                side_terms=[jnp.abs(program.b * point.y), jnp.abs(program.h * point.z)],
-                dual_drift=[x * beyond.dual],
-                primal_drift=[point.y * beyond.equality, point.z * beyond.cone],
-                work=[costs * jnp.abs(x)],
-                # Duals that cancel each other make any residual small beside their terms.
-                swamped=[jnp.minimum(eps * terms.columns, costs) * jnp.abs(x)],
-            ),
-            dict(
-                dual=errors(residuals, terms, units)[:1],
-                primal=errors(residuals, terms, units)[1:],
-                unbalanced=errors(residuals, terms, own),
-                infeasibility=errors((r.dual, r.equality, violated), strict, units)[1:],
-                inflation=[self._inflation(program, x, terms)],
-                **self._complementarity(program, point, measures),
-            ),
+            self._objective_parts(program, point, r, measures.terms),
+            self._equations(program, point, r, measures.terms, rtol, atol)
+            | self._complementarity(program, point, measures),
         )
-
         value, size = sums["xPx"] / 2 + sums["cx"], sums["xPx"] + sums["cost_terms"]
         objective, gap = value + program.offset, sums["gap"]
         doubt = gap + jnp.abs(sums["dual_drift"]) + jnp.abs(sums["primal_drift"])
         floor = atol * jnp.minimum(1, self.scale.cost)
         floor += tolerances.ROUNDING * eps * (size + sums["gap_terms"])
         net = jnp.minimum(jnp.abs(value), jnp.abs(objective))
-        mu, separation = (
-            gap / jnp.maximum(program.degree, 1),
-            tolerances.separation(tolerance),
-        )
+
+        tolerance, mu = jnp.maximum(rtol, atol), gap / jnp.maximum(program.degree, 1)
+        separation = tolerances.separation(tolerance)
         swamped = sums["swamped"] / (floor + separation * sums["work"])
-        dual = jnp.maximum(tops["dual"], swamped)
+        primal, dual = tops["primal"], jnp.maximum(tops["dual"], swamped)
         return Accuracy(
-            primal=tops["primal"],
+            primal=primal,
             dual=dual,
             error=_worst(
-                tops["primal"],
+                primal,
                 dual,
                 tops["product"] / separation,
                 doubt / (floor + rtol * size),
@@ -167,6 +107,7 @@ class Referee(eqx.Module):
             undecided=_worst(
                 tops["product"] / tolerance,
                 tops["smaller"] / separation,
+                tops["own_product"] / tolerance,
                 tops["inflation"] * mu / separation,
                 doubt / (floor + rtol * net),
             ),
@@ -175,33 +116,81 @@ class Referee(eqx.Module):
             objective=objective,
             gap=gap,
             rounding=eps * (size + sums["side_terms"]),
-            certificates=certificates(program, point, r, terms),
+            certificates=certificates(
+                program, point, r, measures.terms, self.ruler.curvature
+            ),
+        )
+
+    def _objective_parts(
+        self, program: Program, point: Point, r: Residual, terms: Sizes
+    ) -> Parts:
+        """The objective, the gap, and what the residuals could add to it."""
+        eps, x, c = program.eps, point.x, program.c
+        beyond = r.beyond(*(eps * size for size in terms))
+        costs = self.ruler.costs(program, jnp.abs(x))
+        return dict(
+            cx=[c * x],
+            xPx=[x * r.Px],
+            gap=[point.s * point.z],
+            gap_terms=[jnp.abs(point.s * point.z)],
+            cost_terms=[jnp.abs(c * x)],
+            side_terms=[jnp.abs(program.b * point.y), jnp.abs(program.h * point.z)],
+            dual_drift=[x * beyond.dual],
+            primal_drift=[point.y * beyond.equality, point.z * beyond.cone],
+            # Duals that cancel each other make any residual small beside their terms.
+            # So most of the cost must stand above their rounding.
+            work=[costs * jnp.abs(x)],
+            swamped=[jnp.minimum(eps * terms.columns, costs) * jnp.abs(x)],
+        )
+
+    def _equations(
+        self,
+        program: Program,
+        point: Point,
+        r: Residual,
+        terms: Sizes,
+        rtol: Scalar,
+        atol: Scalar,
+    ) -> Parts:
+        """Each residual over its tolerance, by the three standards of `Accuracy`."""
+
+        def errors(cone: Array, terms: Sizes, units: Sizes) -> list[Array]:
+            parts = zip((r.dual, r.equality, cone), terms, units, strict=True)
+            return [abs(v) / (rtol * size + atol * unit) for v, size, unit in parts]
+
+        dual, *primal = errors(r.cone, terms, self.ruler.units)
+        excess = jnp.where(program.flat_rows, jnp.maximum(r.cone - point.s, 0), r.cone)
+        share = jnp.clip(tolerances.ROUNDING * program.eps / rtol, tolerances.STRICT, 1)
+        strict = data_sizes(program).plus(moderated(program, terms), share)
+        return dict(
+            dual=[dual],
+            primal=primal,
+            unbalanced=errors(r.cone, terms, self.ruler.own_units),
+            infeasibility=errors(excess, strict, self.ruler.units)[1:],
         )
 
     def _complementarity(
         self, program: Program, point: Point, measures: Measures
-    ) -> dict[str, list[Array]]:
-        """For each row, the product of `s` and `z` over their sizes, and the smaller."""
-        cones, scale, duals = program.cones, self.scale, measures.duals
+    ) -> Parts:
+        """How far each slack and its dual, over their sizes, are from vanishing."""
+        cones, ruler, duals = program.cones, self.ruler, measures.duals
         mu = program.masked(cones.mean_gaps(point.s, point.z))
-        slack = cones.shared_maximum(measures.terms.rows + self.units().rows)
-        dual = jnp.maximum(duals, jnp.minimum(scale.cost / scale.rows, 1))
+        slack = cones.shared_maximum(measures.terms.rows + ruler.units.rows)
+        dual = jnp.maximum(duals, jnp.minimum(self.scale.cost / self.scale.rows, 1))
         own = cones.shared_maximum(measures.sizes.rows)
-        # On a curved cone, the two ratios would take eigenvalues. Their product does not.
-        curved = tolerances.separation(jnp.abs(mu / own / duals))
-        flat = jnp.minimum(point.s / own, point.z / duals)
-        smaller = program.masked(jnp.where(program.flat_rows, flat, curved))
-        return dict(product=[mu / slack / dual], smaller=[smaller])
-
-    def _inflation(self, program: Program, x: Array, terms: Sizes) -> Array:
-        """One over a variable's cost, where duals far beyond that cost meet.
-
-        They may be those of dependent rows, which fall only once `μ` is below that cost.
-        """
-        size = jnp.abs(x) + self._x_unit
-        costs = cost_sizes(program, size)
-        inflated = (costs > 0) & (terms.columns > tolerances.INFLATED * costs)
-        return jnp.where(inflated, 1 / (costs * size), 0)
+        smaller = jnp.minimum(point.s / own, point.z / duals)
+        # Duals far beyond a variable's cost may be those of dependent rows, which fall
+        # only once μ is below that cost.
+        x = jnp.abs(point.x) + ruler.x_unit
+        costs = ruler.costs(program, x)
+        inflated = (costs > 0) & (measures.terms.columns > tolerances.INFLATED * costs)
+        return dict(
+            product=[mu / slack / dual],
+            # On a curved cone, the smaller of the two would take eigenvalues.
+            own_product=[(mu / own / duals)[cones.orthant :]],
+            smaller=[jnp.where(program.flat_rows & program.live, smaller, 0)],
+            inflation=[jnp.where(inflated, 1 / (costs * x), 0)],
+        )
 
 
 def _worst(*errors: Scalar) -> Scalar:

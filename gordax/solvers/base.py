@@ -16,6 +16,7 @@ from ..pins import Pins
 from ..problem import Problem
 from ..program import Point, Program
 from ..referee import Referee
+from ..sizes import Ruler
 from ..solution import STATUS_NAMES, Progress
 
 Scalar = Float[Array, ""]
@@ -59,7 +60,9 @@ class Task(eqx.Module):
 
     @property
     def referee(self) -> Referee:
-        return Referee(self.scale, self.rtol, self.atol)
+        return Referee(
+            Ruler.of(self.program, self.scale), self.scale, self.rtol, self.atol
+        )
 
 
 class State(eqx.Module):

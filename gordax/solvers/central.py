@@ -9,7 +9,7 @@ from ..trees import advance
 from .base import Code, Conditions, Outcome, Scalar, Solver, Task
 from .linearisation import linearise
 
-_SOLVES = 4
+_SOLVES = 3
 """With one factor. Each gains at least a digit, even at a gap near rounding."""
 
 
@@ -38,7 +38,7 @@ def central_conditions(
         mu = program.cones.join(lambda c, s, z: c.local_gap(s, z), start.s, start.z)
     # A derivative is ruled by the weakest directions, which a single factor loses.
     system = newton_system(program, solver.linear_solver, careful=True)
-    measures = frozen.referee.measures(program, start)
+    measures = frozen.referee.ruler.measure(program, start)
     point, contacts, factored = linearise(system, start, measures, mu)
 
     def residual(moved: Task, unknowns: tuple[Point, None]) -> tuple[Point, None]:

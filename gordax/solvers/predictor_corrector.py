@@ -10,7 +10,7 @@ from jaxtyping import Array, Int
 
 from ..linear import NewtonSystem
 from ..program import Point
-from ..referee import Accuracy
+from ..referee import Accuracy, Referee
 from ..trees import choose, once
 from .base import Code, Conditions, Outcome, Scalar, Solver, State, Task, first_of
 from .central import central_conditions, final_mu
@@ -36,11 +36,6 @@ class _Goal(enum.IntEnum):
     """A ray was found. It proves unboundedness only if some point is feasible."""
 
 
-class _Fixed(NamedTuple):
-    system: NewtonSystem
-    cold: Start
-
-
 class _Best(NamedTuple):
     point: Point
     rank: Scalar
@@ -57,6 +52,14 @@ class _State(State):
     best: _Best
     proof: Point
     """The best Farkas certificate, or the ray."""
+
+
+class _Fixed(NamedTuple):
+    system: NewtonSystem
+    referee: Referee
+    cold: Start
+    afresh: _State
+    """The first state of a second run."""
 
 
 class PredictorCorrector(Solver):
@@ -80,23 +83,28 @@ class PredictorCorrector(Solver):
             )
 
     def prepare(self, task: Task) -> _Fixed:
-        return _Fixed(
-            self.system(task.program), cold_start(task.program, final_mu(task))
-        )
+        program, referee = task.program, task.referee
+        cold = cold_start(program, final_mu(task))
+        afresh = _begin(task, referee, cold)
+        return _Fixed(self.system(program), referee, cold, afresh)
 
     def init(self, task: Task, fixed: _Fixed) -> _State:
-        start = fixed.cold
-        wants_gap = task.gap is not None and task.program.degree > 0
-        goal = first_of((wants_gap, _Goal.GAP), otherwise=_Goal.TOLERANCE)
-        if task.guess is None:
-            return _begin(task, start, goal)
-        start = warm_start(task.program, task.guess, final_mu(task), start)
-        near = (start.mu <= APPROACH * final_mu(task)) & (start.mu < fixed.cold.mu)
-        state = _begin(task, start, goal)
-        mu = jnp.where(near, next_mu(task, start.mu), state.aim.mu)
-        return dataclasses.replace(
-            state, aim=state.aim._replace(centring=near & wants_gap, mu=mu)
+        wants_gap, final = (
+            task.gap is not None and task.program.degree > 0,
+            final_mu(task),
         )
+        state, start, near = fixed.afresh, fixed.cold, False
+        if task.guess is not None:
+            start = warm_start(task.program, task.guess, final, start)
+            near = (start.mu <= APPROACH * final) & (start.mu < fixed.cold.mu)
+            state = _begin(task, fixed.referee, start)
+        floor = jnp.where(wants_gap, jnp.minimum(final, start.mu / 2), 0)
+        aim = state.aim._replace(
+            centring=jnp.asarray(near & wants_gap),
+            mu=jnp.where(near, next_mu(task, start.mu), floor),
+        )
+        goal = first_of((wants_gap, _Goal.GAP), otherwise=_Goal.TOLERANCE)
+        return dataclasses.replace(state, aim=aim, goal=goal)
 
     def step(self, task: Task, fixed: _Fixed, state: _State) -> _State:
         program, aim, here = task.program, state.aim, state.here
@@ -138,17 +146,16 @@ class PredictorCorrector(Solver):
         return central_conditions(self, task, outcome)
 
 
-def _begin(task: Task, start: Start, goal: Array) -> _State:
+def _begin(task: Task, referee: Referee, start: Start) -> _State:
     program, point = task.program, start.point
     zero, count = jnp.zeros((), program.dtype), jnp.zeros((), jnp.int32)
-    at = task.referee.accuracy(program, point, start.residual)
-    floor = jnp.where(goal == _Goal.GAP, jnp.minimum(final_mu(task), start.mu / 2), 0)
+    at = referee.accuracy(program, point, start.residual)
     return _State(
         status=count + Code.RUNNING,
         progress=at.progress(zero + jnp.nan, zero + jnp.nan),
         here=Here(point, start.mu, start.residual, at.measures, zero + 1),
-        aim=Aim(jnp.array(False), floor, removed=zero + 1, tolerance=at.tolerance),
-        goal=goal,
+        aim=Aim(jnp.array(False), zero, removed=zero + 1, tolerance=at.tolerance),
+        goal=count + _Goal.TOLERANCE,
         polish_steps=count,
         landing=Landing.fresh(task),
         evidence=Evidence.fresh(program.dtype),
@@ -190,7 +197,7 @@ def _judge(task: Task, fixed: _Fixed, state: _State, move: Move) -> _State:
     program = task.program.replace(c=jnp.where(seeking, 0, task.program.c))
     point, centred = move.point, jnp.asarray(state.aim.centring)
     r = program.residual(point)
-    at = task.referee.accuracy(program, point, r)
+    at = fixed.referee.accuracy(program, point, r)
     mu = at.gap / jnp.maximum(program.degree, 1)
     kappa = jnp.where(centred, mu, move.kappa)
     solved = (at.shortfall <= 1) & ~on_gap & ~seeking
@@ -257,11 +264,12 @@ def _aligned(eps: float) -> float:
 def _restarted(task: Task, fixed: _Fixed, state: _State, has_ray: Array) -> _State:
     """The cold start of a search for a feasible point after a ray, or else a solution."""
     goal = first_of((has_ray, _Goal.FEASIBILITY), otherwise=_Goal.TOLERANCE)
-    again = _begin(task, fixed.cold, goal)
+    again = fixed.afresh
     dual = again.here.residual.dual - jnp.where(has_ray, task.program.c, 0)
     return dataclasses.replace(
         eqx.tree_at(lambda s: s.here.residual.dual, again, dual),
         progress=state.progress,
+        goal=goal,
         evidence=dataclasses.replace(again.evidence, feasible=state.evidence.feasible),
         best=state.best,
         proof=state.proof,

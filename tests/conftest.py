@@ -1,10 +1,16 @@
-"""Strict JAX settings, and a compiler set for short compilations rather than speed."""
+"""Strict JAX settings, and a compiler set for short compilations rather than speed.
+
+With `GORDAX_TEST_SINGLE=1`, JAX and XLA are left as users have them: float32, and every
+optimisation. `test_as_users.py` runs the tests marked `single` again in that way.
+"""
 
 import os
 from importlib.metadata import version
 
+SINGLE = os.environ.get("GORDAX_TEST_SINGLE") == "1"
+
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-if "XLA_FLAGS" not in os.environ:
+if "XLA_FLAGS" not in os.environ and not SINGLE:
     flags = ["--xla_backend_optimization_level=0"]
     if version("jaxlib").startswith("0.10."):
         flags.append("--xla_cpu_use_fusion_emitters=false")
@@ -14,7 +20,7 @@ import jax  # noqa: E402
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
-jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_enable_x64", not SINGLE)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

@@ -272,3 +272,28 @@ def backward_error(data, solution):
         outside.max(-1),
     ]
     return np.max(errors, axis=0)
+
+
+def assert_certificates(data, solution, status, tolerance):
+    """Each member's Farkas certificate or ray: its sign, its cone and its equations."""
+    for i in range(len(data["c"])):
+        d = {name: np.asarray(value[i], float) for name, value in data.items()}
+        x, y, z, low, up = (
+            np.asarray(getattr(solution, name)[i], float)
+            for name in ("x", "y", "z", "z_lb", "z_ub")
+        )
+        identity = np.eye(len(x))
+        rows = np.vstack([d["A"], d["G"], -identity, identity])
+        sides = np.r_[d["b"], d["h"], -d["lb"], d["ub"]]
+        live, equal = np.isfinite(sides), np.arange(len(sides)) < len(y)
+        if status == "infeasible":
+            duals = np.r_[y, z, low, up]
+            assert np.all(duals[~equal] >= 0) and not duals[~live].any()
+            assert abs(sides[live] @ duals[live] + 1) < 1e-2
+            defect, terms = np.abs(duals @ rows), np.abs(duals) @ np.abs(rows)
+        else:
+            assert abs(d["c"] @ x + 1) < 1e-2
+            assert x @ d["P"] @ x <= tolerance * (1 + np.abs(d["P"]).max() * (x @ x))
+            defect = np.where(equal, np.abs(rows @ x), rows @ x)[live]
+            terms = (np.abs(rows) @ np.abs(x))[live]
+        assert np.all(defect <= tolerance * (1 + terms))

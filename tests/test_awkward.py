@@ -142,12 +142,17 @@ def test_a_gap_needs_an_interior():
     def solve(data):
         return gx.solve(gx.Problem(**data), gap=1e-2, throw=False)
 
-    for name in ("a fixed variable", "opposed rows", "zero rows"):
+    for name in ("opposed rows", "zero rows"):
         data, x = SOLVABLE[name]
         solution = solve(padded(**data))
         assert solution.status == gx.Status.no_interior
         np.testing.assert_allclose(solution.x[: len(x)], x, atol=1e-6)
-    for name in ("a duplicate row", "infinite h", "a distant bound"):
+    for name in (
+        "a fixed variable",
+        "a duplicate row",
+        "infinite h",
+        "a distant bound",
+    ):
         solution = solve(padded(**SOLVABLE[name][0]))
         assert solution.status == gx.Status.optimal
         assert solution.gap == pytest.approx(1e-2, rel=1e-5)

@@ -13,6 +13,7 @@ def samples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
 
+@pytest.mark.single
 @pytest.mark.parametrize(
     "page", list(filter(samples, PAGES)), ids=lambda page: page.name
 )

@@ -1,0 +1,119 @@
+"""However a problem is written, its answer, its gradient and its status stay the same."""
+
+import functools
+
+import jax
+import numpy as np
+import planted
+import pytest
+from planted import WEIGHTS, assert_certificates, backward_error, disguised, stacked
+
+import gordax as gx
+
+pytestmark = pytest.mark.single
+
+DOUBLE = jax.config.jax_enable_x64
+TOLERANCE, POINT, SLOPE = (1e-8, 1e-4, 1e-6) if DOUBLE else (1e-4, 2e-2, 1e-2)
+MEMBERS, MU = 50, 1e-3
+
+
+def label(value):
+    changes = value if isinstance(value, tuple) else (value,)
+    return "+".join(change.__name__ for change in changes)
+
+
+@functools.partial(jax.jit, static_argnames="sparse")
+def solved(data, weights, gap, sparse=False):
+    solver = gx.PredictorCorrector(linear_solver=gx.SparseLDL() if sparse else None)
+
+    def loss(data, weights, gap):
+        solution = gx.solve(gx.Problem(**data), solver, gap=gap, throw=False)
+        return solution.x @ weights, solution
+
+    return jax.vmap(jax.grad(loss, has_aux=True))(data, weights, gap)
+
+
+def sweep(*changes, mu=0.0, gap=None, count=MEMBERS, sparse=False):
+    """Half LPs and half QPs: the members, their data, gradients and solutions."""
+    members = [
+        member
+        for quadratic in (False, True)
+        for member in disguised(0, count // 2, quadratic, *changes, mu=mu)
+    ]
+    data, costs = stacked(members), np.array([member.cost for member in members])
+    gap = mu * costs * planted.degree(data) if mu else gap and gap * costs
+    weights = np.stack([WEIGHTS @ member.basis for member in members])
+    return members, data, *jax.device_get(solved(data, weights, gap, sparse))
+
+
+def assert_right(members, data, gradient, solution, status="optimal"):
+    assert np.all(solution.status == getattr(gx.Status, status))
+    assert backward_error(data, solution).max() <= 1.01 * TOLERANCE
+    for i, member in enumerate(members):
+        np.testing.assert_allclose(member.point(solution.x[i]), member.core.x, 0, POINT)
+        found = member.gradient({name: value[i] for name, value in gradient.items()})
+        expected = member.core.gradient
+        assert np.linalg.norm(found - expected) <= SLOPE * np.linalg.norm(expected)
+
+
+DEPENDENT = [
+    planted.split_equality,
+    planted.rows_force_each_other,
+    planted.dependent_equalities,
+]
+SINGLY = [*planted.WITH_INTERIOR, *planted.WITHOUT_INTERIOR, planted.repeated_rows]
+JOINTLY = [
+    (a, b) for a in DEPENDENT for b in (planted.all_scaled, planted.large_penalty)
+]
+
+
+@pytest.mark.parametrize("changes", [(c,) for c in SINGLY] + JOINTLY, ids=label)
+def test_the_solution_and_its_own_gradient(changes):
+    assert_right(*sweep(*changes))
+
+
+@pytest.mark.parametrize("change", planted.WITH_INTERIOR, ids=label)
+def test_the_point_with_a_gap(change):
+    assert_right(*sweep(change, mu=MU))
+
+
+@pytest.mark.parametrize("change", [*DEPENDENT, planted.large_penalty], ids=label)
+def test_on_the_sparse_path(change):
+    assert_right(*sweep(change, count=8, sparse=True))
+
+
+@pytest.mark.parametrize(
+    "change", [planted.split_equality, planted.free_ray], ids=label
+)
+def test_a_gap_with_no_interior_gives_the_solution(change):
+    assert_right(*sweep(change, gap=1e-2), status="no_interior")
+
+
+@pytest.mark.parametrize(
+    "change", [*DEPENDENT, planted.free_direction, planted.free_ray], ids=label
+)
+def test_what_nothing_determines_stays_bounded(change):
+    solution = sweep(change)[-1]
+    assert max(np.abs(v).max() for v in (solution.x, solution.y, solution.z)) < 1e4
+
+
+FAULTS = {
+    (planted.crossed_rows,): "infeasible",
+    (planted.crossed_equalities,): "infeasible",
+    (planted.crossed_bounds,): "infeasible",
+    (planted.crossed_bounds, planted.large_variable): "infeasible",
+    (planted.crossed_rows, planted.split_equality): "infeasible",
+    (planted.crossed_rows, planted.free_ray): "infeasible",
+    (planted.crossed_rows, planted.descent_ray): "infeasible",
+    (planted.descent_ray,): "unbounded",
+    (planted.descent_ray, planted.split_equality): "unbounded",
+}
+
+
+@pytest.mark.parametrize("gap", [None, 1e-2])
+@pytest.mark.parametrize("changes", FAULTS, ids=label)
+def test_certificates_hold_and_have_no_gradient(changes, gap):
+    _, data, gradient, solution = sweep(*changes, gap=gap)
+    assert np.all(solution.status == getattr(gx.Status, FAULTS[changes]))
+    assert_certificates(data, solution, FAULTS[changes], 1e-6 if DOUBLE else 2e-3)
+    assert not any(value.any() for value in gradient.values())

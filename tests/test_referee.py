@@ -50,7 +50,7 @@ def test_a_restart_keeps_the_best_point():
     last = int(each(data, 1e-2, TOLERANCE).steps.max())
     gaps = [each(data, 1e-2, TOLERANCE, limit).gap for limit in range(last - 12, last)]
     first = each(data, 1e-2, TOLERANCE, 1).gap
-    assert np.all(np.stack(gaps) < 0.1 * first)
+    assert np.all(np.stack(gaps) < 0.1 * np.asarray(first))
 
 
 def test_a_small_variable_beside_a_large_one():
@@ -130,5 +130,5 @@ def test_a_gram_matrix_in_a_short_float(dtype):
     solution, exact = solve(F @ F.mT), F.astype(float) @ F.astype(float).mT
     assert np.all(solution.status == gx.Status.optimal)
     assert_allclose(solution.objective, solve(exact).objective, rtol=0.1)
-    indefinite = (exact - jnp.eye(20)).astype(dtype)
+    indefinite = (exact - jnp.eye(20)[None]).astype(dtype)
     assert np.all(solve(indefinite).status == gx.Status.invalid_input)

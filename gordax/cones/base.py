@@ -87,8 +87,11 @@ class Cone(ConvexSet):
         """Linearise at `s`, with the `μ` that fits the lengths of `z` and `∇F(s)`.
 
         Near the boundary that cancels the rounding of the distance to it, and most of
-        any misalignment.
+        any misalignment. A solution that is too near for that backs away first.
         """
+        slope, least = self.gradient(s), _least_room(s) * _length(s)
+        back = s - slope / _length(slope) * jnp.maximum(least - 1 / _length(slope), 0)
+        s = jnp.where((aim.mu == 0) & self.contains(back), back, s)
         slope = self.gradient(s)
         mu = _length(z) / _length(slope)
         return Contact(s, -mu * slope, self.metric(s), jnp.full_like(s, mu))
@@ -111,7 +114,7 @@ class Cone(ConvexSet):
         doubt = jnp.max(jnp.minimum(weights, 1 / weights))
         s, z = at.s + _STRIDE * ds, at.z + _STRIDE * dz
         room = 1 / (_length(self.gradient(s)) * _length(s))
-        moves = (doubt > eps**0.5) & (room > min(eps**0.62, 1e-5))
+        moves = (doubt > eps**0.5) & (room > _least_room(s))
         moves &= self.contains(s) & (dot(z, at.z) > 0)
         return jnp.where(moves, s, at.s), jnp.where(moves, z, at.z), moves
 
@@ -217,6 +220,12 @@ class SymmetricCone(Cone):
         turn = jnp.abs(ds - dz / aim.stiffness) / aim.size
         moves = jnp.any(turn > float(jnp.finfo(ds.dtype).eps) ** 0.5)
         return at.s + ds, at.z + dz, moves
+
+
+def _least_room(s: Vector) -> float:
+    """A share of `s` as its distance to the boundary. Slopes in a barrier's parameters
+    lose `eps` over it, which is then 1e-6 in float64 and 1e-2 in float32."""
+    return min(float(jnp.finfo(s.dtype).eps) ** 0.62, 1e-5)
 
 
 def _length(v: Vector) -> Scalar:

@@ -17,7 +17,6 @@ from ..trees import (
     advance,
     choose,
     largest,
-    reduce_together,
     times,
     while_loop,
     zeros_like,
@@ -74,10 +73,14 @@ class Factored(eqx.Module):
             left = Sizes(defect.x, defect.y, defect.z)
             if allowed is not None:
                 return defect, largest(jax.tree.map(jnp.divide, left, allowed))
-            sizes = [jnp.abs(v) for v in (*left, d.x, d.y, d.z, rhs.x, rhs.y)]
-            _, (x, y, z, *rest) = reduce_together([], sizes)
-            floor = rounding * sum(rest) + self.program.idle_dual
-            return defect, jnp.maximum(x, jnp.maximum(y, z)) / floor
+            primal, dual = largest(d.x, rhs.y, rhs.z), largest(d.y, d.z, rhs.x)
+            if self.program.P is not None:
+                dual += primal
+            tiny = self.program.idle_dual
+            return defect, jnp.maximum(
+                largest(left.equalities, left.rows) / (rounding * primal + tiny),
+                largest(left.columns) / (rounding * dual + tiny),
+            )
 
         def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
             d, defect, error, _, count = state

@@ -52,7 +52,8 @@ def pin(
         degree=program.degree - jnp.sum(gone).astype(program.dtype),
     )
     y, z = jnp.zeros_like(whole.b), jnp.zeros_like(whole.h)
-    r, sizes = (f(whole, Point(values, y, z, z)) for f in (Program.residual, terms))
+    point = Point(values, y, z, z)
+    r, sizes = whole.residual(point), terms(whole, point)
     kept = (~pinned).astype(program.dtype)
 
     def emptied(matrix: matrices.Matrix) -> matrices.Matrix:

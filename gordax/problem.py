@@ -50,7 +50,7 @@ class Problem(eqx.Module):
         cones: The blocks of `K`, which cover the rows of `G` in order. `None` means
             `Gx ≤ h`.
         lb: Lower bounds, or one for all variables. From −1e20 down, there is none.
-        ub: Upper bounds, likewise.
+        ub: Upper bounds, likewise. One that equals its lower bound is an equality.
         offset: The objective's constant.
         sense: −1 if the data are those of a negated maximisation, so that the
             solution's `objective` is the maximum.
@@ -70,6 +70,7 @@ class Problem(eqx.Module):
     sense: int = eqx.field(static=True)
     names: Names | None = eqx.field(static=True)
     _rounding: float = eqx.field(static=True, repr=False)
+    """How coarsely `P` was rounded, if it came in a float of 16 bits or fewer."""
 
     def __init__(
         self,

@@ -21,8 +21,8 @@ class Status(eqx.Enumeration):
     )
     no_interior = (
         "A gap was asked for, but the problem has no strictly feasible primal-dual "
-        "pair, so the solution to tolerance was returned. Write fixed variables and "
-        "opposed inequalities as equalities, bound the set of solutions, or drop `gap`."
+        "pair, so the solution to tolerance was returned. Write inequalities that force "
+        "each other tight as equalities, bound the set of solutions, or drop `gap`."
     )
     inaccurate = (
         "The solver stalled short of the accuracy asked for, and returned its best "
@@ -61,7 +61,7 @@ def status_name(status: Status) -> str:
 class Progress(eqx.Module):
     """The state of a run after a step. In a history, each field has a row a step.
 
-    The residuals are relative, and measured on the equilibrated problem.
+    Each residual is the largest of any row or column, relative to its own terms.
     """
 
     objective: Float[Array, "*steps"]

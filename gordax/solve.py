@@ -44,7 +44,8 @@ def solve(
         gap: Return a strictly feasible pair whose gap `sᵀz` is this. Without it, solve
             to tolerance.
         init: An earlier `Solution`, or a `Guess`, to start from.
-        rtol: The relative tolerance: 1e-8 in float64, and 1e-4 in float32.
+        rtol: The tolerance of each row and column, relative to its own terms: 1e-8
+            in float64, and 1e-4 in float32.
         atol: The absolute tolerance. Each of the two defaults to the other.
         max_steps: The step limit; each solver has its own default.
         throw: Whether any status but `optimal` raises. Outside `jit`, the error is a

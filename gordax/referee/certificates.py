@@ -17,11 +17,11 @@ class Certificates(NamedTuple):
     """Each defect is infinite unless its margin is beyond all rounding."""
 
     farkas: Scalar
-    """`‖Aᵀy + Gᵀz‖ / margin`. No feasible `x` is shorter than its reciprocal."""
+    """The worst entry of `Aᵀy + Gᵀz`, over the margin or its own terms if they are more."""
     farkas_margin: Scalar
     """`−(bᵀy + hᵀz)`."""
     ray: Scalar
-    """`‖(Px, Ax, Gx + s)‖ / margin`."""
+    """Likewise for `Px`, `Ax` and `Gx + s`."""
     ray_margin: Scalar
     """`−cᵀx`."""
     size: Scalar

@@ -64,9 +64,8 @@ class Here(NamedTuple):
         """The right-hand side that regularises `y` itself in place of its change, and so
         clears the duals of dependent equalities."""
         program = factored.program
-        most = (
-            _RELAXATION * tolerance * moderated(program, self.measures.terms).equalities
-        )
+        terms = moderated(program, self.measures.terms).equalities
+        most = _RELAXATION * tolerance * terms
         return jnp.clip(factored.give() * self.point.y, -most, most)
 
     def factor(

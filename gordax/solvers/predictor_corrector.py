@@ -23,6 +23,7 @@ from .warm import warm_start
 
 _MAX_POLISH_STEPS = 4
 _SHORT = 0.1
+"""After a step below this length, the next one on curved cones aims low."""
 _COSTLY = 64
 """From this many variables, a factorisation costs more than one more corrector."""
 _TOO_FINE = 1e-2

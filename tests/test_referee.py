@@ -11,7 +11,7 @@ import gordax as gx
 
 pytestmark = pytest.mark.single
 
-EPS = float(jnp.finfo(float).eps)
+EPS = float(jnp.finfo(jnp.result_type(float)).eps)
 TOLERANCE = 1e-8 if jax.config.jax_enable_x64 else 1e-4
 
 
@@ -33,7 +33,7 @@ def rounded(*changes):
 @pytest.mark.parametrize("gap", [None, 1e-2])
 def test_optimal_is_never_above_the_tolerance(gap):
     data, counts = rounded(planted.scaled_rows), []
-    for tolerance in (TOLERANCE, 30 * EPS, 3 * EPS, EPS):
+    for tolerance in (TOLERANCE, 30 * EPS, 3 * EPS, EPS / 1e4):
         solution = each(data, gap, tolerance)
         optimal = np.asarray(solution.status == gx.Status.optimal)
         # The referee's own sums round too.
@@ -41,7 +41,7 @@ def test_optimal_is_never_above_the_tolerance(gap):
             planted.backward_error(data, solution)[optimal] <= tolerance + EPS
         )
         counts.append(optimal.sum())
-    assert counts[0] == len(optimal)
+    assert counts[0] == len(optimal) and counts[-1] == 0
 
 
 def test_a_restart_keeps_the_best_point():

@@ -76,9 +76,8 @@ class SparseSystem(NewtonSystem):
         unit = (program.eps - float(jnp.finfo(jnp.float64).eps)) * caution
         stiffness = unit_stiffness(program) if stiffness is None else stiffness
         shift = SINGULAR * unit * stiffness.columns(program)
-        give = (
-            max(DEPENDENT * program.eps, _LEAST_GIVE) * caution / stiffness.equalities
-        )
+        share = max(DEPENDENT * program.eps, _LEAST_GIVE)
+        give = share * jnp.asarray(caution) / stiffness.equalities
         diagonal = jnp.append(bound_weights(program, metric) + shift, -give)
         parts = [
             self.constant,

@@ -92,7 +92,10 @@ class Referee(eqx.Module):
         tolerance, mu = jnp.maximum(rtol, atol), gap / jnp.maximum(program.degree, 1)
         separation = tolerances.separation(tolerance)
         swamped = sums["swamped"] / (floor + separation * sums["work"])
-        primal, dual = tops["primal"], jnp.maximum(tops["dual"], swamped)
+        # One tolerance below eps leaves the other to bind. Two cannot be met by rounding.
+        asked = jnp.maximum(jnp.maximum(self.rtol, self.atol), eps**2)
+        primal = tops["primal"] * (tolerance / asked)
+        dual = jnp.maximum(tops["dual"] * (tolerance / asked), swamped)
         return Accuracy(
             primal=primal,
             dual=dual,
@@ -112,7 +115,7 @@ class Referee(eqx.Module):
                 doubt / (floor + rtol * net),
             ),
             measures=measures,
-            tolerance=tolerance,
+            tolerance=asked,
             objective=objective,
             gap=gap,
             rounding=eps * (size + sums["side_terms"]),

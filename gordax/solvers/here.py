@@ -74,7 +74,6 @@ class Here(NamedTuple):
         program, measures, eps = system.program, self.measures, system.program.eps
         # At the start there are no terms yet, and μ stands in for them.
         sizes = jax.tree.map(lambda v: v + jnp.minimum(mu, 1), measures.sizes)
-        sizes = moderated(program, sizes)._replace(rows=sizes.rows)
         stiffness = measures._replace(sizes=sizes).stiffness(program)
         # A bound rounds nothing away, so its cap only keeps dependent duals in check.
         bound = jnp.arange(program.h.size) < program.bound_rows

@@ -42,22 +42,26 @@ class Here(NamedTuple):
 
         The slacks of rows that force each other tight add up to their residuals, and
         their duals are `μ` over those. So some residual stays, until `μ` has fallen far
-        enough. The same holds for the slack of a ray that costs nothing. Rounding stays
-        too: in a large row, it would look like infeasibility.
+        enough. Rounding stays too: in a large row, it would look like infeasibility.
         """
-        r, measures = self.residual, self.measures
+        r, measures, point = self.residual, self.measures, self.point
         most, rows = _RELAXATION * tolerance, moderated(program, measures.sizes).rows
-        slack = jnp.minimum(most * rows, mu / (_REACH * measures.plain_duals))
-        dual = jnp.minimum(
-            most * jnp.minimum(measures.duals, 1),
-            mu / (_REACH * (data_sizes(program).rows + 1)),
-        )
         relaxed = program.flat_rows & program.live & travels
+        slack = jnp.minimum(most * rows, mu / (_REACH * measures.plain_duals))
         # Beyond about the pair's own size, it would count for more than the gap does.
-        slack = jnp.where(relaxed, jnp.minimum(slack, 2 * self.point.s), 0)
-        dual = jnp.where(relaxed, jnp.minimum(dual, self.fall * self.point.z), 0)
-        r = Residual(r.dual - program.rows_t(dual), r.equality, r.cone - slack, r.Px)
+        cone = r.cone - jnp.where(relaxed, jnp.minimum(slack, 2 * point.s), 0)
+        dual = r.dual
+        if program.P is not None:
+            # Curvature lets residuals fall faster than μ. The dual of a ray that costs
+            # nothing is all residual, and its slack would grow by the difference.
+            kept = jnp.minimum(
+                most * jnp.minimum(measures.duals, 1),
+                mu / (_REACH * (data_sizes(program).rows + 1)),
+            )
+            kept = jnp.where(relaxed, jnp.minimum(kept, self.fall * point.z), 0)
+            dual -= program.rows_t(kept)
         noise = jnp.where(travels, program.eps, 0)
+        r = Residual(dual, r.equality, cone, r.Px)
         return r.beyond(*(noise * size for size in measures.terms))
 
     def pull_to_zero(self, factored: Factored, tolerance: Scalar) -> Float[Array, " p"]:

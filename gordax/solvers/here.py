@@ -78,6 +78,10 @@ class Here(NamedTuple):
         program, measures, eps = system.program, self.measures, system.program.eps
         # At the start there are no terms yet, and μ stands in for them.
         sizes = jax.tree.map(lambda v: v + jnp.minimum(mu, 1), measures.sizes)
+        # Duals grow with μ toward a certificate. If they grow without it, they are those
+        # of dependent rows, and must not weaken the shift that holds them.
+        columns = jnp.where(mu < 1, moderated(program, sizes).columns, sizes.columns)
+        sizes = sizes._replace(columns=columns)
         stiffness = measures._replace(sizes=sizes).stiffness(program)
         # A bound rounds nothing away, so its cap only keeps dependent duals in check.
         bound = jnp.arange(program.h.size) < program.bound_rows

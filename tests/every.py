@@ -29,3 +29,8 @@ def every_cone():
         gx.InfinityNorm(3),
         gx.Dual(gx.InfinityNorm(3)),
     ]
+
+
+def complex_forms():
+    """Those of the cones that also have a real form."""
+    return [gx.QuantumEntropy(2, True), gx.QuantumRelativeEntropy(2, True)]

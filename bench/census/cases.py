@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 import gordax as gx
-from tests.every import every_cone
+from tests.every import complex_forms, every_cone
 
 from ..applications.structured import STRUCTURED
 
@@ -93,11 +93,13 @@ def counted() -> list[Case]:
     ]
 
 
-def coverage() -> Iterator[Case]:
-    """A solve with its gradient for each cone, and then for each solver."""
+def coverage(together: int = 1) -> Iterator[Case]:
+    """A solve with its gradient for the cones, so many `together`, and for each solver."""
     options: Any = dict(gap=1e-2, gradient=True)
-    for cone in every_cone():
-        yield Case(type(cone).__name__, [cone], **options, sizes=(3, 1, 8))
+    every = every_cone() + complex_forms()
+    for start in range(0, len(every), together):
+        cones = every[start : start + together]
+        yield Case(", ".join(map(_name, cones)), cones, **options, sizes=(3, 1, 8))
     sparse = gx.PredictorCorrector(linear_solver=gx.SupernodalLDL())
     cones = [gx.Nonnegative(2), gx.SecondOrder(3), gx.Exponential(), gx.PSD(2)]
     yield Case("SupernodalLDL", cones, **options, solver=sparse, sizes=(3, 1, 8))
@@ -113,3 +115,8 @@ def coverage() -> Iterator[Case]:
             solver=kind(),
             sizes=(5, 2, 8),
         )
+
+
+def _name(cone: gx.Cone) -> str:
+    is_variant = vars(cone).get("complex", False)
+    return type(cone).__name__ + " (complex)" * is_variant

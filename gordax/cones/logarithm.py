@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .convex import Scalar
+from .hermitian import eigh
 from .triangle import Block, adjoint
 
 Spectrum = Float[Array, " order"]
@@ -41,7 +42,7 @@ def diagonalised(matrix: Block) -> tuple[Block, Block]:
     The first is diagonal, but its derivatives are not.
     """
     fixed = jax.lax.stop_gradient(matrix)
-    spectrum, basis = jnp.linalg.eigh(fixed, symmetrize_input=False)
+    spectrum, basis = eigh(fixed)
     return _rotated(jnp.diag(spectrum).astype(matrix.dtype), basis, matrix), basis
 
 

@@ -10,10 +10,9 @@ from .base import Scalar
 from .convex import checked_size
 from .epigraph import Epigraph, EpigraphMetric
 from .factored import ArrowMetric
-from .hermitian import log_det
 from .metric import Metric, Vector
 from .psd import CongruenceMetric
-from .triangle import packed_identity, smat
+from .triangle import log_det, packed_identity, smat
 
 
 class LogDeterminant(Epigraph):

@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .convex import Scalar
-from .hermitian import eigh
 from .triangle import Block, adjoint
 
 Spectrum = Float[Array, " order"]
@@ -42,7 +41,7 @@ def diagonalised(matrix: Block) -> tuple[Block, Block]:
     The first is diagonal, but its derivatives are not.
     """
     fixed = jax.lax.stop_gradient(matrix)
-    spectrum, basis = eigh(fixed)
+    spectrum, basis = jnp.linalg.eigh(fixed, symmetrize_input=False)
     return _rotated(jnp.diag(spectrum).astype(matrix.dtype), basis, matrix), basis
 
 

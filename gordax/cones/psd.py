@@ -6,16 +6,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 
 from .base import Scalar, Scaling
 from .contact import Approach
 from .convex import checked_size
-from .hermitian import cholesky, eigh, log_det, solve_lower
 from .metric import DenseMetric, Metric, Square, Vector
 from .nonnegative import soft_parts
 from .spectrum import least_eigenvalue
 from .symmetric import SymmetricCone
-from .triangle import Block, adjoint, entries, pack, packed_identity, unpack
+from .triangle import Block, adjoint, entries, log_det, pack, packed_identity, unpack
 
 _TABULATED_ORDER = 12
 """Up to here a root's own matrix takes about as much arithmetic, in far fewer kernels."""
@@ -30,9 +30,9 @@ class CongruenceMetric(Metric):
     @staticmethod
     def at(matrix: Block) -> "CongruenceMetric":
         """The Hessian of `−ln det` at a matrix."""
-        lower = cholesky(matrix)
+        lower = jnp.linalg.cholesky(matrix)
         identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-        return CongruenceMetric(solve_lower(lower, identity), lower)
+        return CongruenceMetric(solve_triangular(lower, identity, lower=True), lower)
 
     def root(self, v: Vector) -> Vector:
         return pack(_applied(self.factor, v))
@@ -98,7 +98,7 @@ class _Semidefinite(SymmetricCone):
         self.order = checked_size(order, f"{type(self).__name__}'s order", 1)
 
     def _lower(self, s: Vector) -> Block:
-        return cholesky(unpack(s, self.complex))
+        return jnp.linalg.cholesky(unpack(s, self.complex))
 
     def barrier(self, s: Vector) -> Scalar:
         return -log_det(unpack(s, self.complex))
@@ -124,10 +124,10 @@ class _Semidefinite(SymmetricCone):
         # With S = LLᴴ and LᴴZL = V Λ² Vᴴ, both S and Z are scaled to Λ.
         lower = self._lower(s)
         half = adjoint(lower) @ self._lower(z)
-        squares, basis = eigh(half @ adjoint(half))
+        squares, basis = jnp.linalg.eigh(half @ adjoint(half), symmetrize_input=False)
         spectrum = jnp.sqrt(squares)
         root = jnp.sqrt(spectrum)[None, :]
-        dual_basis = solve_lower(lower, basis, "C")
+        dual_basis = solve_triangular(lower, basis, lower=True, trans="C")
         metric = _congruence(adjoint(dual_basis * root), lower @ basis / root)
         return Scaling(metric, pack(dual_basis @ adjoint(dual_basis)), spectrum)
 
@@ -148,13 +148,13 @@ class _Semidefinite(SymmetricCone):
         return jnp.where(trace > 0, jnp.sqrt(jnp.sum(jnp.abs(across) ** 2)), jnp.inf)
 
     def smoothed(self, s: Vector, z: Vector, mu: Scalar) -> tuple[Vector, Vector]:
-        spectrum, basis = eigh(unpack(s - z, self.complex))
+        spectrum, basis = jnp.linalg.eigh(unpack(s - z, self.complex))
         parts = soft_parts(spectrum, mu)
         s, z = (pack(basis * part[None] @ adjoint(basis)) for part in parts)
         return s, z
 
     def _central(self, v: Vector, aim: Approach) -> tuple[Vector, Vector, Scaling]:
-        spectrum, basis = eigh(unpack(v, self.complex))
+        spectrum, basis = jnp.linalg.eigh(unpack(v, self.complex))
         k, product = aim.stiffness, aim.product(spectrum, 1)
         (s, z), root = soft_parts(spectrum, product), jnp.sqrt(k[0] * product)
         factor = jnp.sqrt(root / s)[None]

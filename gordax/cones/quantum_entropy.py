@@ -9,7 +9,6 @@ from .base import Scalar
 from .convex import checked_size
 from .epigraph import Epigraph, EpigraphMetric
 from .factored import ArrowMetric, prepend
-from .hermitian import eigh
 from .logarithm import diagonalised, first_differences, trace_entropy, trace_log
 from .metric import Metric, Vector
 from .psd import CongruenceMetric
@@ -47,7 +46,7 @@ class QuantumEntropy(Epigraph):
         return self.order + 2.0
 
     def metric(self, s: Vector) -> Metric:
-        u, (x, basis) = s[1], eigh(unpack(s[2:], self.complex))
+        u, (x, basis) = s[1], jnp.linalg.eigh(unpack(s[2:], self.complex))
         slope = pack(basis * (jnp.log(x / u) + 1)[None, :] @ adjoint(basis))
         normal, room = self._normal(s, prepend(-jnp.sum(x) / u, slope))
         (i, j), share = entries(self.order, self.complex), x / (room + x)

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
@@ -13,7 +12,6 @@ from .base import Scalar
 from .convex import checked_size, columns
 from .epigraph import Epigraph, EpigraphMetric
 from .factored import prepend
-from .hermitian import eigh
 from .logarithm import (
     diagonalised,
     first_differences,
@@ -117,7 +115,7 @@ class QuantumRelativeEntropy(Epigraph):
 
     def _expansion(self, s: Vector) -> _Expansion:
         matrices = unpack(s[1:].reshape(2, -1), self.complex)
-        (x, y), (U, V) = jax.vmap(eigh)(matrices)
+        (x, y), (U, V) = jnp.linalg.eigh(matrices, symmetrize_input=False)
         X = adjoint(V) @ matrices[0] @ V
         x_slope = U * (jnp.log(x) + 1)[None, :] @ adjoint(U)
         x_slope -= V * jnp.log(y)[None, :] @ adjoint(V)

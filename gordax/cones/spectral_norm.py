@@ -8,9 +8,9 @@ from jaxtyping import Array, Float
 from .base import Cone, Scalar
 from .convex import checked_size
 from .factored import ArrowMetric, ImplicitMetric, prepend
-from .hermitian import log_det
 from .infinity_norm import InfinityNorm
 from .metric import Metric, Vector
+from .triangle import log_det
 
 Wide = Float[Array, "short long"]
 

@@ -7,7 +7,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..fusion import in_turn_or_together
-from .hermitian import eigh
 from .triangle import Block, adjoint
 
 _SMALL_ORDER = 16
@@ -17,12 +16,14 @@ _SECTIONS = 8
 
 def least_eigenvalue(matrix: Block) -> Float[Array, ""]:
     """That of the Hermitian part. Its derivative is not the eigenvalue's."""
-    matrix = (matrix + adjoint(matrix)) / 2
-    return in_turn_or_together(lambda: _by_sections(matrix), lambda: eigh(matrix)[0][0])
+    return in_turn_or_together(
+        lambda: _by_sections(matrix), lambda: jnp.linalg.eigvalsh(matrix)[0]
+    )
 
 
 def _by_sections(matrix: Block) -> Float[Array, ""]:
     """Narrow down the largest shift that leaves a tridiagonal form positive definite."""
+    matrix = (matrix + adjoint(matrix)) / 2
     radius = len(matrix) * jnp.max(jnp.abs(matrix))
     diagonal, squares = _tridiagonal(matrix / jnp.where(radius > 0, radius, 1))
     places = jnp.arange(_SECTIONS, dtype=radius.dtype)

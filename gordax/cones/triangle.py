@@ -102,3 +102,8 @@ def packed_identity(order: int, complex: bool) -> np.ndarray:
 
 def adjoint(matrix: Block) -> Block:
     return jnp.conj(matrix).T
+
+
+def log_det(matrix: Block) -> Float[Array, ""]:
+    """The logarithm of the determinant; NaN unless the matrix is positive definite."""
+    return 2 * jnp.sum(jnp.log(jnp.real(jnp.diagonal(jnp.linalg.cholesky(matrix)))))

@@ -18,6 +18,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array
 
 from .kernels import on_cpu, without_kernels
+from .tpu import for_tpu
 
 Flat = Callable[..., Sequence[Array]]
 
@@ -219,6 +220,10 @@ def _on_cpu(*operands: Array, routine: _Routine) -> Sequence[Array]:
     return on_cpu(jax.make_jaxpr(routine.in_turn)(*operands), *operands)
 
 
+def _on_tpu(*operands: Array, routine: _Routine) -> Sequence[Array]:
+    return jaxpr_as_fun(for_tpu(jax.make_jaxpr(routine.whole)(*operands)))(*operands)
+
+
 def _lower_for_cpu(context: Any, *operands: Any, routine: _Routine) -> Any:
     """A loop would undo a sharding that is left to the compiler."""
     axes = context.module_context.axis_context
@@ -258,4 +263,5 @@ ad.primitive_jvps[_fused_p] = _jvp
 ad.primitive_transposes[_fused_p] = _transpose
 partial_eval.dce_rules[_fused_p] = _prune
 mlir.register_lowering(_fused_p, mlir.lower_fun(_plain))
+mlir.register_lowering(_fused_p, mlir.lower_fun(_on_tpu), platform="tpu")
 mlir.register_lowering(_fused_p, _lower_for_cpu, platform="cpu")

@@ -7,10 +7,9 @@ from jaxtyping import Array, Float
 
 from ..cones.convex import ConvexSet, Scalar, checked_size
 from ..cones.factored import ImplicitMetric
-from ..cones.hermitian import log_det
 from ..cones.metric import Metric, Vector, dot
 from ..cones.psd import CongruenceMetric
-from ..cones.triangle import packed_identity, smat, svec
+from ..cones.triangle import log_det, packed_identity, smat, svec
 
 Rectangle = Float[Array, "rows columns"]
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..cones.convex import ConvexSet, Scalar, checked_size
 from ..cones.factored import ImplicitMetric
-from ..cones.hermitian import eigh
 from ..cones.logarithm import diagonalised, trace_entropy, trace_log
 from ..cones.metric import Metric, Vector, dot
 from ..cones.quantum_entropy import entropy_curvature, rotation
@@ -53,14 +52,14 @@ class QuantumEntropyEpigraph(ConvexSet):
         return self.order + 1.0
 
     def metric(self, s: Vector) -> Metric:
-        x, basis = eigh(unpack(s[:-1], self.complex))
+        x, basis = jnp.linalg.eigh(unpack(s[:-1], self.complex))
         (i, j), room = entries(self.order, self.complex), s[-1] - dot(x, jnp.log(x))
         weights = jnp.sqrt(entropy_curvature(x, room))[i, j]
         slope = jnp.where(i == j, jnp.log(x)[i] + 1, 0)
         return _EntropyMetric(rotation(basis), weights, slope, room)
 
     def invert_gradient(self, y: Vector) -> Vector:
-        spectrum, basis = eigh(unpack(y[:-1], self.complex))
+        spectrum, basis = jnp.linalg.eigh(unpack(y[:-1], self.complex))
         x = invert_entropy(spectrum, -y[-1])
         X = pack(basis * x[None, :] @ adjoint(basis))
         return jnp.append(X, dot(x, jnp.log(x)) - 1 / y[-1])

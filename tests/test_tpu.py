@@ -1,0 +1,48 @@
+"""The products that are written out for a TPU, run on the CPU."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend.core import jaxpr_as_fun
+
+import gordax as gx
+from gordax.fusion.tpu import for_tpu
+
+
+def as_on_a_tpu(function, *given):
+    program = jax.make_jaxpr(function)(*given)
+    rewritten = for_tpu(program)
+    assert str(rewritten) != str(program)
+    return jax.jit(jaxpr_as_fun(rewritten))(*given)
+
+
+@pytest.mark.parametrize("form", ["ij,j", "j,ij", "bij,bkj->bik", "ijb,jib->b", "i,j"])
+def test_products(rng, form):
+    sizes = dict(i=2, j=3, k=4, b=5)
+    axes = form.partition("->")[0].split(",")
+    given = [rng.normal(size=[sizes[k] for k in own]) for own in axes]
+    (found,) = as_on_a_tpu(functools.partial(jnp.einsum, form), *given)
+    np.testing.assert_allclose(found, np.einsum(form, *given))
+
+
+def projection(target, G):
+    problem = gx.Problem(-target, P=jnp.eye(3), G=G, h=jnp.ones(len(G)))
+    return gx.solve(problem, throw=False).x[0]
+
+
+def test_a_projection_and_its_gradient(monkeypatch):
+    monkeypatch.setenv("GORDAX_FUSE", "0")
+    jax.clear_caches()
+    both = jax.value_and_grad(projection)
+    value, slope = as_on_a_tpu(both, jnp.array([3.0, 0, 1]), jnp.ones((1, 3)))
+    np.testing.assert_allclose([value, *slope], [2, 2 / 3, -1 / 3, -1 / 3], atol=1e-7)
+
+
+def test_only_large_products_reach_the_compiler():
+    traced = jax.jit(jax.grad(projection)).trace(jnp.ones(3), jnp.ones((40, 3)))
+    text = traced.lower(lowering_platforms=("tpu",)).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products and all("40x" in line and "3x3xf64" in line for line in products)

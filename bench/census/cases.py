@@ -41,6 +41,8 @@ class Case(NamedTuple):
             k: jax.ShapeDtypeStruct((members,) * (axis == 0) + own[k], dtype)
             for k, axis in axes.items()
         }
+        if self.gradient and self.shared:
+            return jax.grad(lambda v: jax.vmap(self._loss, (axes,))(v).sum()), shapes
         member = jax.grad(self._loss) if self.gradient else self._solve
         return jax.vmap(member, (axes,)), shapes
 
@@ -84,6 +86,7 @@ def counted() -> list[Case]:
         Case("LP, gap and gradient", flat, 1.25, **smooth),
         Case("QP, gradient", flat, 1.25, quadratic, gradient=True),
         Case("QP, shared matrices", flat, None, quadratic, shared="P A G"),
+        Case("The same, gradient", flat, None, quadratic, "P A G", gradient=True),
         Case("QP, with bounds too", flat, None, f"{quadratic} lb ub"),
         Case("Second-order", [gx.SecondOrder(6)] * 10, 2),
         Case("Exponential", [gx.Exponential()] * 20, 2),

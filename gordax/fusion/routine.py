@@ -5,7 +5,9 @@ within the cache. Everywhere else the function is batched and compiled as it sta
 """
 
 import dataclasses
+import operator
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -54,9 +56,20 @@ def as_primitive(function: Callable[..., Any], fixed: Any, linear: Any) -> Any:
         results = member(*captured, *leaves)
     else:
         count = len(jax.tree.leaves(arrays[1]))
-        routine = _Routine(member, member, (), count, tuple(program.out_avals))
+        variables = _split(program.jaxpr.constvars, traced)[0] + program.jaxpr.invars
+        sources = _sources(program.jaxpr, variables)
+        routine = _Routine(member, member, (), count, tuple(program.out_avals), sources)
         results = _fused_p.bind(*captured, *leaves, routine=routine)
     return eqx.combine(jax.tree.structure(shapes).unflatten(results), others[0])
+
+
+def _sources(program: Any, operands: Sequence[Any]) -> list[int]:
+    """For each result, a bit for each operand that it may depend on."""
+    bits = {id(variable): 1 << k for k, variable in enumerate(operands)}
+    for equation in program.eqns:
+        read = (bits.get(id(variable), 0) for variable in equation.invars)
+        bits |= dict.fromkeys(map(id, equation.outvars), reduce(operator.or_, read, 0))
+    return [bits.get(id(variable), 0) for variable in program.outvars]
 
 
 class _Loop(NamedTuple):
@@ -77,6 +90,7 @@ class _Routine:
     linear: int
     """It is linear in this many of its last operands."""
     results: tuple[Any, ...]
+    sources: list[int] | None = None
 
     def __repr__(self) -> str:
         return f"loops{[loop.size for loop in self.loops]}"
@@ -121,8 +135,14 @@ def _batch(operands: Any, axes: Any, *, routine: _Routine) -> Any:
     if not any(mapped[: len(mapped) - routine.linear]):
         # The columns of a Jacobian share one factorisation.
         member, loops = whole, ()
-    routine = _Routine(member, whole, loops, routine.linear, results)
-    return _fused_p.bind(*operands, routine=routine), [0] * count
+    routine = _Routine(member, whole, loops, routine.linear, results, routine.sources)
+    stacked = _fused_p.bind(*operands, routine=routine)
+    if routine.sources is None or size == 0:
+        return stacked, [0] * count
+    # What comes of shared operands alone, as the scaling of a matrix does, stays shared.
+    own = sum(1 << k for k, flag in enumerate(mapped) if flag)
+    axes = [0 if bits & own else None for bits in routine.sources]
+    return [v[0] if k is None else v for v, k in zip(stacked, axes, strict=True)], axes
 
 
 def _transpose(cotangents: Any, *operands: Any, routine: _Routine) -> list[Any]:
@@ -206,7 +226,8 @@ def _prune(used: list[bool], *rest: Any) -> Any:
         loops = (v._replace(results=_split(v.results, used)[0]) for v in routine.loops)
         functions = pruned(routine.member), pruned(routine.whole)
         results = tuple(_split(routine.results, used)[0])
-        routine = _Routine(*functions, tuple(loops), routine.linear, results)
+        sources = routine.sources and _split(routine.sources, used)[0]
+        routine = _Routine(*functions, tuple(loops), routine.linear, results, sources)
         outvars = _split(equation.outvars, used)[0]
         equation = equation.replace(outvars=outvars, params=dict(routine=routine))
     return [True] * len(equation.invars), equation

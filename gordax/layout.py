@@ -9,6 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Shaped
 
+from .fusion import concatenated
+
 Equations = Float[Array, " equations"]
 """An entry for each column, each equality and each cone row, in that order."""
 
@@ -53,7 +55,7 @@ class Layout(NamedTuple):
 def joined(columns: Array, equalities: Array, rows: Array) -> Equations:
     # XLA miscompiles the empty slices of a join, so no empty part enters or leaves one.
     parts = [part for part in (columns, equalities, rows) if part.size]
-    return jnp.concatenate(parts or [columns])
+    return concatenated(*parts) if parts else columns
 
 
 def _part(vector: Array, start: int, size: int) -> Array:

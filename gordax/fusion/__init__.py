@@ -1,5 +1,6 @@
 """On CPU, compile a solve as a few large kernels in place of hundreds of small ones."""
 
+from .forms import concatenated as concatenated
 from .forms import contracted as contracted
 from .forms import in_turn_or_together as in_turn_or_together
 from .forms import inner_products as inner_products

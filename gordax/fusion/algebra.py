@@ -11,6 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+TILE = 8
+"""XLA multiplies a matrix and a vector in squares of this order."""
 _TERMS = 12
 """The most terms of a product that one pass over its result adds."""
 _PANEL = 4
@@ -57,6 +59,20 @@ def product(left: Array, right: Array, dimension_numbers: Any) -> Array:
         return jnp.pad(array, padding).reshape(-1, width, *array.shape[1:])
 
     return lax.scan(add, total, (blocks(left), blocks(right)))[0]
+
+
+def tiled(left: Array, right: Array, dimension_numbers: Any) -> Array:
+    """`lax.dot_general` of a matrix and a vector, with the rows padded to whole tiles.
+
+    XLA takes what is left of a row one entry at a time, which can cost as much as the rest.
+    """
+    matrix, vector = sorted((left, right), key=jnp.ndim, reverse=True)
+    (axis,) = dimension_numbers[0][matrix is right]
+    zero, extra = np.zeros((), matrix.dtype), -matrix.shape[1] % TILE
+    wide = lax.pad(matrix, zero, [(0, 0, 0), (0, extra, 0)])
+    if axis:
+        return lax.dot(wide, lax.pad(vector, zero, [(0, extra, 0)]))
+    return lax.slice_in_dim(lax.dot(vector, wide), 0, matrix.shape[1])
 
 
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.lax.linalg import triangular_solve
 from jaxtyping import Array, Float
 
@@ -15,6 +16,8 @@ from .switch import is_enabled
 Tree = TypeVar("Tree")
 
 _SMALL_MATRIX = 2**13
+_TINY = 8
+"""Up to this order a factor is written out, in place of a library's six launches."""
 _FEW = 16
 """A product with so few rows would leave most of a library's tile empty."""
 
@@ -37,8 +40,8 @@ def repeat(count: int, body: Callable[[Any, Tree], Tree], start: Tree) -> Tree:
 
 
 def inner_products(
-    left: Float[Array, "m k"], right: Float[Array, "m k"]
-) -> Float[Array, "m m"]:
+    left: Float[Array, "m k"], right: Float[Array, "n k"]
+) -> Float[Array, "m n"]:
     """`left @ right.T`. In lock-step a few are written out, and join their reader."""
     if not 0 < len(left) <= _FEW:
         return left @ right.T
@@ -55,9 +58,29 @@ def inverse_factor(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         lower = jnp.linalg.cholesky(matrix.T, symmetrize_input=False)
         # The solve overwrites this identity, which the factor's own kernel can then write.
         identity = jnp.where(jnp.eye(len(lower), dtype=bool), jnp.sign(lower), 0)
-        return triangular_solve(lower, identity, left_side=True, lower=True)
+        # A GPU's library writes by columns, and so this leaves the inverse in rows.
+        return triangular_solve(lower, identity, lower=True, transpose_a=True).T
 
-    return in_turn_or_together(lambda: algebra.inverse_factor(matrix), by_library)
+    together = by_library if len(matrix) > _TINY else lambda: _unrolled(matrix)
+    return in_turn_or_together(lambda: algebra.inverse_factor(matrix), together)
+
+
+def _unrolled(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Gauss's elimination on `[matrix, I]`, entry by entry, which makes one kernel."""
+    size, zero = len(matrix), jnp.zeros((), matrix.dtype)
+    work = [list(jnp.unstack(row)) for row in jnp.unstack(matrix)]
+    inverse: list[list[Array]] = [[] for _ in range(size)]
+    for k in range(size):
+        scale = lax.rsqrt(work[k][k])
+        inverse[k] = [lax.mul(v, scale) for v in inverse[k]] + [scale]
+        row = {j: lax.mul(work[k][j], scale) for j in range(k + 1, size)}
+        for i, weight in row.items():
+            for j in range(i, size):
+                work[i][j] = lax.sub(work[i][j], lax.mul(weight, row[j]))
+            pairs = zip([*inverse[i], zero], inverse[k], strict=True)
+            inverse[i] = [lax.sub(v, lax.mul(weight, above)) for v, above in pairs]
+    entries = [v for row in inverse for v in row + [zero] * (size - len(row))]
+    return jnp.stack(entries).reshape(size, size)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -77,3 +100,16 @@ def contracted(matrix: Float[Array, "m n"], vector: Array, axis: int) -> Array:
     if not 0 < matrix.size <= _SMALL_MATRIX:
         return by_library()
     return jax.lax.platform_dependent(cuda=written_out, default=by_library)
+
+
+@jax.jit
+def concatenated(*parts: Float[Array, " _"]) -> Float[Array, " entries"]:
+    """On a GPU a join is a kernel of its own, while a sum of paddings joins its reader."""
+
+    def summed() -> Array:
+        total, after = parts[0], parts[1:]
+        for part in after:
+            total = jnp.pad(total, (0, part.size)) + jnp.pad(part, (total.size, 0))
+        return total
+
+    return in_turn_or_together(lambda: jnp.concatenate(parts), summed)

@@ -229,9 +229,10 @@ def _survey(equation: JaxprEqn) -> _Survey:
         return _survey_all(callee[0])._replace(untouched=False)
     if name not in rules.CALLS | rules.CONTROL:
         plain = rules.is_plain(equation)
-        fits = plain or rules.stand_in(equation) is not None
+        replaced = rules.stand_in(equation) is not None
+        fits = plain or replaced
         large = not fits and rules.calls_library(equation)
-        untouched = plain and not rules.stands_apart(equation)
+        untouched = plain and not replaced and not rules.stands_apart(equation)
         weight, may_hang = 1 if plain else _LEAST_STRETCH, rules.safe_stack(equation)
         return _Survey(fits, untouched, large, weight, bool(may_hang))
     own = _joint([_survey_all(body) for body in rules.bodies(equation)])

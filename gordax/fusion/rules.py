@@ -100,8 +100,10 @@ def calls_library(equation: JaxprEqn) -> bool:
 
 
 def stand_in(equation: JaxprEqn) -> Callable[..., Array] | None:
-    """Plain loops for a small operation that would call a library."""
+    """Plain loops for a small operation that would call a library, or a quicker form."""
     name, shapes, params = equation.primitive.name, _shapes(equation), equation.params
+    if name == "dot_general" and is_plain(equation) and _is_ragged(shapes):
+        return lambda *pair: algebra.tiled(*pair, params["dimension_numbers"])
     if name not in _LIBRARY or is_plain(equation) or not _is_real(equation):
         return None
     if name == "dot_general":
@@ -125,6 +127,13 @@ def stand_in(equation: JaxprEqn) -> Callable[..., Array] | None:
         return x if left else x.T
 
     return lambda matrix, rhs: algebra.each(solve, matrix, rhs)
+
+
+def _is_ragged(shapes: list[tuple[int, ...]]) -> bool:
+    """Whether a product is of a vector and a matrix whose rows end inside a tile."""
+    matrix = max(shapes[:2], key=len)
+    is_pair = sorted(map(len, shapes)) == [1, 1, 2]
+    return is_pair and min(matrix) > 1 and matrix[1] % algebra.TILE > 0
 
 
 def safe_stack(equation: JaxprEqn) -> int | None:

@@ -9,7 +9,7 @@ import lineax as lx
 from jax.lax.linalg import triangular_solve
 from jaxtyping import Array, ArrayLike, Float
 
-from ..fusion import inverse_factor
+from ..fusion import inner_products, inverse_factor
 
 SMALL = 128
 """Up to this order, the arithmetic of an inverse costs less than the calls it saves."""
@@ -54,7 +54,7 @@ def is_inverted(solver: lx.AbstractLinearSolver, *orders: int) -> bool:
 
 def _forward(state: Array, vector: Array) -> Array:
     if len(state) <= SMALL:
-        return vector @ state.T if vector.ndim > 1 else state @ vector
+        return inner_products(vector, state) if vector.ndim > 1 else state @ vector
     return triangular_solve(state, vector.T, left_side=True, lower=True).T
 
 

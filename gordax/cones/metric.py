@@ -9,6 +9,7 @@ import jax.scipy.linalg
 from jaxtyping import Array, Float
 
 Vector = Float[Array, " dim"]
+Columns = Float[Array, "dim count"]
 Square = Float[Array, "dim dim"]
 
 # Up to this size, arithmetic that XLA fuses beats a call to LAPACK for each cone.
@@ -46,6 +47,10 @@ class Metric(eqx.Module):
         """`H⁻¹ v`."""
         return self.inverse_root(self.inverse_root_t(v))
 
+    def _roots(self, columns: Columns) -> Columns:
+        """`root` of each column. A form of its own spares the two transposes of `vmap`."""
+        return jax.vmap(self.root, 1, 1)(columns)
+
 
 class DenseMetric(Metric):
     """A metric held as its root and the inverse of that."""
@@ -55,6 +60,9 @@ class DenseMetric(Metric):
 
     def root(self, v: Vector) -> Vector:
         return product(self.factor, v)
+
+    def _roots(self, columns: Columns) -> Columns:
+        return product(self.factor, columns)
 
     def root_t(self, v: Vector) -> Vector:
         return product(self.factor.T, v)

@@ -9,7 +9,7 @@ from ..trees import reduce_together
 from .base import Scalar, Scaling
 from .contact import Approach, Contact
 from .convex import checked_size
-from .metric import Metric, Vector
+from .metric import Columns, Metric, Vector
 from .symmetric import SymmetricCone
 
 _NOISE = 8
@@ -21,6 +21,9 @@ class DiagonalMetric(Metric):
 
     def root(self, v: Vector) -> Vector:
         return jnp.sqrt(self.diagonal) * v
+
+    def _roots(self, columns: Columns) -> Columns:
+        return jnp.sqrt(self.diagonal)[:, None] * columns
 
     def root_t(self, v: Vector) -> Vector:
         return self.root(v)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from ..trees import is_traced
 from .base import Cone, Scalar, Scaling
 from .check import require_sound
-from .metric import Metric
+from .metric import Columns, Metric
 from .nonnegative import Nonnegative
 
 Rows = Float[Array, " rows"]
@@ -141,7 +141,8 @@ class Product(eqx.Module):
         parts, start = [rows[: self.orthant]], self.orthant
         for stack in self.stacks:
             stop = start + stack.count * stack.dim
-            parts.append(rows[start:stop].reshape(stack.count, stack.dim))
+            shape = stack.count, stack.dim, *rows.shape[1:]
+            parts.append(rows[start:stop].reshape(shape))
             start = stop
         return tuple(parts)
 
@@ -217,6 +218,12 @@ class ProductMetric(Metric):
 
     def root(self, v: Rows) -> Rows:
         return self._apply("root", 0.5, v)
+
+    def _roots(self, columns: Columns) -> Columns:
+        if self.weight is not None:
+            columns = columns * self.weight[:, None] ** 0.5
+        parts = self.cones.map(lambda _, m, v: m._roots(v), self.parts, columns)
+        return jnp.concatenate([jax.lax.collapse(part, 0, -1) for part in parts])
 
     def root_t(self, v: Rows) -> Rows:
         return self._apply("root_t", 0.5, v)

@@ -11,7 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from .base import Scalar, Scaling
 from .contact import Approach
 from .convex import checked_size
-from .metric import DenseMetric, Metric, Square, Vector
+from .metric import Columns, DenseMetric, Metric, Square, Vector
 from .nonnegative import soft_parts
 from .spectrum import least_eigenvalue
 from .symmetric import SymmetricCone
@@ -59,6 +59,9 @@ class _Tabulated(CongruenceMetric):
 
     def root(self, v: Vector) -> Vector:
         return self.table.root(v)
+
+    def _roots(self, columns: Columns) -> Columns:
+        return self.table._roots(columns)
 
     def root_t(self, v: Vector) -> Vector:
         return self.table.root_t(v)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool
 from .base import Scalar, Scaling
 from .contact import Approach
 from .convex import checked_size
-from .metric import Metric, Vector, dot
+from .metric import Columns, Metric, Vector, dot, product
 from .nonnegative import soft_parts
 from .symmetric import SymmetricCone
 
@@ -48,6 +48,12 @@ class BoostMetric(Metric):
 
     def root(self, v: Vector) -> Vector:
         return self.size * _boost(self.w, v)
+
+    def _roots(self, columns: Columns) -> Columns:
+        axis = self.w + (jnp.arange(self.w.size) == 0).astype(self.w.dtype)
+        along = product(axis[None], columns) / axis[0]
+        signs = _reflect(jnp.ones_like(axis))
+        return self.size * (axis[:, None] * along - signs[:, None] * columns)
 
     def root_t(self, v: Vector) -> Vector:
         return self.root(v)

@@ -3,7 +3,6 @@
 import math
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -61,9 +60,9 @@ class Gram(eqx.Module):
     def half(self, metric: ProductMetric) -> Float[Array, "m n"]:
         """`WG`, without the bounds and the rows of any `Schur`."""
         skip = self.program.bound_rows
-        root = self._dense_part(metric.without(skip)).root
-        live = self.program.live[skip : skip + len(self.G)]
-        return jax.vmap(lambda g: root(jnp.where(live, g, 0)), 1, 1)(self.G)
+        live = self.program.live[skip : skip + len(self.G), None]
+        own = self._dense_part(metric.without(skip))
+        return own._roots(jnp.where(live, self.G, 0))
 
     def add_to(
         self,

@@ -46,6 +46,15 @@ class Answer(NamedTuple):
 @eqx.filter_custom_jvp
 def answer(request: Request) -> Answer:
     """Solve, with derivatives of every order that never look at the iterations."""
+    # JAX 0.10 would trace again where no mesh has become an empty one.
+    same = jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
+    with same, jax.default_matmul_precision(FULL_PRECISION):
+        return _answer(request)
+
+
+@eqx.filter_jit
+def _answer(request: Request) -> Answer:
+    """A derivative calls this a second time, and finds it traced."""
 
     def solve(request: Request, _: None) -> Answer:
         task = request.task()
@@ -53,8 +62,7 @@ def answer(request: Request) -> Answer:
         solution = make_solution(request.problem, task, result)
         return Answer(solution, result.outcome, Survey.of(task, solution))
 
-    with jax.default_matmul_precision(FULL_PRECISION):
-        return fused(solve, request)
+    return fused(solve, request)
 
 
 @answer.def_jvp

@@ -67,6 +67,18 @@ def test_the_backward_pass_keeps_nothing_for_each_step():
     assert kept(5) == kept(5000) < 2 * sum(v.size for v in qps(1000).values())
 
 
+@pytest.mark.parametrize("shared", [True, False])
+def test_a_shared_matrix_is_scaled_once_in_both_passes(shared):
+    data = qps(7)
+    if shared:
+        data |= {k: jax.ShapeDtypeStruct(data[k].shape[1:], float) for k in "PG"}
+    traced = jax.jit(jax.grad(qp_loss)).trace(data)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    # Each pass takes the magnitudes of the scaled `G`.
+    shapes = re.findall(r"stablehlo\.abs .*tensor<(\w*20x10)xf64>", text)
+    assert set(shapes) == {"20x10" if shared else "7x20x10"}
+
+
 def test_the_gradient_of_a_huge_batch_fits_in_memory():
     gradient = jax.jit(jax.grad(qp_loss)).lower(qps(100_000), 5000).compile()
     memory = gradient.memory_analysis()

@@ -14,7 +14,14 @@ from jax import export
 from problems import clarabel_solve, random_data
 
 import gordax as gx
-from gordax.fusion import algebra, fused, is_enabled, sparing_loop
+from gordax.fusion import (
+    algebra,
+    concatenated,
+    fused,
+    inverse_factor,
+    is_enabled,
+    sparing_loop,
+)
 
 
 @pytest.mark.parametrize("terms", [0, 1, 7, 9, 12, 13, 31])
@@ -25,6 +32,21 @@ def test_product(rng, terms):
     np.testing.assert_allclose(
         found, np.einsum("ibk,kjb->bij", left, right), atol=1e-12
     )
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("columns", [2, 8, 13])
+def test_products_whose_rows_are_padded(rng, columns, dtype):
+    def products(given, _):
+        matrix, x, y, stack = given
+        square = matrix.T @ matrix, stack.mT @ stack
+        return *square, matrix @ x, y @ matrix, x @ matrix.T, matrix.T @ y
+
+    shapes = (5, columns), (columns,), (5,), (2, 3, columns)
+    given = [rng.normal(size=shape).astype(dtype) for shape in shapes]
+    results = jax.jit(lambda own: fused(products, own))(given)
+    for found, expected in zip(results, products(given, None), strict=True):
+        np.testing.assert_allclose(found, expected, atol=100 * np.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize("size", [1, 4, 7])
@@ -39,14 +61,27 @@ def test_cholesky(rng, size):
         assert np.isnan(cholesky(indefinite)).all()
 
 
+@pytest.fixture(params=["0", "1"], ids=["in lock-step", "in turn"])
+def either_form(request, monkeypatch):
+    monkeypatch.setenv("GORDAX_FUSE", request.param)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
 @pytest.mark.parametrize("size", [1, 7, 37])
-def test_inverse_factor(rng, size):
+def test_inverse_factor(rng, size, either_form):
     root = rng.normal(size=(size, size))
-    matrix, invert = root @ root.T + np.eye(size), jax.jit(algebra.inverse_factor)
+    matrix = root @ root.T + np.eye(size)
     expected = np.linalg.inv(np.linalg.cholesky(matrix))
-    np.testing.assert_allclose(invert(matrix), expected, atol=1e-12)
+    np.testing.assert_allclose(inverse_factor(np.triu(matrix)), expected, atol=1e-12)
     matrix[-1, -1] = -1
-    assert np.isnan(invert(matrix)).any()
+    assert np.isnan(inverse_factor(matrix)).any()
+
+
+def test_a_join_spreads_no_nan(either_form):
+    parts = np.array([1, np.nan]), np.array([-np.inf]), np.array([2.0, 3.0])
+    np.testing.assert_array_equal(concatenated(*parts), np.concatenate(parts))
 
 
 @pytest.mark.parametrize("count", [1, 3])

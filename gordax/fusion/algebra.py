@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 TILE = 8
-"""XLA multiplies a matrix and a vector in squares of this order."""
+"""XLA multiplies a matrix and a vector in squares of this order, and float32 so many at once."""
 _TERMS = 12
 """The most terms of a product that one pass over its result adds."""
 _PANEL = 4
@@ -33,6 +33,12 @@ def product(left: Array, right: Array, dimension_numbers: Any) -> Array:
     left = arranged(left, left_sum, left_batch)
     right = arranged(right, right_sum, right_batch)
     kept, terms = len(left_batch), len(left)
+    columns = right.shape[-1] if right.ndim > 1 + kept else 0
+    if right.dtype == jnp.float32 and columns > TILE and columns % TILE > 1:
+        # The entries after a row's last whole vector would be taken one at a time.
+        wide = jnp.pad(right, [(0, 0)] * (right.ndim - 1) + [(0, -columns % TILE)])
+        batch = tuple(range(1, 1 + kept))
+        return product(left, wide, (((0,), (0,)), (batch, batch)))[..., :columns]
     shape = (*left.shape[1:], *right.shape[1 + kept :])
     left_axes = tuple(range(left.ndim - 1))
     right_axes = (*range(kept), *range(left.ndim - 1, len(shape)))

@@ -21,8 +21,8 @@ from .families import FAMILIES, Contest
 from .heat import NATIVE, SOLVERS, heat
 
 _THREADS = dict(JAX_NUM_CPU_DEVICES=str(os.cpu_count()), OPENBLAS_NUM_THREADS="1")
-_ROLLED = dict(XLA_FLAGS="--xla_backend_extra_options=xla_cpu_disable_loop_unrolling")
-_SETTINGS = dict(default={}, tuned=_THREADS | _ROLLED, unfused=dict(GORDAX_FUSE="0"))
+_WIDE = dict(XLA_FLAGS="--xla_cpu_prefer_vector_width=512")
+_SETTINGS = dict(default={}, tuned=_THREADS | _WIDE, unfused=dict(GORDAX_FUSE="0"))
 _HEAT_SECONDS = 3600
 
 
@@ -58,9 +58,9 @@ def _results(
     solver: str, setting: str, contests: dict[str, Contest], options: argparse.Namespace
 ) -> Iterator[Record]:
     yield from _run(solver, setting, _SETTINGS[setting], contests, options)
-    if setting == "tuned" and solver != "gordax":  # The flag slows qpax at n = 100.
+    if setting == "tuned" and solver != "gordax":  # The flag need not suit a peer.
         for record in _run(solver, setting, _THREADS, contests, options):
-            yield record | dict(variant=f"{record['variant']}, loops unrolled")
+            yield record | dict(variant=f"{record['variant']}, without the flag")
 
 
 def _run(

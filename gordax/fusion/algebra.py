@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 TILE = 8
-"""XLA multiplies a matrix and a vector in squares of this order, and float32 so many at once."""
+"""The order of XLA's tiles in a product with a vector, and its float32 lanes."""
 _TERMS = 12
 """The most terms of a product that one pass over its result adds."""
 _PANEL = 4

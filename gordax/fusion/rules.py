@@ -20,6 +20,8 @@ from .switch import MULTIPLICATIONS
 _ENTRIES = 2**16
 """Threads are worth more than a saved launch on a larger array."""
 _REDUCED_ENTRIES = 2**11
+_SHORT_ROW = 48
+"""Padding longer rows takes more of the cache than it saves."""
 _APART = range(2**9, 2**14)
 """XLA would share a larger call among threads, which a kernel cannot start."""
 _SHARED_WORK = 200_000
@@ -130,10 +132,11 @@ def stand_in(equation: JaxprEqn) -> Callable[..., Array] | None:
 
 
 def _is_ragged(shapes: list[tuple[int, ...]]) -> bool:
-    """Whether a product is of a vector and a matrix whose rows end inside a tile."""
+    """Whether a product is of a vector and a matrix whose short rows end inside a tile."""
     matrix = max(shapes[:2], key=len)
     is_pair = sorted(map(len, shapes)) == [1, 1, 2]
-    return is_pair and min(matrix) > 1 and matrix[1] % algebra.TILE > 0
+    is_short = is_pair and min(matrix) > 1 and matrix[1] < _SHORT_ROW
+    return is_short and matrix[1] % algebra.TILE > 0
 
 
 def safe_stack(equation: JaxprEqn) -> int | None:

@@ -1,12 +1,13 @@
 """Positive definite operators in factored form."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import jax.scipy.linalg
 from jaxtyping import Array, Float
+
+from ..fusion import tiny
 
 Vector = Float[Array, " dim"]
 Columns = Float[Array, "dim count"]
@@ -129,9 +130,9 @@ def sine_in(matrix: Square, u: Vector, v: Vector) -> Float[Array, ""]:
     if size > _TINY:
         metric = DenseMetric.of(matrix)
         return sine(metric.root(u), metric.inverse_root_t(v))
-    lower = _tiny_cholesky(matrix)
+    lower = tiny.cholesky(matrix)
     raised = (sum(lower[i][k] * u[i] for i in range(k, size)) for k in range(size))
-    pairs = list(zip(raised, _tiny_solve(lower, list(v)), strict=True))
+    pairs = list(zip(raised, tiny.solve(lower, list(v)), strict=True))
     ratio = sum(a * b for a, b in pairs) / sum(b * b for _, b in pairs)
     return jnp.sqrt(sum((a - ratio * b) ** 2 for a, b in pairs))
 
@@ -141,30 +142,5 @@ def _cholesky_and_inverse(matrix: Square) -> tuple[Square, Square]:
     if size > _TINY:
         lower, identity = jnp.linalg.cholesky(matrix), jnp.eye(size, dtype=matrix.dtype)
         return lower, jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
-    rows = _tiny_cholesky(matrix)
-    columns = [
-        [0] * k + _tiny_solve([row[k:] for row in rows[k:]], [1] + [0] * (size - k - 1))
-        for k in range(size)
-    ]
-    rows = [row + [0] * (size - len(row)) for row in rows]
-    return jnp.array(rows, matrix.dtype), jnp.array(columns, matrix.dtype).T
-
-
-def _tiny_cholesky(matrix: Square) -> list[list[Any]]:
-    """The rows of the lower factor, as scalars: a stack of cones then fills SIMD lanes.
-
-    Each is a quotient or a root, which XLA computes only once. Copies would round
-    differently, and since the pivots cancel, the inverse would not be the factor's.
-    """
-    rows: list[list[Any]] = []
-    for k in range(len(matrix)):
-        row = _tiny_solve(rows, [matrix[j, k] for j in range(k)])
-        rows.append([*row, jnp.sqrt(matrix[k, k] - sum(v * v for v in row))])
-    return rows
-
-
-def _tiny_solve(lower: list[list[Any]], rhs: list[Any]) -> list[Any]:
-    x: list[Any] = []
-    for (*row, pivot), entry in zip(lower, rhs, strict=True):
-        x.append((entry - sum(a * b for a, b in zip(row, x, strict=True))) / pivot)
-    return x
+    rows = tiny.cholesky(matrix)
+    return tiny.square(rows), tiny.square(tiny.inverse(rows))

@@ -6,11 +6,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.lax.linalg import triangular_solve
 from jaxtyping import Array, Float
 
-from . import algebra
+from . import algebra, tiny
 from .switch import is_enabled
 
 Tree = TypeVar("Tree")
@@ -61,26 +60,11 @@ def inverse_factor(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         # A GPU's library writes by columns, and so this leaves the inverse in rows.
         return triangular_solve(lower, identity, lower=True, transpose_a=True).T
 
-    together = by_library if len(matrix) > _TINY else lambda: _unrolled(matrix)
+    def by_entries() -> Array:
+        return tiny.square(tiny.inverse(tiny.cholesky(matrix)))
+
+    together = by_library if len(matrix) > _TINY else by_entries
     return in_turn_or_together(lambda: algebra.inverse_factor(matrix), together)
-
-
-def _unrolled(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """Gauss's elimination on `[matrix, I]`, entry by entry, which makes one kernel."""
-    size, zero = len(matrix), jnp.zeros((), matrix.dtype)
-    work = [list(jnp.unstack(row)) for row in jnp.unstack(matrix)]
-    inverse: list[list[Array]] = [[] for _ in range(size)]
-    for k in range(size):
-        scale = lax.rsqrt(work[k][k])
-        inverse[k] = [lax.mul(v, scale) for v in inverse[k]] + [scale]
-        row = {j: lax.mul(work[k][j], scale) for j in range(k + 1, size)}
-        for i, weight in row.items():
-            for j in range(i, size):
-                work[i][j] = lax.sub(work[i][j], lax.mul(weight, row[j]))
-            pairs = zip([*inverse[i], zero], inverse[k], strict=True)
-            inverse[i] = [lax.sub(v, lax.mul(weight, above)) for v, above in pairs]
-    entries = [v for row in inverse for v in row + [zero] * (size - len(row))]
-    return jnp.stack(entries).reshape(size, size)
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -91,6 +91,7 @@ class _Routine:
     """It is linear in this many of its last operands."""
     results: tuple[Any, ...]
     sources: list[int] | None = None
+    """What `_sources` says of the results. A derivative's are not known."""
 
     def __repr__(self) -> str:
         return f"loops{[loop.size for loop in self.loops]}"

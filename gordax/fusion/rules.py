@@ -105,7 +105,9 @@ def stand_in(equation: JaxprEqn) -> Callable[..., Array] | None:
     """Plain loops for a small operation that would call a library, or a quicker form."""
     name, shapes, params = equation.primitive.name, _shapes(equation), equation.params
     if name == "dot_general" and is_plain(equation) and _is_ragged(shapes):
-        return lambda *pair: algebra.tiled(*pair, params["dimension_numbers"])
+        return lambda left, right: algebra.tiled(
+            left, right, params["dimension_numbers"]
+        )
     if name not in _LIBRARY or is_plain(equation) or not _is_real(equation):
         return None
     if name == "dot_general":

@@ -28,8 +28,8 @@ def markdown(records: Sequence[Record]) -> str:
         *_tenfold(records),
         "### Accuracy",
         _accuracy(records),
-        "Tuned means a JAX device for each core, one BLAS thread, and no unrolling of "
-        "loops by the compiler, unless qpax is faster with it. Each solver runs "
+        "Tuned means a JAX device for each core, one BLAS thread, and vectors of "
+        "512 bits, unless qpax is faster without them. Each solver runs "
         "at the loosest of six tolerances at which its objective and feasibility are "
         f"within 1e-6 of Clarabel's (float32: 1e-3) for {1 - MISSES_ALLOWED:.0%} of "
         "members; a time in brackets missed that, and does not count. A gain is the "

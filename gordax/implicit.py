@@ -69,7 +69,11 @@ def _answer(request: Request) -> Answer:
 def _answer_jvp(primals: Any, tangents: Any) -> tuple[Answer, Any]:
     # Calling the wrapped function again is what gives the next order its rule.
     found = answer(*primals)
-    fixed = (*primals, found.outcome, found.survey)
+    # jaxlib 0.11 crashes where a sharded backward pass is handed an empty array.
+    survey = jax.tree.map(
+        lambda v: v if v.size else jax.ShapeDtypeStruct(v.shape, v.dtype), found.survey
+    )
+    fixed = (*primals, found.outcome, survey)
     with jax.default_matmul_precision(FULL_PRECISION):
         solution, outcome = fused(_answer_tangent, fixed, *tangents)
     blank = jax.tree.map(lambda _: None, found)
@@ -80,6 +84,9 @@ def _answer_jvp(primals: Any, tangents: Any) -> tuple[Answer, Any]:
 def _answer_tangent(fixed: tuple[Request, Outcome, Survey], change: Any) -> Any:
     """The data are scaled again here, so that a backward pass keeps no copy of them."""
     request, outcome, survey = fixed
+    survey = jax.tree.map(
+        lambda v: v if v.size else jnp.zeros(v.shape, v.dtype), survey
+    )
     task, dtask = eqx.filter_jvp(lambda r: r.task(survey), (request,), (change,))
     point, extra = _tangent(request.solver, task, dtask, outcome)
     doutcome = Outcome(point, None, extra)  # pyright: ignore

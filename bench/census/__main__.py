@@ -39,12 +39,11 @@ def main() -> int:
         default=["counts", "coverage"],
     )
     add("--dtypes", nargs="+", choices=DTYPES, default=DTYPES, help="of the coverage")
-    add("--together", type=int, default=1, help="cones in each program of the coverage")
     add("--only", default="", help="a pattern for the titles of the coverage")
     given = parser.parse_args()
     device, faults = absent_device(given.platform), []
     rows = counted()
-    covered = [v for v in coverage(given.together) if re.search(given.only, v.title)]
+    covered = [v for v in coverage() if re.search(given.only, v.title)]
     if given.short:
         rows, covered = rows[1:3], [rows[2]._replace(sizes=(3, 1, 8))]
     if given.platform == "cuda" and "counts" in given.parts:

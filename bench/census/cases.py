@@ -96,13 +96,11 @@ def counted() -> list[Case]:
     ]
 
 
-def coverage(together: int = 1) -> Iterator[Case]:
-    """A solve with its gradient for the cones, so many `together`, and for each solver."""
+def coverage() -> Iterator[Case]:
+    """A solve with its gradient for each cone, and then for each solver."""
     options: Any = dict(gap=1e-2, gradient=True)
-    every = every_cone() + complex_forms()
-    for start in range(0, len(every), together):
-        cones = every[start : start + together]
-        yield Case(", ".join(map(_name, cones)), cones, **options, sizes=(3, 1, 8))
+    for cone in every_cone() + complex_forms():
+        yield Case(_name(cone), [cone], **options, sizes=(3, 1, 8))
     sparse = gx.PredictorCorrector(linear_solver=gx.SupernodalLDL())
     cones = [gx.Nonnegative(2), gx.SecondOrder(3), gx.Exponential(), gx.PSD(2)]
     yield Case("SupernodalLDL", cones, **options, solver=sparse, sizes=(3, 1, 8))

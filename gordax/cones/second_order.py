@@ -22,9 +22,13 @@ def _determinant(v: Vector) -> Scalar:
     return dot(v, _reflect(v))
 
 
+def _axis(w: Vector) -> Vector:
+    return w + (jnp.arange(w.size) == 0).astype(w.dtype)
+
+
 def _boost(w: Vector, v: Vector) -> Vector:
     """The symmetric root of `2wwᵀ − J` applied to `v`, for `wᵀJw = 1`."""
-    axis = w + (jnp.arange(w.size) == 0).astype(w.dtype)
+    axis = _axis(w)
     return axis * (dot(axis, v) / axis[0]) - _reflect(v)
 
 
@@ -50,7 +54,7 @@ class BoostMetric(Metric):
         return self.size * _boost(self.w, v)
 
     def _roots(self, columns: Columns) -> Columns:
-        axis = self.w + (jnp.arange(self.w.size) == 0).astype(self.w.dtype)
+        axis = _axis(self.w)
         along = product(axis[None], columns) / axis[0]
         signs = _reflect(jnp.ones_like(axis))
         return self.size * (axis[:, None] * along - signs[:, None] * columns)

@@ -5,7 +5,7 @@ These are counts from each member's steps, in float32, and not times.
 
 import numpy as np
 
-from gordax.fusion.stragglers import SHARE
+from gordax.backend.stragglers import SHARE
 
 from .applications.families import FAMILIES
 from .applications.solvers import run_gordax

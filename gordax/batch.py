@@ -12,8 +12,8 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import ArrayLike, Float
 
 from . import matrices
+from .backend import is_enabled
 from .domain import DomainProblem
-from .fusion import MULTIPLICATIONS, is_enabled
 from .patterns import with_patterns
 from .problem import RANKS, Problem
 from .settings import Settings
@@ -25,6 +25,8 @@ from .unstable import BCOO
 # A chunk's matrices fit a CPU's cache; an accelerator wants all the width it can hold.
 _CHUNK_BYTES = {"cpu": 2**20}
 _ACCELERATOR_CHUNK_BYTES = 2**28
+_THREADED_WORK = 2**22
+"""From about this many multiplications, XLA shares a product among its threads."""
 
 
 def solve_batch(
@@ -49,7 +51,7 @@ def solve_batch(
 
     Args:
         chunk_size: The most members in hand at once. By default it suits the device.
-            A GPU or TPU runs them in lock-step until few are left, and a CPU in turn.
+            A GPU or TPU runs them in lock-step until few are left. A CPU needs no chunks.
         mesh: The devices to spread the batch over; by default all that are visible.
     """
     stated, (problem, solver) = problem, conic_pair(problem, solver, gap)
@@ -204,6 +206,8 @@ def _batched_leaves(problem: Problem, gap: Any, init: Any) -> Any:
 
 def _chunk_size(problem: Problem, share: int) -> int:
     """A size that suits the device."""
+    if jax.default_backend() == "cpu" and is_enabled():
+        return share  # Each thread has only a few members in hand anyway.
     n = problem.c.shape[-1]
     rows = problem.cones.dim + (0 if problem.b is None else problem.b.shape[-1])
     curved = sum(stack.count * stack.dim**2 for stack in problem.cones.stacks)
@@ -213,14 +217,14 @@ def _chunk_size(problem: Problem, share: int) -> int:
 
 
 def _calls_threads(problem: Problem) -> bool:
-    """Whether a member's products go to XLA's threads, and not into a fused kernel.
+    """Whether a member's products may go to XLA's threads, if it runs as plain XLA.
 
     With a CPU device for each core, jaxlib 0.10 would wait for those threads for ever.
     """
     n = problem.c.shape[-1]
     rows = max(problem.cones.dim, n, 0 if problem.b is None else problem.b.shape[-1])
     cones = (s.count * s.dim**2 * max(n, s.dim) for s in problem.cones.stacks)
-    return not is_enabled() or max(n * n * rows, 0, *cones) > MULTIPLICATIONS
+    return not is_enabled() or max(n * n * rows, 0, *cones) > _THREADED_WORK
 
 
 def _divisor_near(share: int, most: int) -> int:

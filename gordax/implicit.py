@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .assemble import Survey, make_solution, make_task
-from .fusion import fused
+from .backend import fused
 from .problem import Problem
 from .settings import Settings
 from .solution import Solution

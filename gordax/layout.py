@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Shaped
 
-from .fusion import concatenated
+from .backend import concatenated
 
 Equations = Float[Array, " equations"]
 """An entry for each column, each equality and each cone row, in that order."""

@@ -10,16 +10,14 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.experimental
 import jax.numpy as jnp
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from .unstable import enable_x64
+
 Flat = Callable[..., Sequence[Array]]
 Result = TypeVar("Result")
-
-# Before JAX 0.8 the context manager was experimental.
-enable_x64: Any = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64  # pyright: ignore
 
 
 def in_float64(function: Callable[..., Result], *arguments: Any) -> Result:

@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.experimental
 import numpy as np
 
 
@@ -29,6 +30,9 @@ HAS_SPARSE = BCOO is not _Absent
 
 buffer_callback = _optional("buffer_callback", "buffer_callback")
 """Without it, the host's factorisation goes through `pure_callback`."""
+
+# Before JAX 0.8 the context manager was experimental.
+enable_x64: Any = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64  # pyright: ignore
 
 
 def constant_of(array: Any) -> np.ndarray | None:

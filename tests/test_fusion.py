@@ -14,7 +14,7 @@ from jax import export
 from problems import clarabel_solve, random_data
 
 import gordax as gx
-from gordax.fusion import (
+from gordax.backend import (
     algebra,
     concatenated,
     fused,
@@ -186,7 +186,7 @@ for name in ("sparse", "buffer_callback", "xla_metadata"):
     sys.modules[f"jax.experimental.{name}"] = None
 sys.modules["jax.extend.core"] = None
 import gordax as gx
-from gordax.fusion import is_enabled
+from gordax.backend import is_enabled
 
 assert not is_enabled()
 problem = gx.Problem([-1.0, 2.0], P=scipy.sparse.eye_array(2), lb=0.0)

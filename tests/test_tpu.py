@@ -9,7 +9,7 @@ import pytest
 from jax.extend.core import jaxpr_as_fun
 
 import gordax as gx
-from gordax.fusion.tpu import for_tpu
+from gordax.backend.tpu import for_tpu
 
 
 def as_on_a_tpu(function, *given):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jaxtyping import Array, Float
 
-from ..fusion import tiny
+from ..backend import tiny
 
 Vector = Float[Array, " dim"]
 Columns = Float[Array, "dim count"]

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
+from ..backend import least_eigenvalue
 from .base import Scalar, Scaling
 from .contact import Approach
 from .convex import checked_size
 from .metric import Columns, DenseMetric, Metric, Square, Vector
 from .nonnegative import soft_parts
-from .spectrum import least_eigenvalue
 from .symmetric import SymmetricCone
 from .triangle import Block, adjoint, entries, log_det, pack, packed_identity, unpack
 

@@ -9,7 +9,7 @@ import lineax as lx
 from jax.lax.linalg import triangular_solve
 from jaxtyping import Array, ArrayLike, Float
 
-from ..fusion import inner_products, inverse_factor
+from ..backend import inner_products, inverse_factor
 
 SMALL = 128
 """Up to this order, the arithmetic of an inverse costs less than the calls it saves."""

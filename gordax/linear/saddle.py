@@ -3,7 +3,7 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from ..fusion import inner_products
+from ..backend import inner_products
 from .definite import Definite
 from .system import DEPENDENT
 

@@ -9,8 +9,8 @@ import lineax as lx
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import matrices
+from ..backend import repeat
 from ..cones.product import ProductMetric
-from ..fusion import repeat
 from ..layout import Equations, Point, joined
 from ..matrices import transposed_product
 from ..program import Program

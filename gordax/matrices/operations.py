@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..fusion import contracted
+from ..backend import contracted
 from .stored import to_triplets
 from .triplets import Triplets
 from .widened import Widened

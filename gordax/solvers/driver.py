@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from ..fusion import sparing_loop
+from ..backend import on_host, sparing_loop
 from ..solution import Progress
 from ..trees import all_finite, choose, while_loop
 from .base import Code, Outcome, Solver, State, Task, first_of
@@ -113,10 +113,8 @@ def _print_row(step: int, progress: Progress) -> None:
 def _ask(
     callback: Callable[..., Any], steps: Array, progress: Progress, new: Array
 ) -> Array:
-    def on_host(step: Any, progress: Progress, new: Any) -> np.ndarray:
-        return np.asarray(
-            bool(new and callback(int(step), jax.tree.map(float, progress)))
-        )
+    def ask(step: Any, new: Any, *row: Any) -> bool:
+        return bool(new and callback(int(step), structure.unflatten(map(float, row))))
 
-    answer, given = jax.ShapeDtypeStruct((), jnp.bool_), (steps, progress, new)
-    return jax.pure_callback(on_host, answer, *given, vmap_method="sequential")
+    row, structure = jax.tree.flatten(progress)
+    return on_host(ask, (), np.int32, steps, jnp.asarray(new, np.int32), *row) > 0

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...fusion import in_turn_or_together, inverse_factor
+from ...backend import inverse_factor
 from ...matrices import take
 from .plan import Batch, Plan
 
@@ -94,14 +94,10 @@ def _signed(batch: Batch, array: Array) -> Array:
 
 
 def _each(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function` of each front. A CPU takes all but the smallest in turn, as matrices."""
-    count, size = jax.tree.leaves(arguments)[0].shape[:2]
-    if count == 1:  # An axis of length 1 misleads XLA's choice of layouts.
+    """`function` of each front."""
+    if (
+        len(jax.tree.leaves(arguments)[0]) == 1
+    ):  # An axis of length 1 misleads XLA's choice of layouts.
         only = function(*jax.tree.map(lambda v: v[0], arguments))
         return jax.tree.map(lambda v: v[None], only)
-    if size == 1:
-        return jax.vmap(function)(*arguments)
-    return in_turn_or_together(
-        lambda: lax.map(lambda own: function(*own), arguments),
-        lambda: jax.vmap(function)(*arguments),
-    )
+    return jax.vmap(function)(*arguments)

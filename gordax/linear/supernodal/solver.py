@@ -10,7 +10,6 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from ... import matrices
-from ...fusion import fused
 from ...precision import in_float64
 from ..quasidefinite import Quasidefinite, verdict
 from . import numeric
@@ -44,13 +43,13 @@ class SupernodalLDL(lx.AbstractLinearSolver):
         plan = plan_of(half.pattern, operator.ranks)
         given = half.values, jnp.asarray(options.get("caution", 1), half.values.dtype)
 
-        def factor(given: tuple[Array, Array], _: None = None) -> list[numeric.Panel]:
+        def factor(given: tuple[Array, Array]) -> list[numeric.Panel]:
             values, caution = given
             eps = float(jnp.finfo(values.dtype).eps)
             return numeric.factor(plan, values, _ROUNDING * eps * caution)
 
         if options.get("wide"):
-            return _Factor(plan, in_float64(fused, factor, given), half)
+            return _Factor(plan, in_float64(factor, given), half)
         return _Factor(plan, factor(given), half)
 
     def compute(self, state: Any, vector: Any, options: dict[str, Any]) -> Any:

@@ -4,15 +4,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool
 
+from ...backend import first_success
 from ...cones import Cone
 from ...cones.base import Scaling
 from ...cones.product import Product
-from ...fusion import in_turn_or_together
 from ...layout import Point
-from ...trees import choose, while_loop
+from ...trees import while_loop
 from ..base import Scalar
 
 _FRACTIONS = (
@@ -53,6 +52,7 @@ _ROUGH_FRACTIONS = (
 _WIDTH = 0.95
 """The most misalignment that a step may leave. At 1, `z` may be outside."""
 _SMALL_CONE = 8
+"""Up to this size, an accelerator has room to try all fractions at once."""
 
 
 def shrink_rate(cones: Product, scalings: tuple[Scaling, ...], d: Point) -> Scalar:
@@ -74,8 +74,7 @@ def admitted_step(
     the largest misalignment that it leaves among those.
 
     The point moves by `α / (1 + α · stretch)` times `d`. The result is zero if no
-    fraction passes. In lock-step small cones test all at once, since a loop would wait
-    for the host, and for the slowest member.
+    fraction passes.
     """
     searched = [s for s in cones.stacks if not s.exact_step]
     zero = jnp.zeros_like(longest)
@@ -97,22 +96,13 @@ def admitted_step(
         _ROUGH_FRACTIONS if rough else _FRACTIONS, longest.dtype
     )
 
+    if max(stack.dim for stack in searched) <= _SMALL_CONE:
+        return first_success(trial, steps)
+
     def search(state: tuple[Any, ...]) -> tuple[Any, ...]:
         return state[0] + 1, *trial(steps[state[0]])
 
     def failing(state: tuple[Any, ...]) -> Bool[Array, ""]:
         return (state[1] == 0) & (state[0] < len(steps))
 
-    def in_turn() -> tuple[Scalar, Scalar]:
-        return while_loop(failing, search, (0, zero, zero), longest)[1:]
-
-    def together() -> tuple[Scalar, Scalar]:
-        def longer(a: Any, b: Any) -> Any:
-            return choose(a[0] >= b[0], a, b)
-
-        start = (np.array(-1, zero.dtype), np.array(0, zero.dtype))
-        return jax.lax.reduce(jax.vmap(trial)(steps), start, longer, (0,))
-
-    if max(stack.dim for stack in searched) > _SMALL_CONE:
-        return in_turn()
-    return in_turn_or_together(in_turn, together)
+    return while_loop(failing, search, (0, zero, zero), longest)[1:]

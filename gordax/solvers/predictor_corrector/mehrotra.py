@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ...backend import repeat
 from ...cones.base import Scaling
-from ...fusion import repeat
 from ...layout import Equations, Point
 from ...linear import Factored, NewtonSystem
 from ...sizes import Ruler, moderated

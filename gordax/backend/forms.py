@@ -1,0 +1,169 @@
+"""Plain operations, and how each is written out for XLA.
+
+In lock-step a step costs its launches, so these spare a kernel or a call of a library. The
+CPU's generator sees only the plain operation, by its name.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax.linalg import triangular_solve
+from jaxtyping import Array, Float, Inexact
+
+from . import tiny
+from .switch import composite
+
+Tree = TypeVar("Tree")
+Scalar = Float[Array, ""]
+
+_SMALL_MATRIX = 2**13
+_TINY = 8
+"""Up to this order a factor is written out, in place of a library's six launches."""
+_FEW = 16
+"""A product with so few rows would leave most of a library's tile empty."""
+
+
+def repeat(count: int, body: Callable[[Any, Tree], Tree], start: Tree) -> Tree:
+    """`lax.fori_loop`, which XLA unrolls, since its carry would cost launches."""
+    if count == 1:
+        return body(0, start)
+    return jax.lax.fori_loop(0, count, body, start, unroll=True)
+
+
+def _product(
+    written_out: Callable[..., Any], left: Array, right: Array, axes: tuple[int, int]
+) -> Array:
+    """The sum over one axis of each operand."""
+    kept = (
+        np.delete(v.shape, k).tolist() for v, k in zip((left, right), axes, strict=True)
+    )
+    result = sum(kept, []), jnp.result_type(left, right)
+    numbers = ((axes[0],), (axes[1],)), ((), ())
+    return composite(
+        "dot_general", written_out, (left, right), [result], dimension_numbers=numbers
+    )[0]
+
+
+def inner_products(
+    left: Float[Array, "m k"], right: Float[Array, "n k"]
+) -> Float[Array, "m n"]:
+    """`left @ right.T`. A few are written out, and join their reader."""
+    if not 0 < len(left) <= _FEW:
+        return left @ right.T
+    return _product(_inner_products, left, right, (1, 1))
+
+
+def _inner_products(left: Array, right: Array) -> list[Array]:
+    return [jnp.sum(left[:, None] * right[None], axis=2)]
+
+
+def contracted(matrix: Float[Array, "m n"], vector: Array, axis: int) -> Array:
+    """The sum over this axis of the matrix, weighted by the vector.
+
+    For a matrix that a batch shares, a GPU would call a library. A small product is written
+    out instead, and joins its reader.
+    """
+    if not 0 < matrix.size <= _SMALL_MATRIX:
+        return matrix @ vector if axis else vector @ matrix
+    return _product(_CONTRACTIONS[axis], matrix, vector, (axis, 0))
+
+
+def _contracted(axis: int, matrix: Array, vector: Array) -> list[Array]:
+    def by_library() -> Array:
+        return matrix @ vector if axis else vector @ matrix
+
+    def written_out() -> Array:
+        return jnp.sum(matrix * jnp.expand_dims(vector, 1 - axis), axis)
+
+    return [jax.lax.platform_dependent(cuda=written_out, default=by_library)]
+
+
+_CONTRACTIONS = [jax.jit(functools.partial(_contracted, axis)) for axis in (0, 1)]
+
+
+def concatenated(*parts: Float[Array, " _"]) -> Float[Array, " entries"]:
+    """On a GPU a join is a kernel of its own, while a sum of paddings joins its reader."""
+    dtype = jnp.result_type(*parts)
+    parts = tuple(v if v.dtype == dtype else v.astype(dtype) for v in parts)
+    result = [sum(part.size for part in parts)], dtype
+    return composite("concatenate", _concatenated, parts, [result], dimension=0)[0]
+
+
+@jax.jit
+def _concatenated(total: Array, *after: Array) -> list[Array]:
+    for part in after:
+        total = jnp.pad(total, (0, part.size)) + jnp.pad(part, (total.size, 0))
+    return [total]
+
+
+def inverse_factor(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of Cholesky's lower factor, from the upper triangle.
+
+    Some of it is NaN if there is no factor.
+    """
+    result = matrix.shape, matrix.dtype
+    return composite("inverse_cholesky", _inverse_factor, [matrix], [result], "stack")[
+        0
+    ]
+
+
+@jax.jit
+def _inverse_factor(matrix: Array) -> list[Array]:
+    if len(matrix) <= _TINY:
+        return [tiny.square(tiny.inverse(tiny.cholesky(matrix)))]
+    lower = jnp.linalg.cholesky(matrix.T, symmetrize_input=False)
+    # The solve overwrites this identity, which the factor's own kernel can then write.
+    identity = jnp.where(jnp.eye(len(lower), dtype=bool), jnp.sign(lower), 0)
+    # A GPU's library writes by columns, and so this leaves the inverse in rows.
+    return [triangular_solve(lower, identity, lower=True, transpose_a=True).T]
+
+
+def least_eigenvalue(matrix: Inexact[Array, "n n"]) -> Scalar:
+    """That of the Hermitian part."""
+    result = (), jnp.finfo(matrix.dtype).dtype
+    return composite(
+        "least_eigenvalue", _least_eigenvalue, [matrix], [result], "stack"
+    )[0]
+
+
+def _least_eigenvalue(matrix: Array) -> list[Array]:
+    return [jnp.linalg.eigvalsh(matrix)[0]]
+
+
+def first_success(
+    trial: Callable[[Scalar], tuple[Scalar, Scalar]], candidates: Float[Array, " count"]
+) -> tuple[Scalar, Scalar]:
+    """The results of the first candidate that succeeds, or else of one that has failed.
+
+    The candidates fall, and `trial` returns one that succeeds, or zero, and a measure of
+    it. XLA tries all at once, since a loop would wait for the host and the slowest member.
+    """
+    dtype = candidates.dtype
+    program, fixed = _with_closure_as_operands(trial, jax.ShapeDtypeStruct((), dtype))
+
+    def larger(a: Any, b: Any) -> Any:
+        return [jnp.where(a[0] >= b[0], *pair) for pair in zip(a, b, strict=True)]
+
+    def together(*operands: Array) -> list[Array]:
+        one = functools.partial(jax.core.eval_jaxpr, program, [], *operands[:-1])  # pyright: ignore
+        start = [np.array(v, dtype) for v in (-1, 0)]
+        return jax.lax.reduce(jax.vmap(one)(operands[-1]), start, larger, (0,))
+
+    operands, results = [*fixed, candidates], [((), dtype)] * 2
+    step, measure = composite(
+        "first_success", together, operands, results, trial=program
+    )
+    return step, measure
+
+
+def _with_closure_as_operands(
+    function: Callable[..., Any], *types: Any
+) -> tuple[Any, list]:
+    """A jaxpr whose first operands are the values that the function closes over; and those."""
+    closed = jax.make_jaxpr(function)(*types)
+    opened = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)  # pyright: ignore
+    return jax.make_jaxpr(opened)(closed.consts, *types).jaxpr, list(closed.consts)

@@ -1,0 +1,1 @@
+"""A graph as functions in LLVM's language."""

@@ -1,0 +1,151 @@
+"""Eigenvalues of small symmetric matrices. A lane's result never depends on the others."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..runtime.machine import Machine
+from .arrays import Array, nest
+from .ir import BOOL, Function, Register
+from .scalars import maximum
+
+_SWEEPS = 30
+"""Jacobi's method converges quadratically, and takes under ten."""
+_SECTIONS = 4
+"""A bracket is cut into this many, whose divisions overlap in time."""
+
+
+def _normalised(code: Function, a: Array, given: Array) -> Register:
+    """Copy the lower triangle to both of `a`'s, over its largest entry, which is returned.
+
+    That is NaN if any entry is not finite, and `a` is then zero.
+    """
+    n, top = a.shape[0], [code.literal(np.finfo(a.dtype).tiny, a.dtype, a.lanes)]
+    for i in code.range(0, n, carry=top):
+        for j in code.range(0, i + 1, carry=top):
+            top[0] = maximum(abs(given[i, j]), top[0])
+    is_finite = top[0] < np.inf
+    for i in code.range(0, n):
+        for j in code.range(0, i + 1):
+            a[i, j] = a[j, i] = is_finite.select(given[i, j] / top[0], 0)
+    return is_finite.select(top[0], np.nan)
+
+
+def eigh(
+    code: Function, _: Machine, bases: Array, spectra: Array, given: Array, a: Array
+) -> None:
+    """The cyclic method of Jacobi. The eigenvectors are rows, in rising order."""
+    n, one = a.shape[0], code.literal(1, a.dtype)
+    for b in code.range(0, given.shape[0]):
+        basis, values = bases.part(b), spectra.part(b)
+        size = _normalised(code, a, given.part(b))
+        for i, j in nest(code, a.shape):
+            basis[i, j] = code.integer(i).equals(j).select(one, 0)
+        going = [code.literal(True, BOOL)]
+        for _sweep in code.range(0, _SWEEPS if n > 1 else 0, carry=going):
+            turned = [code.literal(False, BOOL, a.lanes)]
+            for p in code.range(0, going[0].select(n - 1, 0), carry=turned):
+                for q in code.range(p + 1, n, carry=turned):
+                    turned[0] |= _rotate(code, a, basis, p, q)
+            going[0] = turned[0].any()
+        for i in code.range(0, n):
+            values[i] = a[i, i]
+        _sort(code, values, basis)
+        # A rotation by nothing, for another lane's sake, may have changed a zero's sign.
+        for i in code.range(0, n):
+            values[i] = (values[i] + 0) * size
+            for j in code.range(0, n):
+                basis[i, j] = (size > 0).select(basis[i, j] + 0, np.nan)
+
+
+def _rotate(code: Function, a: Array, basis: Array, p: Any, q: Any) -> Register:
+    """Clear `a[p, q]`, in the lanes where it is not negligible, which are returned."""
+    eps, first, second, off = float(np.finfo(a.dtype).eps), a[p, p], a[q, q], a[p, q]
+    turns = off * off > (eps * eps / 4 * abs(first * second)).greater(eps**4)
+    with code.when(turns.any()):
+        half = (second - first) * 0.5
+        radius = (half * half + off * off).sqrt()
+        tangent = turns.select(off / (half + (half < 0).select(-radius, radius)), 0)
+        cosine = 1 / (1 + tangent * tangent).sqrt()
+        sine = tangent * cosine
+        for k in code.range(0, a.shape[0]):
+            u, v = a[p, k], a[q, k]
+            a[p, k] = a[k, p] = cosine * u - sine * v
+            a[q, k] = a[k, q] = sine * u + cosine * v
+            u, v = basis[p, k], basis[q, k]
+            basis[p, k], basis[q, k] = cosine * u - sine * v, sine * u + cosine * v
+        a[p, p], a[q, q] = first - tangent * off, second + tangent * off
+        a[p, q] = a[q, p] = turns.select(0, off)
+    return turns
+
+
+def _sort(code: Function, values: Array, rows: Array) -> None:
+    n = values.shape[0]
+    for i in code.range(0, n - 1):
+        for j in code.range(i + 1, n):
+            u, v = values[i], values[j]
+            swaps = v < u
+            values[i], values[j] = swaps.select(v, u), swaps.select(u, v)
+            for k in code.range(0, n):
+                u, v = rows[i, k], rows[j, k]
+                rows[i, k], rows[j, k] = swaps.select(v, u), swaps.select(u, v)
+
+
+def least_eigenvalue(
+    code: Function, _: Machine, least: Array, given: Array, a: Array, vectors: Array
+) -> None:
+    """Narrow down the largest shift that leaves a tridiagonal form positive definite."""
+    n, squares = a.shape[0], vectors.part(0)
+    rounds = math.ceil(
+        (np.finfo(a.dtype).nmant + 2 + math.log2(n)) / math.log2(_SECTIONS)
+    )
+    for b in code.range(0, given.shape[0]):
+        size = _normalised(code, a, given.part(b))
+        squares[0] = 0
+        for k in code.range(0, n - 1):
+            squares[k + 1] = _reflect(code, a, vectors.part(1), vectors.part(2), k)
+        bracket = [code.literal(v, a.dtype, a.lanes) for v in (-n, 2 * n)]
+        for _round in code.range(0, rounds, carry=bracket):
+            low, width = bracket[0], bracket[1] / _SECTIONS
+            shifts = [low + width * k for k in range(1, _SECTIONS)]
+            pivots = [code.literal(1, a.dtype, a.lanes)] * len(shifts)
+            for k in code.range(0, n, carry=pivots):
+                entry, square = a[k, k], squares[k]
+                pairs = list(zip(pivots, shifts, strict=True))
+                pivots[:] = [
+                    (d > 0).select(entry - s - square / d, d) for d, s in pairs
+                ]
+            for pivot, shift in zip(pivots, shifts, strict=True):
+                low = (pivot > 0).select(shift, low)
+            bracket[:] = low, width
+        least[b] = bracket[0] * size
+
+
+def _reflect(code: Function, a: Array, v: Array, w: Array, k: Any) -> Register:
+    """Householder's step on the rows after `k`. The result is the square beside `a[k, k]`."""
+    n, zero = a.shape[0], code.literal(0, a.dtype, a.lanes)
+
+    def total(term: Any) -> Register:
+        own = [zero]
+        for j in code.range(k + 1, n, carry=own):
+            own[0] += term(j)
+        return own[0]
+
+    square, first = total(lambda j: a[k, j] * a[k, j]), a[k, k + 1]
+    length = (first < 0).select(-square.sqrt(), square.sqrt())
+    # A negligible tail is left as it is.
+    is_large = square > float(np.finfo(a.dtype).eps) ** 4
+    scale = is_large.select(1 / (square + length * first), 0)
+    for j in code.range(k + 1, n):
+        v[j] = a[k, j]
+    v[k + 1] = first + length
+    for i in code.range(k + 1, n):
+        w[i] = scale * total(lambda j, i=i: a[i, j] * v[j])
+    share = 0.5 * scale * total(lambda j: w[j] * v[j])
+    for i in code.range(k + 1, n):
+        w[i] -= share * v[i]
+    for i in code.range(k + 1, n):
+        for j in code.range(k + 1, n):
+            a[i, j] = a[i, j] - v[i] * w[j] - w[i] * v[j]
+    return square

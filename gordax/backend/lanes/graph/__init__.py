@@ -1,0 +1,1 @@
+"""A jaxpr as operations on strided views. Nothing here knows of LLVM."""

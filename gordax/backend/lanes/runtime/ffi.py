@@ -1,0 +1,122 @@
+"""The structures of XLA's foreign function interface, as in `xla/ffi/api/c_api.h`.
+
+Each is declared up to the last field that is used. XLA only ever appends to them while its
+major version stays the same.
+"""
+
+import ctypes
+import functools
+from ctypes import c_int, c_int64, c_size_t, c_void_p
+from typing import Any
+
+import jax
+
+from .symbols import address_of
+
+_MAJOR_VERSION = 0
+METADATA_EXTENSION = 1
+RESOURCE_EXHAUSTED, INTERNAL = 8, 13
+
+
+def structure(name: str, **fields: Any) -> Any:
+    return type(name, (ctypes.Structure,), dict(_fields_=list(fields.items())))
+
+
+def _extensible(name: str, **fields: Any) -> Any:
+    return structure(name, struct_size=c_size_t, extension_start=c_void_p, **fields)
+
+
+Version = _extensible("Version", major=c_int, minor=c_int)
+Metadata = structure(
+    "Metadata", struct_size=c_size_t, api_version=Version, traits=c_int
+)
+Extension = structure(
+    "Extension", struct_size=c_size_t, type=c_int, next=c_void_p, metadata=c_void_p
+)
+Buffer = _extensible("Buffer", dtype=c_int, data=c_void_p)
+Buffers = _extensible("Buffers", size=c_int64, types=c_void_p, buffers=c_void_p)
+Attributes = _extensible(
+    "Attributes", size=c_int64, types=c_void_p, names=c_void_p, values=c_void_p
+)
+CallFrame = _extensible(
+    "CallFrame",
+    api=c_void_p,
+    context=c_void_p,
+    stage=c_int,
+    operands=Buffers,
+    results=Buffers,
+    attributes=Attributes,
+    future=c_void_p,
+)
+
+_FUNCTIONS = """error_create error_get_message error_destroy handler_register stream_get
+type_register context_get state_set state_get memory_allocate memory_free schedule
+count_threads future_create future_set_available future_set_error"""
+Api = _extensible(
+    "Api",
+    api_version=Version,
+    internal_api=c_void_p,
+    **dict.fromkeys(_FUNCTIONS.split(), c_void_p),
+)
+ARGUMENTS = {
+    name: _extensible(name, **fields)
+    for name, fields in dict(
+        error_create=dict(message=c_void_p, code=c_int),
+        error_destroy=dict(error=c_void_p),
+        schedule=dict(context=c_void_p, task=c_void_p, data=c_void_p),
+        count_threads=dict(context=c_void_p, count=c_void_p),
+        future_create=dict(future=c_void_p),
+        future_set_available=dict(future=c_void_p),
+        future_set_error=dict(future=c_void_p, error=c_void_p),
+    ).items()
+}
+"""Each function of the `Api` takes the address of one such structure."""
+
+_registered: dict[str, Any] = {}
+
+
+def register(name: str, address: int, owner: Any) -> None:
+    """XLA never forgets a handler, so its `owner` must live as long as the process."""
+    _registered[name] = owner
+    jax.ffi.register_ffi_target(
+        name, jax.ffi.pycapsule(c_void_p(address)), platform="cpu"
+    )
+
+
+def is_registered(name: str) -> bool:
+    return name in _registered
+
+
+@functools.cache
+def mismatch() -> str | None:
+    """How XLA's structures differ from these, if they do.
+
+    XLA asks each handler for its version when it is registered. This registers one that
+    looks at the question.
+    """
+    found = ["XLA did not ask a new handler for its version"]
+
+    @ctypes.CFUNCTYPE(c_void_p, ctypes.POINTER(CallFrame))
+    def handler(address: Any) -> None:
+        found[0] = _difference(address.contents)  # pyright: ignore
+
+    if ctypes.sizeof(c_void_p) != ctypes.sizeof(c_int64):
+        return "this is no 64-bit process"
+    register("gordax_lanes_version", address_of(handler), handler)
+    return found[0]
+
+
+def _difference(frame: Any) -> str | None:
+    if frame.struct_size not in (CallFrame.future.offset, ctypes.sizeof(CallFrame)):
+        return f"XLA's call frame has {frame.struct_size} bytes"
+    api, extension = (
+        Api.from_address(frame.api),
+        Extension.from_address(frame.extension_start),
+    )
+    Metadata.from_address(extension.metadata).api_version = version = api.api_version
+    if version.major != _MAJOR_VERSION:
+        return f"XLA's interface has the version {version.major}.{version.minor}"
+    sizes = frame.operands.struct_size, frame.results.struct_size
+    if api.struct_size < ctypes.sizeof(Api) or set(sizes) != {ctypes.sizeof(Buffers)}:
+        return "XLA's structures have other sizes than are declared"
+    return None

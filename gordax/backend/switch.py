@@ -1,0 +1,74 @@
+"""Whether the CPU back end is in use. It rests on llvmlite, and on JAX's extensions."""
+
+import functools
+import importlib
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jaxtyping import Array
+
+
+def is_enabled() -> bool:
+    """Whether a CPU runs generated code. Otherwise it runs the accelerators' program."""
+    return os.environ.get("GORDAX_FUSE") != "0" and _is_available()
+
+
+@functools.cache
+def _is_available() -> bool:
+    try:
+        from .lanes import mismatch
+
+        obstacle = mismatch()
+    except (ImportError, OSError, jax.errors.JaxRuntimeError) as error:
+        obstacle = f"{type(error).__name__}: {error}"
+    if obstacle:
+        warnings.warn(
+            f"gordax's CPU back end is unavailable ({obstacle}). Solves run as plain XLA, "
+            "which is several times slower. GORDAX_FUSE=0 chooses that without a warning.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return not obstacle
+
+
+@functools.cache
+def _has_primitives() -> bool:
+    try:
+        return bool(importlib.import_module("jax.extend.core"))
+    except ImportError:
+        return jax.default_backend() == "cpu" and is_enabled()
+
+
+def fused(function: Callable[..., Any], fixed: Any, linear: Any = None) -> Any:
+    """`function(fixed, linear)`, for pytrees of any leaves, compiled as a whole.
+
+    It must be linear in `linear`, where reverse mode may transpose it.
+    """
+    if not _has_primitives():
+        return function(fixed, linear)
+    from .routine import as_primitive
+
+    return as_primitive(function, fixed, linear)
+
+
+def composite(
+    name: str,
+    decomposition: Callable[..., Sequence[Array]],
+    operands: Sequence[Array],
+    results: Sequence[tuple[Sequence[int], Any]],
+    batching: str = "expand",
+    **attributes: Any,
+) -> Sequence[Array]:
+    """An operation that the generator knows by `name`, and XLA gets as its `decomposition`.
+
+    That is traced only if it is needed, so `results` gives each one's shape and type. A
+    `vmap` will "expand" it, make it an operation on a "stack", or run it in "sequence".
+    """
+    if not _has_primitives():
+        return decomposition(*operands)
+    from .composites import bind
+
+    return bind(name, decomposition, operands, results, batching, attributes)

@@ -24,13 +24,15 @@ def records(
     task: Task,
     *arguments: Any,
     seconds: float,
+    each: bool = False,
     megabytes: float = float("inf"),
     environment: Mapping[str, str] | None = None,
 ) -> Iterator[Record]:
     """What the generator `task(*arguments)` yields, each with the peak `megabytes`.
 
     If the task does not finish, the last record's `status` says why. `seconds` is the
-    longest wait for the whole task. With an `environment`, the process starts afresh,
+    longest wait for the whole task, or for `each` record.
+    With an `environment`, the process starts afresh,
     since libraries read their variables when they are loaded.
     """
     context: Any = _CONTEXT
@@ -46,7 +48,7 @@ def records(
         os.environ.update(before)
     writer.close()
     try:
-        yield from _watch(process, reader, time.monotonic() + seconds, megabytes)
+        yield from _watch(process, reader, seconds, each, megabytes)
     finally:
         process.kill()
         process.join()
@@ -59,15 +61,17 @@ def merged(task: Task, *arguments: Any, **limits: Any) -> Record:
 
 
 def _watch(
-    process: Any, reader: Connection, deadline: float, limit: float
+    process: Any, reader: Connection, seconds: float, each: bool, limit: float
 ) -> Iterator[Record]:
     peak, worked, worked_at = 0.0, 0.0, time.monotonic()
+    deadline = worked_at + seconds
     while True:
         try:
             if reader.poll(_POLL_SECONDS):
                 if (record := reader.recv()) is None:
                     return
                 yield record
+                deadline = time.monotonic() + seconds if each else deadline
                 continue
             child, now = psutil.Process(process.pid), time.monotonic()
             peak = max(peak, child.memory_info().rss / 1e6)

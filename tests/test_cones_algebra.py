@@ -3,9 +3,10 @@
 import jax
 import numpy as np
 import pytest
+from generated import as_member
 
+from gordax.backend import least_eigenvalue
 from gordax.cones.metric import DenseMetric, sine_in
-from gordax.cones.spectrum import least_eigenvalue
 
 
 def hermitian_matrices(rng, order, dtype):
@@ -32,7 +33,7 @@ def hermitian_matrices(rng, order, dtype):
 @pytest.mark.parametrize("order", [1, 2, 9, 20])
 def test_least_eigenvalue(rng, order, dtype):
     matrices = hermitian_matrices(rng, order, dtype)
-    least = jax.jit(jax.vmap(least_eigenvalue))
+    least = jax.jit(jax.vmap(as_member(least_eigenvalue)))
     spectra = np.linalg.eigvalsh(matrices.astype(complex))
     allowed = 8 * order * np.finfo(dtype).eps * np.abs(spectra).max(axis=1)
     assert np.all(np.abs(least(matrices) - spectra[:, 0]) <= allowed)

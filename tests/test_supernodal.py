@@ -74,7 +74,10 @@ def test_the_batches_grow_with_the_logarithm_of_a_horizon():
 
 
 def lowered(function, *arguments):
-    return jax.jit(function).lower(*arguments).as_text()
+    """XLA's program, which shows the factorisation. Generated code would hide it."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("GORDAX_FUSE", "0")
+        return jax.jit(function).lower(*arguments).as_text()
 
 
 def is_sparse(text, order):

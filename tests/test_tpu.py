@@ -9,6 +9,7 @@ import pytest
 from jax.extend.core import jaxpr_as_fun
 
 import gordax as gx
+from gordax.backend import lowering
 from gordax.backend.tpu import for_tpu
 
 
@@ -35,9 +36,13 @@ def projection(target, G):
 
 def test_a_projection_and_its_gradient(monkeypatch):
     monkeypatch.setenv("GORDAX_FUSE", "0")
+    monkeypatch.setattr(lowering, "with_safe_stacks", for_tpu)
     jax.clear_caches()
-    both = jax.value_and_grad(projection)
-    value, slope = as_on_a_tpu(both, jnp.array([3.0, 0, 1]), jnp.ones((1, 3)))
+    given = jnp.array([3.0, 0, 1]), jnp.ones((1, 3))
+    lowered = jax.jit(jax.value_and_grad(projection)).lower(*given)
+    jax.clear_caches()
+    assert "dot_general" not in lowered.as_text()
+    value, slope = lowered.compile()(*given)
     np.testing.assert_allclose([value, *slope], [2, 2 / 3, -1 / 3, -1 / 3], atol=1e-7)
 
 

@@ -4,7 +4,8 @@
     .ci/census tpu [--short]
 
 That installs the compiler, and runs this module under `unshare`. For CUDA it counts
-the launches of a step. For both it compiles a solve and its gradient for each cone and
+the launches of a step, and times the compiler.
+For both it compiles a solve and its gradient for each cone and
 each solver, in both precisions. It fails if one does not compile, or a count is over budget.
 """
 
@@ -12,6 +13,7 @@ import argparse
 import importlib.util
 import re
 import sys
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,7 +21,7 @@ import jax
 
 from ..timing import table
 from .cases import QPAX_LAUNCHES, Case, counted, coverage
-from .compilers import absent_device, compile_for
+from .compilers import absent_device, lowered_for
 from .count import census
 
 DTYPES = ["float32", "float64"]
@@ -56,22 +58,28 @@ def main() -> int:
 
 def _count(device: Any, cases: list[Case]) -> Iterator[str]:
     header = ["Launches a step", "Budget", "Waits a step", "The derivative's factor"]
-    print(table(["Problem", *header, "Other launches", "Working memory, MB"], []))
+    print(table(["Problem", *header, "Other launches", "Working memory, MB", "Compiler, s"], []))
+    seconds = {}
     for case in cases:
         if case.title.startswith("qpax") and not importlib.util.find_spec("qpax"):
             continue
-        program = compile_for(device, *case.program("float32"))
+        lowered, start = lowered_for(device, *case.program("float32")), time.process_time()
+        program = lowered.compile()
+        seconds[case.title] = time.process_time() - start
         (step, *later), outside = census(program.as_text())
         budget = case.budget and int(case.budget * QPAX_LAUNCHES)
         memory = round(program.memory_analysis().temp_size_in_bytes / 1e6)
         factor = sum(loop.launches for loop in later) or ""
         _show(
-            case.title, step.launches, budget or "", step.waits, factor, outside, memory
+            case.title, step.launches, budget or "", step.waits, factor, outside, memory, f"{seconds[case.title]:.1f}"
         )
         if budget and any(
             own.launches > budget or own.waits > 1 for own in (step, *later)
         ):
             yield f"{case.title} is over its budget."
+    if {"QP", "qpax, QP"} <= seconds.keys():
+        ratio = seconds["QP"] / seconds["qpax, QP"]
+        print(f"\nThe compiler takes {ratio:.1f} times the CPU time over our QP as over qpax's.")
     print()
 
 
@@ -92,7 +100,7 @@ def _cover(device: Any, cases: list[Case], dtypes: list[str]) -> Iterator[str]:
 def _error(device: Any, case: Case, dtype: str) -> str:
     jax.config.update("jax_enable_x64", dtype == "float64")
     try:
-        compile_for(device, *case.program(dtype))
+        lowered_for(device, *case.program(dtype)).compile()
     except (jax.errors.JaxRuntimeError, NotImplementedError) as error:
         return str(error)[:300]
     return ""

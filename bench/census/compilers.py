@@ -64,7 +64,7 @@ def _is_up(interface: str) -> bool:
         return any(line.split()[0] == interface for line in routes)
 
 
-def compile_for(device: Any, function: Callable[[Any], Any], shapes: Any) -> Any:
+def lowered_for(device: Any, function: Callable[[Any], Any], shapes: Any) -> Any:
     sharding = NamedSharding(Mesh([device], "only"), PartitionSpec())
     placed = jax.tree.map(lambda shape: shape.update(sharding=sharding), shapes)
-    return jax.jit(function).lower(placed).compile()
+    return jax.jit(function).lower(placed)

@@ -10,7 +10,6 @@ import argparse
 import dataclasses
 import importlib.util
 import json
-import os
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -18,12 +17,10 @@ from .. import isolated
 from ..isolated import Record
 from . import report
 from .families import FAMILIES, Contest
-from .heat import NATIVE, SOLVERS, heat
+from .heat import SOLVERS, heat
 
-_THREADS = dict(JAX_NUM_CPU_DEVICES=str(os.cpu_count()), OPENBLAS_NUM_THREADS="1")
-_WIDE = dict(XLA_FLAGS="--xla_cpu_prefer_vector_width=512")
-_SETTINGS = dict(default={}, tuned=_THREADS | _WIDE, unfused=dict(GORDAX_FUSE="0"))
-_HEAT_SECONDS = 3600
+_SETTINGS = {"default": {}, "one-thread": dict(NPROC="1"), "xla": dict(GORDAX_FUSE="0")}
+"""The environment of each. The peers run only at the first."""
 
 
 def main() -> None:
@@ -42,7 +39,7 @@ def main() -> None:
             if (r["solver"], r["setting"]) != (solver, setting)
             or r["family"] not in contests
         ]
-        for record in _results(solver, setting, contests, options):
+        for record in _run(solver, setting, contests, options):
             print(_line(record), flush=True)
             records.append(record)
             records.sort(key=lambda r: (list(SOLVERS).index(r["solver"]), r["setting"]))
@@ -54,29 +51,19 @@ def main() -> None:
         report.draw_chart(records, options.chart)
 
 
-def _results(
-    solver: str, setting: str, contests: dict[str, Contest], options: argparse.Namespace
-) -> Iterator[Record]:
-    yield from _run(solver, setting, _SETTINGS[setting], contests, options)
-    if setting == "tuned" and solver != "gordax":  # The flag need not suit a peer.
-        for record in _run(solver, setting, _THREADS, contests, options):
-            yield record | dict(variant=f"{record['variant']}, without the flag")
-
-
 def _run(
     solver: str,
     setting: str,
-    environment: dict[str, str],
     contests: dict[str, Contest],
     options: argparse.Namespace,
 ) -> Iterator[Record]:
-    """If the process hangs or dies in a family, a new one takes the rest."""
+    """If the process hangs, dies or runs out of time in a family, a new one takes the rest."""
     left = dict(contests)
     while left:
         arguments = (solver, setting, left, options.budget, options.thorough)
         current = None
         for record in isolated.records(
-            heat, *arguments, seconds=_HEAT_SECONDS, environment=environment
+            heat, *arguments, seconds=options.seconds, each=True, environment=_SETTINGS[setting]
         ):
             if record.pop("starting", False):
                 current = record
@@ -101,7 +88,8 @@ def _parser() -> argparse.ArgumentParser:
     add, settings = parser.add_argument, list(_SETTINGS)
     add("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     add("--solvers", nargs="*", choices=SOLVERS, default=list(SOLVERS))
-    add("--settings", nargs="+", choices=settings, default=settings, help="of JAX")
+    add("--settings", nargs="+", choices=settings, default=settings[:1], help="of gordax")
+    add("--seconds", type=float, default=120, help="the limit for each solver and family")
     add("--budget", type=float, default=1.5, help="seconds of repeats for each time")
     add("--batch", type=int, help="the most members in a family, for a quick trial")
     add("--thorough", action="store_true", help="try every way to call each peer")
@@ -116,9 +104,8 @@ def _heats(options: argparse.Namespace) -> list[tuple[str, str]]:
     for solver in options.solvers:
         if importlib.util.find_spec(solver.partition("-")[0]) is None:
             print(f"Skipping {solver}, which is not installed.")
-        elif solver in NATIVE:
-            own = (s for s in options.settings if s != "unfused" or solver == "gordax")
-            heats += [(solver, setting) for setting in own]
+        elif solver == "gordax":
+            heats += [(solver, setting) for setting in options.settings]
         else:
             heats.append((solver, "default"))
     return heats

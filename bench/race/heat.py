@@ -40,7 +40,6 @@ def heat(
     thorough: bool,
 ) -> Iterator[Record]:
     """For each family and way to call the solver: a `starting` record, then a result."""
-    tuned = setting == "tuned"
     if setting != "default" and jax.default_backend() != "cpu":
         return
     for name, contest in contests.items():
@@ -60,7 +59,7 @@ def heat(
                     accurate=False, note=f"{type(error).__name__}: {error}"[:200]
                 )
             if solver == "gordax" and record["accurate"]:
-                if name == SCALED_FAMILY and (tuned or jax.default_backend() != "cpu"):
+                if name == SCALED_FAMILY and setting == "default":
                     record["tenfold"] = _tenfold(entry, contest, record, budget)
             yield label | dict(variant=entry.label) | record
             if record["accurate"] and not thorough:

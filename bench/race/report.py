@@ -28,8 +28,7 @@ def markdown(records: Sequence[Record]) -> str:
         *_tenfold(records),
         "### Accuracy",
         _accuracy(records),
-        "Tuned means a JAX device for each core, one BLAS thread, and vectors of "
-        "512 bits, unless qpax is faster without them. Each solver runs "
+        "Each solver runs "
         "at the loosest of six tolerances at which its objective and feasibility are "
         f"within 1e-6 of Clarabel's (float32: 1e-3) for {1 - MISSES_ALLOWED:.0%} of "
         "members; a time in brackets missed that, and does not count. A gain is the "
@@ -91,7 +90,8 @@ def _matching(records: Sequence[Record], task: str, **wanted: object) -> list[Re
 def _times(records: Sequence[Record], task: str) -> Iterator[str]:
     timed = _matching(records, task)
     columns = {name(r): dict(solver=r["solver"], setting=r["setting"]) for r in timed}
-    rows, gains = [], {"default": {}, "tuned": {}}
+    settings = dict.fromkeys(r["setting"] for r in timed if r["solver"] == "gordax")
+    rows, gains = [], {setting: {} for setting in settings}
     for key, family in FAMILIES.items():
         if not (own := _matching(timed, task, family=key)):
             continue
@@ -99,19 +99,17 @@ def _times(records: Sequence[Record], task: str) -> Iterator[str]:
         row = [family.title, batch, *(_cell(own, task, **v) for v in columns.values())]
         for setting, gain in gains.items():
             peers = [r for r in own if r["solver"] != "gordax"]
-            rival = _best(
-                [r for r in peers if r["setting"] in (setting, "default")], task
-            )
+            rival = _best(peers, task)
             if rival and (ours := _best(own, task, solver="gordax", setting=setting)):
                 gain[key] = rival[task] / ours[task]
             row.append(f"{gain[key]:.2f}" if key in gain else "")
         rows.append(row)
     yield f"### {_TASKS[task]}, in µs a problem"
-    yield table(["Family", "Batch", *columns, "Gain", "Gain, tuned"], rows)
+    yield table(["Family", "Batch", *columns, *(f"Gain, {v}" for v in gains)], rows)
     for setting, gain in gains.items():
         if main := [value for key, value in gain.items() if key in MAIN]:
             yield (
-                f"At {setting} settings gordax is fastest in {sum(v > 1 for v in main)} of "
+                f"With the setting {setting}, gordax is fastest in {sum(v > 1 for v in main)} of "
                 f"{len(main)} main families. In the geometric mean it is "
                 f"{np.exp(np.mean(np.log(main))):.2f} times as fast as the best peer."
             )

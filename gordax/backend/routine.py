@@ -246,7 +246,7 @@ def _jvp(operands: Any, tangents: Any, *, routine: Routine) -> Any:
 
 
 def _prune(used: list[bool], *rest: Any) -> Any:
-    """Drop the results that nothing reads, since XLA cannot see into generated code."""
+    """Drop the results that nothing reads, which would each take memory for the batch."""
     equation = rest[-1]  # JAX 0.12 passes another list before it.
     if not any(used):
         return [False] * len(equation.invars), None

@@ -12,6 +12,8 @@ import jax
 from .trust import exposed
 
 MAX_BYTES = 256 * 2**20
+_SUFFIXES = "-cache", "-lanes"
+"""Those of XLA's code, and of the CPU back end's."""
 
 
 @contextlib.contextmanager
@@ -71,7 +73,8 @@ def _secured(locate: Callable[[], Path]) -> Path | None:
 def _trim(folder: Path, size: int) -> None:
     """Delete the oldest entries until the rest fit."""
     with contextlib.suppress(OSError):
-        entries = [(path.stat(), path) for path in folder.glob("*-cache")]
+        paths = (path for end in _SUFFIXES for path in folder.glob(f"*{end}"))
+        entries = [(path.stat(), path) for path in paths]
         for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
             size -= max(status.st_size, 1)
             if size < 0:

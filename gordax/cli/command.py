@@ -15,7 +15,6 @@ import gordax as gx
 from . import inputs, outputs, report
 from .arguments import parser
 from .cache import compilation_cache
-from .compiling import compiler_options
 from .explain import explained
 from .watch import Run, Watcher, needs_watching
 
@@ -88,7 +87,7 @@ def _run(problem: gx.Problem, options: argparse.Namespace) -> Run:
     watcher = Watcher(options.time_limit, show=not (options.quiet or options.verbose))
     watched = options.verbose or needs_watching(problem, steps, options.time_limit)
 
-    @functools.partial(jax.jit, compiler_options=compiler_options(problem))
+    @jax.jit
     def solve(problem: gx.Problem) -> gx.Solution:
         return gx.solve(
             problem,

@@ -3,7 +3,7 @@
 import math
 import threading
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -60,86 +60,72 @@ def _load(program: Any, signature: Signature) -> _Loaded:
         return known[signature]
 
 
-class Batch:
-    """A function that runs `program` for each member.
+class _Result(NamedTuple):
+    aval: Any
+    stacked: Sequence[bool] | None
+    """Whether it has each axis of the batch; `None` if it is not wanted."""
 
-    It returns the `wanted` ones of the program's results. The `axes` lead in each array.
+    @property
+    def is_summed(self) -> bool:
+        """Whether the kernel adds it up. XLA sums one that keeps some of the axes."""
+        return bool(self.stacked) and not any(self.stacked)
+
+
+def _per_part(avals: Sequence[Any], items: Iterable[Any]) -> tuple[Any, ...]:
+    """An item for each array, repeated for the two parts of a complex one."""
+    pairs = zip(avals, items, strict=True)
+    return tuple(item for aval, item in pairs for _ in range(1 + (aval.dtype.kind == "c")))
+
+
+class Batch:
+    """A function that runs `program` for each member. The `axes` lead in each array.
+
+    It returns the `wanted` ones of the program's results. The code computes all, so that it
+    serves whichever are wanted.
 
     Raises:
         Unsupported: If the generator cannot take the program.
     """
 
-    def __init__(self, program: Any, wanted: tuple[int, ...], axes: Sequence[Axis]):
+    def __init__(self, program: Any, wanted: Sequence[int], axes: Sequence[Axis]):
         self._sizes = [axis.size for axis in axes]
-        self._avals = [program.out_avals[k] for k in wanted]
         if not 0 < math.prod(self._sizes) < 2**31:
             raise Unsupported("a batch of that size")
-        mapped = [
-            tuple(axis.operands[k] for axis in axes)
-            for k in range(len(program.in_avals))
-        ]
-        self._stacked = [
-            [axis.results[k] for axis in axes] for k in range(len(self._avals))
-        ]
-        self._partial = list(
-            dict.fromkeys(own for own in mapped if any(own) and not all(own))
-        )
+        inputs, outputs = program.in_avals, program.out_avals
+        stacked = {k: [axis.results[j] for axis in axes] for j, k in enumerate(wanted)}
+        self._results = [_Result(aval, stacked.get(k)) for k, aval in enumerate(outputs)]
+        mapped = [tuple(axis.operands[k] for axis in axes) for k in range(len(inputs))]
+        self._partial = list(dict.fromkeys(v for v in mapped if any(v) and not all(v)))
         """The axes of each operand that has only some."""
-
-        def accesses(avals: Any, found: Any) -> tuple[int, ...]:
-            pairs = zip(avals, found, strict=True)
-            return tuple(
-                v for aval, v in pairs for _ in range(1 + (aval.dtype.kind == "c"))
-            )
-
-        operands = (
-            Access.OWN
-            if all(own)
-            else self._partial.index(own)
-            if any(own)
-            else Access.SHARED
-            for own in mapped
-        )
-        results = (
-            Access.OWN if any(own) or not axes else Access.SHARED
-            for own in self._stacked
-        )
-        self._signature = Signature(
-            accesses(program.in_avals, operands),
-            accesses(self._avals, results),
-            wanted,
-            not axes,
-        )
-        self._target, self.kernel = _load(program, self._signature)
+        lists = {own: k for k, own in enumerate(self._partial)}
+        operands = (Access.OWN if all(v) else lists.get(v, Access.SHARED) for v in mapped)
+        results = (Access.SHARED if v.is_summed else Access.OWN for v in self._results)
+        signature = Signature(_per_part(inputs, operands), _per_part(outputs, results), not axes)
+        self._target, self.kernel = _load(program, signature)
 
     def __call__(self, *operands: Array) -> list[Array]:
         members, span = math.prod(self._sizes), self._span()
-        shapes = []
-        for aval, stacked in zip(self._avals, self._stacked, strict=True):
-            lead = self._sizes if any(stacked) or not stacked else [-(-members // span)]
-            is_complex = aval.dtype.kind == "c"
-            dtype = np.finfo(aval.dtype).dtype if is_complex else aval.dtype
-            shapes += [jax.ShapeDtypeStruct((*lead, *aval.shape), dtype)] * (
-                1 + is_complex
-            )
-        given = [np.array([members, span], np.int32), self.kernel.tables]
+        avals = [result.aval for result in self._results]
+
+        def part(result: _Result) -> jax.ShapeDtypeStruct:
+            lead = [-(-members // span)] if result.is_summed else self._sizes
+            shape = () if result.stacked is None else (*lead, *result.aval.shape)
+            dtype = result.aval.dtype
+            return jax.ShapeDtypeStruct(shape, np.finfo(dtype).dtype if dtype.kind == "c" else dtype)
+
+        wanted = _per_part(avals, (result.stacked is not None for result in self._results))
+        given = [np.array([members, span, *wanted], np.int32), self.kernel.tables]
         given += [self._places(own) for own in self._partial]
         for operand in operands:
-            given += (
-                [operand.real, operand.imag] if jnp.iscomplexobj(operand) else [operand]
-            )
-        parts, results = iter(jax.ffi.ffi_call(self._target, shapes)(*given)), []
-        for aval, stacked in zip(self._avals, self._stacked, strict=True):
-            result = next(parts)
-            result = (
-                jax.lax.complex(result, next(parts))
-                if aval.dtype.kind == "c"
-                else result
-            )
-            summed = [k for k, flag in enumerate(stacked) if not flag]
-            results.append(
-                result.sum(summed if any(stacked) else 0) if summed else result
-            )
+            given += [operand.real, operand.imag] if jnp.iscomplexobj(operand) else [operand]
+        call = jax.ffi.ffi_call(self._target, _per_part(avals, map(part, self._results)))
+        parts, results = iter(call(*given)), []
+        for result in self._results:
+            own = next(parts)
+            own = jax.lax.complex(own, next(parts)) if result.aval.dtype.kind == "c" else own
+            if result.stacked is not None:
+                summed = [k for k, flag in enumerate(result.stacked) if not flag]
+                results.append(own.sum(0 if result.is_summed else summed) if summed else own)
         return results
 
     def _span(self) -> int:
@@ -147,10 +133,7 @@ class Batch:
         members, lanes = math.prod(self._sizes), self.kernel.lanes
         if self.kernel.is_serial:
             return members
-        pairs = zip(self._avals, self._stacked, strict=True)
-        summed = sum(
-            v.size * v.dtype.itemsize for v, own in pairs if own and not any(own)
-        )
+        summed = sum(v.aval.size * v.aval.dtype.itemsize for v in self._results if v.is_summed)
         if not summed:
             return lanes
         chunks = np.clip(_PARTIAL_BYTES // summed, _PARTIAL_SUMS[0], _PARTIAL_SUMS[-1])
@@ -158,8 +141,6 @@ class Batch:
 
     def _places(self, mapped: Sequence[bool]) -> Array:
         """Where each member is in an operand that has only these axes."""
-        shape = [
-            size if flag else 1 for size, flag in zip(self._sizes, mapped, strict=True)
-        ]
+        shape = [size if flag else 1 for size, flag in zip(self._sizes, mapped, strict=True)]
         places = jnp.arange(math.prod(shape), dtype=np.int32).reshape(shape)
         return jnp.broadcast_to(places, self._sizes)

@@ -23,8 +23,11 @@ alone. In a batch, the threads have other members to work on."""
 _LONG_ROW = 64
 """A factorisation of this order fills vectors by itself, and its lanes would not fit the
 cache."""
-_LARGEST_BUFFER = 2**23
-"""Nor do lanes gain anything once one array of a tile has this many bytes."""
+_LARGE_TILE, _LARGEST_TILE = 2**19, 2**23
+"""The bytes of a tile's largest array. From the first, a core waits for its cache, and half
+as many lanes do better. From the second, lanes gain nothing."""
+_NARROWEST = 32
+"""In bytes. Shorter vectors than this cost more than the cache does."""
 
 
 class Access(enum.IntEnum):
@@ -38,14 +41,12 @@ class Access(enum.IntEnum):
 class Signature(NamedTuple):
     """The arrays of a call, with a complex one as its two parts.
 
-    Before these operands come two numbers (the members, and the span of a chunk), the
-    kernel's `tables`, and each list of places.
+    Before these operands come a header, the kernel's `tables`, and each list of places. The
+    header has the number of members, the span of a chunk, and whether each result is wanted.
     """
 
     operands: tuple[int, ...]
     results: tuple[int, ...]
-    wanted: tuple[int, ...]
-    """Which of the program's results those are."""
     is_alone: bool
     """Whether there is no batch."""
 
@@ -71,8 +72,7 @@ def generate(program: Any, signature: Signature, machine: Machine) -> Kernel:
     """Raises `Unsupported` for a program that the generator cannot take."""
     graph = Graph(_LIBRARY_WORK[signature.is_alone])
     operands = [_operand(graph, aval) for aval in program.in_avals]
-    results = reader.read(graph, program, operands)
-    results = parts_of(*(results[k] for k in signature.wanted))
+    results = parts_of(*reader.read(graph, program, operands))
     operands, live = parts_of(*operands), {view.buffer for view in results}
     ops = passes.needed(graph.ops, live)
     for view, access in zip(operands, signature.operands, strict=True):
@@ -117,8 +117,11 @@ def _lanes(ops: Sequence[Op], operands: Sequence[View], machine: Machine) -> int
     lanes = machine.width(max(dict.fromkeys(floats), key=floats.count))
     orders = [op.writes[0].shape[-1] for op in ops if op.name == "cholesky"]
     largest = max((v.buffer.size * v.dtype.itemsize for v in views), default=0)
-    is_large = max(orders, default=0) > _LONG_ROW or lanes * largest > _LARGEST_BUFFER
-    return 1 if is_large else lanes
+    if max(orders, default=0) > _LONG_ROW or lanes * largest > _LARGEST_TILE:
+        return 1
+    is_wide = machine.vector_bytes > _NARROWEST and lanes * largest > _LARGE_TILE
+    import os
+    return int(os.environ.get("W",0)) or (lanes // 2 if is_wide else lanes)
 
 
 @dataclasses.dataclass
@@ -169,21 +172,11 @@ class _Entrances:
                 if view.buffer.varies:
                     self._load(work, k, self._operand(arrays, k), places)
             writer.block(work, own, {view.buffer for view in saved})
-            for k, (view, access) in enumerate(
-                zip(saved, self.signature.results, strict=True)
-            ):
-                if view.size == 0:
-                    continue
-                array = self._operand(arrays, len(self.signature.operands) + k)
-                source = self.storage.array(work, view).address
-                kind = view.size, view.dtype, self.storage.lanes
-                if access == Access.SHARED:
-                    total = array.moved(chunk * (view.size * view.dtype.itemsize))
-                    members.add_up(source, total, count, is_first, *kind)
-                else:
-                    members.exchange(
-                        source, array, places[Access.OWN], *kind, inward=False
-                    )
+            header = arrays.load(ADDRESS)
+            for k, view in enumerate(saved):
+                is_wanted = header.moved((2 + k) * INT32.itemsize).load(INT32).differs(0)
+                with code.when(is_wanted):
+                    self._save(arrays, work, k, view, places[Access.OWN], count, chunk, is_first)
             return code.literal(0, ADDRESS)
 
         self.module.define("prepare", [ADDRESS, ADDRESS], prepare)
@@ -227,3 +220,16 @@ class _Entrances:
         self.storage.allocate(view.buffer)
         tile = self.storage.array(work, view).address
         members.exchange(tile, array, own, view.size, view.dtype, lanes, inward=True)
+
+    def _save(
+        self, arrays: Register, work: Register, k: int, view: View, *given: Register
+    ) -> None:
+        places, count, chunk, is_first = given
+        array = self._operand(arrays, len(self.signature.operands) + k)
+        source = self.storage.array(work, view).address
+        kind = view.size, view.dtype, self.storage.lanes
+        if self.signature.results[k] == Access.SHARED:
+            total = array.moved(chunk * (view.size * view.dtype.itemsize))
+            members.add_up(source, total, count, is_first, *kind)
+        else:
+            members.exchange(source, array, places, *kind, inward=False)

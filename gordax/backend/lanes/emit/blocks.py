@@ -248,18 +248,16 @@ class Writer:
             with work.code.section():
                 flag: Array = storage.array(work, going)
                 go_on_if(flag[()].any())
-            donors = () if diverges else _updated_in_place(op)
-            owned |= self.block(
-                work, body.ops, {v.buffer for v in body.results}, active, donors
-            )
-            updates = [
-                pointwise("select", old, going, new, old)
-                if diverges
-                else pointwise("copy", old, new)
-                for old, new in zip(op.writes, body.results, strict=True)
-                if not storage.coincide(new.buffer, old.buffer)
-            ]
-            self._loops(work, updates)
+            pairs = [(old, new) for old, new in zip(op.writes, body.results, strict=True) if old != new]
+            if diverges:
+                updates = [pointwise("update", old, going, new, old) for old, new in pairs]
+                self.block(work, body.ops + updates, {old.buffer for old, _ in pairs}, active)
+            else:
+                # Without lanes a loop's last vector overlaps, so it cannot work in place.
+                kept = {new.buffer for _, new in pairs}
+                owned |= self.block(work, body.ops, kept, active, _updated_in_place(op))
+                moved = (pair for pair in pairs if not storage.coincide(pair[0].buffer, pair[1].buffer))
+                self._loops(work, [pointwise("copy", *pair) for pair in moved])
         for buffer in owned:
             storage.free(buffer)
 

@@ -268,13 +268,14 @@ class Function:
             for operand in operands:
                 depth = max(depth, operand.depth)
             depth = min(depth, len(self._scopes) - 1)
-        scope = self._scopes[depth]
-        if pure and text in scope.known:
-            return scope.known[text]
+        # LLVM's types do not say whether an integer is signed.
+        scope, key = self._scopes[depth], dtype.kind + text
+        if pure and key in scope.known:
+            return scope.known[key]
         result = Register(self, f"%v{next(self._count)}", dtype, width, depth)
         scope.lines.append(f"{result.text} = {text}")
         if pure:
-            scope.known[text] = result
+            scope.known[key] = result
         return result
 
     def literal(self, value: Any, dtype: np.dtype, width: int = 1) -> Register:

@@ -101,11 +101,11 @@ def _by_outer_products(
     # A tile's sums, a row of one operand and an entry of the other must fit the registers.
     most = _CHAINS if m == 1 else 5 if is_large and c.lanes > 1 else 3
     columns = Columns(machine, _in_lanes_of(b, c), most)
-    height = tile_size(m, min((machine.registers - 2) // columns.count - 1, _CHAINS))
+    fitting = (machine.registers - 1) // columns.count - 1
+    height = tile_size(m, min(max(fitting, 1), _CHAINS))
     zero = code.literal(0, c.dtype, c.lanes * columns.width)
     for own in columns.tiles(code):
-        until = (own[-1] + columns.width).scalar(code) if symmetric else None
-        for tile in tiles(code, m, height, until=until):
+        for tile in tiles(code, m, height, own[0].scalar(code) if symmetric else 0):
             rows = [tile.first + i for i in range(height)]
             totals = accumulated(
                 code,
@@ -122,7 +122,7 @@ def _by_outer_products(
         with code.section():
             for i in code.range(1, m):
                 for j in code.range(0, i):
-                    c[i, j] = c[j, i]
+                    c[j, i] = c[i, j]
 
 
 def _in_lanes_of(array: Array, other: Array) -> Array:

@@ -132,6 +132,7 @@ RULES: dict[str, Rule] = {
     "gt": operator.gt,
     "ge": operator.ge,
     "select": Register.select,
+    "update": Register.select,
     "shift_left": functools.partial(_shifted, how="left"),
     "shift_right_arithmetic": functools.partial(_shifted, how="arithmetic"),
     "shift_right_logical": functools.partial(_shifted, how="logical"),
@@ -151,7 +152,7 @@ RULES: dict[str, Rule] = {
 RULES |= {
     name: _from_c(name)
     for name in """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp2
-    lgamma nextafter pow sin sinh tan tanh""".split()
+    lgamma log2 nextafter pow sin sinh tan tanh""".split()
 }
 
 

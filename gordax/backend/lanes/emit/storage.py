@@ -63,10 +63,7 @@ class Storage:
         self._places[buffer] = self._places[other]
 
     def coincide(self, a: Buffer, b: Buffer) -> bool:
-        return self._places.get(a) == self._places[b]
-
-    def is_inside(self, buffer: Buffer) -> bool:
-        return self._places[buffer][0] is None
+        return self._places[a] == self._places.get(b)
 
     def array(self, work: Register, view: View, mutable: bool = False) -> Array:
         buffer = view.buffer

@@ -13,7 +13,7 @@ Rule = Callable[..., Any]
 """From a graph, a primitive's operands and its parameters by name, to its results."""
 
 _DIRECT = """abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil cos cosh div eq erf
-erfc exp exp2 expm1 floor ge gt is_finite le lgamma log log1p logistic lt max min mul ne neg
+erfc exp exp2 expm1 floor ge gt is_finite le lgamma log log1p log2 logistic lt max min mul ne neg
 nextafter not or rem shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt
 square sub tan tanh xor"""
 REDUCTIONS = dict(sum="add", prod="mul", max="max", min="min") | {
@@ -134,6 +134,9 @@ RULES: dict[str, Rule] = {
         "min", graph.map("max", x, low), high
     ),
     "round": _round,
+    "one_minus_square": lambda graph, x: graph.map(
+        "mul", graph.map("add", 1, x), graph.map("sub", 1, x)
+    ),
     "select_n": _select_n,
     "convert_element_type": lambda graph, x, *, new_dtype, **_: graph.cast(
         x, new_dtype
@@ -149,4 +152,9 @@ RULES |= {f"arg{k}": functools.partial(_first_extreme, k) for k in ("max", "min"
 RULES |= {
     f"cum{k}": functools.partial(_cumulative, REDUCTIONS[k])
     for k in ("sum", "prod", "max", "min")
+}
+# Equinox's reductions over every axis of a `vmap`. Here each member has its own.
+RULES |= {
+    f"unvmap_{name}": lambda graph, x, rule=rule: graph.reduce(rule, x, range(x.ndim))
+    for name, rule in dict(all="and", any="or", max="max").items()
 }

@@ -81,6 +81,16 @@ def streamed(op: Op) -> Sequence[View]:
     return op.reads[1:] if op.name in ("take", "scatter") else op.reads
 
 
+def _reads(op: Op) -> Iterator[tuple[Buffer, View | None]]:
+    """Each buffer that it reads, with the view if it reads that in step with its loop."""
+    if not op.pointwise:
+        yield from ((buffer, None) for buffer in buffers_read(op))
+        return
+    in_step = streamed(op)
+    yield from ((view.buffer, None) for view in op.reads[: -len(in_step)])
+    yield from ((view.buffer, view) for view in in_step)
+
+
 class _Group:
     def __init__(self, key: object, place: int):
         self.ops: list[Op] = []
@@ -98,32 +108,34 @@ def fused(ops: Sequence[Op], in_lanes: bool) -> list[list[Op]]:
     """Group pointwise operations of one shape into loops.
 
     Going backwards, each joins the latest loop that it can, which is its first reader's if
-    that takes its entries in order. They then need never be stored.
+    that takes its entries in order. They then need never be stored. An `update` overwrites
+    a loop's state, so it comes after all that read the old one.
     """
     groups: list[_Group] = []
     readers: dict[Buffer, list[tuple[_Group, View | None]]] = {}
+    updates: dict[Buffer, tuple[_Group, View]] = {}
     for op in reversed(ops):
         written = op.writes[0]
         key = op.pointwise and (written.shape, in_lanes and written.buffer.varies)
         passes_on = op.pointwise and written.is_whole and op.name not in _PARTIAL
         latest = 0
-        for view in op.writes:
+        for view in op.writes if op.name != "update" else ():
             for group, read in readers.get(view.buffer, ()):
                 latest = max(latest, group.place + (not passes_on or read != view))
+        for buffer, read in (reads := list(_reads(op))):
+            if buffer in updates:
+                group, state = updates[buffer]
+                latest = max(latest, group.place + (read != state))
         candidates = groups[latest : latest + _REACH] if op.pointwise else ()
         group = next((own for own in candidates if own.admits(op, key)), None)
         if group is None:
             groups.append(group := _Group(key, len(groups)))
         group.ops.append(op)
         group.kept_axes = op.option[1] if op.name == "reduce" else group.kept_axes
-        in_step = streamed(op) if op.pointwise else ()
-        apart = op.reads[: len(op.reads) - len(in_step)]
-        for view in in_step:
-            readers.setdefault(view.buffer, []).append((group, view))
-        for buffer in (
-            buffers_read(op) if op.name == "while" else (v.buffer for v in apart)
-        ):
-            readers.setdefault(buffer, []).append((group, None))
+        for buffer, read in reads:
+            readers.setdefault(buffer, []).append((group, read))
+        if op.name == "update":
+            updates[written.buffer] = group, written
     return _with_early_copies([group.ops[::-1] for group in reversed(groups)], in_lanes)
 
 
@@ -133,7 +145,7 @@ def _with_early_copies(groups: list[list[Op]], in_lanes: bool) -> list[list[Op]]
     for group in groups:
         for op in list(group):
             written = op.writes[0]
-            if op.pointwise and op.name not in _PARTIAL and written.is_whole:
+            if op.pointwise and op.name not in (*_PARTIAL, "update") and written.is_whole:
                 makers[written] = group
             elif op.name == "copy" and (piece := op.reads[0]) in makers:
                 if not in_lanes or piece.buffer.varies == written.buffer.varies:

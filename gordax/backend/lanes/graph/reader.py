@@ -19,11 +19,11 @@ from .views import Pair, Unsupported, Value, View, parts_of, partwise, regrouped
 _TYPES = frozenset(map(np.dtype, "?bBhHiIqQfdFD"))
 _CALLS = frozenset(
     """jit pjit closed_call core_call custom_jvp_call custom_vjp_call custom_vmap_call
-    checkpoint remat remat2""".split()
+    checkpoint remat remat2 composite linear_call""".split()
 )
 _IDENTITIES = frozenset(
     """copy copy_p stop_gradient optimization_barrier name device_put nonbatchable
-    nondifferentiable nondifferentiable_backward""".split()
+    nondifferentiable nondifferentiable_backward reshard sharding_constraint stage""".split()
 )
 _ARRAY_RULES = elementwise.RULES | moves.RULES | indexing.RULES | algebra.RULES
 
@@ -94,7 +94,7 @@ def _applied(graph: Graph, equation: JaxprEqn, operands: list[Value]) -> Any:
         return operands
     if name in _CALLS:
         callee = next(
-            parameters[k] for k in ("jaxpr", "call_jaxpr", "call") if k in parameters
+            parameters[k] for k in ("jaxpr", "call_jaxpr", "call", "callee") if k in parameters
         )
         return read(graph, callee, operands)
     if is_composite := name == "gordax_composite":

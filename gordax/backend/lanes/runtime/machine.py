@@ -26,7 +26,7 @@ class Machine:
     @functools.cached_property
     def vector_bytes(self) -> int:
         """Shorter vectors are used in pairs, to hide the latency of each operation."""
-        return 64 if "+avx512f" in self.features else 32
+        return 64 if "+avx512f" in self.features.split(",") else 32
 
     @functools.cached_property
     def registers(self) -> int:

@@ -1,0 +1,52 @@
+"""Run a function through the CPU's code generator, and compare it with XLA."""
+
+import jax
+import numpy as np
+
+from gordax.backend import fused
+
+
+def as_member(function):
+    return lambda *operands: fused(lambda own, _: function(*own), operands)
+
+
+def run_generated(function, *arguments):
+    """`jit(function)`, which must have gone to the generator."""
+    lowered = jax.jit(function).lower(*arguments)
+    text = lowered.as_text()
+    assert "gordax_lanes_" in text and "stablehlo.while" not in text
+    return lowered.compile()(*arguments)
+
+
+def assert_same(found, expected, ulps=100, size=0.0):
+    """Equal to rounding, relative to each entry plus `size`, and NaN in the same places."""
+    for a, b in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        assert (a.shape, a.dtype) == (b.shape, b.dtype)
+        if a.dtype.kind in "fc":
+            share = ulps * np.finfo(a.dtype).eps
+            least = share * size + np.finfo(a.dtype).tiny
+            np.testing.assert_allclose(a, b, rtol=share, atol=least)
+        else:
+            np.testing.assert_array_equal(a, b)
+
+
+def check(function, *batches, shared=(), **closeness):
+    """Compare a batch in lanes, and its first member alone, with XLA.
+
+    The operands at the places `shared` are then also tried with no batch axis.
+    """
+    member = as_member(function)
+    firsts = [batch[0] for batch in batches]
+    axes = [None if k in shared else 0 for k in range(len(batches))]
+    mixed = [v[0] if k in shared else v for k, v in enumerate(batches)]
+
+    def all_ways(call):
+        def run(batches, firsts, mixed):
+            ways = [jax.vmap(call)(*batches), call(*firsts)]
+            return ways + ([jax.vmap(call, axes)(*mixed)] if shared else [])
+
+        return run
+
+    found = run_generated(all_ways(member), batches, firsts, mixed)
+    expected = jax.jit(all_ways(function))(batches, firsts, mixed)
+    assert_same(found, expected, **closeness)

@@ -120,8 +120,7 @@ def _lanes(ops: Sequence[Op], operands: Sequence[View], machine: Machine) -> int
     if max(orders, default=0) > _LONG_ROW or lanes * largest > _LARGEST_TILE:
         return 1
     is_wide = machine.vector_bytes > _NARROWEST and lanes * largest > _LARGE_TILE
-    import os
-    return int(os.environ.get("W",0)) or (lanes // 2 if is_wide else lanes)
+    return lanes // 2 if is_wide else lanes
 
 
 @dataclasses.dataclass

@@ -6,6 +6,7 @@
 
 import argparse
 import ctypes
+import functools
 import os
 import time
 from collections.abc import Callable
@@ -28,7 +29,7 @@ from .timing import machine, measure, table
 
 _SUMS, _TRIPS = 12, 10**7
 _SOLVES = 4
-"""A step's three solves, and its residual, each multiply by every matrix and its transpose."""
+"""A step's three solves and its residual each multiply by every matrix, both ways."""
 
 
 def peak_of_one_core() -> float:
@@ -45,7 +46,13 @@ def peak_of_one_core() -> float:
     engine = host.load(host.compile(module.text), {})
     kind = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64)
     function = kind(engine.get_function_address("spin"))
-    return 2 * _SUMS * host.width(dtype) * _TRIPS / measure(lambda: function(_TRIPS)).median
+    return (
+        2
+        * _SUMS
+        * host.width(dtype)
+        * _TRIPS
+        / measure(lambda: function(_TRIPS)).median
+    )
 
 
 def operations(n: int) -> float:
@@ -84,20 +91,35 @@ def peak() -> str:
     most, rows = (os.cpu_count() or 1) * peak_of_one_core(), []
     for n, members in ((10, 1024), (30, 256), (100, 32)):
         data, solve = qps(n, members), jax.jit(jax.vmap(solved))
-        _, (forward, backward) = with_kernels(lambda d=data: jax.jit(jax.vmap(gradient)).lower(d))
+        _, (forward, backward) = with_kernels(
+            lambda d=data: jax.jit(jax.vmap(gradient)).lower(d)
+        )
         run = measure(lambda d=data, f=solve: f(d), 2)
         rate = operations(n) * int(run.result[1].sum()) / run.median
         sizes = (f"{kernel.work_bytes / 1e6:.2f}" for kernel in (forward, backward))
-        rows.append([n, forward.lanes, f"{rate / 1e9:.1f}", f"{rate / most:.0%}", *sizes])
-    header = ["n", "Lanes", "GFLOP/s", "Share of peak", "Work area, MB", "Its derivative's"]
-    return f"{table(header, rows)}\n\nThe peak of all cores is {most / 1e9:.0f} GFLOP/s."
+        rows.append(
+            [n, forward.lanes, f"{rate / 1e9:.1f}", f"{rate / most:.0%}", *sizes]
+        )
+    header = [
+        "n",
+        "Lanes",
+        "GFLOP/s",
+        "Share of peak",
+        "Work area, MB",
+        "Its derivative's",
+    ]
+    return (
+        f"{table(header, rows)}\n\nThe peak of all cores is {most / 1e9:.0f} GFLOP/s."
+    )
 
 
 def alone() -> str:
     rows = []
     for n in (10, 30, 100, 300, 1000):
         data = jax.tree.map(lambda v: v[0], qps(n, 1))
-        runs = [measure(lambda f=jax.jit(f), d=data: f(d)) for f in (solved, gradient)]
+        runs = [
+            measure(functools.partial(jax.jit(f), data)) for f in (solved, gradient)
+        ]
         firsts = " / ".join(f"{run.first - run.median:.1f}" for run in runs)
         rows.append([n, *(f"{1e3 * run.median:.3g}" for run in runs), firsts])
     return table(["n", "Solve, ms", "With gradient, ms", "Compiling, s"], rows)
@@ -108,7 +130,11 @@ def pattern() -> str:
     function = jax.jit(jax.vmap(gordax_member(family)))
     start, busy = time.perf_counter(), time.process_time()
     compiled = function.lower(family.varied).compile()
-    row = [time.perf_counter() - start, time.process_time() - busy, peak_megabytes() / 1e3]
+    row = [
+        time.perf_counter() - start,
+        time.process_time() - busy,
+        peak_megabytes() / 1e3,
+    ]
     row.append(measure(lambda: compiled(family.varied)).median)
     header = ["Variables", "Compiling, s", "CPU time, s", "Memory, GB", "Two solves, s"]
     return table(header, [[family.varied["c"].shape[1], *(f"{v:.1f}" for v in row)]])

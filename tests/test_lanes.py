@@ -1,5 +1,6 @@
 """Batches on the CPU's back end: their shapes, threads, failures and machine code."""
 
+import ctypes
 import logging
 import os
 import subprocess
@@ -138,7 +139,7 @@ print(hashlib.sha256(b"".join(np.asarray(v).tobytes() for v in results)).hexdige
 
 
 def test_no_bit_depends_on_the_threads_or_on_the_cache(tmp_path):
-    """The second process finds its machine code in JAX's cache, and the third finds it cut."""
+    """The second process finds its code in JAX's cache, and the third finds it cut."""
     folder = dict(JAX_COMPILATION_CACHE_DIR=str(tmp_path))
     digests = {in_process(BITS, NPROC="1", **folder)}
     files = {path: path.stat().st_ino for path in tmp_path.glob(f"*{cache.SUFFIX}")}
@@ -280,11 +281,12 @@ def test_under_shard_map_and_scan(rng, check_vma):
 
 
 CALL_EXPORTED = """
-import sys, jax, numpy as np
+import sys, jax, jax.export, numpy as np
 jax.config.update("jax_enable_x64", True)
 sys.modules["gordax"] = sys.modules["llvmlite"] = None
 exported = jax.export.deserialize(bytearray(open(sys.argv[1], "rb").read()))
-np.testing.assert_allclose(exported.call(np.array([[1.0, -2, -3]] * 2)), [[0, 2, 3]] * 2, atol=1e-6)
+found = exported.call(np.array([[1.0, -2, -3]] * 2))
+np.testing.assert_allclose(found, [[0, 2, 3]] * 2, atol=1e-6)
 """
 
 
@@ -332,15 +334,17 @@ def test_it_compiles_for_other_processors(rng, triple, processor, features, kind
 
 
 def test_xla_has_the_declared_structures():
-    assert ffi.mismatch() is None
-    extension, metadata, api = ffi.Extension(), ffi.Metadata(), ffi.Api(struct_size=999)
-    extension.metadata, api.api_version.major = ffi.ctypes.addressof(metadata), 1
-    frame = ffi.CallFrame(
-        ffi.ctypes.sizeof(ffi.CallFrame), *map(ffi.ctypes.addressof, (extension, api))
-    )
-    assert "version 1.0" in ffi._difference(frame)
+    version, mismatch = ffi.interface()
+    assert mismatch is None
+    api = ffi.Api(ctypes.sizeof(ffi.Api), None, ffi.Version(0, None, *version))
+    frame = ffi.CallFrame(ctypes.sizeof(ffi.CallFrame), api=ctypes.addressof(api))
+    assert "lists of buffers" in ffi.difference(frame, version)
+    frame.operands.struct_size = frame.results.struct_size = ctypes.sizeof(ffi.Buffers)
+    assert ffi.difference(frame, version) is None
+    api.api_version.major += 1
+    assert "reports the version (1," in ffi.difference(frame, version)
     frame.struct_size += 8
-    assert "call frame" in ffi._difference(frame)
+    assert "call frame" in ffi.difference(frame, version)
 
 
 WITHOUT = """

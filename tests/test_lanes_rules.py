@@ -111,8 +111,8 @@ def test_integers(rng, dtype):
     info = np.iinfo(dtype)
     edges = np.array([info.min, info.max, 0, 1, 2, 7, info.bits], dtype)
     x, y = rng.choice(np.r_[edges, ~edges], (2, MEMBERS, 23))
-    names = """add sub mul div rem max min eq ne lt le gt ge bitwise_and bitwise_or bitwise_xor
-    shift_left shift_right_arithmetic shift_right_logical"""
+    names = """add sub mul div rem max min eq ne lt le gt ge bitwise_and bitwise_or
+    bitwise_xor shift_left shift_right_arithmetic shift_right_logical"""
 
     def function(x, y):
         signed = [abs(x), jnp.sign(x)] if info.min else []

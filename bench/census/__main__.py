@@ -58,12 +58,20 @@ def main() -> int:
 
 def _count(device: Any, cases: list[Case]) -> Iterator[str]:
     header = ["Launches a step", "Budget", "Waits a step", "The derivative's factor"]
-    print(table(["Problem", *header, "Other launches", "Working memory, MB", "Compiler, s"], []))
+    print(
+        table(
+            ["Problem", *header, "Other launches", "Working memory, MB", "Compiler, s"],
+            [],
+        )
+    )
     seconds = {}
     for case in cases:
         if case.title.startswith("qpax") and not importlib.util.find_spec("qpax"):
             continue
-        lowered, start = lowered_for(device, *case.program("float32")), time.process_time()
+        lowered, start = (
+            lowered_for(device, *case.program("float32")),
+            time.process_time(),
+        )
         program = lowered.compile()
         seconds[case.title] = time.process_time() - start
         (step, *later), outside = census(program.as_text())
@@ -71,7 +79,14 @@ def _count(device: Any, cases: list[Case]) -> Iterator[str]:
         memory = round(program.memory_analysis().temp_size_in_bytes / 1e6)
         factor = sum(loop.launches for loop in later) or ""
         _show(
-            case.title, step.launches, budget or "", step.waits, factor, outside, memory, f"{seconds[case.title]:.1f}"
+            case.title,
+            step.launches,
+            budget or "",
+            step.waits,
+            factor,
+            outside,
+            memory,
+            f"{seconds[case.title]:.1f}",
         )
         if budget and any(
             own.launches > budget or own.waits > 1 for own in (step, *later)
@@ -79,7 +94,9 @@ def _count(device: Any, cases: list[Case]) -> Iterator[str]:
             yield f"{case.title} is over its budget."
     if {"QP", "qpax, QP"} <= seconds.keys():
         ratio = seconds["QP"] / seconds["qpax, QP"]
-        print(f"\nThe compiler takes {ratio:.1f} times the CPU time over our QP as over qpax's.")
+        print(
+            f"\nThe compiler takes {ratio:.1f} times the CPU time over our QP as over qpax's."
+        )
     print()
 
 

@@ -57,13 +57,17 @@ def _run(
     contests: dict[str, Contest],
     options: argparse.Namespace,
 ) -> Iterator[Record]:
-    """If the process hangs, dies or runs out of time in a family, a new one takes the rest."""
+    """If the process hangs, dies or runs out of time, a new one takes the other families."""
     left = dict(contests)
     while left:
         arguments = (solver, setting, left, options.budget, options.thorough)
         current = None
         for record in isolated.records(
-            heat, *arguments, seconds=options.seconds, each=True, environment=_SETTINGS[setting]
+            heat,
+            *arguments,
+            seconds=options.seconds,
+            each=True,
+            environment=_SETTINGS[setting],
         ):
             if record.pop("starting", False):
                 current = record
@@ -88,8 +92,19 @@ def _parser() -> argparse.ArgumentParser:
     add, settings = parser.add_argument, list(_SETTINGS)
     add("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     add("--solvers", nargs="*", choices=SOLVERS, default=list(SOLVERS))
-    add("--settings", nargs="+", choices=settings, default=settings[:1], help="of gordax")
-    add("--seconds", type=float, default=120, help="the limit for each solver and family")
+    add(
+        "--settings",
+        nargs="+",
+        choices=settings,
+        default=settings[:1],
+        help="of gordax",
+    )
+    add(
+        "--seconds",
+        type=float,
+        default=120,
+        help="the limit for each solver and family",
+    )
     add("--budget", type=float, default=1.5, help="seconds of repeats for each time")
     add("--batch", type=int, help="the most members in a family, for a quick trial")
     add("--thorough", action="store_true", help="try every way to call each peer")

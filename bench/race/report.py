@@ -109,7 +109,8 @@ def _times(records: Sequence[Record], task: str) -> Iterator[str]:
     for setting, gain in gains.items():
         if main := [value for key, value in gain.items() if key in MAIN]:
             yield (
-                f"With the setting {setting}, gordax is fastest in {sum(v > 1 for v in main)} of "
+                f"With the setting {setting}, gordax is fastest in "
+                f"{sum(v > 1 for v in main)} of "
                 f"{len(main)} main families. In the geometric mean it is "
                 f"{np.exp(np.mean(np.log(main))):.2f} times as fast as the best peer."
             )

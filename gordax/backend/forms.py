@@ -163,7 +163,7 @@ def first_success(
 def _with_closure_as_operands(
     function: Callable[..., Any], *types: Any
 ) -> tuple[Any, list]:
-    """A jaxpr whose first operands are the values that the function closes over; and those."""
+    """A jaxpr that takes first what the function closes over; and those values."""
     closed = jax.make_jaxpr(function)(*types)
     opened = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)  # pyright: ignore
     return jax.make_jaxpr(opened)(closed.consts, *types).jaxpr, list(closed.consts)

@@ -146,7 +146,7 @@ def _batch(operands: Any, dims: Any, *, routine: Routine) -> Any:
         for k, flag in enumerate(mapped)
     )
     operands = [
-        v if dim is None else jnp.moveaxis(v, dim, source)
+        v if source is None else jnp.moveaxis(v, dim, source)
         for v, dim, source in zip(operands, dims, sources, strict=True)
     ]
     results = tuple(

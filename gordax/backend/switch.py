@@ -19,9 +19,9 @@ def is_enabled() -> bool:
 @functools.cache
 def _is_available() -> bool:
     try:
-        from .lanes import mismatch
+        from .lanes import interface
 
-        obstacle = mismatch()
+        obstacle = interface().mismatch
     except (ImportError, OSError, jax.errors.JaxRuntimeError) as error:
         obstacle = f"{type(error).__name__}: {error}"
     if obstacle:

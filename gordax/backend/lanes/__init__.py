@@ -7,4 +7,4 @@ language, and `runtime` compiles that and hands it to XLA. It knows nothing of o
 from .call import Axis as Axis
 from .call import Batch as Batch
 from .graph.views import Unsupported as Unsupported
-from .runtime.ffi import mismatch as mismatch
+from .runtime.ffi import interface as interface

@@ -74,7 +74,9 @@ class _Result(NamedTuple):
 def _per_part(avals: Sequence[Any], items: Iterable[Any]) -> tuple[Any, ...]:
     """An item for each array, repeated for the two parts of a complex one."""
     pairs = zip(avals, items, strict=True)
-    return tuple(item for aval, item in pairs for _ in range(1 + (aval.dtype.kind == "c")))
+    return tuple(
+        item for aval, item in pairs for _ in range(1 + (aval.dtype.kind == "c"))
+    )
 
 
 class Batch:
@@ -93,14 +95,20 @@ class Batch:
             raise Unsupported("a batch of that size")
         inputs, outputs = program.in_avals, program.out_avals
         stacked = {k: [axis.results[j] for axis in axes] for j, k in enumerate(wanted)}
-        self._results = [_Result(aval, stacked.get(k)) for k, aval in enumerate(outputs)]
+        self._results = [
+            _Result(aval, stacked.get(k)) for k, aval in enumerate(outputs)
+        ]
         mapped = [tuple(axis.operands[k] for axis in axes) for k in range(len(inputs))]
         self._partial = list(dict.fromkeys(v for v in mapped if any(v) and not all(v)))
         """The axes of each operand that has only some."""
         lists = {own: k for k, own in enumerate(self._partial)}
-        operands = (Access.OWN if all(v) else lists.get(v, Access.SHARED) for v in mapped)
+        operands = (
+            Access.OWN if all(v) else lists.get(v, Access.SHARED) for v in mapped
+        )
         results = (Access.SHARED if v.is_summed else Access.OWN for v in self._results)
-        signature = Signature(_per_part(inputs, operands), _per_part(outputs, results), not axes)
+        signature = Signature(
+            _per_part(inputs, operands), _per_part(outputs, results), not axes
+        )
         self._target, self.kernel = _load(program, signature)
 
     def __call__(self, *operands: Array) -> list[Array]:
@@ -111,21 +119,35 @@ class Batch:
             lead = [-(-members // span)] if result.is_summed else self._sizes
             shape = () if result.stacked is None else (*lead, *result.aval.shape)
             dtype = result.aval.dtype
-            return jax.ShapeDtypeStruct(shape, np.finfo(dtype).dtype if dtype.kind == "c" else dtype)
+            return jax.ShapeDtypeStruct(
+                shape, np.finfo(dtype).dtype if dtype.kind == "c" else dtype
+            )
 
-        wanted = _per_part(avals, (result.stacked is not None for result in self._results))
+        wanted = _per_part(
+            avals, (result.stacked is not None for result in self._results)
+        )
         given = [np.array([members, span, *wanted], np.int32), self.kernel.tables]
         given += [self._places(own) for own in self._partial]
         for operand in operands:
-            given += [operand.real, operand.imag] if jnp.iscomplexobj(operand) else [operand]
-        call = jax.ffi.ffi_call(self._target, _per_part(avals, map(part, self._results)))
+            given += (
+                [operand.real, operand.imag] if jnp.iscomplexobj(operand) else [operand]
+            )
+        call = jax.ffi.ffi_call(
+            self._target, _per_part(avals, map(part, self._results))
+        )
         parts, results = iter(call(*given)), []
         for result in self._results:
             own = next(parts)
-            own = jax.lax.complex(own, next(parts)) if result.aval.dtype.kind == "c" else own
+            own = (
+                jax.lax.complex(own, next(parts))
+                if result.aval.dtype.kind == "c"
+                else own
+            )
             if result.stacked is not None:
                 summed = [k for k, flag in enumerate(result.stacked) if not flag]
-                results.append(own.sum(0 if result.is_summed else summed) if summed else own)
+                results.append(
+                    own.sum(0 if result.is_summed else summed) if summed else own
+                )
         return results
 
     def _span(self) -> int:
@@ -133,7 +155,9 @@ class Batch:
         members, lanes = math.prod(self._sizes), self.kernel.lanes
         if self.kernel.is_serial:
             return members
-        summed = sum(v.aval.size * v.aval.dtype.itemsize for v in self._results if v.is_summed)
+        summed = sum(
+            v.aval.size * v.aval.dtype.itemsize for v in self._results if v.is_summed
+        )
         if not summed:
             return lanes
         chunks = np.clip(_PARTIAL_BYTES // summed, _PARTIAL_SUMS[0], _PARTIAL_SUMS[-1])
@@ -141,6 +165,8 @@ class Batch:
 
     def _places(self, mapped: Sequence[bool]) -> Array:
         """Where each member is in an operand that has only these axes."""
-        shape = [size if flag else 1 for size, flag in zip(self._sizes, mapped, strict=True)]
+        shape = [
+            size if flag else 1 for size, flag in zip(self._sizes, mapped, strict=True)
+        ]
         places = jnp.arange(math.prod(shape), dtype=np.int32).reshape(shape)
         return jnp.broadcast_to(places, self._sizes)

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .emit import members
-from .emit.blocks import Writer, pointwise
+from .emit.blocks import Writer, fresh, pointwise
 from .emit.handler import define_handler
 from .emit.ir import ADDRESS, BOOL, INT32, INT64, Function, Module, Register
 from .emit.storage import TABLES, Storage, slot_of
 from .graph import passes, reader
 from .graph.builder import Graph, Op
-from .graph.views import Buffer, Pair, View, parts_of
+from .graph.views import Pair, View, parts_of
 from .runtime.machine import Machine
 
 _LIBRARY_WORK = {True: 2**24, False: 2**28}
@@ -135,17 +135,13 @@ class _Entrances:
     """Those that are read, by their place."""
 
     def define(self, ops: Sequence[Op], results: Sequence[View]) -> None:
-        writer, saved = Writer(self.module, self.machine, self.storage), []
+        writer, saved = Writer(self.machine, self.storage), []
         own, shared = (
             [op for op in ops if passes.varies(op) == v] for v in (True, False)
         )
         for view in results:
             if not (view.is_contiguous and view.buffer.varies) and view.size:
-                source, view = (
-                    view,
-                    View.whole(Buffer(view.size, view.dtype), view.shape),
-                )
-                view.buffer.varies = True
+                source, view = view, fresh(view.shape, view.dtype, varies=True)
                 own.append(pointwise("copy", view, source))
             saved.append(view)
 
@@ -173,9 +169,20 @@ class _Entrances:
             writer.block(work, own, {view.buffer for view in saved})
             header = arrays.load(ADDRESS)
             for k, view in enumerate(saved):
-                is_wanted = header.moved((2 + k) * INT32.itemsize).load(INT32).differs(0)
+                is_wanted = (
+                    header.moved((2 + k) * INT32.itemsize).load(INT32).differs(0)
+                )
                 with code.when(is_wanted):
-                    self._save(arrays, work, k, view, places[Access.OWN], count, chunk, is_first)
+                    self._save(
+                        arrays,
+                        work,
+                        k,
+                        view,
+                        places[Access.OWN],
+                        count,
+                        chunk,
+                        is_first,
+                    )
             return code.literal(0, ADDRESS)
 
         self.module.define("prepare", [ADDRESS, ADDRESS], prepare)

@@ -116,10 +116,10 @@ class Array:
 
     def place(self, index: Sequence[Place] | Place) -> Index:
         total = Index({})
-        index = index if isinstance(index, tuple | list) else (index,)
-        for own, stride in zip(index, self.strides, strict=True):
+        places = index if isinstance(index, Sequence) else [index]
+        for own, stride in zip(places, self.strides, strict=True):
             if stride:
-                total += Index.of(own) * stride  # pyright: ignore[reportArgumentType]
+                total += Index.of(own) * stride
         return total
 
     def __getitem__(self, index: Sequence[Place] | Place) -> Register:

@@ -116,7 +116,7 @@ def cholesky(
 def substitution(
     code: Function, machine: Machine, out: Array, a: Array, *rest: Any
 ) -> None:
-    """`a⁻¹b` for a triangular `a`. `rest` is `b`, a panel and the flags; without `b`, `a⁻¹`."""
+    """`a⁻¹b` for a triangle, where `rest` is `b`, a panel and flags. With no `b`, `a⁻¹`."""
     *given, panel, (lower, unit) = rest
     for k in code.range(0, a.shape[0]):
         x, triangle, b = out.part(k), a.part(k), given[0].part(k) if given else None

@@ -155,15 +155,13 @@ def define_handler(
 
 
 def _answer_for_metadata(code: Function, frame: _Record) -> None:
-    """The version is XLA's own, which `ffi.mismatch` has found to fit."""
+    """The version is XLA's own, which `ffi.interface` has found to fit."""
     extension = _Record(ffi.Extension, frame["extension_start"])
     with code.when(extension.address.differs(0)):
         with code.when(extension["type"].equals(ffi.METADATA_EXTENSION)):
-            version = _Record(ffi.Api, frame["api"])["api_version"]
+            major, minor = ffi.interface().version
             metadata = _Record(ffi.Metadata, extension["metadata"])
-            metadata["api_version"].update(
-                major=version["major"], minor=version["minor"]
-            )
+            metadata["api_version"].update(major=major, minor=minor)
             metadata.update(traits=0)
             code.leave(code.literal(0, ADDRESS))
 
@@ -218,7 +216,7 @@ def _take_chunks(
     shortage: Register,
     lanes: int,
 ) -> Register:
-    """Run chunks until none is left, and count them. After a failure they are only counted."""
+    """Run chunks until none is left, and count them. After a failure, only count."""
     work = memory.moved(-memory.cast("ptrtoint", INT64) & (ALIGNMENT - 1))
     arrays, chunk, count = job.place("arrays"), code.stack(8), code.stack(8)
 

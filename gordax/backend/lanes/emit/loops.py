@@ -1,9 +1,7 @@
 """One loop for a group of pointwise operations."""
 
 import dataclasses
-from collections.abc import Callable, Collection, Sequence
-
-import numpy as np
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 from ..graph.builder import Op, neutral
 from ..graph.passes import streamed
@@ -12,6 +10,8 @@ from ..runtime.machine import Machine
 from . import scalars
 from .arrays import Array, Index, Place, masked, nest, tiles, widest
 from .ir import Function, Register
+
+Mask = Callable[[], Register | None]
 
 _LANE_BY_LANE = 4
 """An access that is no whole vector costs as much as this many operations, in code too."""
@@ -82,8 +82,10 @@ class FusedLoop:
         wide, width = (None, 1) if lanes > 1 else self._vector_axis(machine)
         index: list[Place] = [0] * self._rank
 
-        def loops(axes: list[int], carry: list[Register] | None = None):
-            """Set the index, and give the mask of the lanes that are met for the first time."""
+        def loops(
+            axes: list[int], carry: list[Register] | None = None
+        ) -> Iterator[Mask]:
+            """Set the index, and give a function for the mask of lanes not met before."""
             outer = [axis for axis in axes if axis != wide]
             for places in nest(code, [self._lengths[axis] for axis in outer], carry):
                 for axis, place in zip(outer, places, strict=True):
@@ -110,10 +112,11 @@ class FusedLoop:
         self,
         index: list[Place],
         totals: list[Register],
-        outer_mask: Callable[[], Register | None],
-        inner_mask: Callable[[], Register | None],
+        outer_mask: Mask,
+        inner_mask: Mask,
     ) -> None:
         code, entries, reductions = self._code, {}, iter(range(len(totals)))
+        stores: list[tuple[View, Register]] = []
 
         def entry(view: View) -> Register:
             if view.buffer in entries:
@@ -138,7 +141,10 @@ class FusedLoop:
                     result = scalars.applied(op.name, written.dtype, *operands)
                 entries[written.buffer] = result
                 if written.buffer in self._stored:
-                    self._array(written)[index] = result
+                    stores.append((written, result))
+        # These come last, since a result may have the memory of an operand.
+        for written, result in stores:
+            self._array(written)[index] = result
 
     def _scatter(
         self,
@@ -159,4 +165,4 @@ class FusedLoop:
 
 
 def _offset(entry: Register) -> Index:
-    return Index.of(entry if entry.value is None else int(np.asarray(entry.value)))
+    return Index.of(entry if entry.value is None else int(entry.value))

@@ -26,7 +26,7 @@ def exchange(
     lanes: int,
     inward: bool,
 ) -> None:
-    """Copy `size` entries of each member, whose `places` in the array are listed in memory."""
+    """Copy `size` entries of each member. `places` points to a list of their rows."""
     dtype = BYTE if dtype == BOOL else dtype
     item, is_long = dtype.itemsize, size >= lanes > 1 and dtype.kind == "f"
 
@@ -76,7 +76,7 @@ def add_up(
     dtype: np.dtype,
     lanes: int,
 ) -> None:
-    """Add the first `count` members to a total, which starts afresh if this tile `is_first`."""
+    """Add the first `count` members to a total, which the first tile overwrites."""
     item = dtype.itemsize
 
     def write(

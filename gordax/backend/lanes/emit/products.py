@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from ..graph.algebra import Product
+from ..graph.views import View
 from ..runtime.machine import Machine
 from . import scalars
 from .arrays import Array, Index, Place, masked, tile_size, tiles, widest
@@ -65,7 +66,7 @@ def accumulated(
     return totals
 
 
-def wants_rows(a: Array, b: Array) -> bool:
+def wants_rows(a: View, b: View) -> bool:
     """Whether, without lanes, `b` should first be copied so that its rows are contiguous."""
     return b.strides[2] != 1 and min(a.shape[1], b.shape[2]) >= 4
 

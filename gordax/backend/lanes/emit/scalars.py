@@ -3,6 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ..runtime import symbols
 from . import elementary
 from .ir import BOOL, Function, Register, call_external, type_name
 
-Rule = Callable[..., Register]
+Rule = Callable[..., Any]
 
 
 def maximum(a: Register, b: Register) -> Register:

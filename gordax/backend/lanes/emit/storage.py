@@ -37,12 +37,12 @@ class Storage:
     def lanes_of(self, buffer: Buffer) -> int:
         return self.lanes if buffer.varies else 1
 
+    def bytes_of(self, buffer: Buffer) -> int:
+        return buffer.size * buffer.dtype.itemsize * self.lanes_of(buffer)
+
     def allocate(self, buffer: Buffer) -> None:
         """The lowest free stretch, which is the likeliest to be in the cache."""
-        size, start = (
-            _aligned(buffer.size * buffer.dtype.itemsize * self.lanes_of(buffer)),
-            0,
-        )
+        size, start = _aligned(self.bytes_of(buffer)), 0
         for first, after in self._taken:
             if first >= start + size:
                 break

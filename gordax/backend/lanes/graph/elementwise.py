@@ -13,9 +13,9 @@ Rule = Callable[..., Any]
 """From a graph, a primitive's operands and its parameters by name, to its results."""
 
 _DIRECT = """abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil cos cosh div eq erf
-erfc exp exp2 expm1 floor ge gt is_finite le lgamma log log1p log2 logistic lt max min mul ne neg
-nextafter not or rem shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt
-square sub tan tanh xor"""
+erfc exp exp2 expm1 floor ge gt is_finite le lgamma log log1p log2 logistic lt max min mul
+ne neg nextafter not or rem shift_left shift_right_arithmetic shift_right_logical sign sin
+sinh sqrt square sub tan tanh xor"""
 REDUCTIONS = dict(sum="add", prod="mul", max="max", min="min") | {
     name: name for name in ("and", "or", "xor")
 }
@@ -94,7 +94,7 @@ def _reduce(
     made_by = {id(equation.outvars[0]): equation for equation in jaxpr.eqns}
     for k, variable in enumerate(jaxpr.outvars):
         equation = made_by.get(id(variable))
-        name = equation.primitive.name if equation else None
+        name = equation.primitive.name if equation else ""
         pair = {id(jaxpr.invars[k]), id(jaxpr.invars[count + k])}
         if name not in REDUCTIONS.values() or set(map(id, equation.invars)) != pair:  # pyright: ignore
             raise Unsupported("a reduction whose operands depend on each other")

@@ -138,7 +138,7 @@ def triangular_solve(
     if isinstance(a, View) and not a.mT.is_contiguous:
         a, form, lower = a.mT, "T", not lower
     if flipped := isinstance(b, View) and count > 1 and b.is_contiguous:
-        b, form, side = b.mT, "T" if form == "N" else "N", "R"
+        b, form, side = partwise(lambda v: v.mT, b), "T" if form == "N" else "N", "R"
     flags, (_, rows, columns) = (
         ("L" if lower else "U", form, "U" if unit else "N"),
         b.shape,

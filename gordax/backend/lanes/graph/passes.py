@@ -81,7 +81,7 @@ def streamed(op: Op) -> Sequence[View]:
     return op.reads[1:] if op.name in ("take", "scatter") else op.reads
 
 
-def _reads(op: Op) -> Iterator[tuple[Buffer, View | None]]:
+def reads_of(op: Op) -> Iterator[tuple[Buffer, View | None]]:
     """Each buffer that it reads, with the view if it reads that in step with its loop."""
     if not op.pointwise:
         yield from ((buffer, None) for buffer in buffers_read(op))
@@ -122,7 +122,7 @@ def fused(ops: Sequence[Op], in_lanes: bool) -> list[list[Op]]:
         for view in op.writes if op.name != "update" else ():
             for group, read in readers.get(view.buffer, ()):
                 latest = max(latest, group.place + (not passes_on or read != view))
-        for buffer, read in (reads := list(_reads(op))):
+        for buffer, read in (reads := list(reads_of(op))):
             if buffer in updates:
                 group, state = updates[buffer]
                 latest = max(latest, group.place + (read != state))
@@ -145,7 +145,11 @@ def _with_early_copies(groups: list[list[Op]], in_lanes: bool) -> list[list[Op]]
     for group in groups:
         for op in list(group):
             written = op.writes[0]
-            if op.pointwise and op.name not in (*_PARTIAL, "update") and written.is_whole:
+            if (
+                op.pointwise
+                and op.name not in (*_PARTIAL, "update")
+                and written.is_whole
+            ):
                 makers[written] = group
             elif op.name == "copy" and (piece := op.reads[0]) in makers:
                 if not in_lanes or piece.buffer.varies == written.buffer.varies:

@@ -45,7 +45,9 @@ def constant(graph: Graph, value: Any, aval: Any) -> Value:
     dtype = checked_type(aval)
     if isinstance(value, jax.core.Tracer):  # pyright: ignore
         raise Unsupported("a constant that is traced")
-    array = np.asarray(0 if aval.dtype != dtype else value).astype(dtype, copy=False)
+    array: Any = np.asarray(0 if aval.dtype != dtype else value).astype(
+        dtype, copy=False
+    )
     if dtype.kind == "c":
         parts = graph.constant(array.real), graph.constant(array.imag)
         return Pair(*(part.broadcast(aval.shape) for part in parts))
@@ -94,7 +96,9 @@ def _applied(graph: Graph, equation: JaxprEqn, operands: list[Value]) -> Any:
         return operands
     if name in _CALLS:
         callee = next(
-            parameters[k] for k in ("jaxpr", "call_jaxpr", "call", "callee") if k in parameters
+            parameters[k]
+            for k in ("jaxpr", "call_jaxpr", "call", "callee")
+            if k in parameters
         )
         return read(graph, callee, operands)
     if is_composite := name == "gordax_composite":

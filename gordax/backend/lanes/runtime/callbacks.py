@@ -35,7 +35,7 @@ class Callback:
     def __call__(self, addresses: Any) -> None:
         def view(k: int) -> np.ndarray:
             shape, dtype = self._arrays[k]
-            memory = ctypes.c_char * (math.prod(shape) * dtype.itemsize)
+            memory: Any = ctypes.c_char * (math.prod(shape) * dtype.itemsize)
             return np.ndarray(shape, dtype, memory.from_address(addresses[k]))
 
         views = [view(k) for k in range(len(self._arrays))]

@@ -6,8 +6,10 @@ major version stays the same.
 
 import ctypes
 import functools
+import re
 from ctypes import c_int, c_int64, c_size_t, c_void_p
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 
@@ -87,36 +89,44 @@ def is_registered(name: str) -> bool:
     return name in _registered
 
 
-@functools.cache
-def mismatch() -> str | None:
-    """How XLA's structures differ from these, if they do.
+class Interface(NamedTuple):
+    version: tuple[int, int]
+    mismatch: str | None
+    """How XLA's structures differ from these, if they do."""
 
-    XLA asks each handler for its version when it is registered. This registers one that
-    looks at the question.
-    """
-    found = ["XLA did not ask a new handler for its version"]
+
+@functools.cache
+def interface() -> Interface:
+    """XLA asks each new handler for its version. This registers one to see the question."""
+    header = Path(jax.ffi.include_dir(), "xla", "ffi", "api", "c_api.h").read_text("utf-8")
+    numbers = dict(re.findall(r"#define XLA_FFI_API_(MAJOR|MINOR) (\d+)", header))
+    stated = int(numbers.get("MAJOR", -1)), int(numbers.get("MINOR", -1))
+    if stated[0] != _MAJOR_VERSION or ctypes.sizeof(c_void_p) != ctypes.sizeof(c_int64):
+        bits = 8 * ctypes.sizeof(c_void_p)
+        return Interface(stated, f"XLA's interface has the version {stated}, in {bits} bits")
+    found: list[str | None] = ["XLA did not ask a new handler for its version"]
 
     @ctypes.CFUNCTYPE(c_void_p, ctypes.POINTER(CallFrame))
     def handler(address: Any) -> None:
-        found[0] = _difference(address.contents)  # pyright: ignore
+        frame = address.contents
+        extension = Extension.from_address(frame.extension_start)
+        answer = Metadata.from_address(extension.metadata).api_version
+        (answer.major, answer.minor), found[0] = stated, difference(frame, stated)
 
-    if ctypes.sizeof(c_void_p) != ctypes.sizeof(c_int64):
-        return "this is no 64-bit process"
     register("gordax_lanes_version", address_of(handler), handler)
-    return found[0]
+    return Interface(stated, found[0])
 
 
-def _difference(frame: Any) -> str | None:
+def difference(frame: Any, version: tuple[int, int]) -> str | None:
+    sizes = frame.operands.struct_size, frame.results.struct_size
     if frame.struct_size not in (CallFrame.future.offset, ctypes.sizeof(CallFrame)):
         return f"XLA's call frame has {frame.struct_size} bytes"
-    api, extension = (
-        Api.from_address(frame.api),
-        Extension.from_address(frame.extension_start),
-    )
-    Metadata.from_address(extension.metadata).api_version = version = api.api_version
-    if version.major != _MAJOR_VERSION:
-        return f"XLA's interface has the version {version.major}.{version.minor}"
-    sizes = frame.operands.struct_size, frame.results.struct_size
-    if api.struct_size < ctypes.sizeof(Api) or set(sizes) != {ctypes.sizeof(Buffers)}:
-        return "XLA's structures have other sizes than are declared"
+    if set(sizes) != {ctypes.sizeof(Buffers)}:
+        return f"XLA's lists of buffers have {sizes} bytes"
+    if not frame.api:  # jaxlib 0.7 leaves it out of this question.
+        return None
+    api = Api.from_address(frame.api)
+    reported = api.api_version.major, api.api_version.minor
+    if reported != version or api.struct_size < ctypes.sizeof(Api):
+        return f"XLA reports the version {reported}, with a table of {api.struct_size} bytes"
     return None

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import importlib
 import sys
 from typing import Any
 
@@ -28,9 +29,10 @@ def in_c(name: str) -> int:
 
 def in_lapack(name: str) -> int:
     """A routine of BLAS or LAPACK, from SciPy, whose copy jaxlib calls too."""
-    from scipy.linalg import cython_blas, cython_lapack
-
-    exported: Any = cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__  # pyright: ignore
+    modules = (
+        importlib.import_module(f"scipy.linalg.cython_{v}") for v in ("blas", "lapack")
+    )
+    exported = {k: v for module in modules for k, v in module.__pyx_capi__.items()}
     text, pointer, capsule = ctypes.c_char_p, ctypes.c_void_p, ctypes.py_object
     label = ctypes.PYFUNCTYPE(text, capsule)(("PyCapsule_GetName", ctypes.pythonapi))
     opened = ctypes.PYFUNCTYPE(pointer, capsule, text)

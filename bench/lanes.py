@@ -18,7 +18,8 @@ import numpy as np
 
 import gordax as gx
 from gordax.backend.lanes import call
-from gordax.backend.lanes.emit.ir import INT64, Function, Module, Register
+from gordax.backend.lanes.emit.ir import Function, Module
+from gordax.backend.lanes.emit.registers import INT64, Register
 from gordax.backend.lanes.runtime.machine import Machine
 from tests.problems import random_data
 

@@ -1,10 +1,13 @@
-"""Strict JAX settings, and a compiler set for short compilations rather than speed.
+"""Strict JAX settings, and XLA set for short compilations rather than speed.
+
+That does not touch the CPU back end's own code, which is the same as any user's.
 
 With `GORDAX_TEST_SINGLE=1`, JAX and XLA are left as users have them: float32, and every
 optimisation. `test_as_users.py` runs the tests marked `single` again in that way.
 """
 
 import gc
+import logging
 import os
 from importlib.metadata import version
 
@@ -31,6 +34,18 @@ gc.set_threshold(100_000, 50, 100)
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture(autouse=True)
+def _the_generator_takes_every_solve(caplog):
+    """It must compile all that the suite solves, with any cone, solver or derivative."""
+    caplog.set_level(logging.INFO, "gordax")
+    yield
+    reasons = [record.getMessage() for record in caplog.get_records("call")]
+    expected = "export", "sharding", "a batch of that size"
+    assert [
+        v for v in reasons if "plain XLA" in v and not any(k in v for k in expected)
+    ] == []
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -225,7 +225,7 @@ def test_every_public_solver_has_a_name():
 
 
 def test_the_cache_drops_its_oldest_entries(tmp_path):
-    for age, name in enumerate(["new-cache", "old-cache", "notes"]):
+    for age, name in enumerate(["new-cache", "old-cache", "old-lanes", "notes"]):
         (tmp_path / name).write_bytes(bytes(10))
         os.utime(tmp_path / name, (100 - age, 100 - age))
     cache._trim(tmp_path, 15)

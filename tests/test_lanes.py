@@ -232,6 +232,7 @@ def test_what_it_cannot_take_runs_as_xla(rng, caplog):
             gx.solve_batch(problem).x, np.maximum(-c, 0), atol=1e-5
         )
     assert "plain XLA, because of the primitive digamma" in caplog.text
+    caplog.clear()
 
 
 def test_another_batch_or_another_jit_compiles_nothing(rng, compilations):

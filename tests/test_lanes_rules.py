@@ -497,7 +497,7 @@ def test_control_flow(rng):
         return (
             (
                 collatz(n),
-                jax.vmap(collatz)(n + jnp.arange(3), indirect=True),
+                jax.vmap(collatz)(n + jnp.arange(3)),
                 lax.switch(n % 4, branches, x),
             ),
             (
@@ -513,6 +513,14 @@ def test_control_flow(rng):
     check(
         function, rng.integers(1, 30, MEMBERS), normal(rng, 4, 11), shared=[0], size=100
     )
+
+
+def test_a_loop_may_have_both_shared_state_and_a_members_own(rng):
+    def function(shared, own):
+        a, b = lax.fori_loop(0, 3, lambda _, v: (v[0] / 2, v[1] + v[0]), (shared, own))
+        return jnp.exp(a), b
+
+    check(function, normal(rng, 5), normal(rng, 5), shared=[0], size=1)
 
 
 def test_a_search_ends_at_its_first_success(rng):

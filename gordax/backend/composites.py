@@ -67,7 +67,17 @@ def _jvp(operands: Any, tangents: Any, **given: Any) -> Any:
     def near(*varied: Array) -> Sequence[Array]:
         return _expand(*merge(varied, still, moving), **given)
 
-    tangents = jax.jvp(near, varied, split(tangents, moving)[0])[1]
+    def term(k: int) -> Array:
+        return _composite_p.bind(
+            *operands[:k], tangents[k], *operands[k + 1 :], **given
+        )[0]
+
+    # The product rule leaves the decomposition untraced.
+    if given["name"] == "dot_general":
+        terms = [term(k) for k, flag in enumerate(moving) if flag]
+        tangents = [sum(terms[1:], terms[0])]
+    else:
+        tangents = jax.jvp(near, varied, split(tangents, moving)[0])[1]
     return _composite_p.bind(*operands, **given), tangents
 
 

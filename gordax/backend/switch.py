@@ -3,6 +3,7 @@
 import functools
 import importlib
 import os
+import threading
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,10 +11,14 @@ from typing import Any
 import jax
 from jaxtyping import Array
 
+_lock = threading.Lock()
+"""XLA refuses a second handler of one name, as two threads might register."""
+
 
 def is_enabled() -> bool:
     """Whether a CPU runs generated code. Otherwise it runs the accelerators' program."""
-    return os.environ.get("GORDAX_FUSE") != "0" and _is_available()
+    with _lock:
+        return os.environ.get("GORDAX_FUSE") != "0" and _is_available()
 
 
 @functools.cache

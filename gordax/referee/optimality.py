@@ -75,6 +75,7 @@ class Referee(eqx.Module):
     rtol: Scalar
     atol: Scalar
 
+    @eqx.filter_jit  # So that a run's start and its steps share one trace.
     def accuracy(self, program: Program, point: Point, r: Residual) -> Accuracy:
         """Measure each equation against its own terms, and each slack against its dual."""
         eps, measures = program.eps, self.ruler.measure(program, point)

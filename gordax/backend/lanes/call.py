@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Array
 
 from .emit import handler
+from .emit.entrances import Access, Signature
 from .graph.views import Unsupported
-from .kernel import Access, Kernel, Signature, generate
+from .kernel import Kernel, generate
 from .runtime import cache, ffi
 from .runtime.machine import Machine
 

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .ir import INT64, Function, Register
+from .ir import Function
+from .registers import INT64, Register
 
 
 class Index:

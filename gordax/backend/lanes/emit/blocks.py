@@ -13,9 +13,10 @@ from ..graph.builder import Op
 from ..graph.views import Buffer, View
 from ..runtime.machine import Machine
 from . import factors, foreign, products, spectra
-from .ir import ADDRESS, BOOL, Function, Register
+from .ir import Function
 from .lifetimes import Lifetimes, read_in_step, updated_in_place
 from .loops import FusedLoop
+from .registers import ADDRESS, BOOL, Register
 from .storage import Storage
 
 _GROUPS = 24

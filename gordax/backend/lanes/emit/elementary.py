@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .ir import Register
+from .registers import Register
 
 _LOG_TERMS, _EXP_TERMS = {4: 5, 8: 11}, {4: 8, 8: 14}
 """By the bytes of a float: the terms of each series that rounding leaves visible."""

@@ -11,8 +11,9 @@ import numpy as np
 
 from ..runtime.machine import Machine
 from .arrays import Array, Index, Place, nest
-from .ir import Function, Register
+from .ir import Function
 from .products import Columns, Entry, accumulated
+from .registers import Register
 
 PANEL_ROWS = 4
 _UNBLOCKED = 12
@@ -83,34 +84,28 @@ def cholesky(
     code: Function, machine: Machine, upper: Array, a: Array, panel: Array
 ) -> None:
     """The upper factor, from the upper triangle. From a failed pivot on, rows are NaN."""
-    for b in code.range(0, a.shape[0]):
-        u, matrix = upper.part(b), a.part(b)
+    for k in code.range(0, a.shape[0]):
+        _factor(code, machine, upper.part(k), a.part(k), panel)
 
-        def finish(i: Any, start: Entry, first: Any, u: Array = u) -> Any:
-            def column(k: Place) -> list[Register]:
-                return [u[k, i]]
 
-            own = [start(i, i).spread(u.lanes)]
-            (square,) = accumulated(
-                code, own, (first, i), column, column, subtract=True
-            )
-            pivot = (square > 0).select(square, np.nan).sqrt()
-            scale = 1 / pivot
+def _factor(code: Function, machine: Machine, u: Array, a: Array, panel: Array) -> None:
+    def finish(i: Any, start: Entry, first: Any) -> Any:
+        def column(k: Place) -> list[Register]:
+            return [u[k, i]]
 
-            def last_step(total: Register, j: Index) -> Register:
-                place = j.register(code)
-                return (place > i).select(
-                    total * scale, place.equals(i).select(pivot, 0)
-                )
+        own = [start(i, i).spread(u.lanes)]
+        (square,) = accumulated(code, own, (first, i), column, column, subtract=True)
+        pivot = (square > 0).select(square, np.nan).sqrt()
+        scale = 1 / pivot
 
-            return last_step
+        def last_step(total: Register, j: Index) -> Register:
+            place = j.register(code)
+            return (place > i).select(total * scale, place.equals(i).select(pivot, 0))
 
-        def source(i: Place, j: Place, matrix: Array = matrix) -> Register:
-            return matrix[i, j]
+        return last_step
 
-        _eliminate(
-            code, machine, u, panel, source, lambda i, k, u=u: u[k, i], finish, "upper"
-        )
+    source, weight = lambda i, j: a[i, j], lambda i, k: u[k, i]
+    _eliminate(code, machine, u, panel, source, weight, finish, "upper")
 
 
 def substitution(

@@ -9,7 +9,8 @@ from ..graph.lapack import Call, Space
 from ..runtime import callbacks, symbols
 from ..runtime.machine import Machine
 from .arrays import Array
-from .ir import ADDRESS, Function, Register, call_external
+from .ir import Function, call_external
+from .registers import ADDRESS, Register
 
 
 def library(code: Function, _: Machine, *rest: Any) -> None:

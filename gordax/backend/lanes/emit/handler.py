@@ -10,16 +10,8 @@ from ctypes import c_int, c_int64, c_void_p
 from typing import Any
 
 from ..runtime import ffi, symbols
-from .ir import (
-    ADDRESS,
-    INT32,
-    INT64,
-    Function,
-    Module,
-    Register,
-    call_external,
-    type_name,
-)
+from .ir import Function, Module, call_external
+from .registers import ADDRESS, INT32, INT64, Register, type_name
 
 ALIGNMENT = 64
 NAME = "handler"

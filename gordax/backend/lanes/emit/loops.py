@@ -9,7 +9,8 @@ from ..graph.views import Buffer, View
 from ..runtime.machine import Machine
 from . import scalars
 from .arrays import Array, Index, Place, masked, nest, tiles, widest
-from .ir import Function, Register
+from .ir import Function
+from .registers import Register
 
 Mask = Callable[[], Register | None]
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from .arrays import masked
-from .ir import ADDRESS, BOOL, BYTE, INT64, Function, Register
+from .ir import Function
+from .registers import ADDRESS, BOOL, BYTE, INT64, Register
 
 
 def _transposed(vectors: list[Register]) -> list[Register]:

@@ -8,7 +8,8 @@ from ..graph.views import View
 from ..runtime.machine import Machine
 from . import scalars
 from .arrays import Array, Index, Place, masked, tile_size, tiles, widest
-from .ir import Function, Register
+from .ir import Function
+from .registers import Register
 
 Entry = Callable[[Place, Place], Register]
 """A matrix, as a function of a row and a column."""

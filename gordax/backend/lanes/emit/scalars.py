@@ -9,7 +9,8 @@ import numpy as np
 
 from ..runtime import symbols
 from . import elementary
-from .ir import BOOL, Function, Register, call_external, type_name
+from .ir import Function, call_external
+from .registers import BOOL, Register, type_name
 
 Rule = Callable[..., Any]
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..runtime.machine import Machine
 from .arrays import Array, nest
-from .ir import BOOL, Function, Register
+from .ir import Function
+from .registers import BOOL, Register
 from .scalars import maximum
 
 _SWEEPS = 30

@@ -7,7 +7,7 @@ import numpy as np
 from ..graph.views import Buffer, View
 from .arrays import Array
 from .handler import ALIGNMENT
-from .ir import ADDRESS, Register
+from .registers import ADDRESS, Register
 
 TABLES = 0
 """The slot of the constants."""

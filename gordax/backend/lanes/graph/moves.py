@@ -57,13 +57,12 @@ def _tile(graph: Graph, x: View, *, reps: Sequence[int]) -> View:
     return graph.reshape(spread, [copies * length for copies, length in pairs])
 
 
-def pad(graph: Graph, x: View, fill: View, *, padding_config: Any) -> View:
+def _pad(graph: Graph, x: View, fill: View, *, padding_config: Any) -> View:
     def filler(axis: int, count: int) -> View:
         return fill.broadcast((*x.shape[:axis], count, *x.shape[axis + 1 :]))
 
-    for axis, (before, after, between) in enumerate(
-        map(np.ndarray.tolist, np.array(padding_config, int).reshape(-1, 3))
-    ):
+    for axis, widths in enumerate(padding_config):
+        before, after, between = map(int, widths)
         if between and (length := x.shape[axis]) > 1:
             spaced = graph.stack([x] + [filler(axis, length)] * between, axis + 1)
             x = graph.reshape(spaced, filler(axis, length * (between + 1)).shape)
@@ -92,6 +91,6 @@ RULES: dict[str, Rule] = {
     "tile": _tile,
     "concatenate": lambda graph, *x, dimension: graph.concatenate(x, dimension),
     "stack": lambda graph, *x, axis: graph.stack(x, axis),
-    "pad": pad,
+    "pad": _pad,
     "iota": _iota,
 }

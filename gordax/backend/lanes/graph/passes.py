@@ -72,8 +72,20 @@ def _mark_loop(op: Op) -> None:
             )
 
 
-def varies(op: Op) -> bool:
-    return any(view.buffer.varies for inner in every_op([op]) for view in inner.writes)
+def staged(ops: Sequence[Op]) -> tuple[list[Op], list[Op]]:
+    """The operations that can run once for all members, and the rest.
+
+    A loop that varies may have state that does not, which is then no earlier to be had.
+    """
+    shared, own, late = [], [], set()
+    for op in ops:
+        varies = any(v.buffer.varies for inner in every_op([op]) for v in inner.writes)
+        if varies or not late.isdisjoint(buffers_read(op)):
+            own.append(op)
+            late.update(view.buffer for view in op.writes)
+        else:
+            shared.append(op)
+    return shared, own
 
 
 def streamed(op: Op) -> Sequence[View]:

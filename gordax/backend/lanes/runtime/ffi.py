@@ -98,12 +98,16 @@ class Interface(NamedTuple):
 @functools.cache
 def interface() -> Interface:
     """XLA asks each new handler for its version. This registers one to see the question."""
-    header = Path(jax.ffi.include_dir(), "xla", "ffi", "api", "c_api.h").read_text("utf-8")
+    header = Path(jax.ffi.include_dir(), "xla", "ffi", "api", "c_api.h").read_text(
+        "utf-8"
+    )
     numbers = dict(re.findall(r"#define XLA_FFI_API_(MAJOR|MINOR) (\d+)", header))
     stated = int(numbers.get("MAJOR", -1)), int(numbers.get("MINOR", -1))
     if stated[0] != _MAJOR_VERSION or ctypes.sizeof(c_void_p) != ctypes.sizeof(c_int64):
         bits = 8 * ctypes.sizeof(c_void_p)
-        return Interface(stated, f"XLA's interface has the version {stated}, in {bits} bits")
+        return Interface(
+            stated, f"XLA's interface has the version {stated}, in {bits} bits"
+        )
     found: list[str | None] = ["XLA did not ask a new handler for its version"]
 
     @ctypes.CFUNCTYPE(c_void_p, ctypes.POINTER(CallFrame))

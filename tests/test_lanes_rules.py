@@ -253,6 +253,7 @@ def test_reads_and_writes_at_places_that_are_data(seed):
             lax.dynamic_update_slice(x, x[:2, :2] + 1, (k, 1 - k)),
             (x > 0).at[k].set(True),
         ]
+        writes += [x[0].at[np.ones(count, int)].add(updates[:, 0])]
         return reads, writes
 
     places = rng.integers(-m - 2, m + 2, (MEMBERS, count + 1))

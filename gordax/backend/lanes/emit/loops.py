@@ -64,11 +64,13 @@ class FusedLoop:
         ]
         most = min(map(machine.width, types))
         looked_up = [op.reads[1] for op in self._ops if op.name in ("take", "scatter")]
+        scatters = [op for op in self._ops if op.name == "scatter"]
         operations = len(self._ops) + len(self._accesses)
         best, least = (None, 1), float(operations)
         for axis, length in reversed(self._lengths.items()):
             if any(
-                op.name == "scatter" and op.reads[1].strides[axis] for op in self._ops
+                op.reads[1].strides[axis] or not op.writes[0].strides[axis]
+                for op in scatters
             ):
                 continue  # Two lanes might write to one place.
             apart = sum(view.strides[axis] not in (0, 1) for view in self._accesses)

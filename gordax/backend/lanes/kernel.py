@@ -15,15 +15,15 @@ from .graph.builder import Graph, Op
 from .graph.views import Pair, View, parts_of
 from .runtime.machine import Machine
 
-_LIBRARY_WORK = {True: 2**24, False: 2**28}
+_LIBRARY_WORK = {True: 2**26, False: 2**28}
 """The multiplications from which BLAS and its threads take over, by whether a member is
 alone. In a batch, the threads have other members to work on."""
 _LONG_ROW = 64
 """A factorisation of this order fills vectors by itself, and its lanes would not fit the
 cache."""
-_LARGE_TILE, _LARGEST_TILE = 2**19, 2**23
-"""The bytes of a tile's largest array. From the first, a core waits for its cache, and half
-as many lanes do better. From the second, lanes gain nothing."""
+_LARGE, _HUGE = 2**16, 2**17
+"""The bytes of a member's largest array. From the first, a core waits for its cache, and
+half as many lanes do better. From the second, so does one member at a time."""
 _NARROWEST = 32
 """In bytes. Shorter vectors than this cost more than the cache does."""
 
@@ -87,7 +87,7 @@ def _lanes(ops: Sequence[Op], operands: Sequence[View], machine: Machine) -> int
     factors = (op.writes[0] for op in ops if op.name == "cholesky")
     orders = [factor.shape[-1] for factor in factors if factor.buffer.varies]
     largest = max((v.buffer.size * v.dtype.itemsize for v in views), default=0)
-    if max(orders, default=0) > _LONG_ROW or lanes * largest > _LARGEST_TILE:
+    if max(orders, default=0) > _LONG_ROW or largest > _HUGE:
         return 1
-    is_wide = machine.vector_bytes > _NARROWEST and lanes * largest > _LARGE_TILE
+    is_wide = machine.vector_bytes > _NARROWEST and largest > _LARGE
     return lanes // 2 if is_wide else lanes

@@ -39,7 +39,7 @@ from .guess import Guess
 from .io import FormatError, read, write
 from .linear import SparseLDL, SupernodalLDL
 from .problem import Names, Problem
-from .solution import Progress, Solution, SolveError, Status, status_name
+from .solution import Progress, Solution, SolveError, Stats, Status, status_name
 from .solve import solve
 from .solvers import (
     AsymmetricPath,
@@ -104,6 +104,7 @@ __all__ = [
     "SparseLDL",
     "SpectralNorm",
     "State",
+    "Stats",
     "Status",
     "Step",
     "Sum",

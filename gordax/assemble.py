@@ -6,17 +6,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from . import matrices
 from .equilibrate import Scale, equilibrate
 from .guess import lower_guess
-from .linear.convexity import convexified, is_convex
+from .linear.convexity import convex_shift, is_convex, shifted
 from .pins import pin
+from .precision import cast
 from .problem import Problem
 from .program import INFINITY, Point, Program, lower
 from .settings import Settings
-from .solution import STATUS_NAMES, Solution, Status
+from .solution import Solution, status_of
 from .solvers.base import Code, Task
 from .solvers.driver import Run
 from .trees import all_finite, choose, largest, once, zeros_like
@@ -27,6 +28,8 @@ class Survey(NamedTuple):
 
     scale: Scale
     valid: Bool[Array, ""]
+    shift: Float[Array, ""]
+    """The share of its diagonal that makes up for the rounding of `P`."""
     from_below: Bool[Array, " n"]
     """Which variables their lower bound pushes harder than their upper."""
 
@@ -35,7 +38,7 @@ class Survey(NamedTuple):
         from_below = solution.z_lb > solution.z_ub
         if solution.z_l is not None and solution.z_u is not None:
             from_below = jnp.append(from_below, solution.z_l > solution.z_u)
-        return Survey(task.scale, task.valid, from_below)
+        return Survey(task.scale, task.valid, task.shift, from_below)
 
 
 def make_task(
@@ -46,16 +49,22 @@ def make_task(
     survey: Survey | None = None,
 ) -> Task:
     """Scale the problem, with zeros for its NaNs so that they spread nowhere."""
-    given = lower(problem)
+    given, gap = lower(problem, settings.precision), cast(gap, settings.precision)
     valid = _is_valid(given, gap) if survey is None else survey.valid
-    program = _finite(given, valid)
-    if program.P is not None and problem._rounding:
-        program = program.replace(P=convexified(program.P, problem._rounding))
+    program, shift = _finite(given, valid), jnp.zeros((), given.dtype)
+    rounding = problem._rounding or given.data_eps
+    is_rounded = program.P is not None and rounding > given.eps
+    if is_rounded and survey is None:
+        shift, is_near = convex_shift(program.P, rounding, given.data_eps)
+        valid &= is_near
+    if is_rounded:
+        shift = shift if survey is None else survey.shift
+        program = program.replace(P=shifted(program.P, shift))
     program, pins = pin(program, survey and survey.from_below)
     scale, fits = equilibrate(program) if survey is None else (survey.scale, True)
     scaled = scale.apply(program)
     if survey is None:
-        valid &= fits & is_convex(scaled.P)
+        valid &= fits if is_rounded else fits & is_convex(scaled.P)
     guess = None
     if init is not None:
         guess = lower_guess(init, problem, program if pins is None else pins.whole)
@@ -67,11 +76,12 @@ def make_task(
         scale=scale,
         gap=None if gap is None else scale.cost * jnp.where(valid, gap, 1),
         guess=jax.lax.stop_gradient(guess),
-        rtol=jnp.asarray(settings.rtol),
-        atol=jnp.asarray(settings.atol),
+        rtol=jnp.asarray(settings.rtol, given.dtype),
+        atol=jnp.asarray(settings.atol, given.dtype),
         max_steps=jnp.asarray(settings.max_steps),
         valid=valid,
         pins=pins,
+        shift=shift,
     )
 
 
@@ -122,9 +132,6 @@ def make_solution(problem: Problem, task: Task, result: Run) -> Solution:
     rows = np.argsort(problem.cones.order) + program.bound_rows
     if np.all(np.diff(rows) == 1):
         rows = slice(program.bound_rows, None)
-    status = Status.optimal
-    for code, name in enumerate(STATUS_NAMES):
-        status = Status.where(outcome.status == code, getattr(Status, name), status)
     n, p = problem.c.size, program.b.size - program.ranges
     lower = duals.get(-1, zeros)
     upper = duals.get(1, zeros)
@@ -140,11 +147,12 @@ def make_solution(problem: Problem, task: Task, result: Run) -> Solution:
         z_u=upper[n:] if has_ranges else None,
         objective=objective,
         gap=gap,
-        status=status,
+        status=status_of(outcome.status),
         steps=result.steps,
         primal_residual=primal,
         dual_residual=dual,
         history=result.history,
+        stats=result.stats,
     )
     floats, rest = eqx.partition(solution, eqx.is_inexact_array)
     floats = choose(outcome.differentiable, floats, jax.lax.stop_gradient(floats))

@@ -43,6 +43,8 @@ def solve_batch(
     history: bool = False,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
+    precision: str | None = None,
+    stats: bool = False,
 ) -> Solution:
     """Solve a batch: the result of `vmap(solve)`, in bounded memory on all devices.
 
@@ -65,6 +67,8 @@ def solve_batch(
         history,
         None,
         sparing=not verbose,
+        precision=precision,
+        stats=stats,
     )
     if chunk_size is not None and chunk_size < 1:
         raise ValueError(f"chunk_size must be at least 1, but is {chunk_size}.")
@@ -139,7 +143,9 @@ def _solve_all(
     mesh = mesh if mesh is not None and mesh.size > 1 else None
     devices = 1 if mesh is None else mesh.size
     share = -(-size // devices)
-    chunk_size = min(chunk_size or _chunk_size(members[0], share), share)
+    chunk_size = min(
+        chunk_size or _chunk_size(members[0], share, settings.precision), share
+    )
     padded = -(-share // chunk_size) * chunk_size * devices
     if padded > size:
         batched = _placed(batched, mesh, split=False)
@@ -204,14 +210,14 @@ def _batched_leaves(problem: Problem, gap: Any, init: Any) -> Any:
     )
 
 
-def _chunk_size(problem: Problem, share: int) -> int:
+def _chunk_size(problem: Problem, share: int, precision: np.dtype) -> int:
     """A size that suits the device."""
     if jax.default_backend() == "cpu" and is_enabled():
         return share  # Each thread has only a few members in hand anyway.
     n = problem.c.shape[-1]
     rows = problem.cones.dim + (0 if problem.b is None else problem.b.shape[-1])
     curved = sum(stack.count * stack.dim**2 for stack in problem.cones.stacks)
-    member = (n * (3 * n + 2 * rows) + 24 * rows + curved) * problem.c.dtype.itemsize
+    member = (n * (3 * n + 2 * rows) + 24 * rows + curved) * precision.itemsize
     budget = _CHUNK_BYTES.get(jax.default_backend(), _ACCELERATOR_CHUNK_BYTES)
     return _divisor_near(share, max(budget // member, 1))
 

@@ -82,7 +82,7 @@ class Scale(eqx.Module):
 def equilibrate(program: Program) -> tuple[Scale, Bool[Array, ""]]:
     """Ruiz's scaling in the 2-norm, and whether the float type could hold it.
 
-    All rows of a curved cone share one factor, since any other would change the cone.
+    The rows of a curved cone share one factor, times a map of the cone onto itself.
     """
     program = jax.lax.stop_gradient(program)
     A, G = (matrices.map_entries(jnp.square, M) for M in (program.A, program.G))
@@ -93,8 +93,12 @@ def equilibrate(program: Program) -> tuple[Scale, Bool[Array, ""]]:
 
     def row_squares(columns: Array) -> tuple[Array, Array]:
         bounds = jnp.tile(columns, len(program.bounds))
-        norms = program.cones.shared_maximum(jnp.concatenate([bounds, G @ columns]))
-        return reciprocal(A @ columns), reciprocal(norms)
+        norms, cones, balance = jnp.concatenate([bounds, G @ columns]), program.cones, 1
+        if any(stack.exact_step for stack in cones.stacks):
+            shifts = cones.join(lambda c, v: c._balance(jnp.log2(v) / 2), norms)
+            balance = _in_twos(jnp.exp2(shifts), jnp.array(True)) ** 2
+        rows = balance * reciprocal(cones.shared_maximum(balance * norms))
+        return reciprocal(A @ columns), rows
 
     def sweep(columns: Array, _: None) -> tuple[Array, None]:
         equalities, rows = row_squares(columns)
@@ -145,8 +149,8 @@ def _typical(vector: Array) -> Array:
 
 
 def reciprocal(value: Array) -> Array:
-    """`1 / value`, and 1 for a zero."""
-    return 1 / jnp.where(value > 0, value, 1)
+    """`1 / value`, and 1 for a zero or a subnormal number, whose reciprocal overflows."""
+    return 1 / jnp.where(value >= jnp.finfo(value.dtype).tiny, value, 1)
 
 
 def _in_twos(value: Array, valid: Array) -> Array:

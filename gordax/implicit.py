@@ -1,8 +1,9 @@
 """The one derivative rule: the implicit function theorem at the returned point."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jaxtyping import Array
 
 from .assemble import Survey, make_solution, make_task
 from .backend import fused
+from .precision import cast, from_pairs, in_pairs, with_x64
 from .problem import Problem
 from .settings import Settings
 from .solution import Solution
@@ -19,8 +21,16 @@ from .solvers.base import Outcome, Solver, Task
 from .solvers.driver import Run, run
 from .trees import choose, flatten
 
-FULL_PRECISION = "highest"
-"""GPUs and TPUs multiply float32 matrices in less than float32 unless told this."""
+
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """JAX's settings for tracing a solve, whatever the user's are.
+
+    GPUs and TPUs multiply float32 matrices in less than float32 unless they are told. A
+    barrier's own float32 constants must promote to the type that the solve computes in.
+    """
+    with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 class Request(NamedTuple):
@@ -30,9 +40,26 @@ class Request(NamedTuple):
     solver: Solver
     settings: Settings
 
+    @property
+    def is_widened(self) -> bool:
+        """Whether the arithmetic has more digits than the data."""
+        return self.settings.precision.itemsize > self.problem.c.dtype.itemsize
+
     def task(self, survey: Survey | None = None) -> Task:
         task = make_task(self.problem, self.gap, self.init, self.settings, survey)
         return self.solver.complete(task)
+
+    def compiled(self, function: Callable[..., Any], fixed: Any, linear: Any) -> Any:
+        """`function(fixed, linear)` as one primitive, in which float64 may be used."""
+        if self.is_widened:
+            function = functools.partial(with_x64, function)
+        with own_settings():
+            return fused(function, fixed, linear)
+
+    def results(self, task: Task, result: Run) -> tuple[Solution, Outcome]:
+        """Both in the data's type. The outcome keeps its digits, for the derivative."""
+        solution = cast(make_solution(self.problem, task, result), self.problem.c.dtype)
+        return solution, in_pairs(result.outcome) if self.is_widened else result.outcome
 
 
 class Answer(NamedTuple):
@@ -48,7 +75,7 @@ def answer(request: Request) -> Answer:
     """Solve, with derivatives of every order that never look at the iterations."""
     # JAX 0.10 would trace again where no mesh has become an empty one.
     same = jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
-    with same, jax.default_matmul_precision(FULL_PRECISION):
+    with same, own_settings():
         return _answer(request)
 
 
@@ -59,42 +86,46 @@ def _answer(request: Request) -> Answer:
     def solve(request: Request, _: None) -> Answer:
         task = request.task()
         result = run(request.solver, task, request.settings.watch)
-        solution = make_solution(request.problem, task, result)
-        return Answer(solution, result.outcome, Survey.of(task, solution))
+        solution, outcome = request.results(task, result)
+        survey = cast(Survey.of(task, solution), request.problem.c.dtype)
+        return Answer(solution, outcome, survey)
 
-    return fused(solve, request)
+    return request.compiled(solve, request, None)
 
 
 @answer.def_jvp
 def _answer_jvp(primals: Any, tangents: Any) -> tuple[Answer, Any]:
     # Calling the wrapped function again is what gives the next order its rule.
-    found = answer(*primals)
+    (request,), found = primals, answer(*primals)
     # jaxlib 0.11 crashes where a sharded backward pass is handed an empty array.
     survey = jax.tree.map(
         lambda v: v if v.size else jax.ShapeDtypeStruct(v.shape, v.dtype), found.survey
     )
-    fixed = (*primals, found.outcome, survey)
-    with jax.default_matmul_precision(FULL_PRECISION):
-        solution, outcome = fused(_answer_tangent, fixed, *tangents)
+    fixed = (request, found.outcome, survey)
+    solution, outcome = request.compiled(_answer_tangent, fixed, *tangents)
     blank = jax.tree.map(lambda _: None, found)
-    solution = dataclasses.replace(solution, history=blank.solution.history)
+    records = dict(history=blank.solution.history, stats=blank.solution.stats)
+    solution = dataclasses.replace(solution, **records)
     return found, blank._replace(solution=solution, outcome=outcome)
 
 
 def _answer_tangent(fixed: tuple[Request, Outcome, Survey], change: Any) -> Any:
     """The data are scaled again here, so that a backward pass keeps no copy of them."""
-    request, outcome, survey = fixed
+    request, outcome, survey = from_pairs(fixed)
     survey = jax.tree.map(
         lambda v: v if v.size else jnp.zeros(v.shape, v.dtype), survey
     )
+    survey = cast(survey, request.settings.precision)
     task, dtask = eqx.filter_jvp(lambda r: r.task(survey), (request,), (change,))
+    # An idle row's dual is below the range of a pair.
+    outcome = dataclasses.replace(outcome, point=task.program.parked(outcome.point))
     point, extra = _tangent(request.solver, task, dtask, outcome)
+
+    def results(task: Task, outcome: Outcome) -> tuple[Solution, Outcome]:
+        return request.results(task, Run(outcome, outcome.status))
+
     doutcome = Outcome(point, None, extra)  # pyright: ignore
-
-    def solution(task: Task, outcome: Outcome) -> Solution:
-        return make_solution(request.problem, task, Run(outcome, outcome.status, None))
-
-    return eqx.filter_jvp(solution, (task, outcome), (dtask, doutcome))[1], doutcome
+    return eqx.filter_jvp(results, (task, outcome), (dtask, doutcome))[1]
 
 
 def _tangent(solver: Solver, task: Task, dtask: Any, outcome: Outcome) -> Any:

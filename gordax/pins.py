@@ -61,7 +61,7 @@ def pin(
 
     def side(value: Array, size: Array) -> Array:
         """Zero in place of mere rounding, which an empty row could not satisfy."""
-        noise = jnp.where(jnp.abs(value) <= 2 * program.eps * size, value, 0)
+        noise = jnp.where(jnp.abs(value) <= 2 * program.data_eps * size, value, 0)
         return value - jax.lax.stop_gradient(noise)
 
     rest = whole.replace(

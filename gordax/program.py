@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from . import matrices
+from . import matrices, tuning
 from .cones.product import Product
 from .layout import Equations, Layout, Point, Residual, joined
 from .matrices import Matrix, NegatedIdentity, Triplets, Widened, transposed_product
+from .precision import cast
 from .problem import Problem
 from .unstable import BCOO
 
@@ -49,6 +50,8 @@ class Program(eqx.Module):
     """The sign of `x` in each block of bound rows: −1 for lower, +1 for upper."""
     standard: bool = eqx.field(static=True)
     """Whether `G` has exactly one entry in each row and column."""
+    data_eps: float = eqx.field(static=True)
+    """The rounding error of the data, which is `eps` unless they came in a shorter type."""
     ranges: int = eqx.field(static=True, default=0)
     """The number of two-sided rows."""
 
@@ -59,6 +62,15 @@ class Program(eqx.Module):
     @property
     def eps(self) -> float:
         return float(jnp.finfo(self.dtype).eps)
+
+    @property
+    def noise(self) -> float:
+        """A sum of more than this share of its terms is no rounding of either kind."""
+        return max(tuning.CLEAR * self.eps, tuning.ROUNDING * self.data_eps)
+
+    @property
+    def default_tolerance(self) -> float:
+        return default_tolerance(self.dtype, self.data_eps)
 
     @property
     def idle_dual(self) -> float:
@@ -161,8 +173,19 @@ class Program(eqx.Module):
         return Residual(r.vector + self.constants, r.Px, self.layout)
 
 
-def lower(problem: Problem) -> Program:
+def default_tolerance(precision: Any, data_eps: float) -> float:
+    """The default of `rtol` and `atol`, for this arithmetic and this rounding of the data."""
+    if precision != np.float64:
+        return tuning.SINGLE_TOLERANCE
+    is_mixed = data_eps > np.finfo(np.float64).eps
+    return tuning.MIXED_TOLERANCE if is_mixed else tuning.DOUBLE_TOLERANCE
+
+
+def lower(problem: Problem, precision: Any = None) -> Program:
     """Sort the rows, turn bounds into rows, and switch the infinite ones off."""
+    data_eps = float(jnp.finfo(problem.c.dtype).eps)
+    infinity = float(np.asarray(INFINITY, problem.c.dtype))
+    problem = problem if precision is None else cast(problem, precision)
     c, cones = problem.c, problem.cones
     n, dtype, order = c.size, c.dtype, cones.order
 
@@ -194,7 +217,7 @@ def lower(problem: Problem) -> Program:
     h = h if np.array_equal(order, np.arange(order.size)) else h[order]
     h = jnp.concatenate([sign * bound for sign, bound in given] + [h])
     cones = cones.with_orthant(len(given) * c.size)
-    live = ~((h >= INFINITY) & (jnp.arange(h.size) < cones.orthant))
+    live = ~((h >= infinity) & (jnp.arange(h.size) < cones.orthant))
     return Program(
         P=P,
         P_factor=jnp.ones((), dtype),
@@ -209,5 +232,6 @@ def lower(problem: Problem) -> Program:
         degree=cones.degree(dtype) - jnp.sum(~live).astype(dtype),
         bounds=tuple(sign for sign, _ in given),
         standard=isinstance(problem.G, NegatedIdentity) and not k,
+        data_eps=max(data_eps, float(jnp.finfo(dtype).eps)),
         ranges=k,
     )

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
+from .precision import working_type
 from .problem import Problem
-from .referee import default_tolerance
+from .program import default_tolerance
 from .solvers import Solver
 from .solvers.driver import Watch
 from .trees import is_traced
@@ -22,6 +23,8 @@ class Settings(eqx.Module):
     atol: Float[ArrayLike, ""]
     max_steps: Int[ArrayLike, ""]
     watch: Watch
+    precision: np.dtype = eqx.field(static=True)
+    """The type of the arithmetic."""
 
     @staticmethod
     def of(
@@ -34,10 +37,12 @@ class Settings(eqx.Module):
         history: bool,
         callback: Callable[..., Any] | None,
         sparing: bool = False,
+        precision: Any = None,
+        stats: bool = False,
     ) -> "Settings":
-        dtype = problem.c.dtype
+        dtype, precision = problem.c.dtype, working_type(precision, problem.c.dtype)
         if rtol is None and atol is None:
-            rtol = atol = default_tolerance(dtype)
+            rtol = atol = default_tolerance(precision, float(np.finfo(dtype).eps))
         max_steps = solver.step_limit(problem) if max_steps is None else max_steps
         rtol, atol = atol if rtol is None else rtol, rtol if atol is None else atol
         rtol, atol = _number("rtol", rtol, dtype), _number("atol", atol, dtype)
@@ -45,8 +50,10 @@ class Settings(eqx.Module):
         if history and is_traced(max_steps):
             raise ValueError("history=True needs a max_steps that is not traced.")
         rows = int(max_steps) + 1 if history else 0
-        watch = Watch(bool(verbose), rows, callback, problem.sense, sparing)
-        return Settings(rtol, atol, limit, watch)
+        watch = Watch(
+            bool(verbose), rows, callback, problem.sense, sparing, bool(stats)
+        )
+        return Settings(rtol, atol, limit, watch, precision)
 
 
 def _number(name: str, value: Any, dtype: Any) -> Any:

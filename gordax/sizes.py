@@ -10,23 +10,23 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from . import matrices
+from . import matrices, tuning
 from .equilibrate import Scale, reciprocal
 from .layout import Equations, Point, Residual, joined
 from .matrices import transposed_product
 from .program import Program
-
-_RANGE = 1e-10
-"""A datum below this share of the unit is taken for noise, and sets no unit."""
-_MODERATE = 30
-"""The most that variables of ordinary size add to the terms of an equilibrated row."""
+from .trees import reduce_together
 
 
-class Stiffness(NamedTuple):
-    """For each row, the size of its dual over the size of its terms."""
+class Penalty(NamedTuple):
+    """For each row, the size of its dual over the size of its terms: the `ρ` at which the
+    penalty `ρr²` on its residual would balance the cost."""
 
     equalities: Float[Array, " p"]
     rows: Float[Array, " rows"]
+    proximal: Float[Array, " n"] | None = None
+    """For data in a shorter type than the arithmetic, the weight of a proximal term on each
+    variable. It keeps their rounding from moving `x` far where nothing else holds it."""
 
     def columns(self, program: Program) -> Float[Array, " n"]:
         """What the cost, the equalities and the rows of `G` add up to in each column."""
@@ -60,6 +60,12 @@ class Ruler(NamedTuple):
     """The same for `x`, `y` and `z`."""
     own_units: Equations
     """`units`, lowered wherever an equation's own data show a smaller scale."""
+    least_datum: Float[Array, ""]
+    """The least constant term that is not zero, up to 1. No smaller `x` has a cause."""
+    steepest: Float[Array, ""]
+    """The largest curvature."""
+    norms: Equations
+    """The sum of the magnitudes in each column of `A` and `G`, and in each row."""
 
     @staticmethod
     def of(program: Program, scale: Scale) -> "Ruler":
@@ -71,8 +77,14 @@ class Ruler(NamedTuple):
             # A bound of zero has no scale of its own, but shares that of the other bound.
             lower, upper = layout.rows(own)[: program.bound_rows].reshape(2, -1)
             own += jnp.pad(jnp.append(upper, lower), (layout.lead, program.G.shape[0]))
-        own = jnp.where(own > _RANGE * units, jnp.minimum(own, units), units)
-        return Ruler(_magnitudes(program), curvature, units, point_units, own)
+        own = jnp.where(own > tuning.NOISE * units, jnp.minimum(own, units), units)
+        data, magnitudes = data_sizes(program), _magnitudes(program)
+        inverses = jnp.where(data > tuning.NOISE**2, 1 / data, 1)
+        _, (inverse, steepest) = reduce_together([], [inverses, curvature])
+        least, norms = 1 / jnp.maximum(inverse, 1), _norms(magnitudes)
+        return Ruler(
+            magnitudes, curvature, units, point_units, own, least, steepest, norms
+        )
 
     def costs(self, program: Program, size: Equations) -> Equations:
         """The cost's part of each column's terms, for a point of this size."""
@@ -95,13 +107,26 @@ class Ruler(NamedTuple):
         duals = jnp.maximum(reciprocal(shared(sway)), shared(size))
         return Measures(sums.vector + data_sizes(program), duals, reciprocal(plain))
 
-    def stiffness(self, sizes: Equations, duals: Equations) -> Stiffness:
-        layout, cones = self.magnitudes.layout, self.magnitudes.cones
+    def penalty(
+        self, program: Program, point: Point, sizes: Equations, duals: Equations
+    ) -> Penalty:
+        layout, proximal = program.layout, None
         sway = matrices.product(self.magnitudes.A, 1 / layout.columns(sizes))
-        return Stiffness(
+        if program.data_eps > program.eps:
+            weights = moderated(program, sizes) / (jnp.abs(point.vector) + 1)
+            proximal = program.data_eps * layout.columns(weights)
+        return Penalty(
             reciprocal(sway) / layout.equalities(sizes),
-            layout.rows(duals) / cones.shared_maximum(layout.rows(sizes)),
+            layout.rows(duals) / program.cones.shared_maximum(layout.rows(sizes)),
+            proximal,
         )
+
+    def weight_cap(self, program: Program, measures: Measures) -> Float[Array, " rows"]:
+        """The most that `z/s` counts for in a factorisation."""
+        # A bound rounds nothing away, so its cap only keeps dependent duals in check.
+        bound, eps = jnp.arange(program.h.size) < program.bound_rows, program.eps
+        share = jnp.where(bound, tuning.DEPENDENT * eps, eps**tuning.CAP)
+        return program.layout.rows(measures.duals / measures.terms) / share
 
 
 def terms(program: Program, point: Point) -> Equations:
@@ -115,7 +140,7 @@ def data_sizes(program: Program) -> Equations:
 
 def moderated(program: Program, terms: Equations) -> Equations:
     """`terms`, without what comes of a point that diverges, as one does on a ray."""
-    return jnp.minimum(terms, data_sizes(program) + _MODERATE)
+    return jnp.minimum(terms, data_sizes(program) + tuning.MODERATE)
 
 
 def beyond_rounding(residual: Equations, noise: Equations) -> Equations:
@@ -125,6 +150,17 @@ def beyond_rounding(residual: Equations, noise: Equations) -> Equations:
 def _sums(magnitudes: Program, point: Point) -> Residual:
     size = jnp.abs(point.vector)
     return magnitudes.linear_part(point.holding(size, jnp.zeros_like(size)))
+
+
+def _norms(magnitudes: Program) -> Equations:
+    """An empty row of a cone gets the least norm in that cone, and any other empty line 1."""
+    program, ones = magnitudes, jnp.ones_like(magnitudes.c)
+    live = program.live[program.bound_rows :].astype(program.dtype)
+    columns = transposed_product(program.A, jnp.ones_like(program.b))
+    columns += transposed_product(program.G, live)
+    norms = joined(columns, matrices.product(program.A, ones), program.rows(ones))
+    inverses = program.equation_cones.shared_maximum(jnp.where(norms > 0, 1 / norms, 0))
+    return jnp.where(norms > 0, norms, reciprocal(inverses))
 
 
 def _magnitudes(program: Program) -> Program:

@@ -35,7 +35,7 @@ class Status(eqx.Enumeration):
     inaccurate = (
         "The solver stalled short of the accuracy asked for, and returned its best "
         "point. Loosen rtol and atol, ask for a larger gap, rescale the data, or use "
-        "float64."
+        "precision='float64'."
     )
     max_steps = (
         "The solver reached its step limit, or was stopped, and returned its best "
@@ -74,6 +74,14 @@ def status_name(status: Status) -> Any:
     return names if np.ndim(names) else str(names)
 
 
+def status_of(code: Int[Array, ""]) -> Status:
+    """The status at this place in `STATUS_NAMES`."""
+    status = Status.optimal
+    for place, name in enumerate(STATUS_NAMES):
+        status = Status.where(code == place, getattr(Status, name), status)
+    return status
+
+
 def failed_members(names: Shaped[np.ndarray, "*batch"]) -> list[tuple[int, ...]]:
     """The indices of the members that are not `optimal`, in order."""
     return [tuple(index) for index in np.argwhere(names != "optimal").tolist()]
@@ -101,6 +109,24 @@ class Progress(eqx.Module):
     decrement: Float[Array, "*steps"]
     """The local norm of the Newton direction that led here."""
     step_length: Float[Array, "*steps"]
+
+
+class Stats(eqx.Module):
+    """What a solve did, and how far its `x` may be from the exact one."""
+
+    error: Float[Array, "*batch"]
+    """An estimate of the largest error in an entry of `x`: the size of a Newton step to the
+    solution, or to the point with the `gap`. It is infinite where there is no such point."""
+    start_steps: Int[Array, "*batch"]
+    """The default solver's steps to an interior point, for a method that needs one."""
+    method_steps: Int[Array, "*batch"]
+    """The steps of the solver that was asked for."""
+    finish_steps: Int[Array, "*batch"]
+    """The default solver's steps after those. The three counts add up to `steps`."""
+    method_status: Status
+    """How the solver that was asked for ended."""
+    restarts: Int[Array, "*batch"]
+    """How often the default solver began again from its cold start."""
 
 
 class Solution(eqx.Module):
@@ -140,13 +166,15 @@ class Solution(eqx.Module):
     """With `C`: the duals of `l ≤ Cx`, which add `−Cᵀz_l` to the equation above."""
     z_u: Float[Array, "*batch k"] | None = None
     """With `C`: those of `Cx ≤ u`, which add `Cᵀz_u`. Neither is negative."""
+    stats: Stats | None = None
+    """With `stats=True`: an estimate of the error in `x`, and where the steps went."""
 
     @staticmethod
     def blank(problem: Any) -> "Solution":
         """The shapes and types of this problem's solution, with NaN for every number.
 
         As `init=` it means a cold start, so `lax.scan` can carry it into its first step.
-        Its status is `max_steps`, after no step. It has no `history`.
+        Its status is `max_steps`, after no step. It has no `history` or `stats`.
         """
         dtype, batch, sizes = problem.c.dtype, problem._batch(), problem._sizes()
         numbers = ("objective", "gap", "primal_residual", "dual_residual")

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -15,7 +14,7 @@ from .domain import DomainDriven, DomainProblem
 from .domain.gap import gap_share
 from .failures import raise_on_failure
 from .guess import Guess, checked_guess
-from .implicit import FULL_PRECISION, Request, answer
+from .implicit import Request, answer, own_settings
 from .patterns import with_patterns
 from .problem import RANKS, Problem
 from .settings import Settings
@@ -37,6 +36,8 @@ def solve(
     verbose: bool = False,
     history: bool = False,
     callback: Callable[[int, Progress], Any] | None = None,
+    precision: str | None = None,
+    stats: bool = False,
 ) -> Solution:
     """Solve a problem. Every output is differentiable in the data and in `gap`.
 
@@ -47,8 +48,9 @@ def solve(
         gap: Return a strictly feasible pair whose gap `sᵀz` is this. Without it, solve
             to tolerance.
         init: An earlier `Solution`, or a `Guess`, to start from.
-        rtol: The tolerance of each row and column, relative to its own terms: 1e-8
-            in float64, and 1e-4 in float32.
+        rtol: The tolerance of each row and column, relative to its own terms. That
+            of `x` is ten times as much. It is 1e-8 for float64 data, 1e-6 for float32
+            data, and 1e-4 where the `precision` is float32.
         atol: The absolute tolerance. Each of the two defaults to the other.
         max_steps: The step limit; each solver has its own default.
         throw: Whether any status but `optimal` raises. Outside `jit`, the error is a
@@ -57,6 +59,10 @@ def solve(
         history: Whether to record each step in the solution's `history`.
         callback: Called on the host as `callback(step, progress)`. A true result ends
             the run at its best point, with the status `max_steps`.
+        precision: The type that the solver computes in, `"float64"` or `"float32"`.
+            Results keep the type of the data. The default is float64 on a CPU or GPU,
+            whatever `jax_enable_x64` says, and the data's type elsewhere.
+        stats: Whether to fill the solution's `stats`, at the cost of one factorisation.
     """
     stated, (problem, solver) = problem, conic_pair(problem, solver, gap)
     for name, rank in RANKS.items():
@@ -73,7 +79,16 @@ def solve(
             "use gordax.solve_batch, or jax.vmap."
         )
     settings = Settings.of(
-        problem, solver, rtol, atol, max_steps, verbose, history, callback
+        problem,
+        solver,
+        rtol,
+        atol,
+        max_steps,
+        verbose,
+        history,
+        callback,
+        precision=precision,
+        stats=stats,
     )
     gap, init = checked_gap(problem, gap), conic_guess(init, stated, batched=False)
     problem = with_patterns(anonymous(problem), solver.linear_solver, is_batch=False)
@@ -85,7 +100,7 @@ def solve(
 def solve_one(
     problem: Problem, gap: Any, init: Any, solver: Solver, settings: Settings
 ) -> Solution:
-    with jax.default_matmul_precision(FULL_PRECISION):
+    with own_settings():
         share = gap_share(problem)
         if share is None:
             return answer(Request(problem, gap, init, solver, settings)).solution

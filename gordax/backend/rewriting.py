@@ -1,11 +1,14 @@
 """A jaxpr with some of its equations replaced, at any depth."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+
+from ..unstable import enable_x64
 
 Rule = Callable[[JaxprEqn], Callable[..., Any] | None]
 """From an equation to the function that takes its place, or `None`."""
@@ -49,7 +52,9 @@ def rewritten(program: Any, rule: Rule) -> Any:
             return equation if (new := replaced(opened)) is opened else new
         if function := rule(equation):
             return _call(equation, function)
-        params = {name: visit(value) for name, value in equation.params.items()}
+        is_wide = equation.primitive.name == "gordax_with_x64"
+        with enable_x64(True) if is_wide else contextlib.nullcontext():
+            params = {name: visit(value) for name, value in equation.params.items()}
         is_same = _are_same(params.values(), equation.params.values())
         return equation if is_same else equation.replace(params=params)
 

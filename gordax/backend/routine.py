@@ -71,12 +71,17 @@ def as_primitive(function: Callable[..., Any], fixed: Any, linear: Any) -> Any:
     return eqx.combine(jax.tree.structure(shapes).unflatten(results), others[0])
 
 
-def _sources(program: Any, operands: Sequence[Any]) -> list[int]:
+def _sources(program: Any, operands: Sequence[Any], given: Any = None) -> list[int]:
     """For each result, a bit for each operand that it may depend on."""
-    bits = {id(variable): 1 << k for k, variable in enumerate(operands)}
+    given = [1 << k for k in range(len(operands))] if given is None else given
+    bits = dict(zip(map(id, operands), given, strict=True))
     for equation in program.eqns:
-        read = (bits.get(id(variable), 0) for variable in equation.invars)
-        bits |= dict.fromkeys(map(id, equation.outvars), reduce(operator.or_, read, 0))
+        read = [bits.get(id(variable), 0) for variable in equation.invars]
+        written = [reduce(operator.or_, read, 0)] * len(equation.outvars)
+        if equation.primitive.name == "gordax_with_x64":
+            inner = equation.params["program"].jaxpr
+            written = _sources(inner, inner.invars, read)
+        bits |= zip(map(id, equation.outvars), written, strict=True)
     return [bits.get(id(variable), 0) for variable in program.outvars]
 
 

@@ -15,8 +15,6 @@ from .metric import DenseMetric, Metric, Vector, dot, product, sine, sine_in
 
 # Above this many rows, a matrix of third derivatives costs more than the steps it saves.
 _FULL_THIRD_ORDER = 128
-# The share of the way to the end of the path that one more linearisation goes.
-_STRIDE = 0.9
 
 
 class Scaling(eqx.Module):
@@ -79,17 +77,24 @@ class Cone(ConvexSet):
         """For each row, the `μ` that best fits `z = −μ∇F(s)`."""
         return jnp.full_like(s, dot(s, z) / self._degree_like(s))
 
+    def _balance(self, sizes: Vector) -> Vector:
+        """The base-2 logarithms of a diagonal map of the cone onto itself, which evens out
+        rows of these logarithmic `sizes`. They are integers."""
+        return jnp.zeros_like(sizes)
+
     def _contact(self, s: Vector, z: Vector, aim: Approach) -> Contact:
-        """Linearise at `s`, with the `μ` that fits the lengths of `z` and `∇F(s)`.
+        """Linearise at `s`, with the `μ` that fits the sizes of `z` and `∇F(s)`.
 
         Near the boundary that cancels the rounding of the distance to it, and most of
-        any misalignment. A solution that is too near for that backs away first.
+        any misalignment. A solution that is too near for that backs away first. Each entry
+        is weighed by that of `s`, so that no scaling of the rows matters.
         """
-        slope, least = self.gradient(s), _least_room(s) * _length(s)
-        back = s - slope / _length(slope) * jnp.maximum(least - 1 / _length(slope), 0)
+        terms = s * self.gradient(s)
+        length = jnp.linalg.norm(terms)
+        back = s - s * terms / length * jnp.maximum(_least_room(s) - 1 / length, 0)
         s = jnp.where((aim.mu == 0) & self.contains(back), back, s)
         slope = self.gradient(s)
-        mu = _length(z) / _length(slope)
+        mu = jnp.sum(jnp.abs(s * z)) / jnp.sum(jnp.abs(s * slope))
         return Contact(s, -mu * slope, self.metric(s), jnp.full_like(s, mu))
 
     def _centring(self, at: Contact, ds: Vector, dz: Vector, dmu: Vector) -> Vector:
@@ -102,17 +107,9 @@ class Cone(ConvexSet):
         """The pair to linearise at next, given Newton's step to the end of the path, and
         whether that is worth another factorisation.
 
-        A barrier cannot reach the end. It goes on while the metric, along `s` or `z`, is
-        neither far above nor far below `aim.stiffness`, and rounding leaves it room.
+        A barrier cannot reach the end, so the run itself goes near enough.
         """
-        eps, mu, k = float(jnp.finfo(ds.dtype).eps), at.weight[0], aim.stiffness[0]
-        weights = jnp.stack([_length(at.z) ** 2 / mu, mu / _length(at.s) ** 2]) / k
-        doubt = jnp.max(jnp.minimum(weights, 1 / weights))
-        s, z = at.s + _STRIDE * ds, at.z + _STRIDE * dz
-        room = 1 / (_length(self.gradient(s)) * _length(s))
-        moves = (doubt > eps**0.5) & (room > _least_room(s))
-        moves &= self.contains(s) & (dot(z, at.z) > 0)
-        return jnp.where(moves, s, at.s), jnp.where(moves, z, at.z), moves
+        return at.s, at.z, jnp.array(False)
 
     def scaling(self, s: Vector, z: Vector) -> Scaling:
         """A primal-dual scaling that needs no conjugate barrier.
@@ -260,6 +257,9 @@ class Dual(_DualOf):
     def local_gap(self, s: Vector, z: Vector) -> Vector:
         return self.cone.local_gap(z, s)
 
+    def _balance(self, sizes: Vector) -> Vector:
+        return self.cone._balance(sizes)
+
     def _contact(self, s: Vector, z: Vector, aim: Approach) -> Contact:
         inner = self.cone._contact(z, s, aim.exchanged())
         metric = InverseMetric(inner.metric)
@@ -295,14 +295,8 @@ class Dual(_DualOf):
 
 def _least_room(s: Vector) -> float:
     """A share of `s` as its distance to the boundary. Slopes in a barrier's parameters
-    lose `eps` over it, which is then 1e-6 in float64 and 1e-2 in float32."""
-    return min(float(jnp.finfo(s.dtype).eps) ** 0.62, 1e-5)
-
-
-def _length(v: Vector) -> Scalar:
-    """The norm, with no square that could overflow."""
-    top = jnp.max(jnp.abs(v))
-    return top * jnp.linalg.norm(v / top)
+    lose `eps` over it, which is then 6e-6 in float64 and 1e-2 in float32."""
+    return min(float(jnp.finfo(s.dtype).eps) ** (2 / 3), 1e-5)
 
 
 def _dense(metric: Metric, like: Vector) -> DenseMetric:

@@ -21,6 +21,19 @@ class Approach(eqx.Module):
     """`k`, the size of `z` over that of `s`."""
     size: Vector
     """That of `s`."""
+    tolerance: Vector
+    """The share of that size by which a pair may be off."""
+
+    def fitted(self, s: Vector, z: Vector) -> "Approach":
+        """With the pair's own sizes, if it is on the boundary of both cones.
+
+        Those of the rows' terms grow with the distance of the origin.
+        """
+        slack, dual = jnp.linalg.norm(s), jnp.linalg.norm(z)
+        own = jnp.sum(s * z) < self.tolerance * slack * dual
+        stiffness = jnp.where(own, dual / slack, self.stiffness)
+        size = jnp.where(own, slack, self.size)
+        return Approach(self.mu, stiffness, size, self.tolerance)
 
     @property
     def kink(self) -> Vector:
@@ -29,7 +42,9 @@ class Approach(eqx.Module):
 
     def exchanged(self) -> "Approach":
         """The same, with `s` and `z` in each other's place."""
-        return Approach(self.mu, 1 / self.stiffness, self.stiffness * self.size)
+        return Approach(
+            self.mu, 1 / self.stiffness, self.stiffness * self.size, self.tolerance
+        )
 
     def product(self, spectrum: Float[Array, " rank"], weight: int) -> Float[Array, ""]:
         """That of paired eigenvalues of `s` and `z/k`, which differ by `spectrum`.

@@ -1,5 +1,6 @@
 """A cone from a user's barrier."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ..precision import cast, enable_x64
 from ..trees import is_traced
 from .base import Cone, Dual, OwnDual, Scalar
 from .check import require_sound
@@ -106,10 +108,16 @@ def adopted(function: Any, point: Float[ArrayLike, " dim"], name: str) -> Any:
     if not callable(function):
         raise ValueError(f"{name} must be a function, but is {function!r}.")
     arrays, rest = eqx.partition(function, eqx.is_array)
+
+    def trace(arrays: Any, s: Any) -> Any:
+        def call(arrays: Any, s: Vector) -> Any:
+            return eqx.combine(arrays, rest)(s)
+
+        with jax.numpy_dtype_promotion("standard"):
+            return jax.make_jaxpr(call, return_shape=True)(arrays, s)
+
     try:
-        traced, result = jax.make_jaxpr(
-            lambda arrays, s: eqx.combine(arrays, rest)(s), return_shape=True
-        )(arrays, point)
+        traced, result = trace(arrays, point)
     except (TypeError, ValueError, IndexError) as error:
         raise ValueError(
             f"{name} must be a JAX function of a vector with {np.size(point)} entries, "
@@ -121,19 +129,42 @@ def adopted(function: Any, point: Float[ArrayLike, " dim"], name: str) -> Any:
         raise ValueError(f"{name} must return a scalar, but returns {got}.")
     if not is_traced(traced.consts):
         return function
-    return _Closure(traced.consts, arrays, traced.jaxpr)
+    # A jaxpr has fixed types, and a solve may compute in either.
+    programs = []
+    for dtype in map(np.dtype, (np.float32, np.float64)):
+        with enable_x64(True) if dtype == np.float64 else contextlib.nullcontext():
+            given = jax.eval_shape(
+                lambda *both, to=dtype: cast(both, to), arrays, point
+            )
+            programs.append(trace(*given)[0])
+    tracers = {id(v): v for p in programs for v in p.consts if is_traced(v)}
+    forms = (_Form(program, list(tracers)) for program in programs)
+    return _Closure(list(tracers.values()), arrays, tuple(forms))
+
+
+class _Form:
+    """A function's jaxpr for one type, without the tracers among its constants."""
+
+    def __init__(self, program: Any, tracers: list[int]):
+        self.jaxpr = program.jaxpr
+        self.places = [tracers.index(id(v)) for v in program.consts if is_traced(v)]
+        self.constants = [None if is_traced(v) else v for v in program.consts]
+
+    def __call__(self, captured: list[Array], *arguments: Array) -> Array:
+        given = (captured[place] for place in self.places)
+        values = [next(given) if v is None else v for v in self.constants]
+        variables = self.jaxpr.constvars + self.jaxpr.invars
+        pairs = zip((*values, *arguments), variables, strict=True)
+        typed = [jnp.asarray(value, v.aval.dtype) for value, v in pairs]
+        constants, arguments = typed[: len(values)], tuple(typed[len(values) :])
+        return jax.core.eval_jaxpr(self.jaxpr, constants, *arguments)[0]  # pyright: ignore
 
 
 class _Closure(eqx.Module):
-    constants: Any
+    captured: list[Array]
     arrays: Any
-    jaxpr: Any = eqx.field(static=True)
+    forms: tuple[_Form, ...] = eqx.field(static=True)
 
     def __call__(self, s: Vector) -> Array:
-        def typed(values: list[Any], variables: list[Any]) -> list[Array]:
-            pairs = zip(values, variables, strict=True)
-            return [jnp.asarray(value, v.aval.dtype) for value, v in pairs]
-
-        constants = typed(self.constants, self.jaxpr.constvars)
-        arguments = typed(jax.tree.leaves((self.arrays, s)), self.jaxpr.invars)
-        return jax.core.eval_jaxpr(self.jaxpr, constants, *arguments)[0]  # pyright: ignore
+        is_wide = jnp.result_type(s) == np.float64
+        return self.forms[is_wide](self.captured, *jax.tree.leaves((self.arrays, s)))

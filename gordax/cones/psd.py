@@ -14,7 +14,7 @@ from .contact import Approach
 from .convex import checked_size
 from .metric import Columns, DenseMetric, Metric, Square, Vector
 from .nonnegative import soft_parts
-from .symmetric import SymmetricCone
+from .symmetric import SymmetricCone, coarse
 from .triangle import Block, adjoint, entries, log_det, pack, packed_identity, unpack
 
 _TABULATED_ORDER = 12
@@ -115,6 +115,16 @@ class _Semidefinite(SymmetricCone):
 
     def degree(self) -> float:
         return float(self.order)
+
+    def _balance(self, sizes: Vector) -> Vector:
+        # The map is S ↦ DSD. An empty diagonal entry takes its factor from its neighbours.
+        i, j = entries(self.order, self.complex)
+        own = (jnp.max(sizes) - sizes[np.flatnonzero(i == j)]) / 2
+        known = jnp.where(jnp.isfinite(own), own, -jnp.inf)
+        across = jnp.full(self.order, -jnp.inf, sizes.dtype)
+        across = across.at[i].max(sizes + known[j]).at[j].max(sizes + known[i])
+        shift = coarse(jnp.where(jnp.isfinite(own), own, jnp.max(sizes) - across))
+        return shift[i] + shift[j]
 
     def gradient(self, s: Vector) -> Vector:
         inverse = CongruenceMetric.at(unpack(s, self.complex)).factor

@@ -10,7 +10,7 @@ from .convex import checked_size
 from .factored import ImplicitMetric
 from .metric import Metric, Vector
 from .second_order import SecondOrder
-from .symmetric import SymmetricCone
+from .symmetric import SymmetricCone, coarse
 
 
 def turn(v: Vector) -> Vector:
@@ -53,6 +53,10 @@ class RotatedSecondOrder(SymmetricCone):
 
     def degree(self) -> float:
         return 2.0
+
+    def _balance(self, sizes: Vector) -> Vector:
+        shift = coarse((sizes[1] - sizes[0]) / 2)
+        return jnp.pad(jnp.stack([shift, -shift]), (0, self.n - 2))
 
     def metric(self, s: Vector) -> Metric:
         return TurnedMetric(self._plain.metric(turn(s)))

@@ -10,6 +10,14 @@ from .base import Cone, Scaling
 from .contact import Approach, Contact
 from .metric import Vector
 
+_UNEVEN = 4
+"""Rows within this power of two of each other need no balancing."""
+
+
+def coarse(exponent: Array) -> Array:
+    """A base-2 exponent, rounded toward zero to a multiple of the least that matters."""
+    return _UNEVEN * jnp.trunc(jnp.where(jnp.isfinite(exponent), exponent, 0) / _UNEVEN)
+
 
 class SymmetricCone(Cone):
     """A self-dual cone with a self-scaled barrier, whose gradient is its own inverse."""
@@ -39,5 +47,5 @@ class SymmetricCone(Cone):
         self, at: Contact, ds: Vector, dz: Vector, aim: Approach
     ) -> tuple[Vector, Vector, Bool[Array, ""]]:
         turn = jnp.abs(ds - dz / aim.stiffness) / aim.size
-        moves = jnp.any(turn > float(jnp.finfo(ds.dtype).eps) ** 0.5)
+        moves = jnp.any(turn > aim.tolerance)
         return at.s + ds, at.z + dz, moves

@@ -1,6 +1,5 @@
 """A parametrised CVXPY problem as a JAX function."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,7 +13,6 @@ from jaxtyping import Array, ArrayLike, Float
 import gordax as gx
 
 from ..failures import raise_on_failure
-from ..precision import in_float64
 from ..trees import is_traced
 from .canonical import canonicalise
 from .conic import cold_start
@@ -107,16 +105,16 @@ class CvxpyLayer:
                 be traced, and may have the batch axis.
         """
         (arrays, batch), dtype = self._checked(values), _float_type(values)
-        options, widen = settled(
-            self._options | translated(solver_args) | options, dtype
-        )
+        options = settled(self._options | translated(solver_args) | options, dtype)
         throw, start = options.pop("throw"), None if init is None else init.solution
         if start is None and warm_start:
             problem = _problem(self._inputs, arrays, dtype, batch)[0]
             start = self._warm(problem, batch or np.shape(options["gap"]))
-        run = functools.partial(in_float64, self._run) if widen else self._run
-        precision = np.dtype(float) if widen else dtype
-        result, problem = run(arrays, precision, batch, self._solver, start, options)
+        problem, substitution = _problem(self._inputs, arrays, dtype, batch)
+        problem = self._inputs.with_constant_indices(problem)
+        solve = gx.solve_batch if batch or np.shape(options["gap"]) else gx.solve
+        solution = solve(problem, self._solver, init=start, throw=False, **options)
+        result = _result(self._inputs, self._outputs, solution, substitution)
         if throw:
             try:
                 origin = Arguments(arrays, self._inputs)
@@ -132,21 +130,6 @@ class CvxpyLayer:
         arrays, batch = self._checked(values)
         problem = _problem(self._inputs, arrays, _float_type(values), batch)[0]
         return self._inputs.with_constant_indices(problem)
-
-    def _run(
-        self,
-        arrays: list[Array],
-        dtype: Any,
-        batch: tuple[int, ...],
-        solver: Any,
-        start: Any,
-        options: dict[str, Any],
-    ) -> tuple[LayerSolution, gx.Problem]:
-        problem, substitution = _problem(self._inputs, arrays, dtype, batch)
-        problem = self._inputs.with_constant_indices(problem)
-        solve = gx.solve_batch if batch or np.shape(options["gap"]) else gx.solve
-        solution = solve(problem, solver, init=start, throw=False, **options)
-        return _result(self._inputs, self._outputs, solution, substitution), problem
 
     def _warm(self, problem: gx.Problem, batch: tuple[int, ...]) -> Any:
         """The last solution, if it suits this call."""

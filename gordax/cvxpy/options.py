@@ -3,15 +3,16 @@
 import warnings
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from cvxpy.settings import SOLVERS
 
-from ..referee import default_tolerance
+from ..precision import working_type
+from ..program import default_tolerance
 
 STEP_LIMITS = ("max_iters", "max_iter")
 """Other solvers' words for `max_steps`."""
 _OWN = ("gap", "rtol", "atol", "max_steps", "throw", "verbose", "history")
+_OWN += ("precision", "stats")
 _TOLERANCES = dict(
     rtol=("eps", "eps_rel", "reltol", "tol_gap_rel", "tol_feas"),
     atol=("eps", "eps_abs", "abstol", "tol_gap_abs"),
@@ -57,8 +58,8 @@ def translated(solver_args: dict[str, Any] | None) -> dict[str, Any]:
     return options | {k: v for k, v in given.items() if k in _OWN}
 
 
-def settled(options: dict[str, Any], dtype: Any) -> tuple[dict[str, Any], bool]:
-    """The arguments of `gordax.solve`, and whether float32 data need float64 for them.
+def settled(options: dict[str, Any], dtype: Any) -> dict[str, Any]:
+    """The arguments of `gordax.solve`, with no tolerance that its precision cannot meet.
 
     A residual may reach `atol + rtol·size`, so the looser of the two decides.
     """
@@ -66,23 +67,24 @@ def settled(options: dict[str, Any], dtype: Any) -> tuple[dict[str, Any], bool]:
     options = options | {k: v.value for k, v in foreign.items()}
     given = [key for key in _TOLERANCES if options.get(key) is not None]
     if not foreign or len(foreign) < len(given):
-        return options, False
+        return options
     name, asked = max(foreign.values(), key=lambda tolerance: tolerance.value)
+    precision = working_type(options.get("precision"), dtype)
     if asked == 0 and len(foreign) == 1:
         # This switches one test off, and leaves the other at its default.
-        return dict.fromkeys(_TOLERANCES, default_tolerance(dtype)) | options, False
-    if asked >= default_tolerance(dtype):
-        return options, False
-    widen = dtype == np.float32 and jax.default_backend() != "tpu"
-    least = default_tolerance(np.float64 if widen else dtype)
-    if not widen:
+        default = default_tolerance(precision, float(np.finfo(dtype).eps))
+        return dict.fromkeys(_TOLERANCES, default) | options
+    least = default_tolerance(precision, float(np.finfo(precision).eps))
+    if asked >= least:
+        return options
+    # The tolerance of float64 is below the rounding of a result in float32.
+    if precision.itemsize <= np.dtype(dtype).itemsize:
         warnings.warn(
-            f"solver_args[{name!r}] is {asked:g}, which {np.dtype(dtype)} may not meet, "
+            f"solver_args[{name!r}] is {asked:g}, which {precision} may not meet, "
             f"so the layer solves to {least:g}. Pass rtol and atol to insist.",
             stacklevel=3,
         )
-    # The default of float64 is already below the rounding of a result in float32.
-    return options | (dict.fromkeys(_TOLERANCES, least) if asked < least else {}), widen
+    return options | dict.fromkeys(_TOLERANCES, least)
 
 
 def _tolerance(name: str, value: Any) -> _Foreign:

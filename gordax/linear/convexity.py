@@ -3,59 +3,79 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import matrices
 from ..matrices import Matrix, Triplets, Widened
-from ..trees import all_finite
+from ..trees import all_finite, while_loop
 from .blocks import joined
 from .ldl import is_definite
 from .quasidefinite import VARIABLE, Quasidefinite
 from .supernodal import SupernodalLDL
 
 _LARGEST_DENSE = 300
-_SHIFTS = (0, 1 / 4, 1 / 2, 1, 2, 4, 8)
-"""In units of a short float's `eps`."""
+_MOST_SHIFT = 8
+"""In units of the `eps` of the type that `P` came in. The first that is tried is 1/4."""
 
 
-def convexified(P: Matrix, rounding: float) -> Matrix:
-    """`P`, with as much more diagonal as makes up for its rounding to a short float.
-
-    It is unchanged if it is convex as it stands, or is further from that than rounding.
-    """
-    if isinstance(P, Widened):
-        return Widened(convexified(P.core, rounding), None, P.shape)  # pyright: ignore
-    fixed = jax.lax.stop_gradient(P)
+def convex_shift(
+    P: Matrix, rounding: float, data_eps: float
+) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """The least share of its diagonal that makes up for the `rounding` of `P` to a short
+    type, and whether `P` is then as convex as data of this `data_eps` must be."""
+    P = jax.lax.stop_gradient(P.core if isinstance(P, Widened) else P)
+    diagonal = matrices.diagonal(P)
     # Gershgorin's bound on what rounding can do grows with the order.
-    shares = [rounding * share for share in _SHIFTS if share <= P.shape[0]]
-    shares = jnp.array(shares, matrices.diagonal(P).dtype)
-    convex = jax.vmap(lambda share: is_convex(_shifted(fixed, share), 0.0))(shares)
-    return _shifted(P, shares[jnp.argmax(convex)])
+    most, eps = (
+        rounding * min(_MOST_SHIFT, diagonal.size),
+        jnp.finfo(diagonal.dtype).eps,
+    )
+
+    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        share = jnp.where(state[0] < 0, 0, jnp.maximum(2 * state[0], rounding / 4))
+        last, share = share >= most, jnp.minimum(share, most)
+        margin = jnp.where(last, _margin(data_eps), 0)
+        convex = _is_convex(shifted(P, share), margin, jnp.where(last, data_eps, eps))
+        return share, convex, ~convex & ~last
+
+    start = (-jnp.ones((), diagonal.dtype), False, True)
+    share, convex, _ = while_loop(lambda state: state[2], attempt, start, diagonal)
+    return share, convex
 
 
-def _shifted(P: Matrix, share: Float[Array, ""]) -> Matrix:
+def shifted(P: Matrix, share: Float[Array, ""]) -> Matrix:
     """`P + share · diag(P)`."""
+    if isinstance(P, Widened):
+        return Widened(shifted(P.core, share), None, P.shape)  # pyright: ignore
     if isinstance(P, Triplets):
         return P.with_values(P.values * (1 + share * (P.rows == P.columns)))
     return P * (1 + share * jnp.eye(len(P), dtype=P.dtype))  # pyright: ignore
 
 
-def is_convex(P: Matrix | None, margin: float | None = None) -> Bool[Array, ""]:
-    """Whether the symmetric `P` is semidefinite, up to a relative error in its entries.
-
-    The default allows for six digits, since `P` may come from float32 or from a file.
-    """
+def is_convex(P: Matrix | None) -> Bool[Array, ""]:
+    """Whether the symmetric `P` is semidefinite, up to a relative error in its entries."""
     if P is None:
         return jnp.array(True)
     P = P.core if isinstance(P, Widened) else P
+    eps = float(jnp.finfo(matrices.diagonal(P).dtype).eps)
+    return _is_convex(P, _margin(eps), eps)
+
+
+def _margin(eps: float) -> float:
+    """At most six digits count, since `P` may come from float32 or from a file."""
+    return max(2e-6, eps**0.5)
+
+
+def _is_convex(
+    P: Matrix, margin: Float[ArrayLike, ""], eps: Float[ArrayLike, ""]
+) -> Bool[Array, ""]:
     diagonal = jnp.abs(matrices.diagonal(P))
     info, n = jnp.finfo(diagonal.dtype), diagonal.size
-    margin = max(2e-6, float(info.eps) ** 0.5) if margin is None else margin
-    unit = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 0)
+    unit = jnp.where(diagonal >= info.tiny, jax.lax.rsqrt(diagonal), 0)
     # Gershgorin's bound on the effect of the rounding, with the diagonal scaled to one.
     spread = jnp.minimum(unit * (matrices.map_entries(jnp.abs, P) @ unit), 100)
     shift = margin * spread * diagonal
-    shift += 100 * info.eps * jnp.max(diagonal) + info.tiny**0.8
+    shift += 100 * eps * jnp.max(diagonal) + info.tiny**0.8
     if isinstance(P, Triplets) and (P.pattern or _suits_host(P)):
         whole = Triplets(shift, np.arange(n), np.arange(n), P.shape)
         half = joined([matrices.half_of(P), whole], n)

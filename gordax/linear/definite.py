@@ -66,6 +66,7 @@ def _backward(state: Array, vector: Array) -> Array:
 
 class Definite(eqx.Module):
     """`matrix + relative · diag(matrix)`, factored, with `empty` for a zero there.
+    Any `more` is added to the diagonal too.
 
     It calls the solver's `init` and `compute` directly, because `lineax.linear_solve`
     raises inside derivatives whatever `throw` says.
@@ -82,11 +83,13 @@ class Definite(eqx.Module):
         matrix: Float[Array, "n n"],
         relative: Float[ArrayLike, ""],
         empty: Float[ArrayLike, ""],
+        more: Float[Array, " n"] | None = None,
     ):
         self.solver, self.state, self.scale = solver, None, None
 
         def shift(diagonal: Array) -> Array:
-            return jnp.where(diagonal <= 0, empty, relative * diagonal)
+            own = jnp.where(diagonal <= 0, empty, relative * diagonal)
+            return own if more is None else own + jnp.broadcast_to(more, own.shape)
 
         self.shift = shift(jnp.diagonal(matrix))
         if matrix.size == 0:

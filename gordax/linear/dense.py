@@ -6,27 +6,26 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .. import tuning
 from ..cones.product import ProductMetric
 from ..matrices import to_dense, transposed_product
 from ..program import Point, Program
-from ..sizes import Stiffness
+from ..sizes import Penalty
 from .definite import Definite, is_inverted
 from .gram import Gram, bound_weights
 from .gramian import Frame, Gramian
 from .saddle import Saddle
-from .system import SINGULAR, Factored, NewtonSystem, unit_stiffness
+from .system import Factored, NewtonSystem, least_delta, unit_penalty
 
 _FEW_ROWS = 1024
 """With more, a product with `G` costs more than a test of the direction does."""
-_FIRMER = 16
-"""With digits to spare in `M`, firmer equalities leave fewer to lose in the rest."""
 
 
 class DenseSystem(NewtonSystem):
     """Factor `M = P + GᵀHG + AᵀρA`, and then `A M⁻¹ Aᵀ`.
 
     `AᵀρA` changes no solution. It makes `M` definite whenever the system is regular.
-    With the equalities' own stiffness as `ρ`, the two factors share the lost digits.
+    With the equalities' own penalty as `ρ`, the two factors share the lost digits.
     """
 
     A: Float[Array, "p n"]
@@ -54,30 +53,39 @@ class DenseSystem(NewtonSystem):
         metric: ProductMetric,
         caution: Float[ArrayLike, ""] = 1.0,
         near: Point | None = None,
-        stiffness: Stiffness | None = None,
+        penalty: Penalty | None = None,
     ) -> Factored:
         program, unit = self.program, jnp.asarray(self.program.eps * caution)
-        stiffness = unit_stiffness(program) if stiffness is None else stiffness
+        penalty = unit_penalty(program) if penalty is None else penalty
+        delta, proximal = least_delta(program, penalty, caution), penalty.proximal
+        proximal = None if proximal is None else caution * proximal
         if self.twice:
-            return self._factor_twice(metric, unit, stiffness)
-        rho = stiffness.equalities
+            return self._factor_twice(metric, unit, penalty, delta, proximal)
+        rho = penalty.equalities
         rows = jnp.sqrt(rho)[:, None] * self.A
         matrix = self.gram.add_to(program.P_factor * self.P, metric, rows)
-        inner = Definite(self.solver, matrix, SINGULAR * unit, unit)
-        return _Once(program, metric, Saddle(inner, self.A, unit), rho)
+        inner = Definite(self.solver, matrix, tuning.SINGULAR * unit, unit, proximal)
+        return _Once(program, metric, Saddle(inner, self.A, unit, delta), rho)
 
     def _factor_twice(
-        self, metric: ProductMetric, unit: Array, stiffness: Stiffness
+        self,
+        metric: ProductMetric,
+        unit: Array,
+        penalty: Penalty,
+        delta: Array | None,
+        proximal: Array | None,
     ) -> Factored:
-        program, rho = self.program, _FIRMER * stiffness.equalities
+        # With digits to spare in `M`, firmer equalities leave fewer to lose in the rest.
+        program, rho = self.program, tuning.DEPENDENT * penalty.equalities
         # A shift relative to the whole diagonal would undo the gain in digits.
-        shift = SINGULAR * unit * stiffness.columns(program)
+        shift = tuning.SINGULAR * unit * penalty.columns(program)
+        shift = shift if proximal is None else shift + proximal
         base = program.P_factor * self.P
         base += jnp.diag(bound_weights(program, metric) + shift)
         rows = [self.gram.half(metric), jnp.sqrt(rho)[:, None] * self.A]
         inner = Gramian(base, jnp.concatenate(rows), unit)
         framed = inner.frame.rows[len(rows[0]) :] / jnp.sqrt(rho)[:, None]
-        saddle = Saddle(inner.second, framed, unit)
+        saddle = Saddle(inner.second, framed, unit, delta)
         return _Twice(program, metric, saddle, rho, inner.frame)
 
 
@@ -85,7 +93,7 @@ class _Dense(Factored):
     saddle: Saddle
     rho: Float[Array, " p"]
 
-    def give(self) -> Float[Array, " p"]:
+    def delta(self) -> Float[Array, " p"]:
         return self.saddle.outer.shift
 
 

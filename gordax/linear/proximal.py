@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..cones.nonnegative import DiagonalMetric
 from ..cones.product import ProductMetric
 from ..program import Point
-from ..sizes import Stiffness
+from ..sizes import Penalty
 from .system import Factored, NewtonSystem
 
 
@@ -24,7 +24,7 @@ def factor_within(
     limits: tuple[Float[Array, " rows"] | None, Float[Array, " rows"]],
     caution: Float[ArrayLike, ""],
     near: Point,
-    stiffness: Stiffness,
+    penalty: Penalty,
 ) -> Factored:
     """Factor with the weights of the orthant's rows, which `metric` must hold in its
     first part alone, clipped to the `limits`."""
@@ -35,7 +35,7 @@ def factor_within(
     weights = jnp.where(program.live[:size], jnp.clip(true, least, most), true)
     parts = (DiagonalMetric(weights), *metric.parts[1:])
     inner = system.factor(
-        dataclasses.replace(metric, parts=parts), caution, near, stiffness
+        dataclasses.replace(metric, parts=parts), caution, near, penalty
     )
     rest = (0, program.h.size - size)
     return _Proximal(
@@ -65,8 +65,8 @@ class _Proximal(Factored):
             dz = jnp.where(self.raised, rhs.s - weights * ds, dz)
         return Point(d.x, d.y, dz, ds)
 
-    def give(self) -> Float[Array, " p"]:
-        return self.inner.give()
+    def delta(self) -> Float[Array, " p"]:
+        return self.inner.delta()
 
     def defect(self, rhs: Point, d: Point) -> Point:
         left = self.inner.defect(rhs, d)

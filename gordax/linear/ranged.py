@@ -10,18 +10,14 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import matrices
+from .. import matrices, tuning
 from ..cones.nonnegative import DiagonalMetric
 from ..cones.product import Product, ProductMetric
 from ..matrices import Widened
 from ..program import Point, Program
-from ..sizes import Stiffness
+from ..sizes import Penalty
 from .gram import bound_weights
-from .system import CAP, DEPENDENT, Factored, NewtonSystem, unit_stiffness
-
-_FIRM = 0.5
-"""An equality gives `eps` to this power of what its stiffness would. A firmer one would
-round away the small weights along a linear program's optimal face."""
+from .system import Factored, NewtonSystem, unit_penalty
 
 
 class RangedSystem(NewtonSystem):
@@ -40,18 +36,20 @@ class RangedSystem(NewtonSystem):
         metric: ProductMetric,
         caution: Float[ArrayLike, ""] = 1.0,
         near: Point | None = None,
-        stiffness: Stiffness | None = None,
+        penalty: Penalty | None = None,
     ) -> Factored:
         program, (n, p, _) = self.program, self.inner.program.layout
-        stiffness = unit_stiffness(program) if stiffness is None else stiffness
-        own, a = stiffness.equalities[p:], _tail(program)
-        eps, share = program.eps, DEPENDENT * program.eps
+        penalty = unit_penalty(program) if penalty is None else penalty
+        own, a = penalty.equalities[p:], _tail(program)
+        eps, share = program.eps, tuning.DEPENDENT * program.eps
         if not self.inner.has_spare_digits:
-            share = jnp.where(a == 0, eps**_FIRM, eps**CAP)
-        B, give = bound_weights(program, metric)[n:], share * caution / own
+            share = jnp.where(a == 0, eps**tuning.FIRM, eps**tuning.CAP)
+        if penalty.proximal is not None:
+            share = jnp.where(a == 0, program.data_eps, share)
+        B, delta = bound_weights(program, metric)[n:], share * caution / own
         # A pinned variable has an empty column, which any weight leaves at zero.
         B = jnp.where(a == 0, 1, jnp.maximum(B, program.idle_dual))
-        pivot, (orthant, *curved) = a * a + give * B, metric.parts
+        pivot, (orthant, *curved) = a * a + delta * B, metric.parts
         assert isinstance(orthant, DiagonalMetric)
         orthant = DiagonalMetric(_inward(program, orthant.diagonal, B / pivot))
         weight = metric.weight
@@ -63,9 +61,13 @@ class RangedSystem(NewtonSystem):
             ProductMetric(self.inner.program.cones, (orthant, *curved), weight),
             caution,
             near,
-            Stiffness(stiffness.equalities[:p], _inward(program, stiffness.rows, own)),
+            Penalty(
+                penalty.equalities[:p],
+                _inward(program, penalty.rows, own),
+                None if penalty.proximal is None else penalty.proximal[:n],
+            ),
         )
-        return _Ranged(program, metric, inner, give, pivot)  # pyright: ignore
+        return _Ranged(program, metric, inner, delta, pivot)  # pyright: ignore
 
 
 class _Ranged(Factored):
@@ -77,8 +79,8 @@ class _Ranged(Factored):
     def has_exact_rows(self) -> bool:
         return self.inner.has_exact_rows
 
-    def give(self) -> Float[Array, " p"]:
-        return jnp.append(self.inner.give(), self.shift)
+    def delta(self) -> Float[Array, " p"]:
+        return jnp.append(self.inner.delta(), self.shift)
 
     def solve(self, rhs: Point) -> Point:
         program, H, a = self.program, self.metric, _tail(self.program)

@@ -3,9 +3,9 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from .. import tuning
 from ..backend import inner_products
 from .definite import Definite
-from .system import DEPENDENT
 
 
 class Saddle(eqx.Module):
@@ -19,12 +19,20 @@ class Saddle(eqx.Module):
     """`A` after `finish`."""
     outer: Definite
 
-    def __init__(self, inner: Definite, A: Float[Array, "p n"], unit: Float[Array, ""]):
-        """`unit` is the relative rounding error."""
+    def __init__(
+        self,
+        inner: Definite,
+        A: Float[Array, "p n"],
+        unit: Float[Array, ""],
+        delta: Float[Array, " p"] | None,
+    ):
+        """`unit` is the relative rounding error, and `delta` adds to the shift for it."""
         self.inner, self.lifted = inner, inner.begin_each(A)
         self.lowered = self.lifted if inner.halved else A
         schur = inner_products(self.lifted, self.lowered)
-        self.outer = Definite(inner.solver, schur, DEPENDENT * unit, unit**2)
+        self.outer = Definite(
+            inner.solver, schur, tuning.DEPENDENT * unit, unit**2, delta
+        )
 
     def solve(
         self, f: Float[Array, " n"], g: Float[Array, " p"]

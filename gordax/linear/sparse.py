@@ -11,23 +11,17 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import layout, matrices
+from .. import layout, matrices, tuning
 from ..cones.product import ProductMetric
 from ..matrices import Triplets
 from ..program import Point, Program
-from ..sizes import Stiffness
+from ..sizes import Penalty
 from ..trees import largest
 from .blocks import Rows, joined
 from .gram import bound_weights
 from .quasidefinite import EQUALITY, VARIABLE, Quasidefinite
 from .supernodal import SupernodalLDL
-from .system import DEPENDENT, SINGULAR, Factored, NewtonSystem, unit_stiffness
-
-_LEAST_GIVE = 1e-11
-"""The host undoes its own shifts. Without this one, dependent duals would run off."""
-_FLOOR = 0.65
-"""A variable's pivot is at least `eps` to this power of its stiffness. Its inverse enters
-those of the equalities, where it must leave digits for the other variables."""
+from .system import Factored, NewtonSystem, least_delta, unit_penalty
 
 
 class SparseSystem(NewtonSystem):
@@ -76,48 +70,55 @@ class SparseSystem(NewtonSystem):
         metric: ProductMetric,
         caution: Float[ArrayLike, ""] = 1.0,
         near: Point | None = None,
-        stiffness: Stiffness | None = None,
+        penalty: Penalty | None = None,
     ) -> Factored:
         program, bounds = self.program, bound_weights(self.program, metric)
-        stiffness = unit_stiffness(program) if stiffness is None else stiffness
+        penalty = unit_penalty(program) if penalty is None else penalty
         options: dict[str, Any] = dict(caution=caution, wide=self.wide)
         if self.on_device:
-            shift, give = self._device_shifts(bounds, stiffness, jnp.asarray(caution))
+            shift, delta = self._device_shifts(bounds, penalty, jnp.asarray(caution))
         else:
-            shift, give = self._host_shifts(stiffness, jnp.asarray(caution))
+            shift, delta = self._host_shifts(penalty, jnp.asarray(caution))
             if near is not None:
                 duals, primals = largest(near.y, near.z), largest(near.x)
                 options["balance"] = (1 + duals) / (1 + primals)
-        diagonal = jnp.append(bounds + shift, -give) if give.size else bounds + shift
+        if penalty.proximal is not None:
+            shift += caution * penalty.proximal
+            delta += least_delta(program, penalty, caution)
+        diagonal = jnp.append(bounds + shift, -delta) if delta.size else bounds + shift
         state = self.solver.init(self.operator(metric, diagonal), options)
         scaled, size = self.rows.scaled, self.rows.size
-        return _Sparse(program, metric, self.solver, state, give, scaled, size)
+        return _Sparse(program, metric, self.solver, state, delta, scaled, size)
 
-    def _host_shifts(self, stiffness: Stiffness, caution: Array) -> tuple[Array, Array]:
+    def _host_shifts(self, penalty: Penalty, caution: Array) -> tuple[Array, Array]:
         """The host regularises for its own float64, and not for coarser right-hand sides."""
         eps = self.program.eps
         unit = (eps - float(jnp.finfo(jnp.float64).eps)) * caution
-        give = max(DEPENDENT * eps, _LEAST_GIVE) * caution / stiffness.equalities
-        return SINGULAR * unit * stiffness.columns(self.program), give
+        delta = (
+            max(tuning.DEPENDENT * eps, tuning.HOST_DELTA)
+            * caution
+            / penalty.equalities
+        )
+        return tuning.SINGULAR * unit * penalty.columns(self.program), delta
 
     def _device_shifts(
-        self, bounds: Array, stiffness: Stiffness, caution: Array
+        self, bounds: Array, penalty: Penalty, caution: Array
     ) -> tuple[Array, Array]:
         """The factorisation itself shifts a pivot by the rounding of its updates."""
         program, unit = self.program, self.program.eps * caution
-        curvature, sums = program.curvature(), stiffness.columns(program)
+        curvature, sums = program.curvature(), penalty.columns(program)
         squares, own = matrices.map_entries(jnp.square, program.A), bounds + curvature
         bounded = (live for _, live in program.by_bound(program.live))
         held = functools.reduce(operator.or_, bounded, curvature > 0)
-        floor = matrices.transposed_product(squares, stiffness.equalities)
-        floor = program.eps**_FLOOR * jnp.where(held, floor, sums)
-        shift = SINGULAR * unit * (curvature if self.wide else own)
+        floor = matrices.transposed_product(squares, penalty.equalities)
+        floor = program.eps**tuning.LEAST_PIVOT * jnp.where(held, floor, sums)
+        shift = tuning.SINGULAR * unit * (curvature if self.wide else own)
         shift += jnp.maximum(floor - own, 0)
         shift = jnp.where(held | (sums > 0), shift, unit)
-        give = 1 / stiffness.equalities
+        delta = 1 / penalty.equalities
         if not self.wide and program.G.shape[0] == 0:
-            give += squares @ (1 / (own + shift))
-        return shift, DEPENDENT * unit * give
+            delta += squares @ (1 / (own + shift))
+        return shift, tuning.DEPENDENT * unit * delta
 
 
 class _Sparse(Factored):
@@ -132,7 +133,7 @@ class _Sparse(Factored):
     def has_exact_rows(self) -> bool:
         return self.program.G.shape[0] == 0
 
-    def give(self) -> Float[Array, " p"]:
+    def delta(self) -> Float[Array, " p"]:
         return self.shift
 
     def solve(self, rhs: Point) -> Point:

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, ArrayLike, Float
 
+from .. import tuning
 from ..cones.product import ProductMetric
 from ..matrices import Triplets, to_dense, transposed_product
 from ..program import Point, Program
-from ..sizes import Stiffness
+from ..sizes import Penalty
 from .definite import Definite, is_inverted
 from .gramian import Gramian
-from .system import DEPENDENT, SINGULAR, Factored, NewtonSystem, unit_stiffness
+from .system import Factored, NewtonSystem, least_delta, unit_penalty
 
 
 class StandardSystem(NewtonSystem):
@@ -39,16 +40,20 @@ class StandardSystem(NewtonSystem):
         metric: ProductMetric,
         caution: Float[ArrayLike, ""] = 1.0,
         near: Point | None = None,
-        stiffness: Stiffness | None = None,
+        penalty: Penalty | None = None,
     ) -> Factored:
         program, unit = self.program, jnp.asarray(self.program.eps * caution)
         half = jax.vmap(metric.inverse_root_t)(self.A)
+        penalty = unit_penalty(program) if penalty is None else penalty
+        delta = least_delta(program, penalty, caution)
         if self.twice:
-            stiffness = unit_stiffness(program) if stiffness is None else stiffness
-            shift = DEPENDENT * unit / stiffness.equalities
+            shift = tuning.DEPENDENT * unit / penalty.equalities
+            shift = shift if delta is None else shift + delta
             schur = Gramian(jnp.diag(shift), half.T, unit)
         else:
-            schur = Definite(self.solver, half @ half.T, 2 * SINGULAR * unit, unit**2)
+            schur = Definite(
+                self.solver, half @ half.T, 2 * tuning.SINGULAR * unit, unit**2, delta
+            )
             shift = schur.shift
         return _Standard(program, metric, self.inverse, self.A, schur, shift)
 
@@ -59,7 +64,7 @@ class _Standard(Factored):
     schur: Definite | Gramian
     shift: Float[Array, " p"]
 
-    def give(self) -> Float[Array, " p"]:
+    def delta(self) -> Float[Array, " p"]:
         return self.shift
 
     def solve(self, rhs: Point) -> Point:

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import matrices
+from .. import matrices, tuning
 from ..backend import repeat
 from ..cones.product import ProductMetric
 from ..layout import Equations, Point, joined
 from ..matrices import transposed_product
 from ..program import Program
-from ..sizes import Stiffness
+from ..sizes import Penalty
 from ..trees import (
     advance,
     choose,
@@ -25,20 +25,20 @@ from ..trees import (
     zeros_like,
 )
 
-_MAX_REFINEMENTS = 6
 
-SINGULAR = 2
-"""The variables' matrix is shifted by this many `eps` of its own diagonal."""
-DEPENDENT = 16
-"""That of the equalities by more, since rounding moves dependent duals by its inverse."""
-CAP = 0.72
-"""No slack counts as less than `eps` to this power of its row's terms. That is the error
-which the cap leaves, and `eps` over it is what rounding takes from the other rows."""
-
-
-def unit_stiffness(program: Program) -> Stiffness:
+def unit_penalty(program: Program) -> Penalty:
     """What equilibration alone suggests."""
-    return Stiffness(jnp.ones_like(program.b), jnp.ones_like(program.h))
+    return Penalty(jnp.ones_like(program.b), jnp.ones_like(program.h))
+
+
+def least_delta(
+    program: Program, penalty: Penalty, caution: Float[ArrayLike, ""]
+) -> Float[Array, " p"] | None:
+    """The `δ` that makes equalities count as dependent, if they are so to the rounding of
+    data in a shorter type."""
+    if penalty.proximal is None:
+        return None
+    return program.data_eps * caution / penalty.equalities
 
 
 class Factored(eqx.Module):
@@ -55,8 +55,8 @@ class Factored(eqx.Module):
     def solve(self, rhs: Point) -> Point:
         """Solve the regularised system. A failed factorisation gives NaN."""
 
-    def give(self) -> Float[Array, " p"]:
-        """The regularisation of the equalities: `solve` has `A dx − give · dy = rhs.y`."""
+    def delta(self) -> Float[Array, " p"]:
+        """The dual regularisation: `solve` has `A dx − δ dy = rhs.y`."""
         return jnp.zeros_like(self.program.b)
 
     @property
@@ -79,7 +79,7 @@ class Factored(eqx.Module):
         Refining the whole system, not the reduced one, is what recovers the digits of
         `dz` that a large `H` costs.
         """
-        rounding = 4 * self.program.eps
+        rounding = tuning.ROUNDING / 2 * self.program.eps
 
         def measure(d: Point) -> tuple[Point, Array]:
             defect = self.defect(rhs, d)
@@ -100,7 +100,11 @@ class Factored(eqx.Module):
                 choose(count > 0, d, zeros_like(d)), 1.0, self.solve(defect)
             )
             defect, left = measure(better)
-            more = (left > 1) & (left < 0.7 * error) & (count < _MAX_REFINEMENTS)
+            more = (
+                (left > 1)
+                & (left < tuning.TRUSTED * error)
+                & (count < tuning.REFINEMENTS)
+            )
             return choose(left < error, better, d), defect, left, more, count + 1
 
         if d is None:
@@ -152,7 +156,7 @@ class NewtonSystem(eqx.Module):
         metric: ProductMetric,
         caution: Float[ArrayLike, ""] = 1.0,
         near: Point | None = None,
-        stiffness: Stiffness | None = None,
+        penalty: Penalty | None = None,
     ) -> Factored:
         """Factor once. `caution` multiplies the regularisation. A point `near` the
-        solution, and the rows' `stiffness` there, let the system share it fairly."""
+        solution, and the rows' `penalty` there, let the system share it fairly."""

@@ -15,9 +15,9 @@ from ..linear import NewtonSystem, newton_system
 from ..pins import Pins
 from ..problem import Problem
 from ..program import Point, Program
-from ..referee import Referee
 from ..sizes import Ruler
 from ..solution import STATUS_NAMES, Progress
+from .termination import Criteria
 
 Scalar = Float[Array, ""]
 
@@ -65,12 +65,16 @@ class Task(eqx.Module):
     """Whether a cone stands for the user's quadratic cost."""
     interior: Point | None = None
     """For a `Method` that needs it, the point of the central path at `μ = 1`."""
+    shift: Scalar | None = None
+    """The share of its own diagonal that was added to `P`, to make up for its rounding."""
 
     @property
-    def referee(self) -> Referee:
-        return Referee(
-            Ruler.of(self.program, self.scale), self.scale, self.rtol, self.atol
-        )
+    def criteria(self) -> Criteria:
+        """The termination criteria."""
+        ruler = Ruler.of(self.program, self.scale)
+        return Criteria(ruler, self.scale, self.rtol, self.atol)
+
+    referee = criteria
 
 
 class State(eqx.Module):

@@ -1,8 +1,9 @@
 """The one loop that runs every solver."""
 
 import dataclasses
+import enum
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,9 +12,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ..backend import on_host, sparing_loop
-from ..solution import Progress
+from ..solution import Progress, Stats, status_of
 from ..trees import all_finite, choose, while_loop
 from .base import Code, Outcome, Solver, State, Task, first_of
+from .estimate import error_estimate
 
 _COLUMNS = ("objective", "gap", "primal", "dual", "decrement", "length")
 
@@ -28,8 +30,23 @@ class Watch(eqx.Module):
     sense: int = eqx.field(static=True)
     sparing: bool = eqx.field(static=True)
     """Whether the slowest members of a batch in lock-step end in a loop of their own."""
+    stats: bool = eqx.field(static=True, default=False)
     gap_share: Any = 1
     """The gap that the user sees, over the program's."""
+
+
+class Stage(enum.IntEnum):
+    """Whose run it is: the solver's that was asked for, or the default's around it."""
+
+    START = 0
+    METHOD = 1
+    FINISH = 2
+
+
+class Tally(NamedTuple):
+    steps: Int[Array, " stages"]
+    restarts: Int[Array, ""]
+    method_status: Int[Array, ""]
 
 
 class Course(eqx.Module):
@@ -40,9 +57,10 @@ class Course(eqx.Module):
     history: Progress | None
     stopped: Bool[Array, ""]
     """Whether the callback has objected."""
+    tally: Tally | None
 
     def run(
-        self, solver: Solver, task: Task, wanted: Any = True
+        self, solver: Solver, task: Task, wanted: Any = True, stage: Any = Stage.METHOD
     ) -> tuple[Outcome, "Course"]:
         """Step until a status, the step limit, or the callback's objection."""
         fixed, watch, allowed = solver.prepare(task), self.watch, task.valid & wanted
@@ -76,29 +94,50 @@ class Course(eqx.Module):
         like = jnp.where(carry[-1], task.scale.cost, 0)
         loop = sparing_loop if watch.sparing else jax.lax.while_loop
         state, *rest, _ = while_loop(lambda c: c[-1], body, carry, like, loop)
-        return solver.terminate(task, fixed, state), Course(watch, *rest)
+        outcome, tally = solver.terminate(task, fixed, state), self.tally
+        if tally is not None:
+            is_own = wanted & (stage == Stage.METHOD)
+            tally = Tally(
+                tally.steps + (rest[0] - self.steps) * (stage == np.arange(len(Stage))),
+                tally.restarts + getattr(state, "restarts", 0),
+                first_of((is_own, outcome.status), otherwise=tally.method_status),
+            )
+        return outcome, Course(watch, *rest, tally)
 
 
 class Run(eqx.Module):
     outcome: Outcome
     steps: Int[Array, ""]
-    history: Progress | None
+    history: Progress | None = None
+    stats: Stats | None = None
 
 
 def run(solver: Solver, task: Task, watch: Watch) -> Run:
     blank = jnp.full(watch.history, jnp.nan, task.program.dtype)
     history = Progress(*[blank] * len(_COLUMNS)) if watch.history else None
-    course = Course(watch, jnp.zeros((), jnp.int32), history, jnp.array(False))
+    count = jnp.zeros((), jnp.int32)
+    tally = Tally(jnp.zeros(len(Stage), jnp.int32), count, count + Code.RUNNING)
+    course = Course(
+        watch, count, history, jnp.array(False), tally if watch.stats else None
+    )
     outcome, course = solver.drive(task, course)
     finite = all_finite(outcome.point)
-    status = first_of(
-        (~task.valid, Code.INVALID_INPUT),
-        (outcome.status == Code.RUNNING, Code.MAX_STEPS),
-        (~finite, Code.INACCURATE),
-        otherwise=outcome.status,
-    )
+
+    def final(status: Array) -> Array:
+        return first_of(
+            (~task.valid, Code.INVALID_INPUT),
+            (status == Code.RUNNING, Code.MAX_STEPS),
+            (~finite, Code.INACCURATE),
+            otherwise=status,
+        )
+
     point = choose(finite & task.valid, outcome.point, task.program.central_point())
-    return Run(Outcome(point, status, outcome.extra), course.steps, course.history)
+    outcome, stats = Outcome(point, final(outcome.status), outcome.extra), None
+    if (tally := course.tally) is not None:
+        status = status_of(final(tally.method_status))
+        error = error_estimate(solver, task, outcome)
+        stats = Stats(error, *tally.steps, status, tally.restarts)
+    return Run(outcome, course.steps, course.history, stats)
 
 
 def _print_row(step: int, progress: Progress) -> None:

@@ -1,8 +1,8 @@
 """A method that only proposes points, and all that is done for it.
 
-The referee judges each point. A quadratic cost is lifted to a cone. What a method's
+The termination criteria judge each point. A quadratic cost is lifted to a cone. What a method's
 theory does not cover, the default method adds in a run of its own: an interior start, a
-certificate, a landing on the gap, or the alignment that a derivative needs.
+certificate, centring on the gap, or the alignment that a derivative needs.
 """
 
 import abc
@@ -13,17 +13,25 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
+from .. import tuning
 from ..linear import NewtonSystem
 from ..problem import Problem
 from ..program import Point
-from ..referee import Accuracy, Evidence, Referee, has_landed, is_spent
 from ..trees import all_finite, choose, tied, times
 from . import lift
 from .base import Code, Conditions, Outcome, Scalar, Solver, State, Task, first_of
 from .conditions import central_conditions
-from .driver import Course
+from .driver import Course, Stage
 from .predictor_corrector import PredictorCorrector
-from .predictor_corrector.landing import APPROACH
+from .termination import (
+    Accuracy,
+    Criteria,
+    Monitor,
+    forward_error,
+    is_centred,
+    is_spent,
+    newton_step,
+)
 
 _NEAR = 1e4
 """The last run starts from a point within this multiple of the tolerance, or else cold."""
@@ -41,7 +49,7 @@ class Step(NamedTuple):
     length: ArrayLike = 1.0
     """The length of the step, for the history."""
     ready: Bool[ArrayLike, ""] = True
-    """Whether the run may end here, if the referee agrees."""
+    """Whether the run may end here, if the termination criteria agree."""
     lost: Bool[ArrayLike, ""] = False
     """Whether the method can get no further."""
     patient: bool = False
@@ -54,13 +62,13 @@ class Step(NamedTuple):
 
 class _Fixed(NamedTuple):
     system: NewtonSystem
-    referee: Referee
+    criteria: Criteria
     first: Step
 
 
 class _State(State):
     iterate: Any
-    evidence: Evidence
+    monitor: Monitor
     best: Point
     rank: Scalar
     proof: Point
@@ -69,7 +77,7 @@ class _State(State):
 class Method(Solver):
     """The base of a new solver: write `begin` and `advance`, for a linear cost.
 
-    It gets the referee, certificates, derivatives, `gap=` and quadratic costs. Where its
+    It gets the termination criteria, certificates, derivatives, `gap=` and quadratic costs. Where its
     own run ends short of those, the default solver goes on, and `steps` counts both.
     """
 
@@ -90,43 +98,44 @@ class Method(Solver):
 
     def prepare(self, task: Task) -> _Fixed:
         system = self.system(task.program)
-        return _Fixed(system, task.referee, self.begin(task, system))
+        return _Fixed(system, task.criteria, self.begin(task, system))
 
     def init(self, task: Task, fixed: _Fixed) -> _State:
         first, nan = fixed.first, jnp.nan * task.rtol
         point = task.program.parked(first.point)
-        at = fixed.referee.accuracy(task.program, point, task.program.residual(point))
+        at = fixed.criteria.accuracy(task.program, point, task.program.residual(point))
         return _State(
             status=first_of((first.lost, Code.INACCURATE), otherwise=Code.RUNNING),
             progress=self._seen(at, first).progress(nan, nan),
             iterate=first.iterate,
-            evidence=Evidence.fresh(task.program.dtype),
+            monitor=Monitor.fresh(task.program),
             best=point,
             rank=jnp.full_like(nan, jnp.inf),
             proof=point,
         )
 
     def step(self, task: Task, fixed: _Fixed, state: _State) -> _State:
-        program, watchdog = task.program, state.evidence.watchdog
+        program, watchdog = task.program, state.monitor.watchdog
         step = self.advance(task, fixed.system, state.iterate, watchdog.caution)
         moved, point = all_finite(step.iterate), program.parked(step.point)
         r = program.residual(point)
-        at = self._seen(fixed.referee.accuracy(program, point, r), step)
+        at = self._seen(fixed.criteria.accuracy(program, point, r), step)
         done, near = moved & step.ready & (at.error <= 1), False
         if task.gap is not None and self.lands:
             done = (
-                moved & step.ready & has_landed(program, point, r, at, 0 * at.gap, True)
+                moved & step.ready & is_centred(program, point, r, at, 0 * at.gap, True)
             )
         elif task.gap is not None:
-            done, near = False, moved & (at.gap <= APPROACH * task.gap)
-        improved = moved & ((at.rank < state.rank) | done | near)
-        rank = jnp.where(improved, at.rank, state.rank)
+            done, near = False, moved & (at.gap <= tuning.APPROACH * task.gap)
+        improved = moved & ((at.error < state.rank) | done | near)
+        rank = jnp.where(improved, at.error, state.rank)
         lost = watchdog.is_hopeless | (moved & (step.lost | is_spent(program, at)))
-        evidence, seen = state.evidence.after(
+        monitor, seen = state.monitor.after(
             program,
             at,
-            jnp.asarray(step.kappa),
+            at.strict,
             rank,
+            jnp.asarray(step.kappa),
             moved,
             patient=step.patient,
             lost=lost,
@@ -142,10 +151,10 @@ class Method(Solver):
             status=status,
             progress=at.progress(*figures),
             iterate=choose(moved, step.iterate, state.iterate),
-            evidence=evidence,
+            monitor=monitor,
             best=choose(improved, point, state.best),
             rank=jnp.where(near, 1, rank),
-            proof=choose(seen.proof, point, state.proof),
+            proof=choose(seen.is_best_proof, point, state.proof),
         )
 
     def _seen(self, at: Accuracy, step: Step) -> Accuracy:
@@ -174,6 +183,8 @@ class Method(Solver):
             own, course = course.run(self, given, wanted)
             (iterate, rank), point = own.extra, lift.lowered(program, own.point)
             final = (own.status == Code.OPTIMAL) & self.is_final(task)
+            if self.is_final(task) and (task.gap is None or not self.lands):
+                final &= self._is_accurate(task, point)
             final |= (own.status == Code.INFEASIBLE) & (program.P is None)
             final |= own.status == Code.RUNNING
             guess = choose(rank < _NEAR, point, cold)
@@ -182,7 +193,7 @@ class Method(Solver):
         if not self.needs_interior:
             own, guess, more, course = own_run(course, True)
             last, course = course.run(
-                default, dataclasses.replace(task, guess=guess), more
+                default, dataclasses.replace(task, guess=guess), more, Stage.FINISH
             )
             return self.concluded(task, own, choose(more, last, _plain(own))), course
 
@@ -192,7 +203,9 @@ class Method(Solver):
             # The central point at μ = 1. A gap of zero asks for a solution.
             gap = jnp.where(k == 0, program.degree, 0 if task.gap is None else task.gap)
             given = dataclasses.replace(task, gap=gap, guess=guess)
-            found, course = course.run(default, given, wanted)
+            found, course = course.run(
+                default, given, wanted, jnp.where(k == 0, Stage.START, Stage.FINISH)
+            )
             starts = (k == 0) & (found.status == Code.OPTIMAL) & (gap > 0)
             solved = (found.status == Code.NO_INTERIOR) & (task.gap is None)
             status = first_of((solved, Code.OPTIMAL), otherwise=found.status)
@@ -210,6 +223,12 @@ class Method(Solver):
         )
         outcome, *_, course = jax.lax.fori_loop(0, 2, turn, tied(carry, program.c))
         return outcome, course
+
+    def _is_accurate(self, task: Task, point: Point) -> Bool[Array, ""]:
+        """Whether the forward error is met too, which a method's steps do not estimate."""
+        program, criteria = task.program, task.criteria
+        d = newton_step(self.system(program), criteria.ruler, point, 0 * point.z)
+        return forward_error(criteria, program, point, d, jnp.abs(d.vector)) <= 1
 
     def is_final(self, task: Task) -> bool:
         """Whether its solution needs no aligning of `s` and `z`, which curved cones do."""

@@ -9,15 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .. import tuning
 from ..cones.product import Product, Rows
 from ..program import Point, Program, Residual
 from ..trees import all_finite, choose, largest
 from .base import Scalar
-
-_LEAST_ROOM = 0.003
-"""A warm start's `μ` is at least this share of its error."""
-_WORTH = 0.3
-"""A guess must leave less than this share of a cold start's residual."""
 
 
 class Start(NamedTuple):
@@ -49,15 +45,17 @@ def warm_start(program: Program, guess: Point, least_mu: Scalar, cold: Start) ->
     error = largest(program.residual(guess).vector)
     own = jnp.abs(guess.s @ z) / jnp.maximum(program.degree, 1)
     # A cone with no exact step is smoothed only to about `√eps`.
-    floor = program.eps ** (2 / 3 if program.cones.exact_step else 1 / 2)
+    floor = program.eps ** (tuning.LEAST_PIVOT if program.cones.exact_step else 1 / 2)
     mu = jnp.maximum(jnp.maximum(own, least_mu), floor)
     # A slack and its dual that are both about √μ can absorb an error of that size.
-    mu = jnp.maximum(mu, error * jnp.maximum(error / 4, _LEAST_ROOM))
+    mu = jnp.maximum(mu, error * jnp.maximum(error / 2**2, tuning.LEAST_ROOM))
     pairs = program.cones.map(lambda cone, s, z: cone.smoothed(s, z, mu), guess.s, z)
     s, z = (program.cones.join(lambda _, pair, k=k: pair[k], pairs) for k in (0, 1))
     point = program.parked(guess.replace(z=z, s=s))
     warm = Start(point, mu, program.residual(point))
-    better = largest(warm.residual.vector) <= _WORTH * largest(cold.residual.vector)
+    better = largest(warm.residual.vector) <= tuning.WORTH * largest(
+        cold.residual.vector
+    )
     better &= (mu <= cold.mu) & all_finite(warm) & program.cones.contains(point.s)
     return choose(better, warm, cold)
 
@@ -81,7 +79,11 @@ def interior_start(program: Program, guess: Point | None) -> Point:
 def feasible_start(program: Program, guess: Point) -> tuple[Point, Array, Array]:
     """The guess with the slack of its `x`, and whether each side is strictly feasible."""
     point = program.parked(guess.replace(s=program.h - program.rows(guess.x)))
-    r, cones, rounding = program.residual(point), program.cones, program.eps**0.8
+    r, cones, rounding = (
+        program.residual(point),
+        program.cones,
+        program.data_eps**tuning.SHARP,
+    )
     primal = largest(r.equality) <= rounding * (1 + largest(point.x))
     dual = largest(r.dual) <= rounding * (1 + largest(point.y, point.z))
     return (

@@ -16,7 +16,6 @@ from ..failures import raise_on_failure
 from ..linear import NewtonSystem
 from ..problem import Problem, as_arrays
 from ..program import Point
-from ..referee import Watchdog
 from ..solution import Status
 from ..solve import solve
 from ..solvers.barrier.newton import centring_step
@@ -32,6 +31,7 @@ from ..solvers.base import (
 )
 from ..solvers.conditions import central_conditions
 from ..solvers.line_search import settled
+from ..solvers.termination import Watchdog
 from ..trees import all_finite, choose, largest
 
 
@@ -62,7 +62,7 @@ class _Centring(Solver):
     def init(self, task: Task, fixed: NewtonSystem) -> _State:
         program, zero = task.program, 0 * task.rtol
         point = Point(0 * program.c, 0 * program.b, 0 * program.h, program.h)
-        at = task.referee.accuracy(program, point, program.residual(point))
+        at = task.criteria.accuracy(program, point, program.residual(point))
         status = first_of(otherwise=Code.RUNNING)
         return _State(
             status=status,
@@ -96,7 +96,7 @@ class _Centring(Solver):
             (stalled, Code.INACCURATE),
             otherwise=Code.RUNNING,
         )
-        progress = task.referee.accuracy(program, point, r).progress(decrement, length)
+        progress = task.criteria.accuracy(program, point, r).progress(decrement, length)
         return _State(
             status=status,
             progress=progress,

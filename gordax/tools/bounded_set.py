@@ -18,11 +18,11 @@ from ..cones.metric import Vector
 from ..failures import raise_on_failure
 from ..linear import NewtonSystem
 from ..problem import Problem
-from ..referee import Accuracy
 from ..solution import Solution
 from ..solve import solve
 from ..solvers import BarrierMethod, Outcome, Step, Task
 from ..solvers.driver import Course
+from ..solvers.termination import Accuracy
 from ..trees import is_traced
 
 Barrier = Callable[[Vector], Any]

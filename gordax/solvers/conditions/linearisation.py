@@ -12,12 +12,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ... import tuning
+from ...cones import Cone, Nonnegative
 from ...cones.contact import Approach, Contact
 from ...cones.nonnegative import crossing_rate
 from ...cones.product import ProductMetric
 from ...linear import Factored, NewtonSystem, factor_within
 from ...program import Point
-from ...sizes import Ruler, Stiffness
+from ...sizes import Penalty, Ruler
 from ...trees import advance, choose, reduce_together, tied, while_loop, zeros_like
 from ..base import Scalar
 
@@ -27,7 +29,7 @@ _MAX_GUESSES = 6
 _PAST = 1.1
 """A long step ends at this multiple of the way to the first change of sign."""
 _SHARPNESS = 0.6
-"""The factor weighs active and inactive rows by `eps` to this power of their stiffness,
+"""The factor weighs active and inactive rows by `eps` to this power of their penalty,
 and its inverse. That leaves room for rounding in a derivative that is not unique."""
 
 
@@ -52,20 +54,23 @@ def linearise(
     program, zero = system.program, jnp.zeros((), system.program.dtype)
     measures = ruler.measure(program, start)
     sizes = ruler.sizes(measures)
-    stiffness = ruler.stiffness(sizes, measures.duals)
+    penalty = ruler.penalty(program, start, sizes, measures.duals)
     slacks = program.layout.rows(sizes)
+
+    def aim(cone: Cone, s: Array, z: Array, *parts: Array) -> Approach:
+        tolerance = jnp.full_like(s, tuning.FORWARD * program.default_tolerance)
+        given = Approach(*parts, tolerance)
+        return given if type(cone) is Nonnegative else given.fitted(s, z)
+
     aims = program.cones.map(
-        lambda _, *parts: Approach(*parts),
-        mu,
-        stiffness.rows,
-        program.cones.shared_maximum(slacks),
+        aim, start.s, start.z, mu, penalty.rows, program.cones.shared_maximum(slacks)
     )
     at_limit, fixed = jnp.all(mu == 0), {id(leaf) for leaf in jax.tree.leaves(system)}
     kept = []
 
     @jax.jit
     def attempt(search: _Search) -> tuple[Linearised, _Search]:
-        found, search = _attempt(system, start, stiffness, aims, at_limit, search)
+        found, search = _attempt(system, start, penalty, aims, at_limit, search)
         # The data stay out of the carry, where each member would have its own copy.
         data, own = eqx.partition(found, lambda leaf: id(leaf) in fixed)
         kept.append(data)
@@ -85,14 +90,14 @@ def linearise(
 def _attempt(
     system: NewtonSystem,
     start: Point,
-    stiffness: Stiffness,
+    penalty: Penalty,
     aims: tuple[Approach, ...],
     at_limit: Bool[Array, ""],
     search: _Search,
 ) -> tuple[Linearised, _Search]:
     """Factor for one guess, and test it. A failure is answered with more caution."""
     program, cones, eps = system.program, system.program.cones, system.program.eps
-    k, slacks = stiffness.rows, cones.join(lambda _, aim: aim.size, aims)
+    k, slacks = penalty.rows, cones.join(lambda _, aim: aim.size, aims)
     retreat = (search.caution - 1) * eps * slacks * cones.interior_point(program.dtype)
     guess = search.guess
     contacts = cones.map(lambda c, *a: c._contact(*a), guess.s + retreat, guess.z, aims)
@@ -104,7 +109,7 @@ def _attempt(
     least = jnp.where(at_limit, eps**_SHARPNESS * k, 0)
     most = k / jnp.where(at_limit, eps**_SHARPNESS, eps)
     factored = factor_within(
-        system, metric, (least, most), search.caution, start, stiffness
+        system, metric, (least, most), search.caution, start, penalty
     )
 
     point = program.parked(Point(start.x, start.y, z, s))

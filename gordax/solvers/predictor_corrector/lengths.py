@@ -4,8 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
+from ... import tuning
 from ...backend import first_success
 from ...cones import Cone
 from ...cones.base import Scaling
@@ -13,46 +15,6 @@ from ...cones.product import Product
 from ...layout import Point
 from ...trees import while_loop
 from ..base import Scalar
-
-_FRACTIONS = (
-    1,
-    0.98,
-    0.95,
-    0.9,
-    0.85,
-    0.8,
-    0.7,
-    0.6,
-    0.5,
-    0.4,
-    0.3,
-    0.2,
-    0.1,
-    0.05,
-    0.01,
-    1e-3,
-)
-"""The fractions of the longest step that are tried."""
-_ROUGH_FRACTIONS = (
-    0.99,
-    0.9,
-    0.75,
-    0.55,
-    0.4,
-    0.3,
-    0.2,
-    0.1,
-    0.05,
-    0.02,
-    0.01,
-    5e-3,
-    1e-3,
-)
-"""The same for a predictor, whose length only guides the centring."""
-_WIDTH = 0.95
-"""The most misalignment that a step may leave. At 1, `z` may be outside."""
-_SMALL_CONE = 8
-"""Up to this size, an accelerator has room to try all fractions at once."""
 
 
 def shrink_rate(cones: Product, scalings: tuple[Scaling, ...], d: Point) -> Scalar:
@@ -67,13 +29,13 @@ def admitted_step(
     point: Point,
     d: Point,
     longest: Scalar,
-    stretch: Scalar,
+    dtau: Scalar,
     rough: bool,
 ) -> tuple[Scalar, Scalar]:
     """The longest step `α ≤ longest` that every cone without an exact limit admits, and
-    the largest misalignment that it leaves among those.
+    the largest proximity that it leaves among those.
 
-    The point moves by `α / (1 + α · stretch)` times `d`. The result is zero if no
+    The point moves by `α / (1 + α Δτ)` times `d`. The result is zero if no
     fraction passes.
     """
     searched = [s for s in cones.stacks if not s.exact_step]
@@ -86,17 +48,18 @@ def admitted_step(
 
     @jax.jit
     def trial(step: Scalar) -> tuple[Scalar, Scalar]:
-        length = step / (1 + step * stretch)
+        length = step / (1 + step * dtau)
         s, z = point.s + length * d.s, point.z + length * d.z
         errors = cones.join(error, scalings, s, z)
         worst = jnp.max(jnp.where(errors >= 0, errors, jnp.inf))
-        return jnp.where(worst < (1 if rough else _WIDTH), step, 0), worst
+        return jnp.where(worst < (1 if rough else tuning.WIDTH), step, 0), worst
 
-    steps = longest * jnp.array(
-        _ROUGH_FRACTIONS if rough else _FRACTIONS, longest.dtype
-    )
+    # The fractions are close together near 1. A predictor's longest step is on the boundary.
+    fractions = tuning.SHORTEST ** (np.linspace(0, 1, tuning.TRIALS) ** 2)
+    fractions *= 1 - rough * tuning.MARGIN
+    steps = longest * fractions.astype(longest.dtype)
 
-    if max(stack.dim for stack in searched) <= _SMALL_CONE:
+    if max(stack.dim for stack in searched) <= tuning.SMALL_CONE:
         return first_success(trial, steps)
 
     def search(state: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -1,70 +1,70 @@
-"""The default solver: travel along the homogeneous embedding, then land on the gap."""
+"""The default solver: a step, the termination test, and the table of phases."""
 
 import dataclasses
-import enum
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from ... import tuning
 from ...linear import NewtonSystem
 from ...program import Point, Program
-from ...referee import Accuracy, Evidence, Referee
 from ...trees import choose, once
 from ..base import Code, Conditions, Outcome, Scalar, Solver, State, Task, first_of
 from ..conditions import central_conditions, final_mu
 from ..start import Start, cold_start, warm_start
-from .here import Here
-from .landing import APPROACH, Landing, Verdict, next_mu
-from .mehrotra import Aim, Move, mehrotra_step
-
-_MAX_POLISH_STEPS = 4
-_SHORT = 0.1
-"""After a step below this length, the next one on curved cones aims low."""
-_COSTLY = 64
-"""From this many variables, a factorisation costs more than one more corrector."""
-_ROUGH_RAY = 1e-2
-"""The defect of a ray that is worth a run of its own."""
-_TOO_FINE = 1e-2
-"""A gap of which rounding is this share may be missed though an interior exists."""
-
-
-class _Goal(enum.IntEnum):
-    GAP = 0
-    TOLERANCE = 1
-    FEASIBILITY = 2
-    """A ray was found. It proves unboundedness only if some point is feasible."""
-    RAY = 3
-    """A large run jammed along a rough ray. With no `b` or `h`, it may become sharp."""
+from ..termination import Accuracy, Criteria, Findings, Monitor
+from ..termination.monitor import loose_tolerance
+from .embedding import Target
+from .exact_gap import Centring, Verdict, next_mu
+from .iterate import Iterate
+from .phases import Events, Phase, program_of, transition
+from .step import Step, mehrotra_step
 
 
 class _Best(NamedTuple):
+    """The point to return. Its errors are multiples of their tolerances."""
+
     point: Point
+    backward: Scalar
+    forward: Scalar
     rank: Scalar
+    """Lower is better. It is negative if the backward error is met."""
     rounding: Scalar
+
+    def is_acceptable(self, program: Program) -> Bool[Array, ""]:
+        """Whether it is `optimal` if no step can improve it.
+
+        In float64, an error in `x` that outlasts the backward error is the problem's own.
+        In float32 it may well be the arithmetic's.
+        """
+        is_single = program.dtype != jnp.float64
+        most = tuning.FORWARD if is_single else jnp.inf
+        return (self.backward <= 1) & (self.forward <= most)
 
 
 class _State(State):
-    here: Here
-    aim: Aim
-    goal: Int[Array, ""]
-    polish_steps: Int[Array, ""]
-    landing: Landing
-    evidence: Evidence
+    phase: Int[Array, ""]
+    iterate: Iterate
+    target: Target
+    proximity: Scalar
+    centring: Centring
+    monitor: Monitor
     best: _Best
     proof: Point
     """The best Farkas certificate, or the ray."""
-    is_warm: Bool[Array, ""] | None
+    is_warm: Bool[Array, ""]
     """Whether the run began at a guess, so that a cold one may yet do better."""
+    restarts: Int[Array, ""]
 
 
 class _Fixed(NamedTuple):
     system: NewtonSystem
-    referee: Referee
+    criteria: Criteria
     cold: Start
     afresh: _State
-    """The first state of a second run."""
+    """The state at the cold start."""
 
 
 class PredictorCorrector(Solver):
@@ -88,65 +88,63 @@ class PredictorCorrector(Solver):
             )
 
     def prepare(self, task: Task) -> _Fixed:
-        program, referee = task.program, task.referee
+        program, criteria = task.program, task.criteria
         cold = cold_start(program, final_mu(task))
-        afresh = _begin(task, referee, cold)
-        return _Fixed(self.system(program), referee, cold, afresh)
+        return _Fixed(self.system(program), criteria, cold, _at(task, criteria, cold))
 
     def init(self, task: Task, fixed: _Fixed) -> _State:
-        wants_gap = _wants_gap(task)
-        final = final_mu(task)
+        wants_gap, final = _wants_gap(task), final_mu(task)
         state, start, near = fixed.afresh, fixed.cold, False
         if task.guess is not None:
             start = warm_start(task.program, task.guess, final, start)
-            near = (start.mu <= APPROACH * final) & (start.mu < fixed.cold.mu)
-            state = _begin(task, fixed.referee, start)
-            state = dataclasses.replace(state, is_warm=start.mu < fixed.cold.mu)
+            is_warm = start.mu < fixed.cold.mu
+            near = is_warm & (start.mu <= tuning.APPROACH * final)
+            state = dataclasses.replace(
+                _at(task, fixed.criteria, start), is_warm=is_warm
+            )
         floor = jnp.where(wants_gap, jnp.minimum(final, start.mu / 2), 0)
-        aim = state.aim._replace(
+        target = state.target._replace(
             centring=jnp.asarray(near & wants_gap),
             mu=jnp.where(near, next_mu(task, start.mu), floor),
         )
-        goal = first_of((wants_gap, _Goal.GAP), otherwise=_Goal.TOLERANCE)
-        return dataclasses.replace(state, aim=aim, goal=goal)
+        phase = first_of((wants_gap, Phase.GAP), otherwise=Phase.SOLVE)
+        return dataclasses.replace(state, target=target, phase=phase)
 
     def step(self, task: Task, fixed: _Fixed, state: _State) -> _State:
-        program, aim, here = task.program, state.aim, state.here
+        program, target = task.program, state.target
         if task.gap is None and not program.cones.stacks:
-            aim = aim._replace(centring=False)
-            state = dataclasses.replace(state, aim=aim)
-        costly = program.c.size >= _COSTLY
+            target = target._replace(centring=False)
+        costly = program.c.size >= tuning.COSTLY
         correctors = self.correctors or 1 + bool(program.cones.stacks) + costly
-        caution = state.evidence.watchdog.caution
-        move = mehrotra_step(
-            fixed.system, fixed.referee.ruler, here, aim, caution, correctors
+        caution = state.monitor.watchdog.caution
+        step = mehrotra_step(
+            fixed.system, fixed.criteria, state.iterate, target, caution, correctors
         )
-        moved = jnp.isfinite(move.kappa + move.misalignment)
-        stay = Move(
-            point=here.point,
-            kappa=here.kappa,
-            length=0 * here.kappa,
-            decrement=move.decrement,
-            misalignment=jnp.inf + here.kappa,
+        state, events = _tested(
+            task, fixed, dataclasses.replace(state, target=target), step
         )
-        move = choose(once(moved & (move.length > 0)), move, stay)
-        return _judge(task, fixed, state, move)
+        status, phase, restart = transition(state.phase, events)
+        onward = dataclasses.replace(state, status=status)
+        return choose(once(restart), _restarted(task, fixed, state, phase), onward)
 
     def terminate(self, task: Task, fixed: _Fixed, state: _State) -> Outcome:
-        cut_short = (state.status == Code.RUNNING) & (state.goal == _Goal.TOLERANCE)
-        solved = cut_short & (state.best.rank < 0)
-        status = first_of((solved, Code.OPTIMAL), otherwise=state.status)
+        best, stalled = state.best, state.status == Code.INACCURATE
+        # After a ray, the best point is one that ran off along it.
+        stalled &= state.phase != Phase.FEASIBILITY
+        accepted = stalled & best.is_acceptable(task.program)
+        status = first_of((accepted, Code.OPTIMAL), otherwise=state.status)
         if task.gap is not None:
-            missed = (status == Code.OPTIMAL) & (state.goal != _Goal.GAP)
+            missed = (status == Code.OPTIMAL) & (state.phase != Phase.GAP)
             missed &= _wants_gap(task)
-            too_fine = state.best.rounding > _TOO_FINE * task.gap
+            # A gap near its own rounding may be missed though an interior exists.
+            too_fine = tuning.CLEAR * best.rounding > task.gap
             status = first_of(
                 (missed & too_fine, Code.INACCURATE),
                 (missed, Code.NO_INTERIOR),
                 otherwise=status,
             )
         proved = (status == Code.INFEASIBLE) | (status == Code.UNBOUNDED)
-        return Outcome(choose(proved, state.proof, state.best.point), status)
+        return Outcome(choose(proved, state.proof, best.point), status)
 
     def conditions(self, task: Task, outcome: Outcome) -> Conditions:
         return central_conditions(self, task, outcome)
@@ -156,161 +154,162 @@ def _wants_gap(task: Task) -> Array | bool:
     return task.gap is not None and (task.program.degree > 0) & (task.gap > 0)
 
 
-def _begin(task: Task, referee: Referee, start: Start) -> _State:
+def _at(task: Task, criteria: Criteria, start: Start) -> _State:
     program, point = task.program, start.point
     zero, count = jnp.zeros((), program.dtype), jnp.zeros((), jnp.int32)
-    at = referee.accuracy(program, point, start.residual)
+    at, never = criteria.accuracy(program, point, start.residual), zero + jnp.inf
     return _State(
         status=count + Code.RUNNING,
         progress=at.progress(zero + jnp.nan, zero + jnp.nan),
-        here=Here.first(start, at.measures),
-        aim=Aim(jnp.array(False), zero, removed=zero + 1, tolerance=at.tolerance),
-        goal=count + _Goal.TOLERANCE,
-        polish_steps=count,
-        landing=Landing.fresh(task),
-        evidence=Evidence.fresh(program.dtype),
-        best=_Best(point, zero + jnp.inf, zero),
+        phase=count + Phase.SOLVE,
+        iterate=Iterate.first(program, start, at.measures),
+        target=Target(jnp.array(False), zero, zero + 1, at.tolerance),
+        proximity=never,
+        centring=Centring.fresh(task),
+        monitor=Monitor.fresh(program),
+        best=_Best(point, never, never, never, zero),
         proof=point,
-        is_warm=None if task.guess is None else jnp.array(False),
+        is_warm=jnp.array(False),
+        restarts=count,
     )
 
 
-def _aim(
-    task: Task,
+def _tested(
+    task: Task, fixed: _Fixed, state: _State, step: Step
+) -> tuple[_State, Events]:
+    """The termination test: measure the new point, and say what it shows."""
+    phase, point, centred = state.phase, step.point, jnp.asarray(state.target.centring)
+    on_gap = jnp.asarray(task.gap is not None and phase == Phase.GAP)
+    solving = (phase == Phase.SOLVE) | on_gap
+    program = program_of(phase, task.program)
+    r = program.residual(point)
+    at = fixed.criteria.accuracy(program, point, r)
+    kappa = jnp.where(centred, at.gap / jnp.maximum(program.degree, 1), step.kappa)
+
+    remaining = jnp.maximum(at.strict, jnp.maximum(step.forward, step.derivative))
+    shortfall = remaining
+    if not program.cones.exact_step:
+        shortfall = jnp.maximum(remaining, step.proximity / _alignment(at))
+    shortfall = jnp.where(phase == Phase.FEASIBILITY, at.infeasibility, shortfall)
+    rank = jnp.where(at.error <= 1, -1 / shortfall, at.error)
+    centring, verdict = (
+        state.centring,
+        Verdict(*[jnp.array(False)] * len(Verdict._fields)),
+    )
+    if task.gap is not None:
+        centring, verdict = centring.after(
+            task, centred & on_gap, state.target.mu, step, r, at
+        )
+    improved = (solving & (rank < state.best.rank)) | verdict.reached
+    best = _Best(point, at.error, step.forward, rank, at.rounding)
+    best = choose(once(improved), best, state.best)
+    least = jnp.where(solving, best.backward, jnp.inf)
+    monitor, seen = state.monitor.after(
+        program, at, shortfall, least, kappa, step.length > 0, centred & on_gap
+    )
+    events = _events(program, state, at, shortfall, best, seen, verdict)
+    return _State(
+        status=state.status,
+        progress=at.progress(step.decrement, step.length),
+        phase=phase,
+        iterate=state.iterate.next(program, point, kappa, r, at),
+        target=_target(task, state, step, at, remaining, verdict, centring),
+        proximity=step.proximity,
+        centring=centring,
+        monitor=monitor,
+        best=best,
+        proof=choose(once(events.ray | seen.is_best_proof), point, state.proof),
+        is_warm=state.is_warm,
+        restarts=state.restarts,
+    ), events
+
+
+def _events(
+    program: Program,
+    state: _State,
     at: Accuracy,
-    move: Move,
-    on_gap: Array,
-    centring: Array,
-    landing: Landing,
-) -> Aim:
-    """The aim of the step after `move`. Centring lands on the gap, or else polishes."""
-    program, mu = task.program, at.gap / jnp.maximum(task.program.degree, 1)
-    # Going far past the goal gains nothing, and costs centrality and conditioning.
-    floor = jnp.where(on_gap, landing.threshold / APPROACH, 0.3 * mu / at.shortfall)
-    floor = jnp.minimum(floor, mu / 2)
-    if program.cones.stacks:
+    shortfall: Scalar,
+    best: _Best,
+    seen: Findings,
+    verdict: Verdict,
+) -> Events:
+    phase, found = state.phase, at.certificates
+    solved = (phase == Phase.SOLVE) & (shortfall <= 1)
+    solved |= (phase == Phase.GAP) & verdict.reached
+    solved |= (phase == Phase.FEASIBILITY) & seen.feasible
+    # With no sides, a solution shows that there is no ray.
+    solved |= (phase == Phase.RAY) & (at.error <= 1)
+    stalled = seen.stalled | ((phase == Phase.GAP) & verdict.lost)
+    failed = stalled & ~best.is_acceptable(program)
+    return Events(
+        solved=solved,
+        infeasible=seen.infeasible,
+        ray=seen.ray | ((phase == Phase.RAY) & (found.ray < loose_tolerance(program))),
+        rough_ray=(found.ray < tuning.ROUGH) & (failed | found.is_rounded),
+        stalled=stalled,
+        cold_may_help=state.is_warm & (failed | (phase == Phase.GAP)),
+    )
+
+
+def _alignment(at: Accuracy) -> Scalar:
+    """The proximity that a barrier's Hessian needs, to stand for the cone's curvature."""
+    return tuning.NEAR * at.tolerance
+
+
+def _target(
+    task: Task,
+    state: _State,
+    step: Step,
+    at: Accuracy,
+    remaining: Scalar,
+    verdict: Verdict,
+    centring: Centring,
+) -> Target:
+    """That of the next step: down the path, to the exact gap, or to align `s` and `z`."""
+    program, on_gap = task.program, task.gap is not None and state.phase == Phase.GAP
+    cones, mu = program.cones, at.gap / jnp.maximum(program.degree, 1)
+    # Near a curved boundary, going far past the goal costs digits and gains nothing.
+    floor = tuning.CLOSE * mu / remaining if cones.stacks else 0
+    floor = jnp.where(on_gap, centring.threshold / tuning.APPROACH, floor)
+    floor, centre = jnp.minimum(floor, mu / 2), verdict.centring & on_gap
+    if cones.stacks:
         # A short step means that a cone is at the edge of its neighbourhood, or else
         # as near to its boundary as rounding allows.
-        gentle = mu / 2 if program.cones.exact_step else mu
-        floor = jnp.where(move.length < _SHORT, gentle, floor)
-    return Aim(
-        centring=centring,
-        mu=jnp.where(centring, jnp.where(on_gap, next_mu(task, mu), mu), floor),
-        removed=on_gap.astype(program.dtype),
-        tolerance=jnp.where(centring & on_gap, 0, at.tolerance),
+        gentle = mu / 2 if cones.exact_step else mu
+        floor = jnp.where(step.length < tuning.SHORT, gentle, floor)
+        # There x is off by √μ times the proximity, and the estimate is one step old.
+        before = jnp.where(state.target.centring, state.proximity, jnp.inf)
+        stale = jnp.asarray(state.target.centring) & (before > tuning.ALIGNED)
+        align = (step.proximity > tuning.ALIGNED) | (stale & (remaining > 1))
+        if not cones.exact_step:
+            align |= (step.proximity > _alignment(at)) & (remaining <= 1)
+        align &= (at.error <= 1) & (step.proximity < before / 2)
+        centre |= align & (state.phase == Phase.SOLVE)
+    if task.gap is not None or cones.stacks:
+        centre = once(centre)
+    central = jnp.where(on_gap, next_mu(task, mu, step.length), mu)
+    return Target(
+        centring=centre,
+        mu=jnp.where(centre, central, floor),
+        removed=jnp.asarray(on_gap, program.dtype),
+        tolerance=jnp.where(centre & on_gap, 0, at.tolerance),
     )
-
-
-def _judge(task: Task, fixed: _Fixed, state: _State, move: Move) -> _State:
-    """Measure the new point, and decide whether to stop, centre, restart or go on."""
-    on_gap = jnp.array(task.gap is not None and state.goal == _Goal.GAP)
-    seeking = state.goal == _Goal.FEASIBILITY
-    program = task.program.replace(c=jnp.where(seeking, 0, task.program.c))
-    # Only a large system is regularised enough to hold a ray back.
-    hunting = not fixed.system.is_small and state.goal == _Goal.RAY
-    if not fixed.system.is_small:
-        program = _without_sides(hunting, program)
-    point, centred = move.point, jnp.asarray(state.aim.centring)
-    r = program.residual(point)
-    at = fixed.referee.accuracy(program, point, r)
-    mu = at.gap / jnp.maximum(program.degree, 1)
-    kappa = jnp.where(centred, mu, move.kappa)
-    solving = ~(seeking | hunting)
-    solved = (at.shortfall <= 1) & ~on_gap & solving
-    improved = ((at.rank < state.best.rank) | solved) & solving
-    rank = jnp.where(improved, at.rank, state.best.rank)
-    evidence, seen = state.evidence.after(
-        program, at, kappa, rank, move.length > 0, centred, seeking
-    )
-
-    polish_steps = state.polish_steps + (centred & ~on_gap)
-    finished, centring = solved, jnp.array(False)
-    if program.cones.stacks:
-        # On a curved cone x is off by √μ, and its derivative by O(1), until s and z align.
-        centring = (solved | (seen.stalled & improved & (rank < 0))) & ~on_gap
-        finished = solved & (move.misalignment < _aligned(program.eps))
-        spent = (move.length == 0) | (polish_steps >= _MAX_POLISH_STEPS)
-        finished |= centred & ~on_gap & (~solved | spent)
-    finished |= seen.stalled & ~on_gap & ~centring & (rank < 0)
-
-    landing, verdict = state.landing, Verdict(*[jnp.array(False)] * 3)
-    if task.gap is not None:
-        landing, verdict = landing.after(
-            task, centred & on_gap, state.aim.mu, move, r, at
-        )
-        centring = jnp.where(on_gap, verdict.landing, centring)
-    lost = on_gap & (verdict.lost | seen.stalled)
-    retry = (
-        state.is_warm is not None and state.is_warm & (lost | seen.stalled) & ~centring
-    )
-    hunt = not fixed.system.is_small and seen.stalled & solving & ~(
-        lost | retry | seen.ray
-    )
-    hunt = hunt is not False and hunt & ~centring & (at.certificates.ray < _ROUGH_RAY)
-
-    status = first_of(
-        (seen.unbounded, Code.UNBOUNDED),
-        ((finished & ~seeking) | verdict.landed, Code.OPTIMAL),
-        (seen.infeasible, Code.INFEASIBLE),
-        (seen.ray | lost | centring | retry | hunt, Code.RUNNING),
-        (seen.stalled, Code.INACCURATE),
-        otherwise=Code.RUNNING,
-    )
-    has_ray = once(seen.ray & (status == Code.RUNNING))
-    restart = has_ray
-    if task.gap is not None or task.guess is not None or hunt is not False:
-        restart = once(has_ray | ((lost | retry | hunt) & (status == Code.RUNNING)))
-    if task.gap is not None or program.cones.stacks:
-        centring = once(centring)
-    best = _Best(point, at.rank, at.rounding)
-    onward = _State(
-        status=status,
-        progress=at.progress(move.decrement, move.length),
-        here=state.here.next(point, kappa, r, at, ~centred),
-        aim=_aim(task, at, move, on_gap, centring, landing),
-        goal=state.goal,
-        polish_steps=polish_steps,
-        landing=landing,
-        evidence=evidence,
-        best=choose(once(improved | verdict.landed), best, state.best),
-        proof=choose(once(has_ray | seen.proof), point, state.proof),
-        is_warm=state.is_warm,
-    )
-    return choose(restart, _restarted(task, fixed, onward, has_ray, hunt), onward)
-
-
-def _aligned(eps: float) -> float:
-    """The misalignment that polishing leaves: 1e-5 in float64, and 1e-2 in float32."""
-    return max(1e-5, 30 * eps**0.5)
-
-
-def _without_sides(hunting: Array | bool, program: Program) -> Program:
-    b = jnp.where(hunting, 0, program.b)
-    h = jnp.where(hunting & program.live, 0, program.h)
-    return program.replace(b=b, h=h)
 
 
 def _restarted(
-    task: Task, fixed: _Fixed, state: _State, has_ray: Array, hunt: Array | bool
+    task: Task, fixed: _Fixed, state: _State, phase: Int[Array, ""]
 ) -> _State:
-    """A cold start: for a feasible point after a ray, for a ray, or else for a solution."""
-    program, again, feasible = task.program, fixed.afresh, state.evidence.feasible
-    cases: list[tuple[Array | bool, Array | _Goal]] = []
-    if state.is_warm is not None:
-        cases.append((state.is_warm, state.goal))
-    residual = again.here.residual - program.layout.on_columns(
-        jnp.where(has_ray, program.c, 0)
-    )
-    if hunt is not False:
-        cases.insert(0, (hunt, _Goal.RAY))
-        residual += _without_sides(hunt, program).constants - program.constants
-        feasible &= state.goal != _Goal.RAY
+    """The cold start of a phase, with all that the run has found."""
+    program, again = task.program, fixed.afresh
+    shift = program_of(phase, program).constants - program.constants
+    feasible = state.monitor.feasible & (state.phase != Phase.RAY)
     return dataclasses.replace(
         again,
-        here=again.here._replace(residual=residual),
+        phase=phase,
+        iterate=again.iterate._replace(residual=again.iterate.residual + shift),
         progress=state.progress,
-        goal=first_of((has_ray, _Goal.FEASIBILITY), *cases, otherwise=_Goal.TOLERANCE),
-        evidence=dataclasses.replace(again.evidence, feasible=feasible),
+        monitor=dataclasses.replace(again.monitor, feasible=feasible),
         best=state.best,
         proof=state.proof,
+        restarts=state.restarts + 1,
     )

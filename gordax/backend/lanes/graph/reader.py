@@ -19,7 +19,7 @@ from .views import Pair, Unsupported, Value, View, parts_of, partwise, regrouped
 _TYPES = frozenset(map(np.dtype, "?bBhHiIqQfdFD"))
 _CALLS = frozenset(
     """jit pjit closed_call core_call custom_jvp_call custom_vjp_call custom_vmap_call
-    checkpoint remat remat2 composite linear_call""".split()
+    checkpoint remat remat2 composite linear_call gordax_with_x64""".split()
 )
 _IDENTITIES = frozenset(
     """copy copy_p stop_gradient optimization_barrier name device_put nonbatchable
@@ -97,7 +97,7 @@ def _applied(graph: Graph, equation: JaxprEqn, operands: list[Value]) -> Any:
     if name in _CALLS:
         callee = next(
             parameters[k]
-            for k in ("jaxpr", "call_jaxpr", "call", "callee")
+            for k in ("jaxpr", "call_jaxpr", "call", "callee", "program")
             if k in parameters
         )
         return read(graph, callee, operands)
@@ -108,7 +108,7 @@ def _applied(graph: Graph, equation: JaxprEqn, operands: list[Value]) -> Any:
     is_complex = is_complex or any(type(operand) is Pair for operand in operands)
     if rule := (complexes.RULES if is_complex else _ARRAY_RULES).get(name):
         return rule(graph, *operands, **parameters)
-    if is_composite or name == "gordax_in_float64":
+    if is_composite:
         return _expanded(graph, equation, equation.primitive.impl, operands)
     if name == "call_hi_primitive":
         return _expanded(graph, equation, equation.primitive.to_lojax, operands)

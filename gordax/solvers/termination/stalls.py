@@ -9,18 +9,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ..program import Program
-from .optimality import Accuracy, Scalar
-
-_PATIENCE = 6
-_MAX_CAUTION = 1e10
+from ... import tuning
+from ...program import Program
+from .backward import Accuracy, Scalar
 
 
 class Watchdog(eqx.Module):
     record: tuple[Scalar, ...]
     """The least value so far of each error that could end the run."""
     idle: Int[Array, ""]
-    """Steps since any of them last fell by a tenth."""
+    """Steps since any of them last fell."""
     caution: Scalar
     """The multiple of the least regularisation that the next factorisation uses."""
 
@@ -31,25 +29,31 @@ class Watchdog(eqx.Module):
 
     def after(self, errors: Iterable[Scalar], moved: Bool[Array, ""]) -> "Watchdog":
         pairs = list(zip(errors, self.record, strict=True))
-        gains = [error < 0.9 * record for error, record in pairs]
+        gains = [error < tuning.GAIN * record for error, record in pairs]
         return Watchdog(
             tuple(
                 jnp.where(gain, *pair) for gain, pair in zip(gains, pairs, strict=True)
             ),
             jnp.where(functools.reduce(operator.or_, gains), 0, self.idle + 1),
-            jnp.where(moved, jnp.maximum(self.caution / 2, 1), 16 * self.caution),
+            jnp.where(
+                moved, jnp.maximum(self.caution / 2, 1), tuning.RETRY * self.caution
+            ),
         )
+
+    def anew(self) -> "Watchdog":
+        """With no record, and the same regularisation."""
+        fresh = Watchdog.fresh(len(self.record), self.caution.dtype)
+        return Watchdog(fresh.record, fresh.idle, self.caution)
 
     @property
     def is_hopeless(self) -> Bool[Array, ""]:
-        return self.caution > _MAX_CAUTION
+        return self.caution > tuning.HOPELESS
 
     def stalled(self, nearly_there: Bool[Array, ""]) -> Bool[Array, ""]:
-        """Far from the end, errors may rise for a while as the iterate finds its size."""
-        patience = jnp.where(nearly_there, _PATIENCE, 6 * _PATIENCE)
+        patience = jnp.where(nearly_there, tuning.PATIENCE, tuning.PATIENCE**2)
         return (self.idle >= patience) | self.is_hopeless
 
 
 def is_spent(program: Program, at: Accuracy) -> Bool[Array, ""]:
     """Whether the gap has fallen so far below its own rounding that no step can gain."""
-    return at.gap < jnp.maximum(at.rounding / 10, program.eps**2)
+    return at.gap < jnp.maximum(at.rounding / tuning.ROUNDING, program.eps**2)

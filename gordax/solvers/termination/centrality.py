@@ -1,16 +1,18 @@
 """Whether a point is the strictly feasible one with the gap that was asked for."""
 
+import math
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..layout import Point, Residual
-from ..program import Program
-from ..trees import reduce_by_name
-from . import tolerances
-from .optimality import Accuracy
+from ... import tuning
+from ...layout import Point, Residual
+from ...program import Program
+from ...trees import reduce_by_name
+from .backward import Accuracy
 
 
-def has_landed(
+def is_centred(
     program: Program,
     point: Point,
     r: Residual,
@@ -29,7 +31,7 @@ def has_landed(
     room = jnp.maximum(point.slacks / 2, 2 * eps * terms)
     inside = ~program.is_flat | (r.vector <= room)
     # Likewise the dual of a ray that costs nothing, whose slack then has no limit.
-    balanced = (left * jnp.abs(v) < mu / 2) | (left <= tolerances.CLEAR * eps * terms)
+    balanced = (left * jnp.abs(v) < mu / 2) | (left <= tuning.CLEAR * eps * terms)
     inside &= ~program.layout.is_column | balanced
     # Rounding moves a slack near a curved boundary by a share of its distance from it.
     curved = program.is_live_row & ~program.is_flat
@@ -40,8 +42,9 @@ def has_landed(
             blur=jnp.where(curved, eps * jnp.abs(terms * v), 0),
         ),
     )
-    centred = decrement < jnp.clip(
-        tolerances.CLEAR * found["blur"] / mu, tolerances.centred(eps), tolerances.CLOSE
-    )
-    clean = found["left"] < tolerances.round_off(eps, again)
+    # A corrected Newton step cubes the decrement.
+    enough = math.cbrt(program.default_tolerance)
+    blur = tuning.CLEAR * found["blur"] / mu
+    centred = decrement < jnp.clip(blur, enough, tuning.CLOSE)
+    clean = found["left"] < jnp.where(again, program.default_tolerance, program.noise)
     return clean & centred & (jnp.maximum(at.primal, at.dual) <= 1)

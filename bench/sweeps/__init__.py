@@ -1,0 +1,1 @@
+"""Problems with planted solutions and closed-form gradients, written in hard ways."""

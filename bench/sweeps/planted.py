@@ -1,0 +1,203 @@
+"""A well-conditioned problem with a known solution, and ways to write it that hide that."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float
+
+from .faces import Contact, Face, Matrix, Vector
+
+Data = dict[str, Float[np.ndarray, "..."]]
+
+N, EQUALITIES, ROWS = 10, 2, 18
+"""The rows are shared among as many cones as they can hold."""
+_WELL_CONDITIONED = 1e3
+
+
+class Core(NamedTuple):
+    """The problem in natural units. Its first cones are active, with these pairs."""
+
+    data: Data
+    pairs: list[tuple[Vector, Vector]]
+    status: str = "optimal"
+    smooth: bool = True
+
+
+class Units(NamedTuple):
+    """The user's `x` is `columns · x + origin`, and the rest multiply the data."""
+
+    columns: Vector = np.ones(N)
+    origin: Vector = np.zeros(N)
+    cost: float = 1.0
+    equalities: Vector = np.ones(EQUALITIES)
+    rows: Matrix = np.eye(ROWS)
+    bound: float = np.inf
+
+    def written(self, data: Data) -> Data:
+        D, a = self.columns, self.origin
+        P = self.cost * data["P"] / D / D[:, None]
+        A, G = self.equalities[:, None] * data["A"] / D, self.rows @ data["G"] / D
+        b, h = self.equalities * data["b"] + A @ a, self.rows @ data["h"] + G @ a
+        limits = dict(lb=a - self.bound * D, ub=a + self.bound * D)
+        return (
+            dict(P=P, c=self.cost * data["c"] / D - P @ a, A=A, b=b, G=G, h=h) | limits
+        )
+
+    def natural(self, data: Data) -> Data:
+        P, c, A, b, G, h = (data[k].astype(np.longdouble) for k in "PcAbGh")
+        D, a, back = self.columns, self.origin, np.linalg.inv(self.rows)
+        found = dict(
+            P=P * D * D[:, None] / self.cost,
+            c=(c + P @ a) * D / self.cost,
+            A=A * D / self.equalities[:, None],
+            b=(b - A @ a) / self.equalities,
+            G=back @ G * D,
+            h=back @ (h - G @ a),
+        )
+        return {name: value.astype(float) for name, value in found.items()}
+
+
+class Member(NamedTuple):
+    data: Data
+    """As the solver gets them, and rounded to their type."""
+    units: Units
+    status: str
+    x: Vector
+    """In natural units, as are the loss `weights @ x` and its gradient in `c` and `h`."""
+    weights: Vector
+    gradient: Vector | None
+
+
+def _matrix(data: Data, contacts: list[Contact]) -> tuple[Matrix, Matrix, Matrix]:
+    """That of the optimality conditions on the active face, its normals and curvature."""
+    normals = scipy.linalg.block_diag(*(contact.N for contact in contacts))
+    curvature = scipy.linalg.block_diag(*(contact.curvature for contact in contacts))
+    G = data["G"][: len(normals)]
+    rows = np.vstack([data["A"], normals.T @ G])
+    top = data["P"] + G.T @ curvature @ G
+    return np.block([[top, rows.T], [rows, 0 * rows @ rows.T]]), normals, curvature
+
+
+def _solved(face: Face, data: Data, core: Core, w: Vector) -> tuple[Vector, Vector]:
+    """The solution of the rounded data by Newton's method, and the gradient of `w @ x`."""
+    pairs, count = core.pairs, len(core.pairs)
+    for _ in range(5):
+        contacts = [face.contact(*pair) for pair in pairs]
+        K, normals, curvature = _matrix(data, contacts)
+        s, z = (np.concatenate([contact[k] for contact in contacts]) for k in (0, 1))
+        G, room = data["G"][: s.size], data["h"][: s.size] - s
+        rhs = [G.T @ (curvature @ room - z) - data["c"], data["b"], normals.T @ room]
+        found = np.linalg.solve(K, np.concatenate(rhs))
+        ds = room - G @ found[:N]
+        dz = normals @ found[N + EQUALITIES :] - curvature @ ds
+        pairs = list(zip(np.split(s + ds, count), np.split(z + dz, count), strict=True))
+    u = np.linalg.solve(K, np.pad(w, (0, len(K) - N)))
+    by_h = curvature @ G @ u[:N] + normals @ u[N + EQUALITIES :]
+    return found[:N], np.r_[-u[:N], by_h, np.zeros(ROWS - by_h.size)]
+
+
+def _core(
+    face: Face,
+    rng: np.random.Generator,
+    spectrum: Any = None,
+    size: float = 1.0,
+    weak: bool = False,
+) -> Core:
+    """`size` is that of the solution and of the active pairs, but not of the other slacks."""
+    dim, is_linear = face.inside.size, spectrum is not None and not np.any(spectrum)
+    active = {1: N - EQUALITIES if is_linear else 5, 3: 4, 6: 2}[dim]
+    while True:
+        Q = np.linalg.qr(rng.normal(size=(N, N)))[0]
+        P = Q * (rng.uniform(0.5, 2, N) if spectrum is None else spectrum) @ Q.T
+        A, G = (rng.normal(size=(rows, N)) / N**0.5 for rows in (EQUALITIES, ROWS))
+        data = dict(P=(P + P.T) / 2, A=A, G=G)
+        contacts = [face.contact(*face.pair(rng)) for _ in range(active)]
+        even = data if is_linear else data | dict(P=np.eye(N))
+        if np.linalg.cond(_matrix(even, contacts)[0]) < _WELL_CONDITIONED:
+            break
+    pairs = [(size * contact.s, size * contact.z) for contact in contacts]
+    slacks = [rng.uniform(0.3, 2) * face.inside for _ in range(ROWS // dim - active)]
+    if weak:
+        slacks[0] = face.contact(*face.pair(rng)).s
+    s = np.concatenate([s for s, _ in pairs] + slacks)
+    z = np.concatenate([z for _, z in pairs] + [0 * v for v in slacks])
+    x, y = size * rng.normal(size=N), size * rng.normal(size=EQUALITIES)
+    c = -data["P"] @ x - A.T @ y - G.T @ z
+    return Core(data | dict(c=c, b=A @ x, h=G @ x + s), pairs, smooth=not weak)
+
+
+def _unsolvable(face: Face, rng: np.random.Generator, status: str) -> Core:
+    """In eighths, so that float32 holds the ray or the Farkas certificate exactly."""
+
+    def draw(*shape: int) -> np.ndarray:
+        return rng.integers(-8, 9, shape) / 8
+
+    F, A, G, x, c = draw(N - 3, N), draw(EQUALITIES, N), draw(ROWS, N), draw(N), draw(N)
+    count = ROWS // face.inside.size
+    some = np.kron(np.arange(count) % 2 == 0, face.inside)
+    if status == "unbounded":
+        ray = rng.integers(-2, 3, N - 1)
+        for matrix, image in ((F, 0), (A, 0), (G, -some)):
+            matrix[:, -1] = image - matrix[:, :-1] @ ray
+        c[-1] = -c[:-1] @ ray - rng.choice([1, 1 / 64])
+    h = G @ x + np.tile(face.inside, count)
+    b = A @ x
+    if status == "infeasible":
+        A[-1], b[-1] = -some @ G, -some @ h - rng.choice([1, 1 / 64])
+    return Core(dict(P=F.T @ F, c=c, A=A, b=b, G=G, h=h), [], status, smooth=False)
+
+
+def _scaled(face: Face, rng: np.random.Generator) -> Units:
+    def factors(size: int) -> Vector:
+        return 2.0 ** rng.integers(-13, 14, size)
+
+    rows = np.repeat(factors(ROWS // face.inside.size), face.inside.size)
+    cost = 2.0 ** rng.integers(-26, 27)
+    return Units(factors(N), np.zeros(N), cost, factors(EQUALITIES), np.diag(rows))
+
+
+def _stretched(face: Face, rng: np.random.Generator, most: float) -> Units:
+    stretches = most ** rng.uniform(-1, 1, ROWS // face.inside.size)
+    return Units(rows=scipy.linalg.block_diag(*map(face.automorphism, stretches)))
+
+
+def _moved(rng: np.random.Generator, far: float, **more: float) -> Units:
+    return Units(origin=far * rng.normal(size=N), **more)
+
+
+Variant = Callable[[Face, np.random.Generator, float], tuple[Core, Units]]
+
+VARIANTS: dict[str, Variant] = {
+    "plain": lambda f, r, far: (_core(f, r), Units()),
+    "linear cost": lambda f, r, far: (_core(f, r, np.zeros(N)), Units()),
+    "moved origin": lambda f, r, far: (_core(f, r), _moved(r, far)),
+    "moved, linear": lambda f, r, far: (_core(f, r, np.zeros(N)), _moved(r, far)),
+    "scaled": lambda f, r, far: (_core(f, r), _scaled(f, r)),
+    "automorphism": lambda f, r, far: (_core(f, r), _stretched(f, r, far)),
+    "spread": lambda f, r, far: (_core(f, r, np.geomspace(1, 1e5, N)), Units()),
+    "tiny solution": lambda f, r, far: (_core(f, r, size=1e-6), Units()),
+    "far bounds": lambda f, r, far: (_core(f, r), Units(bound=10 ** r.uniform(3, 19))),
+    "moved, bounds": lambda f, r, far: (_core(f, r), _moved(r, far, bound=1e9)),
+    "weakly active": lambda f, r, far: (_core(f, r, weak=True), Units()),
+    "ray": lambda f, r, far: (_unsolvable(f, r, "unbounded"), Units()),
+    "scaled ray": lambda f, r, far: (_unsolvable(f, r, "unbounded"), _scaled(f, r)),
+    "conflict": lambda f, r, far: (_unsolvable(f, r, "infeasible"), Units()),
+    "scaled conflict": lambda f, r, far: (
+        _unsolvable(f, r, "infeasible"),
+        _scaled(f, r),
+    ),
+}
+"""Each takes a face, a generator, and how far the data's type lets the origin go."""
+
+
+def member(face: Face, variant: str, seed: int, dtype: Any) -> Member:
+    rng = np.random.default_rng([seed, list(VARIANTS).index(variant)])
+    far = 1e6 if np.dtype(dtype) == np.float64 else 300.0
+    core, units = VARIANTS[variant](face, rng, far)
+    data = {k: v.astype(dtype) for k, v in units.written(core.data).items()}
+    w, x, gradient = rng.normal(size=N), np.zeros(N), None
+    if core.status == "optimal":
+        x, gradient = _solved(face, units.natural(data), core, w)
+    return Member(data, units, core.status, x, w, gradient if core.smooth else None)

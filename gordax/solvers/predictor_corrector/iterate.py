@@ -1,0 +1,109 @@
+"""An iterate of the default solver, and how the Newton system at it is regularised.
+
+Every term is relative to the row or the column that it acts on, and vanishes with `μ` or
+with the step. They keep the iterates bounded where rows are dependent or there is no
+interior. `docs/method.md` writes the system out.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ... import tuning
+from ...cones.product import ProductMetric
+from ...layout import Equations, Point, Residual
+from ...linear import Factored, NewtonSystem, factor_within
+from ...program import Program
+from ...sizes import Measures, Ruler, beyond_rounding, data_sizes, moderated
+from ..base import Scalar
+from ..start import Start
+from ..termination import Accuracy
+
+
+class Iterate(NamedTuple):
+    point: Point
+    kappa: Scalar
+    gap: Scalar
+    residual: Equations
+    measures: Measures
+    fall: Scalar
+    """The share of the gap that the last step left, and so the next one may."""
+    rounding: Scalar
+    """A residual within this share of its terms counts as zero."""
+
+    @staticmethod
+    def first(program: Program, start: Start, measures: Measures) -> "Iterate":
+        point, one = start.point, jnp.ones_like(start.mu)
+        gap, residual = point.slacks @ point.vector, start.residual.vector
+        return Iterate(point, start.mu, gap, residual, measures, one, program.eps * one)
+
+    def next(
+        self, program: Program, point: Point, kappa: Scalar, r: Residual, at: Accuracy
+    ) -> "Iterate":
+        """Data may be consistent only to their own rounding, which is then the least that
+        a residual can be. The sign of it is a gap that stops falling near a solution."""
+        fall = jnp.fmin(at.gap / self.gap, 1)
+        held = (fall > tuning.GAIN) & (at.error < tuning.NEAR)
+        rounding = jnp.where(held, program.data_eps, self.rounding)
+        return Iterate(point, kappa, at.gap, r.vector, at.measures, fall, rounding)
+
+    def relaxed_residual(
+        self,
+        program: Program,
+        ruler: Ruler,
+        mu: Scalar,
+        tolerance: Scalar,
+        follows: Bool[Array, ""],
+    ) -> Equations:
+        """The part of the residual that a step should remove, if it `follows` the path.
+
+        The slacks of rows that force each other tight add up to their residuals, and
+        their duals are `μ` over those. So some residual stays, until `μ` has fallen far
+        enough. Rounding stays too: in a large row, it would look like infeasibility.
+        """
+        measures, point, layout = self.measures, self.point, program.layout
+        most, share = tuning.RELAXATION * tolerance, mu / tuning.MODERATE
+        sizes = moderated(program, ruler.sizes(measures))
+        relaxed = program.is_flat & program.is_live_row & follows
+        slack = jnp.minimum(most * sizes, share / measures.plain_duals)
+        # Beyond about the pair's own size, it would count for more than the gap does.
+        r = self.residual - jnp.where(relaxed, jnp.minimum(slack, 2 * point.slacks), 0)
+        if program.P is not None:
+            # Curvature lets residuals fall faster than μ. The dual of a ray that costs
+            # nothing is all residual, and its slack would grow by the difference.
+            dual = jnp.minimum(
+                most * jnp.minimum(measures.duals, 1), share / (data_sizes(program) + 1)
+            )
+            dual = jnp.minimum(dual, 2 * self.fall * point.vector)
+            r -= layout.on_columns(program.rows_t(layout.rows(dual * relaxed)))
+        return beyond_rounding(r, jnp.where(follows, self.rounding, 0) * measures.terms)
+
+    def relaxed_equalities(
+        self, factored: Factored, mu: Scalar, tolerance: Scalar
+    ) -> Float[Array, " p"]:
+        """`δy`, which makes `δ` act on `y` itself in place of its change, and so keeps the
+        duals of dependent equalities small."""
+        program = factored.program
+        terms = program.layout.equalities(moderated(program, self.measures.terms))
+        most = jnp.minimum(tuning.RELAXATION * tolerance * terms, mu / tuning.MODERATE)
+        return jnp.clip(factored.delta() * self.point.y, -most, most)
+
+    def factor(
+        self,
+        system: NewtonSystem,
+        ruler: Ruler,
+        metric: ProductMetric,
+        mu: Scalar,
+        caution: Scalar,
+    ) -> Factored:
+        program, measures = system.program, self.measures
+        # At the start there are no terms yet, and μ stands in for them.
+        sizes = ruler.sizes(measures) + jnp.minimum(mu, 1)
+        # Duals grow with μ toward a certificate. If they grow without it, they are those
+        # of dependent rows, and must not weaken the shift that holds them.
+        held = program.layout.is_column & (mu < 1)
+        sizes = jnp.where(held, moderated(program, sizes), sizes)
+        penalty = ruler.penalty(program, self.point, sizes, measures.duals)
+        limits = None, ruler.weight_cap(program, measures)
+        return factor_within(system, metric, limits, caution, self.point, penalty)

@@ -1,0 +1,125 @@
+"""One predictor-corrector step (Mehrotra, 1992)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ... import tuning
+from ...backend import repeat
+from ...layout import Point
+from ...linear import NewtonSystem
+from ...trees import advance, choose, largest, once
+from ..base import Scalar
+from ..termination import Criteria, barrier_error, forward_error
+from .embedding import Direction, Embedding, Target
+from .iterate import Iterate
+
+
+class Step(NamedTuple):
+    point: Point
+    kappa: Scalar
+    length: Scalar
+    """The step along the direction: 1 is a full Newton step, and 0 a failure."""
+    decrement: Scalar
+    """The largest entry of the direction, in the local norms."""
+    proximity: Scalar
+    """How far `s` and `z` are from aligned at the new point, in the worst cone."""
+    forward: Scalar
+    """The error in `x` where the step began, as a multiple of its tolerance."""
+    derivative: Scalar
+    """Likewise that of the derivative, where it rests on the iterate alone."""
+
+
+def mehrotra_step(
+    system: NewtonSystem,
+    criteria: Criteria,
+    iterate: Iterate,
+    target: Target,
+    caution: Scalar,
+    correctors: int,
+) -> Step:
+    """Factor once; solve for the predictor, and then for each corrector.
+
+    Each corrector takes its second-order term from the direction before it. Repeating
+    this lengthens the step, and keeps `s` and `z` aligned on curved cones.
+    """
+    program, cones, centring = system.program, system.program.cones, target.centring
+    mu = (iterate.gap + iterate.kappa) / (program.degree + 1)
+    embedding = Embedding.at(system, criteria.ruler, iterate, target, mu, caution)
+    scalings, metric = embedding.scalings, embedding.factored.metric
+    centre = program.masked(cones.join(lambda _, scaling: scaling.centre, scalings))
+
+    goal = jnp.where(centring, target.mu, 0)
+    removed = jnp.where(centring, target.removed, 1)
+    predictor = embedding.direction(goal * centre, goal, removed, None)
+    fraction = 1 - jnp.where(centring, tuning.SHORT, 0)
+    predictor = embedding.limited(predictor, fraction, rough=True)
+
+    missed, least = 1 - predictor.length, jnp.minimum(target.mu / mu, 1)
+    sigma = jnp.maximum(missed**tuning.CENTRING_POWER, least)
+    goal = jnp.where(centring, target.mu, sigma * mu)
+    removed = jnp.where(centring, target.removed, 1 - sigma)
+    margin = jnp.clip(missed, tuning.MARGIN**2, tuning.MARGIN)
+    if cones.stacks:
+        margin = tuning.MARGIN + tuning.CURVED_MARGIN * missed**2
+    fraction = 1 - jnp.where(centring, tuning.SHORT, margin)
+
+    def correct(k: Array | int, both: tuple[Direction, ...]) -> tuple[Direction, ...]:
+        last, best = both
+        terms, kappa_term = embedding.second_order(last)
+        trust = jnp.minimum(1, last.length / tuning.TRUSTED) ** 2
+        # The predictor says nothing of a step that does not aim to lower μ.
+        trust *= (k > 0) | centring | (least < tuning.GAIN)
+        if centring is not False:
+            # Far from the centre, the corrections would diverge.
+            size = largest(metric.inverse_root_t(terms)) / jnp.sqrt(
+                jnp.maximum(mu, goal)
+            )
+            trust = jnp.where(
+                centring, jnp.minimum(trust, tuning.TRUSTED / size), trust
+            )
+        new = embedding.direction(
+            goal * centre - trust * terms, goal - trust * kappa_term, removed, last
+        )
+        new = embedding.limited(new, fraction, rough=False)
+        is_first = (k == 0) & jnp.logical_not(centring)
+        return new, choose(is_first | (new.length >= best.length), new, best)
+
+    _, best = repeat(correctors, correct, (predictor, predictor))
+
+    along = best.length / (1 + best.length * best.dtau)
+    moved = advance(iterate.point, along, best.d)
+    scaled = jnp.maximum(
+        jnp.abs(metric.root(best.d.s)), jnp.abs(metric.inverse_root_t(best.d.z))
+    )
+    proximities = cones.map(
+        lambda cone, *parts: cone.misalignment(*parts) if cone.exact_step else None,
+        scalings,
+        moved.s,
+        moved.z,
+    )
+    # The affine direction halves a pair that vanishes on both sides, and the constant one
+    # removes it. While centring, only the second aims at the solution.
+    constant = embedding.constant
+    change = jnp.maximum(jnp.abs(predictor.d.vector), jnp.abs(constant.vector))
+    proximity, derivative = largest(proximities, best.proximity), 0 * mu
+    if not cones.exact_step:
+        derivative = barrier_error(criteria, program, iterate.point, constant)
+    step = Step(
+        point=moved,
+        kappa=iterate.kappa + along * best.dkappa,
+        length=best.length,
+        decrement=largest(scaled) / jnp.sqrt(jnp.where(centring, target.mu, mu)),
+        proximity=proximity,
+        forward=forward_error(criteria, program, iterate.point, constant, change),
+        derivative=derivative,
+    )
+    stay = step._replace(
+        point=iterate.point,
+        kappa=iterate.kappa,
+        length=0 * iterate.kappa,
+        proximity=jnp.inf + iterate.kappa,
+    )
+    sound = jnp.isfinite(step.kappa + step.proximity) & (step.length > 0)
+    return choose(once(sound), step, stay)

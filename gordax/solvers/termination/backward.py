@@ -1,0 +1,150 @@
+"""The backward error of a point, equation by equation (Oettli and Prager, 1964)."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ... import tuning
+from ...equilibrate import Scale
+from ...layout import Equations, Point, Residual
+from ...program import Program
+from ...sizes import Measures, Ruler, beyond_rounding, data_sizes, moderated
+from ...solution import Progress
+from ...trees import reduce_by_name
+from .certificates import Certificates, certificates
+
+Scalar = Float[Array, ""]
+Parts = dict[str, Equations]
+"""Vectors to be reduced, all in one pass."""
+
+
+class Accuracy(eqx.Module):
+    """What a point's residuals show. Errors are multiples of their tolerance."""
+
+    primal: Scalar
+    """The worst error of any row."""
+    dual: Scalar
+    """The worst error of any column."""
+    error: Scalar
+    """The backward error: the worst of those two and of the gap."""
+    strict: Scalar
+    """`error`, with each equation's own data as the unit of `atol`. That says nothing of a
+    weight or a row that is smaller than itself, so a run aims at this."""
+    infeasibility: Scalar
+    """`primal`, without the allowance for terms that a diverging `x` makes large."""
+    measures: Measures
+    sizes: Equations
+    tolerance: Scalar
+    objective: Scalar
+    gap: Scalar
+    """`sᵀz`."""
+    rounding: Scalar
+    """How much the arithmetic's rounding could move the gap."""
+    certificates: Certificates
+
+    def progress(self, decrement: Scalar, length: Scalar) -> Progress:
+        primal, dual = self.primal * self.tolerance, self.dual * self.tolerance
+        return Progress(self.objective, self.gap, primal, dual, decrement, length)
+
+
+class Criteria(eqx.Module):
+    """The tolerances of a solve, in the user's units, for points of its scaled program.
+
+    `atol` holds in the scaled units too, so that tiny data cannot make it lax.
+    """
+
+    ruler: Ruler
+    scale: Scale
+    rtol: Scalar
+    atol: Scalar
+
+    @property
+    def tolerance(self) -> Scalar:
+        eps = float(jnp.finfo(self.rtol.dtype).eps)
+        return jnp.maximum(jnp.maximum(self.rtol, self.atol), eps**2)
+
+    @eqx.filter_jit  # So that a run's start and its steps share one trace.
+    def accuracy(self, program: Program, point: Point, r: Residual) -> Accuracy:
+        """Measure each equation against its own terms, and the gap against the cost."""
+        eps, measures = program.eps, self.ruler.measure(program, point)
+        rtol, atol = jnp.maximum(self.rtol, eps), jnp.maximum(self.atol, eps)
+        found = reduce_by_name(
+            self._objective_parts(program, point, r, measures.terms),
+            self._equations(program, point, r, measures.terms, rtol, atol),
+        )
+        value, size = found["xPx"] / 2 + found["cx"], found["xPx"] + found["cost_terms"]
+        objective, gap = value + program.offset, found["gap"]
+        doubt = gap + jnp.abs(found["dual_drift"]) + jnp.abs(found["primal_drift"])
+        floor = atol * jnp.minimum(1, self.scale.cost)
+        floor += tuning.ROUNDING * eps * (size + found["gap_terms"])
+        net = jnp.minimum(jnp.abs(value), jnp.abs(objective))
+
+        # One tolerance below eps leaves the other to bind. Two cannot be met by rounding.
+        unmet = jnp.maximum(rtol, atol) / self.tolerance
+        share = program.default_tolerance**tuning.SHARP
+        swamped = found["swamped"] / (floor + share * found["work"])
+        primal, dual = found["primal"] * unmet, found["dual"] * unmet
+        dual = jnp.maximum(dual, swamped)
+        error = jnp.maximum(jnp.maximum(primal, dual), doubt / (floor + rtol * size))
+        strict = jnp.maximum(found["strict"], doubt / (floor + rtol * net))
+        return Accuracy(
+            primal=primal,
+            dual=dual,
+            error=error,
+            strict=jnp.maximum(error, strict),
+            infeasibility=found["infeasibility"],
+            measures=measures,
+            sizes=self.ruler.sizes(measures),
+            tolerance=self.tolerance,
+            objective=objective,
+            gap=gap,
+            rounding=eps * (size + found["side_terms"]),
+            certificates=certificates(program, point, r, measures.terms, self.ruler),
+        )
+
+    def _objective_parts(
+        self, program: Program, point: Point, r: Residual, terms: Equations
+    ) -> Parts:
+        """The objective, the gap, and what the residuals could add to it."""
+        v, column = point.vector, program.layout.is_column
+        values, gaps = program.constants * v, point.slacks * v
+        drift = v * beyond_rounding(r.vector, program.data_eps * terms)
+        costs = self.ruler.costs(program, jnp.abs(v))
+        return dict(
+            cx=jnp.where(column, values, 0),
+            xPx=v * program.layout.on_columns(r.Px),
+            gap=gaps,
+            gap_terms=jnp.abs(gaps),
+            cost_terms=jnp.where(column, jnp.abs(values), 0),
+            side_terms=jnp.where(column, 0, jnp.abs(values)),
+            dual_drift=jnp.where(column, drift, 0),
+            primal_drift=jnp.where(column, 0, drift),
+            # Duals that cancel each other make any residual small beside their terms.
+            # So their rounding must be a small share of the cost.
+            work=costs * jnp.abs(v),
+            swamped=jnp.minimum(program.eps * terms, costs) * jnp.abs(v),
+        )
+
+    def _equations(
+        self,
+        program: Program,
+        point: Point,
+        r: Residual,
+        terms: Equations,
+        rtol: Scalar,
+        atol: Scalar,
+    ) -> Parts:
+        """Each residual over its tolerance, by the three standards of `Accuracy`."""
+        ruler, column, left = self.ruler, program.layout.is_column, jnp.abs(r.vector)
+        errors = left / (rtol * terms + atol * ruler.units)
+        excess = jnp.where(program.is_flat, r.vector - point.slacks, left)
+        rounding = tuning.ROUNDING * program.data_eps / rtol
+        share = jnp.clip(rounding, 1 / tuning.MODERATE, 1)
+        ordinary = data_sizes(program) + share * moderated(program, terms)
+        excess /= rtol * ordinary + atol * ruler.units
+        return dict(
+            dual=jnp.where(column, errors, 0),
+            primal=jnp.where(column, 0, errors),
+            strict=left / (rtol * terms + atol * ruler.own_units),
+            infeasibility=jnp.where(column, 0, excess),
+        )

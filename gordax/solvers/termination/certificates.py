@@ -1,0 +1,79 @@
+"""Whether a point proves that the problem is infeasible, or has a ray of descent."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ... import tuning
+from ...layout import Equations, Point, Residual
+from ...program import Program
+from ...sizes import Ruler
+from ...trees import reduce_by_name
+
+Scalar = Float[Array, ""]
+
+
+class Certificates(NamedTuple):
+    """Each defect is infinite unless its margin is beyond all rounding."""
+
+    farkas: Scalar
+    """The worst entry of `Aᵀy + Gᵀz`, over the terms of its own column, or else over the
+    margin times that column's norm."""
+    farkas_margin: Scalar
+    """`−(bᵀy + hᵀz)`."""
+    ray: Scalar
+    """Likewise for the rows of `Ax` and `Gx + s`. It is infinite unless `xᵀPx` is no more
+    than the rounding of `P` could make it."""
+    ray_margin: Scalar
+    """`−cᵀx`."""
+    is_rounded: Bool[Array, ""]
+    """Whether the rounding of `P` alone could stop a descent along `x`."""
+
+
+def certificates(
+    program: Program, point: Point, r: Residual, terms: Equations, ruler: Ruler
+) -> Certificates:
+    """Weigh a point as either certificate.
+
+    Where rows force each other tight, `z` may grow along a direction with `Gᵀz = 0`
+    and `hᵀz = 0`, until rounding alone makes a margin. So a margin must exceed what the
+    defects and their rounding could explain at the other half of the same point.
+    """
+    v, layout = point.vector, program.layout
+    column, Px = layout.is_column, layout.on_columns(r.Px)
+    defects = jnp.abs(r.vector - Px - program.constants)
+    defects = jnp.where(layout.on_rows(program.live, True), defects, 0)
+    values = program.constants * v
+    doubts = (defects + program.eps * terms) * jnp.minimum(jnp.abs(v), 1)
+
+    def halves(name: str, vector: Equations) -> dict[str, Equations]:
+        own, rest = jnp.where(column, vector, 0), jnp.where(column, 0, vector)
+        return {f"column_{name}": own, f"row_{name}": rest}
+
+    sums = halves("value", values) | halves("terms", abs(values))
+    sums |= halves("doubt", doubts)
+    if program.P is not None:
+        sums |= dict(xPx=v * Px, diagonal=ruler.curvature * v**2)
+    found = reduce_by_name(sums, {})
+    descent, margin = -found["column_value"], found["row_value"]
+    floor = ruler.norms * jnp.where(column, margin, descent)
+    found |= reduce_by_name({}, halves("defect", defects / jnp.maximum(terms, floor)))
+
+    def beyond_doubt(defect: Scalar, margin: Scalar, own: str, other: str) -> Scalar:
+        rounding = program.noise * found[f"{own}_terms"]
+        least = jnp.maximum(rounding, tuning.PROOF * found[f"{other}_doubt"])
+        return jnp.where(margin > least, defect, jnp.inf)
+
+    ray, is_rounded = found["row_defect"], jnp.array(False)
+    if program.P is not None:
+        rounding = program.data_eps * found["diagonal"]
+        ray = jnp.where(found["xPx"] <= tuning.ROUNDING * rounding, ray, jnp.inf)
+        is_rounded = tuning.CLEAR * rounding > descent
+    return Certificates(
+        farkas=beyond_doubt(found["column_defect"], margin, "row", "column"),
+        farkas_margin=margin,
+        ray=beyond_doubt(ray, descent, "column", "row"),
+        ray_margin=descent,
+        is_rounded=is_rounded,
+    )

@@ -1,0 +1,100 @@
+"""The forward error `x − x*`, estimated by a Newton step to the solution.
+
+Residuals are small beside large terms wherever the origin is far, or the cost is steep in
+some other direction. A Newton step does not change with the origin or with any scaling.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ... import tuning
+from ...layout import Equations, Point
+from ...linear import NewtonSystem, factor_within
+from ...program import Program
+from ...sizes import Ruler
+from ...trees import reduce_by_name
+from .backward import Criteria, Scalar
+
+
+def forward_error(
+    criteria: Criteria, program: Program, point: Point, d: Point, change: Equations
+) -> Scalar:
+    """The error in `x`, as a multiple of its tolerance.
+
+    `change` holds the estimate of each entry's error, and `d` is a Newton direction that
+    closes the gap. The error is relative to the largest entry of `x`, in the scaled units
+    and in the user's. It is also relative to the problem's own length, since a far origin
+    makes `x` large.
+    """
+    layout, ruler = program.layout, criteria.ruler
+    x = jnp.where(layout.is_column, jnp.abs(point.vector), 0)
+    change = jnp.where(layout.is_column, change, 0)
+    units = layout.on_columns(criteria.scale.column_balance)
+    inverses = _inverse_lengths(program, ruler, point, d)
+    found = reduce_by_name(
+        dict(inverses=inverses, count=(inverses > 0).astype(x.dtype), nan=0 * change),
+        dict(change=change, x=x, user_change=units * change, user_x=units * x),
+    )
+    tolerance = tuning.FORWARD * criteria.tolerance
+    # A harmonic mean, which no far bound can raise.
+    length = jnp.where(found["count"] > 0, found["count"] / found["inverses"], jnp.inf)
+    size = jnp.minimum(jnp.maximum(found["x"], ruler.least_datum), length)
+    allowed = tolerance * size + tuning.ROUNDING * program.data_eps * found["x"]
+    least = ruler.least_datum * jnp.min(criteria.scale.column_balance)
+    user = found["user_change"] / (tolerance * jnp.maximum(found["user_x"], least))
+    error = jnp.maximum(found["change"] / allowed, user)
+    return jnp.where(found["nan"] == 0, error, jnp.inf)
+
+
+def _inverse_lengths(
+    program: Program, ruler: Ruler, point: Point, d: Point
+) -> Equations:
+    """For each row, one over a distance that does not depend on the origin; or else zero.
+
+    That is the row's slack if `d` leaves it nearly as it is. If `d` leaves the dual, it is
+    how far the quadratic cost would move `x` without the row.
+    """
+    shared = program.equation_cones.shared_maximum
+    s, z = shared(jnp.abs(point.slacks)), shared(jnp.abs(point.vector))
+    ds, dz = shared(jnp.abs(d.slacks)), shared(jnp.abs(d.vector))
+    pressed = jnp.where(dz < tuning.CLOSE * z, ruler.steepest / z, 0)
+    inverse = jnp.where(ds < tuning.CLOSE * s, 1 / s, pressed)
+    return jnp.where(program.is_live_row, inverse, 0)
+
+
+def barrier_error(
+    criteria: Criteria, program: Program, point: Point, d: Point
+) -> Scalar:
+    """The error in the derivative of cones that are known only by their barrier, as a
+    multiple of its tolerance.
+
+    The barrier's Hessian tends to the normal and the curvature of the boundary. On the
+    path it is off by the share of each entry that `d` still changes.
+    """
+    sizes = [stack.count * stack.dim for stack in program.cones.stacks]
+    curved = np.repeat([not stack.exact_step for stack in program.cones.stacks], sizes)
+    s, z = (jnp.abs(v[-curved.size :]) for v in (point.slacks, point.vector))
+    ds, dz = (jnp.abs(v[-curved.size :]) for v in (d.slacks, d.vector))
+    share, mu = jnp.minimum(ds / s, dz / z), point.s @ point.z / program.degree
+    # A pair of entries that both vanish is on a kink, or else plays no part.
+    counts = curved & (share < tuning.CLOSE) & (s * z > mu / 2)
+    error = jnp.max(jnp.where(counts, share, 0))
+    return error / (tuning.NEAR * criteria.tolerance)
+
+
+def newton_step(
+    system: NewtonSystem, ruler: Ruler, point: Point, goal: Float[Array, " rows"]
+) -> Point:
+    """The step that removes the residuals, with `dz + H ds = goal − z`."""
+    program = system.program
+    measures, (_, metric) = (
+        ruler.measure(program, point),
+        program.cones.scaling(point.s, point.z),
+    )
+    penalty = ruler.penalty(program, point, ruler.sizes(measures), measures.duals)
+    limits = None, ruler.weight_cap(program, measures)
+    factored = factor_within(system, metric, limits, tuning.RETRY, point, penalty)
+    centring = program.layout.on_rows(program.masked(goal - point.z))
+    rhs = point.holding(-program.residual(point).vector, centring)
+    return factored.solve_repeatedly(rhs, tuning.REFINEMENTS)

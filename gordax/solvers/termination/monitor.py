@@ -1,0 +1,101 @@
+"""What a run has shown so far: its best point, a certificate, or a stall."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ... import tuning
+from ...program import Program
+from ...trees import choose
+from .backward import Accuracy, Scalar
+from .stalls import Watchdog
+
+Flag = Bool[Array, ""]
+
+
+class Findings(NamedTuple):
+    stalled: Flag
+    infeasible: Flag
+    is_best_proof: Flag
+    """Whether this point is the best Farkas certificate so far."""
+    feasible: Flag
+    """Whether some point was feasible, and no certificate says otherwise."""
+    ray: Flag
+
+
+class _Errors(NamedTuple):
+    """While any of these falls, a run is making progress."""
+
+    backward: Scalar
+    shortfall: Scalar
+    gap: Scalar
+    """An error that is relative to terms which fall with `μ` shows no progress, until `μ`
+    has come down to the scale of the smallest data."""
+    ray: Scalar
+    farkas: Scalar
+
+
+class Monitor(eqx.Module):
+    watchdog: Watchdog
+    farkas: Scalar
+    """The least defect of a certificate. Rounding may spoil it before it is sharp."""
+    feasible: Flag
+    """Whether some point was feasible, which no certificate can then outweigh."""
+
+    @staticmethod
+    def fresh(program: Program) -> "Monitor":
+        never = jnp.full((), jnp.inf, program.dtype)
+        watchdog = Watchdog.fresh(len(_Errors._fields), program.dtype)
+        return Monitor(watchdog, never, jnp.array(False))
+
+    def after(
+        self,
+        program: Program,
+        at: Accuracy,
+        shortfall: Scalar,
+        best: Scalar,
+        kappa: Scalar,
+        moved: Flag,
+        patient: Flag | bool,
+        lost: Flag | bool = False,
+    ) -> tuple["Monitor", Findings]:
+        """Weigh a new point, which is a `shortfall` of so many tolerances from the goal.
+
+        `best` is the least backward error so far. `patient` says that the step need not
+        have made progress, and `lost` that the method has given up.
+        """
+        found, feasible = at.certificates, self.feasible | (at.infeasibility <= 1)
+        kappa = jnp.maximum(kappa, at.gap / jnp.maximum(program.degree, 1))
+        credible = (kappa > tuning.LEAST_KAPPA * found.farkas_margin) & ~feasible
+        farkas = jnp.where(credible, found.farkas, jnp.inf)
+        ray = jnp.where(
+            kappa > tuning.LEAST_KAPPA * found.ray_margin, found.ray, jnp.inf
+        )
+        sharp, loose = program.eps**tuning.SHARP, loose_tolerance(program)
+        least, near = jnp.minimum(self.farkas, farkas), best < tuning.NEAR
+        enough = (least < loose) & ~near & ~feasible
+
+        errors = _Errors(
+            backward=jnp.maximum(at.error, 1),
+            shortfall=jnp.maximum(shortfall, 1),
+            gap=jnp.maximum(at.gap, program.eps**2),
+            ray=ray,
+            farkas=farkas,
+        )
+        watchdog = self.watchdog.after(errors, moved)
+        watchdog = choose(patient, watchdog.anew(), watchdog)
+        stalled = (watchdog.stalled(near | enough) & jnp.logical_not(patient)) | lost
+        return Monitor(watchdog, least, feasible), Findings(
+            stalled=stalled,
+            infeasible=(farkas < sharp) | (enough & stalled),
+            is_best_proof=(farkas < self.farkas) & (farkas < loose),
+            feasible=feasible & (least >= loose),
+            ray=ray < jnp.where(stalled & ~near, loose, sharp),
+        )
+
+
+def loose_tolerance(program: Program) -> float:
+    """The defect that a certificate may keep, where rounding stops it from getting sharp."""
+    return max(program.eps**tuning.LOOSE, tuning.CLEAR * program.data_eps)

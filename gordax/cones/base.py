@@ -89,11 +89,14 @@ class Cone(ConvexSet):
         any misalignment. A solution that is too near for that backs away first. Each entry
         is weighed by that of `s`, so that no scaling of the rows matters.
         """
-        terms = s * self.gradient(s)
-        length = jnp.linalg.norm(terms)
-        back = s - s * terms / length * jnp.maximum(_least_room(s) - 1 / length, 0)
-        s = jnp.where((aim.mu == 0) & self.contains(back), back, s)
         slope = self.gradient(s)
+        length, least = jnp.linalg.norm(s * slope), _least_room(s)
+        back = s - s * (s * slope) / length * jnp.maximum(least - 1 / length, 0)
+        further = self.gradient(back)
+        # Where the boundary has an edge, that would turn the normal.
+        turn = s * slope / length - s * further / jnp.linalg.norm(s * further)
+        moves = (aim.mu == 0) & self.contains(back) & (dot(turn, turn) < least)
+        s, slope = jnp.where(moves, back, s), jnp.where(moves, further, slope)
         mu = jnp.sum(jnp.abs(s * z)) / jnp.sum(jnp.abs(s * slope))
         return Contact(s, -mu * slope, self.metric(s), jnp.full_like(s, mu))
 

@@ -125,7 +125,7 @@ def _attempt(
     sound, short = zero == 0, size < eps**0.25
     # A long step has left its guess behind, and counts only up to the first crossing.
     rate = crossing_rate(contacts[0], ds[: cones.orthant], dz[: cones.orthant], aims[0])
-    length = jnp.where(short, 1, jnp.minimum(_PAST / rate, 1))
+    length = jnp.where(short, 1, _PAST / jnp.maximum(rate, _PAST))
     nearer = cones.map(
         lambda c, *a: c._nearer(*a), contacts, length * ds, length * dz, aims
     )

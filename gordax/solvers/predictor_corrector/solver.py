@@ -189,7 +189,7 @@ def _tested(
     remaining = jnp.maximum(at.strict, jnp.maximum(step.forward, step.derivative))
     shortfall = remaining
     if not program.cones.exact_step:
-        shortfall = jnp.maximum(remaining, step.proximity / _alignment(at))
+        shortfall = jnp.maximum(remaining, step.proximity / _alignment(at, centred))
     shortfall = jnp.where(phase == Phase.FEASIBILITY, at.infeasibility, shortfall)
     rank = jnp.where(at.error <= 1, -1 / shortfall, at.error)
     centring, verdict = (
@@ -251,9 +251,11 @@ def _events(
     )
 
 
-def _alignment(at: Accuracy) -> Scalar:
-    """The proximity that a barrier's Hessian needs, to stand for the cone's curvature."""
-    return tuning.NEAR * at.tolerance
+def _alignment(at: Accuracy, centred: Array | bool) -> Scalar:
+    """The proximity that a barrier's Hessian needs, to stand for the cone's curvature.
+    What a centring step leaves may be rounding."""
+    rounding = jnp.where(centred, tuning.MODERATE * jnp.abs(at.blur), 0)
+    return tuning.NEAR * at.tolerance + rounding
 
 
 def _target(
@@ -282,7 +284,9 @@ def _target(
         stale = jnp.asarray(state.target.centring) & (before > tuning.ALIGNED)
         align = (step.proximity > tuning.ALIGNED) | (stale & (remaining > 1))
         if not cones.exact_step:
-            align |= (step.proximity > _alignment(at)) & (remaining <= 1)
+            align |= (step.proximity > _alignment(at, state.target.centring)) & (remaining <= 1)
+        # Aligning squares the error at best, so it can wait until that would do.
+        align &= remaining**2 * at.tolerance < tuning.FORWARD
         align &= (at.error <= 1) & (step.proximity < before / 2)
         centre |= align & (state.phase == Phase.SOLVE)
     if task.gap is not None or cones.stacks:

@@ -40,6 +40,8 @@ class Accuracy(eqx.Module):
     """`sᵀz`."""
     rounding: Scalar
     """How much the arithmetic's rounding could move the gap."""
+    blur: Scalar
+    """The share of `sᵀz` that is the rounding of its own terms."""
     certificates: Certificates
 
     def progress(self, decrement: Scalar, length: Scalar) -> Progress:
@@ -99,6 +101,7 @@ class Criteria(eqx.Module):
             objective=objective,
             gap=gap,
             rounding=eps * (size + found["side_terms"]),
+            blur=eps * found["gap_terms"] / gap,
             certificates=certificates(program, point, r, measures.terms, self.ruler),
         )
 

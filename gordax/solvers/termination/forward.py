@@ -37,10 +37,11 @@ def forward_error(
         dict(change=change, x=x, user_change=units * change, user_x=units * x),
     )
     tolerance = tuning.FORWARD * criteria.tolerance
-    # A harmonic mean, which no far bound can raise.
-    length = jnp.where(found["count"] > 0, found["count"] / found["inverses"], jnp.inf)
-    size = jnp.minimum(jnp.maximum(found["x"], ruler.least_datum), length)
-    allowed = tolerance * size + tuning.ROUNDING * program.data_eps * found["x"]
+    size = jnp.maximum(found["x"], ruler.least_datum)
+    # A harmonic mean, which no far bound can raise. With no row decided, be wary.
+    length = found["count"] / found["inverses"]
+    size = jnp.where(found["count"] > 0, jnp.minimum(size, length), size / tuning.NEAR)
+    allowed = tolerance * size + tuning.ROUNDING * program.eps * found["x"]
     least = ruler.least_datum * jnp.min(criteria.scale.column_balance)
     user = found["user_change"] / (tolerance * jnp.maximum(found["user_x"], least))
     error = jnp.maximum(found["change"] / allowed, user)
@@ -76,10 +77,10 @@ def barrier_error(
     curved = np.repeat([not stack.exact_step for stack in program.cones.stacks], sizes)
     s, z = (jnp.abs(v[-curved.size :]) for v in (point.slacks, point.vector))
     ds, dz = (jnp.abs(v[-curved.size :]) for v in (d.slacks, d.vector))
-    share, mu = jnp.minimum(ds / s, dz / z), point.s @ point.z / program.degree
-    # A pair of entries that both vanish is on a kink, or else plays no part.
-    counts = curved & (share < tuning.CLOSE) & (s * z > mu / 2)
-    error = jnp.max(jnp.where(counts, share, 0))
+    shares, mu = jnp.stack([ds / s, dz / z]), point.s @ point.z / program.degree
+    # An entry that vanishes has no digits to gain, and nor has a pair that plays no part.
+    counts = (shares < tuning.CLOSE) & (curved & (s * z > mu / 2))[None]
+    error = jnp.max(jnp.where(counts, shares, 0))
     return error / (tuning.NEAR * criteria.tolerance)
 
 

@@ -2,8 +2,10 @@
 
 import jax
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 
 from gordax.backend import fused
+from gordax.backend.stacks import with_safe_stacks
 
 
 def as_member(function):
@@ -16,6 +18,13 @@ def run_generated(function, *arguments):
     text = lowered.as_text()
     assert "gordax_lanes_" in text and "stablehlo.while" not in text
     return lowered.compile()(*arguments)
+
+
+def run_in_xla(function, *arguments):
+    """`jit(function)`, with the guard against jaxlib's hang on stacks of matrices."""
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    run = jax.jit(jaxpr_as_fun(with_safe_stacks(program)))
+    return jax.tree.structure(shapes).unflatten(run(*jax.tree.leaves(arguments)))
 
 
 def assert_same(found, expected, ulps=100, size=0.0):
@@ -48,5 +57,5 @@ def check(function, *batches, shared=(), **closeness):
         return run
 
     found = run_generated(all_ways(member), batches, firsts, mixed)
-    expected = jax.jit(all_ways(function))(batches, firsts, mixed)
+    expected = run_in_xla(all_ways(function), batches, firsts, mixed)
     assert_same(found, expected, **closeness)

@@ -183,10 +183,13 @@ def test_reductions(seed, dtype):
     def both(left, right):
         return [left[0] + right[0], jnp.maximum(left[1], right[1])]
 
+    def together(x, y):
+        return lax.reduce([y, x], [np.array(1, dtype)] * 2, both, (2,))
+
     def function(x, y):
-        results = [lax.reduce([y, x], [np.array(1, dtype)] * 2, both, (2,))[1]]
+        results = [*together(y, y)]
         for axes in [(0,), (1,), (2,), (0, 2), (0, 1, 2)]:
-            results += [y.sum(axes), x.max(axes), x.min(axes), (x > 1).sum(axes)]
+            results += [y.sum(axes), y.max(axes), y.min(axes), (x > 1).sum(axes)]
             results += [
                 (x > -2).all(axes),
                 (x > 2).any(axes),
@@ -202,6 +205,18 @@ def test_reductions(seed, dtype):
 
     x, y = awkward(rng, *shape, dtype=dtype), normal(rng, *shape, dtype=dtype)
     check(function, x, y, shared=[1], size=10)
+
+    # jaxlib 0.10 can lose a NaN in a maximum, so NumPy is the judge of those.
+    def extremes(x, y):
+        groups = [(0,), (1,), (2,), (0, 2), (0, 1, 2)]
+        return [f(axes) for f in (x.max, x.min) for axes in groups]
+
+    x, y = np.asarray(x), np.asarray(y)
+    expected = jax.tree.map(lambda *v: np.stack(v), *map(extremes, x, y))
+    assert_same(run_generated(jax.vmap(as_member(extremes)), x, y), expected)
+    assert_same(run_generated(as_member(extremes), x[0], y[0]), extremes(x[0], y[0]))
+    found = run_generated(jax.vmap(as_member(together)), x, y)[1]
+    assert_same(found, np.max(x, axis=3, initial=1))
 
 
 def test_empty_arrays(rng):

@@ -77,7 +77,7 @@ class Iterate(NamedTuple):
             )
             dual = jnp.minimum(dual, 2 * self.fall * point.vector)
             r -= layout.on_columns(program.rows_t(layout.rows(dual * relaxed)))
-        return beyond_rounding(r, jnp.where(follows, self.rounding, 0) * measures.terms)
+        return beyond_rounding(r, (tolerance > 0) * self.rounding * measures.terms)
 
     def relaxed_equalities(
         self, factored: Factored, mu: Scalar, tolerance: Scalar

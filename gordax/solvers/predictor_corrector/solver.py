@@ -186,9 +186,9 @@ def _tested(
     at = fixed.criteria.accuracy(program, point, r)
     kappa = jnp.where(centred, at.gap / jnp.maximum(program.degree, 1), step.kappa)
 
-    remaining = jnp.maximum(at.strict, jnp.maximum(step.forward, step.derivative))
-    shortfall = remaining
+    remaining = shortfall = jnp.maximum(at.strict, step.forward)
     if not program.cones.exact_step:
+        remaining = jnp.maximum(remaining, step.derivative / _alignment(at, True))
         shortfall = jnp.maximum(remaining, step.proximity / _alignment(at, centred))
     shortfall = jnp.where(phase == Phase.FEASIBILITY, at.infeasibility, shortfall)
     rank = jnp.where(at.error <= 1, -1 / shortfall, at.error)
@@ -270,8 +270,11 @@ def _target(
     """That of the next step: down the path, to the exact gap, or to align `s` and `z`."""
     program, on_gap = task.program, task.gap is not None and state.phase == Phase.GAP
     cones, mu = program.cones, at.gap / jnp.maximum(program.degree, 1)
-    # Near a curved boundary, going far past the goal costs digits and gains nothing.
-    floor = tuning.CLOSE * mu / remaining if cones.stacks else 0
+    # On a curved cone x is off by √μ times the proximity, and by μ once it is aligned.
+    aligned = jnp.maximum(at.strict, remaining**2 * tuning.FORWARD * at.tolerance)
+    aligned = jnp.where(state.proximity > tuning.ALIGNED, aligned, remaining)
+    # Going far past the goal would cost digits there.
+    floor = tuning.CLOSE * mu / jnp.minimum(aligned, remaining) if cones.stacks else 0
     floor = jnp.where(on_gap, centring.threshold / tuning.APPROACH, floor)
     floor, centre = jnp.minimum(floor, mu / 2), verdict.centring & on_gap
     if cones.stacks:
@@ -279,15 +282,17 @@ def _target(
         # as near to its boundary as rounding allows.
         gentle = mu / 2 if cones.exact_step else mu
         floor = jnp.where(step.length < tuning.SHORT, gentle, floor)
-        # There x is off by √μ times the proximity, and the estimate is one step old.
+        # The estimate of the error is one step old.
         before = jnp.where(state.target.centring, state.proximity, jnp.inf)
         stale = jnp.asarray(state.target.centring) & (before > tuning.ALIGNED)
         align = (step.proximity > tuning.ALIGNED) | (stale & (remaining > 1))
         if not cones.exact_step:
-            align |= (step.proximity > _alignment(at, state.target.centring)) & (remaining <= 1)
-        # Aligning squares the error at best, so it can wait until that would do.
-        align &= remaining**2 * at.tolerance < tuning.FORWARD
-        align &= (at.error <= 1) & (step.proximity < before / 2)
+            align |= (step.proximity > _alignment(at, state.target.centring)) & (
+                remaining <= 1
+            )
+        align &= (
+            (at.error <= 1) & (aligned < tuning.NEAR) & (step.proximity < before / 2)
+        )
         centre |= align & (state.phase == Phase.SOLVE)
     if task.gap is not None or cones.stacks:
         centre = once(centre)

@@ -28,7 +28,7 @@ class Step(NamedTuple):
     forward: Scalar
     """The error in `x` where the step began, as a multiple of its tolerance."""
     derivative: Scalar
-    """Likewise that of the derivative, where it rests on the iterate alone."""
+    """The relative error of the derivative there, where it rests on the iterate alone."""
 
 
 def mehrotra_step(
@@ -105,7 +105,7 @@ def mehrotra_step(
     change = jnp.maximum(jnp.abs(predictor.d.vector), jnp.abs(constant.vector))
     proximity, derivative = largest(proximities, best.proximity), 0 * mu
     if not cones.exact_step:
-        derivative = barrier_error(criteria, program, iterate.point, constant)
+        derivative = barrier_error(program, iterate.point, constant)
     step = Step(
         point=moved,
         kappa=iterate.kappa + along * best.dkappa,

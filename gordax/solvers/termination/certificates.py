@@ -67,9 +67,9 @@ def certificates(
 
     ray, is_rounded = found["row_defect"], jnp.array(False)
     if program.P is not None:
-        rounding = program.data_eps * found["diagonal"]
-        ray = jnp.where(found["xPx"] <= tuning.ROUNDING * rounding, ray, jnp.inf)
-        is_rounded = tuning.CLEAR * rounding > descent
+        flat = max(tuning.ROUNDING * program.data_eps, program.eps**tuning.SHARP)
+        ray = jnp.where(found["xPx"] <= flat * found["diagonal"], ray, jnp.inf)
+        is_rounded = tuning.CLEAR * program.data_eps * found["diagonal"] > descent
     return Certificates(
         farkas=beyond_doubt(found["column_defect"], margin, "row", "column"),
         farkas_margin=margin,

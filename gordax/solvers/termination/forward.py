@@ -64,11 +64,8 @@ def _inverse_lengths(
     return jnp.where(program.is_live_row, inverse, 0)
 
 
-def barrier_error(
-    criteria: Criteria, program: Program, point: Point, d: Point
-) -> Scalar:
-    """The error in the derivative of cones that are known only by their barrier, as a
-    multiple of its tolerance.
+def barrier_error(program: Program, point: Point, d: Point) -> Scalar:
+    """The relative error in the derivative of cones that are known only by their barrier.
 
     The barrier's Hessian tends to the normal and the curvature of the boundary. On the
     path it is off by the share of each entry that `d` still changes.
@@ -80,8 +77,7 @@ def barrier_error(
     shares, mu = jnp.stack([ds / s, dz / z]), point.s @ point.z / program.degree
     # An entry that vanishes has no digits to gain, and nor has a pair that plays no part.
     counts = (shares < tuning.CLOSE) & (curved & (s * z > mu / 2))[None]
-    error = jnp.max(jnp.where(counts, shares, 0))
-    return error / (tuning.NEAR * criteria.tolerance)
+    return jnp.max(jnp.where(counts, shares, 0))
 
 
 def newton_step(

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from ... import tuning
 from ...program import Program
@@ -43,12 +43,15 @@ class Monitor(eqx.Module):
     """The least defect of a certificate. Rounding may spoil it before it is sharp."""
     feasible: Flag
     """Whether some point was feasible, which no certificate can then outweigh."""
+    loose_steps: Int[Array, ""]
+    """How many points in a row were loose certificates. A few steps make one sharp, unless
+    the regularisation holds it back."""
 
     @staticmethod
     def fresh(program: Program) -> "Monitor":
         never = jnp.full((), jnp.inf, program.dtype)
         watchdog = Watchdog.fresh(len(_Errors._fields), program.dtype)
-        return Monitor(watchdog, never, jnp.array(False))
+        return Monitor(watchdog, never, jnp.array(False), watchdog.idle)
 
     def after(
         self,
@@ -87,7 +90,10 @@ class Monitor(eqx.Module):
         watchdog = self.watchdog.after(errors, moved)
         watchdog = choose(patient, watchdog.anew(), watchdog)
         stalled = (watchdog.stalled(near | enough) & jnp.logical_not(patient)) | lost
-        return Monitor(watchdog, least, feasible), Findings(
+        is_loose = (jnp.minimum(farkas, ray) < loose) & ~near
+        loose_steps = jnp.where(is_loose, self.loose_steps + 1, 0)
+        stalled |= (loose_steps > tuning.PATIENCE) & jnp.logical_not(patient)
+        return Monitor(watchdog, least, feasible, loose_steps), Findings(
             stalled=stalled,
             infeasible=(farkas < sharp) | (enough & stalled),
             is_best_proof=(farkas < self.farkas) & (farkas < loose),

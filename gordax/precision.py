@@ -202,6 +202,8 @@ def _primitive() -> Any:
 
     primitive = Primitive("gordax_with_x64")
     primitive.multiple_results = True
+    # The lowering opens any of JAX's high-level primitives in the program.
+    primitive.is_high = lambda *_, **__: False  # pyright: ignore
     primitive.def_impl(_run)
     primitive.def_effectful_abstract_eval(
         lambda *_, program: (program.out_avals, program.effects)

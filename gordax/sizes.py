@@ -72,16 +72,17 @@ class Ruler(NamedTuple):
         layout, user = program.layout, scale.equations
         units, point_units = jnp.minimum(user, 1), jnp.minimum(scale.cost / user, 1)
         curvature = layout.on_columns(program.curvature())
-        own = data_sizes(program) + curvature * point_units
+        data, magnitudes = data_sizes(program), _magnitudes(program)
+        inverses = jnp.where(data > tuning.NOISE**2, 1 / data, 1)
+        _, (inverse, steepest) = reduce_together([], [inverses, curvature])
+        least = 1 / jnp.maximum(inverse, 1)
+        own = data + curvature * jnp.minimum(point_units, least)
         if len(program.bounds) == 2:
             # A bound of zero has no scale of its own, but shares that of the other bound.
             lower, upper = layout.rows(own)[: program.bound_rows].reshape(2, -1)
             own += jnp.pad(jnp.append(upper, lower), (layout.lead, program.G.shape[0]))
         own = jnp.where(own > tuning.NOISE * units, jnp.minimum(own, units), units)
-        data, magnitudes = data_sizes(program), _magnitudes(program)
-        inverses = jnp.where(data > tuning.NOISE**2, 1 / data, 1)
-        _, (inverse, steepest) = reduce_together([], [inverses, curvature])
-        least, norms = 1 / jnp.maximum(inverse, 1), _norms(magnitudes)
+        norms = _norms(magnitudes)
         return Ruler(
             magnitudes, curvature, units, point_units, own, least, steepest, norms
         )

@@ -176,7 +176,7 @@ VARIANTS: dict[str, Variant] = {
     "moved, linear": lambda f, r, far: (_core(f, r, np.zeros(N)), _moved(r, far)),
     "scaled": lambda f, r, far: (_core(f, r), _scaled(f, r)),
     "automorphism": lambda f, r, far: (_core(f, r), _stretched(f, r, far)),
-    "spread": lambda f, r, far: (_core(f, r, np.geomspace(1, 1e5, N)), Units()),
+    "spread": lambda f, r, far: (_core(f, r, np.geomspace(1, 1e3, N)), Units()),
     "tiny solution": lambda f, r, far: (_core(f, r, size=1e-6), Units()),
     "far bounds": lambda f, r, far: (_core(f, r), Units(bound=10 ** r.uniform(3, 19))),
     "moved, bounds": lambda f, r, far: (_core(f, r), _moved(r, far, bound=1e9)),
@@ -188,6 +188,7 @@ VARIANTS: dict[str, Variant] = {
         _unsolvable(f, r, "infeasible"),
         _scaled(f, r),
     ),
+    "wide spread": lambda f, r, far: (_core(f, r, np.geomspace(1, 1e5, N)), Units()),
 }
 """Each takes a face, a generator, and how far the data's type lets the origin go."""
 

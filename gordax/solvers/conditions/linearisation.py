@@ -114,8 +114,8 @@ def _attempt(
 
     point = program.parked(Point(start.x, start.y, z, s))
     r = program.residual(point)
-    # The pair of a symmetric cone is at the end of the path already.
-    onward = cones.join(lambda cone, z: -z * (not cone.exact_step), z)
+    # A pair of the orthant is at the end of the path already.
+    onward = jnp.where(program.flat_rows, 0, -z)
     d = factored.solve_repeatedly(
         point.holding(-r.vector, program.layout.on_rows(onward)), 2
     )

@@ -241,11 +241,12 @@ def _events(
     solved |= (phase == Phase.RAY) & (at.error <= 1)
     stalled = seen.stalled | ((phase == Phase.GAP) & verdict.lost)
     failed = stalled & ~best.is_acceptable(program)
+    rough_ray = (found.ray < tuning.ROUGH) & (failed | found.is_rounded)
     return Events(
         solved=solved,
         infeasible=seen.infeasible,
         ray=seen.ray | ((phase == Phase.RAY) & (found.ray < loose_tolerance(program))),
-        rough_ray=(found.ray < tuning.ROUGH) & (failed | found.is_rounded),
+        rough_ray=rough_ray | (found.is_rounded & (solved | stalled)),
         stalled=stalled,
         cold_may_help=state.is_warm & (failed | (phase == Phase.GAP)),
     )

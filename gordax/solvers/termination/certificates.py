@@ -23,8 +23,8 @@ class Certificates(NamedTuple):
     farkas_margin: Scalar
     """`−(bᵀy + hᵀz)`."""
     ray: Scalar
-    """Likewise for the rows of `Ax` and `Gx + s`. It is infinite unless `xᵀPx` is no more
-    than the rounding of `P` could make it."""
+    """Likewise for the rows of `Ax` and `Gx + s`. Unless `xᵀPx` is mere rounding, the
+    share of `‖x‖²` in variables with curvature is a defect too."""
     ray_margin: Scalar
     """`−cᵀx`."""
     is_rounded: Bool[Array, ""]
@@ -55,6 +55,7 @@ def certificates(
     sums |= halves("doubt", doubts)
     if program.P is not None:
         sums |= dict(xPx=v * Px, diagonal=ruler.curvature * v**2)
+        sums |= dict(all=column * v**2, curved=(ruler.curvature > 0) * v**2)
     found = reduce_by_name(sums, {})
     descent, margin = -found["column_value"], found["row_value"]
     floor = ruler.norms * jnp.where(column, margin, descent)
@@ -68,8 +69,11 @@ def certificates(
     ray, is_rounded = found["row_defect"], jnp.array(False)
     if program.P is not None:
         flat = max(tuning.ROUNDING * program.data_eps, program.eps**tuning.SHARP)
-        ray = jnp.where(found["xPx"] <= flat * found["diagonal"], ray, jnp.inf)
-        is_rounded = tuning.CLEAR * program.data_eps * found["diagonal"] > descent
+        is_flat = found["xPx"] <= flat * found["diagonal"]
+        # A weight that is merely small has no ray, so its variable must be small too.
+        ray = jnp.maximum(ray, jnp.where(is_flat, 0, found["curved"] / found["all"]))
+        rounding = tuning.CLEAR * program.data_eps * found["diagonal"]
+        is_rounded = is_flat & (rounding > descent)
     return Certificates(
         farkas=beyond_doubt(found["column_defect"], margin, "row", "column"),
         farkas_margin=margin,

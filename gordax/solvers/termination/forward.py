@@ -38,9 +38,9 @@ def forward_error(
     )
     tolerance = tuning.FORWARD * criteria.tolerance
     size = jnp.maximum(found["x"], ruler.least_datum)
-    # A harmonic mean, which no far bound can raise. With no row decided, be wary.
+    # A harmonic mean, which far bounds hardly raise. If it has nothing else, be wary.
     length = found["count"] / found["inverses"]
-    size = jnp.where(found["count"] > 0, jnp.minimum(size, length), size / tuning.NEAR)
+    size = jnp.where(length < tuning.NEAR * size, jnp.minimum(size, length), size / tuning.NEAR)
     allowed = tolerance * size + tuning.ROUNDING * program.eps * found["x"]
     least = ruler.least_datum * jnp.min(criteria.scale.column_balance)
     user = found["user_change"] / (tolerance * jnp.maximum(found["user_x"], least))

@@ -123,7 +123,8 @@ def _expanded(
 ) -> list[Value]:
     """An equation that stands for a function of other primitives."""
     avals: list[Any] = [atom.aval for atom in equation.invars]
-    is_wide = any(aval.dtype.char in "dDlqLQ" for aval in avals)
+    results: list[Any] = [variable.aval for variable in equation.outvars]
+    is_wide = any(aval.dtype.char in "dDlqLQ" for aval in avals + results)
     with enable_x64(True) if is_wide else contextlib.nullcontext():
         program = jax.make_jaxpr(functools.partial(function, **equation.params))(*avals)
     return read(graph, program, operands)

@@ -1,4 +1,4 @@
-"""float32 against float64, at the default settings: `python -m bench.float32`."""
+"""Float32 arithmetic against float64: `python -m bench.float32`."""
 
 import argparse
 from typing import Any
@@ -53,7 +53,7 @@ def run(family: str, data: dict[str, np.ndarray], dtype: Any) -> tuple[Any, ...]
 
     def solve(data: dict[str, Any], gap: float | None) -> gx.Solution:
         problem = gx.Problem(**data, cones=FAMILIES[family])
-        return gx.solve_batch(problem, gap=gap, throw=False)
+        return gx.solve_batch(problem, gap=gap, throw=False, precision=dtype)
 
     def loss(data: dict[str, Any]) -> tuple[Array, gx.Solution]:
         solution = solve(data, GAP)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gordax.backend.stragglers import SHARE
 
-from .applications.families import FAMILIES
+from .applications.catalogue import FAMILIES
 from .applications.solvers import run_gordax
 from .timing import table
 

@@ -56,10 +56,8 @@ class Request(NamedTuple):
         with own_settings():
             return fused(function, fixed, linear)
 
-    def results(self, task: Task, result: Run) -> tuple[Solution, Outcome]:
-        """Both in the data's type. The outcome keeps its digits, for the derivative."""
-        solution = cast(make_solution(self.problem, task, result), self.problem.c.dtype)
-        return solution, in_pairs(result.outcome) if self.is_widened else result.outcome
+    def solution(self, task: Task, result: Run) -> Solution:
+        return cast(make_solution(self.problem, task, result), self.problem.c.dtype)
 
 
 class Answer(NamedTuple):
@@ -86,9 +84,11 @@ def _answer(request: Request) -> Answer:
     def solve(request: Request, _: None) -> Answer:
         task = request.task()
         result = run(request.solver, task, request.settings.watch)
-        solution, outcome = request.results(task, result)
+        solution, outcome = request.solution(task, result), result.outcome
         survey = cast(Survey.of(task, solution), request.problem.c.dtype)
-        return Answer(solution, outcome, survey)
+        return Answer(
+            solution, in_pairs(outcome) if request.is_widened else outcome, survey
+        )
 
     return request.compiled(solve, request, None)
 
@@ -102,11 +102,11 @@ def _answer_jvp(primals: Any, tangents: Any) -> tuple[Answer, Any]:
         lambda v: v if v.size else jax.ShapeDtypeStruct(v.shape, v.dtype), found.survey
     )
     fixed = (request, found.outcome, survey)
-    solution, outcome = request.compiled(_answer_tangent, fixed, *tangents)
+    solution = request.compiled(_answer_tangent, fixed, *tangents)
     blank = jax.tree.map(lambda _: None, found)
     records = dict(history=blank.solution.history, stats=blank.solution.stats)
     solution = dataclasses.replace(solution, **records)
-    return found, blank._replace(solution=solution, outcome=outcome)
+    return found, blank._replace(solution=solution)
 
 
 def _answer_tangent(fixed: tuple[Request, Outcome, Survey], change: Any) -> Any:
@@ -116,16 +116,31 @@ def _answer_tangent(fixed: tuple[Request, Outcome, Survey], change: Any) -> Any:
         lambda v: v if v.size else jnp.zeros(v.shape, v.dtype), survey
     )
     survey = cast(survey, request.settings.precision)
-    task, dtask = eqx.filter_jvp(lambda r: r.task(survey), (request,), (change,))
-    # An idle row's dual is below the range of a pair.
-    outcome = dataclasses.replace(outcome, point=task.program.parked(outcome.point))
-    point, extra = _tangent(request.solver, task, dtask, outcome)
 
-    def results(task: Task, outcome: Outcome) -> tuple[Solution, Outcome]:
-        return request.results(task, Run(outcome, outcome.status))
+    def solution(request: Request) -> Solution:
+        task = request.task(survey)
+        # An idle row's dual is below the range of a pair.
+        found = dataclasses.replace(outcome, point=task.program.parked(outcome.point))
+        found = _implicit(task, jax.lax.stop_gradient(found), request.solver)
+        return request.solution(task, Run(found, found.status))
 
-    doutcome = Outcome(point, None, extra)  # pyright: ignore
-    return eqx.filter_jvp(results, (task, outcome), (dtask, doutcome))[1]
+    return eqx.filter_jvp(solution, (request,), (change,))[1]
+
+
+@eqx.filter_custom_jvp
+def _implicit(task: Task, outcome: Outcome, solver: Solver) -> Outcome:
+    """The outcome, as a function of the task. Its tangents stay in the type of the
+    arithmetic, since a second derivative would magnify their rounding."""
+    return outcome
+
+
+@_implicit.def_jvp
+def _implicit_jvp(primals: Any, tangents: Any) -> tuple[Outcome, Any]:
+    task, _, solver = primals
+    with own_settings():
+        outcome = _implicit(*primals)
+        point, extra = _tangent(solver, task, tangents[0], outcome)
+    return outcome, Outcome(point, None, extra)  # pyright: ignore
 
 
 def _tangent(solver: Solver, task: Task, dtask: Any, outcome: Outcome) -> Any:

@@ -53,7 +53,7 @@ def cast(tree: Any, dtype: Any) -> Any:
 
 
 class _Pair(eqx.Module):
-    """A float64 array as the sum of two in float32. The second has its derivative."""
+    """A float64 array as the sum of two in float32."""
 
     high: Float32[Array, "..."]
     low: Float32[Array, "..."]
@@ -68,7 +68,7 @@ def in_pairs(tree: Any) -> Any:
         most = float(np.finfo(np.float32).max)
         value = jnp.where(jnp.abs(leaf) > most, jnp.sign(leaf) * most, leaf)
         # XLA may drop a rounding that is undone at once, but not one with a bit cleared.
-        bits = jax.lax.stop_gradient(value).astype(np.float32).view(np.int32)
+        bits = value.astype(np.float32).view(np.int32)
         high = (bits & np.int32(-2)).view(np.float32)
         return _Pair(high, (value - high.astype(np.float64)).astype(np.float32))
 

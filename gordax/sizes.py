@@ -62,8 +62,8 @@ class Ruler(NamedTuple):
     """`units`, lowered wherever an equation's own data show a smaller scale."""
     least_datum: Float[Array, ""]
     """The least constant term that is not zero, up to 1. No smaller `x` has a cause."""
-    steepest: Float[Array, ""]
-    """The largest curvature."""
+    compliance: Float[Array, ""]
+    """One over the largest curvature, or zero if there is none."""
     norms: Equations
     """The sum of the magnitudes in each column of `A` and `G`, and in each row."""
 
@@ -82,9 +82,9 @@ class Ruler(NamedTuple):
             lower, upper = layout.rows(own)[: program.bound_rows].reshape(2, -1)
             own += jnp.pad(jnp.append(upper, lower), (layout.lead, program.G.shape[0]))
         own = jnp.where(own > tuning.NOISE * units, jnp.minimum(own, units), units)
-        norms = _norms(magnitudes)
+        norms, compliance = _norms(magnitudes), jnp.where(steepest > 0, 1 / steepest, 0)
         return Ruler(
-            magnitudes, curvature, units, point_units, own, least, steepest, norms
+            magnitudes, curvature, units, point_units, own, least, compliance, norms
         )
 
     def costs(self, program: Program, size: Equations) -> Equations:

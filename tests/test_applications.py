@@ -11,9 +11,9 @@ import gordax as gx
 # At the end of the path, so that the installed gordax still comes first.
 sys.path.append(str(Path(__file__).parent.parent))
 
-from bench.applications.families import FAMILIES  # noqa: E402
+from bench.applications.catalogue import FAMILIES  # noqa: E402
 from bench.applications.reference import reference  # noqa: E402
-from bench.applications.score import score  # noqa: E402
+from bench.applications.score import PROMISES, score  # noqa: E402
 from bench.applications.solvers import run_gordax  # noqa: E402
 
 pytestmark = pytest.mark.single
@@ -23,6 +23,8 @@ CASES = [
     ("safety-linear", True),
     ("mpc", False),
     ("portfolio", False),
+    ("condensed", False),
+    ("cart-pole", False),
     ("transport", True),
     ("contact", False),
 ]
@@ -33,24 +35,38 @@ def test_every_member_is_optimal_with_the_right_gradient(name, smooth):
     check(name, smooth)
 
 
-@pytest.mark.skipif(jax.config.jax_enable_x64, reason="accelerators run in float32")
-@pytest.mark.parametrize(("name", "smooth"), CASES[::2] + CASES[-1:])
-def test_likewise_in_lock_step_as_on_an_accelerator(name, smooth, monkeypatch):
+@pytest.mark.skipif(jax.config.jax_enable_x64, reason="it needs float32 data")
+@pytest.mark.parametrize(("name", "smooth"), CASES[:4] + CASES[-2:])
+def test_likewise_in_float32_arithmetic(name, smooth):
+    check(name, smooth, "float32")
+
+
+@pytest.mark.skipif(jax.config.jax_enable_x64, reason="accelerators get float32 data")
+@pytest.mark.parametrize(
+    ("name", "smooth", "precision"),
+    [(*CASES[0], "float64"), (*CASES[-2], "float32"), (*CASES[-1], "float32")],
+)
+def test_likewise_in_lock_step_as_on_an_accelerator(
+    name, smooth, precision, monkeypatch
+):
     monkeypatch.setenv("GORDAX_FUSE", "0")
     jax.clear_caches()
-    check(name, smooth)
+    check(name, smooth, precision)
     jax.clear_caches()
 
 
-@pytest.mark.parametrize(("name", "smooth"), [("svm", False), ("assignment", True)])
+@pytest.mark.parametrize(
+    ("name", "smooth"), [("svm", False), ("assignment", True), ("battery", False)]
+)
 def test_likewise_on_the_sparse_factorisation(name, smooth):
     check(name, smooth, solver=gx.PredictorCorrector(linear_solver=gx.SupernodalLDL()))
 
 
-def check(name, smooth, **options):
+def check(name, smooth, precision="float64", **options):
     family = FAMILIES[name](40, seed=1)
-    gap, double = family.gap if smooth else None, jax.config.jax_enable_x64
-    run = run_gordax(family, "float64" if double else "float32", gap, **options)
-    marks = score(family, reference(family, gap), run)
+    dtype = "float64" if jax.config.jax_enable_x64 else "float32"
+    gap, promise = family.gap if smooth else None, PROMISES[dtype, precision]
+    run = run_gordax(family, dtype, gap, precision=precision, **options)
+    marks = score(family, reference(family, gap), run, promise)
     assert marks.optimal.all() and not marks.wrong.any() and not marks.nan.any()
-    assert marks.error[~marks.kink].max() < (1e-6 if double else 1e-2)
+    assert marks.error[~marks.kink].max() < (1e-6 if dtype == "float64" else 1e-2)

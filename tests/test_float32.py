@@ -1,4 +1,4 @@
-"""Single precision at the default settings. `bench.float32` has larger batches."""
+"""Float32 arithmetic on random problems. `bench.float32` has larger batches."""
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,9 @@ def x64_off():
 def test_random_batches(rng, family, x64_off):
     cones = FAMILIES[family]
     data = single_batch(rng, cones, 200, family == "QP")
-    solution = gx.solve_batch(gx.Problem(**data, cones=cones), throw=False)
+    solution = gx.solve_batch(
+        gx.Problem(**data, cones=cones), throw=False, precision="float32"
+    )
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(solution))
     assert np.sum(solution.status != gx.Status.optimal) <= 1
     members = ({k: v[i] for k, v in data.items()} for i in range(40))

@@ -1,53 +1,66 @@
 """Accuracy on problems from practice: `python -m bench.applications`."""
 
 import argparse
+import itertools
 from collections.abc import Iterator
+from pathlib import Path
 
 import jax
 
 from ..timing import machine, table
-from .families import FAMILIES
+from . import control
+from .catalogue import FAMILIES
+from .families import Family
 from .reference import reference
-from .score import HEADER, score
+from .score import HEADER, PROMISES, score
 from .solvers import PEERS, run_gordax
 
-DTYPES = ["float32", "float64"]
+TYPES = ["/".join(pair) for pair in PROMISES]
 SOLVERS = ["gordax", *PEERS]
 
 
-def rows(
-    name: str, members: int, dtypes: list[str], solvers: list[str]
-) -> Iterator[list[str]]:
-    family = FAMILIES[name](members)
+def rows(family: Family, types: list[str], solvers: list[str]) -> Iterator[list[str]]:
     for gap in (None, family.gap):
         plain = gap is None and family.cones is None
         able = [solver for solver in solvers if plain or solver not in PEERS]
         if not able:
             continue
         true = reference(family, gap)
-        for dtype in dtypes:
-            for solver in able:
-                if solver in PEERS:
-                    run = PEERS[solver](family, dtype)
-                else:
-                    run = run_gordax(family, dtype, gap)
-                labels = [name, "none" if gap is None else f"{gap:g}", dtype, solver]
-                yield labels + score(family, true, run).cells()
+        for name, solver in itertools.product(types, able):
+            dtype, precision = name.split("/")
+            if solver not in PEERS:
+                run = run_gordax(family, dtype, gap, precision=precision)
+            elif dtype == precision:
+                run = PEERS[solver](family, dtype)
+            else:
+                continue
+            marks = score(family, true, run, PROMISES[dtype, precision])
+            yield ["none" if gap is None else f"{gap:g}", name, solver, *marks.cells()]
     # Each executable holds memory maps, of which a process has a limited number.
     jax.clear_caches()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--members", type=int, default=1000, help="of each family")
-    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=FAMILIES)
-    parser.add_argument("--dtypes", nargs="+", choices=DTYPES, default=DTYPES)
-    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
+    add = parser.add_argument
+    add("--members", type=int, default=1000, help="of each family")
+    add("--families", nargs="*", choices=FAMILIES, default=FAMILIES)
+    add("--types", nargs="+", choices=TYPES, default=TYPES, help="data/precision")
+    add("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
+    add(
+        "--archives",
+        nargs="+",
+        type=Path,
+        default=[],
+        help="of QPs; see control.public",
+    )
     given = parser.parse_args()
-    print(table(["Family", "Gap", "Type", "Solver", *HEADER], []))
-    for name in given.families:
-        for row in rows(name, given.members, given.dtypes, given.solvers):
-            print("| " + " | ".join(row) + " |", flush=True)
+    print(table(["Family", "Gap", "Types", "Solver", *HEADER], []))
+    own = ((name, FAMILIES[name](given.members)) for name in given.families)
+    public = ((path.stem, control.public(path)) for path in given.archives)
+    for name, family in itertools.chain(own, public):
+        for row in rows(family, given.types, given.solvers):
+            print("| " + " | ".join([name, *row]) + " |", flush=True)
     print(f"\n{given.members} members each; {machine()}")
 
 

@@ -4,8 +4,6 @@ Every member is strictly feasible, and so is its dual. The data are float64 arra
 float32 values, so that both precisions solve the same problem.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,7 +62,7 @@ class Family(NamedTuple):
         return change
 
 
-def _family(
+def family_of(
     data: dict[str, Any],
     learned: dict[str, Any],
     gap: float,
@@ -119,7 +117,7 @@ def safety_filter(
         lb=np.r_[np.full(3, -limit), 0 * ones],
         ub=np.r_[np.full(3, limit), np.inf * ones],
     )
-    return _family(data, dict(c=np.s_[:3], G=np.s_[:, :3], h=...), gap=1e-2)
+    return family_of(data, dict(c=np.s_[:3], G=np.s_[:, :3], h=...), gap=1e-2)
 
 
 def mpc(members: int, horizon: int = 12, seed: int = 0) -> Family:
@@ -150,7 +148,7 @@ def mpc(members: int, horizon: int = 12, seed: int = 0) -> Family:
         ub=limits,
     )
     units = np.tile([500, 2, 0.5, 0.02, 0.05], horizon)
-    return _family(data, dict(c=positions, b=np.s_[:4]), gap=0.2, units=units)
+    return family_of(data, dict(c=positions, b=np.s_[:4]), gap=0.2, units=units)
 
 
 def portfolio(members: int, assets: int = 40, seed: int = 0) -> Family:
@@ -166,7 +164,7 @@ def portfolio(members: int, assets: int = 40, seed: int = 0) -> Family:
         b=np.ones(1),
         lb=np.zeros(assets),
     )
-    return _family(data, dict(c=..., P=...), gap=2e-6)
+    return family_of(data, dict(c=..., P=...), gap=2e-6)
 
 
 def _marginals(rows: int, columns: int) -> Float[np.ndarray, "sums cells"]:
@@ -186,7 +184,7 @@ def transport(members: int, depots: int = 6, shops: int = 8, seed: int = 0) -> F
     # Sums of these dyadic values are exact in float32, so the marginals agree.
     plan = np.ceil(plan.reshape(members, -1) * 256) / 256
     data = dict(c=cost.reshape(members, -1), A=A, b=plan @ A.T, lb=np.zeros(A.shape[1]))
-    return _family(data, dict(c=..., b=...), gap=30.0)
+    return family_of(data, dict(c=..., b=...), gap=30.0)
 
 
 def assignment(members: int, side: int = 8, seed: int = 0) -> Family:
@@ -201,7 +199,7 @@ def assignment(members: int, side: int = 8, seed: int = 0) -> Family:
         b=np.ones(2 * side),
         lb=np.zeros(side**2),
     )
-    return _family(data, dict(c=...), gap=3.0)
+    return family_of(data, dict(c=...), gap=3.0)
 
 
 def shortest_path(members: int, side: int = 5, seed: int = 0) -> Family:
@@ -216,7 +214,7 @@ def shortest_path(members: int, side: int = 5, seed: int = 0) -> Family:
         b=nodes[-1] - nodes[0],
         lb=np.zeros(A.shape[1]),
     )
-    return _family(data, dict(c=...), gap=2.0)
+    return family_of(data, dict(c=...), gap=2.0)
 
 
 def svm(members: int, samples: int = 40, features: int = 5, seed: int = 0) -> Family:
@@ -234,7 +232,7 @@ def svm(members: int, samples: int = 40, features: int = 5, seed: int = 0) -> Fa
         lb=np.r_[np.full(features + 1, -np.inf), np.zeros(samples)],
     )
     units = np.r_[1 / scales, np.ones(samples + 1)]
-    return _family(data, dict(G=np.s_[:, :features]), gap=0.5, units=units)
+    return family_of(data, dict(G=np.s_[:, :features]), gap=0.5, units=units)
 
 
 def lasso(members: int, features: int = 20, seed: int = 0) -> Family:
@@ -254,7 +252,7 @@ def lasso(members: int, features: int = 20, seed: int = 0) -> Family:
         G=np.block([[eye, -eye], [-eye, -eye]]),
         h=np.zeros(2 * features),
     )
-    return _family(data, dict(c=...), gap=100.0, units=np.tile(10 / scales, 2))
+    return family_of(data, dict(c=...), gap=100.0, units=np.tile(10 / scales, 2))
 
 
 def contact(members: int, contacts: int = 4, seed: int = 0) -> Family:
@@ -281,18 +279,4 @@ def contact(members: int, contacts: int = 4, seed: int = 0) -> Family:
         h=np.zeros(n),
     )
     cones: list[gx.Cone] = [gx.SecondOrder(3)] * contacts
-    return _family(data, dict(c=..., G=np.diag(normal)), gap=2.0, cones=cones)
-
-
-FAMILIES: dict[str, Callable[..., Family]] = {
-    "safety-quadratic": safety_filter,
-    "safety-linear": partial(safety_filter, linear=True),
-    "mpc": mpc,
-    "portfolio": portfolio,
-    "transport": transport,
-    "assignment": assignment,
-    "shortest-path": shortest_path,
-    "svm": svm,
-    "lasso": lasso,
-    "contact": contact,
-}
+    return family_of(data, dict(c=..., G=np.diag(normal)), gap=2.0, cones=cones)

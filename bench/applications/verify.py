@@ -5,7 +5,8 @@ import argparse
 import numpy as np
 
 from ..timing import table
-from .families import FAMILIES, Family
+from .catalogue import FAMILIES
+from .families import Family
 from .reference import reference
 
 STEP = 1e-6

@@ -9,7 +9,7 @@ import gordax as gx
 from gordax.precision import enable_x64
 
 from ..timing import table
-from .families import FAMILIES
+from .catalogue import FAMILIES
 
 MEMBERS, CHANGE = 64, 0.01
 """Each entry moves by a uniform random share, up to this."""

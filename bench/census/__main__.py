@@ -74,7 +74,10 @@ def _count(device: Any, cases: list[Case]) -> Iterator[str]:
         )
         program = lowered.compile()
         seconds[case.title] = time.process_time() - start
-        (step, *later), outside = census(program.as_text())
+        loops, outside = census(program.as_text())
+        if case.tests_convexity:
+            outside, loops = outside + loops[0].launches, loops[1:]
+        step, *later = loops
         budget = case.budget and int(case.budget * QPAX_LAUNCHES)
         memory = round(program.memory_analysis().temp_size_in_bytes / 1e6)
         factor = sum(loop.launches for loop in later) or ""
@@ -116,6 +119,8 @@ def _cover(device: Any, cases: list[Case], dtypes: list[str]) -> Iterator[str]:
 
 def _error(device: Any, case: Case, dtype: str) -> str:
     jax.config.update("jax_enable_x64", dtype == "float64")
+    # The default follows the device that traces, which here is a CPU.
+    case = case._replace(precision=dtype if device.platform == "tpu" else None)
     try:
         lowered_for(device, *case.program(dtype)).compile()
     except (jax.errors.JaxRuntimeError, NotImplementedError) as error:

@@ -28,6 +28,15 @@ class Case(NamedTuple):
     gradient: bool = False
     solver: gx.Solver | None = None
     sizes: tuple[int, int, int] = VARIABLES, EQUALITIES, MEMBERS
+    precision: str | None = None
+
+    @property
+    def tests_convexity(self) -> bool:
+        """Whether a loop comes first, which usually takes one trip."""
+        fields = self.fields.split()
+        if self.title in STRUCTURED:
+            fields = [*(family := STRUCTURED[self.title](1)).shared, *family.varied]
+        return "P" in fields and self.precision is None and "qpax" not in self.title
 
     def program(self, dtype: str) -> tuple[Callable[[Any], Any], Any]:
         """A function of a batch's data, and their shapes."""
@@ -50,7 +59,11 @@ class Case(NamedTuple):
         family, members = STRUCTURED[self.title](1), self.sizes[2]
 
         def member(own: Any) -> tuple[jax.Array, Any]:
-            solution = gx.solve(gx.Problem(**family.shared, **own), throw=False)
+            solution = gx.solve(
+                gx.Problem(**family.shared, **own),
+                throw=False,
+                precision=self.precision,
+            )
             return solution.x, solution.status
 
         sizes = {name: (members, value.size) for name, value in family.varied.items()}
@@ -67,7 +80,9 @@ class Case(NamedTuple):
             problem = gx.Problem(**data, cones=self.cones)
         else:
             problem = gx.Problem.standard(**data, cones=self.cones)
-        solution = gx.solve(problem, self.solver, gap=self.gap, throw=False)
+        solution = gx.solve(
+            problem, self.solver, gap=self.gap, throw=False, precision=self.precision
+        )
         return solution.x, solution.status
 
     def _loss(self, data: Any) -> jax.Array:

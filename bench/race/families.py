@@ -8,7 +8,7 @@ import numpy as np
 import gordax as gx
 from tests.problems import clarabel_solve, filled, interior, least_depth, random_data
 
-from ..applications.families import FAMILIES as APPLICATIONS
+from ..applications.catalogue import FAMILIES as APPLICATIONS
 
 Data = dict[str, np.ndarray]
 MATRICES = ("P", "A", "G")

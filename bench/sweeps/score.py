@@ -9,15 +9,10 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 import gordax as gx
 from gordax.precision import enable_x64
 
+from ..applications.score import PROMISES
 from .faces import FACES
 from .planted import ROWS, VARIANTS, Member, member
 
-PROMISES = {
-    ("float64", "float64"): (1e-7, 1e-5),
-    ("float32", "float64"): (1e-4, 1e-3),
-    ("float32", "float32"): (1e-2, 5e-2),
-}
-"""The relative errors of `x` and of its gradient, for each type of data and precision."""
 SYSTEMS = {"dense": None, "sparse": gx.SupernodalLDL(), "host": gx.SparseLDL()}
 _UNDECIDED = ("inaccurate", "max_steps")
 _ESTIMATE = 10

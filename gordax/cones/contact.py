@@ -54,7 +54,7 @@ class Approach(eqx.Module):
         """
         sizes = jnp.abs(spectrum)
         nearest = jnp.maximum(jnp.min(sizes), _SPREAD * jnp.max(sizes)) + self.kink[0]
-        limit = float(jnp.finfo(spectrum.dtype).eps) ** 0.8 * nearest**2
+        limit = float(jnp.finfo(spectrum.dtype).eps) ** 0.72 * nearest**2
         return jnp.where(self.mu[0] > 0, weight * self.mu[0] / self.stiffness[0], limit)
 
 

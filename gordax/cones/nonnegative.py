@@ -89,8 +89,12 @@ class Nonnegative(SymmetricCone):
         return soft_parts(s - z, mu)
 
     def _central(self, v: Vector, aim: Approach) -> tuple[Vector, Vector, Scaling]:
-        k, limit = aim.stiffness, jnp.finfo(v.dtype).eps * (abs(v) + aim.kink) ** 2
-        s, z = soft_parts(v, jnp.where(aim.mu > 0, aim.mu / k, limit))
+        # In units of the pair's own size, whose square may overflow.
+        k, size = aim.stiffness, abs(v) + aim.kink
+        size = jnp.maximum(size, jnp.sqrt(aim.mu / k))
+        share = jnp.maximum(aim.mu / k / size / size, jnp.finfo(v.dtype).tiny ** 0.5)
+        share = jnp.where(aim.mu > 0, share, jnp.finfo(v.dtype).eps)
+        s, z = (size * part for part in soft_parts(v / size, share))
         return s, k * z, self.scaling(s, k * z)
 
     def _nearer(

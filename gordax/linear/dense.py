@@ -11,14 +11,11 @@ from ..cones.product import ProductMetric
 from ..matrices import to_dense, transposed_product
 from ..program import Point, Program
 from ..sizes import Penalty
-from .definite import Definite, is_inverted
+from .definite import FEW_ROWS, Definite, is_inverted
 from .gram import Gram, bound_weights
 from .gramian import Frame, Gramian
 from .saddle import Saddle
 from .system import Factored, NewtonSystem, least_delta, unit_penalty
-
-_FEW_ROWS = 1024
-"""With more, a product with `G` costs more than a test of the direction does."""
 
 
 class DenseSystem(NewtonSystem):
@@ -41,7 +38,7 @@ class DenseSystem(NewtonSystem):
 
     @property
     def is_small(self) -> bool:
-        few = self.program.G.shape[0] <= _FEW_ROWS
+        few = self.program.G.shape[0] <= FEW_ROWS
         return few and is_inverted(self.solver, *self.A.shape)
 
     @property

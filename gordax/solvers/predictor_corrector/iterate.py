@@ -39,12 +39,18 @@ class Iterate(NamedTuple):
         return Iterate(point, start.mu, gap, residual, measures, one, program.eps * one)
 
     def next(
-        self, program: Program, point: Point, kappa: Scalar, r: Residual, at: Accuracy
+        self,
+        program: Program,
+        point: Point,
+        kappa: Scalar,
+        r: Residual,
+        at: Accuracy,
+        idle: Array,
     ) -> "Iterate":
         """Data may be consistent only to their own rounding, which is then the least that
-        a residual can be. The sign of it is a gap that stops falling near a solution."""
+        a residual can be. The sign of it is a run that idles near a solution."""
         fall = jnp.fmin(at.gap / self.gap, 1)
-        held = (fall > tuning.GAIN) & (at.error < tuning.NEAR)
+        held = (idle > 1) & (at.error < tuning.NEAR)
         rounding = jnp.where(held, program.data_eps, self.rounding)
         return Iterate(point, kappa, at.gap, r.vector, at.measures, fall, rounding)
 
@@ -87,6 +93,7 @@ class Iterate(NamedTuple):
         program = factored.program
         terms = program.layout.equalities(moderated(program, self.measures.terms))
         most = jnp.minimum(tuning.RELAXATION * tolerance * terms, mu / tuning.MODERATE)
+        most = jnp.maximum(most, tuning.DEPENDENT * program.eps * terms)
         return jnp.clip(factored.delta() * self.point.y, -most, most)
 
     def factor(

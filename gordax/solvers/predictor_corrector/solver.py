@@ -212,7 +212,7 @@ def _tested(
         status=state.status,
         progress=at.progress(step.decrement, step.length),
         phase=phase,
-        iterate=state.iterate.next(program, point, kappa, r, at),
+        iterate=state.iterate.next(program, point, kappa, r, at, monitor.watchdog.idle),
         target=_target(task, state, step, at, remaining, verdict, centring),
         proximity=step.proximity,
         centring=centring,

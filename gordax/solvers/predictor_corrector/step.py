@@ -99,10 +99,11 @@ def mehrotra_step(
         moved.s,
         moved.z,
     )
-    # The affine direction halves a pair that vanishes on both sides, and the constant one
-    # removes it. While centring, only the second aims at the solution.
+    # With τ held, the affine direction halves a pair that vanishes on both sides. While
+    # centring, only the constant direction aims at the solution.
     constant = embedding.constant
-    change = jnp.maximum(jnp.abs(predictor.d.vector), jnp.abs(constant.vector))
+    affine = predictor.d.vector - predictor.dtau * constant.vector
+    change = jnp.abs(jnp.where(centring, constant.vector, 2 * affine))
     proximity, derivative = largest(proximities, best.proximity), 0 * mu
     if not cones.exact_step:
         derivative = barrier_error(program, iterate.point, constant)

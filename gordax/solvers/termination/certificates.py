@@ -55,6 +55,7 @@ def certificates(
     sums |= halves("doubt", doubts)
     if program.P is not None:
         sums |= dict(xPx=v * Px, diagonal=ruler.curvature * v**2)
+        sums["row_doubt"] += jnp.abs(Px) * jnp.minimum(jnp.abs(v), 1)
         sums |= dict(all=column * v**2, curved=(ruler.curvature > 0) * v**2)
     found = reduce_by_name(sums, {})
     descent, margin = -found["column_value"], found["row_value"]

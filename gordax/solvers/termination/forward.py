@@ -6,7 +6,7 @@ some other direction. A Newton step does not change with the origin or with any 
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ... import tuning
 from ...layout import Equations, Point
@@ -30,28 +30,34 @@ def forward_error(
     layout, ruler = program.layout, criteria.ruler
     x = jnp.where(layout.is_column, jnp.abs(point.vector), 0)
     change = jnp.where(layout.is_column, change, 0)
+    nan, change = 0 * change, change - tuning.ROUNDING * program.eps * x
     units = layout.on_columns(criteria.scale.column_balance)
-    inverses = _inverse_lengths(program, ruler, point, d)
+    lengths, known = _lengths(program, ruler, point, d)
     found = reduce_by_name(
-        dict(inverses=inverses, count=(inverses > 0).astype(x.dtype), nan=0 * change),
+        dict(
+            inverses=jnp.where(known, 1 / lengths, 0),
+            count=known.astype(x.dtype),
+            nan=nan,
+        ),
         dict(change=change, x=x, user_change=units * change, user_x=units * x),
     )
     tolerance = tuning.FORWARD * criteria.tolerance
     size = jnp.maximum(found["x"], ruler.least_datum)
     # A harmonic mean, which far bounds hardly raise. If it has nothing else, be wary.
     length = found["count"] / found["inverses"]
-    size = jnp.where(length < tuning.NEAR * size, jnp.minimum(size, length), size / tuning.NEAR)
-    allowed = tolerance * size + tuning.ROUNDING * program.eps * found["x"]
+    size = jnp.where(
+        length < tuning.NEAR * size, jnp.minimum(size, length), size / tuning.NEAR
+    )
     least = ruler.least_datum * jnp.min(criteria.scale.column_balance)
     user = found["user_change"] / (tolerance * jnp.maximum(found["user_x"], least))
-    error = jnp.maximum(found["change"] / allowed, user)
+    error = jnp.maximum(found["change"] / (tolerance * size), user)
     return jnp.where(found["nan"] == 0, error, jnp.inf)
 
 
-def _inverse_lengths(
+def _lengths(
     program: Program, ruler: Ruler, point: Point, d: Point
-) -> Equations:
-    """For each row, one over a distance that does not depend on the origin; or else zero.
+) -> tuple[Equations, Bool[Array, " equations"]]:
+    """For each row, a distance that does not depend on the origin, and whether it has one.
 
     That is the row's slack if `d` leaves it nearly as it is. If `d` leaves the dual, it is
     how far the quadratic cost would move `x` without the row.
@@ -59,9 +65,13 @@ def _inverse_lengths(
     shared = program.equation_cones.shared_maximum
     s, z = shared(jnp.abs(point.slacks)), shared(jnp.abs(point.vector))
     ds, dz = shared(jnp.abs(d.slacks)), shared(jnp.abs(d.vector))
-    pressed = jnp.where(dz < tuning.CLOSE * z, ruler.steepest / z, 0)
-    inverse = jnp.where(ds < tuning.CLOSE * s, 1 / s, pressed)
-    return jnp.where(program.is_live_row, inverse, 0)
+    slack, pressed = (
+        ds < tuning.CLOSE * s,
+        (dz < tuning.CLOSE * z) & (ruler.compliance > 0),
+    )
+    return jnp.where(slack, s, z * ruler.compliance), program.is_live_row & (
+        slack | pressed
+    )
 
 
 def barrier_error(program: Program, point: Point, d: Point) -> Scalar:

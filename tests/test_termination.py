@@ -11,7 +11,8 @@ import gordax as gx
 
 pytestmark = pytest.mark.single
 
-EPS = float(jnp.finfo(jnp.result_type(float)).eps)
+OWN = jnp.result_type(float).name
+EPS = float(jnp.finfo(OWN).eps)
 TOLERANCE = 1e-8 if jax.config.jax_enable_x64 else 1e-4
 
 
@@ -19,7 +20,7 @@ TOLERANCE = 1e-8 if jax.config.jax_enable_x64 else 1e-4
 def each(data, gap, tolerance, max_steps=200):
     def one(data):
         options = dict(rtol=tolerance, atol=tolerance, max_steps=max_steps, throw=False)
-        return gx.solve(gx.Problem(**data), gap=gap, **options)
+        return gx.solve(gx.Problem(**data), gap=gap, precision=OWN, **options)
 
     return jax.vmap(one)(data)
 
@@ -36,7 +37,7 @@ def test_optimal_is_never_above_the_tolerance(gap):
     for tolerance in (TOLERANCE, 30 * EPS, 3 * EPS, EPS / 1e4):
         solution = each(data, gap, tolerance)
         optimal = np.asarray(solution.status == gx.Status.optimal)
-        # The referee's own sums round too.
+        # The solver's own sums round too.
         assert np.all(
             planted.backward_error(data, solution)[optimal] <= tolerance + EPS
         )

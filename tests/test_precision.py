@@ -1,0 +1,164 @@
+"""The options `precision` and `stats`, and JAX's settings around a solve."""
+
+import ast
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import gordax as gx
+from gordax import tuning
+from gordax.precision import enable_x64
+
+
+def nearest(target, **options):
+    """The projection onto the unit disc."""
+    G, h = -jnp.eye(3, 2, -1, target.dtype), jnp.eye(3, dtype=target.dtype)[0]
+    P = jnp.eye(2, dtype=target.dtype)
+    return gx.solve(
+        gx.Problem(-target, P=P, G=G, h=h, cones=gx.SecondOrder(3)), **options
+    )
+
+
+@pytest.mark.parametrize(
+    ("x64", "dtype", "precision"),
+    [
+        (False, "float32", None),
+        (False, "float32", "float32"),
+        (True, "float32", None),
+        (True, "float64", "float32"),
+    ],
+)
+def test_results_keep_the_type_of_the_data(x64, dtype, precision):
+    def first(target):
+        found = nearest(
+            target, precision=precision, stats=True, history=True, throw=False
+        )
+        return found.x[0], found
+
+    with enable_x64(x64):
+        run, target = jax.jit(jax.grad(first, has_aux=True)), jnp.array([4, 3], dtype)
+        slope, found = run(target)
+        assert jax.config.jax_enable_x64 == x64
+        text = run.trace(target).lower(lowering_platforms=("cuda",)).as_text()
+    leaves = jax.tree.leaves((slope, found))
+    assert {str(leaf.dtype) for leaf in leaves} == {dtype, "int32"}
+    assert_allclose(slope, [0.072, -0.096], atol=1e-3 if precision else 1e-6)
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert {"f64" in line for line in products} == {precision is None}
+
+
+@pytest.mark.parametrize("fuse", ["1", "0"])
+def test_higher_derivatives_with_x64_off(monkeypatch, fuse):
+    monkeypatch.setenv("GORDAX_FUSE", fuse)
+    jax.clear_caches()
+    with enable_x64(False):
+        targets = jnp.array([[4.0, 3], [-1, 2]])
+        found = jax.jit(jax.vmap(jax.hessian(lambda t: nearest(t).x[0])))(targets)
+        true = jax.vmap(jax.hessian(lambda t: t[0] / jnp.linalg.norm(t)))(targets)
+    jax.clear_caches()
+    assert_allclose(found, true, atol=1e-5)
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_a_barrier_that_closes_over_a_tracer(precision):
+    """The largest `z` with `2^α 3^(1−α) ≥ z`."""
+
+    def largest(alpha):
+        def barrier(s):
+            x, y = jnp.log(s[0]), jnp.log(s[1])
+            mean = jnp.exp(2 * alpha * (x - y) + 2 * y)
+            return -jnp.log(mean - s[2] ** 2) - x + alpha * (x - y)
+
+        cone = gx.BarrierCone(barrier, [1.0, 1, 0])
+        problem = gx.Problem([-1.0], G=[[0], [0], [-1]], h=[2, 3, 0], cones=cone)
+        return gx.solve(problem, precision=precision).x[0]
+
+    with enable_x64(False):
+        found = jax.jit(jax.value_and_grad(largest))(0.25)
+    value = 2**0.25 * 3**0.75
+    rtol = 1e-5 if precision == "float64" else 5e-2
+    assert_allclose(found, [value, value * np.log(2 / 3)], rtol)
+
+
+@pytest.mark.parametrize("solver", [gx.GordanNewton(), gx.AsymmetricPath(), None])
+def test_stats_add_up_and_bound_the_error(solver):
+    with enable_x64(False):
+        problem = gx.Problem([1.0, 2, 3], A=np.ones((1, 3)), b=[300.0], lb=99.5)
+        found = gx.solve(problem, solver, stats=True)
+    stats = found.stats
+    assert stats.start_steps + stats.method_steps + stats.finish_steps == found.steps
+    assert stats.method_steps > 0 and stats.restarts == 0
+    assert stats.method_status == gx.Status.optimal
+    assert np.abs(found.x - np.array([101, 99.5, 99.5])).max() <= stats.error < 1e-3
+
+
+def test_stats_of_a_batch_with_a_ray():
+    problem = gx.Problem(jnp.array([[1.0], [-1]]), lb=0)
+    assert gx.solve_batch(problem, throw=False).stats is None
+    stats = gx.solve_batch(problem, throw=False, stats=True).stats
+    assert stats.restarts.tolist() == [0, 1]
+    assert stats.error[0] < 1e-7 and stats.error[1] == np.inf
+
+
+@pytest.mark.parametrize("precision", ["float16", "double please", 32])
+def test_a_bad_precision_is_named(precision):
+    with pytest.raises(ValueError, match="precision must be 'float64' or 'float32'"):
+        gx.solve(gx.Problem([1.0], lb=0), precision=precision)
+
+
+def test_a_layer_takes_the_precision():
+    layer = gx.nn.Projection(2, lb=0.0, ub=1.0, precision="float32")
+    with enable_x64(False):
+        x = jnp.array([0.5, 2])
+        assert "f64" not in str(eqx.filter_jit(layer).lower(x).as_text())
+        assert_allclose(layer(x), [0.5, 1], atol=5e-2)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_strict_promotion(x64):
+    def loss(target):
+        found = nearest(target, gap=1e-6, init=gx.Guess(target), stats=True)
+        return found.x[0] + gx.solve_batch(gx.Problem(target[:, None], lb=1)).x[0, 0]
+
+    with enable_x64(x64), jax.numpy_dtype_promotion("strict"):
+        slope = jax.jit(jax.grad(loss))(jnp.array([4, 3], "float32"))
+    assert_allclose(slope, [0.072, -0.096], atol=1e-4)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it calls the C library by name")
+def test_nothing_needs_subnormals_to_be_flushed():
+    """A GPU keeps them. The worker has a CPU do so, in the accelerators' program."""
+    flags = "--xla_cpu_ftz=false --xla_cpu_multi_thread_eigen=false"
+    own = dict(XLA_FLAGS=flags, GORDAX_FUSE="0", JAX_CPU_ENABLE_ASYNC_DISPATCH="0")
+    run = subprocess.run(
+        [sys.executable, Path(__file__).with_name("subnormal_worker.py")],
+        env=os.environ | own,
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 0, run.stderr[-3000:]
+
+
+def test_the_iteration_has_few_numbers_and_all_in_one_place():
+    root = Path(gx.__file__).parent
+    files = [root / "sizes.py", root / "solvers/start.py"]
+    for folder in ("predictor_corrector", "termination"):
+        files += (root / "solvers" / folder).glob("*.py")
+    names = ("system", "dense", "sparse", "standard", "ranged", "saddle", "proximal")
+    files += [root / f"linear/{name}.py" for name in names]
+    numbers = {
+        (path.name, node.value)
+        for path in files
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Constant) and type(node.value) in (int, float)
+    }
+    assert {own for own in numbers if own[1] not in (0, 1, 2, 3, 4)} == set()
+    assert sum(name.isupper() for name in vars(tuning)) <= 45

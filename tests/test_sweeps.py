@@ -1,0 +1,30 @@
+"""No wrong claim on planted problems, however they are written. `bench.sweeps` has more."""
+
+import sys
+from pathlib import Path
+
+import pytest
+
+sys.path.append(str(Path(__file__).parent.parent))
+
+from bench.sweeps.score import sweep  # noqa: E402
+
+BUILT_IN = ["orthant", "second-order", "semidefinite", "exponential", "power"]
+CASES = [(kind, "float64", "float64", "dense") for kind in [*BUILT_IN, "custom"]]
+CASES += [
+    (k, "float32", "float64", "dense") for k in [*BUILT_IN, "custom-semidefinite"]
+]
+CASES += [(kind, "float32", "float32", "dense") for kind in ["orthant", "custom"]]
+CASES += [
+    ("orthant", "float64", "float64", "sparse"),
+    ("orthant", "float32", "float32", "sparse"),
+    ("second-order", "float32", "float64", "sparse"),
+    ("orthant", "float32", "float64", "host"),
+]
+
+
+@pytest.mark.parametrize(("kind", "dtype", "precision", "system"), CASES)
+def test_every_claim_is_right(kind, dtype, precision, system):
+    marks = sweep(kind, dtype, precision, system, seeds=2 if system == "host" else 4)
+    assert marks.variant[marks.wrong].tolist() == []
+    assert marks.undecided.mean() <= (0.1 if precision == "float32" else 0)

@@ -85,11 +85,25 @@ def equilibrate(program: Program) -> tuple[Scale, Bool[Array, ""]]:
     The rows of a curved cone share one factor, times a map of the cone onto itself.
     """
     program = jax.lax.stop_gradient(program)
-    A, G = (matrices.map_entries(jnp.square, M) for M in (program.A, program.G))
+    A, G, skip, curvature = (
+        program.A,
+        program.G,
+        program.bound_rows,
+        program.curvature(),
+    )
     if isinstance(A, Widened):
         # The variable of a two-sided row takes that row's scale, and has no say in it.
         A = Widened(A.core, None, A.shape)
-    skip, curvature = program.bound_rows, program.curvature()
+    ones, first = jnp.ones_like(program.c), (1, 1)
+    if program.dtype != jnp.float64:
+        # The square of a tiny or a huge row is beyond the range of float32.
+        sums = [matrices.map_entries(jnp.abs, M) @ ones for M in (A, G)]
+        sums[1] = program.cones.shared_maximum(jnp.pad(sums[1], (skip, 0)))[skip:]
+        first = [_in_twos(reciprocal(v), jnp.array(True)) for v in sums]
+        A, G = (
+            matrices.rescale(M, v, ones) for M, v in zip((A, G), first, strict=True)
+        )
+    A, G = (matrices.map_entries(jnp.square, M) for M in (A, G))
 
     def row_squares(columns: Array) -> tuple[Array, Array]:
         bounds = jnp.tile(columns, len(program.bounds))
@@ -109,20 +123,20 @@ def equilibrate(program: Program) -> tuple[Scale, Bool[Array, ""]]:
 
     sparse = any(isinstance(getattr(M, "core", M), Triplets) for M in (A, G))
     sweeps = 8 if sparse else 3
-    squares = jnp.ones_like(program.c)
-    squares, _ = jax.lax.scan(sweep, squares, length=sweeps)
+    squares, _ = jax.lax.scan(sweep, ones, length=sweeps)
     squares = (squares, *row_squares(squares))
     finite = once(all_finite(squares))
     columns, equalities, rows = (_in_twos(jnp.sqrt(v), finite) for v in squares)
+    equalities, rows = first[0] * equalities, first[1] * rows[skip:]
     if k := program.ranges:
         columns = jnp.append(columns[:-k], 1 / equalities[-k:])
-    rows = jnp.concatenate([jnp.tile(1 / columns, len(program.bounds)), rows[skip:]])
+    rows = jnp.concatenate([jnp.tile(1 / columns, len(program.bounds)), rows])
 
     size = _in_twos(_size(program, equalities, rows), finite)
     unit = columns * size
     slope = jnp.maximum(_typical(program.c * unit), _typical(curvature * unit * unit))
     finite = once(finite & jnp.isfinite(slope))
-    cost = _in_twos(_SLOPE * reciprocal(slope), finite)
+    cost = _in_twos(_SLOPE / jnp.where(slope > 0, slope, 1), finite)
     return Scale(columns, equalities, rows, size, cost), finite
 
 
@@ -142,6 +156,7 @@ def _size(program: Program, equalities: Array, rows: Array) -> Array:
 def _typical(vector: Array) -> Array:
     """The root mean square of the entries that are not zero. No square overflows."""
     top = largest(vector)
+    top = jnp.where(top > 0, jnp.maximum(top, jnp.finfo(top.dtype).tiny), 0)
     (squares, count), _ = reduce_together(
         [(vector * reciprocal(top)) ** 2, (vector != 0).astype(vector.dtype)]
     )

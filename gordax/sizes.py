@@ -15,7 +15,6 @@ from .equilibrate import Scale, reciprocal
 from .layout import Equations, Point, Residual, joined
 from .matrices import transposed_product
 from .program import Program
-from .trees import reduce_together
 
 
 class Penalty(NamedTuple):
@@ -62,8 +61,8 @@ class Ruler(NamedTuple):
     """`units`, lowered wherever an equation's own data show a smaller scale."""
     least_datum: Float[Array, ""]
     """The least constant term that is not zero, up to 1. No smaller `x` has a cause."""
-    compliance: Float[Array, ""]
-    """One over the largest curvature, or zero if there is none."""
+    compliance: Equations
+    """For each row, how far a unit of its dual moves it against the diagonal of `P`."""
     norms: Equations
     """The sum of the magnitudes in each column of `A` and `G`, and in each row."""
 
@@ -74,15 +73,18 @@ class Ruler(NamedTuple):
         curvature = layout.on_columns(program.curvature())
         data, magnitudes = data_sizes(program), _magnitudes(program)
         inverses = jnp.where(data > tuning.NOISE**2, 1 / data, 1)
-        _, (inverse, steepest) = reduce_together([], [inverses, curvature])
-        least = 1 / jnp.maximum(inverse, 1)
+        least = 1 / jnp.max(inverses, initial=1)
         own = data + curvature * jnp.minimum(point_units, least)
         if len(program.bounds) == 2:
             # A bound of zero has no scale of its own, but shares that of the other bound.
             lower, upper = layout.rows(own)[: program.bound_rows].reshape(2, -1)
             own += jnp.pad(jnp.append(upper, lower), (layout.lead, program.G.shape[0]))
         own = jnp.where(own > tuning.NOISE * units, jnp.minimum(own, units), units)
-        norms, compliance = _norms(magnitudes), jnp.where(steepest > 0, 1 / steepest, 0)
+        softness = layout.columns(jnp.where(curvature > 0, reciprocal(curvature), 0))
+        norms, compliance = (
+            _norms(magnitudes),
+            layout.on_rows(magnitudes.rows(softness)),
+        )
         return Ruler(
             magnitudes, curvature, units, point_units, own, least, compliance, norms
         )

@@ -1,9 +1,8 @@
 """The options `precision` and `stats`, and JAX's settings around a solve."""
 
 import ast
-import os
-import subprocess
-import sys
+import ctypes
+import platform
 from pathlib import Path
 
 import equinox as eqx
@@ -15,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import gordax as gx
 from gordax import tuning
+from gordax.backend import fused, on_host, switch
 from gordax.precision import enable_x64
 
 
@@ -133,18 +133,46 @@ def test_strict_promotion(x64):
     assert_allclose(slope, [0.072, -0.096], atol=1e-4)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="it calls the C library by name")
-def test_nothing_needs_subnormals_to_be_flushed():
-    """A GPU keeps them. The worker has a CPU do so, in the accelerators' program."""
-    flags = "--xla_cpu_ftz=false --xla_cpu_multi_thread_eigen=false"
-    own = dict(XLA_FLAGS=flags, GORDAX_FUSE="0", JAX_CPU_ENABLE_ASYNC_DISPATCH="0")
-    run = subprocess.run(
-        [sys.executable, Path(__file__).with_name("subnormal_worker.py")],
-        env=os.environ | own,
-        capture_output=True,
-        text=True,
-    )
-    assert run.returncode == 0, run.stderr[-3000:]
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="it calls glibc by name")
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_nothing_needs_subnormals_to_be_flushed(monkeypatch, precision):
+    """A GPU keeps them. XLA's threads do not, and restore that after their own callbacks.
+    So one generated call changes the mode, and runs the accelerators' program."""
+    libm, saved = ctypes.CDLL("libm.so.6"), ctypes.create_string_buffer(256)
+
+    def keep(_):
+        libm.fegetenv(saved)
+        return libm.fesetenv(ctypes.c_void_p(-1))
+
+    def after(callback, *arrays):
+        zero = on_host(callback, (), np.int32, jnp.hstack(arrays))
+        return [(v.view(jnp.int32) + zero).view(jnp.float32) for v in arrays]
+
+    def first(target, row, cost):
+        G, P = row * jnp.ones((1, 2)), cost * jnp.eye(2)
+        problem = gx.Problem(-cost * target, P=P, G=G, h=G[:, 0], lb=-5)
+        found = gx.solve(problem, precision=precision, throw=False)
+        return found.x[0], jnp.append(found.x, found.status == gx.Status.optimal)
+
+    def member(given, _):
+        row, cost = after(keep, *given)
+        with monkeypatch.context() as patch:
+            patch.setattr(switch, "_has_primitives", lambda: False)
+            slope, found = jax.grad(first, has_aux=True)(jnp.array([3.0, 1]), row, cost)
+        tiny = (1e-20 * found[0]) ** 2
+        return after(lambda _: libm.fesetenv(saved), slope, found, tiny)
+
+    jax.clear_caches()
+    with enable_x64(False):
+        run = jax.jit(lambda *given: fused(member, given))
+        sizes = [(1e-19, 1), (1e-20, 1), (1e-22, 1), (1e-30, 1), (1, 1e-30), (1, 1e-40)]
+        results = [jax.device_get(run(*np.float32(own))) for own in sizes]
+    jax.clear_caches()
+    slopes, found, tiny = map(np.stack, zip(*results, strict=True))
+    assert np.all(tiny.view(np.int32) != 0)
+    assert_allclose(found, np.tile([1.5, -0.5, 1], (len(sizes), 1)), atol=1e-2)
+    # The last one's gradient in c is beyond the range of float32.
+    assert_allclose(slopes[:-1], np.tile([0.5, -0.5], (len(sizes) - 1, 1)), atol=2e-2)
 
 
 def test_the_iteration_has_few_numbers_and_all_in_one_place():

@@ -26,7 +26,7 @@ def centre(program: Program, gap: float) -> tuple[Point, Callable[[Vector], Poin
     cuts = [c.size, len(base) - h.size]
     x, y, length = np.zeros(c.size), np.zeros(b.size), 1.0
     s = unit * np.max(np.abs(np.r_[b, h, 1]))
-    z = unit * np.max(np.abs(c))
+    z = unit * (np.max(np.abs(c)) or 1)
     for _ in range(MAX_STEPS):
         shrink = max(SHRINK, 1 - length)
         mu = max(gap, shrink * (s @ z)) / np.sum(unit)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .families import Family
-from .reference import Reference, gradient_error, point_error
+from .reference import NUDGE, Reference, gradient_error, point_error
 from .solvers import Run
 
 PROMISES = {
@@ -15,7 +15,7 @@ PROMISES = {
     ("float32", "float32"): (1e-2, 5e-2),
 }
 """The relative errors of `x` and of its gradient that `optimal` allows, for each type of
-data and precision. Near a kink, `x` may jump, and the objective is judged in its place."""
+data and precision. Near a kink, no gradient is judged, and nor is `x` in float32."""
 CLOSE = 0.02
 """A relative error of the gradient that training does not notice."""
 
@@ -43,7 +43,7 @@ class Score(NamedTuple):
         if error.size:
             figures = [f"{np.mean(error <= CLOSE):.1%}"]
             figures += [f"{np.median(error):.1e}", f"{np.max(error):.1e}"]
-            figures += [f"{np.max(self.x_error[~self.kink]):.1e}"]
+            figures += [f"{np.max(self.x_error[self.optimal], initial=0):.1e}"]
         return [
             f"{np.mean(self.optimal):.1%}",
             f"{np.mean(self.steps):.1f}",
@@ -68,7 +68,8 @@ def score(
     leaves = [np.reshape(v, (len(x), -1)) for v in (x, *run.gradient.values())]
     nan = ~np.all(np.isfinite(np.hstack(leaves)), axis=1)
     error = gradient_error(family, data, true.x, run.gradient, true.gradient)
-    right &= true.kink | ((x_error <= promise[0]) & (error <= promise[1]))
+    right &= true.kink | (error <= promise[1])
+    right &= (x_error <= promise[0]) | (true.kink & (promise[0] > NUDGE))
     wrong = run.refuted | (run.optimal & ~right)
     error = np.where(nan, np.inf, error)
     return Score(run.optimal, run.steps, wrong, nan, true.kink, error, x_error)

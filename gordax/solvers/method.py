@@ -228,7 +228,7 @@ class Method(Solver):
         """Whether the forward error is met too, which a method's steps do not estimate."""
         program, criteria = task.program, task.criteria
         d = newton_step(self.system(program), criteria.ruler, point, 0 * point.z)
-        return forward_error(criteria, program, point, d, jnp.abs(d.vector)) <= 1
+        return forward_error(criteria, program, point, d, jnp.abs(d.vector)).strict <= 1
 
     def is_final(self, task: Task) -> bool:
         """Whether its solution needs no aligning of `s` and `z`, which curved cones do."""

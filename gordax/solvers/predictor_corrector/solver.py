@@ -186,7 +186,7 @@ def _tested(
     at = fixed.criteria.accuracy(program, point, r)
     kappa = jnp.where(centred, at.gap / jnp.maximum(program.degree, 1), step.kappa)
 
-    remaining = shortfall = jnp.maximum(at.strict, step.forward)
+    remaining = shortfall = jnp.maximum(at.strict, step.forward.strict)
     if not program.cones.exact_step:
         remaining = jnp.maximum(remaining, step.derivative / _alignment(at, True))
         shortfall = jnp.maximum(remaining, step.proximity / _alignment(at, centred))
@@ -201,7 +201,7 @@ def _tested(
             task, centred & on_gap, state.target.mu, step, r, at
         )
     improved = (solving & (rank < state.best.rank)) | verdict.reached
-    best = _Best(point, at.error, step.forward, rank, at.rounding)
+    best = _Best(point, at.error, step.forward.normwise, rank, at.rounding)
     best = choose(once(improved), best, state.best)
     least = jnp.where(solving, best.backward, jnp.inf)
     monitor, seen = state.monitor.after(

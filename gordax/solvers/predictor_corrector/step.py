@@ -11,7 +11,7 @@ from ...layout import Point
 from ...linear import NewtonSystem
 from ...trees import advance, choose, largest, once
 from ..base import Scalar
-from ..termination import Criteria, barrier_error, forward_error
+from ..termination import Criteria, ForwardError, barrier_error, forward_error
 from .embedding import Direction, Embedding, Target
 from .iterate import Iterate
 
@@ -25,8 +25,8 @@ class Step(NamedTuple):
     """The largest entry of the direction, in the local norms."""
     proximity: Scalar
     """How far `s` and `z` are from aligned at the new point, in the worst cone."""
-    forward: Scalar
-    """The error in `x` where the step began, as a multiple of its tolerance."""
+    forward: ForwardError
+    """That of the point where the step began."""
     derivative: Scalar
     """The relative error of the derivative there, where it rests on the iterate alone."""
 

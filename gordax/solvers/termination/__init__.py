@@ -3,6 +3,7 @@
 from .backward import Accuracy as Accuracy
 from .backward import Criteria as Criteria
 from .centrality import is_centred as is_centred
+from .forward import ForwardError as ForwardError
 from .forward import barrier_error as barrier_error
 from .forward import forward_error as forward_error
 from .forward import newton_step as newton_step

@@ -72,7 +72,8 @@ class Criteria(eqx.Module):
         rtol, atol = jnp.maximum(self.rtol, eps), jnp.maximum(self.atol, eps)
         found = reduce_by_name(
             self._objective_parts(program, point, r, measures.terms),
-            self._equations(program, point, r, measures.terms, rtol, atol),
+            self._equations(program, point, r, measures.terms, rtol, atol)
+            | dict(product=self._products(program, point, measures)),
         )
         value, size = found["xPx"] / 2 + found["cx"], found["xPx"] + found["cost_terms"]
         objective, gap = value + program.offset, found["gap"]
@@ -89,6 +90,7 @@ class Criteria(eqx.Module):
         dual = jnp.maximum(dual, swamped)
         error = jnp.maximum(jnp.maximum(primal, dual), doubt / (floor + rtol * size))
         strict = jnp.maximum(found["strict"], doubt / (floor + rtol * net))
+        strict = jnp.maximum(strict, found["product"] / jnp.maximum(rtol, atol))
         return Accuracy(
             primal=primal,
             dual=dual,
@@ -127,6 +129,18 @@ class Criteria(eqx.Module):
             work=costs * jnp.abs(v),
             swamped=jnp.minimum(program.eps * terms, costs) * jnp.abs(v),
         )
+
+    def _products(
+        self, program: Program, point: Point, measures: Measures
+    ) -> Equations:
+        """Each slack times its dual, over their own sizes. The gap of the whole would let a
+        large variable excuse a small one."""
+        cones, ruler = program.equation_cones, self.ruler
+        mu = jnp.where(
+            program.is_live_row, cones.mean_gaps(point.slacks, point.vector), 0
+        )
+        slack = cones.shared_maximum(measures.terms + ruler.units)
+        return mu / slack / jnp.maximum(measures.duals, ruler.point_units)
 
     def _equations(
         self,

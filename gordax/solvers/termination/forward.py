@@ -4,6 +4,8 @@ Residuals are small beside large terms wherever the origin is far, or the cost i
 some other direction. A Newton step does not change with the origin or with any scaling.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -17,13 +19,21 @@ from ...trees import reduce_by_name
 from .backward import Criteria, Scalar
 
 
+class ForwardError(NamedTuple):
+    """The error in `x`, as multiples of its tolerance."""
+
+    strict: Scalar
+    normwise: Scalar
+    """With a floor that is relative to the largest entry, whose rounding reaches the rest."""
+
+
 def forward_error(
     criteria: Criteria, program: Program, point: Point, d: Point, change: Equations
-) -> Scalar:
-    """The error in `x`, as a multiple of its tolerance.
+) -> ForwardError:
+    """Weigh the `change` that Newton's method asks of each entry, where `d` is a direction
+    that closes the gap.
 
-    `change` holds the estimate of each entry's error, and `d` is a Newton direction that
-    closes the gap. The error is relative to the largest entry of `x`, in the scaled units
+    The error is relative to the largest entry of `x`, in the scaled units
     and in the user's. It is also relative to the problem's own length, since a far origin
     makes `x` large.
     """
@@ -50,8 +60,12 @@ def forward_error(
     )
     least = ruler.least_datum * jnp.min(criteria.scale.column_balance)
     user = found["user_change"] / (tolerance * jnp.maximum(found["user_x"], least))
-    error = jnp.maximum(found["change"] / (tolerance * size), user)
-    return jnp.where(found["nan"] == 0, error, jnp.inf)
+    rounding = (tuning.ROUNDING * program.eps + tolerance / tuning.NEAR) * found["x"]
+    errors = (found["change"] / (tolerance * size + more) for more in (0, rounding))
+    sound = found["nan"] == 0
+    return ForwardError(
+        *(jnp.where(sound, jnp.maximum(v, user), jnp.inf) for v in errors)
+    )
 
 
 def _lengths(
@@ -67,9 +81,9 @@ def _lengths(
     ds, dz = shared(jnp.abs(d.slacks)), shared(jnp.abs(d.vector))
     slack, pressed = (
         ds < tuning.CLOSE * s,
-        (dz < tuning.CLOSE * z) & (ruler.compliance > 0),
+        (dz < tuning.CLOSE * z) & (shared(ruler.compliance) > 0),
     )
-    return jnp.where(slack, s, z * ruler.compliance), program.is_live_row & (
+    return jnp.where(slack, s, z * shared(ruler.compliance)), program.is_live_row & (
         slack | pressed
     )
 

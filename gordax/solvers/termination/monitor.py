@@ -87,7 +87,9 @@ class Monitor(eqx.Module):
             ray=ray,
             farkas=farkas,
         )
-        watchdog = self.watchdog.after(errors, moved)
+        # With an acceptable point in hand, only brisk progress is worth more steps.
+        gain = jnp.where(best <= 1, 1 / 2, tuning.GAIN)
+        watchdog = self.watchdog.after(errors, moved, gain)
         watchdog = choose(patient, watchdog.anew(), watchdog)
         stalled = (watchdog.stalled(near | enough) & jnp.logical_not(patient)) | lost
         is_loose = (jnp.minimum(farkas, ray) < loose) & ~near

@@ -27,12 +27,18 @@ class Watchdog(eqx.Module):
         record = (jnp.full((), jnp.inf, dtype),) * errors
         return Watchdog(record, jnp.zeros((), jnp.int32), jnp.ones((), dtype))
 
-    def after(self, errors: Iterable[Scalar], moved: Bool[Array, ""]) -> "Watchdog":
+    def after(
+        self,
+        errors: Iterable[Scalar],
+        moved: Bool[Array, ""],
+        gain: Scalar | float = tuning.GAIN,
+    ) -> "Watchdog":
+        """An error has fallen if it is below the share `gain` of its record."""
         pairs = list(zip(errors, self.record, strict=True))
-        gains = [error < tuning.GAIN * record for error, record in pairs]
+        gains = [error < gain * record for error, record in pairs]
         return Watchdog(
             tuple(
-                jnp.where(gain, *pair) for gain, pair in zip(gains, pairs, strict=True)
+                jnp.where(fell, *pair) for fell, pair in zip(gains, pairs, strict=True)
             ),
             jnp.where(functools.reduce(operator.or_, gains), 0, self.idle + 1),
             jnp.where(

@@ -14,6 +14,8 @@ from .trees import all_finite, largest, once, reduce_together
 _COLUMN_RANGE = 1e6
 _SLOPE = 0.3
 """The typical entry of the scaled cost, beside duals that start at 1."""
+_FLATTEST = 1e-36
+"""A smaller cost is scaled only in part, so that its factor stays within float32."""
 
 
 class Scale(eqx.Module):
@@ -136,7 +138,9 @@ def equilibrate(program: Program) -> tuple[Scale, Bool[Array, ""]]:
     unit = columns * size
     slope = jnp.maximum(_typical(program.c * unit), _typical(curvature * unit * unit))
     finite = once(finite & jnp.isfinite(slope))
-    cost = _in_twos(_SLOPE / jnp.where(slope > 0, slope, 1), finite)
+    cost = _in_twos(
+        _SLOPE / jnp.where(slope > 0, jnp.maximum(slope, _FLATTEST), 1), finite
+    )
     return Scale(columns, equalities, rows, size, cost), finite
 
 

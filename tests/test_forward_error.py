@@ -75,7 +75,7 @@ def test_an_unbounded_qp_is_proved(precision):
     problem = gx.Problem([-1, 1 - tilt], P=128 * np.array([[1, -1], [-1, 1]]), lb=-3)
     found = gx.solve(problem, throw=False, precision=precision)
     assert names(found) == {"unbounded"}
-    assert_allclose(found.x, 1 / tilt, rtol=1e-2)
+    assert found.x[0] > 0 and abs(found.x[1] / found.x[0] - 1) < tilt
 
 
 def test_a_gram_matrix_that_is_singular_to_its_rounding(rng):

@@ -14,7 +14,7 @@ CASES = [(kind, "float64", "float64", "dense") for kind in [*BUILT_IN, "custom"]
 CASES += [
     (k, "float32", "float64", "dense") for k in [*BUILT_IN, "custom-semidefinite"]
 ]
-CASES += [(kind, "float32", "float32", "dense") for kind in ["orthant", "custom"]]
+CASES += [(kind, "float32", "float32", "dense") for kind in BUILT_IN[::3]]
 CASES += [
     ("orthant", "float64", "float64", "sparse"),
     ("orthant", "float32", "float32", "sparse"),

@@ -203,6 +203,9 @@ def _tested(
     improved = (solving & (rank < state.best.rank)) | verdict.reached
     best = _Best(point, at.error, step.forward.normwise, rank, at.rounding)
     best = choose(once(improved), best, state.best)
+    # If even a run with no sides goes as far as rounding lets it, there is no solution.
+    refuted = (phase == Phase.RAY) & at.certificates.is_rounded
+    best = best._replace(backward=jnp.where(refuted, jnp.inf, best.backward))
     least = jnp.where(solving, best.backward, jnp.inf)
     monitor, seen = state.monitor.after(
         program, at, shortfall, least, kappa, step.length > 0, centred & on_gap

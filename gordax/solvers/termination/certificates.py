@@ -55,7 +55,8 @@ def certificates(
     sums |= halves("doubt", doubts)
     if program.P is not None:
         sums |= dict(xPx=v * Px, diagonal=ruler.curvature * v**2)
-        sums["row_doubt"] += jnp.abs(Px) * jnp.minimum(jnp.abs(v), 1)
+        # A bounded cost has c = −Px₀, and falls along x by no more than this.
+        sums |= dict(bounded=jnp.abs(Px) * jnp.minimum(jnp.abs(v), 1))
         sums |= dict(all=column * v**2, curved=(ruler.curvature > 0) * v**2)
     found = reduce_by_name(sums, {})
     descent, margin = -found["column_value"], found["row_value"]
@@ -73,8 +74,10 @@ def certificates(
         is_flat = found["xPx"] <= flat * found["diagonal"]
         # A weight that is merely small has no ray, so its variable must be small too.
         ray = jnp.maximum(ray, jnp.where(is_flat, 0, found["curved"] / found["all"]))
+        ray = jnp.where(descent > found["bounded"], ray, jnp.inf)
         rounding = tuning.CLEAR * program.data_eps * found["diagonal"]
-        is_rounded = is_flat & (rounding > descent)
+        is_rounded = is_flat & (descent < rounding)
+        is_rounded &= descent > program.noise * found["column_terms"]
     return Certificates(
         farkas=beyond_doubt(found["column_defect"], margin, "row", "column"),
         farkas_margin=margin,

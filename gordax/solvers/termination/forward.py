@@ -60,7 +60,9 @@ def forward_error(
     )
     least = ruler.least_datum * jnp.min(criteria.scale.column_balance)
     user = found["user_change"] / (tolerance * jnp.maximum(found["user_x"], least))
-    rounding = (tuning.ROUNDING * program.eps + tolerance / tuning.NEAR) * found["x"]
+    rounding = (tuning.ROUNDING * program.eps + tolerance / tuning.MODERATE**2) * found[
+        "x"
+    ]
     errors = (found["change"] / (tolerance * size + more) for more in (0, rounding))
     sound = found["nan"] == 0
     return ForwardError(

@@ -85,7 +85,7 @@ CAP = 0.72
 """No slack counts as less than `eps` to this power of its row's terms. That is the error
 which the cap leaves, and `eps` over it is what rounding takes from the other rows."""
 SINGULAR = 2
-"""The variables' matrix is shifted by this many `eps` of its diagonal, for Cholesky's sake."""
+"""The variables' matrix is shifted by this many `eps` of its diagonal, to be definite."""
 DEPENDENT = 16
 """That of the equalities by more, since rounding moves dependent duals by its inverse."""
 FIRM = 0.5

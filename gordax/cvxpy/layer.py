@@ -50,8 +50,7 @@ class CvxpyLayer:
         verbose: Whether to print CVXPY's log, and a row for each step.
         canon_backend: CVXPY's canonicalisation backend.
         solver_args: Arguments of `gordax.solve`, such as `rtol` and `max_steps`. The
-            usual tolerances and step limits of other solvers are translated. If such
-            a tolerance is below float32's default, the layer works in float64 inside.
+            usual tolerances and step limits of other solvers are translated.
         gap: The duality gap of the output. A larger one is smoother, and `None` solves
             to tolerance, where the derivative of a linear program is zero.
         throw: Whether any status but `optimal` raises. If not, a member that failed

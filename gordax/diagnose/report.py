@@ -173,7 +173,7 @@ class Report:
             "their data. The solver accepts them.": any(d[2] for d in self.dependent),
             "Choose units that bring the data nearer to 1, and write a limit that means "
             "none as inf.": not scaled,
-            "Use float64: jax.config.update('jax_enable_x64', True).": single
+            "Use float64 data: jax.config.update('jax_enable_x64', True).": single
             and (self._lopsided or stalled),
             "Raise the step limit.": self.status == "max_steps",
             "Loosen rtol and atol, or ask for a larger gap.": self.status

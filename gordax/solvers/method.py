@@ -1,8 +1,8 @@
 """A method that only proposes points, and all that is done for it.
 
-The termination criteria judge each point. A quadratic cost is lifted to a cone. What a method's
-theory does not cover, the default method adds in a run of its own: an interior start, a
-certificate, centring on the gap, or the alignment that a derivative needs.
+The termination criteria judge each point. A quadratic cost is lifted to a cone. What a
+method's theory does not cover, the default method adds in a run of its own: an interior
+start, a certificate, centring on the gap, or the accuracy that a derivative needs.
 """
 
 import abc
@@ -77,8 +77,9 @@ class _State(State):
 class Method(Solver):
     """The base of a new solver: write `begin` and `advance`, for a linear cost.
 
-    It gets the termination criteria, certificates, derivatives, `gap=` and quadratic costs. Where its
-    own run ends short of those, the default solver goes on, and `steps` counts both.
+    It gets the termination test, certificates, derivatives, `gap=` and quadratic costs.
+    Where its own run ends short of those, the default solver goes on, and `steps` counts
+    both.
     """
 
     needs_interior: ClassVar[bool] = False

@@ -34,6 +34,11 @@ class Verdict(NamedTuple):
     centring: Bool[Array, ""]
     """Whether the next step is a centring step."""
 
+    @staticmethod
+    def none() -> "Verdict":
+        no = jnp.array(False)
+        return Verdict(no, no, no)
+
 
 class Centring(eqx.Module):
     threshold: Scalar

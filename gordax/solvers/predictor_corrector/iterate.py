@@ -15,7 +15,7 @@ from ...cones.product import ProductMetric
 from ...layout import Equations, Point, Residual
 from ...linear import Factored, NewtonSystem, factor_within
 from ...program import Program
-from ...sizes import Measures, Ruler, beyond_rounding, data_sizes, moderated
+from ...sizes import Measures, Ruler, beyond_rounding, moderated
 from ..base import Scalar
 from ..start import Start
 from ..termination import Accuracy
@@ -27,16 +27,14 @@ class Iterate(NamedTuple):
     gap: Scalar
     residual: Equations
     measures: Measures
-    fall: Scalar
-    """The share of the gap that the last step left, and so the next one may."""
     rounding: Scalar
     """A residual within this share of its terms counts as zero."""
 
     @staticmethod
     def first(program: Program, start: Start, measures: Measures) -> "Iterate":
-        point, one = start.point, jnp.ones_like(start.mu)
+        point, rounding = start.point, jnp.full_like(start.mu, program.eps)
         gap, residual = point.slacks @ point.vector, start.residual.vector
-        return Iterate(point, start.mu, gap, residual, measures, one, program.eps * one)
+        return Iterate(point, start.mu, gap, residual, measures, rounding)
 
     def next(
         self,
@@ -48,11 +46,11 @@ class Iterate(NamedTuple):
         idle: Array,
     ) -> "Iterate":
         """Data may be consistent only to their own rounding, which is then the least that
-        a residual can be. The sign of it is a run that idles near a solution."""
-        fall = jnp.fmin(at.gap / self.gap, 1)
+        a residual can be. The sign of it is a run that has been `idle` for a few steps,
+        near a solution."""
         held = (idle > 1) & (at.error < tuning.NEAR)
         rounding = jnp.where(held, program.data_eps, self.rounding)
-        return Iterate(point, kappa, at.gap, r.vector, at.measures, fall, rounding)
+        return Iterate(point, kappa, at.gap, r.vector, at.measures, rounding)
 
     def relaxed_residual(
         self,
@@ -68,21 +66,13 @@ class Iterate(NamedTuple):
         their duals are `μ` over those. So some residual stays, until `μ` has fallen far
         enough. Rounding stays too: in a large row, it would look like infeasibility.
         """
-        measures, point, layout = self.measures, self.point, program.layout
+        measures, point = self.measures, self.point
         most, share = tuning.RELAXATION * tolerance, mu / tuning.MODERATE
         sizes = moderated(program, ruler.sizes(measures))
         relaxed = program.is_flat & program.is_live_row & follows
         slack = jnp.minimum(most * sizes, share / measures.plain_duals)
         # Beyond about the pair's own size, it would count for more than the gap does.
         r = self.residual - jnp.where(relaxed, jnp.minimum(slack, 2 * point.slacks), 0)
-        if program.P is not None:
-            # Curvature lets residuals fall faster than μ. The dual of a ray that costs
-            # nothing is all residual, and its slack would grow by the difference.
-            dual = jnp.minimum(
-                most * jnp.minimum(measures.duals, 1), share / (data_sizes(program) + 1)
-            )
-            dual = jnp.minimum(dual, 2 * self.fall * point.vector)
-            r -= layout.on_columns(program.rows_t(layout.rows(dual * relaxed)))
         return beyond_rounding(r, (tolerance > 0) * self.rounding * measures.terms)
 
     def relaxed_equalities(

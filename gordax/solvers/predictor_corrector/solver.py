@@ -16,32 +16,13 @@ from ..conditions import central_conditions, final_mu
 from ..start import Start, cold_start, warm_start
 from ..termination import Accuracy, Criteria, Findings, Monitor
 from ..termination.monitor import loose_tolerance
+from .best import Best
 from .embedding import Target
 from .exact_gap import Centring, Verdict, next_mu
 from .iterate import Iterate
 from .phases import Events, Phase, program_of, transition
 from .step import Step, mehrotra_step
-
-
-class _Best(NamedTuple):
-    """The point to return. Its errors are multiples of their tolerances."""
-
-    point: Point
-    backward: Scalar
-    forward: Scalar
-    rank: Scalar
-    """Lower is better. It is negative if the backward error is met."""
-    rounding: Scalar
-
-    def is_acceptable(self, program: Program) -> Bool[Array, ""]:
-        """Whether it is `optimal` if no step can improve it.
-
-        In float64, an error in `x` that outlasts the backward error is the problem's own.
-        In float32 it may well be the arithmetic's.
-        """
-        is_single = program.dtype != jnp.float64
-        most = tuning.FORWARD if is_single else jnp.inf
-        return (self.backward <= 1) & (self.forward <= most)
+from .target import barrier_tolerance, centring_on_gap, following, on_curved_cones
 
 
 class _State(State):
@@ -51,7 +32,7 @@ class _State(State):
     proximity: Scalar
     centring: Centring
     monitor: Monitor
-    best: _Best
+    best: Best
     proof: Point
     """The best Farkas certificate, or the ray."""
     is_warm: Bool[Array, ""]
@@ -103,10 +84,8 @@ class PredictorCorrector(Solver):
                 _at(task, fixed.criteria, start), is_warm=is_warm
             )
         floor = jnp.where(wants_gap, jnp.minimum(final, start.mu / 2), 0)
-        target = state.target._replace(
-            centring=jnp.asarray(near & wants_gap),
-            mu=jnp.where(near, next_mu(task, start.mu), floor),
-        )
+        central = centring_on_gap(next_mu(task, start.mu))
+        target = choose(near & wants_gap, central, state.target._replace(mu=floor))
         phase = first_of((wants_gap, Phase.GAP), otherwise=Phase.SOLVE)
         return dataclasses.replace(state, target=target, phase=phase)
 
@@ -131,7 +110,7 @@ class PredictorCorrector(Solver):
         best, stalled = state.best, state.status == Code.INACCURATE
         # After a ray, the best point is one that ran off along it.
         stalled &= state.phase != Phase.FEASIBILITY
-        accepted = stalled & best.is_acceptable(task.program)
+        accepted = stalled & best.is_acceptable()
         status = first_of((accepted, Code.OPTIMAL), otherwise=state.status)
         if task.gap is not None:
             missed = (status == Code.OPTIMAL) & (state.phase != Phase.GAP)
@@ -163,11 +142,11 @@ def _at(task: Task, criteria: Criteria, start: Start) -> _State:
         progress=at.progress(zero + jnp.nan, zero + jnp.nan),
         phase=count + Phase.SOLVE,
         iterate=Iterate.first(program, start, at.measures),
-        target=Target(jnp.array(False), zero, zero + 1, at.tolerance),
+        target=Target(jnp.array(False), zero, zero, at.tolerance),
         proximity=never,
         centring=Centring.fresh(task),
         monitor=Monitor.fresh(program),
-        best=_Best(point, never, never, never, zero),
+        best=Best(point, never, never, never, zero),
         proof=point,
         is_warm=jnp.array(False),
         restarts=count,
@@ -184,46 +163,43 @@ def _tested(
     program = program_of(phase, task.program)
     r = program.residual(point)
     at = fixed.criteria.accuracy(program, point, r)
-    kappa = jnp.where(centred, at.gap / jnp.maximum(program.degree, 1), step.kappa)
 
-    remaining = shortfall = jnp.maximum(at.strict, step.forward.strict)
+    # How many tolerances the point is from the goal: first but for its alignment.
+    shortfall = unaligned = jnp.maximum(at.strict, step.forward.strict)
     if not program.cones.exact_step:
-        remaining = jnp.maximum(remaining, step.derivative / _alignment(at, True))
-        shortfall = jnp.maximum(remaining, step.proximity / _alignment(at, centred))
-    shortfall = jnp.where(phase == Phase.FEASIBILITY, at.infeasibility, shortfall)
-    rank = jnp.where(at.error <= 1, -1 / shortfall, at.error)
-    centring, verdict = (
-        state.centring,
-        Verdict(*[jnp.array(False)] * len(Verdict._fields)),
-    )
-    if task.gap is not None:
-        centring, verdict = centring.after(
-            task, centred & on_gap, state.target.mu, step, r, at
+        unaligned = jnp.maximum(
+            unaligned, step.derivative / barrier_tolerance(at, True)
         )
-    improved = (solving & (rank < state.best.rank)) | verdict.reached
-    best = _Best(point, at.error, step.forward.normwise, rank, at.rounding)
-    best = choose(once(improved), best, state.best)
+        shortfall = jnp.maximum(
+            unaligned, step.proximity / barrier_tolerance(at, centred)
+        )
+    shortfall = jnp.where(phase == Phase.FEASIBILITY, at.infeasibility, shortfall)
+
+    centring, verdict = state.centring, Verdict.none()
+    if task.gap is not None:
+        aimed = state.target.mu
+        centring, verdict = centring.after(task, centred & on_gap, aimed, step, r, at)
+    best = state.best.after(step, at, shortfall, solving, verdict.reached)
     # If even a run with no sides goes as far as rounding lets it, there is no solution.
     refuted = (phase == Phase.RAY) & at.certificates.is_rounded
     best = best._replace(backward=jnp.where(refuted, jnp.inf, best.backward))
-    least = jnp.where(solving, best.backward, jnp.inf)
+
+    kappa = jnp.where(centred, at.gap / jnp.maximum(program.degree, 1), step.kappa)
+    least, moved = jnp.where(solving, best.backward, jnp.inf), step.length > 0
     monitor, seen = state.monitor.after(
-        program, at, shortfall, least, kappa, step.length > 0, centred & on_gap
+        program, at, shortfall, least, kappa, moved, patient=centred & on_gap
     )
     events = _events(program, state, at, shortfall, best, seen, verdict)
-    return _State(
-        status=state.status,
+    return dataclasses.replace(
+        state,
         progress=at.progress(step.decrement, step.length),
-        phase=phase,
         iterate=state.iterate.next(program, point, kappa, r, at, monitor.watchdog.idle),
-        target=_target(task, state, step, at, remaining, verdict, centring),
+        target=_target(task, state, step, at, unaligned, verdict, centring),
         proximity=step.proximity,
         centring=centring,
         monitor=monitor,
         best=best,
         proof=choose(once(events.ray | seen.is_best_proof), point, state.proof),
-        is_warm=state.is_warm,
-        restarts=state.restarts,
     ), events
 
 
@@ -232,7 +208,7 @@ def _events(
     state: _State,
     at: Accuracy,
     shortfall: Scalar,
-    best: _Best,
+    best: Best,
     seen: Findings,
     verdict: Verdict,
 ) -> Events:
@@ -243,23 +219,17 @@ def _events(
     # With no sides, a solution shows that there is no ray.
     solved |= (phase == Phase.RAY) & (at.error <= 1)
     stalled = seen.stalled | ((phase == Phase.GAP) & verdict.lost)
-    failed = stalled & ~best.is_acceptable(program)
-    rough_ray = (found.ray < tuning.ROUGH) & (failed | found.is_rounded)
+    failed = stalled & ~best.is_acceptable()
+    is_rough = found.ray < tuning.ROUGH
     return Events(
         solved=solved,
         infeasible=seen.infeasible,
         ray=seen.ray | ((phase == Phase.RAY) & (found.ray < loose_tolerance(program))),
-        rough_ray=rough_ray | (found.is_rounded & (solved | stalled)),
+        rough_ray=(is_rough & failed)
+        | (found.is_rounded & (is_rough | solved | stalled)),
         stalled=stalled,
         cold_may_help=state.is_warm & (failed | (phase == Phase.GAP)),
     )
-
-
-def _alignment(at: Accuracy, centred: Array | bool) -> Scalar:
-    """The proximity that a barrier's Hessian needs, to stand for the cone's curvature.
-    What a centring step leaves may be rounding."""
-    rounding = jnp.where(centred, tuning.MODERATE * jnp.abs(at.blur), 0)
-    return tuning.NEAR * at.tolerance + rounding
 
 
 def _target(
@@ -267,46 +237,26 @@ def _target(
     state: _State,
     step: Step,
     at: Accuracy,
-    remaining: Scalar,
+    shortfall: Scalar,
     verdict: Verdict,
     centring: Centring,
 ) -> Target:
-    """That of the next step: down the path, to the exact gap, or to align `s` and `z`."""
     program, on_gap = task.program, task.gap is not None and state.phase == Phase.GAP
-    cones, mu = program.cones, at.gap / jnp.maximum(program.degree, 1)
-    # On a curved cone x is off by √μ times the proximity, and by μ once it is aligned.
-    aligned = jnp.maximum(at.strict, remaining**2 * tuning.FORWARD * at.tolerance)
-    aligned = jnp.where(state.proximity > tuning.ALIGNED, aligned, remaining)
-    # Going far past the goal would cost digits there.
-    floor = tuning.CLOSE * mu / jnp.minimum(aligned, remaining) if cones.stacks else 0
-    floor = jnp.where(on_gap, centring.threshold / tuning.APPROACH, floor)
-    floor, centre = jnp.minimum(floor, mu / 2), verdict.centring & on_gap
-    if cones.stacks:
-        # A short step means that a cone is at the edge of its neighbourhood, or else
-        # as near to its boundary as rounding allows.
-        gentle = mu / 2 if cones.exact_step else mu
-        floor = jnp.where(step.length < tuning.SHORT, gentle, floor)
-        # The estimate of the error is one step old.
-        before = jnp.where(state.target.centring, state.proximity, jnp.inf)
-        stale = jnp.asarray(state.target.centring) & (before > tuning.ALIGNED)
-        align = (step.proximity > tuning.ALIGNED) | (stale & (remaining > 1))
-        if not cones.exact_step:
-            align |= (step.proximity > _alignment(at, state.target.centring)) & (
-                remaining <= 1
-            )
-        align &= (
-            (at.error <= 1) & (aligned < tuning.NEAR) & (step.proximity < before / 2)
+    mu = at.gap / jnp.maximum(program.degree, 1)
+    align, least = jnp.array(False), 0 * mu
+    if program.cones.stacks:
+        centred = jnp.asarray(state.target.centring)
+        align, least = on_curved_cones(
+            program, at, step, shortfall, centred, state.proximity
         )
-        centre |= align & (state.phase == Phase.SOLVE)
-    if task.gap is not None or cones.stacks:
-        centre = once(centre)
-    central = jnp.where(on_gap, next_mu(task, mu, step.length), mu)
-    return Target(
-        centring=centre,
-        mu=jnp.where(centre, central, floor),
-        removed=jnp.asarray(on_gap, program.dtype),
-        tolerance=jnp.where(centre & on_gap, 0, at.tolerance),
-    )
+        align = once(align & (state.phase == Phase.SOLVE))
+    least = jnp.where(on_gap, centring.threshold / tuning.APPROACH, least)
+    target = following(program, at, step, least)
+    target = choose(align, target._replace(centring=True, mu=mu), target)
+    if task.gap is None:
+        return target
+    central = centring_on_gap(next_mu(task, mu, step.length))
+    return choose(once(verdict.centring & on_gap), central, target)
 
 
 def _restarted(

@@ -26,7 +26,7 @@ class Step(NamedTuple):
     proximity: Scalar
     """How far `s` and `z` are from aligned at the new point, in the worst cone."""
     forward: ForwardError
-    """That of the point where the step began."""
+    """It is measured where the step began, and so bounds that of the new point."""
     derivative: Scalar
     """The relative error of the derivative there, where it rests on the iterate alone."""
 
@@ -104,6 +104,8 @@ def mehrotra_step(
     constant = embedding.constant
     affine = predictor.d.vector - predictor.dtau * constant.vector
     change = jnp.abs(jnp.where(centring, constant.vector, 2 * affine))
+    # The estimate must hold for the new point too, even after a step the wrong way.
+    change = jnp.maximum(change, jnp.abs(along * best.d.vector))
     proximity, derivative = largest(proximities, best.proximity), 0 * mu
     if not cones.exact_step:
         derivative = barrier_error(program, iterate.point, constant)

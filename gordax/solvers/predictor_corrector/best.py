@@ -1,0 +1,43 @@
+"""The best point of a run, which it returns."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ... import tuning
+from ...program import Point
+from ...trees import choose, once
+from ..base import Scalar
+from ..termination import Accuracy
+from .step import Step
+
+Flag = Bool[Array, ""]
+
+
+class Best(NamedTuple):
+    """Its errors are multiples of their tolerances."""
+
+    point: Point
+    backward: Scalar
+    forward: Scalar
+    rank: Scalar
+    """Lower is better. It is negative if the backward error is met."""
+    rounding: Scalar
+    """How much rounding could move its gap."""
+
+    def after(
+        self, step: Step, at: Accuracy, shortfall: Scalar, competes: Flag, wins: Flag
+    ) -> "Best":
+        rank = jnp.where(at.error <= 1, -1 / shortfall, at.error)
+        new = Best(step.point, at.error, step.forward.normwise, rank, at.rounding)
+        return choose(once((competes & (rank < self.rank)) | wins), new, self)
+
+    def is_acceptable(self) -> Flag:
+        """Whether it is `optimal` if no step can improve it.
+
+        In float64, an error in `x` that outlasts the backward error is the problem's own.
+        In float32 it may well be the arithmetic's.
+        """
+        most = jnp.inf if self.rank.dtype == jnp.float64 else tuning.FORWARD
+        return (self.backward <= 1) & (self.forward <= most)

@@ -1,0 +1,64 @@
+"""What the next step aims at: further down the path, the exact gap, or alignment."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ... import tuning
+from ...program import Program
+from ..base import Scalar
+from ..termination import Accuracy
+from .embedding import Target
+from .step import Step
+
+
+def following(program: Program, at: Accuracy, step: Step, least_mu: Scalar) -> Target:
+    """A step down the path, which aims no lower than `least_mu`."""
+    mu = at.gap / jnp.maximum(program.degree, 1)
+    floor = jnp.minimum(least_mu, mu / 2)
+    if program.cones.stacks:
+        # A short step means that a cone is at the edge of its neighbourhood, or else
+        # as near to its boundary as rounding allows.
+        gentle = mu / 2 if program.cones.exact_step else mu
+        floor = jnp.where(step.length < tuning.SHORT, gentle, floor)
+    return Target(jnp.array(False), floor, jnp.zeros_like(mu), at.tolerance)
+
+
+def centring_on_gap(mu: Scalar) -> Target:
+    """A Newton step to the central point at `mu`, with no residual left."""
+    return Target(jnp.array(True), mu, jnp.ones_like(mu), jnp.zeros_like(mu))
+
+
+def barrier_tolerance(at: Accuracy, centred: Bool[Array, ""] | bool) -> Scalar:
+    """The error that a barrier's Hessian may have, as the curvature of its cone. What a
+    centring step leaves may be rounding."""
+    rounding = jnp.where(centred, tuning.MODERATE * jnp.abs(at.blur), 0)
+    return tuning.NEAR * at.tolerance + rounding
+
+
+def on_curved_cones(
+    program: Program,
+    at: Accuracy,
+    step: Step,
+    shortfall: Scalar,
+    centred: Bool[Array, ""],
+    before: Scalar,
+) -> tuple[Bool[Array, ""], Scalar]:
+    """Whether to align `s` and `z` next, and the least `μ` that is worth aiming at.
+
+    The error in `x` is `√μ` times the proximity to the path, and `μ` once that is small.
+    `shortfall` was measured where `step` began, at the proximity `before`.
+    """
+    was_aligned = before <= tuning.ALIGNED
+    squared = jnp.maximum(at.strict, shortfall**2 * tuning.FORWARD * at.tolerance)
+    expected = jnp.where(was_aligned, shortfall, squared)
+    needed = step.proximity > tuning.ALIGNED
+    needed |= centred & ~was_aligned & (shortfall > 1)
+    if not program.cones.exact_step:
+        needed |= (step.proximity > barrier_tolerance(at, centred)) & (shortfall <= 1)
+    helps = step.proximity < jnp.where(centred, before / 2, jnp.inf)
+    is_time = (at.error <= 1) & (expected < tuning.NEAR)
+    # Going far past the goal would cost digits, so near the boundary.
+    mu = at.gap / jnp.maximum(program.degree, 1)
+    return needed & helps & is_time, tuning.CLOSE * mu / jnp.minimum(
+        expected, shortfall
+    )

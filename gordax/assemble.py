@@ -28,7 +28,7 @@ class Survey(NamedTuple):
 
     scale: Scale
     valid: Bool[Array, ""]
-    shift: Float[Array, ""]
+    shift: Float[Array, ""] | None
     """The share of its diagonal that makes up for the rounding of `P`."""
     from_below: Bool[Array, " n"]
     """Which variables their lower bound pushes harder than their upper."""
@@ -51,14 +51,15 @@ def make_task(
     """Scale the problem, with zeros for its NaNs so that they spread nowhere."""
     given, gap = lower(problem, settings.precision), cast(gap, settings.precision)
     valid = _is_valid(given, gap) if survey is None else survey.valid
-    program, shift = _finite(given, valid), jnp.zeros((), given.dtype)
+    program, shift = _finite(given, valid), None
     rounding = problem._rounding or given.data_eps
-    is_rounded = program.P is not None and rounding > given.eps
-    if is_rounded and survey is None:
-        shift, is_near = convex_shift(program.P, rounding, given.data_eps)
-        valid &= is_near
-    if is_rounded:
-        shift = shift if survey is None else survey.shift
+    is_rounded = rounding > given.eps
+    if is_rounded and program.P is not None:
+        if survey is None or survey.shift is None:
+            shift, is_near = convex_shift(program.P, rounding, given.data_eps)
+            valid &= is_near
+        else:
+            shift = survey.shift
         program = program.replace(P=shifted(program.P, shift))
     program, pins = pin(program, survey and survey.from_below)
     scale, fits = equilibrate(program) if survey is None else (survey.scale, True)

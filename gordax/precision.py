@@ -153,7 +153,7 @@ def _varying(
 
     def part(*values: Array) -> list[Array]:
         changed = dict(zip(inputs, values, strict=True))
-        given = (changed.get(k, v) for k, v in enumerate(operands))
+        given: Any = (changed.get(k, v) for k, v in enumerate(operands))
         results = _run(*given, program=program)
         return [results[k] for k in outputs]
 

@@ -186,6 +186,7 @@ class Solution(eqx.Module):
             status=jax.tree.map(lambda code: jnp.full(batch, code), Status.max_steps),
             steps=jnp.zeros(batch, jnp.int32),
             history=None,
+            stats=None,
         )
 
     def __str__(self) -> str:

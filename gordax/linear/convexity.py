@@ -38,7 +38,7 @@ def convex_shift(
         convex = _is_convex(shifted(P, share), margin, jnp.where(last, data_eps, eps))
         return share, convex, ~convex & ~last
 
-    start = (-jnp.ones((), diagonal.dtype), False, True)
+    start = (-jnp.ones((), diagonal.dtype), jnp.array(False), jnp.array(True))
     share, convex, _ = while_loop(lambda state: state[2], attempt, start, diagonal)
     return share, convex
 
@@ -74,8 +74,8 @@ def _is_convex(
     unit = jnp.where(diagonal >= info.tiny, jax.lax.rsqrt(diagonal), 0)
     # Gershgorin's bound on the effect of the rounding, with the diagonal scaled to one.
     spread = jnp.minimum(unit * (matrices.map_entries(jnp.abs, P) @ unit), 100)
-    shift = margin * spread * diagonal
-    shift += 100 * eps * jnp.max(diagonal) + info.tiny**0.8
+    shift = spread * diagonal * margin
+    shift += 100 * jnp.max(diagonal) * eps + info.tiny**0.8
     if isinstance(P, Triplets) and (P.pattern or _suits_host(P)):
         whole = Triplets(shift, np.arange(n), np.arange(n), P.shape)
         half = joined([matrices.half_of(P), whole], n)

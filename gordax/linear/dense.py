@@ -55,7 +55,7 @@ class DenseSystem(NewtonSystem):
         program, unit = self.program, jnp.asarray(self.program.eps * caution)
         penalty = unit_penalty(program) if penalty is None else penalty
         delta, proximal = least_delta(program, penalty, caution), penalty.proximal
-        proximal = None if proximal is None else caution * proximal
+        proximal = None if proximal is None else proximal * caution
         if self.twice:
             return self._factor_twice(metric, unit, penalty, delta, proximal)
         rho = penalty.equalities

@@ -82,9 +82,9 @@ class SparseSystem(NewtonSystem):
             if near is not None:
                 duals, primals = largest(near.y, near.z), largest(near.x)
                 options["balance"] = (1 + duals) / (1 + primals)
-        if penalty.proximal is not None:
-            shift += caution * penalty.proximal
-            delta += least_delta(program, penalty, caution)
+        least = least_delta(program, penalty, caution)
+        if penalty.proximal is not None and least is not None:
+            shift, delta = shift + penalty.proximal * caution, delta + least
         diagonal = jnp.append(bounds + shift, -delta) if delta.size else bounds + shift
         state = self.solver.init(self.operator(metric, diagonal), options)
         scaled, size = self.rows.scaled, self.rows.size

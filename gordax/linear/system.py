@@ -38,7 +38,7 @@ def least_delta(
     data in a shorter type."""
     if penalty.proximal is None:
         return None
-    return program.data_eps * caution / penalty.equalities
+    return program.data_eps * jnp.asarray(caution) / penalty.equalities
 
 
 class Factored(eqx.Module):

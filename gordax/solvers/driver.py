@@ -93,16 +93,17 @@ class Course(eqx.Module):
         carry = report(solver.init(task, fixed), self.steps, self.history, is_first)
         like = jnp.where(carry[-1], task.scale.cost, 0)
         loop = sparing_loop if watch.sparing else jax.lax.while_loop
-        state, *rest, _ = while_loop(lambda c: c[-1], body, carry, like, loop)
+        carry = while_loop(lambda c: c[-1], body, carry, like, loop)
+        state, steps, history, stopped, _ = carry
         outcome, tally = solver.terminate(task, fixed, state), self.tally
         if tally is not None:
             is_own = wanted & (stage == Stage.METHOD)
             tally = Tally(
-                tally.steps + (rest[0] - self.steps) * (stage == np.arange(len(Stage))),
+                tally.steps + (steps - self.steps) * (stage == np.arange(len(Stage))),
                 tally.restarts + getattr(state, "restarts", 0),
                 first_of((is_own, outcome.status), otherwise=tally.method_status),
             )
-        return outcome, Course(watch, *rest, tally)
+        return outcome, Course(watch, steps, history, stopped, tally)
 
 
 class Run(eqx.Module):
@@ -136,7 +137,8 @@ def run(solver: Solver, task: Task, watch: Watch) -> Run:
     if (tally := course.tally) is not None:
         status = status_of(final(tally.method_status))
         error = error_estimate(solver, task, outcome)
-        stats = Stats(error, *tally.steps, status, tally.restarts)
+        start, method, finish = tally.steps
+        stats = Stats(error, start, method, finish, status, tally.restarts)
     return Run(outcome, course.steps, course.history, stats)
 
 

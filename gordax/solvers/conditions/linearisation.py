@@ -57,9 +57,11 @@ def linearise(
     penalty = ruler.penalty(program, start, sizes, measures.duals)
     slacks = program.layout.rows(sizes)
 
-    def aim(cone: Cone, s: Array, z: Array, *parts: Array) -> Approach:
+    def aim(
+        cone: Cone, s: Array, z: Array, mu: Array, k: Array, size: Array
+    ) -> Approach:
         tolerance = jnp.full_like(s, tuning.FORWARD * program.default_tolerance)
-        given = Approach(*parts, tolerance)
+        given = Approach(mu, k, size, tolerance)
         return given if type(cone) is Nonnegative else given.fitted(s, z)
 
     aims = program.cones.map(

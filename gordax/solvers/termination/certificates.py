@@ -57,7 +57,7 @@ def certificates(
         sums |= dict(xPx=v * Px, diagonal=ruler.curvature * v**2)
         # A bounded cost has c = −Px₀, and falls along x by no more than this.
         sums |= dict(bounded=jnp.abs(Px) * jnp.minimum(jnp.abs(v), 1))
-        sums |= dict(all=column * v**2, curved=(ruler.curvature > 0) * v**2)
+        sums |= dict(all=v**2 * column, curved=(ruler.curvature > 0) * v**2)
     found = reduce_by_name(sums, {})
     descent, margin = -found["column_value"], found["row_value"]
     floor = ruler.norms * jnp.where(column, margin, descent)

@@ -48,7 +48,7 @@ class _Tile(NamedTuple):
     arrays: Register
     work: Register
     first: Register
-    count: Register
+    members: Register
     chunk: Register
     starts_chunk: Register
 
@@ -116,7 +116,7 @@ class Entrances:
         code, lanes = tile.work.code, self.storage.lanes
         places = code.stack(INT64.itemsize * lanes)
         for lane in code.range(0, lanes):
-            place = tile.first + (tile.count - 1).lesser(lane)
+            place = tile.first + (tile.members - 1).lesser(lane)
             if access != Access.OWN:
                 place = _listed(tile.arrays, 2 + access, place)
             places.moved(lane * INT64.itemsize).store(place)
@@ -141,6 +141,6 @@ class Entrances:
         kind = view.size, view.dtype, self.storage.lanes
         if self.signature.results[k] == Access.SHARED:
             total = array.moved(tile.chunk * (view.size * view.dtype.itemsize))
-            members.add_up(source, total, tile.count, tile.starts_chunk, *kind)
+            members.add_up(source, total, tile.members, tile.starts_chunk, *kind)
         else:
             members.exchange(source, array, places, *kind, inward=False)

@@ -33,8 +33,6 @@ ROUGH = 1e-2
 """A ray with a defect below this is worth a run of its own."""
 PROOF = 10
 """A certificate's margin must be this multiple of all that its defects could explain."""
-LEAST_KAPPA = 1e-3
-"""A solution that is merely huge has a huge margin too, but a `κ` below this share."""
 
 # When a run has stalled
 
@@ -62,8 +60,8 @@ CURVED_MARGIN = 0.2
 SHORT = 0.1
 """A step below this length is blocked. A centring step keeps this share as its margin."""
 TRUSTED = 0.6
-"""After a step shorter than this, the second-order correction is damped: it is that of
-a full step, and misleads if little of one fits."""
+"""A correction must be below this share of what it corrects, or it may diverge: the
+second-order term of a centring step, and each round of iterative refinement."""
 COSTLY = 64
 """From this many variables, a factorisation costs more than one more corrector."""
 WIDTH = 0.95

@@ -176,3 +176,37 @@ def test_a_run_that_is_cut_short_is_optimal_only_if_it_is_right():
         missed = np.abs(found.x - np.array([1000.625, 1000.5])).max()
         assert names(found) == {"max_steps"} or missed < POINT
     assert names(found) == {"optimal"} and missed <= 10 * found.stats.error < 1e-2
+
+
+def test_a_huge_solution_is_no_certificate():
+    """Each variable is at least, or at most, 8 times the one before."""
+    n = 14 if DOUBLE else 10
+    G, h, last = 8 * np.eye(n, k=-1) - np.eye(n), -np.eye(n)[0], np.eye(n)[-1]
+    for sign in (1, -1):
+        found = gx.solve(gx.Problem(sign * last, G=sign * G, h=sign * h))
+        assert error(found.x, 8.0 ** np.arange(n)) < POINT
+
+
+def test_rows_that_cross_by_less_than_the_tolerance(rng):
+    a, x, target = rng.normal(size=(32, 1, 5)), rng.normal(size=5), rng.normal(size=5)
+    G, crossing = np.concatenate([a, -a], axis=1), 1e-10 if DOUBLE else 1e-7
+    problem = gx.Problem(
+        -target, P=np.eye(5), G=G, h=G @ x - crossing * abs(G) @ abs(x)
+    )
+    found = gx.solve_batch(problem)
+    assert error(found.x, target + np.linalg.pinv(a) @ a @ (x - target)) < POINT
+
+
+def test_rounded_rows_far_from_the_origin(rng):
+    """The rounding of their sides is more than the gap that the solution needs."""
+    a, x, target = (
+        rng.normal(size=(32, 1, 5)),
+        200 + rng.normal(size=5),
+        np.full(5, 200),
+    )
+    G = np.concatenate([a, -3.3 * a], axis=1)
+    for rows in (dict(G=G, h=G @ x), dict(A=G, b=G @ x)):
+        found = gx.solve_batch(gx.Problem(-target, P=np.eye(5), lb=190, **rows))
+        true = target + np.linalg.pinv(a) @ a @ (x - target)
+        assert error(found.x - 200, true - 200) < 10 * POINT
+        assert found.steps.max() < 30

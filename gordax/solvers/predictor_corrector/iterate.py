@@ -12,13 +12,12 @@ from jaxtyping import Array, Bool, Float
 
 from ... import tuning
 from ...cones.product import ProductMetric
-from ...layout import Equations, Point, Residual
+from ...layout import Equations, Point
 from ...linear import Factored, NewtonSystem, factor_within
 from ...program import Program
 from ...sizes import Measures, Ruler, beyond_rounding, moderated
 from ..base import Scalar
 from ..start import Start
-from ..termination import Accuracy
 
 
 class Iterate(NamedTuple):
@@ -27,30 +26,11 @@ class Iterate(NamedTuple):
     gap: Scalar
     residual: Equations
     measures: Measures
-    rounding: Scalar
-    """A residual within this share of its terms counts as zero."""
 
     @staticmethod
-    def first(program: Program, start: Start, measures: Measures) -> "Iterate":
-        point, rounding = start.point, jnp.full_like(start.mu, program.eps)
-        gap, residual = point.slacks @ point.vector, start.residual.vector
-        return Iterate(point, start.mu, gap, residual, measures, rounding)
-
-    def next(
-        self,
-        program: Program,
-        point: Point,
-        kappa: Scalar,
-        r: Residual,
-        at: Accuracy,
-        idle: Array,
-    ) -> "Iterate":
-        """Data may be consistent only to their own rounding, which is then the least that
-        a residual can be. The sign of it is a run that has been `idle` for a few steps,
-        near a solution."""
-        held = (idle > 1) & (at.error < tuning.NEAR)
-        rounding = jnp.where(held, program.data_eps, self.rounding)
-        return Iterate(point, kappa, at.gap, r.vector, at.measures, rounding)
+    def first(start: Start, measures: Measures) -> "Iterate":
+        gap = start.point.slacks @ start.point.vector
+        return Iterate(start.point, start.mu, gap, start.residual.vector, measures)
 
     def relaxed_residual(
         self,
@@ -73,7 +53,9 @@ class Iterate(NamedTuple):
         slack = jnp.minimum(most * sizes, share / measures.plain_duals)
         # Beyond about the pair's own size, it would count for more than the gap does.
         r = self.residual - jnp.where(relaxed, jnp.minimum(slack, 2 * point.slacks), 0)
-        return beyond_rounding(r, (tolerance > 0) * self.rounding * measures.terms)
+        return beyond_rounding(
+            r, jnp.where(tolerance > 0, program.eps, 0) * measures.terms
+        )
 
     def relaxed_equalities(
         self, factored: Factored, mu: Scalar, tolerance: Scalar
@@ -97,10 +79,6 @@ class Iterate(NamedTuple):
         program, measures = system.program, self.measures
         # At the start there are no terms yet, and μ stands in for them.
         sizes = ruler.sizes(measures) + jnp.minimum(mu, 1)
-        # Duals grow with μ toward a certificate. If they grow without it, they are those
-        # of dependent rows, and must not weaken the shift that holds them.
-        held = program.layout.is_column & (mu < 1)
-        sizes = jnp.where(held, moderated(program, sizes), sizes)
         penalty = ruler.penalty(program, self.point, sizes, measures.duals)
         limits = None, ruler.weight_cap(program, measures)
         return factor_within(system, metric, limits, caution, self.point, penalty)

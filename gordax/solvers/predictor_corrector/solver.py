@@ -22,7 +22,7 @@ from .exact_gap import Centring, Verdict, next_mu
 from .iterate import Iterate
 from .phases import Events, Phase, program_of, transition
 from .step import Step, mehrotra_step
-from .target import barrier_tolerance, centring_on_gap, following, on_curved_cones
+from .target import barrier_tolerance, centring_on_gap, on_curved_cones
 
 
 class _State(State):
@@ -141,7 +141,7 @@ def _at(task: Task, criteria: Criteria, start: Start) -> _State:
         status=count + Code.RUNNING,
         progress=at.progress(zero + jnp.nan, zero + jnp.nan),
         phase=count + Phase.SOLVE,
-        iterate=Iterate.first(program, start, at.measures),
+        iterate=Iterate.first(start, at.measures),
         target=Target(jnp.array(False), zero, zero, at.tolerance),
         proximity=never,
         centring=Centring.fresh(task),
@@ -187,13 +187,13 @@ def _tested(
     kappa = jnp.where(centred, at.gap / jnp.maximum(program.degree, 1), step.kappa)
     least, moved = jnp.where(solving, best.backward, jnp.inf), step.length > 0
     monitor, seen = state.monitor.after(
-        program, at, shortfall, least, kappa, moved, patient=centred & on_gap
+        program, at, shortfall, least, moved, patient=centred & on_gap
     )
     events = _events(program, state, at, shortfall, best, seen, verdict)
     return dataclasses.replace(
         state,
         progress=at.progress(step.decrement, step.length),
-        iterate=state.iterate.next(program, point, kappa, r, at, monitor.watchdog.idle),
+        iterate=Iterate(point, kappa, at.gap, r.vector, at.measures),
         target=_target(task, state, step, at, unaligned, verdict, centring),
         proximity=step.proximity,
         centring=centring,
@@ -251,7 +251,8 @@ def _target(
         )
         align = once(align & (state.phase == Phase.SOLVE))
     least = jnp.where(on_gap, centring.threshold / tuning.APPROACH, least)
-    target = following(program, at, step, least)
+    zero = jnp.zeros_like(mu)
+    target = Target(jnp.array(False), jnp.minimum(least, mu / 2), zero, at.tolerance)
     target = choose(align, target._replace(centring=True, mu=mu), target)
     if task.gap is None:
         return target

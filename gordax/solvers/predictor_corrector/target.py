@@ -11,18 +11,6 @@ from .embedding import Target
 from .step import Step
 
 
-def following(program: Program, at: Accuracy, step: Step, least_mu: Scalar) -> Target:
-    """A step down the path, which aims no lower than `least_mu`."""
-    mu = at.gap / jnp.maximum(program.degree, 1)
-    floor = jnp.minimum(least_mu, mu / 2)
-    if program.cones.stacks:
-        # A short step means that a cone is at the edge of its neighbourhood, or else
-        # as near to its boundary as rounding allows.
-        gentle = mu / 2 if program.cones.exact_step else mu
-        floor = jnp.where(step.length < tuning.SHORT, gentle, floor)
-    return Target(jnp.array(False), floor, jnp.zeros_like(mu), at.tolerance)
-
-
 def centring_on_gap(mu: Scalar) -> Target:
     """A Newton step to the central point at `mu`, with no residual left."""
     return Target(jnp.array(True), mu, jnp.ones_like(mu), jnp.zeros_like(mu))

@@ -28,8 +28,7 @@ class Accuracy(eqx.Module):
     error: Scalar
     """The backward error: the worst of those two and of the gap."""
     strict: Scalar
-    """`error`, with each equation's own data as the unit of `atol`. That says nothing of a
-    weight or a row that is smaller than itself, so a run aims at this."""
+    """The worst of that and of each product `sᵢzᵢ`. A run aims at this."""
     infeasibility: Scalar
     """`primal`, without the allowance for terms that a diverging `x` makes large."""
     measures: Measures
@@ -80,22 +79,16 @@ class Criteria(eqx.Module):
         doubt = gap + jnp.abs(found["dual_drift"]) + jnp.abs(found["primal_drift"])
         floor = atol * jnp.minimum(1, self.scale.cost)
         floor += tuning.ROUNDING * eps * (size + found["gap_terms"])
-        net = jnp.minimum(jnp.abs(value), jnp.abs(objective))
 
         # One tolerance below eps leaves the other to bind. Two cannot be met by rounding.
         unmet = jnp.maximum(rtol, atol) / self.tolerance
-        share = program.default_tolerance**tuning.SHARP
-        swamped = found["swamped"] / (floor + share * found["work"])
         primal, dual = found["primal"] * unmet, found["dual"] * unmet
-        dual = jnp.maximum(dual, swamped)
         error = jnp.maximum(jnp.maximum(primal, dual), doubt / (floor + rtol * size))
-        strict = jnp.maximum(found["strict"], doubt / (floor + rtol * net))
-        strict = jnp.maximum(strict, found["product"] / jnp.maximum(rtol, atol))
         return Accuracy(
             primal=primal,
             dual=dual,
             error=error,
-            strict=jnp.maximum(error, strict),
+            strict=jnp.maximum(error, found["product"] / jnp.maximum(rtol, atol)),
             infeasibility=found["infeasibility"],
             measures=measures,
             sizes=self.ruler.sizes(measures),
@@ -114,7 +107,6 @@ class Criteria(eqx.Module):
         v, column = point.vector, program.layout.is_column
         values, gaps = program.constants * v, point.slacks * v
         drift = v * beyond_rounding(r.vector, program.data_eps * terms)
-        costs = self.ruler.costs(program, jnp.abs(v))
         return dict(
             cx=jnp.where(column, values, 0),
             xPx=v * program.layout.on_columns(r.Px),
@@ -124,10 +116,6 @@ class Criteria(eqx.Module):
             side_terms=jnp.where(column, 0, jnp.abs(values)),
             dual_drift=jnp.where(column, drift, 0),
             primal_drift=jnp.where(column, 0, drift),
-            # Duals that cancel each other make any residual small beside their terms.
-            # So their rounding must be a small share of the cost.
-            work=costs * jnp.abs(v),
-            swamped=jnp.minimum(program.eps * terms, costs) * jnp.abs(v),
         )
 
     def _products(
@@ -151,7 +139,7 @@ class Criteria(eqx.Module):
         rtol: Scalar,
         atol: Scalar,
     ) -> Parts:
-        """Each residual over its tolerance, by the three standards of `Accuracy`."""
+        """Each residual over its tolerance, by the two standards of `Accuracy`."""
         ruler, column, left = self.ruler, program.layout.is_column, jnp.abs(r.vector)
         errors = left / (rtol * terms + atol * ruler.units)
         excess = jnp.where(program.is_flat, r.vector - point.slacks, left)
@@ -162,6 +150,5 @@ class Criteria(eqx.Module):
         return dict(
             dual=jnp.where(column, errors, 0),
             primal=jnp.where(column, 0, errors),
-            strict=left / (rtol * terms + atol * ruler.own_units),
             infeasibility=jnp.where(column, 0, excess),
         )

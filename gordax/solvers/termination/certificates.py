@@ -15,18 +15,15 @@ Scalar = Float[Array, ""]
 
 
 class Certificates(NamedTuple):
-    """Each defect is infinite unless its margin is beyond all rounding."""
+    """Each defect is infinite unless its margin, `−(bᵀy + hᵀz)` or `−cᵀx`, is beyond all
+    rounding."""
 
     farkas: Scalar
     """The worst entry of `Aᵀy + Gᵀz`, over the terms of its own column, or else over the
     margin times that column's norm."""
-    farkas_margin: Scalar
-    """`−(bᵀy + hᵀz)`."""
     ray: Scalar
     """Likewise for the rows of `Ax` and `Gx + s`. Unless `xᵀPx` is mere rounding, the
     share of `‖x‖²` in variables with curvature is a defect too."""
-    ray_margin: Scalar
-    """`−cᵀx`."""
     is_rounded: Bool[Array, ""]
     """Whether the rounding of `P` alone could stop a descent along `x`."""
 
@@ -80,8 +77,6 @@ def certificates(
         is_rounded &= descent > program.noise * found["column_terms"]
     return Certificates(
         farkas=beyond_doubt(found["column_defect"], margin, "row", "column"),
-        farkas_margin=margin,
         ray=beyond_doubt(ray, descent, "column", "row"),
-        ray_margin=descent,
         is_rounded=is_rounded,
     )

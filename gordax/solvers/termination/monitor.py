@@ -59,7 +59,6 @@ class Monitor(eqx.Module):
         at: Accuracy,
         shortfall: Scalar,
         best: Scalar,
-        kappa: Scalar,
         moved: Flag,
         patient: Flag | bool,
         lost: Flag | bool = False,
@@ -70,12 +69,7 @@ class Monitor(eqx.Module):
         have made progress, and `lost` that the method has given up.
         """
         found, feasible = at.certificates, self.feasible | (at.infeasibility <= 1)
-        kappa = jnp.maximum(kappa, at.gap / jnp.maximum(program.degree, 1))
-        credible = (kappa > tuning.LEAST_KAPPA * found.farkas_margin) & ~feasible
-        farkas = jnp.where(credible, found.farkas, jnp.inf)
-        ray = jnp.where(
-            kappa > tuning.LEAST_KAPPA * found.ray_margin, found.ray, jnp.inf
-        )
+        farkas, ray = jnp.where(feasible, jnp.inf, found.farkas), found.ray
         sharp, loose = program.eps**tuning.SHARP, loose_tolerance(program)
         least, near = jnp.minimum(self.farkas, farkas), best < tuning.NEAR
         enough = (least < loose) & ~near & ~feasible

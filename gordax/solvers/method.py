@@ -55,7 +55,7 @@ class Step(NamedTuple):
     patient: bool = False
     """Whether theory promises progress, so that steps which show little are no stall."""
     kappa: ArrayLike = 0.0
-    """The slack of the homogeneous equation of the gap, if the method has one. No test reads it."""
+    """The slack of the homogeneous equation of the gap, if any. Nothing reads it."""
     gap: ArrayLike | None = None
     """A bound on the objective's error, if `sᵀz` is none."""
 

@@ -18,6 +18,7 @@ from ...program import Program
 from ...sizes import Measures, Ruler, beyond_rounding, moderated
 from ..base import Scalar
 from ..start import Start
+from ..termination import Accuracy
 
 
 class Iterate(NamedTuple):
@@ -26,11 +27,20 @@ class Iterate(NamedTuple):
     gap: Scalar
     residual: Equations
     measures: Measures
+    rounding: Scalar
+    """A residual within this share of its terms counts as zero."""
 
     @staticmethod
-    def first(start: Start, measures: Measures) -> "Iterate":
-        gap = start.point.slacks @ start.point.vector
-        return Iterate(start.point, start.mu, gap, start.residual.vector, measures)
+    def first(program: Program, start: Start, measures: Measures) -> "Iterate":
+        point, rounding = start.point, jnp.full_like(start.mu, program.eps)
+        gap, residual = point.slacks @ point.vector, start.residual.vector
+        return Iterate(point, start.mu, gap, residual, measures, rounding)
+
+    def rounding_after(self, program: Program, at: Accuracy, idle: Array) -> Scalar:
+        """Data may be consistent only to their own rounding, which is then the least that
+        a residual can be. The sign of it is a run that is `idle` near a solution."""
+        is_held = (idle > 1) & (at.error < tuning.NEAR)
+        return jnp.where(is_held, program.data_eps, self.rounding)
 
     def relaxed_residual(
         self,
@@ -54,7 +64,7 @@ class Iterate(NamedTuple):
         # Beyond about the pair's own size, it would count for more than the gap does.
         r = self.residual - jnp.where(relaxed, jnp.minimum(slack, 2 * point.slacks), 0)
         return beyond_rounding(
-            r, jnp.where(tolerance > 0, program.eps, 0) * measures.terms
+            r, jnp.where(tolerance > 0, self.rounding, 0) * measures.terms
         )
 
     def relaxed_equalities(

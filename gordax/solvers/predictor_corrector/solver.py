@@ -141,7 +141,7 @@ def _at(task: Task, criteria: Criteria, start: Start) -> _State:
         status=count + Code.RUNNING,
         progress=at.progress(zero + jnp.nan, zero + jnp.nan),
         phase=count + Phase.SOLVE,
-        iterate=Iterate.first(start, at.measures),
+        iterate=Iterate.first(program, start, at.measures),
         target=Target(jnp.array(False), zero, zero, at.tolerance),
         proximity=never,
         centring=Centring.fresh(task),
@@ -189,11 +189,12 @@ def _tested(
     monitor, seen = state.monitor.after(
         program, at, shortfall, least, moved, patient=centred & on_gap
     )
+    rounding = state.iterate.rounding_after(program, at, monitor.watchdog.idle)
     events = _events(program, state, at, shortfall, best, seen, verdict)
     return dataclasses.replace(
         state,
         progress=at.progress(step.decrement, step.length),
-        iterate=Iterate(point, kappa, at.gap, r.vector, at.measures),
+        iterate=Iterate(point, kappa, at.gap, r.vector, at.measures, rounding),
         target=_target(task, state, step, at, unaligned, verdict, centring),
         proximity=step.proximity,
         centring=centring,

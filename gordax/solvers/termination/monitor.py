@@ -86,6 +86,10 @@ class Monitor(eqx.Module):
         watchdog = self.watchdog.after(errors, moved, gain)
         watchdog = choose(patient, watchdog.anew(), watchdog)
         stalled = (watchdog.stalled(near | enough) & jnp.logical_not(patient)) | lost
+        # So small a gap is that of the rows which are switched off.
+        stalled |= (at.gap < 2 * program.h.size * program.idle_dual) & (
+            program.degree > 0
+        )
         is_loose = (jnp.minimum(farkas, ray) < loose) & ~near
         loose_steps = jnp.where(is_loose, self.loose_steps + 1, 0)
         stalled |= (loose_steps > tuning.PATIENCE) & jnp.logical_not(patient)

@@ -16,7 +16,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float32
 
 from .trees import is_traced
-from .unstable import enable_x64
+from .unstable import enable_x64, has_primitives
 
 Flat = Callable[..., Sequence[Array]]
 Result = TypeVar("Result")
@@ -28,7 +28,8 @@ _WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
 def working_type(precision: Any, dtype: Any) -> np.dtype:
     """The type of the arithmetic, for the option `precision` and data of this type."""
     if precision is None:
-        return np.dtype(float if jax.default_backend() in _WITH_FLOAT64 else dtype)
+        is_possible = jax.default_backend() in _WITH_FLOAT64 and has_primitives()
+        return np.dtype(float if is_possible else dtype)
     try:
         name = np.dtype(precision).name
     except TypeError:

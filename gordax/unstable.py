@@ -1,5 +1,6 @@
 """Names that JAX calls experimental. One that is gone costs its feature, and no more."""
 
+import functools
 import importlib
 from typing import TYPE_CHECKING, Any
 
@@ -33,6 +34,15 @@ buffer_callback = _optional("buffer_callback", "buffer_callback")
 
 # Before JAX 0.8 the context manager was experimental.
 enable_x64: Any = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64  # pyright: ignore
+
+
+@functools.cache
+def has_primitives() -> bool:
+    """Without them, a solve runs as plain XLA, in the type of its data."""
+    try:
+        return bool(importlib.import_module("jax.extend.core"))
+    except ImportError:
+        return False
 
 
 def constant_of(array: Any) -> np.ndarray | None:

@@ -1,7 +1,6 @@
 """Whether the CPU back end is in use. It rests on llvmlite, and on JAX's extensions."""
 
 import functools
-import importlib
 import os
 import threading
 import warnings
@@ -10,6 +9,8 @@ from typing import Any
 
 import jax
 from jaxtyping import Array
+
+from ..unstable import has_primitives
 
 _lock = threading.Lock()
 """XLA refuses a second handler of one name, as two threads might register."""
@@ -39,12 +40,9 @@ def _is_available() -> bool:
     return not obstacle
 
 
-@functools.cache
 def _has_primitives() -> bool:
-    try:
-        return bool(importlib.import_module("jax.extend.core"))
-    except ImportError:
-        return jax.default_backend() == "cpu" and is_enabled()
+    """If not, a CPU's user is told by `is_enabled`."""
+    return has_primitives() or (jax.default_backend() == "cpu" and is_enabled())
 
 
 def fused(function: Callable[..., Any], fixed: Any, linear: Any = None) -> Any:

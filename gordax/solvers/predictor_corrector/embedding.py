@@ -58,8 +58,8 @@ class Embedding(NamedTuple):
     """`(−r, −2z)`: the right-hand side of which each direction has a share."""
     constant: Point
     """Its solution."""
-    pivot: Scalar
-    """The coefficient of that share in the equation of the gap."""
+    inverse_pivot: Scalar
+    """One over the coefficient of that share in the equation of the gap."""
     allowed: Equations | None
     """The error that a direction may leave in each equation, where that is tested."""
 
@@ -69,18 +69,15 @@ class Embedding(NamedTuple):
         ruler: Ruler,
         iterate: Iterate,
         target: Target,
-        mu: Scalar,
         caution: Scalar,
     ) -> "Embedding":
         program, point, kappa = system.program, iterate.point, iterate.kappa
         follows, tolerance = ~jnp.asarray(target.centring), target.tolerance
-        r = iterate.relaxed_residual(program, ruler, mu, tolerance, follows)
+        r = iterate.relaxed_residual(program, ruler, tolerance, follows)
         scalings, metric = program.cones.scaling(point.s, point.z)
-        factored = iterate.factor(system, ruler, metric, mu, caution)
+        factored = iterate.factor(system, ruler, metric, caution)
         rhs = point.holding(-r, jnp.where(program.is_live_row, -2 * point.vector, 0))
-        shift = jnp.where(
-            follows, iterate.relaxed_equalities(factored, mu, tolerance), 0
-        )
+        shift = jnp.where(follows, iterate.relaxed_equalities(factored, tolerance), 0)
         shift = program.layout.on_equalities(shift)
         constant = factored.solve(point.holding(shift - r, rhs.slacks))
         pivot = kappa - _gap_change(constant, rhs, -point.slacks * point.vector)
@@ -89,9 +86,16 @@ class Embedding(NamedTuple):
             sizes = ruler.sizes(iterate.measures)
             allowed = tuning.INEXACT * jnp.abs(r) + program.eps / 2 * sizes
             allowed += tolerance / tuning.NEAR * moderated(program, sizes)
-        pivot = jnp.maximum(pivot, kappa)
+        inverse = 1 / jnp.maximum(pivot, kappa)
         return Embedding(
-            iterate, target.centring, scalings, factored, rhs, constant, pivot, allowed
+            iterate,
+            target.centring,
+            scalings,
+            factored,
+            rhs,
+            constant,
+            inverse,
+            allowed,
         )
 
     def direction(
@@ -115,7 +119,7 @@ class Embedding(NamedTuple):
         share = kappa_goal + (2 * removed - 1) * kappa
         share += _gap_change(d, constant_rhs, point.slacks * own)
         # A failed solve shows in the share, which spares a pass over the direction.
-        share = jnp.where(centring, removed + 0 * share, share / self.pivot)
+        share = jnp.where(centring, removed + 0 * share, share * self.inverse_pivot)
         dtau = share - removed
         dkappa = jnp.where(centring, 0, kappa_goal - (1 + 2 * dtau) * kappa)
 

@@ -24,7 +24,8 @@ from ..termination import Accuracy
 class Iterate(NamedTuple):
     point: Point
     kappa: Scalar
-    gap: Scalar
+    mu: Scalar
+    """The mean of the products `sᵢzᵢ` and `τκ`."""
     residual: Equations
     measures: Measures
     rounding: Scalar
@@ -33,8 +34,8 @@ class Iterate(NamedTuple):
     @staticmethod
     def first(program: Program, start: Start, measures: Measures) -> "Iterate":
         point, rounding = start.point, jnp.full_like(start.mu, program.eps)
-        gap, residual = point.slacks @ point.vector, start.residual.vector
-        return Iterate(point, start.mu, gap, residual, measures, rounding)
+        mu = (point.slacks @ point.vector + start.mu) / (program.degree + 1)
+        return Iterate(point, start.mu, mu, start.residual.vector, measures, rounding)
 
     def rounding_after(self, program: Program, at: Accuracy, idle: Array) -> Scalar:
         """Data may be consistent only to their own rounding, which is then the least that
@@ -46,7 +47,6 @@ class Iterate(NamedTuple):
         self,
         program: Program,
         ruler: Ruler,
-        mu: Scalar,
         tolerance: Scalar,
         follows: Bool[Array, ""],
     ) -> Equations:
@@ -57,7 +57,7 @@ class Iterate(NamedTuple):
         enough. Rounding stays too: in a large row, it would look like infeasibility.
         """
         measures, point = self.measures, self.point
-        most, share = tuning.RELAXATION * tolerance, mu / tuning.MODERATE
+        most, share = tuning.RELAXATION * tolerance, self.mu / tuning.MODERATE
         sizes = moderated(program, ruler.sizes(measures))
         relaxed = program.is_flat & program.is_live_row & follows
         slack = jnp.minimum(most * sizes, share / measures.plain_duals)
@@ -68,13 +68,15 @@ class Iterate(NamedTuple):
         )
 
     def relaxed_equalities(
-        self, factored: Factored, mu: Scalar, tolerance: Scalar
+        self, factored: Factored, tolerance: Scalar
     ) -> Float[Array, " p"]:
         """`δy`, which makes `δ` act on `y` itself in place of its change, and so keeps the
         duals of dependent equalities small."""
         program = factored.program
         terms = program.layout.equalities(moderated(program, self.measures.terms))
-        most = jnp.minimum(tuning.RELAXATION * tolerance * terms, mu / tuning.MODERATE)
+        most = jnp.minimum(
+            tuning.RELAXATION * tolerance * terms, self.mu / tuning.MODERATE
+        )
         most = jnp.maximum(most, tuning.DEPENDENT * program.eps * terms)
         return jnp.clip(factored.delta() * self.point.y, -most, most)
 
@@ -83,12 +85,11 @@ class Iterate(NamedTuple):
         system: NewtonSystem,
         ruler: Ruler,
         metric: ProductMetric,
-        mu: Scalar,
         caution: Scalar,
     ) -> Factored:
         program, measures = system.program, self.measures
         # At the start there are no terms yet, and μ stands in for them.
-        sizes = ruler.sizes(measures) + jnp.minimum(mu, 1)
+        sizes = ruler.sizes(measures) + jnp.minimum(self.mu, 1)
         penalty = ruler.penalty(program, self.point, sizes, measures.duals)
         limits = None, ruler.weight_cap(program, measures)
         return factor_within(system, metric, limits, caution, self.point, penalty)

@@ -185,6 +185,7 @@ def _tested(
     best = best._replace(backward=jnp.where(refuted, jnp.inf, best.backward))
 
     kappa = jnp.where(centred, at.gap / jnp.maximum(program.degree, 1), step.kappa)
+    mu = (at.gap + kappa) / (program.degree + 1)
     least, moved = jnp.where(solving, best.backward, jnp.inf), step.length > 0
     monitor, seen = state.monitor.after(
         program, at, shortfall, least, moved, patient=centred & on_gap
@@ -194,7 +195,7 @@ def _tested(
     return dataclasses.replace(
         state,
         progress=at.progress(step.decrement, step.length),
-        iterate=Iterate(point, kappa, at.gap, r.vector, at.measures, rounding),
+        iterate=Iterate(point, kappa, mu, r.vector, at.measures, rounding),
         target=_target(task, state, step, at, unaligned, verdict, centring),
         proximity=step.proximity,
         centring=centring,

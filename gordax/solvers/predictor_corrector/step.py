@@ -45,8 +45,8 @@ def mehrotra_step(
     this lengthens the step, and keeps `s` and `z` aligned on curved cones.
     """
     program, cones, centring = system.program, system.program.cones, target.centring
-    mu = (iterate.gap + iterate.kappa) / (program.degree + 1)
-    embedding = Embedding.at(system, criteria.ruler, iterate, target, mu, caution)
+    mu = iterate.mu
+    embedding = Embedding.at(system, criteria.ruler, iterate, target, caution)
     scalings, metric = embedding.scalings, embedding.factored.metric
     centre = program.masked(cones.join(lambda _, scaling: scaling.centre, scalings))
 

@@ -24,7 +24,7 @@ class ForwardError(NamedTuple):
 
     strict: Scalar
     normwise: Scalar
-    """With a floor that is relative to the largest entry, whose rounding reaches the rest."""
+    """Against the largest length, and with the rounding of the largest entry allowed."""
 
 
 def forward_error(
@@ -43,13 +43,17 @@ def forward_error(
     nan, change = 0 * change, change - tuning.ROUNDING * program.eps * x
     units = layout.on_columns(criteria.scale.column_balance)
     lengths, known = _lengths(program, ruler, point, d)
+    # A far bound's slack is mostly its own constant.
+    near = jnp.where(known & (2 * lengths < jnp.abs(program.constants)), lengths, 0)
     found = reduce_by_name(
         dict(
             inverses=jnp.where(known, 1 / lengths, 0),
             count=known.astype(x.dtype),
             nan=nan,
         ),
-        dict(change=change, x=x, user_change=units * change, user_x=units * x),
+        dict(
+            change=change, x=x, user_change=units * change, user_x=units * x, near=near
+        ),
     )
     tolerance = tuning.FORWARD * criteria.tolerance
     size = jnp.maximum(found["x"], ruler.least_datum)
@@ -60,9 +64,8 @@ def forward_error(
     )
     least = ruler.least_datum * jnp.min(criteria.scale.column_balance)
     user = found["user_change"] / (tolerance * jnp.maximum(found["user_x"], least))
-    rounding = (tuning.ROUNDING * program.eps + tolerance / tuning.MODERATE**2) * found[
-        "x"
-    ]
+    widest = tolerance * jnp.minimum(found["near"], found["x"])
+    rounding = tuning.ROUNDING * program.eps * found["x"] + widest
     errors = (found["change"] / (tolerance * size + more) for more in (0, rounding))
     sound = found["nan"] == 0
     return ForwardError(

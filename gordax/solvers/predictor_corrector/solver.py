@@ -15,7 +15,7 @@ from ..base import Code, Conditions, Outcome, Scalar, Solver, State, Task, first
 from ..conditions import central_conditions, final_mu
 from ..start import Start, cold_start, warm_start
 from ..termination import Accuracy, Criteria, Findings, Monitor
-from ..termination.monitor import loose_tolerance
+from ..termination.certificates import loose_tolerance
 from .best import Best
 from .embedding import Target
 from .exact_gap import Centring, Verdict, next_mu

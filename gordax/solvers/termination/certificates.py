@@ -55,17 +55,21 @@ def certificates(
         # A bounded cost has c = −Px₀, and falls along x by no more than this.
         sums |= dict(bounded=jnp.abs(Px) * jnp.minimum(jnp.abs(v), 1))
         sums |= dict(all=v**2 * column, curved=(ruler.curvature > 0) * v**2)
-    found = reduce_by_name(sums, {})
+    # An entry either cancels beside its own terms, or must vanish beside the margin.
+    cancels = defects < loose_tolerance(program) * terms
+    tops = halves("share", jnp.where(cancels, defects / terms, 0))
+    tops |= halves("rest", jnp.where(cancels, 0, defects / ruler.norms))
+    found = reduce_by_name(sums, tops)
     descent, margin = -found["column_value"], found["row_value"]
-    floor = ruler.norms * jnp.where(column, margin, descent)
-    found |= reduce_by_name({}, halves("defect", defects / jnp.maximum(terms, floor)))
+    farkas = jnp.maximum(found["column_share"], found["column_rest"] / margin)
+    ray = jnp.maximum(found["row_share"], found["row_rest"] / descent)
 
     def beyond_doubt(defect: Scalar, margin: Scalar, own: str, other: str) -> Scalar:
         rounding = program.noise * found[f"{own}_terms"]
         least = jnp.maximum(rounding, tuning.PROOF * found[f"{other}_doubt"])
         return jnp.where(margin > least, defect, jnp.inf)
 
-    ray, is_rounded = found["row_defect"], jnp.array(False)
+    is_rounded = jnp.array(False)
     if program.P is not None:
         flat = max(tuning.ROUNDING * program.data_eps, program.eps**tuning.SHARP)
         is_flat = found["xPx"] <= flat * found["diagonal"]
@@ -76,7 +80,12 @@ def certificates(
         is_rounded = is_flat & (descent < rounding)
         is_rounded &= descent > program.noise * found["column_terms"]
     return Certificates(
-        farkas=beyond_doubt(found["column_defect"], margin, "row", "column"),
+        farkas=beyond_doubt(farkas, margin, "row", "column"),
         ray=beyond_doubt(ray, descent, "column", "row"),
         is_rounded=is_rounded,
     )
+
+
+def loose_tolerance(program: Program) -> float:
+    """The defect that a certificate may keep, where rounding stops it from getting sharp."""
+    return max(program.eps**tuning.LOOSE, tuning.CLEAR * program.data_eps)

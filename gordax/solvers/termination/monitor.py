@@ -10,6 +10,7 @@ from ... import tuning
 from ...program import Program
 from ...trees import choose
 from .backward import Accuracy, Scalar
+from .certificates import loose_tolerance
 from .stalls import Watchdog
 
 Flag = Bool[Array, ""]
@@ -100,8 +101,3 @@ class Monitor(eqx.Module):
             feasible=feasible & (least >= loose),
             ray=ray < jnp.where(stalled & ~near, loose, sharp),
         )
-
-
-def loose_tolerance(program: Program) -> float:
-    """The defect that a certificate may keep, where rounding stops it from getting sharp."""
-    return max(program.eps**tuning.LOOSE, tuning.CLEAR * program.data_eps)

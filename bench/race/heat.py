@@ -29,7 +29,7 @@ NATIVE = ("gordax", "qpax")
 
 MISSES_ALLOWED = 0.01
 SCALED_FAMILY = "qp30"
-_TOLERANCES = (10, 3, 1, 0.3, 0.1, 0.01)
+_TOLERANCES = (100, 30, 10, 3, 1, 0.3, 0.1, 0.01)
 
 
 def heat(

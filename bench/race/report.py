@@ -29,7 +29,7 @@ def markdown(records: Sequence[Record]) -> str:
         "### Accuracy",
         _accuracy(records),
         "Each solver runs "
-        "at the loosest of six tolerances at which its objective and feasibility are "
+        "at the loosest of eight tolerances at which its objective and feasibility are "
         f"within 1e-6 of Clarabel's (float32: 1e-3) for {1 - MISSES_ALLOWED:.0%} of "
         "members; a time in brackets missed that, and does not count. A gain is the "
         "best peer's median time over gordax's. The "

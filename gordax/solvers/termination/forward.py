@@ -20,11 +20,13 @@ from .backward import Criteria, Scalar
 
 
 class ForwardError(NamedTuple):
-    """The error in `x`, as multiples of its tolerance."""
+    """The error in `x`, as two multiples of its tolerance."""
 
     strict: Scalar
     normwise: Scalar
     """Against the largest length, and with the rounding of the largest entry allowed."""
+    length: Scalar
+    """The problem's own length, as a share of the largest entry."""
 
 
 def forward_error(
@@ -68,9 +70,8 @@ def forward_error(
     rounding = tuning.ROUNDING * program.eps * found["x"] + widest
     errors = (found["change"] / (tolerance * size + more) for more in (0, rounding))
     sound = found["nan"] == 0
-    return ForwardError(
-        *(jnp.where(sound, jnp.maximum(v, user), jnp.inf) for v in errors)
-    )
+    strict, normwise = (jnp.where(sound, jnp.maximum(v, user), jnp.inf) for v in errors)
+    return ForwardError(strict, normwise, size / jnp.maximum(found["x"], size))
 
 
 def _lengths(

@@ -60,8 +60,8 @@ CURVED_MARGIN = 0.2
 SHORT = 0.1
 """A step below this length is blocked. A centring step keeps this share as its margin."""
 TRUSTED = 0.6
-"""A correction must be below this share of what it corrects, or it may diverge: the
-second-order term of a centring step, and each round of iterative refinement."""
+"""The second-order term is that of a full step, so it is damped after one shorter than
+this. No correction, in centring or in refinement, may exceed this share of its step."""
 COSTLY = 64
 """From this many variables, a factorisation costs more than one more corrector."""
 WIDTH = 0.95

@@ -68,8 +68,9 @@ def mehrotra_step(
     def correct(k: Array | int, both: tuple[Direction, ...]) -> tuple[Direction, ...]:
         last, best = both
         terms, kappa_term = embedding.second_order(last)
+        trust = jnp.minimum(1, last.length / tuning.TRUSTED) ** 2
         # The predictor says nothing of a step that does not aim to lower μ.
-        trust = jnp.asarray((k > 0) | centring | (least < tuning.GAIN), mu.dtype)
+        trust *= (k > 0) | centring | (least < tuning.GAIN)
         if centring is not False:
             # Far from the centre, the corrections would diverge.
             size = largest(metric.inverse_root_t(terms)) / jnp.sqrt(

@@ -66,7 +66,9 @@ def forward_error(
     )
     least = ruler.least_datum * jnp.min(criteria.scale.column_balance)
     user = found["user_change"] / (tolerance * jnp.maximum(found["user_x"], least))
-    widest = tolerance * jnp.minimum(found["near"], found["x"])
+    widest = tolerance * jnp.clip(
+        found["near"], found["x"] / tuning.MODERATE**2, found["x"]
+    )
     rounding = tuning.ROUNDING * program.eps * found["x"] + widest
     errors = (found["change"] / (tolerance * size + more) for more in (0, rounding))
     sound = found["nan"] == 0

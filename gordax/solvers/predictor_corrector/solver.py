@@ -187,12 +187,8 @@ def _tested(
     kappa = jnp.where(centred, at.gap / jnp.maximum(program.degree, 1), step.kappa)
     mu = (at.gap + kappa) / (program.degree + 1)
     least, moved = jnp.where(solving, best.backward, jnp.inf), step.length > 0
-    # Past this, whatever still moves `x` is rounding, as along a face of solutions.
-    finest = float(jnp.finfo(jnp.float64).eps) * step.forward.length**2
-    is_spent = tuning.CLEAR * at.product < finest
-    is_spent &= (phase == Phase.SOLVE) & (at.strict <= 1) & (program.degree > 0)
     monitor, seen = state.monitor.after(
-        program, at, shortfall, least, moved, centred & on_gap, lost=is_spent
+        program, at, shortfall, least, moved, patient=centred & on_gap
     )
     rounding = state.iterate.rounding_after(program, at, monitor.watchdog.idle)
     events = _events(program, state, at, shortfall, best, seen, verdict)

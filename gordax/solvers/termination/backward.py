@@ -29,8 +29,6 @@ class Accuracy(eqx.Module):
     """The backward error: the worst of those two and of the gap."""
     strict: Scalar
     """The worst of that and of each product `sᵢzᵢ`. A run aims at this."""
-    product: Scalar
-    """The largest of those products, over the sizes of its own row and columns."""
     infeasibility: Scalar
     """`primal`, without the allowance for terms that a diverging `x` makes large."""
     measures: Measures
@@ -91,7 +89,6 @@ class Criteria(eqx.Module):
             dual=dual,
             error=error,
             strict=jnp.maximum(error, found["product"] / jnp.maximum(rtol, atol)),
-            product=found["product"],
             infeasibility=found["infeasibility"],
             measures=measures,
             sizes=self.ruler.sizes(measures),

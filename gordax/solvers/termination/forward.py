@@ -25,8 +25,6 @@ class ForwardError(NamedTuple):
     strict: Scalar
     normwise: Scalar
     """Against the largest length, and with the rounding of the largest entry allowed."""
-    length: Scalar
-    """The problem's own length, as a share of the largest entry."""
 
 
 def forward_error(
@@ -73,7 +71,7 @@ def forward_error(
     errors = (found["change"] / (tolerance * size + more) for more in (0, rounding))
     sound = found["nan"] == 0
     strict, normwise = (jnp.where(sound, jnp.maximum(v, user), jnp.inf) for v in errors)
-    return ForwardError(strict, normwise, size / jnp.maximum(found["x"], size))
+    return ForwardError(strict, normwise)
 
 
 def _lengths(

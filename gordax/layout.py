@@ -53,13 +53,11 @@ class Layout(NamedTuple):
 
 
 def joined(columns: Array, equalities: Array, rows: Array) -> Equations:
-    # XLA miscompiles the empty slices of a join, so no empty part enters or leaves one.
-    parts = [part for part in (columns, equalities, rows) if part.size]
-    return concatenated(*parts) if parts else columns
+    return concatenated(columns, equalities, rows)
 
 
 def _part(vector: Array, start: int, size: int) -> Array:
-    if size == 0:
+    if size == 0:  # XLA miscompiles the empty slices of a join.
         return jnp.zeros((*vector.shape[:-1], 0), vector.dtype)
     return lax.slice_in_dim(vector, start, start + size, axis=-1)
 

@@ -8,13 +8,14 @@ variable stands beside a small one.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from . import matrices, tuning
 from .equilibrate import Scale, reciprocal
 from .layout import Equations, Point, Residual, joined
 from .matrices import transposed_product
 from .program import Program
+from .trees import times
 
 
 class Penalty(NamedTuple):
@@ -26,6 +27,14 @@ class Penalty(NamedTuple):
     proximal: Float[Array, " n"] | None = None
     """For data in a shorter type than the arithmetic, the weight of a proximal term on each
     variable. It keeps their rounding from moving `x` far where nothing else holds it."""
+    delta: Float[Array, " p"] | None = None
+    """For such data, the `δ` at which equalities count as dependent if they are so to their
+    rounding."""
+
+    def times(self, caution: Float[ArrayLike, ""]) -> "Penalty":
+        """With this multiple of the regularisation that the data's rounding needs."""
+        more = times(caution, (self.proximal, self.delta))
+        return Penalty(self.equalities, self.rows, *more)
 
     def columns(self, program: Program) -> Float[Array, " n"]:
         """What the cost, the equalities and the rows of `G` add up to in each column."""
@@ -62,7 +71,8 @@ class Ruler(NamedTuple):
     least_datum: Float[Array, ""]
     """The least constant term that is not zero, up to 1. No smaller `x` has a cause."""
     compliance: Equations
-    """For each row, how far a unit of its dual moves it against the diagonal of `P`."""
+    """For each row, how far a unit of its dual moves it against the diagonal of `P`. The rows
+    of a curved cone share the largest."""
     norms: Equations
     """The sum of the magnitudes in each column of `A` and `G`, and in each row."""
 
@@ -81,10 +91,8 @@ class Ruler(NamedTuple):
             own += jnp.pad(jnp.append(upper, lower), (layout.lead, program.G.shape[0]))
         own = jnp.where(own > tuning.NOISE * units, jnp.minimum(own, units), units)
         softness = layout.columns(jnp.where(curvature > 0, reciprocal(curvature), 0))
-        norms, compliance = (
-            _norms(magnitudes),
-            layout.on_rows(magnitudes.rows(softness)),
-        )
+        compliance = program.cones.shared_maximum(magnitudes.rows(softness))
+        norms, compliance = _norms(magnitudes), layout.on_rows(compliance)
         return Ruler(
             magnitudes, curvature, units, point_units, own, least, compliance, norms
         )
@@ -113,15 +121,15 @@ class Ruler(NamedTuple):
     def penalty(
         self, program: Program, point: Point, sizes: Equations, duals: Equations
     ) -> Penalty:
-        layout, proximal = program.layout, None
+        layout, eps = program.layout, program.data_eps
         sway = matrices.product(self.magnitudes.A, 1 / layout.columns(sizes))
-        if program.data_eps > program.eps:
-            weights = moderated(program, sizes) / (jnp.abs(point.vector) + 1)
-            proximal = program.data_eps * layout.columns(weights)
+        equalities = reciprocal(sway) / layout.equalities(sizes)
+        rows = layout.rows(duals) / program.cones.shared_maximum(layout.rows(sizes))
+        if eps == program.eps:
+            return Penalty(equalities, rows)
+        weights = moderated(program, sizes) / (jnp.abs(point.vector) + 1)
         return Penalty(
-            reciprocal(sway) / layout.equalities(sizes),
-            layout.rows(duals) / program.cones.shared_maximum(layout.rows(sizes)),
-            proximal,
+            equalities, rows, eps * layout.columns(weights), eps / equalities
         )
 
     def weight_cap(self, program: Program, measures: Measures) -> Float[Array, " rows"]:

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 Tree = TypeVar("Tree")
+Flag = Bool[Array, ""]
 
 
 def choose(condition: Bool[ArrayLike, ""], yes: Tree, no: Tree) -> Tree:

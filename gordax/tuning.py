@@ -1,6 +1,7 @@
 """Every tuning number of the default iteration, with its reason.
 
-`eps` is the rounding error of the arithmetic. Sizes are those of the scaled program.
+`eps` is the rounding error of the arithmetic. Sizes are those of the scaled program. The
+scaling, the derivative and the factorisations keep their own numbers beside their code.
 """
 
 # When a point is a solution
@@ -19,7 +20,13 @@ ROUNDING = 8
 CLEAR = 100
 """A sum of more than this many `eps` of its terms is surely not rounding."""
 MODERATE = 30
-"""A dual, a slack or a sum within this multiple of its data is of ordinary size."""
+"""A dual, a slack or a sum within this multiple of its data is of ordinary size. So is
+a misalignment of `s` and `z` within this multiple of the rounding of `sᵀz`."""
+FAR_BOUND = 100
+"""A slack of this many times the largest entry of `x` says nothing of the problem's size.
+With no other slack to go by, that size is taken to be as many times less than `x`."""
+FAR_ORIGIN = 1000
+"""Float32 arithmetic cannot resolve a problem that is more times smaller than its `x`."""
 NOISE = 1e-10
 """A datum below this share of its unit is taken for noise, and sets no scale."""
 
@@ -40,13 +47,13 @@ GAIN = 0.9
 """An error has fallen if it is below this share of its least value so far."""
 PATIENCE = 6
 """Steps with no such fall that end a run near a solution. Far from one, errors may rise
-while the iterate finds its size, and a run gets the square of this."""
+while the iterate finds its size, and a run gets the square of this. It also limits the
+steps that sharpen a certificate, and those that end on the exact gap."""
 NEAR = 100
-"""An error within this multiple of the tolerance is near a solution."""
+"""An error within this multiple of the tolerance is near a solution. A derivative may be
+off by so much, and a direction's own error must be as many times below the tolerance."""
 RETRY = 16
 """A failed factorisation multiplies the regularisation by this, and a good one halves it."""
-HOPELESS = 1e10
-"""The multiple at which the regularisation has swamped the matrix."""
 
 # The step
 
@@ -61,7 +68,7 @@ SHORT = 0.1
 """A step below this length is blocked. A centring step keeps this share as its margin."""
 TRUSTED = 0.6
 """The second-order term is that of a full step, so it is damped after one shorter than
-this. No correction, in centring or in refinement, may exceed this share of its step."""
+this. While centring, it is also cut down to this size in the local norm."""
 COSTLY = 64
 """From this many variables, a factorisation costs more than one more corrector."""
 WIDTH = 0.95
@@ -70,8 +77,9 @@ TRIALS = 16
 """A cone that is known only by its barrier is tried at this many step lengths."""
 SHORTEST = 1e-3
 """The last of them, as a share of the first."""
-SMALL_CONE = 8
-"""Up to this size of cone, an accelerator has room to try all lengths at once."""
+OVERSHOOT = 0.3
+"""On curved cones a step aims no lower than this share of the `μ` that should meet the
+tolerance. Nearer to the boundary, rounding would cost the derivative digits."""
 ALIGNED = 1e-3
 """Beyond this proximity, the misalignment of `s` and `z` rules the error in `x`."""
 
@@ -104,7 +112,10 @@ REFINEMENTS = 6
 APPROACH = 10
 """Centring starts at this multiple of the final `μ`, where Newton's method is near."""
 CLOSE = 0.3
-"""A Newton decrement below this is well inside Dikin's ellipsoid."""
+"""A Newton step below this in the local norm, such as `|ds|/s`, leaves its point nearly
+as it is: well inside Dikin's ellipsoid."""
+CLIMB = 30
+"""A full centring step may raise `μ` by this multiple of itself."""
 CENTRING_STEPS = 50
 """With an interior, centring needs fewer steps than this."""
 
@@ -112,5 +123,7 @@ CENTRING_STEPS = 50
 
 LEAST_ROOM = 0.003
 """A warm start's `μ` is at least this share of its residual, or its steps would jam."""
+LEAST_MU = 2 / 3
+"""And at least `eps` to this power, so that rounding leaves its slacks inside."""
 WORTH = 0.3
 """A guess must leave less than this share of a cold start's residual."""

@@ -88,7 +88,10 @@ _CONTRACTIONS = [jax.jit(functools.partial(_contracted, axis)) for axis in (0, 1
 def concatenated(*parts: Float[Array, " _"]) -> Float[Array, " entries"]:
     """On a GPU a join is a kernel of its own, while a sum of paddings joins its reader."""
     dtype = jnp.result_type(*parts)
-    parts = tuple(v if v.dtype == dtype else v.astype(dtype) for v in parts)
+    # XLA miscompiles the empty slices of a join, so no empty part enters one.
+    parts = tuple(v if v.dtype == dtype else v.astype(dtype) for v in parts if v.size)
+    if len(parts) <= 1:
+        return parts[0] if parts else jnp.zeros(0, dtype)
     result = [sum(part.size for part in parts)], dtype
     return composite("concatenate", _concatenated, parts, [result], dimension=0)[0]
 

@@ -10,6 +10,11 @@ from .metric import Metric, Vector
 
 _SPREAD = 1e-2
 """An eigenvalue below this share of a cone's largest would spread its metric too far."""
+_KINK = 0.6
+"""A run leaves the two sides of a kink at about `eps` to this power of their size."""
+_LEAST_PRODUCT = 0.72
+"""At the end of the path, the product of a pair is `eps` to this power. That is the error
+of the derivative, and `eps` over it is what the metric's spread loses to rounding."""
 
 
 class Approach(eqx.Module):
@@ -38,7 +43,7 @@ class Approach(eqx.Module):
     @property
     def kink(self) -> Vector:
         """A slack and a dual over `k` that are both below this are on a kink."""
-        return float(jnp.finfo(self.size.dtype).eps) ** 0.6 * self.size
+        return float(jnp.finfo(self.size.dtype).eps) ** _KINK * self.size
 
     def exchanged(self) -> "Approach":
         """The same, with `s` and `z` in each other's place."""
@@ -54,7 +59,7 @@ class Approach(eqx.Module):
         """
         sizes = jnp.abs(spectrum)
         nearest = jnp.maximum(jnp.min(sizes), _SPREAD * jnp.max(sizes)) + self.kink[0]
-        limit = float(jnp.finfo(spectrum.dtype).eps) ** 0.72 * nearest**2
+        limit = float(jnp.finfo(spectrum.dtype).eps) ** _LEAST_PRODUCT * nearest**2
         return jnp.where(self.mu[0] > 0, weight * self.mu[0] / self.stiffness[0], limit)
 
 

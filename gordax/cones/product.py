@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..backend import concatenated
 from ..trees import is_traced
 from .base import Cone, Scalar, Scaling
 from .check import require_sound
@@ -165,7 +166,7 @@ class Product(eqx.Module):
         """Replace the entries of each curved cone by their largest."""
         orthant, *stacks = self.split(rows)
         tops = (jnp.broadcast_to(s.max(1, keepdims=True), s.shape) for s in stacks)
-        return jnp.concatenate([orthant, *map(jnp.ravel, tops)])
+        return concatenated(orthant, *map(jnp.ravel, tops))
 
     def mean_gaps(self, s: Rows, z: Rows) -> Rows:
         """For each row, its cone's `sᵀz/ν`. A row of the orthant is a cone of its own."""
@@ -175,7 +176,7 @@ class Product(eqx.Module):
                 return products
             return jnp.full_like(products, jnp.sum(products) / cone._degree_like(s))
 
-        return self.join(mean, s * z)
+        return concatenated(*map(jnp.ravel, self.map(mean, s * z)))
 
     def interior_point(self, dtype: Any) -> Rows:
         return self.join(lambda cone: jnp.asarray(cone.interior_point(), dtype))

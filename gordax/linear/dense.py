@@ -15,7 +15,7 @@ from .definite import FEW_ROWS, Definite, is_inverted
 from .gram import Gram, bound_weights
 from .gramian import Frame, Gramian
 from .saddle import Saddle
-from .system import Factored, NewtonSystem, least_delta, unit_penalty
+from .system import Factored, NewtonSystem, unit_penalty
 
 
 class DenseSystem(NewtonSystem):
@@ -54,35 +54,28 @@ class DenseSystem(NewtonSystem):
     ) -> Factored:
         program, unit = self.program, jnp.asarray(self.program.eps * caution)
         penalty = unit_penalty(program) if penalty is None else penalty
-        delta, proximal = least_delta(program, penalty, caution), penalty.proximal
-        proximal = None if proximal is None else proximal * caution
         if self.twice:
-            return self._factor_twice(metric, unit, penalty, delta, proximal)
-        rho = penalty.equalities
+            return self._factor_twice(metric, unit, penalty)
+        rho, proximal = penalty.equalities, penalty.proximal
         rows = jnp.sqrt(rho)[:, None] * self.A
         matrix = self.gram.add_to(program.P_factor * self.P, metric, rows)
         inner = Definite(self.solver, matrix, tuning.SINGULAR * unit, unit, proximal)
-        return _Once(program, metric, Saddle(inner, self.A, unit, delta), rho)
+        return _Once(program, metric, Saddle(inner, self.A, unit, penalty.delta), rho)
 
     def _factor_twice(
-        self,
-        metric: ProductMetric,
-        unit: Array,
-        penalty: Penalty,
-        delta: Array | None,
-        proximal: Array | None,
+        self, metric: ProductMetric, unit: Array, penalty: Penalty
     ) -> Factored:
         # With digits to spare in `M`, firmer equalities leave fewer to lose in the rest.
         program, rho = self.program, tuning.DEPENDENT * penalty.equalities
         # A shift relative to the whole diagonal would undo the gain in digits.
         shift = tuning.SINGULAR * unit * penalty.columns(program)
-        shift = shift if proximal is None else shift + proximal
+        shift = shift if penalty.proximal is None else shift + penalty.proximal
         base = program.P_factor * self.P
         base += jnp.diag(bound_weights(program, metric) + shift)
         rows = [self.gram.half(metric), jnp.sqrt(rho)[:, None] * self.A]
         inner = Gramian(base, jnp.concatenate(rows), unit)
         framed = inner.frame.rows[len(rows[0]) :] / jnp.sqrt(rho)[:, None]
-        saddle = Saddle(inner.second, framed, unit, delta)
+        saddle = Saddle(inner.second, framed, unit, penalty.delta)
         return _Twice(program, metric, saddle, rho, inner.frame)
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..cones.nonnegative import DiagonalMetric
 from ..cones.product import ProductMetric
 from ..program import Point
-from ..sizes import Penalty
+from ..sizes import Measures, Penalty, Ruler
 from .system import Factored, NewtonSystem
 
 
@@ -35,7 +35,7 @@ def factor_within(
     weights = jnp.where(program.live[:size], jnp.clip(true, least, most), true)
     parts = (DiagonalMetric(weights), *metric.parts[1:])
     inner = system.factor(
-        dataclasses.replace(metric, parts=parts), caution, near, penalty
+        dataclasses.replace(metric, parts=parts), caution, near, penalty.times(caution)
     )
     rest = (0, program.h.size - size)
     return _Proximal(
@@ -46,6 +46,22 @@ def factor_within(
         capped=jnp.pad(weights < true, rest),
         raised=None if least is None else jnp.pad(weights > true, rest),
     )
+
+
+def factor_at(
+    system: NewtonSystem,
+    metric: ProductMetric,
+    ruler: Ruler,
+    point: Point,
+    measures: Measures,
+    caution: Float[ArrayLike, ""],
+    least_size: Float[ArrayLike, ""] = 0.0,
+) -> Factored:
+    """Factor with the regularisation that suits a point of these `measures`."""
+    program, sizes = system.program, ruler.sizes(measures) + least_size
+    penalty = ruler.penalty(program, point, sizes, measures.duals)
+    limits = None, ruler.weight_cap(program, measures)
+    return factor_within(system, metric, limits, caution, point, penalty)
 
 
 class _Proximal(Factored):

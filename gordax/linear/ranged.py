@@ -44,9 +44,9 @@ class RangedSystem(NewtonSystem):
         eps, share = program.eps, tuning.DEPENDENT * program.eps
         if not self.inner.has_spare_digits:
             share = jnp.where(a == 0, eps**tuning.FIRM, eps**tuning.CAP)
-        if penalty.proximal is not None:
-            share = jnp.where(a == 0, program.data_eps, share)
         B, delta = bound_weights(program, metric)[n:], share * caution / own
+        if penalty.delta is not None:
+            delta = jnp.where(a == 0, penalty.delta[p:], delta)
         # A pinned variable has an empty column, which any weight leaves at zero.
         B = jnp.where(a == 0, 1, jnp.maximum(B, program.idle_dual))
         pivot, (orthant, *curved) = a * a + delta * B, metric.parts
@@ -65,6 +65,7 @@ class RangedSystem(NewtonSystem):
                 penalty.equalities[:p],
                 _inward(program, penalty.rows, own),
                 None if penalty.proximal is None else penalty.proximal[:n],
+                None if penalty.delta is None else penalty.delta[:p],
             ),
         )
         return _Ranged(program, metric, inner, delta, pivot)  # pyright: ignore

@@ -21,7 +21,7 @@ from .blocks import Rows, joined
 from .gram import bound_weights
 from .quasidefinite import EQUALITY, VARIABLE, Quasidefinite
 from .supernodal import SupernodalLDL
-from .system import Factored, NewtonSystem, least_delta, unit_penalty
+from .system import Factored, NewtonSystem, unit_penalty
 
 
 class SparseSystem(NewtonSystem):
@@ -82,9 +82,8 @@ class SparseSystem(NewtonSystem):
             if near is not None:
                 duals, primals = largest(near.y, near.z), largest(near.x)
                 options["balance"] = (1 + duals) / (1 + primals)
-        least = least_delta(program, penalty, caution)
-        if penalty.proximal is not None and least is not None:
-            shift, delta = shift + penalty.proximal * caution, delta + least
+        if penalty.proximal is not None and penalty.delta is not None:
+            shift, delta = shift + penalty.proximal, delta + penalty.delta
         diagonal = jnp.append(bounds + shift, -delta) if delta.size else bounds + shift
         state = self.solver.init(self.operator(metric, diagonal), options)
         scaled, size = self.rows.scaled, self.rows.size

@@ -13,7 +13,7 @@ from ..program import Point, Program
 from ..sizes import Penalty
 from .definite import Definite, is_inverted
 from .gramian import Gramian
-from .system import Factored, NewtonSystem, least_delta, unit_penalty
+from .system import Factored, NewtonSystem, unit_penalty
 
 
 class StandardSystem(NewtonSystem):
@@ -45,7 +45,7 @@ class StandardSystem(NewtonSystem):
         program, unit = self.program, jnp.asarray(self.program.eps * caution)
         half = jax.vmap(metric.inverse_root_t)(self.A)
         penalty = unit_penalty(program) if penalty is None else penalty
-        delta = least_delta(program, penalty, caution)
+        delta = penalty.delta
         if self.twice:
             shift = tuning.DEPENDENT * unit / penalty.equalities
             shift = shift if delta is None else shift + delta

@@ -31,16 +31,6 @@ def unit_penalty(program: Program) -> Penalty:
     return Penalty(jnp.ones_like(program.b), jnp.ones_like(program.h))
 
 
-def least_delta(
-    program: Program, penalty: Penalty, caution: Float[ArrayLike, ""]
-) -> Float[Array, " p"] | None:
-    """The `δ` that makes equalities count as dependent, if they are so to the rounding of
-    data in a shorter type."""
-    if penalty.proximal is None:
-        return None
-    return program.data_eps * jnp.asarray(caution) / penalty.equalities
-
-
 class Factored(eqx.Module):
     """A factorisation of the symmetric system, for a metric `H`,
 
@@ -74,7 +64,7 @@ class Factored(eqx.Module):
         return d.holding(left, jnp.zeros_like(left))
 
     def refine(self, rhs: Point, d: Point | None, allowed: Equations | None) -> Point:
-        """Improve `d` until each defect is `allowed`, or is rounding, or they stop falling.
+        """Improve `d` until each defect is `allowed`, or is rounding, or they stop halving.
 
         Refining the whole system, not the reduced one, is what recovers the digits of
         `dz` that a large `H` costs.
@@ -100,11 +90,7 @@ class Factored(eqx.Module):
                 choose(count > 0, d, zeros_like(d)), 1.0, self.solve(defect)
             )
             defect, left = measure(better)
-            more = (
-                (left > 1)
-                & (left < tuning.TRUSTED * error)
-                & (count < tuning.REFINEMENTS)
-            )
+            more = (left > 1) & (left < error / 2) & (count < tuning.REFINEMENTS)
             return choose(left < error, better, d), defect, left, more, count + 1
 
         if d is None:

@@ -15,6 +15,9 @@ from ..program import Point, Program, Residual
 from ..trees import all_finite, choose, largest
 from .base import Scalar
 
+_FEASIBLE = 0.8
+"""A start counts as feasible if its residuals are below `eps` to this power."""
+
 
 class Start(NamedTuple):
     point: Point
@@ -45,10 +48,10 @@ def warm_start(program: Program, guess: Point, least_mu: Scalar, cold: Start) ->
     error = largest(program.residual(guess).vector)
     own = jnp.abs(guess.s @ z) / jnp.maximum(program.degree, 1)
     # A cone with no exact step is smoothed only to about `√eps`.
-    floor = program.eps ** (tuning.LEAST_PIVOT if program.cones.exact_step else 1 / 2)
+    floor = program.eps ** (tuning.LEAST_MU if program.cones.exact_step else 1 / 2)
     mu = jnp.maximum(jnp.maximum(own, least_mu), floor)
-    # A slack and its dual that are both about √μ can absorb an error of that size.
-    mu = jnp.maximum(mu, error * jnp.maximum(error / 2**2, tuning.LEAST_ROOM))
+    # A slack and its dual that are both about √μ can absorb an error of their sum.
+    mu = jnp.maximum(mu, jnp.maximum((error / 2) ** 2, tuning.LEAST_ROOM * error))
     pairs = program.cones.map(lambda cone, s, z: cone.smoothed(s, z, mu), guess.s, z)
     s, z = (program.cones.join(lambda _, pair, k=k: pair[k], pairs) for k in (0, 1))
     point = program.parked(guess.replace(z=z, s=s))
@@ -79,11 +82,8 @@ def interior_start(program: Program, guess: Point | None) -> Point:
 def feasible_start(program: Program, guess: Point) -> tuple[Point, Array, Array]:
     """The guess with the slack of its `x`, and whether each side is strictly feasible."""
     point = program.parked(guess.replace(s=program.h - program.rows(guess.x)))
-    r, cones, rounding = (
-        program.residual(point),
-        program.cones,
-        program.data_eps**tuning.SHARP,
-    )
+    r, cones = program.residual(point), program.cones
+    rounding = program.data_eps**_FEASIBLE
     primal = largest(r.equality) <= rounding * (1 + largest(point.x))
     dual = largest(r.dual) <= rounding * (1 + largest(point.y, point.z))
     return (

@@ -3,16 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
 from ... import tuning
 from ...program import Point
-from ...trees import choose, once
+from ...trees import Flag, choose, once
 from ..base import Scalar
 from ..termination import Accuracy
 from .step import Step
-
-Flag = Bool[Array, ""]
 
 
 class Best(NamedTuple):

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool
 from ... import tuning
 from ...cones.base import Scaling
 from ...layout import Equations, Point
-from ...linear import Factored, NewtonSystem
+from ...linear import Factored, NewtonSystem, factor_at
 from ...sizes import Ruler, moderated
 from ...trees import advance, reduce_together
 from ..base import Scalar
@@ -29,10 +29,13 @@ class Target(NamedTuple):
     """Whether to hold `τ`, and take a Newton step to the central point at `mu`."""
     mu: Scalar
     """That `μ`; when following the path, the least that the step may aim at."""
-    removed: Scalar
-    """The share of the residuals that a centring step removes."""
     tolerance: Scalar
     """The relative residual that is good enough; zero asks for round-off."""
+
+    @property
+    def removed(self) -> Scalar:
+        """The share of the residuals that a centring step removes: all, or none."""
+        return (self.tolerance == 0).astype(self.tolerance.dtype)
 
 
 class Direction(NamedTuple):
@@ -75,7 +78,9 @@ class Embedding(NamedTuple):
         follows, tolerance = ~jnp.asarray(target.centring), target.tolerance
         r = iterate.relaxed_residual(program, ruler, tolerance, follows)
         scalings, metric = program.cones.scaling(point.s, point.z)
-        factored = iterate.factor(system, ruler, metric, caution)
+        # At the start there are no terms yet, and μ stands in for them.
+        measures, least = iterate.measures, jnp.minimum(iterate.mu, 1)
+        factored = factor_at(system, metric, ruler, point, measures, caution, least)
         rhs = point.holding(-r, jnp.where(program.is_live_row, -2 * point.vector, 0))
         shift = jnp.where(follows, iterate.relaxed_equalities(factored, tolerance), 0)
         shift = program.layout.on_equalities(shift)
@@ -83,7 +88,7 @@ class Embedding(NamedTuple):
         pivot = kappa - _gap_change(constant, rhs, -point.slacks * point.vector)
         allowed = None
         if not system.is_small:
-            sizes = ruler.sizes(iterate.measures)
+            sizes = ruler.sizes(measures)
             allowed = tuning.INEXACT * jnp.abs(r) + program.eps / 2 * sizes
             allowed += tolerance / tuning.NEAR * moderated(program, sizes)
         inverse = 1 / jnp.maximum(pivot, kappa)

@@ -24,7 +24,7 @@ def next_mu(task: Task, mu: Scalar, length: Scalar | float = 1.0) -> Scalar:
 
     Newton's method climbs the path only in stages, and only from near it.
     """
-    return jnp.minimum(final_mu(task), mu * (1 + tuning.MODERATE * length**2))
+    return jnp.minimum(final_mu(task), mu * (1 + tuning.CLIMB * length**2))
 
 
 class Verdict(NamedTuple):
@@ -70,11 +70,11 @@ class Centring(eqx.Module):
         steps, close_steps = self.steps + centred, self.close_steps + close
         lost = (steps > tuning.CENTRING_STEPS) | (close_steps > tuning.PATIENCE)
 
-        mu = at.gap / jnp.maximum(program.degree, 1)
+        mu = at.mu
         # A short step up the path shows only that its target was too far.
         blocked = centred & (step.length < tuning.SHORT) & (aimed < 2 * mu)
         threshold = jnp.minimum(mu, self.threshold) / tuning.APPROACH
         threshold = jnp.where(blocked, threshold, self.threshold)
-        ready = (mu <= threshold) & (step.length > tuning.CLOSE)
+        ready = (mu <= threshold) & (step.length > tuning.SHORT)
         verdict = Verdict(reached, lost & ~reached, ~blocked & (centred | ready))
         return Centring(threshold, steps, close_steps), verdict

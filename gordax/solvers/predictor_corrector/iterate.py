@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ... import tuning
-from ...cones.product import ProductMetric
 from ...layout import Equations, Point
-from ...linear import Factored, NewtonSystem, factor_within
+from ...linear import Factored
 from ...program import Program
 from ...sizes import Measures, Ruler, beyond_rounding, moderated
 from ..base import Scalar
@@ -79,17 +78,3 @@ class Iterate(NamedTuple):
         )
         most = jnp.maximum(most, tuning.DEPENDENT * program.eps * terms)
         return jnp.clip(factored.delta() * self.point.y, -most, most)
-
-    def factor(
-        self,
-        system: NewtonSystem,
-        ruler: Ruler,
-        metric: ProductMetric,
-        caution: Scalar,
-    ) -> Factored:
-        program, measures = system.program, self.measures
-        # At the start there are no terms yet, and μ stands in for them.
-        sizes = ruler.sizes(measures) + jnp.minimum(self.mu, 1)
-        penalty = ruler.penalty(program, self.point, sizes, measures.duals)
-        limits = None, ruler.weight_cap(program, measures)
-        return factor_within(system, metric, limits, caution, self.point, penalty)

@@ -16,6 +16,10 @@ from ...layout import Point
 from ...trees import while_loop
 from ..base import Scalar
 
+_SMALL_CONE = 8
+"""Up to this size of cone, an accelerator has room to try all lengths at once. The result
+is the same either way."""
+
 
 def shrink_rate(cones: Product, scalings: tuple[Scaling, ...], d: Point) -> Scalar:
     """The reciprocal of a bound on the step, which is exact on symmetric cones."""
@@ -59,7 +63,7 @@ def admitted_step(
     fractions *= 1 - rough * tuning.MARGIN
     steps = longest * fractions.astype(longest.dtype)
 
-    if max(stack.dim for stack in searched) <= tuning.SMALL_CONE:
+    if max(stack.dim for stack in searched) <= _SMALL_CONE:
         return first_success(trial, steps)
 
     def search(state: tuple[Any, ...]) -> tuple[Any, ...]:

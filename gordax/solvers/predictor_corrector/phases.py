@@ -4,12 +4,11 @@ import enum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from ...program import Program
+from ...trees import Flag
 from ..base import Code, first_of
-
-Flag = Bool[Array, ""]
 
 
 class Phase(enum.IntEnum):

@@ -142,7 +142,7 @@ def _at(task: Task, criteria: Criteria, start: Start) -> _State:
         progress=at.progress(zero + jnp.nan, zero + jnp.nan),
         phase=count + Phase.SOLVE,
         iterate=Iterate.first(program, start, at.measures),
-        target=Target(jnp.array(False), zero, zero, at.tolerance),
+        target=Target(jnp.array(False), zero, at.tolerance),
         proximity=never,
         centring=Centring.fresh(task),
         monitor=Monitor.fresh(program),
@@ -184,7 +184,7 @@ def _tested(
     refuted = (phase == Phase.RAY) & at.certificates.is_rounded
     best = best._replace(backward=jnp.where(refuted, jnp.inf, best.backward))
 
-    kappa = jnp.where(centred, at.gap / jnp.maximum(program.degree, 1), step.kappa)
+    kappa = jnp.where(centred, at.mu, step.kappa)
     mu = (at.gap + kappa) / (program.degree + 1)
     least, moved = jnp.where(solving, best.backward, jnp.inf), step.length > 0
     monitor, seen = state.monitor.after(
@@ -244,8 +244,7 @@ def _target(
     centring: Centring,
 ) -> Target:
     program, on_gap = task.program, task.gap is not None and state.phase == Phase.GAP
-    mu = at.gap / jnp.maximum(program.degree, 1)
-    align, least = jnp.array(False), 0 * mu
+    mu, align, least = at.mu, jnp.array(False), 0 * at.mu
     if program.cones.stacks:
         centred = jnp.asarray(state.target.centring)
         align, least = on_curved_cones(
@@ -253,8 +252,7 @@ def _target(
         )
         align = once(align & (state.phase == Phase.SOLVE))
     least = jnp.where(on_gap, centring.threshold / tuning.APPROACH, least)
-    zero = jnp.zeros_like(mu)
-    target = Target(jnp.array(False), jnp.minimum(least, mu / 2), zero, at.tolerance)
+    target = Target(jnp.array(False), jnp.minimum(least, mu / 2), at.tolerance)
     target = choose(align, target._replace(centring=True, mu=mu), target)
     if task.gap is None:
         return target

@@ -13,7 +13,7 @@ from .step import Step
 
 def centring_on_gap(mu: Scalar) -> Target:
     """A Newton step to the central point at `mu`, with no residual left."""
-    return Target(jnp.array(True), mu, jnp.ones_like(mu), jnp.zeros_like(mu))
+    return Target(jnp.array(True), mu, jnp.zeros_like(mu))
 
 
 def barrier_tolerance(at: Accuracy, centred: Bool[Array, ""] | bool) -> Scalar:
@@ -46,7 +46,5 @@ def on_curved_cones(
     helps = step.proximity < jnp.where(centred, before / 2, jnp.inf)
     is_time = (at.error <= 1) & (expected < tuning.NEAR)
     # Going far past the goal would cost digits, so near the boundary.
-    mu = at.gap / jnp.maximum(program.degree, 1)
-    return needed & helps & is_time, tuning.CLOSE * mu / jnp.minimum(
-        expected, shortfall
-    )
+    least = tuning.OVERSHOOT * at.mu / jnp.minimum(expected, shortfall)
+    return needed & helps & is_time, least

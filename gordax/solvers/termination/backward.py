@@ -37,6 +37,8 @@ class Accuracy(eqx.Module):
     objective: Scalar
     gap: Scalar
     """`sᵀz`."""
+    mu: Scalar
+    """That over the barrier parameter `ν`."""
     rounding: Scalar
     """How much the arithmetic's rounding could move the gap."""
     blur: Scalar
@@ -95,6 +97,7 @@ class Criteria(eqx.Module):
             tolerance=self.tolerance,
             objective=objective,
             gap=gap,
+            mu=gap / jnp.maximum(program.degree, 1),
             rounding=eps * (size + found["side_terms"]),
             blur=eps * found["gap_terms"] / gap,
             certificates=certificates(program, point, r, measures.terms, self.ruler),

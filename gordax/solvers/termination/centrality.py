@@ -26,7 +26,7 @@ def is_centred(
     residuals may be rounding.
     """
     eps, terms, v = program.eps, at.measures.terms, point.vector
-    left, mu = jnp.abs(r.vector), at.gap / program.degree
+    left, mu = jnp.abs(r.vector), at.mu
     # Where rows force each other tight, their slacks are nothing but residual.
     room = jnp.maximum(point.slacks / 2, 2 * eps * terms)
     inside = ~program.is_flat | (r.vector <= room)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from ... import tuning
 from ...layout import Equations, Point
-from ...linear import NewtonSystem, factor_within
+from ...linear import NewtonSystem, factor_at
 from ...program import Program
 from ...sizes import Ruler
 from ...trees import reduce_by_name
@@ -59,13 +59,12 @@ def forward_error(
     size = jnp.maximum(found["x"], ruler.least_datum)
     # A harmonic mean, which far bounds hardly raise. If it has nothing else, be wary.
     length = found["count"] / found["inverses"]
-    size = jnp.where(
-        length < tuning.NEAR * size, jnp.minimum(size, length), size / tuning.NEAR
-    )
+    far = tuning.FAR_BOUND
+    size = jnp.where(length < far * size, jnp.minimum(size, length), size / far)
     least = ruler.least_datum * jnp.min(criteria.scale.column_balance)
     user = found["user_change"] / (tolerance * jnp.maximum(found["user_x"], least))
     widest = tolerance * jnp.clip(
-        found["near"], found["x"] / tuning.MODERATE**2, found["x"]
+        found["near"], found["x"] / tuning.FAR_ORIGIN, found["x"]
     )
     rounding = tuning.ROUNDING * program.eps * found["x"] + widest
     errors = (found["change"] / (tolerance * size + more) for more in (0, rounding))
@@ -85,13 +84,10 @@ def _lengths(
     shared = program.equation_cones.shared_maximum
     s, z = shared(jnp.abs(point.slacks)), shared(jnp.abs(point.vector))
     ds, dz = shared(jnp.abs(d.slacks)), shared(jnp.abs(d.vector))
-    slack, pressed = (
-        ds < tuning.CLOSE * s,
-        (dz < tuning.CLOSE * z) & (shared(ruler.compliance) > 0),
-    )
-    return jnp.where(slack, s, z * shared(ruler.compliance)), program.is_live_row & (
-        slack | pressed
-    )
+    slack = ds < tuning.CLOSE * s
+    pressed = (dz < tuning.CLOSE * z) & (ruler.compliance > 0)
+    known = program.is_live_row & (slack | pressed)
+    return jnp.where(slack, s, z * ruler.compliance), known
 
 
 def barrier_error(program: Program, point: Point, d: Point) -> Scalar:
@@ -115,13 +111,10 @@ def newton_step(
 ) -> Point:
     """The step that removes the residuals, with `dz + H ds = goal − z`."""
     program = system.program
-    measures, (_, metric) = (
-        ruler.measure(program, point),
-        program.cones.scaling(point.s, point.z),
-    )
-    penalty = ruler.penalty(program, point, ruler.sizes(measures), measures.duals)
-    limits = None, ruler.weight_cap(program, measures)
-    factored = factor_within(system, metric, limits, tuning.RETRY, point, penalty)
+    _, metric = program.cones.scaling(point.s, point.z)
+    measures = ruler.measure(program, point)
+    # There is no second try, so this is regularised as one would be.
+    factored = factor_at(system, metric, ruler, point, measures, tuning.RETRY)
     centring = program.layout.on_rows(program.masked(goal - point.z))
     rhs = point.holding(-program.residual(point).vector, centring)
     return factored.solve_repeatedly(rhs, tuning.REFINEMENTS)

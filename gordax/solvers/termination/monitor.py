@@ -4,16 +4,14 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from ... import tuning
 from ...program import Program
-from ...trees import choose
+from ...trees import Flag, choose
 from .backward import Accuracy, Scalar
 from .certificates import loose_tolerance
 from .stalls import Watchdog
-
-Flag = Bool[Array, ""]
 
 
 class Findings(NamedTuple):

@@ -53,7 +53,8 @@ class Watchdog(eqx.Module):
 
     @property
     def is_hopeless(self) -> Bool[Array, ""]:
-        return self.caution > tuning.HOPELESS
+        """Whether the regularisation has swamped the matrix."""
+        return self.caution * jnp.finfo(self.caution.dtype).eps > 1
 
     def stalled(self, nearly_there: Bool[Array, ""]) -> Bool[Array, ""]:
         patience = jnp.where(nearly_there, tuning.PATIENCE, tuning.PATIENCE**2)

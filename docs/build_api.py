@@ -37,7 +37,7 @@ def page() -> str:
     topics: dict[str, dict[str, Any]] = {}
     for name, value in public().items():
         topics.setdefault(_topic(name, value), {})[name] = value
-    order = ["Problems and solutions", "Cones", "Solvers", "Files"]
+    order = ["Models", "Problems and solutions", "Cones", "Solvers", "Files"]
     titles = [title for title in dict.fromkeys([*order, *topics]) if title in topics]
     index = [f"- **{t}:** {', '.join(map(_link, topics[t]))}" for t in titles]
     parts = [
@@ -63,7 +63,8 @@ def _topic(name: str, value: Any) -> str:
     package = value.__module__.split(".")[1]
     topics = dict(cones="Cones", solvers="Solvers", linear="Solvers", io="Files")
     topics |= dict(domain="Domain-Driven problems", sets="Domain-Driven problems")
-    return (topics | dict(tools="Tools")).get(package, "Problems and solutions")
+    topics |= dict(tools="Tools", model="Models")
+    return topics.get(package, "Problems and solutions")
 
 
 def _link(name: str) -> str:

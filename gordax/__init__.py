@@ -38,6 +38,7 @@ from .domain import DomainDriven, DomainProblem, Sum, SumProblem
 from .guess import Guess
 from .io import FormatError, read, write
 from .linear import SparseLDL, SupernodalLDL
+from .model import Result, at_most, between, equal, formulate, inside, minimize, psd
 from .problem import Names, Problem
 from .solution import Progress, Solution, SolveError, Stats, Status, status_name
 from .solve import solve
@@ -58,6 +59,7 @@ from .solvers import (
     Task,
 )
 from .tools import Alternative, alternative, analytic_center, minimize_over
+from .value import optimal_value
 
 __all__ = [
     "Alternative",
@@ -96,6 +98,7 @@ __all__ = [
     "QuantumEntropy",
     "QuantumRelativeEntropy",
     "RelativeEntropy",
+    "Result",
     "RotatedSecondOrder",
     "SecondOrder",
     "Solution",
@@ -113,12 +116,20 @@ __all__ = [
     "Task",
     "alternative",
     "analytic_center",
+    "at_most",
+    "between",
     "check_cone",
     "diagnose",
+    "equal",
+    "formulate",
     "hmat",
     "hvec",
+    "inside",
     "logm",
+    "minimize",
     "minimize_over",
+    "optimal_value",
+    "psd",
     "read",
     "sets",
     "smat",

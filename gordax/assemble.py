@@ -38,6 +38,7 @@ class Survey(NamedTuple):
         from_below = solution.z_lb > solution.z_ub
         if solution.z_l is not None and solution.z_u is not None:
             from_below = jnp.append(from_below, solution.z_l > solution.z_u)
+            from_below = jnp.pad(from_below, (0, task.program.c.size - from_below.size))
         return Survey(task.scale, task.valid, task.shift, from_below)
 
 
@@ -56,7 +57,7 @@ def make_task(
     is_rounded = rounding > given.eps
     if is_rounded and program.P is not None:
         if survey is None or survey.shift is None:
-            shift, is_near = convex_shift(program.P, rounding, given.data_eps)
+            shift, is_near = convex_shift(_own_cost(program), rounding, given.data_eps)
             valid &= is_near
         else:
             shift = survey.shift
@@ -65,7 +66,7 @@ def make_task(
     scale, fits = equilibrate(program) if survey is None else (survey.scale, True)
     scaled = scale.apply(program)
     if survey is None:
-        valid &= fits if is_rounded else fits & is_convex(scaled.P)
+        valid &= fits if is_rounded else fits & is_convex(_own_cost(scaled))
     guess = None
     if init is not None:
         guess = lower_guess(init, problem, program if pins is None else pins.whole)
@@ -84,6 +85,12 @@ def make_task(
         pins=pins,
         shift=shift,
     )
+
+
+def _own_cost(program: Program) -> Any:
+    """`P`, without the rows and columns of slacks that it would be factored with."""
+    P, slacks = getattr(program.P, "core", program.P), len(program.soft_cones)
+    return P[:-slacks, :-slacks] if slacks and isinstance(P, Array) else P
 
 
 def _is_valid(program: Program, gap: Any) -> Bool[Array, ""]:
@@ -133,19 +140,19 @@ def make_solution(problem: Problem, task: Task, result: Run) -> Solution:
     rows = np.argsort(problem.cones.order) + program.bound_rows
     if np.all(np.diff(rows) == 1):
         rows = slice(program.bound_rows, None)
-    n, p = problem.c.size, program.b.size - program.ranges
+    n, k = problem.c.size, program.ranges
     lower = duals.get(-1, zeros)
     upper = duals.get(1, zeros)
     has_ranges = problem.C is not None
     solution = Solution(
         x=x[:n],
         s=jnp.where(program.live, user.s, INFINITY)[rows],
-        y=user.y[:p],
+        y=user.y[: program.b.size - k],
         z=user.z[rows],
         z_lb=lower[:n],
         z_ub=upper[:n],
-        z_l=lower[n:] if has_ranges else None,
-        z_u=upper[n:] if has_ranges else None,
+        z_l=lower[n : n + k] if has_ranges else None,
+        z_u=upper[n : n + k] if has_ranges else None,
         objective=objective,
         gap=gap,
         status=status_of(outcome.status),

@@ -94,7 +94,7 @@ def equilibrate(program: Program) -> tuple[Scale, Bool[Array, ""]]:
         program.curvature(),
     )
     if isinstance(A, Widened):
-        # The variable of a two-sided row takes that row's scale, and has no say in it.
+        # The variables of a two-sided row take that row's scale, and have no say in it.
         A = Widened(A.core, None, A.shape)
     ones, first = jnp.ones_like(program.c), (1, 1)
     if program.dtype != jnp.float64:
@@ -131,7 +131,8 @@ def equilibrate(program: Program) -> tuple[Scale, Bool[Array, ""]]:
     columns, equalities, rows = (_in_twos(jnp.sqrt(v), finite) for v in squares)
     equalities, rows = first[0] * equalities, first[1] * rows[skip:]
     if k := program.ranges:
-        columns = jnp.append(columns[:-k], 1 / equalities[-k:])
+        own = jnp.tile(1 / equalities[-k:], program.range_variables // k)
+        columns = jnp.append(columns[: -own.size], own)
     rows = jnp.concatenate([jnp.tile(1 / columns, len(program.bounds)), rows])
 
     size = _in_twos(_size(program, equalities, rows), finite)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .problem import Problem, as_arrays
-from .program import INFINITY, Point, Program
+from .program import INFINITY, Point, Program, soft_limits
 from .solution import Solution
 
 _FIELDS = ("x", "s", "y", "z", "z_lb", "z_ub", "z_l", "z_u")
@@ -77,9 +77,18 @@ def lower_guess(guess: Guess, problem: Problem, program: Program) -> Point:
     y = given(guess.y, program.b.size - k, 0)
     if k:
         lower, upper = given(guess.z_l, k, jnp.nan), given(guess.z_u, k, jnp.nan)
-        duals = {-1: jnp.append(duals[-1], lower), 1: jnp.append(duals[1], upper)}
-        x = jnp.append(x, (program.A @ jnp.pad(x, (0, k)))[-k:])
-        y = jnp.append(y, jnp.nan_to_num(upper) - jnp.nan_to_num(lower))
+        t, slacks = (program.A @ jnp.pad(x, (0, program.range_variables)))[-k:], []
+        pull = jnp.nan_to_num(upper) - jnp.nan_to_num(lower)
+        rest = program.c[n + k :].reshape(-1, k)
+        for block, (sign, limit) in enumerate(soft_limits(problem)):
+            # A slack's own dual is what the row's dual leaves of the penalty.
+            excess = jnp.where(rest[block] > 0, jnp.maximum(sign * (limit - t), 0), 0)
+            t, rest = t + sign * excess, rest.at[block].add(sign * pull)
+            slacks.append(excess)
+        x = jnp.concatenate([x, t, *slacks])
+        duals[-1] = jnp.concatenate([duals[-1], lower, rest.ravel()])
+        duals[1] = jnp.concatenate([duals[1], upper, 0 * rest.ravel()])
+        y = jnp.append(y, pull)
     s = program.h - program.rows(x)
     if guess.s is not None:
         slack = guess.s.astype(program.dtype)[order]

@@ -97,31 +97,45 @@ def _answer(request: Request) -> Answer:
 def _answer_jvp(primals: Any, tangents: Any) -> tuple[Answer, Any]:
     # Calling the wrapped function again is what gives the next order its rule.
     (request,), found = primals, answer(*primals)
-    # jaxlib 0.11 crashes where a sharded backward pass is handed an empty array.
-    survey = jax.tree.map(
-        lambda v: v if v.size else jax.ShapeDtypeStruct(v.shape, v.dtype), found.survey
-    )
-    fixed = (request, found.outcome, survey)
-    solution = request.compiled(_answer_tangent, fixed, *tangents)
+    solution = request.compiled(_answer_tangent, kept(request, found), *tangents)
     blank = jax.tree.map(lambda _: None, found)
     records = dict(history=blank.solution.history, stats=blank.solution.stats)
     solution = dataclasses.replace(solution, **records)
     return found, blank._replace(solution=solution)
 
 
-def _answer_tangent(fixed: tuple[Request, Outcome, Survey], change: Any) -> Any:
-    """The data are scaled again here, so that a backward pass keeps no copy of them."""
+def kept(request: Request, found: Answer) -> tuple[Request, Outcome, Survey]:
+    """All that a derivative needs of an answer."""
+    # jaxlib 0.11 crashes where a sharded backward pass is handed an empty array.
+    survey = jax.tree.map(
+        lambda v: v if v.size else jax.ShapeDtypeStruct(v.shape, v.dtype), found.survey
+    )
+    return request, found.outcome, survey
+
+
+def restored(fixed: tuple[Request, Outcome, Survey]) -> tuple[Request, Outcome, Survey]:
+    """What `kept` made of an answer, in the type of the arithmetic."""
     request, outcome, survey = from_pairs(fixed)
     survey = jax.tree.map(
         lambda v: v if v.size else jnp.zeros(v.shape, v.dtype), survey
     )
-    survey = cast(survey, request.settings.precision)
+    return request, outcome, cast(survey, request.settings.precision)
+
+
+def followed(task: Task, outcome: Outcome, solver: Solver) -> Outcome:
+    """The outcome of a run, with the derivatives that the task gives it."""
+    # An idle row's dual is below the range of a pair.
+    found = dataclasses.replace(outcome, point=task.program.parked(outcome.point))
+    return _implicit(task, jax.lax.stop_gradient(found), solver)
+
+
+def _answer_tangent(fixed: tuple[Request, Outcome, Survey], change: Any) -> Any:
+    """The data are scaled again here, so that a backward pass keeps no copy of them."""
+    request, outcome, survey = restored(fixed)
 
     def solution(request: Request) -> Solution:
         task = request.task(survey)
-        # An idle row's dual is below the range of a pair.
-        found = dataclasses.replace(outcome, point=task.program.parked(outcome.point))
-        found = _implicit(task, jax.lax.stop_gradient(found), request.solver)
+        found = followed(task, outcome, request.solver)
         return request.solution(task, Run(found, found.status))
 
     return eqx.filter_jvp(solution, (request,), (change,))[1]

@@ -62,6 +62,8 @@ def not_finite(data: Snapshot) -> Iterator[str]:
         bad = ~np.isfinite(values)
         if name in ("lb", "ub", "l", "u"):
             bad &= values != (-np.inf if name in ("lb", "l") else np.inf)
+        elif name == "penalty":
+            bad = ~(values >= 0)
         elif name == "h":
             bad &= ~(data.orthant & (values == np.inf))
         if bad.any():

@@ -19,7 +19,7 @@ from .matrices import Triplets
 from .problem import RANKS, Problem
 from .program import lower
 from .trees import is_traced
-from .unstable import BCOO, constant_of
+from .unstable import BCOO, HAS_SPARSE, constant_of
 
 _LEAST_SIZE = 10**4
 """Dense matrices with fewer entries gain nothing, and compile once for every pattern."""
@@ -57,6 +57,12 @@ def with_patterns(
         jax.eval_shape(lambda p: newton_system(lower(p), solver).program.c, known)
     dense = (name for name in found if not isinstance(given[name], BCOO))
     return _replaced(problem, {name: found[name].without_pattern() for name in dense})
+
+
+def suits_pattern(size: int, entries: int, cells: int) -> bool:
+    """Whether a matrix with so many entries and cells should be sparse, in a problem whose
+    matrices have `size` cells in all."""
+    return HAS_SPARSE and size >= _LEAST_SIZE and entries <= _MOSTLY_ZEROS * cells
 
 
 def _replaced(problem: Problem, fields: dict[str, Triplets]) -> Problem:

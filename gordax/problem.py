@@ -14,20 +14,28 @@ from . import matrices
 from .cones import Cone, Nonnegative
 from .cones.product import Product
 from .matrices import NegatedIdentity, Stored
+from .precision import cast
 
 RANKS = dict(c=1, P=2, A=2, b=1, G=2, h=1, lb=1, ub=1, offset=0, C=2, l=1, u=1)
+RANKS |= dict(penalty=1)
 """The number of axes of each field of a problem that is not batched."""
+_SIDES = (("A", "b"), ("G", "h"), ("C", "l"), ("C", "u"), ("C", "penalty"))
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Names:
-    """What a file calls the problem, its variables, and the rows of `A` and `G`."""
+    """What a file or a model calls the problem, its variables and its constraints."""
 
     problem: str = ""
     objective: str = ""
     columns: tuple[str, ...] = ()
     equalities: tuple[str, ...] = ()
     inequalities: tuple[str, ...] = ()
+    ranges: tuple[str, ...] = ()
+    """Of the rows of `C`."""
+    lower: tuple[str, ...] = ()
+    """Of each variable's lower bound, or `""`."""
+    upper: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"Names(problem={self.problem!r}, ...)"
@@ -43,11 +51,12 @@ class Problem(eqx.Module):
 
     Args:
         c: The linear cost.
-        P: The quadratic cost. Only its symmetric part counts.
+        P: The quadratic cost. Only its symmetric part counts. A scalar or a vector is a
+            diagonal; two axes are always a matrix.
         A: The equalities' matrix.
-        b: Their right-hand side.
+        b: Their right-hand side, or one number for all rows.
         G: The cone constraints' matrix.
-        h: Their right-hand side. From 1e20 up, it switches an orthant row off.
+        h: Their right-hand side, likewise. From 1e20 up, it switches an orthant row off.
         cones: The blocks of `K`, which cover the rows of `G` in order. `None` means
             `Gx ≤ h`.
         lb: Lower bounds, or one for all variables. From −1e20 down, there is none.
@@ -55,6 +64,9 @@ class Problem(eqx.Module):
         C: The matrix of two-sided rows.
         l: Their lower limits, which are given as `lb` is.
         u: Their upper limits. A row whose limits are equal is an equality.
+        penalty: Makes the rows of `C` soft: each unit by which one leaves its limits
+            adds this to the objective. It is one number or one for each row, and
+            infinite for a row that stays hard.
         offset: The objective's constant.
         sense: −1 if the data are those of a negated maximisation, so that the
             solution's `objective` is the maximum.
@@ -75,10 +87,14 @@ class Problem(eqx.Module):
     C: Stored | None
     l: Float[Array, "*#batch k"] | None
     u: Float[Array, "*#batch k"] | None
+    penalty: Float[Array, "*#batch k"] | None
     sense: int = eqx.field(static=True)
     names: Names | None = eqx.field(static=True)
     _rounding: float = eqx.field(static=True, repr=False)
     """How coarsely `P` was rounded, if it came in a float of 16 bits or fewer."""
+    _soft_cones: tuple[int, ...] = eqx.field(static=True, repr=False)
+    """The cones that the last variables soften, one each. `minimize` alone promises that,
+    since a user could change `G`."""
 
     def __init__(
         self,
@@ -95,12 +111,13 @@ class Problem(eqx.Module):
         C: Any = None,
         l: Any = None,
         u: Any = None,
+        penalty: Any = None,
         offset: Any = 0.0,
         sense: int = 1,
         names: Names | None = None,
     ):
         given = dict(c=c, P=P, A=A, b=b, G=G, h=h, lb=lb, ub=ub, offset=offset)
-        data, dtype = as_arrays(given | dict(C=C, l=l, u=u))
+        data, dtype = as_arrays(given | dict(C=C, l=l, u=u, penalty=penalty))
         if "c" not in data:
             raise ValueError("c is required; pass zeros for a feasibility problem.")
         _complete(data)
@@ -112,8 +129,10 @@ class Problem(eqx.Module):
         self.G, self.h = data.get("G"), data.get("h")
         self.lb, self.ub = data.get("lb"), data.get("ub")
         self.C, self.l, self.u = data.get("C"), data.get("l"), data.get("u")
+        self.penalty = data.get("penalty")
         self.cones = _product(cones, data.get("G"), dtype)
         self.sense, self.names, self._rounding = sense, names, _half_rounding(P)
+        self._soft_cones = ()
 
     @classmethod
     def standard(
@@ -123,6 +142,22 @@ class Problem(eqx.Module):
         size = as_arrays(dict(c=c))[0]["c"].shape[-1:] or (0,)
         G, h = NegatedIdentity(size[0]), np.zeros(size, int)
         return cls(c, A=A, b=b, G=G, h=h, cones=cones)
+
+    def replace(self, **fields: Any) -> "Problem":
+        """A copy with these arguments of the constructor changed. `None` removes one."""
+        kept = {
+            name: getattr(self, name) for name in (*RANKS, "cones", "sense", "names")
+        }
+        if unknown := sorted(fields.keys() - kept.keys()):
+            raise ValueError(
+                f"A problem has no field {unknown[0]}. It has {', '.join(kept)}."
+            )
+        if "G" in fields and not self.cones.stacks:
+            kept["cones"] = None
+        problem = Problem(**kept | fields)
+        if "P" not in fields:
+            object.__setattr__(problem, "_rounding", self._rounding)
+        return problem
 
     def _sizes(self) -> dict[str, int]:
         """The length of each vector of a solution."""
@@ -183,7 +218,7 @@ def _half_rounding(matrix: Any) -> float:
 
 
 def _complete(data: dict[str, Any]) -> None:
-    """Give scalar bounds and empty matrices their full shapes."""
+    """Give scalars, a diagonal `P` and empty matrices their full shapes."""
     c = data["c"]
     if c.ndim == 0 or c.shape[-1] == 0:
         raise ValueError(
@@ -192,10 +227,18 @@ def _complete(data: dict[str, Any]) -> None:
     for name in ("A", "G", "C"):
         if name in data and data[name].shape == (0,):
             data[name] = jnp.zeros((0, c.shape[-1]), c.dtype)
-    rows = data["C"].shape[-2:-1] if "C" in data else ()
-    for name, shape in dict(lb=c.shape[-1:], ub=c.shape[-1:], l=rows, u=rows).items():
-        if name in data and data[name].ndim == 0:
-            data[name] = jnp.broadcast_to(data[name], shape or (1,))
+    n = c.shape[-1]
+    shapes: dict[str, Any] = dict(P=(n,), lb=(n,), ub=(n,))
+    for matrix, side in _SIDES:
+        shapes[side] = data[matrix].shape[-2:-1] if matrix in data else ()
+    with jax.ensure_compile_time_eval():
+        for name, shape in shapes.items():
+            if name in data and not data[name].shape:
+                data[name] = jnp.broadcast_to(data[name], shape or (1,))
+    if "P" in data and len(data["P"].shape) == 1:
+        if data["P"].size != n:
+            raise ValueError(f"P has {data['P'].size} entries, but c has {n}.")
+        data["P"] = matrices.with_diagonal(data["P"])
 
 
 def _check_shapes(data: dict[str, Any]) -> None:
@@ -213,8 +256,7 @@ def _check_shapes(data: dict[str, Any]) -> None:
             raise ValueError(f"{name} has {shape[-1]} {unit}, but c has {n} entries.")
     if "P" in shapes and shapes["P"][-2] != n:
         raise ValueError(f"P has {shapes['P'][-2]} rows, but c has {n} entries.")
-    limits = [("C", side) for side in ("l", "u") if side in shapes]
-    for matrix, side in (("A", "b"), ("G", "h"), *limits):
+    for matrix, side in (v for v in _SIDES if v[0] != "C" or v[1] in shapes):
         if (matrix in shapes) != (side in shapes):
             has, lacks = (matrix, side) if matrix in shapes else (side, matrix)
             raise ValueError(f"{has} is given without {lacks}.")
@@ -231,6 +273,8 @@ def _check_shapes(data: dict[str, Any]) -> None:
 
 def _product(cones: Iterable[Cone] | Cone | None, G: Any, dtype: Any) -> Product:
     rows = 0 if G is None else G.shape[-2]
+    if isinstance(cones, Product) and cones.dim == rows:
+        return cast(cones, dtype)
     if cones is None:
         cones = [Nonnegative(rows)] if rows else []
     cones = [cones] if isinstance(cones, Cone | type) else list(cones)

@@ -1,6 +1,7 @@
 """The one form in which solvers see a problem."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -30,6 +31,7 @@ class Program(eqx.Module):
     stays at `idle_dual`, which is so small that it drops out of every sum.
 
     A two-sided row is the equality `Cx − t = 0`, with its limits as the bounds of `t`.
+    A soft one is `Cx − t − e⁺ + e⁻ = 0`, for slacks `e ≥ 0` whose cost is the penalty.
     Those equalities and variables come last.
     """
 
@@ -54,6 +56,14 @@ class Program(eqx.Module):
     """The rounding error of the data, which is `eps` unless they came in a shorter type."""
     ranges: int = eqx.field(static=True, default=0)
     """The number of two-sided rows."""
+    soft_cones: tuple[int, ...] = eqx.field(static=True, default=())
+    """The user's last variables may be the slacks of soft cones. For each, the place of its
+    cone among the curved ones, in sorted order."""
+
+    @property
+    def range_variables(self) -> int:
+        """The number of variables that belong to two-sided rows."""
+        return self.A.shape[1] - getattr(self.A, "core", self.A).shape[1]
 
     @property
     def dtype(self) -> Any:
@@ -181,6 +191,25 @@ def default_tolerance(precision: Any, data_eps: float) -> float:
     return tuning.MIXED_TOLERANCE if is_mixed else tuning.DOUBLE_TOLERANCE
 
 
+def soft_limits(problem: Problem) -> list[tuple[int, Float[Array, " ranges"]]]:
+    """The limits that have a slack, each with the sign of that slack beside `Cx`."""
+    given = ((-1, problem.u), (1, problem.l)) if problem.penalty is not None else ()
+    return [(sign, limit) for sign, limit in given if limit is not None]
+
+
+def _slacks(problem: Problem, infinity: float) -> Iterator[tuple[Any, ...]]:
+    """For each block of slacks: its sign, its cost and its bounds.
+
+    Where the penalty or the limit is infinite, the slack is fixed at zero.
+    """
+    for sign, limit in soft_limits(problem):
+        penalty: Any = problem.penalty
+        fixed = (penalty >= infinity) | (-sign * limit >= infinity)
+        cost = jnp.where(penalty >= 0, jnp.where(fixed, 0, penalty), jnp.nan)
+        zeros = jnp.zeros_like(cost)
+        yield sign, cost, zeros, jnp.where(fixed, zeros, jnp.inf)
+
+
 def lower(problem: Problem, precision: Any = None) -> Program:
     """Sort the rows, turn bounds into rows, and switch the infinite ones off."""
     data_eps = float(jnp.finfo(problem.c.dtype).eps)
@@ -205,12 +234,20 @@ def lower(problem: Problem, precision: Any = None) -> Program:
     G = matrices.take_rows(matrix(problem.G), order)
     P, A, G = map(matrices.packed, (P, A, G))
     if k := C.shape[0]:
-        P = None if P is None else Widened(P, None, (n + k, n + k))
-        A = Widened(A, -jnp.ones(k, dtype), (A.shape[0], n + k))
-        G = Widened(G, None, (G.shape[0], n + k))
-        c, b = jnp.pad(c, (0, k)), jnp.pad(b, (0, k))
-        lb = jnp.append(side(lb, n, -np.inf), side(problem.l, k, -np.inf))
-        ub = jnp.append(side(ub, n, np.inf), side(problem.u, k, np.inf))
+        own = (
+            -1,
+            side(None, k),
+            side(problem.l, k, -np.inf),
+            side(problem.u, k, np.inf),
+        )
+        signs, costs, lows, highs = zip(own, *_slacks(problem, infinity), strict=True)
+        c, b = jnp.concatenate([c, *costs]), jnp.pad(b, (0, k))
+        lb = jnp.concatenate([side(lb, n, -np.inf), *lows])
+        ub = jnp.concatenate([side(ub, n, np.inf), *highs])
+        tail = jnp.asarray(np.outer(signs, np.ones(k)), dtype)
+        P = None if P is None else Widened(P, None, (c.size, c.size))
+        A = Widened(A, tail, (A.shape[0], c.size))
+        G = Widened(G, None, (G.shape[0], c.size))
 
     given = [(sign, v) for sign, v in ((-1, lb), (1, ub)) if v is not None]
     h = side(problem.h)
@@ -234,4 +271,5 @@ def lower(problem: Problem, precision: Any = None) -> Program:
         standard=isinstance(problem.G, NegatedIdentity) and not k,
         data_eps=max(data_eps, float(jnp.finfo(dtype).eps)),
         ranges=k,
+        soft_cones=tuple(map(problem.cones.sorted_place, problem._soft_cones)),
     )

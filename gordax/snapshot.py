@@ -65,13 +65,20 @@ class Snapshot(NamedTuple):
 
     def row(self, matrix: str, index: int) -> str:
         """A row of `"A"`, `"G"` or `"C"`."""
-        names = dict(A=self.names.equalities, G=self.names.inequalities).get(matrix, ())
+        own = self.names
+        names = dict(A=own.equalities, G=own.inequalities, C=own.ranges)[matrix]
         return _named(names, index) or f"{matrix}[{index}]"
+
+    def bound(self, side: str, index: int) -> str:
+        """The name of a variable's `"lb"` or `"ub"`, if it has one of its own."""
+        return _named(self.names.lower if side == "lb" else self.names.upper, index)
 
     def entry(self, field: str, index: tuple[int, ...]) -> str:
         """Such as `G[2, 0]`, followed by the names of its row and column, if any."""
         x, a, g = self.names.columns, self.names.equalities, self.names.inequalities
         axes = dict(c=[x], lb=[x], ub=[x], P=[x, x], A=[a, x], b=[a], G=[g, x], h=[g])
+        k = self.names.ranges
+        axes |= dict(C=[k, x], l=[k], u=[k], penalty=[k])
         pairs = zip(axes.get(field, ()), index, strict=False)
         known = ", ".join(filter(None, (_named(*pair) for pair in pairs)))
         place = f"[{', '.join(map(str, index))}]" if index else ""

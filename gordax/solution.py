@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from .trees import is_traced
 
@@ -169,6 +169,15 @@ class Solution(eqx.Module):
     stats: Stats | None = None
     """With `stats=True`: an estimate of the error in `x`, and where the steps went."""
 
+    @property
+    def is_optimal(self) -> Bool[Array, "*batch"]:
+        """Whether the status is `optimal`."""
+        return jnp.asarray(self.status == Status.optimal)
+
+    def __getitem__(self, index: Any) -> "Solution":
+        """A member of a batch, or several: the index applies to the batch's axes."""
+        return members(self, jnp.shape(self.steps), index)
+
     @staticmethod
     def blank(problem: Any) -> "Solution":
         """The shapes and types of this problem's solution, with NaN for every number.
@@ -197,6 +206,31 @@ class Solution(eqx.Module):
         names = status_name(self.status)
         lines = _one(self, names) if np.ndim(names) == 0 else _many(self, names)
         return "\n".join(f"{label:17}{text}" for label, text in lines.items())
+
+
+def blank_like(shapes: Any) -> Any:
+    """A result of these shapes, as it is before any step."""
+
+    def blank(node: Any) -> Any:
+        if isinstance(node, Status):
+            shape = jax.tree.leaves(node)[0].shape
+            return jax.tree.map(lambda code: jnp.full(shape, code), Status.max_steps)
+        is_number = jnp.issubdtype(node.dtype, jnp.inexact)
+        return jnp.full(node.shape, np.nan if is_number else 0, node.dtype)
+
+    return jax.tree.map(blank, shapes, is_leaf=lambda node: isinstance(node, Status))
+
+
+def members(tree: Any, batch: tuple[int, ...], index: Any) -> Any:
+    """Index the leading axes of every leaf, which have the shape `batch`."""
+    if not batch:
+        raise TypeError("This is the result of one problem, and has no members.")
+    # NumPy refuses an index that is out of range, where JAX would take the last member.
+    places = np.arange(np.prod(batch)).reshape(batch)
+    places = (jnp.asarray(places) if is_traced(index) else places)[index]
+    return jax.tree.map(
+        lambda v: v.reshape(np.prod(batch), *v.shape[len(batch) :])[places], tree
+    )
 
 
 def _one(solution: Solution, name: str) -> dict[str, str]:

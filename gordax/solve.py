@@ -64,7 +64,38 @@ def solve(
             whatever `jax_enable_x64` says, and the data's type elsewhere.
         stats: Whether to fill the solution's `stats`, at the cost of one factorisation.
     """
-    stated, (problem, solver) = problem, conic_pair(problem, solver, gap)
+    limits = rtol, atol, max_steps
+    request = checked_request(
+        problem,
+        solver,
+        gap,
+        init,
+        *limits,
+        verbose,
+        history,
+        callback,
+        precision,
+        stats,
+    )
+    return delivered(problem, solve_one(*request), throw, request.gap)
+
+
+def checked_request(
+    stated: Problem | DomainProblem,
+    solver: Solver | None,
+    gap: Any,
+    init: Any = None,
+    rtol: Any = None,
+    atol: Any = None,
+    max_steps: Any = None,
+    verbose: bool = False,
+    history: bool = False,
+    callback: Callable[[int, Progress], Any] | None = None,
+    precision: Any = None,
+    stats: bool = False,
+) -> Request:
+    """The arguments of `solve`, with their defaults filled in."""
+    problem, solver = conic_pair(stated, solver, gap)
     for name, rank in RANKS.items():
         field = getattr(stated, name, getattr(problem, name))
         shape = getattr(field, "shape", ())
@@ -92,8 +123,7 @@ def solve(
     )
     gap, init = checked_gap(problem, gap), conic_guess(init, stated, batched=False)
     problem = with_patterns(anonymous(problem), solver.linear_solver, is_batch=False)
-    solution = solve_one(problem, gap, init, solver, settings)
-    return delivered(stated, solution, throw, gap)
+    return Request(problem, gap, init, solver, settings)
 
 
 @eqx.filter_jit

@@ -1,5 +1,6 @@
 """Arithmetic on pytrees of arrays."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
@@ -147,6 +148,12 @@ def flatten(tree: Tree) -> tuple[Array, Callable[[Array], Tree]]:
         )
 
     return ravel_pytree([leaf for leaf in leaves if leaf.size])[0], unflatten
+
+
+def at_once_if(is_constant: bool) -> contextlib.AbstractContextManager[Any]:
+    """A context in which constants stay constants under `jit`. Traced operands must keep
+    out of it, since `shard_map` cannot mix them with what it computes."""
+    return jax.ensure_compile_time_eval() if is_constant else contextlib.nullcontext()
 
 
 def is_traced(*trees: Any) -> bool:

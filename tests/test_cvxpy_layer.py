@@ -281,3 +281,15 @@ def test_bad_values_are_named(clipped):
     }.items():
         with pytest.raises(ValueError, match=message):
             clipped(*values)
+
+
+def test_a_blank_starts_a_scan():
+    x, target = cp.Variable(3), cp.Parameter(3)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0])
+    layer, targets = CvxpyLayer(problem, [target], [x]), jnp.ones((4, 2, 3))
+    blank = layer.blank(targets[0])
+    last, _ = jax.lax.scan(
+        lambda last, v: (layer.solve(v, init=last), 0), blank, targets
+    )
+    assert last.is_optimal.all() and not blank.is_optimal.any()
+    np.testing.assert_allclose(last.variables[0], 1, atol=1e-6)

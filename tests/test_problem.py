@@ -1,5 +1,6 @@
 """What `Problem` and `solve` accept, and how they refuse the rest."""
 
+import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
@@ -91,3 +92,40 @@ def test_a_solve_too_large_for_memory_is_refused():
     problem = gx.Problem(np.ones(10**6), lb=0)
     with pytest.raises(MemoryError, match="1000000 variables .* GB"):
         gx.solve(problem, gx.PredictorCorrector(linear_solver=lx.Cholesky()))
+
+
+def test_short_forms_of_the_cost_and_the_sides():
+    short = gx.Problem(np.zeros(2), P=[1, 3], A=[[1, 1]], b=4, G=np.eye(2), h=5)
+    assert (short.P.tolist(), short.h.tolist()) == ([[1, 0], [0, 3]], [5, 5])
+    np.testing.assert_allclose(gx.solve(short).x, [3, 1], atol=1e-6)
+    large = jax.jit(lambda w: gx.Problem(np.ones(500), P=w).P)(2.0)
+    assert large.data.tolist() == [2] * 500
+    with pytest.raises(ValueError, match="P has 3 entries, but c has 2"):
+        gx.Problem(np.zeros(2), P=np.ones(3))
+
+
+def test_a_changed_copy():
+    cones, names = [gx.Power(0.3)], gx.Names("p")
+    problem = gx.Problem(np.ones(3), G=np.eye(3), h=1, cones=cones, lb=0, names=names)
+    changed = problem.replace(h=2, lb=None, P=1)
+    assert (changed.h.tolist(), changed.lb, changed.names) == ([2, 2, 2], None, names)
+    assert (problem.h.tolist(), changed.cones[0].alpha) == ([1, 1, 1], 0.3)
+    plain = problem.replace(cones=None).replace(G=np.ones((1, 3)), h=0)
+    assert plain.cones.dim == 1
+    with pytest.raises(ValueError, match="no field q"):
+        problem.replace(q=1)
+    with pytest.raises(ValueError, match="cones cover 3 rows"):
+        problem.replace(G=np.ones((1, 3)), h=0)
+
+
+def test_members_of_a_batch_of_solutions():
+    problem = gx.Problem([1.0], lb=0, G=[[1]], h=[[1], [-1], [2]])
+    batch = gx.solve_batch(problem, throw=False, history=True, stats=True)
+    assert batch.is_optimal.tolist() == [True, False, True]
+    assert gx.status_name(batch[1].status) == "infeasible"
+    assert batch[batch.is_optimal].history.gap.shape == (2, 201)
+    assert jax.jit(lambda k: batch[k].s)(2).tolist() == batch[-1].s.tolist()
+    with pytest.raises(IndexError):
+        batch[3]
+    with pytest.raises(TypeError, match="one problem"):
+        batch[0][0]

@@ -46,3 +46,8 @@ def varying_like(aval: Any, model: Any) -> Any:
     name = "manual_axis_type" if hasattr(model, "manual_axis_type") else "vma"
     sharding = NamedSharding(model.sharding.mesh, PartitionSpec(*[None] * aval.ndim))
     return aval.update(sharding=sharding, **{name: getattr(model, name)})
+
+
+def typed_like(array: Any, aval: Any) -> Any:
+    """The array, made to vary along the axes of a `shard_map` that this type does."""
+    return made_to_vary(array, _varying(aval)) if _varying(aval) else array

@@ -124,6 +124,11 @@ class Product(eqx.Module):
         sizes = [n if i == _ORTHANT else self.stacks[i].dim for i, n in self.blocks]
         return np.argsort(np.repeat(which, np.array(sizes, int)), kind="stable")
 
+    def sorted_place(self, index: int) -> int:
+        """That of a curved cone of the list, among the curved ones in sorted order."""
+        which, place = self.blocks[index]
+        return sum(stack.count for stack in self.stacks[:which]) + place
+
     def with_orthant(self, rows: int) -> "Product":
         """The product with more orthant rows in front."""
         blocks = ((_ORTHANT, rows), *self.blocks)

@@ -8,11 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 import gordax as gx
 
 from ..failures import raise_on_failure
+from ..solution import blank_like
 from ..trees import is_traced
 from .canonical import canonicalise
 from .conic import cold_start
@@ -33,6 +34,11 @@ class LayerSolution(eqx.Module):
     status: gx.Status
     solution: gx.Solution
     """The solution of the conic form, with its steps, gap and residuals."""
+
+    @property
+    def is_optimal(self) -> Bool[Array, "*batch"]:
+        """Whether the status is `optimal`."""
+        return self.solution.is_optimal
 
 
 class CvxpyLayer:
@@ -129,6 +135,14 @@ class CvxpyLayer:
         arrays, batch = self._checked(values)
         problem = _problem(self._inputs, arrays, _float_type(values), batch)[0]
         return self._inputs.with_constant_indices(problem)
+
+    def blank(self, *values: ArrayLike) -> LayerSolution:
+        """The shapes and types of `solve(*values)`, with NaN for every number.
+
+        As `init=` it means a cold start, so `lax.scan` can carry it into its first step.
+        """
+        shapes = eqx.filter_eval_shape(lambda: self.solve(*values, throw=False))
+        return blank_like(shapes)
 
     def _warm(self, problem: gx.Problem, batch: tuple[int, ...]) -> Any:
         """The last solution, if it suits this call."""

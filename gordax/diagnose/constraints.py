@@ -93,10 +93,15 @@ def label(data: Snapshot, source: Source) -> str:
     kind, index = source
     if kind in ("A", "G"):
         return data.row(kind, index)
+    if kind in _LIMITS and data.names.ranges:
+        return data.row("C", index) + dict(l=" (lower)", u=" (upper)", C="")[kind]
     if kind in _LIMITS:
         return f"l[{index}] = u[{index}]" if kind == "C" else f"{kind}[{index}]"
     if kind == "cone":
         return f"cones[{index}]"
+    sides = ("lb", "ub") if kind == "fixed" else (kind,)
+    if own := " and ".join(dict.fromkeys(data.bound(side, index) for side in sides)):
+        return own + dict(lb=" (lower)", ub=" (upper)", fixed="")[kind]
     name = data.variable(index) if data.names.columns else index
     return f"lb[{name}] = ub[{name}]" if kind == "fixed" else f"{kind}[{name}]"
 

@@ -11,6 +11,7 @@ from ..domain import DomainProblem
 from ..invalid import invalid_cones, invalid_data, not_finite, suspects
 from ..problem import Names, Problem
 from ..snapshot import Snapshot
+from ..soft import with_slacks
 from ..solution import Solution, status_counts, status_name
 from ..trees import is_traced
 from . import directions, sizes
@@ -67,7 +68,10 @@ def diagnose(
         report.invalid = [suspects(stated)]
     if report.invalid:
         return report
-    if isinstance(problem, Problem):
+    if "penalty" in stated.fields:
+        fields, names = with_slacks(stated.fields, stated.names)
+        _examine(report, stated._replace(fields=fields, names=names), None)
+    elif isinstance(problem, Problem):
         _examine(report, stated, solution)
     else:
         hulls = Snapshot.of(jax.device_get(conic), member)

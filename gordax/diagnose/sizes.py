@@ -10,7 +10,7 @@ from ..snapshot import OFF, Snapshot, entries
 from ..solution import Solution
 from .constraints import Constraints, Vector, block
 
-_LIMITS = ("h", "lb", "ub", "l", "u")
+_LIMITS = ("h", "lb", "ub", "l", "u", "penalty")
 
 
 class Range(NamedTuple):

@@ -10,6 +10,7 @@ from scipy.sparse import coo_array, csr_array, vstack
 from ..cones import Cone, Nonnegative
 from ..matrices import to_scipy
 from ..problem import RANKS, Names, Problem
+from ..soft import with_slacks
 from ..trees import is_traced
 from .errors import Doubts, Refusal
 from .numbers import INFINITE
@@ -17,7 +18,7 @@ from .numbers import INFINITE
 Vector = Float[np.ndarray, " _"]
 Indices = Int[np.ndarray, " _"]
 
-_RANGES = ("C", "l", "u")
+_RANGES = ("C", "l", "u", "penalty")
 
 
 @dataclasses.dataclass
@@ -50,7 +51,6 @@ class Model:
         """Fetch a problem from its device, and check that a file can hold it."""
         if is_traced(problem):
             raise Refusal("a problem cannot be written under jit, vmap or grad")
-        model = Model.unconstrained(np.zeros(problem.c.shape[-1]))
         fields = {}
         for name, rank in RANKS.items():
             value = getattr(problem, name)
@@ -60,10 +60,14 @@ class Model:
                 raise Refusal(f"a file holds one problem, but {name} is a batch")
             value = to_scipy(value) if rank == 2 else np.asarray(value)
             fields[name] = value.astype(float)
+        if not (fields.get("penalty", np.zeros(0)) >= 0).all():
+            raise Refusal("penalty has an entry that is negative or NaN")
+        fields, names = with_slacks(fields, problem.names)
+        model = Model.unconstrained(fields["c"])
         ranges = {name: fields.pop(name) for name in _RANGES if name in fields}
         model = dataclasses.replace(model, **fields)
         model.cones = [cone for cone in jax.device_get(problem.cones) if cone.dim]
-        model.sense, model.names = problem.sense, problem.names
+        model.sense, model.names = problem.sense, names
         if ranges:
             model._add_ranges(**ranges)
         model._normalise(np.float64)
@@ -81,6 +85,14 @@ class Model:
         self.h = np.r_[self.h, -l[lower], u[upper]]
         if count := int(lower.sum() + upper.sum()):
             self.cones.append(Nonnegative(count))
+        if self.names is not None and self.names.ranges:
+            own, names = np.array(self.names.ranges, object), self.names
+            both = np.where(lower & upper, own + ".lower", own)
+            self.names = dataclasses.replace(
+                names,
+                equalities=(*names.equalities, *own[equal]),
+                inequalities=(*names.inequalities, *both[lower], *own[upper]),
+            )
 
     def to_problem(self) -> Problem:
         self._normalise(jax.dtypes.canonicalize_dtype(np.float64))

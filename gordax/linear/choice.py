@@ -16,6 +16,7 @@ from .dense import DenseSystem
 from .gram import is_semidefinite, takes_schur
 from .ldl import SparseLDL
 from .ranged import RangedSystem
+from .soft_cones import SoftConeSystem
 from .sparse import SparseSystem
 from .standard import StandardSystem
 from .supernodal import SupernodalLDL, plan_of
@@ -68,7 +69,12 @@ def newton_system(
     # Semidefinite programs often lack an interior, and then need every digit.
     careful |= any(map(is_semidefinite, program.cones.stacks))
     twice = careful and solver is None and m == program.G.shape[0]
-    return DenseSystem(program, solver or HalvedCholesky(), twice)
+    dense = functools.partial(
+        DenseSystem, solver=solver or HalvedCholesky(), twice=twice
+    )
+    if program.soft_cones and m == program.G.shape[0]:
+        return SoftConeSystem(program, dense)
+    return dense(program)
 
 
 def may_overfill(order: int) -> bool:

@@ -23,7 +23,7 @@ def convex_shift(
 ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     """The least share of its diagonal that makes up for the `rounding` of `P` to a short
     type, and whether `P` is then as convex as data of this `data_eps` must be."""
-    P = jax.lax.stop_gradient(P.core if isinstance(P, Widened) else P)
+    P = jax.lax.stop_gradient(P)
     diagonal = matrices.diagonal(P)
     # Gershgorin's bound on what rounding can do grows with the order.
     most, eps = (
@@ -56,7 +56,6 @@ def is_convex(P: Matrix | None) -> Bool[Array, ""]:
     """Whether the symmetric `P` is semidefinite, up to a relative error in its entries."""
     if P is None:
         return jnp.array(True)
-    P = P.core if isinstance(P, Widened) else P
     eps = float(jnp.finfo(matrices.diagonal(P).dtype).eps)
     return _is_convex(P, _margin(eps), eps)
 

@@ -2,7 +2,8 @@
 
 A row `Cx + at = 0`, with the weight `B` of its bounds on `t`, is then one row of the
 orthant with the weight `B/a²`. Where the limits are equal, `a` is zero, and the weight is
-as large as the float type lets refinement undo.
+as large as the float type lets refinement undo. The slacks of a soft row enter it as `t`
+does, and the inverses of their weights add up.
 """
 
 from collections.abc import Callable
@@ -41,19 +42,23 @@ class RangedSystem(NewtonSystem):
         program, (n, p, _) = self.program, self.inner.program.layout
         penalty = unit_penalty(program) if penalty is None else penalty
         own, a = penalty.equalities[p:], _tail(program)
+        is_equality = jnp.all(a == 0, axis=0)
         eps, share = program.eps, tuning.DEPENDENT * program.eps
         if not self.inner.has_spare_digits:
-            share = jnp.where(a == 0, eps**tuning.FIRM, eps**tuning.CAP)
+            share = jnp.where(is_equality, eps**tuning.FIRM, eps**tuning.CAP)
         B, delta = bound_weights(program, metric)[n:], share * caution / own
         if penalty.delta is not None:
-            delta = jnp.where(a == 0, penalty.delta[p:], delta)
+            delta = jnp.where(is_equality, penalty.delta[p:], delta)
         # A pinned variable has an empty column, which any weight leaves at zero.
-        B = jnp.where(a == 0, 1, jnp.maximum(B, program.idle_dual))
-        pivot, (orthant, *curved) = a * a + delta * B, metric.parts
+        B = jnp.where(a == 0, 1, jnp.maximum(B.reshape(a.shape), program.idle_dual))
+        others = delta[None] + _of_the_others(a * a / B)
+        pivot, (orthant, *curved) = a * a + others * B, metric.parts
         assert isinstance(orthant, DiagonalMetric)
-        orthant = DiagonalMetric(_inward(program, orthant.diagonal, B / pivot))
+        orthant = DiagonalMetric(_inward(program, orthant.diagonal, B[0] / pivot[0]))
         weight = metric.weight
-        weight = None if weight is None else _inward(program, weight, jnp.ones_like(B))
+        weight = (
+            None if weight is None else _inward(program, weight, jnp.ones_like(own))
+        )
         if near is not None:
             z, s = (_inward(program, v, near.y[p:]) for v in (near.z, near.s))
             near = Point(near.x[:n], near.y[:p], z, s)
@@ -68,13 +73,16 @@ class RangedSystem(NewtonSystem):
                 None if penalty.delta is None else penalty.delta[:p],
             ),
         )
-        return _Ranged(program, metric, inner, delta, pivot)  # pyright: ignore
+        return _Ranged(program, metric, inner, delta, B, others, pivot)  # pyright: ignore
 
 
 class _Ranged(Factored):
     inner: Factored
     shift: Float[Array, " ranges"]
-    pivot: Float[Array, " ranges"]
+    weights: Float[Array, "blocks ranges"]
+    others: Float[Array, "blocks ranges"]
+    """For each variable, `δ` plus the `a²/B` of the others in its row."""
+    pivot: Float[Array, "blocks ranges"]
 
     @property
     def has_exact_rows(self) -> bool:
@@ -88,11 +96,12 @@ class _Ranged(Factored):
         (n, p, _), k = self.inner.program.layout, program.ranges
         pulls = program.by_bound(H.mv(rhs.z) - rhs.s)
         f = sum((sign * pull for sign, pull in pulls), start=rhs.x)[n:]
-        f = jnp.where(a == 0, 0, f)
+        f = jnp.where(a == 0, 0, f.reshape(a.shape))
+        rest = _of_the_others(a * f / self.weights)
         z = _inward(program, rhs.z, rhs.y[p:])
-        s = _inward(program, rhs.s, a * f / self.pivot)
+        s = _inward(program, rhs.s, ((a * f + self.weights * rest) / self.pivot)[0])
         d, start = self.inner.solve(Point(rhs.x[:n], rhs.y[:p], z, s)), 2 * n
-        dt = (a * d.s[start : start + k] + self.shift * f) / self.pivot
+        dt = (a * (d.s[None, start : start + k] - rest) + self.others * f) / self.pivot
         dx, dy = jnp.append(d.x, dt), jnp.append(d.y, d.z[start : start + k])
         bounds = jnp.concatenate([-dx, dx, jnp.zeros_like(d.s[start + k :])])
         ds = rhs.z - program.masked(bounds)
@@ -103,14 +112,19 @@ class _Ranged(Factored):
         return Point(dx, dy, dz, ds)
 
 
-def _tail(program: Program) -> Float[Array, " ranges"]:
+def _of_the_others(values: Float[Array, "blocks ranges"]) -> Array | int:
+    """For each block, the sum of all others. The total less its own would cancel."""
+    return sum(jnp.roll(values, shift, axis=0) for shift in range(1, len(values)))
+
+
+def _tail(program: Program) -> Float[Array, "blocks ranges"]:
     assert isinstance(program.A, Widened) and program.A.tail is not None
     return program.A.tail
 
 
 def _inward(program: Program, rows: Array, ranges: Array) -> Array:
     """The bounds of the user's variables, then `ranges`, and then the rows of `G`."""
-    width, n = program.c.size, program.c.size - program.ranges
+    width, n = program.c.size, program.c.size - program.range_variables
     parts = rows[:n], rows[width : width + n], ranges, rows[2 * width :]
     return jnp.concatenate([part for part in parts if part.size])
 
@@ -121,7 +135,7 @@ def _narrowed(program: Program) -> Program:
     assert isinstance(A, Widened) and isinstance(G, Widened)
     A, G = A.core, G.core
     k, cones = program.ranges, program.cones
-    n, p = program.c.size - k, program.b.size - k
+    n, p = program.c.size - program.range_variables, program.b.size - k
     return program.replace(
         P=P,
         c=program.c[:n],
@@ -129,7 +143,9 @@ def _narrowed(program: Program) -> Program:
         b=program.b[:p],
         G=matrices.packed(matrices.stacked(matrices.row_range(A, p, p + k), G)),
         h=_inward(program, program.h, program.b[p:]),
-        cones=Product(cones.orthant - k, cones.stacks, ()),
+        cones=Product(
+            cones.orthant - 2 * program.range_variables + k, cones.stacks, ()
+        ),
         live=_inward(program, program.live, jnp.ones(k, bool)),
         ranges=0,
     )

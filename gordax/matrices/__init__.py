@@ -21,6 +21,7 @@ from .stored import accept as accept
 from .stored import store as store
 from .stored import to_scipy as to_scipy
 from .stored import to_triplets as to_triplets
+from .stored import with_diagonal as with_diagonal
 from .triplets import Pattern as Pattern
 from .triplets import Triplets as Triplets
 from .widened import Widened as Widened

@@ -53,7 +53,7 @@ def rescale(
     if isinstance(matrix, Widened):
         (m, n), tail = matrix.core.shape, matrix.tail
         if tail is not None:
-            tail = rows[-tail.size :] * tail * columns[n:]
+            tail = rows[None, -tail.shape[1] :] * tail * columns[n:].reshape(tail.shape)
         return Widened(rescale(matrix.core, rows[:m], columns[:n]), tail, matrix.shape)  # pyright: ignore
     if isinstance(matrix, Triplets):
         if matrix.values.size == 0:

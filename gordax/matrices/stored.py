@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from ..trees import is_traced
+from ..trees import at_once_if, is_traced
 from ..unstable import BCOO, BCSR, HAS_SPARSE
 from .triplets import Triplets
 
@@ -64,8 +64,18 @@ def _from_operator(operator: lx.AbstractLinearOperator) -> Any:
         most = _DENSE_TRACED_DIAGONAL if is_traced(operator) else _DENSE_DIAGONAL
         if not (HAS_SPARSE and n > most and lx.is_diagonal(operator)):
             return operator.as_matrix()
+        return with_diagonal(lx.diagonal(operator))
+
+
+def with_diagonal(entries: Float[Array, " n"]) -> Stored:
+    """The diagonal matrix, which is sparse unless it is small."""
+    n = entries.size
+    if n <= _DENSE_TRACED_DIAGONAL or not HAS_SPARSE:
+        with at_once_if(not is_traced(entries)):
+            return jnp.diag(entries)
+    with jax.ensure_compile_time_eval():
         places = jnp.asarray(np.tile(np.arange(n, dtype=np.int32)[:, None], 2))
-        return BCOO((lx.diagonal(operator), places), shape=(n, n))
+        return BCOO((entries, places), shape=(n, n))
 
 
 def store(value: Any, dtype: Any) -> Stored:

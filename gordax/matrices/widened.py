@@ -1,4 +1,4 @@
-"""A matrix after each two-sided row has been given a variable of its own."""
+"""A matrix after each two-sided row has been given variables of its own."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,10 +8,11 @@ from .triplets import Triplets
 
 
 class Widened(eqx.Module):
-    """`core` at the top left, a diagonal `tail` at the bottom right, and zeros."""
+    """`core` at the top left, diagonal blocks side by side at the bottom right, and zeros."""
 
     core: Array | Triplets
-    tail: Float[Array, " ranges"] | None
+    tail: Float[Array, "blocks ranges"] | None
+    """The diagonal of each block."""
     shape: tuple[int, int] = eqx.field(static=True)
 
     def product(self, vector: Array, axis: int) -> Array:
@@ -25,8 +26,11 @@ class Widened(eqx.Module):
         total = jnp.pad(total, (0, size - total.size))
         if self.tail is None:
             return total
-        count = self.tail.size
-        return total + jnp.pad(self.tail * vector[-count:], (size - count, 0))
+        if axis:
+            more = (self.tail * vector[None, -self.tail.shape[1] :]).ravel()
+        else:
+            more = sum(self.tail * vector[-self.tail.size :].reshape(self.tail.shape))
+        return total + jnp.pad(more, (size - jnp.size(more), 0))
 
     def __matmul__(self, vector: Float[Array, " columns"]) -> Float[Array, " rows"]:
         return self.product(vector, 0)

@@ -26,7 +26,7 @@ def error_estimate(solver: Solver, task: Task, outcome: Outcome) -> Scalar:
     system = newton_system(program, solver.linear_solver, careful=True)
     d = newton_step(system, task.criteria.ruler, point, goal)
     errors = 2 * jnp.abs(d.x) + tuning.ROUNDING * program.data_eps * jnp.abs(point.x)
-    error = largest((task.scale.columns * errors)[: d.x.size - program.ranges])
+    error = largest((task.scale.columns * errors)[: d.x.size - program.range_variables])
     failed = (Code.INFEASIBLE, Code.UNBOUNDED, Code.INVALID_INPUT)
     known = ~jnp.any(status == jnp.array(failed, jnp.int32)) & (0 * largest(d.x) == 0)
     return jnp.where(known, error, jnp.inf)

@@ -36,6 +36,7 @@ def lifted(task: Task) -> Task:
         live=_rows(program, program.live, False, more == 0),
         degree=program.degree + 2,
         standard=False,
+        soft_cones=(),
     )
     scale = dataclasses.replace(
         scale,
@@ -73,7 +74,7 @@ def lowered(program: Program, point: Point) -> Point:
 
 
 def _variables(program: Program) -> int:
-    return program.c.size - program.ranges
+    return program.c.size - program.range_variables
 
 
 def _rows(program: Program, rows: Array, bound: Any, cone: Array) -> Array:

@@ -1,0 +1,166 @@
+"""`gx.minimize` against a `Problem` built by hand: `python -m bench.applications.models`.
+
+Each family of `structured.py` is written as a model, and both run under `jit(vmap(grad))`
+with float32 data. A second table has a controller with traced dynamics, at two horizons.
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+import gordax as gx
+
+from ..timing import machine, measure, table
+from .speed import Member, batched, gordax_member
+from .structured import STRUCTURED, Structured
+
+Model = tuple[Callable[..., Any], tuple[int, ...]]
+"""A function, and the shape of its variables. Flattened, they are the family's `x`."""
+
+
+def mpc(family: Structured, states: int = 9, inputs: int = 4) -> Model:
+    A, stage = family.shared["A"], inputs + states
+    push = -A[:states, :inputs].toarray()
+    drift = -A[states : 2 * states, inputs:stage].toarray()
+
+    def model(v: Array, own: Any) -> Any:
+        u, x = v[:, :inputs], v[:, inputs:]
+        before = jnp.pad(x[:-1], ((1, 0), (0, 0)))
+        step = before @ drift.T + u @ push.T + own["b"].reshape(x.shape)
+        cost = (jnp.sum(x**2) + 0.1 * jnp.sum(u**2)) / 2 + own["c"] @ v.ravel()
+        return cost, [
+            gx.equal(x, step),
+            gx.between(-0.5, u, 0.5),
+            gx.between(-20, x, 20),
+        ]
+
+    return model, (A.shape[1] // stage, stage)
+
+
+def shortest_path(family: Structured) -> Model:
+    A, supply = family.shared["A"].tocsc(), family.shared["b"]
+    tails, heads = A.argmin(axis=0), A.argmax(axis=0)
+
+    def model(flow: Array, own: Any) -> Any:
+        net = jnp.zeros(supply.size).at[np.ravel(heads)].add(flow)
+        net = net.at[np.ravel(tails)].add(-flow)
+        return own["c"] @ flow, [gx.equal(net, supply), gx.at_most(0, flow)]
+
+    return model, A.shape[1:]
+
+
+def transport(family: Structured) -> Model:
+    side = family.shared["b"].size // 2
+
+    def model(plan: Array, own: Any) -> Any:
+        sums = [gx.equal(plan.sum(axis), 1 / side) for axis in (1, 0)]
+        return own["c"] @ plan.ravel(), [sums, gx.at_most(0, plan)]
+
+    return model, (side, side)
+
+
+def factor_model(family: Structured) -> Model:
+    A, variances = family.shared["A"].toarray(), family.shared["P"].diagonal()
+    assets = A.shape[1] - len(A) + 1
+
+    def model(v: Array, own: Any) -> Any:
+        weights, exposures = v[:assets], v[assets:]
+        rows = (
+            gx.equal(A[:-1, :assets] @ weights, exposures),
+            gx.equal(weights.sum(), 1),
+        )
+        return variances @ v**2 / 2 + own["c"] @ v, [rows, gx.at_most(0, weights)]
+
+    return model, A.shape[1:]
+
+
+MODELS = dict(
+    zip(STRUCTURED, (mpc, shortest_path, transport, factor_model), strict=True)
+)
+
+
+def modelled(name: str, family: Structured) -> Member:
+    model, shape = MODELS[name](family)
+    return lambda own: gx.minimize(
+        model, jnp.zeros(shape), own, throw=False
+    ).variables.ravel()
+
+
+def row(name: str, members: int, budget: float) -> list[str]:
+    family, runs = STRUCTURED[name](members), []
+    data = jax.device_put(family.varied)
+    for member in (gordax_member(family), modelled(name, family)):
+        jax.clear_caches()
+        function = batched(family, member, gradient=True)
+        runs.append(measure(lambda function=function: function(data), budget))
+    by_hand, model = runs
+    times = (f"{1e3 * run.median / members:.2f}" for run in runs)
+    return [
+        name,
+        *times,
+        f"{model.median / by_hand.median:.2f}",
+        *(f"{v.first:.1f}" for v in runs),
+    ]
+
+
+def controller(v: Any, args: Any) -> Any:
+    x0, A, B = args
+    x = jnp.concatenate([x0[None], v["x"]])
+    step = jnp.einsum("tij,tj->ti", A, x[:-1]) + jnp.einsum("tij,tj->ti", B, v["u"])
+    rows = gx.equal(x[1:], step), gx.between(-1, v["u"], 1)
+    track = gx.between(-2, x[1:, 0], 2, penalty=1e3)
+    return jnp.sum(x**2) + 0.1 * jnp.sum(v["u"] ** 2), [rows, track]
+
+
+def growth(horizon: int, budget: float) -> list[float]:
+    rng, variables = (
+        np.random.default_rng(0),
+        dict(x=np.zeros((horizon, 4)), u=np.zeros((horizon, 1))),
+    )
+    A = 0.95 * np.eye(4) + 0.03 * rng.normal(size=(horizon, 4, 4))
+    args = jax.device_put((np.ones(4), A, 0.1 * rng.normal(size=(horizon, 4, 1))))
+    start = time.perf_counter()
+    jax.make_jaxpr(lambda args: gx.formulate(controller, variables, args))(args)
+    traced = time.perf_counter() - start
+    slope = jax.jit(jax.grad(lambda a: gx.minimize(controller, variables, a).objective))
+    run = measure(lambda: slope(args), budget)
+    memory = slope.lower(args).compile().memory_analysis().temp_size_in_bytes
+    return [horizon, traced, run.first, 1e3 * run.median, memory / 1e6]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--members", type=int, default=32)
+    parser.add_argument("--budget", type=float, default=2, help="seconds of repeats")
+    given = parser.parse_args()
+    gx.solve(gx.Problem([1.0], lb=0))  # So that no row pays for loading the compiler.
+    header = [
+        "Family",
+        "By hand, ms",
+        "Model, ms",
+        "Ratio",
+        "First call by hand, s",
+        "Model, s",
+    ]
+    print(table(header, (row(name, given.members, given.budget) for name in MODELS)))
+    header = [
+        "Horizon",
+        "Formulating, s",
+        "First call, s",
+        "Later calls, ms",
+        "XLA's buffers, MB",
+    ]
+    rows = (
+        [f"{v:.4g}" for v in growth(horizon, given.budget)] for horizon in (300, 3000)
+    )
+    print(f"\n{table(header, rows)}\n\nMeasured on {machine()}.")
+
+
+if __name__ == "__main__":
+    main()

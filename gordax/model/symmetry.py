@@ -1,0 +1,54 @@
+"""Whether the matrix of a `psd` constraint is symmetric for all values of the variables."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .polynomial import Term
+from .polynomial.values import is_constant, module_of, taken
+
+ADVICE = (
+    "For a symmetric variable use gordax.smat of a vector. To constrain only the symmetric "
+    "part of M, pass (M + M.T) / 2."
+)
+
+
+def asymmetry(matrix: Term, dtype: np.dtype) -> tuple[str, Bool[Array, ""] | None]:
+    """A pair of entries that differ, if that is known now. Or else a traced flag for it.
+
+    They may differ by half the digits of the largest, as rounding can make them.
+    """
+    mirror, own = np.swapaxes(matrix.places, -1, -2), matrix.coefficients
+    linear = own + -own.take(mirror).mapped(lambda v: v.conj())
+    flat = matrix.constant.ravel()
+    constant = flat - taken(flat, mirror.ravel()).conj()
+    if not is_constant(own.values) and linear.size > own.size:
+        alone = np.flatnonzero(linear.counts > own.counts)
+        return _entries(matrix, alone[0]), None
+
+    share, flag = float(np.finfo(dtype).eps) ** 0.5, None
+    slope = _largest(own.values)
+    checks = (
+        (linear.values, linear.rows, slope),
+        (constant, np.arange(flat.size), _largest(flat) + share * slope),
+    )
+    for errors, rows, size in checks:
+        differs: Any = abs(errors) > share * size
+        if not is_constant(differs):
+            flag = differs.any() if flag is None else flag | differs.any()
+        elif differs.any():
+            return _entries(matrix, int(rows[differs.argmax()])), None
+    return "", flag
+
+
+def _largest(values: Any) -> Any:
+    values = values if is_constant(values) else jax.lax.stop_gradient(values)
+    top = module_of(values).max(abs(values), initial=0)
+    return float(top) if is_constant(values) else top
+
+
+def _entries(matrix: Term, place: int) -> str:
+    *lead, i, j = map(int, np.unravel_index(place, matrix.shape))
+    return f"its entries {[*lead, i, j]} and {[*lead, j, i]} differ"

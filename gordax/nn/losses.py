@@ -1,0 +1,74 @@
+"""Losses for learning the cost `c` of a problem from decisions, or from true costs."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import Problem, optimal_value, solve
+from ..implicit import own_settings
+from ..program import soft_limits
+
+
+def fenchel_young_loss(
+    problem: Problem,
+    target: Float[ArrayLike, " n"],
+    gap: Float[ArrayLike, ""] | None,
+    **options: Any,
+) -> Float[Array, ""]:
+    """The objective at a decision `target`, less `optimal_value(problem, gap)`.
+
+    This is the loss of Blondel, Martins and Niculae (2020), with the barrier as its
+    regulariser. It is smooth and convex in `c`, and its gradient there is `target − x`, for
+    the solution `x` with that gap. The barrier's value at `target` is left out: it does not
+    depend on `c`, and is infinite at a vertex. So the least loss is not zero.
+
+    Args:
+        problem: The problem with the predicted cost.
+        target: The decision to imitate.
+        gap: How much to smooth. `None` gives the perceptron's loss.
+        options: Other arguments of `gordax.solve`.
+    """
+    value = problem.sense * optimal_value(problem, gap, **options)
+    return _objective(problem, _vector("target", target, problem)) - value
+
+
+def spo_plus_loss(
+    problem: Problem, true_cost: Float[ArrayLike, " n"], **options: Any
+) -> Float[Array, ""]:
+    """The SPO+ loss of Elmachtoub and Grigas (2022), for a predicted `c` and the true one.
+
+    It is convex in `c`, and zero where `c` is the true cost. It is at least the *regret*:
+    how much more the decision for `c` truly costs than the best one, `x*`. Its gradient in
+    `c` is `2(x* − x)`, where `x` is the decision for the cost `2c − true_cost`.
+
+    Args:
+        problem: The problem with the predicted cost.
+        true_cost: The `c` that turned out to be true.
+        options: Arguments of `gordax.solve`, for both of its solves.
+    """
+    true_cost = _vector("true_cost", true_cost, problem)
+    best = solve(problem.replace(c=true_cost), **options).x
+    tilted = problem.replace(c=2 * problem.c - true_cost)
+    return fenchel_young_loss(tilted, best, options.pop("gap", None), **options)
+
+
+def _vector(name: str, value: Any, problem: Problem) -> Float[Array, " n"]:
+    value, n = jnp.asarray(value, problem.c.dtype), problem.c.shape[-1]
+    if value.shape != (n,):
+        raise ValueError(
+            f"{name} must have shape ({n},), but has shape {value.shape}. "
+            "For a batch use jax.vmap."
+        )
+    return value
+
+
+def _objective(problem: Problem, x: Float[Array, " n"]) -> Float[Array, ""]:
+    """What the problem minimises, with the penalties of its soft rows."""
+    P, C, penalty = problem.P, problem.C, problem.penalty
+    with own_settings():
+        total = problem.c @ x + problem.offset + (0 if P is None else x @ (P @ x) / 2)
+        for sign, limit in soft_limits(problem):
+            excess = jnp.maximum(sign * (limit - C @ x), 0)  # pyright: ignore
+            total += jnp.where(jnp.isinf(penalty), 0, penalty) @ excess  # pyright: ignore
+    return total

@@ -1,0 +1,163 @@
+"""The optimal value, and its derivative by the envelope theorem.
+
+At a solution the Lagrangian is stationary in the point. So the value's derivative in the
+data is that of the Lagrangian with the point held, and no Newton system is needed.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .assemble import Survey
+from .cones import Cone, Nonnegative
+from .cones.convex import frozen
+from .failures import raise_on_failure
+from .implicit import Request, answer, followed, kept, own_settings, restored
+from .problem import Problem
+from .program import Point
+from .solution import Solution, SolveError
+from .solve import checked_request
+from .solvers.base import Code, Outcome, Scalar, Task
+from .solvers.conditions import final_mu
+from .trees import choose
+
+_Kept = tuple[Request, Outcome, Survey]
+
+
+def optimal_value(
+    problem: Problem, gap: Float[ArrayLike, ""] | None = None, **options: Any
+) -> Float[Array, ""]:
+    """The least value of the objective, as a differentiable function of the data.
+
+    With `gap=ε` it is the least value of the objective plus `μF(s)`, for the barrier `F` of
+    all inequalities and `μ = ε/ν`. That is smooth in the data. Either way its gradient in
+    `c` is exactly the `x` of `solve(problem, gap=gap)`, and takes no factorisation. With a
+    gap, that is not so for the solution's `objective`.
+
+    Args:
+        problem: What to solve. With `sense=-1`, the value is that of the maximisation.
+        gap: As for `solve`.
+        options: Other arguments of `solve`. With `throw=False`, the value is `inf` for an
+            infeasible problem, `-inf` for an unbounded one, and NaN for invalid input.
+            Their gradients are zero.
+    """
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a gordax.Problem, but is {type(problem)}.")
+    solver, throw = options.pop("solver", None), options.pop("throw", True)
+    request = checked_request(problem, solver, gap, **options)
+    valued = _valued(request)
+    if throw:
+        try:
+            valued = raise_on_failure(valued, problem, request.gap)
+        except SolveError as error:
+            raise SolveError(str(error), valued.solution) from None
+    return problem.sense * valued.value
+
+
+class _Valued(eqx.Module):
+    value: Scalar
+    solution: Solution
+
+    @property
+    def status(self) -> Any:
+        return self.solution.status
+
+
+@eqx.filter_jit
+def _valued(request: Request) -> _Valued:
+    with own_settings():
+        found = answer(frozen(request))
+        if request.gap is not None and found.outcome.extra is not None:
+            raise ValueError(
+                f"With a gap, {type(request.solver).__name__} returns a point that is not on "
+                "the central path, so optimal_value cannot use it. Use the default solver."
+            )
+        return _Valued(_value(kept(request, found)), found.solution)
+
+
+@eqx.filter_custom_jvp
+def _value(fixed: _Kept) -> Scalar:
+    return fixed[0].compiled(_at_solution, fixed, None)
+
+
+@_value.def_jvp
+def _value_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
+    (fixed,), (change, *_) = primals, tangents[0]
+    return _value(fixed), fixed[0].compiled(_envelope, fixed, change)
+
+
+def _at_solution(fixed: _Kept, _: None) -> Scalar:
+    request, outcome, survey = restored(fixed)
+    task, status = request.task(survey), outcome.status
+    point = task.program.parked(outcome.point)
+    value = jnp.select(
+        [
+            status == Code.INFEASIBLE,
+            status == Code.UNBOUNDED,
+            status == Code.INVALID_INPUT,
+        ],
+        [jnp.inf, -jnp.inf, jnp.nan],
+        _lagrangian(task, point, _mu(task, status)),
+    )
+    return value.astype(request.problem.c.dtype)
+
+
+def _envelope(fixed: _Kept, change: Any) -> Scalar:
+    """A higher derivative reaches the point here, through the implicit rule."""
+    request, outcome, survey = restored(fixed)
+    task, good = request.task(survey), outcome.differentiable
+    point = followed(task, outcome, request.solver).point
+    point = choose(good, point, task.program.central_point())
+    weights = _fitted_mu(task, point)
+
+    def held(request: Request) -> Scalar:
+        moved = request.task(survey)
+        mu = _mu(moved, outcome.status)
+        return _lagrangian(moved, point, jnp.where(mu > 0, mu, weights))
+
+    slope = eqx.filter_jvp(held, (request,), (change,))[1]
+    dtype = request.problem.c.dtype
+    return (
+        jnp.zeros((), dtype)
+        if slope is None
+        else jnp.where(good, slope, 0).astype(dtype)
+    )
+
+
+def _mu(task: Task, status: Array) -> Float[Array, " rows"]:
+    """Zero unless the run ended on a gap."""
+    mu = jnp.where(status == Code.OPTIMAL, final_mu(task), 0)
+    return task.program.masked(jnp.full_like(task.program.h, mu))
+
+
+def _fitted_mu(task: Task, point: Point) -> Float[Array, " rows"]:
+    """With no gap, a cone's parameter still acts through `μF`, where `z = −μ∇F(s)`."""
+
+    def fitted(cone: Cone, s: Array, z: Array) -> Array:
+        if not any(map(eqx.is_inexact_array, jax.tree.leaves(cone))):
+            return jnp.zeros_like(s)
+        return jnp.full_like(
+            s, jnp.sum(abs(s * z)) / jnp.sum(abs(s * cone.gradient(s)))
+        )
+
+    return task.program.cones.join(fitted, point.s, point.z)
+
+
+def _lagrangian(task: Task, point: Point, mu: Float[Array, " rows"]) -> Scalar:
+    """In the user's units. `mu` is constant on each curved cone."""
+    program, scale, r = task.program, task.scale, task.program.residual(point)
+
+    def barrier(cone: Cone, s: Array, mu: Array) -> Scalar:
+        if type(cone) is Nonnegative:
+            return -jnp.sum(mu * jnp.log(s))
+        # Without a weight, the barrier's own value is of no use, and may not be finite.
+        inside = jnp.where(mu[0] > 0, s, jnp.asarray(cone.interior_point(), s.dtype))
+        return mu[0] * cone.barrier(inside)
+
+    slacks = jnp.where(program.flat_rows & (mu == 0), 1, point.s / scale.rows)
+    total = program.objective(point.x) + point.y @ r.equality
+    total += program.masked(point.z) @ r.cone
+    return (total + jnp.sum(program.cones.join(barrier, slacks, mu))) / scale.cost

@@ -90,10 +90,44 @@ def test_files_pass_to_highs_and_back(tmp_path, seed):
     )
     gx.write(problem, tmp_path / "a.lp")
     assert gx.read(tmp_path / "a.lp").names.columns == problem.names.columns
-    assert_same(as_highs_reads(tmp_path / "a.lp"), problem)
+    assert_same(gx.read(tmp_path / "a.lp"), problem)
+    assert_same(as_highs_reads(tmp_path / "a.lp"), with_a_fixed_variable(problem))
     for name in ("b.lp", "b.mps"):
         highs(tmp_path / "a.lp").writeModel(str(tmp_path / name))
-        assert_same(gx.read(tmp_path / name), problem)
+        assert_same(gx.read(tmp_path / name), with_a_fixed_variable(problem))
+
+
+def with_a_fixed_variable(problem):
+    """In place of the objective's constant."""
+    data = dense(problem)
+    return gx.Problem(
+        np.r_[data["c"], data["offset"]],
+        P=np.pad(data["P"], (0, 1)),
+        **{k: np.pad(data[k], ((0, 0), (0, 1))) for k in "AG"},
+        **{k: data[k] for k in "bh"},
+        **{k: np.r_[data[k], 1] for k in ("lb", "ub")},
+        sense=problem.sense,
+    )
+
+
+@pytest.mark.parametrize("offset", [0.0, -10.0])
+@pytest.mark.parametrize("name", ["y", "Constant"])
+def test_the_constant_is_written_as_gurobi_does(tmp_path, name, offset):
+    names = gx.Names(objective="cost", columns=("x", name))
+    problem = gx.Problem([1.0, 2], lb=[0.0, 1], ub=[4.0, 1], offset=offset, names=names)
+    gx.write(problem, tmp_path / "a.lp")
+    text, found = (tmp_path / "a.lp").read_text(), gx.read(tmp_path / "a.lp")
+    for spelling in ("- 10.0 Constant\n", "\n Constant = 1"):
+        assert (spelling in text) == bool(offset)
+    assert_same(found, problem)
+    assert found.names.columns == names.columns
+
+
+def test_no_set_in_mps_has_the_name_of_a_row_or_column(tmp_path):
+    names = gx.Names(columns=("BOUND", "BOUND1"), inequalities=("RHS",))
+    data = dict(G=[[1.0, 2]], h=[3.0], lb=[-np.inf, 1], ub=[np.inf, 4], names=names)
+    gx.write(problem := gx.Problem([1.0, 2], **data), tmp_path / "a.mps")
+    assert_same(as_highs_reads(tmp_path / "a.mps"), problem)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ FOLDER = Path(__file__).parent / "released_files"
 
 def problem_in(name):
     parts, cones = dict(offset=2.5, sense=-1), [gx.Nonnegative(3)]
-    if ".qps" in name:
+    if ".qps" in name or ".lp" in name:
         parts["P"] = [[2, 0.5, 0], [0.5, 1, 0], [0, 0, 0]]
     if ".dat-s" in name:
         parts, cones = {}, [gx.PSD(2), *cones, gx.PSD(1)]
@@ -43,7 +43,7 @@ def problem_in(name):
     )
 
 
-NAMES = ["a.mps", "a.qps", "a.dat-s", "a.cbf", "quantum.cbf", "a.qps.gz"]
+NAMES = ["a.mps", "a.qps", "a.dat-s", "a.cbf", "quantum.cbf", "a.qps.gz", "a.lp"]
 
 
 @pytest.mark.filterwarnings("error")
@@ -52,3 +52,8 @@ def test_a_released_file_opens_whole(name):
     found, expected = gx.read(FOLDER / name), problem_in(name)
     assert_same(found, expected, rtol=3e-16)
     assert found.names == expected.names
+
+
+def test_a_released_variable_called_constant_stays_a_variable():
+    found = gx.read(FOLDER / "constant.lp")
+    assert_same(found, gx.Problem([1.0, 2], lb=[0.0, 1], ub=[4.0, 1], offset=10.0))

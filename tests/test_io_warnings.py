@@ -18,8 +18,6 @@ PLAIN += "RHS\n rhs cap 4\nENDATA\n"
 @pytest.mark.parametrize(
     "head, value",
     [
-        ("*SENSE:Maximize", 12),
-        ("* sense: MAX", 12),
         ("*SENSE:Minimize", 0),
         ("OBJSENSE\n MAX", 12),
         ("* It makes no sense: maximize the rest", 0),

@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 
 from ..problem import Names
+from .lp_constant import CONSTANT
 from .lp_tokens import KEYWORD
 from .model import Model
 from .notes import Notes
@@ -12,7 +13,7 @@ from .notes import Notes
 _TITLE = re.compile(r"\s*\\\s*problem name\s*:(.*)", re.I)
 _FORBIDDEN = re.compile(r"[^A-Za-z0-9_.,()#$%&@!?'{}~]")
 # Readers that try a number first see one in `inflow`, `e5` and `2 e + 1`.
-_MISLEADING = re.compile(r"[\d.,(]|e([\d.e]|$)|inf|nan|free$", re.I)
+_MISLEADING = re.compile(rf"[\d.,(]|e([\d.e]|$)|inf|nan|free$|(?-i:{CONSTANT})$", re.I)
 _LONGEST = 200
 
 

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import re
 
+from . import lp_constant
 from .errors import Refusal, quote
 from .lp_names import distinct, restore_names
 from .lp_tokens import (
@@ -16,7 +17,9 @@ from .lp_tokens import (
     ROWS,
     UNSUPPORTED,
     Tokens,
+    statements,
 )
+from .lp_words import head, whole_words
 from .model import Model
 from .named import COST, NamedProgram
 from .numbers import INFINITE, number
@@ -35,17 +38,19 @@ class _Sum:
 
 
 def read(lines: list[str], relax: bool) -> Model:
-    parser = _Parser(Tokens(lines))
+    program, found = NamedProgram(), list(statements(lines))
+    whole = whole_words(found, head(lines), program.doubts)
+    parser = _Parser(Tokens(lines, found, whole), program)
     try:
         parser.parse()
     except Refusal as refusal:
         raise Refusal(refusal.cause, refusal.line or parser.tokens.last.line) from None
-    return restore_names(parser.program.to_model(relax), lines)
+    return restore_names(lp_constant.folded(program.to_model(relax), lines), lines)
 
 
 class _Parser:
-    def __init__(self, tokens: Tokens):
-        self.tokens, self.program = tokens, NamedProgram()
+    def __init__(self, tokens: Tokens, program: NamedProgram):
+        self.tokens, self.program = tokens, program
 
     def parse(self) -> None:
         tokens, program = self.tokens, self.program

@@ -1,5 +1,6 @@
 """From the lines of a CPLEX LP file to its words, numbers and signs."""
 
+import itertools
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -62,11 +63,28 @@ class Token(NamedTuple):
     line: int
 
 
-class Tokens:
-    """A stream, whose `next` token can be seen before it is taken."""
+class Statement(NamedTuple):
+    """A line that is not blank, without its comment and its section's keyword."""
 
-    def __init__(self, lines: list[str]):
-        self._lines, self._source = lines, _by_line(lines)
+    line: int
+    section: str | None
+    opens: bool
+    """Whether it had that keyword."""
+    text: str
+
+    @property
+    def words(self) -> list[str]:
+        return [] if self.section == END else self.text.split()
+
+
+class Tokens:
+    """A stream, whose `next` token can be seen before it is taken.
+
+    Each word in `whole` is one name, whatever it looks like.
+    """
+
+    def __init__(self, lines: list[str], statements: list[Statement], whole: set[str]):
+        self._lines, self._source = lines, _by_line(statements, whole, len(lines))
         self._rest: list[Token] = []  # What follows `next` on its line, last first.
         self.last = self.next = Token("", "", 1)
         self.take()
@@ -111,34 +129,63 @@ class Tokens:
         return Refusal(cause, line)
 
 
-def _by_line(lines: list[str]) -> Iterator[list[Token]]:
-    """The tokens of each line that has any, last first."""
+def statements(lines: list[str]) -> Iterator[Statement]:
     section = None
     for number, line in enumerate(lines, start=1):
-        line, tokens = line.partition("\\")[0].strip(), []
-        if section == END and line:
-            yield [Token("other", line, number)]
+        if not (line := line.partition("\\")[0].strip()):
             continue
-        if line.endswith(";") or line.startswith(("/*", "//")):
-            raise Refusal(f"{quote(line)}: {_OTHER_FORMAT}", number)
-        if (match := KEYWORD.match(line)) and (new := _header(match, section)):
-            section, line = new, line[match.end() :].lstrip(": \t")
-            if line.lower().startswith("multi-objectives"):
-                raise Refusal("several objectives are not supported", number)
-            tokens.append(Token("section", section, number))
-        for match in _TOKEN.finditer(
-            line if line.isascii() else line.translate(_SIGNS)
-        ):
-            kind = str(match.lastgroup)
-            if kind == "number" and "," in match[0]:
+        opens = False
+        if section != END:
+            if line.endswith(";") or line.startswith(("/*", "//")):
+                raise Refusal(f"{quote(line)}: {_OTHER_FORMAT}", number)
+            if (match := KEYWORD.match(line)) and (new := _header(match, section)):
+                section, opens, line = new, True, line[match.end() :].lstrip(": \t")
+                if line.lower().startswith("multi-objectives"):
+                    raise Refusal("several objectives are not supported", number)
+        yield Statement(number, section, opens, line)
+
+
+def pieces(text: str) -> Iterator[tuple[str, str]]:
+    """The kind and the text of each token, if all is read as arithmetic."""
+    for match in _TOKEN.finditer(text if text.isascii() else text.translate(_SIGNS)):
+        kind = str(match.lastgroup)
+        yield kind, match[kind]
+
+
+def _pieces_around(words: list[str], whole: set[str]) -> Iterator[tuple[str, str]]:
+    def is_whole(word: str) -> bool:
+        return word in whole or word.removesuffix("^2") in whole
+
+    for is_kept, run in itertools.groupby(words, is_whole):
+        if not is_kept:
+            yield from pieces(" ".join(run))
+            continue
+        for word in run:
+            if word not in whole:
+                yield from (("name", word[:-2]), *pieces("^2"))
+            else:
+                yield ("label", word[:-1]) if word.endswith(":") else ("name", word)
+
+
+def _by_line(
+    statements: list[Statement], whole: set[str], last: int
+) -> Iterator[list[Token]]:
+    """The tokens of each statement, last first."""
+    for statement in statements:
+        number, section, opens, line = statement
+        tokens = [Token("section", str(section), number)] if opens else []
+        if section == END and not opens:
+            tokens.append(Token("other", line, number))
+        found = _pieces_around(statement.words, whole) if whole else pieces(line)
+        for kind, text in () if section == END else found:
+            if kind == "number" and "," in text:
                 try:
-                    refuse_comma(match[0])
+                    refuse_comma(text)
                 except Refusal as refusal:
                     raise Refusal(refusal.cause, number) from None
-            tokens.append(Token(kind, match[kind], number))
-        if tokens:
-            yield tokens[::-1]
-    yield [Token("end", "", len(lines))]
+            tokens.append(Token(kind, text, number))
+        yield tokens[::-1]
+    yield [Token("end", "", last)]
 
 
 def _header(match: re.Match[str], current: str | None) -> str | None:

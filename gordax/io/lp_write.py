@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from .listing import Row, listing
+from .lp_constant import CONSTANT
 from .lp_names import legal, title_line
 from .lp_tokens import BOUNDS, END, MAXIMISE, MINIMISE, ROWS
 from .model import Model
@@ -23,7 +24,10 @@ def write(model: Model) -> list[str]:
     cost = rows[0]._replace(
         columns=np.arange(len(columns)), values=model.sense * model.c
     )
-    constant = [_signed(-cost.side)] if cost.side else []
+    constant, fixed = [], []
+    if cost.side:
+        constant, fixed = [f"{_signed(-cost.side)} {CONSTANT}"], [f" {CONSTANT} = 1"]
+        notes.add("constant", [CONSTANT, labels[0]])
 
     lines = [*title_line(names.problem), *notes.lines("\\")]
     lines.append(MINIMISE if model.sense == 1 else MAXIMISE)
@@ -33,7 +37,7 @@ def write(model: Model) -> list[str]:
         limit = f"{'=' if row.kind == 'E' else '<='} {spell(row.side)}"
         terms = list(_terms(row, columns)) or [f"0 {columns[0]}"]
         lines += _wrapped(label, [*terms, limit])
-    return [*lines, BOUNDS, *_bounds(model, columns), END]
+    return [*lines, BOUNDS, *_bounds(model, columns), *fixed, END]
 
 
 def _signed(value: float) -> str:

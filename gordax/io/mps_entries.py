@@ -175,7 +175,7 @@ class Entries:
             self.doubt(cause, current, first)
         return current == first
 
-    def finish(self) -> NamedProgram:
+    def finish(self) -> None:
         """Settle what depends on several sections."""
         program = self.program
         if not program.columns:
@@ -190,7 +190,6 @@ class Entries:
                 program.far_sides[row] = side + abs(width) * (-1 if kind == "L" else 1)
         self._settle_bounds()
         self._check_matrices()
-        return program
 
     def _settle_bounds(self) -> None:
         program = self.program

@@ -1,13 +1,14 @@
 """The sections of an MPS or QPS file."""
 
+import dataclasses
 import re
 from collections.abc import Callable
 
-from . import mps_fields
+from . import mps_fields, mps_pulp
 from .errors import Refusal, quote
 from .model import Model
 from .mps_entries import QUADRATIC, Entries, expected
-from .named import COST, NamedProgram
+from .named import COST
 
 # Rows that a search for integers would hold back are rows like any other.
 _ROWS = {"ROWS", "LAZYCONS", "USERCUTS", "DELAYEDROWS", "MODELCUTS"}
@@ -38,11 +39,11 @@ def read(lines: list[str], relax: bool) -> Model:
     for layout in layouts:
         parser = _Parser(layout)
         try:
-            program = parser.parse(lines)
+            parser.parse(lines)
         except Refusal as refusal:
             refusals.append((parser.program.line, refusal.cause))
             continue
-        return program.to_model(relax)
+        return parser.to_model(lines, relax)
     # The layout that got furthest is the one that the file is in.
     line, cause = max(refusals, key=lambda refusal: refusal[0])
     if line == len(lines) and "ENDATA" not in (cause + lines[-1]).upper():
@@ -55,8 +56,9 @@ class _Parser:
         self.split, self.entries = split, Entries()
         self.program, self.ended = self.entries.program, False
         self.senses: dict[str, int] = {}  # By what states them.
+        self.comment = 0  # The line of PuLP's sense.
 
-    def parse(self, lines: list[str]) -> NamedProgram:
+    def parse(self, lines: list[str]) -> None:
         handle, entries = self._outside, self.entries
         for self.program.line, line in enumerate(lines, start=1):  # noqa: B020
             words = line.split()
@@ -64,6 +66,7 @@ class _Parser:
                 continue
             if words[0][0] == "*" and (match := _PULP_SENSE.fullmatch(line)):
                 self._state_sense("*SENSE", match[1])
+                self.comment = self.program.line
             elif line[0] == "*" or words[0] == "*":
                 continue
             elif words[0].upper() in _SECTIONS and self._is_header(line, words):
@@ -78,8 +81,17 @@ class _Parser:
                 handle(self._bare(fields) if "$" in line or "*" in line else fields)
         if entries.section != "ENDATA":
             raise Refusal("the file ends without ENDATA, so it may be truncated")
-        self.program.sense = self.senses.get("OBJSENSE", self.senses.get("*SENSE", 1))
-        return entries.finish()
+        entries.finish()
+
+    def to_model(self, lines: list[str], relax: bool) -> Model:
+        program = self.program
+        program.sense = sense = self.senses.get(
+            "OBJSENSE", self.senses.get("*SENSE", 1)
+        )
+        if sense == -1 and "OBJSENSE" not in self.senses:
+            if mps_pulp.negates_costs(lines, self.comment, program.doubts):
+                program.sense = 1  # They are already as a maximisation is stored.
+        return dataclasses.replace(program.to_model(relax), sense=sense)
 
     def _is_header(self, line: str, words: list[str]) -> bool:
         """Rows, columns and sets may be named like sections, and need no indent."""

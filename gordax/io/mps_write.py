@@ -1,5 +1,6 @@
 """Writing MPS and QPS, in the fixed columns as far as the names allow."""
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Iterator
@@ -28,15 +29,23 @@ def write(model: Model) -> list[str]:
     for column, body in zip(columns, by_column, strict=True):
         # Only an entry declares a column.
         lines += body or [_line("", column, names.objective, 0.0)]
-    lines += ["RHS", *(_line("", "RHS", r.name, r.side) for r in rows if r.side)]
+    # HiGHS misreads a line whose set has the name of a row or a column.
+    taken = {*columns, *(row.name for row in rows)}
+    sides, ranges, bounds = (_unused(name, taken) for name in ("RHS", "RANGE", "BOUND"))
+    lines += ["RHS", *(_line("", sides, r.name, r.side) for r in rows if r.side)]
     for section, body in {
-        "RANGES": [_line("", "RANGE", *pair) for pair in widths.items()],
-        "BOUNDS": list(_bounds(model, columns)),
+        "RANGES": [_line("", ranges, *pair) for pair in widths.items()],
+        "BOUNDS": list(_bounds(model, columns, bounds)),
     }.items():
         lines += [section, *body] if body else []
     for row in rows:
         lines += _quadratic(row, columns)
     return [*lines, "ENDATA"]
+
+
+def _unused(name: str, taken: set[str]) -> str:
+    numbered = (f"{name}{k or ''}" for k in itertools.count())
+    return next(name for name in numbered if name not in taken)
 
 
 def _quadratic(row: Row, columns: tuple[str, ...]) -> Iterator[str]:
@@ -96,14 +105,14 @@ def _width(one: Row, other: Row) -> float | None:
     return next((w for w in widths if 0 < w < 1e19 and w - near == far), None)
 
 
-def _bounds(model: Model, columns: tuple[str, ...]) -> Iterator[str]:
+def _bounds(model: Model, columns: tuple[str, ...], label: str) -> Iterator[str]:
     for name, lower, upper in zip(columns, model.lb, model.ub, strict=True):
         if lower == upper:
-            yield _line("FX", "BOUND", name, lower)
+            yield _line("FX", label, name, lower)
             continue
         if lower == -math.inf:
-            yield _line("FR" if upper == math.inf else "MI", "BOUND", name)
+            yield _line("FR" if upper == math.inf else "MI", label, name)
         elif lower != 0 or upper < 0:
-            yield _line("LO", "BOUND", name, lower)
+            yield _line("LO", label, name, lower)
         if upper < math.inf:
-            yield _line("UP", "BOUND", name, upper)
+            yield _line("UP", label, name, upper)

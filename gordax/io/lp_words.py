@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from .errors import Doubts
 from .lp_tokens import BOUNDS, DISCRETE, MAXIMISE, MINIMISE, Statement, pieces
 
-GUROBI = re.compile(r"^\s*\\\s*LP format - for model browsing", re.M)
+GUROBI = re.compile(r"^\s*\\\s*LP format \S+ for model browsing", re.M)
 """A comment at the top of each file that Gurobi writes."""
 
 _OTHER_WRITERS = re.compile(

@@ -3,13 +3,20 @@
 import contextlib
 import mmap
 import os
+import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 _PROCESS = Path("/proc/self")
-_LIMIT_FILES = {"cgroup": "memory.limit_in_bytes", "cgroup2": "memory.max"}
+# The files of a group's limit and its usage, and the prefix of its tree's statistics.
+_CGROUP_FILES = {
+    "cgroup": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+    "cgroup2": ("memory.max", "memory.current", ""),
+}
+_RECLAIMABLE = ("active_file", "inactive_file", "slab_reclaimable")
+"""Caches, which count as usage, but which the kernel frees before it kills a process."""
 
 
 class _Limit(NamedTuple):
@@ -42,8 +49,8 @@ def _limits() -> Iterator[_Limit]:
 
     mapped, resident, data = _in_use()
     yield _Limit(mmap.PAGESIZE * os.sysconf("SC_PHYS_PAGES") - resident, "the machine")
-    for size in _cgroup_limits():
-        yield _Limit(size - resident, "the container's limit (cgroup)")
+    for size, held in _cgroups():
+        yield _Limit(size - max(held, resident), "the container's limit (cgroup)")
     for kind, used, source in (
         (resource.RLIMIT_AS, mapped, "ulimit -v"),
         (resource.RLIMIT_DATA, data, "ulimit -d"),
@@ -60,8 +67,8 @@ def _in_use() -> tuple[int, int, int]:
     return 0, 0, 0
 
 
-def _cgroup_limits() -> Iterator[int]:
-    """The limits of this process's control groups, and of the groups above them."""
+def _cgroups() -> Iterator[tuple[int, int]]:
+    """The limit of this process's control groups and those above, and what each holds."""
     groups = {}
     for line in _text(_PROCESS / "cgroup").splitlines():
         controllers, _, group = line.partition(":")[2].partition(":")
@@ -76,11 +83,19 @@ def _cgroup_limits() -> Iterator[int]:
         inner = (
             group.relative_to(root) if group.is_relative_to(root) else PurePosixPath()
         )
+        limit, usage, prefix = _CGROUP_FILES[kind]
         for level in (inner, *inner.parents):
-            if (
-                size := _text(Path(mount, level, _LIMIT_FILES[kind])).strip()
-            ).isdigit():
-                yield int(size)
+            folder = Path(mount, level)
+            if (size := _text(folder / limit).strip()).isdigit():
+                yield int(size), _held(folder / usage, prefix)
+
+
+def _held(usage: Path, prefix: str) -> int:
+    """The bytes that all of a group's processes hold, less the caches."""
+    if not (used := _text(usage).strip()).isdigit():
+        return 0
+    figures = dict(re.findall(r"(\w+) (\d+)", _text(usage.with_name("memory.stat"))))
+    return int(used) - sum(int(figures.get(prefix + key, 0)) for key in _RECLAIMABLE)
 
 
 def _text(path: Path) -> str:

@@ -41,6 +41,29 @@ def test_the_tightest_control_group_counts(system, group, root, kind, files):
         memory.require(2e8, "This")
 
 
+@pytest.mark.parametrize(
+    "group, kind, limit, usage, prefix",
+    [
+        ("0::/a/b", "cgroup2", "max", "current", ""),
+        ("4:memory:/a/b", "cgroup", "limit_in_bytes", "usage_in_bytes", "total_"),
+    ],
+)
+def test_other_processes_count_but_caches_do_not(
+    system, group, kind, limit, usage, prefix
+):
+    files = {
+        f"a/memory.{limit}": 10**9,
+        f"a/memory.{usage}": 9 * 10**8,
+        "a/memory.stat": f"{prefix}active_file {10**8}\n{prefix}inactive_file {10**8}",
+        f"a/b/memory.{limit}": 8 * 10**8,
+        f"a/b/memory.{usage}": 10**8,
+    }
+    system(group, "/", kind, files)
+    assert memory.fits(3e8)
+    with pytest.raises(MemoryError, match=r"cgroup\) leaves 0.3 GB"):
+        memory.require(3.1e8, "This")
+
+
 def test_the_machine_counts_without_a_group(system):
     system("0::/", "/", "cgroup2", {"memory.max": "max"})
     with pytest.raises(MemoryError, match="the machine"):

@@ -31,6 +31,17 @@ jobs:
           cache: pip
       - run: .ci/run ${{ matrix.pins }}
 
+  wheels:
+    name: Wheels on every platform
+    runs-on: ubuntu-latest
+    timeout-minutes: 15
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.13"
+      - run: pip install uv && .ci/wheels
+
   census:
     name: Compile for ${{ matrix.platform }}
     runs-on: ubuntu-latest

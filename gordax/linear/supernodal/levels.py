@@ -131,7 +131,7 @@ def _pieces(graph: csr_array, ranks: Indices, ready: Flags) -> Flags:
 
 
 def _dissection(graph: csr_array, weights: Indices) -> Indices:
-    """METIS's order. Where it has no build, as on Windows, that of rising degree."""
+    """METIS's order. Where pymetis is not installed, that of rising degree."""
     if graph.nnz == 0 or importlib.util.find_spec("pymetis") is None:
         return np.argsort(graph @ weights, kind="stable")
     import pymetis

@@ -1,9 +1,13 @@
 """Every notebook runs from top to bottom. Each asserts its own claims."""
 
+import importlib.util
 import subprocess
+import sys
 from importlib import metadata
 from pathlib import Path
+from types import SimpleNamespace
 
+import jax
 import nbclient
 import nbformat
 import pytest
@@ -35,3 +39,23 @@ def test_first_cell_installs_from_the_source_and_keeps_jax(path, monkeypatch):
     exec(source.replace('SOURCE = ""', 'SOURCE = "/my/gordax"'), {})
     (command,) = commands
     assert {"/my/gordax", *(f"{d.name}=={d.version}" for d in others)} <= set(command)
+
+
+@pytest.mark.parametrize(
+    "platform, cuda, build",
+    [
+        ("cpu", 12, "moreau"),
+        ("tpu", 12, "moreau"),
+        ("gpu", 12, "moreau[cuda12]"),
+        ("gpu", 13, "moreau[cuda13]"),
+    ],
+)
+def test_the_race_installs_its_peer_for_the_device(monkeypatch, platform, cuda, build):
+    cells = nbformat.read(NOTEBOOKS[0].with_name("race.ipynb"), as_version=4).cells
+    source, commands = next(v.source for v in cells if "google.colab" in v.source), []
+    monkeypatch.setitem(sys.modules, "google.colab", SimpleNamespace())
+    monkeypatch.setattr(jax, "devices", lambda: [SimpleNamespace(platform=platform)])
+    monkeypatch.setattr(importlib.util, "find_spec", f"jax_cuda{cuda}_plugin".__eq__)
+    monkeypatch.setattr(subprocess, "call", commands.append)
+    exec(source, dict(sys=sys, subprocess=subprocess, installed=dict(jax=1, jaxlib=1)))
+    assert build in commands[-1]

@@ -42,6 +42,7 @@ def main() -> int:
     )
     add("--dtypes", nargs="+", choices=DTYPES, default=DTYPES, help="of the coverage")
     add("--only", default="", help="a pattern for the titles of the coverage")
+    add("--large", action="store_true", help="also what needs over 16 GB to compile")
     given = parser.parse_args()
     device, faults = absent_device(given.platform), []
     rows = counted()
@@ -51,7 +52,7 @@ def main() -> int:
     if given.platform == "cuda" and "counts" in given.parts:
         faults += _count(device, rows)
     if "coverage" in given.parts:
-        faults += _cover(device, covered, given.dtypes)
+        faults += _cover(device, covered, given.dtypes, given.large)
     print(f"jax {jax.__version__}. Nothing was run.", *faults, sep="\n")
     return bool(faults)
 
@@ -103,13 +104,17 @@ def _count(device: Any, cases: list[Case]) -> Iterator[str]:
     print()
 
 
-def _cover(device: Any, cases: list[Case], dtypes: list[str]) -> Iterator[str]:
+def _cover(
+    device: Any, cases: list[Case], dtypes: list[str], large: bool
+) -> Iterator[str]:
     print(table(["Solve and gradient", *dtypes], []))
     for case in cases:
-        errors = {dtype: _error(device, case, dtype) for dtype in dtypes}
-        _show(
-            case.title, *("fails" if error else "compiles" for error in errors.values())
+        tried = (
+            k for k in dtypes if large or not case.is_too_large(device.platform, k)
         )
+        errors = {dtype: _error(device, case, dtype) for dtype in tried}
+        cells = {k: "fails" if error else "compiles" for k, error in errors.items()}
+        _show(case.title, *(cells.get(k, "left out: see --large") for k in dtypes))
         yield from (
             f"{case.title}, {k}: {error}" for k, error in errors.items() if error
         )

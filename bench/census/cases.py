@@ -15,6 +15,7 @@ from ..applications.structured import STRUCTURED
 VARIABLES, EQUALITIES, MEMBERS = 30, 6, 1024
 QPAX_LAUNCHES = 70
 """Those of a step of qpax 0.1.4 on the QP, which are the unit of each budget."""
+_TOO_LARGE = {("QuantumRelativeEntropy (complex)", "tpu", "float64")}
 
 
 class Case(NamedTuple):
@@ -29,6 +30,10 @@ class Case(NamedTuple):
     solver: gx.Solver | None = None
     sizes: tuple[int, int, int] = VARIABLES, EQUALITIES, MEMBERS
     precision: str | None = None
+
+    def is_too_large(self, platform: str, dtype: str) -> bool:
+        """Whether its compiler needs more than the 16 GB of a hosted runner."""
+        return (self.title, platform, dtype) in _TOO_LARGE
 
     @property
     def tests_convexity(self) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from . import Problem, Solution, Status, solve_batch
+from .precision import full_products
 
 try:
     from matplotlib import pyplot
@@ -87,6 +88,7 @@ def feasible_set(
     return ax
 
 
+@full_products
 def central_path(
     problem: Problem,
     gaps: Float[ArrayLike, " points"] | Sequence[float] | None = None,
@@ -134,6 +136,7 @@ def _check_planar(problem: Problem) -> None:
 
 
 @eqx.filter_jit
+@full_products
 def _inside(
     problem: Problem, points: Float[Array, "points 2"]
 ) -> Bool[Array, " points"]:

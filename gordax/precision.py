@@ -20,6 +20,7 @@ from .unstable import enable_x64, has_primitives
 
 Flat = Callable[..., Sequence[Array]]
 Result = TypeVar("Result")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PRECISIONS = ("float32", "float64")
 _WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
@@ -39,6 +40,17 @@ def working_type(precision: Any, dtype: Any) -> np.dtype:
             f"precision must be 'float64' or 'float32', but is {precision!r}."
         )
     return np.dtype(name)
+
+
+def full_products(function: Function) -> Function:
+    """The function with its matrix products at full precision, which a GPU or TPU lowers."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any, **options: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **options)
+
+    return wrapped  # pyright: ignore
 
 
 def cast(tree: Any, dtype: Any) -> Any:

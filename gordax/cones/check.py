@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..precision import full_products
 from ..trees import is_traced
 from .base import Cone, Dual, OwnDual, Scalar
 from .convex import ConvexSet
@@ -85,6 +86,7 @@ def require_sound(cone: ConvexSet) -> None:
         _report(cone, 32, 0, thorough=False)
 
 
+@full_products
 def _report(cone: ConvexSet, samples: int, seed: int, thorough: bool) -> None:
     with jax.core.eval_context():  # pyright: ignore
         start = np.asarray(cone.interior_point()) * 1.0

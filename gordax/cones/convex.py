@@ -1,6 +1,7 @@
 """A convex set is its barrier: derivatives and the conjugate follow from it."""
 
 import abc
+import inspect
 import operator
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -10,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ..precision import full_products
 from ..trees import while_loop
 from .metric import DenseMetric, Metric, Square, Vector, dot
 
@@ -38,6 +40,9 @@ class ConvexSet(eqx.Module):
         super().__init_subclass__(**options)
         bodies = [vars(kind) for kind in cls.__mro__]
         cls._offers = frozenset().union(*(v for v in bodies if "_is_generic" not in v))
+        for name, method in list(vars(cls).items()):
+            if inspect.isfunction(method) and not name.startswith("_"):
+                setattr(cls, name, full_products(method))
 
     @abc.abstractmethod
     def barrier(self, s: Vector) -> Scalar:

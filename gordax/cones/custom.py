@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..precision import cast, enable_x64
+from ..precision import cast, enable_x64, full_products
 from ..trees import is_traced
 from .base import Cone, Dual, OwnDual, Scalar
 from .check import require_sound
@@ -103,6 +103,7 @@ def checked_point(point: Any, name: str) -> Float[ArrayLike, " dim"]:
     return vector
 
 
+@full_products
 def adopted(function: Any, point: Float[ArrayLike, " dim"], name: str) -> Any:
     """A user's scalar function, with any traced values that it closes over as leaves."""
     if not callable(function):

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
+from ..precision import full_products
 from .convex import Scalar
 from .triangle import Block, adjoint
 
@@ -22,6 +23,7 @@ Nodes = Float[Array, " nodes"]
 _NODES = {32: 48, 64: 128}
 
 
+@full_products
 def logm(matrix: Inexact[ArrayLike, "k k"]) -> Inexact[Array, "k k"]:
     """The logarithm of a positive definite matrix, real or complex, for barriers.
 
@@ -51,6 +53,7 @@ def _rotated(value: Block, basis: Block, matrix: Block) -> Block:
 
 
 @_rotated.defjvp
+@full_products
 def _rotated_jvp(primals: Any, tangents: Any) -> tuple[Block, Block]:
     return _rotated(*primals), adjoint(primals[1]) @ tangents[2] @ primals[1]
 
@@ -66,6 +69,7 @@ def log_diagonal(diagonal: Block) -> Block:
 
 
 @log_diagonal.defjvp
+@full_products
 def _log_diagonal_jvp(primals: Any, tangents: Any) -> tuple[Block, Block]:
     nodes, weights = _quadrature(jax.lax.stop_gradient(_spectrum(primals[0])))
     resolvents = _resolvents(primals[0], nodes)
@@ -81,6 +85,7 @@ def _resolvents(diagonal: Block, nodes: Nodes) -> Inexact[Array, "nodes k k"]:
 
 
 @_resolvents.defjvp
+@full_products
 def _resolvents_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     resolvents = _resolvents(*primals)
     return resolvents, -resolvents @ tangents[0] @ resolvents

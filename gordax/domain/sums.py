@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ..cones import Nonnegative
 from ..guess import Guess
+from ..precision import full_products
 from ..problem import as_arrays
 from ..sets import ScalarEpigraph
 from ..solution import Solution
@@ -81,6 +82,7 @@ class Sum(eqx.Module):
             )
         return Sum((), data["g"], data["constant"])
 
+    @full_products
     def __call__(self, x: Float[Array, " n"]) -> Float[Array, ""]:
         """The value at `x`."""
         values = (t.weights @ t.epigraph.value(t.A @ x + t.b) for t in self.terms)
@@ -203,6 +205,7 @@ class SumProblem(DomainProblem):
         n, m = self._variables, self._constraints
         return super()._sizes() | dict(x=n, s=m, z=m, z_lb=n, z_ub=n)
 
+    @full_products
     def _lift(self, guess: Guess) -> Guess:
         def above(t: _Terms) -> Array:
             z = jnp.vectorize(lambda A, x, b: A @ x + b, signature="(k,n),(n),(k)->(k)")

@@ -8,23 +8,29 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import ArrayLike, Float
 
 from . import matrices
 from .backend import is_enabled
 from .domain import DomainProblem
+from .linear import newton_system
+from .linear.choice import sparse_footprint
 from .patterns import with_patterns
 from .problem import RANKS, Problem
+from .program import lower
 from .settings import Settings
 from .solution import Solution
 from .solve import anonymous, checked_gap, conic_guess, conic_pair, delivered, solve_one
 from .solvers import Solver
-from .unstable import BCOO
+from .trees import is_traced
+from .unstable import BCOO, enable_x64
 
 # A chunk's matrices fit a CPU's cache; an accelerator wants all the width it can hold.
 _CHUNK_BYTES = {"cpu": 2**20}
 _ACCELERATOR_CHUNK_BYTES = 2**28
+_VECTORS = 24
+"""A solve holds about this many numbers for each row."""
 _THREADED_WORK = 2**22
 """From about this many multiplications, XLA shares a product among its threads."""
 
@@ -54,7 +60,9 @@ def solve_batch(
     Args:
         chunk_size: The most members in hand at once. By default it suits the device.
             A GPU or TPU runs them in lock-step until few are left. A CPU needs no chunks.
-        mesh: The devices to spread the batch over; by default all that are visible.
+        mesh: The devices to spread the batch over. By default they are those of
+            `jax.set_mesh`, or of data that are sharded or committed to a device.
+            Other data go to all devices, except under `jit`.
     """
     stated, (problem, solver) = problem, conic_pair(problem, solver, gap)
     settings = Settings.of(
@@ -79,6 +87,8 @@ def solve_batch(
         )
     problem = with_patterns(anonymous(problem), solver.linear_solver, is_batch=True)
     members = (problem, gap, init)
+    if mesh is not None:
+        members = _moved(members, mesh)
     solution = _solve_all(members, solver, settings, chunk_size, _mesh(mesh, members))
     return delivered(stated, solution, throw)
 
@@ -95,10 +105,44 @@ def _mesh(given: Mesh | None, members: Any) -> Any:
         if own.explicit_axes or (own.size > 1 and given is None):
             return given or own
     if given is None:
+        if jax.device_count() == 1 or not _are_free_to_move(members):
+            return None
         if jax.default_backend() == "cpu" and _calls_threads(members[0]):
             return None
         return Mesh(np.array(jax.devices()), ("batch",))
     return Mesh(given.devices, given.axis_names)
+
+
+def _values(tree: Any) -> list[Any]:
+    """The leaves. Under `grad` without `jit` they have values; under `jit`, none has."""
+    return [
+        jax.lax.stop_gradient(v) if is_traced(v) else v for v in jax.tree.leaves(tree)
+    ]
+
+
+def _is_committed(value: Any) -> bool:
+    return isinstance(value, jax.Array) and not is_traced(value) and value.committed
+
+
+def _are_free_to_move(members: Any) -> bool:
+    """Whether no datum is committed to a device.
+
+    `jit` does not tell, and would run the same trace for an argument that is.
+    """
+    values = _values(members)
+    return not (is_traced(jnp.zeros(()) + 0, values) or any(map(_is_committed, values)))
+
+
+def _moved(members: Any, mesh: Mesh) -> Any:
+    """What is committed to one device goes to all of the mesh's."""
+    whole = NamedSharding(Mesh(mesh.devices, mesh.axis_names), PartitionSpec())
+
+    def moved(leaf: Any) -> Any:
+        (value,) = _values(leaf)
+        is_alone = _is_committed(value) and len(value.devices()) == 1
+        return jax.device_put(leaf, whole) if is_alone else leaf
+
+    return jax.tree.map(moved, members)
 
 
 def _placed(tree: Any, mesh: Any, split: bool) -> Any:
@@ -106,7 +150,7 @@ def _placed(tree: Any, mesh: Any, split: bool) -> Any:
     if mesh is None or not mesh.explicit_axes:
         return tree
     spec = PartitionSpec(mesh.explicit_axes) if split else PartitionSpec()
-    return jax.sharding.reshard(tree, jax.sharding.NamedSharding(mesh, spec))
+    return jax.sharding.reshard(tree, NamedSharding(mesh, spec))
 
 
 @eqx.filter_jit
@@ -144,7 +188,7 @@ def _solve_all(
     devices = 1 if mesh is None else mesh.size
     share = -(-size // devices)
     chunk_size = min(
-        chunk_size or _chunk_size(members[0], share, settings.precision), share
+        chunk_size or _chunk_size(members[0], solver, share, settings.precision), share
     )
     padded = -(-share // chunk_size) * chunk_size * devices
     if padded > size:
@@ -210,16 +254,37 @@ def _batched_leaves(problem: Problem, gap: Any, init: Any) -> Any:
     )
 
 
-def _chunk_size(problem: Problem, share: int, precision: np.dtype) -> int:
+def _chunk_size(
+    problem: Problem, solver: Solver, share: int, precision: np.dtype
+) -> int:
     """A size that suits the device."""
     if jax.default_backend() == "cpu" and is_enabled():
         return share  # Each thread has only a few members in hand anyway.
-    n = problem.c.shape[-1]
-    rows = problem.cones.dim + (0 if problem.b is None else problem.b.shape[-1])
-    curved = sum(stack.count * stack.dim**2 for stack in problem.cones.stacks)
-    member = (n * (3 * n + 2 * rows) + 24 * rows + curved) * precision.itemsize
+    member = _footprint(problem, solver, precision) * precision.itemsize
     budget = _CHUNK_BYTES.get(jax.default_backend(), _ACCELERATOR_CHUNK_BYTES)
     return _divisor_near(share, max(budget // member, 1))
+
+
+def _footprint(problem: Problem, solver: Solver, precision: np.dtype) -> int:
+    """About how many numbers the solve of one member of this batch holds."""
+    n = problem.c.shape[-1]
+    rows = problem.cones.dim + sum(
+        M.shape[-2] for M in (problem.A, problem.C) if M is not None
+    )
+    own, shared = eqx.partition(problem, _batched_leaves(problem, None, None)[0])
+    found = []
+
+    def look(own: Problem, shared: Problem) -> None:
+        first = jax.tree.map(lambda v: jnp.zeros(v.shape[1:], v.dtype), own)
+        program = lower(eqx.combine(first, shared), precision)
+        found.append(sparse_footprint(newton_system(program, solver.linear_solver)))
+
+    with enable_x64(True):
+        eqx.filter_eval_shape(look, own, shared)
+    if (entries := found[0]) is not None:
+        return entries + _VECTORS * (n + rows)
+    curved = sum(stack.count * stack.dim**2 for stack in problem.cones.stacks)
+    return n * (3 * n + 2 * rows) + _VECTORS * rows + curved
 
 
 def _calls_threads(problem: Problem) -> bool:

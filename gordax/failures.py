@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from .backend.sharding import mesh_of
 from .invalid import invalid_cones, invalid_data, suspects
 from .snapshot import Snapshot
 from .solution import (
@@ -22,6 +23,7 @@ from .solution import (
     status_name,
 )
 from .trees import is_traced
+from .unstable import has_primitives
 
 Result = TypeVar("Result")
 
@@ -45,10 +47,39 @@ def raise_on_failure(
     failed = status != Status.optimal
     if is_traced(failed):
         key = _post_message(failed, (status, (problem, gap, origin)))
-        return eqx.branched_error_if(result, failed, key, _MAILBOX)  # pyright: ignore
+        return _error_if(result, failed, key, mesh_of((result, problem, gap)))
     if np.any(failed):
         raise SolveError(failure_message(status, problem, gap, origin), result)
     return result
+
+
+def _error_if(
+    result: Result, failed: Bool[Array, "*batch"], key: Int[Array, ""], mesh: Any
+) -> Result:
+    """Equinox's error, for a result that may be spread over the devices of `mesh`."""
+    if mesh.empty:
+        return eqx.branched_error_if(result, failed, key, _MAILBOX)  # pyright: ignore
+    # Equinox loses what an array's type says of devices. So it gets one number, which
+    # the result then waits for. `EQX_ON_ERROR=nan` spoils that, and so the result.
+    failed, key = eqxi.unvmap_any(failed), eqxi.unvmap_max(key)
+    if mesh.manual_axes or mesh.size == 1 or not has_primitives():
+        is_sound = _is_sound(failed, key)
+    else:
+        from .backend.replicas import on_each_device
+
+        is_sound = on_each_device(_is_sound, mesh, failed, key)
+
+    def checked(leaf: Any) -> Any:
+        if not eqx.is_array(leaf) or 0 in leaf.shape:
+            return leaf
+        spoilt = np.nan if eqx.is_inexact_array(leaf) else ~jnp.zeros((), leaf.dtype)
+        return jnp.where(is_sound, leaf, spoilt)
+
+    return jax.tree.map(checked, result)
+
+
+def _is_sound(failed: Bool[Array, ""], key: Int[Array, ""]) -> Bool[Array, ""]:
+    return eqx.branched_error_if(jnp.ones(()), failed, key, _MAILBOX) == 1  # pyright: ignore
 
 
 def failure_message(

@@ -80,7 +80,9 @@ def main(address=None, rank=None):
         jax.distributed.shutdown()
     else:
         check_a_pattern()
-        assert len(check(c[:7], None, gradients=True).devices()) == 4
+        assert len(check(c[:7], None, gradients=False).devices()) == 4
+        every = Mesh(jax.devices(), "data")
+        assert len(check(c[:7], every, gradients=True).devices()) == 4
         mesh = jax.make_mesh((1, 2), ("a", "b"), devices=jax.devices()[2:])
         x = check(c, mesh, gradients=False)
         assert {shard.device.id for shard in x.addressable_shards} == {2, 3}

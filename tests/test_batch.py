@@ -4,6 +4,7 @@ import jax
 import lineax as lx
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from problems import clarabel_solve, random_data
 
 import gordax as gx
@@ -68,6 +69,23 @@ def test_linear_solvers_trace_inside_shard_map(linear_solver):
         solve, mesh=mesh, in_specs=split, out_specs=split, check_vma=False
     )
     assert jax.eval_shape(sharded, np.ones((1, 3))).shape == (1, 3)
+
+
+@pytest.mark.parametrize("rows", ["G", "C"])
+def test_chunks_are_sized_by_the_factor_that_is_used(monkeypatch, rows):
+    """XLA's own count of a chunk's memory is near an accelerator's budget."""
+    monkeypatch.setenv("GORDAX_FUSE", "0")
+    monkeypatch.setattr(gx.batch, "_CHUNK_BYTES", {"cpu": (budget := 2**25)})
+    n = 1500
+    steps = sp.eye_array(n - 1, n) - sp.eye_array(n - 1, n, k=1)
+    limits = dict(G=steps, h=np.ones(n - 1)) if rows == "G" else dict(C=steps, u=1.0)
+
+    def solve(c):
+        problem = gx.Problem(c, P=sp.eye_array(n), **limits)
+        return gx.solve_batch(problem, throw=False).steps
+
+    compiled = jax.jit(solve).lower(jax.ShapeDtypeStruct((256, n), float)).compile()
+    assert budget / 4 < compiled.memory_analysis().temp_size_in_bytes < 2 * budget
 
 
 def test_batch_sizes_must_agree(data):

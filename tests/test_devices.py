@@ -8,8 +8,8 @@ import sys
 from pathlib import Path
 
 
-def run_workers(tmp_path, *argument_lists):
-    script = Path(__file__).with_name("sharded_worker.py")
+def run_workers(tmp_path, *argument_lists, name="sharded_worker.py"):
+    script = Path(__file__).with_name(name)
     logs = [tmp_path / f"{k}.log" for k in range(len(argument_lists))]
     # The workers talk over loopback, which a proxy would not reach.
     environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
@@ -31,6 +31,10 @@ def run_workers(tmp_path, *argument_lists):
 
 def test_four_devices(tmp_path):
     run_workers(tmp_path, [])
+
+
+def test_committed_and_sharded_data(tmp_path):
+    run_workers(tmp_path, [], name="placed_worker.py")
 
 
 def test_two_processes(tmp_path):

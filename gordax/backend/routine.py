@@ -7,7 +7,7 @@ the function is batched and compiled as it stands.
 import dataclasses
 import operator
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -31,7 +31,7 @@ def as_primitive(function: Callable[..., Any], fixed: Any, linear: Any) -> Any:
     arrays, rest = eqx.partition((fixed, linear), eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
     if sharding.is_explicit(leaves):
-        return function(fixed, linear)
+        return sharding.with_auto_axes(partial(as_primitive, function), fixed, linear)
     others = []
 
     def flat(*leaves: Array) -> Any:

@@ -1,8 +1,9 @@
 """What an array's type says of how it is spread over devices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 from jax.core import ShapedArray
 from jax.sharding import NamedSharding, PartitionSpec
@@ -12,6 +13,38 @@ from jaxtyping import Array
 def is_explicit(arrays: Sequence[Any]) -> bool:
     """Whether any is on a mesh with explicit axes, so that each operation must know it."""
     return any(jax.typeof(array).sharding.mesh.explicit_axes for array in arrays)
+
+
+def mesh_of(tree: Any) -> Any:
+    """The mesh that is in force, or else that in the type of a leaf. It may be empty."""
+    ambient = jax.sharding.get_abstract_mesh()
+    arrays = (v for v in jax.tree.leaves(tree) if isinstance(v, jax.Array))
+    meshes = (ambient, *(jax.typeof(array).sharding.mesh for array in arrays))
+    return next((mesh for mesh in meshes if not mesh.empty), ambient)
+
+
+def with_auto_axes(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function` of the arguments, as if any explicit axes of their mesh were automatic.
+
+    On an explicit axis JAX refuses to join a sharded array to a constant. The results
+    are not split, except along the axis of a `vmap` around this.
+    """
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    mesh, others = mesh_of(arrays), []
+    if not mesh.explicit_axes:
+        return function(*arguments)
+
+    def body(arrays: Any) -> Any:
+        result = function(*eqx.combine(arrays, rest))
+        result, other = eqx.partition(result, eqx.is_array)
+        others.append(other)
+        return result
+
+    with jax.sharding.use_abstract_mesh(mesh):
+        result = jax.sharding.auto_axes(
+            body, axes=mesh.explicit_axes, out_sharding=PartitionSpec()
+        )(arrays)
+    return eqx.combine(result, others[0])
 
 
 def _varying(aval: Any) -> frozenset[Any]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 import gordax as gx
 
+from ..backend.sharding import with_auto_axes
 from ..failures import raise_on_failure
 from ..trees import is_traced
 from .canonical import canonicalise
@@ -164,7 +165,7 @@ class CvxpyLayer:
 @eqx.filter_jit
 def _problem(inputs: Inputs, *arguments: Any) -> tuple[gx.Problem, Substitution | None]:
     with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
-        return inputs.problem(*arguments)
+        return with_auto_axes(inputs.problem, *arguments)
 
 
 @eqx.filter_jit

@@ -71,6 +71,17 @@ def newton_system(
     return DenseSystem(program, solver or HalvedCholesky(), twice)
 
 
+def sparse_footprint(system: NewtonSystem) -> int | None:
+    """How many numbers a sparse system keeps on the device. A dense one gives `None`."""
+    if isinstance(system, RangedSystem):
+        return sparse_footprint(system.inner)
+    if not isinstance(system, SparseSystem):
+        return None
+    program, solver = system.program, system.solver
+    factor = _plan(program, solver).entries if system.on_device else 0
+    return 12 * _sparse_entries(program, solver) + 3 * factor
+
+
 def may_overfill(order: int) -> bool:
     """Whether the factor of a matrix of this order could exceed the memory, if it filled."""
     return not memory.fits(24 * order**2)

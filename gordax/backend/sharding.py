@@ -30,9 +30,10 @@ def with_auto_axes(function: Callable[..., Any], *arguments: Any) -> Any:
     are not split, except along the axis of a `vmap` around this.
     """
     arrays, rest = eqx.partition(arguments, eqx.is_array)
-    mesh, others = mesh_of(arrays), []
-    if not mesh.explicit_axes:
+    meshes = (jax.typeof(array).sharding.mesh for array in jax.tree.leaves(arrays))
+    if (mesh := next((v for v in meshes if v.explicit_axes), None)) is None:
         return function(*arguments)
+    others = []
 
     def body(arrays: Any) -> Any:
         result = function(*eqx.combine(arrays, rest))

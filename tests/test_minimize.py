@@ -485,3 +485,13 @@ def test_a_member_of_a_batch_of_results():
     batch = jax.vmap(solved)(jnp.array([1.0, -1]))
     assert batch.is_optimal.tolist() == [True, False]
     assert gx.status_name(batch[-1].status) == "infeasible"
+
+
+def test_a_member_that_fails_has_no_gradient():
+    def value(top):
+        def model(x):
+            return (x - top - 1) ** 2 + top, gx.between(0, x + x, top)
+
+        return gx.minimize(model, 0.0, throw=False).objective
+
+    assert_close(jax.vmap(jax.grad(value))(jnp.array([1.0, -1])), np.array([2.5, 0]))

@@ -95,11 +95,13 @@ def modelled(name: str, family: Structured) -> Member:
 def row(name: str, members: int, budget: float) -> list[str]:
     family, runs = STRUCTURED[name](members), []
     data = jax.device_put(family.varied)
-    for member in (gordax_member(family), modelled(name, family)):
+    # The model goes first, so that it finds no code that the other has compiled.
+    for member in (modelled(name, family), gordax_member(family)):
         jax.clear_caches()
         function = batched(family, member, gradient=True)
         runs.append(measure(lambda function=function: function(data), budget))
-    by_hand, model = runs
+    model, by_hand = runs
+    runs.reverse()
     times = (f"{1e3 * run.median / members:.2f}" for run in runs)
     return [
         name,

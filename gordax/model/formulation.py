@@ -92,7 +92,9 @@ class Formulation(NamedTuple):
         if any(v.penalty is not None for _, v in named(self.expansion.constraints)):
             return solution.objective
         leaves = jax.tree.leaves(self.variables(solution))
-        return self.expansion.value(leaves).astype(solution.objective.dtype)
+        value = self.expansion.value(leaves).astype(solution.objective.dtype)
+        # A member that failed must give no gradient to the data that it shares.
+        return jnp.where(solution.is_optimal, value, solution.objective)
 
 
 def formulated(

@@ -12,9 +12,9 @@ _SPREAD = 1e-2
 """An eigenvalue below this share of a cone's largest would spread its metric too far."""
 _KINK = 0.6
 """A run leaves the two sides of a kink at about `eps` to this power of their size."""
-_LEAST_PRODUCT = 0.72
-"""At the end of the path, the product of a pair is `eps` to this power. That is the error
-of the derivative, and `eps` over it is what the metric's spread loses to rounding."""
+_LEAST_PRODUCT = {32: 3e-6, 64: 2e-11}
+"""The relative product of a pair at the end of the path, by the bits of the arithmetic. That
+is the error of the derivative, and `eps` over it is what a factorisation loses."""
 
 
 class Approach(eqx.Module):
@@ -59,7 +59,7 @@ class Approach(eqx.Module):
         """
         sizes = jnp.abs(spectrum)
         nearest = jnp.maximum(jnp.min(sizes), _SPREAD * jnp.max(sizes)) + self.kink[0]
-        limit = float(jnp.finfo(spectrum.dtype).eps) ** _LEAST_PRODUCT * nearest**2
+        limit = _LEAST_PRODUCT[jnp.finfo(spectrum.dtype).bits] * nearest**2
         return jnp.where(self.mu[0] > 0, weight * self.mu[0] / self.stiffness[0], limit)
 
 

@@ -29,9 +29,9 @@ class Survey(NamedTuple):
     scale: Scale
     valid: Bool[Array, ""]
     shift: Float[Array, ""] | None
-    """The share of its diagonal that makes up for the rounding of `P`."""
+    """The `t` for which `P + t·diag(P)` is convex in spite of the rounding of `P`."""
     from_below: Bool[Array, " n"]
-    """Which variables their lower bound pushes harder than their upper."""
+    """For each variable, whether the dual of its lower bound exceeds that of its upper."""
 
     @staticmethod
     def of(task: Task, solution: Solution) -> "Survey":

@@ -58,8 +58,9 @@ def solve_batch(
     rest are shared. The arguments not listed here are those of `solve`.
 
     Args:
-        chunk_size: The most members in hand at once. By default it suits the device.
-            A GPU or TPU runs them in lock-step until few are left. A CPU needs no chunks.
+        chunk_size: The largest number of problems to solve at once. By default it suits
+            the device. On a GPU or TPU they take their steps together, until few are
+            left. A CPU needs no chunks.
         mesh: The devices to spread the batch over. By default they are those of
             `jax.set_mesh`, or of data that are sharded or committed to a device.
             Other data go to all devices, except under `jit`.

@@ -74,7 +74,7 @@ class Point(eqx.Module):
     vector: Equations
     """`x`, `y` and `z`."""
     slacks: Equations
-    """`s`, after zeros."""
+    """`s`, with zeros in front so that it lines up with `vector`."""
     layout: Layout = eqx.field(static=True)
 
     def __init__(self, x: Array, y: Array, z: Array, s: Array):

@@ -1,4 +1,5 @@
-"""Variables whose two bounds are equal. They leave the program, and so the barrier."""
+"""Fixed variables, whose two bounds are equal. They are substituted out, so their bounds
+take no part in the barrier."""
 
 import equinox as eqx
 import jax
@@ -60,7 +61,8 @@ def pin(
         return matrices.rescale(matrix, jnp.ones(matrix.shape[0], kept.dtype), kept)
 
     def side(value: Array, size: Array) -> Array:
-        """Zero in place of mere rounding, which an empty row could not satisfy."""
+        """Set entries that are only rounding error to zero. Otherwise a row with no
+        variables left would be infeasible."""
         noise = jnp.where(jnp.abs(value) <= 2 * program.data_eps * size, value, 0)
         return value - jax.lax.stop_gradient(noise)
 

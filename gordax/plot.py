@@ -172,7 +172,7 @@ def _window(problem: Problem, limits: _Limits | None) -> Float[np.ndarray, "2 2"
     extremes = solve_batch(Problem(costs, **constraints), throw=False)
     found = np.asarray(extremes.status == Status.optimal)
     if not found.any():
-        raise ValueError("No feasible point was found, so pass limits.")
+        raise ValueError("No feasible point was found to centre on. Pass limits=.")
     return _padded(np.asarray(extremes.x, float)[found], ~found[:4].reshape(2, 2))
 
 

@@ -32,9 +32,9 @@ class Names:
     equalities: tuple[str, ...] = ()
     inequalities: tuple[str, ...] = ()
     ranges: tuple[str, ...] = ()
-    """Of the rows of `C`."""
+    """The names of the rows of `C`."""
     lower: tuple[str, ...] = ()
-    """Of each variable's lower bound, or `""`."""
+    """The name of each variable's lower bound, or `""`."""
     upper: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
@@ -56,13 +56,15 @@ class Problem(eqx.Module):
         A: The equalities' matrix.
         b: Their right-hand side, or one number for all rows.
         G: The cone constraints' matrix.
-        h: Their right-hand side, likewise. From 1e20 up, it switches an orthant row off.
+        h: Their right-hand side, or one number for all rows. An entry of 1e20 or more
+            switches its inequality off, unless the row is in a curved cone.
         cones: The blocks of `K`, which cover the rows of `G` in order. `None` means
             `Gx ≤ h`.
-        lb: Lower bounds, or one for all variables. From −1e20 down, there is none.
-        ub: Upper bounds, likewise. One that equals its lower bound is an equality.
+        lb: Lower bounds, or one for all variables. An entry of −1e20 or less is no bound.
+        ub: Upper bounds, or one for all variables. An entry of 1e20 or more is no bound.
+            Equal bounds make a fixed variable.
         C: The matrix of two-sided rows.
-        l: Their lower limits, which are given as `lb` is.
+        l: Their lower limits, or one for all rows. An entry of −1e20 or less is no limit.
         u: Their upper limits. A row whose limits are equal is an equality.
         penalty: Makes the rows of `C` soft: each unit by which one leaves its limits
             adds this to the objective. It is one number or one for each row, and

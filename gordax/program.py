@@ -75,7 +75,8 @@ class Program(eqx.Module):
 
     @property
     def noise(self) -> float:
-        """A sum of more than this share of its terms is no rounding of either kind."""
+        """A sum with `|Σaᵢ| > noise · Σ|aᵢ|` is too large to come from the rounding of the
+        data or of the arithmetic."""
         return max(tuning.CLEAR * self.eps, tuning.ROUNDING * self.data_eps)
 
     @property

@@ -52,24 +52,27 @@ class Measures(NamedTuple):
     duals: Equations
     """For each cone row, the dual that is as large as the terms of a column it enters."""
     plain_duals: Equations
-    """The same from the cost alone, so that no other dual can inflate it."""
+    """Like `duals`, but from the cost's terms alone, so that other duals cannot inflate
+    it."""
 
 
 class Ruler(NamedTuple):
-    """What it takes to measure the points of a scaled program."""
+    """The sizes of a scaled program's data, against which its residuals are measured."""
 
     magnitudes: Program
     """The program with the magnitude of each entry of its matrices."""
     curvature: Equations
     """The diagonal of `P`, and then zeros."""
     units: Equations
-    """One of the user's units, or of the scaled ones if that is less."""
+    """For each equation, the size that `atol` multiplies: 1 in the user's units, or 1 in
+    the scaled units if that is smaller."""
     point_units: Equations
     """The same for `x`, `y` and `z`."""
     own_units: Equations
     """`units`, lowered wherever an equation's own data show a smaller scale."""
     least_datum: Float[Array, ""]
-    """The least constant term that is not zero, up to 1. No smaller `x` has a cause."""
+    """The smallest constant term that is not zero, or 1 if that is less. It is the least
+    size that the tolerances assume for `x`."""
     compliance: Equations
     """For each row, how far a unit of its dual moves it against the diagonal of `P`. The rows
     of a curved cone share the largest."""
@@ -150,7 +153,7 @@ def data_sizes(program: Program) -> Equations:
 
 
 def moderated(program: Program, terms: Equations) -> Equations:
-    """`terms`, without what comes of a point that diverges, as one does on a ray."""
+    """`terms`, capped so that an iterate which diverges along a ray cannot inflate them."""
     return jnp.minimum(terms, data_sizes(program) + tuning.MODERATE)
 
 

@@ -99,7 +99,8 @@ def status_counts(names: Shaped[np.ndarray, "*batch"]) -> str:
 class Progress(eqx.Module):
     """The state of a run after a step. In a history, each field has a row a step.
 
-    Each residual is the largest of any row or column, relative to its own terms.
+    Each residual is the largest relative error of any constraint, or of any entry of the
+    dual equation. It is relative to the sum of the magnitudes in that equation.
     """
 
     objective: Float[Array, "*steps"]
@@ -107,7 +108,8 @@ class Progress(eqx.Module):
     primal_residual: Float[Array, "*steps"]
     dual_residual: Float[Array, "*steps"]
     decrement: Float[Array, "*steps"]
-    """The local norm of the Newton direction that led here."""
+    """The Newton decrement of the last step: the length of its direction, in the norm of
+    the barrier's Hessian."""
     step_length: Float[Array, "*steps"]
 
 
@@ -126,7 +128,7 @@ class Stats(eqx.Module):
     method_status: Status
     """How the solver that was asked for ended."""
     restarts: Int[Array, "*batch"]
-    """How often the default solver began again from its cold start."""
+    """How often the default solver restarted from its default starting point."""
 
 
 class Solution(eqx.Module):

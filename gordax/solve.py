@@ -45,13 +45,15 @@ def solve(
         problem: What to solve.
         solver: The method; by default `PredictorCorrector()`, or `DomainDriven()` for a
             `DomainProblem`, which the others solve through its conic hull.
-        gap: Return a strictly feasible pair whose gap `sᵀz` is this. Without it, solve
-            to tolerance.
+        gap: Return a point strictly inside the inequalities, whose duality gap `sᵀz` equals
+            this. That point is smooth in the data. Without it, solve to tolerance.
         init: An earlier `Solution`, or a `Guess`, to start from.
-        rtol: The tolerance of each row and column, relative to its own terms. That
-            of `x` is ten times as much. It is 1e-8 for float64 data, 1e-6 for float32
-            data, and 1e-4 where the `precision` is float32.
-        atol: The absolute tolerance. Each of the two defaults to the other.
+        rtol: The relative tolerance. Each constraint must have `|residual| ≤ atol +
+            rtol·(|bᵢ| + Σⱼ|aᵢⱼxⱼ|)`, and the dual equation likewise. The estimated error
+            in `x` may be ten times the tolerance. The default is 1e-8 for float64 data,
+            1e-6 for float32 data, and 1e-4 where the `precision` is float32.
+        atol: The absolute tolerance. If only one of `rtol` and `atol` is given, the other
+            takes the same value.
         max_steps: The step limit; each solver has its own default.
         throw: Whether any status but `optimal` raises. Outside `jit`, the error is a
             `SolveError` that carries the solution.

@@ -1,6 +1,7 @@
 """Every tuning number of the default iteration, with its reason.
 
 `eps` is the rounding error of the arithmetic. Sizes are those of the scaled program. The
+terms of an equation are the sum of the magnitudes in it, such as `|bᵢ| + Σⱼ|aᵢⱼxⱼ|`. The
 scaling, the derivative and the factorisations keep their own numbers beside their code.
 """
 
@@ -16,9 +17,9 @@ FORWARD = 10
 """The error in `x` may be this multiple of the tolerance, since it is known only for the
 iterate before the last. Float32 arithmetic that stalls may leave that multiple again."""
 ROUNDING = 8
-"""A sum is usually wrong by less than this many `eps` of its terms."""
+"""The rounding error of a sum `Σaᵢ` is usually below `ROUNDING · eps · Σ|aᵢ|`."""
 CLEAR = 100
-"""A sum of more than this many `eps` of its terms is surely not rounding."""
+"""A sum with `|Σaᵢ| > CLEAR · eps · Σ|aᵢ|` is too large to be rounding error."""
 MODERATE = 30
 """A dual, a slack or a sum within this multiple of its data is of ordinary size. So is
 a misalignment of `s` and `z` within this multiple of the rounding of `sᵀz`."""
@@ -26,20 +27,25 @@ FAR_BOUND = 100
 """A slack of this many times the largest entry of `x` says nothing of the problem's size.
 With no other slack to go by, that size is taken to be as many times less than `x`."""
 FAR_ORIGIN = 1000
-"""Float32 arithmetic cannot resolve a problem that is more times smaller than its `x`."""
+"""Float32 arithmetic cannot resolve distances between constraints that are below
+`max|x| / FAR_ORIGIN`."""
 NOISE = 1e-10
-"""A datum below this share of its unit is taken for noise, and sets no scale."""
+"""A datum below this fraction of its equation's unit is treated as noise, and is ignored
+when scales are chosen."""
 
 # When a point is a certificate
 
 SHARP = 0.75
-"""A certificate ends a run once its defect is below `eps` to this power: 2e-12."""
+"""A certificate ends a run once the relative error in its equations, its defect, is below
+`eps**SHARP`. In float64 that is 2e-12."""
 LOOSE = 0.44
-"""Or, if the run has stalled far from any solution, to this power: 1e-7."""
+"""If the run has stalled far from any solution, a defect below `eps**LOOSE` is enough. In
+float64 that is 1e-7."""
 ROUGH = 1e-2
-"""A ray with a defect below this is worth a run of its own."""
+"""An approximate ray with a defect below this starts the phase `RAY`, which refines it."""
 PROOF = 10
-"""A certificate's margin must be this multiple of all that its defects could explain."""
+"""A certificate's margin, `−(bᵀy + hᵀz)` or `−cᵀx`, must be this many times as large as
+what the errors in its equations could produce."""
 
 # When a run has stalled
 
@@ -72,11 +78,12 @@ this. While centring, it is also cut down to this size in the local norm."""
 COSTLY = 64
 """From this many variables, a factorisation costs more than one more corrector."""
 WIDTH = 0.95
-"""The most proximity to the central path that a step may leave. At 1, `z` may be outside."""
+"""The largest distance from the central path, in the local norm, at which a step may end.
+From 1 up, `z` may be outside the dual cone."""
 TRIALS = 16
 """A cone that is known only by its barrier is tried at this many step lengths."""
 SHORTEST = 1e-3
-"""The last of them, as a share of the first."""
+"""The shortest of those step lengths, as a fraction of the longest."""
 OVERSHOOT = 0.3
 """On curved cones a step aims no lower than this share of the `μ` that should meet the
 tolerance. Nearer to the boundary, rounding would cost the derivative digits."""
@@ -88,12 +95,15 @@ ALIGNED = 1e-3
 RELAXATION = 0.4
 """A row is relaxed by at most this share of its tolerance, so that it still passes."""
 CAP = 0.72
-"""No slack counts as less than `eps` to this power of its row's terms. That is the error
-which the cap leaves, and `eps` over it is what rounding takes from the other rows."""
+"""In a weight `z/s`, the slack counts as at least `eps**CAP` times its row's terms. That
+leaves a relative error of `eps**CAP` in the row, and rounding then costs the other rows
+`eps**(1 − CAP)`."""
 SINGULAR = 2
-"""The variables' matrix is shifted by this many `eps` of its diagonal, to be definite."""
+"""The primal regularisation `ρ`, in `eps` times the diagonal of the reduced matrix `M`. It
+makes `M` positive definite."""
 DEPENDENT = 16
-"""That of the equalities by more, since rounding moves dependent duals by its inverse."""
+"""The dual regularisation `δ`, in `eps` times the diagonal of `AM⁻¹Aᵀ`. It is larger, since
+the duals of dependent equalities move by the rounding error divided by `δ`."""
 FIRM = 0.5
 """A two-sided row with equal limits has `δ` at `eps` to this power. A smaller one would
 round away the small weights along a linear program's optimal face."""
@@ -105,7 +115,7 @@ HOST_DELTA = 1e-11
 INEXACT = 1e-4
 """Iterative refinement of a large system ends at this share of the residuals."""
 REFINEMENTS = 6
-"""Or after this many rounds."""
+"""The largest number of rounds of iterative refinement."""
 
 # The point with an exact gap
 
@@ -122,8 +132,10 @@ CENTRING_STEPS = 50
 # Warm starts
 
 LEAST_ROOM = 0.003
-"""A warm start's `μ` is at least this share of its residual, or its steps would jam."""
+"""A warm start has `μ ≥ LEAST_ROOM · residual`. Any nearer to the boundary, its steps would
+be very short."""
 LEAST_MU = 2 / 3
-"""And at least `eps` to this power, so that rounding leaves its slacks inside."""
+"""A warm start also has `μ ≥ eps**LEAST_MU`, so that rounding cannot put its slacks outside
+the cones."""
 WORTH = 0.3
-"""A guess must leave less than this share of a cold start's residual."""
+"""A guess is used only if its residual is below this fraction of a cold start's."""

@@ -35,7 +35,7 @@ def optimal_value(
     With `gap=ε` it is the least value of the objective plus `μF(s)`, for the barrier `F` of
     all inequalities and `μ = ε/ν`. That is smooth in the data. Either way its gradient in
     `c` is exactly the `x` of `solve(problem, gap=gap)`, and takes no factorisation. With a
-    gap, that is not so for the solution's `objective`.
+    gap, the gradient of the solution's `objective` is not `x`.
 
     Args:
         problem: What to solve. With `sense=-1`, the value is that of the maximisation.

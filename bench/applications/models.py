@@ -6,7 +6,7 @@ with float32 data. A second table has a controller with traced dynamics, at two 
 
 import argparse
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -16,6 +16,8 @@ from jaxtyping import Array
 
 import gordax as gx
 
+from .. import isolated
+from ..isolated import Record
 from ..timing import machine, measure, table
 from .speed import Member, batched, gordax_member
 from .structured import STRUCTURED, Structured
@@ -92,23 +94,29 @@ def modelled(name: str, family: Structured) -> Member:
     ).variables.ravel()
 
 
+def timed(name: str, is_model: bool, members: int, budget: float) -> Iterator[Record]:
+    gx.solve(gx.Problem([1.0], lb=0))  # So that the time is not that of loading LLVM.
+    family = STRUCTURED[name](members)
+    member = modelled(name, family) if is_model else gordax_member(family)
+    function, data = (
+        batched(family, member, gradient=True),
+        jax.device_put(family.varied),
+    )
+    run = measure(lambda: function(data), budget)
+    yield dict(first=run.first, time=1e3 * run.median / members)
+
+
 def row(name: str, members: int, budget: float) -> list[str]:
-    family, runs = STRUCTURED[name](members), []
-    data = jax.device_put(family.varied)
-    # The model goes first, so that it finds no code that the other has compiled.
-    for member in (modelled(name, family), gordax_member(family)):
-        jax.clear_caches()
-        function = batched(family, member, gradient=True)
-        runs.append(measure(lambda function=function: function(data), budget))
-    model, by_hand = runs
-    runs.reverse()
-    times = (f"{1e3 * run.median / members:.2f}" for run in runs)
-    return [
-        name,
-        *times,
-        f"{model.median / by_hand.median:.2f}",
-        *(f"{v.first:.1f}" for v in runs),
+    """Each runs in a process of its own, or the second would find the first's code."""
+    by_hand, model = runs = [
+        isolated.merged(timed, name, is_model, members, budget, seconds=300)
+        for is_model in (False, True)
     ]
+    times, ratio = (
+        (f"{run['time']:.2f}" for run in runs),
+        model["time"] / by_hand["time"],
+    )
+    return [name, *times, f"{ratio:.2f}", *(f"{run['first']:.1f}" for run in runs)]
 
 
 def controller(v: Any, args: Any) -> Any:
@@ -141,7 +149,6 @@ def main() -> None:
     parser.add_argument("--members", type=int, default=32)
     parser.add_argument("--budget", type=float, default=2, help="seconds of repeats")
     given = parser.parse_args()
-    gx.solve(gx.Problem([1.0], lb=0))  # So that no row pays for loading the compiler.
     header = [
         "Family",
         "By hand, ms",

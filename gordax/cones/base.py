@@ -38,7 +38,8 @@ class Cone(ConvexSet):
 
     _is_generic: ClassVar[bool] = True
     exact_step: ClassVar[bool] = False
-    """Whether `step_limit` alone keeps a step inside, so that no search is needed."""
+    """Whether `step_limit` gives the exact distance to the boundary, so that no line search
+    is needed."""
 
     def degree(self) -> Float[ArrayLike, ""]:
         """The barrier parameter `ν = −⟨∇F(s), s⟩`."""
@@ -220,8 +221,9 @@ class OwnDual(_DualOf):
 class Dual(_DualOf):
     """The rows `s` with `⟨s, z⟩ ≥ 0` for every `z` in `cone`.
 
-    Its barrier is the conjugate of the cone's. The default solver's steps never need
-    that: they exchange the roles of `s` and `z`, and cost what the cone's own do.
+    Its barrier is the convex conjugate of the barrier of `cone`. The default solver's steps
+    never evaluate it: they exchange the roles of `s` and `z`, so they cost the same as for
+    `cone` itself.
     """
 
     cone: Cone

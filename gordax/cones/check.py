@@ -63,8 +63,8 @@ def check_cone(cone: ConvexSet, *, samples: int = 64, seed: int = 0) -> None:
     """Raise a `ValueError` that says what is wrong with a cone or a set, if anything.
 
     It tests homogeneity, convexity, self-concordance, the barrier parameter and the
-    conjugate, and holds every overridden derivative to autodiff of the barrier. Passing
-    is evidence, not proof.
+    conjugate, and compares every overridden derivative with autodiff of the barrier.
+    Passing is evidence, not proof.
 
     Args:
         cone: A cone, or any other set.

@@ -99,7 +99,8 @@ class ConvexSet(eqx.Module):
         """`∇²F(s)` in factored form.
 
         The explicit Hessian loses its small eigenvalues to rounding near the boundary.
-        So it gives only a first frame, in which the Hessian is taken again.
+        So its factor is used only as a change of coordinates, in which the Hessian is
+        computed again.
         """
         identity = jnp.eye(s.size, dtype=s.dtype)
         rough = columns(lambda v: self.hessian(s, v), identity)

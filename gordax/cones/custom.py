@@ -56,7 +56,7 @@ class GivenBarrier(ConvexSet):
 
 
 class BarrierCone(GivenBarrier, Cone):
-    """The cone that a logarithmically homogeneous self-concordant barrier guards.
+    """The cone that is defined by a logarithmically homogeneous self-concordant barrier.
 
     Its derivatives, its parameter `ν` and its conjugate are all found from the barrier.
     A barrier that is plainly unfit is refused here; `check_cone` looks harder.

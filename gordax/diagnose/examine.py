@@ -41,7 +41,7 @@ def diagnose(
         problem: One problem, or a batch as for `solve_batch`. Of a batch, the report is
             on the first member that fails.
         solution: Its solution, from `throw=False` or a `SolveError`. The report then
-            speaks to that status. Without it, a batch is solved first.
+            explains that status. Without it, a batch is solved first.
     """
     if not isinstance(problem, Problem | DomainProblem):
         raise ValueError(

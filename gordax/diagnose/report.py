@@ -46,7 +46,7 @@ class Report:
                 "Dependent equalities": self._dependent(),
                 "Conflicting constraints": self._conflict(),
                 "Tight at every feasible point": self._tight(),
-                "Directions that nothing determines": self._free(),
+                "Directions that the problem does not determine": self._free(),
                 "Largest errors": self._errors(),
             }
         sections["What to try"] = (f"- {advice}" for advice in self._advice())
@@ -97,7 +97,7 @@ class Report:
                 f"of {self.spread.ratio:.0e}, so {dtype} keeps little of the small ones."
             )
         elif self._span > self._digits - 3:
-            yield "Scaling evens out the matrices, but a sum of such sizes loses digits."
+            yield "Scaling balances the matrices, but adding such sizes loses digits."
 
     def _listing(self, subject: str, lines: list[str]) -> Iterator[str]:
         yield from first_few(lines, _LINES)
@@ -181,7 +181,7 @@ class Report:
             "Ask for a smaller gap, or for none.": self.status == "no_interior",
         }
         return [cure for cure, applies in cures.items() if applies] or [
-            "Nothing, as far as the search went."
+            "No fault was found, but the search did not finish."
             if self.undecided
             else "Nothing: no fault was found."
         ]

@@ -51,11 +51,13 @@ def read(path: str | os.PathLike[str], *, relax: bool = False) -> Problem:
     """Read a problem from an MPS, QPS, LP, SDPA or CBF file, compressed or not.
 
     Its solution's `objective` is the file's own optimum, with its constant and sense.
-    Whatever is left out, or has several readings, gets a `gordax.io.FormatWarning`.
+    Any part that is dropped, or that other programs read differently, gets a
+    `gordax.io.FormatWarning`.
 
     Args:
         path: The file. Its extension tells the format, or else its first line does.
-        relax: Whether to drop integrality and limits on rank, or refuse them.
+        relax: Whether to drop integrality and rank-one conditions. If not, a file that has
+            them is refused.
 
     Raises:
         FormatError: The file is malformed, too large, or not of a supported kind.

@@ -26,7 +26,8 @@ from .system import NewtonSystem
 LEAST_HOST_SIZE = 10**5
 """Dense matrices with fewer entries than this are quicker than calls to the host."""
 _LEAST_FLOPS = 5e5
-"""A smaller dense system costs less than a few levels do, and keeps more digits."""
+"""Below this many operations, a dense factorisation is faster than a sparse one, and more
+accurate."""
 _GAIN = 2
 """Dense products run this many times as fast as those of small fronts."""
 _HEAVY = 2e8

@@ -1,9 +1,10 @@
-"""Proximal terms: factor a tamer metric, and leave the difference to refinement.
+"""Proximal regularisation: factor with the weights `z/s` clipped, and let iterative
+refinement correct the difference.
 
-A row whose weight `z/s` is beyond the float type's range rounds every other term of
-its columns away, and lets the duals of dependent rows run off. Capping the weight is a
-proximal term on its dual, and raising it is one on its slack (Pougkakiotis and Gondzio,
-2021). Neither moves the solution, since both vanish with the step.
+A row whose weight `z/s` is beyond the float type's range rounds every other term of its
+columns away, and lets the duals of dependent rows grow without limit. Capping the weight
+is a proximal term on its dual, and raising it is one on its slack (Pougkakiotis and
+Gondzio, 2021). Neither moves the solution, since both vanish with the step.
 """
 
 import dataclasses

@@ -55,7 +55,8 @@ class Factored(eqx.Module):
         return True
 
     def defect(self, rhs: Point, d: Point) -> Point:
-        """What `d` leaves of `rhs`. The last equation always holds."""
+        """The residual of the KKT system: `rhs` minus the matrix times `d`. That of the
+        last equation is always zero."""
         program, dx = self.program, d.x
         dual = program.quadratic(dx) + transposed_product(program.A, d.y)
         dual += program.rows_t(d.z)
@@ -64,7 +65,8 @@ class Factored(eqx.Module):
         return d.holding(left, jnp.zeros_like(left))
 
     def refine(self, rhs: Point, d: Point | None, allowed: Equations | None) -> Point:
-        """Improve `d` until each defect is `allowed`, or is rounding, or they stop halving.
+        """Iterative refinement of `d`. It stops when each residual is within `allowed` or
+        is rounding error, or when a round fails to halve them.
 
         Refining the whole system, not the reduced one, is what recovers the digits of
         `dz` that a large `H` costs.
@@ -128,7 +130,8 @@ class NewtonSystem(eqx.Module):
 
     @property
     def is_small(self) -> bool:
-        """Whether a solve is a few small products, which cost less than a test of them."""
+        """Whether a solve is so cheap that testing its residual would cost more than the
+        solve."""
         return False
 
     @property

@@ -17,7 +17,8 @@ Vector = Float[np.ndarray, " n"]
 
 _LEAST_WORK = 1e8
 _LEAST_BOUND = 3e9
-"""The bound is loose. Below this, the work costs less than to foresee it."""
+"""If the quick bound on the work is below this, factor at once: a precise estimate would
+cost more than it could save."""
 _LAPACK_SPEED = 20
 """LAPACK's operations in the time of one of QDLDL's."""
 

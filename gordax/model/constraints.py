@@ -60,7 +60,7 @@ def equal(
 
     Args:
         a: An array that is affine in the variables.
-        b: Another. The two broadcast against each other.
+        b: An array that is also affine in the variables. It broadcasts against `a`.
         penalty: Makes the constraint soft: the cost rises by `penalty · |a − b|`. It
             broadcasts too, and is infinite for an entry that stays hard.
     """
@@ -86,7 +86,7 @@ def between(
 ) -> Constraint:
     """The constraint `lower ≤ a ≤ upper`, entry by entry. A limit may be infinite.
 
-    Its dual is that of the upper side less that of the lower. With a `penalty`, the cost
+    Its dual is that of `a ≤ upper` minus that of `lower ≤ a`. With a `penalty`, the cost
     rises by that much for each unit by which `a` is outside.
     """
     return _made("between", _interval, lower, a, upper, penalty)
@@ -107,7 +107,7 @@ def inside(a: ArrayLike, cone: Cone, *, penalty: ArrayLike | None = None) -> Con
 
     The dual is in the dual cone. With a `penalty`, `a + eu` must be in the cone for some
     `e ≥ 0`, and the cost rises by `penalty · e`. Here `u` is the cone's interior point,
-    scaled so that its largest entry is 1. For `SecondOrder`, `e` is `‖a[1:]‖ − a[0]`.
+    scaled so that its largest entry is 1. For `SecondOrder`, `e` is `max(‖a[1:]‖ − a[0], 0)`.
     """
     return _made("inside", _member, a, cone, penalty)
 

@@ -32,7 +32,7 @@ def formulate(
     """The `Problem` that `minimize` solves for these arguments, with the model's names.
 
     Its `x` holds the leaves of `variables`, flattened, in the order of `jax.tree.leaves`.
-    After them comes one slack for each soft cone.
+    After them comes one variable for each soft cone, which is its violation.
     """
     return formulated(fn, variables, args, linearize).problem
 

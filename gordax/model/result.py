@@ -21,13 +21,15 @@ class Result(eqx.Module):
     variables: Any
     """The optimal values, in the pytree of `variables`."""
     duals: Any
-    """In the pytree of the constraints, an array of each one's shape."""
+    """The Lagrange multipliers, in the pytree of the constraints. Each has its constraint's
+    shape."""
     objective: Float[Array, "*batch"]
     """The cost at `variables`, with the penalties of soft constraints."""
     status: Status
     """How the solve ended. `status_name` gives its name."""
     solution: Solution
-    """That of the `Problem` from `formulate`, with its steps, gap and residuals."""
+    """The `Solution` of the `Problem` from `formulate`, with its steps, gap and
+    residuals."""
 
     @property
     def is_optimal(self) -> Bool[Array, "*batch"]:

@@ -16,7 +16,7 @@ def fenchel_young_loss(
     gap: Float[ArrayLike, ""] | None,
     **options: Any,
 ) -> Float[Array, ""]:
-    """The objective at a decision `target`, less `optimal_value(problem, gap)`.
+    """The objective at a decision `target`, minus `optimal_value(problem, gap)`.
 
     This is the loss of Blondel, Martins and Niculae (2020), with the barrier as its
     regulariser. It is smooth and convex in `c`, and its gradient there is `target − x`, for

@@ -52,7 +52,7 @@ class Projection(Layer):
     Args:
         size: The length of the input and of the output.
         cones: The blocks of `K`, as in `Problem`. `None` means `Gy ≤ h`.
-        gap: The duality gap of the output. It is raised for an input so large that
+        gap: The duality gap of the output. It is increased for an input so large that
             rounding would put the output on the boundary. `None` gives the exact
             projection, to tolerance, which is not strictly inside.
         options: The constant `A`, `b`, `G`, `h`, `lb`, `ub`, `C`, `l` and `u`, as in

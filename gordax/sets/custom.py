@@ -15,7 +15,7 @@ from ..trees import is_traced
 
 
 class BarrierSet(GivenBarrier):
-    """The convex set that a self-concordant barrier guards.
+    """The convex set that is defined by a self-concordant barrier.
 
     A barrier that is plainly unfit is refused here; `check_cone` looks harder.
 

@@ -62,11 +62,11 @@ class Task(eqx.Module):
     extra: Any = None
     """What the solver added in `complete`."""
     is_lifted: bool = eqx.field(static=True, default=False)
-    """Whether a cone stands for the user's quadratic cost."""
+    """Whether the user's quadratic cost has been rewritten as a cone constraint."""
     interior: Point | None = None
     """For a `Method` that needs it, the point of the central path at `μ = 1`."""
     shift: Scalar | None = None
-    """The share of its own diagonal that was added to `P`, to make up for its rounding."""
+    """The `t` for which `P + t·diag(P)` is used, so that a rounded `P` is convex."""
 
     @property
     def criteria(self) -> Criteria:
@@ -131,14 +131,16 @@ class Solver(eqx.Module):
         return task
 
     def prepare(self, task: Task) -> Any:
-        """Whatever every step needs and none changes, which is kept out of the carry."""
+        """Compute the data that every step needs and none changes. They stay out of the
+        loop's carry."""
         return self.system(task.program)
 
     def system(self, program: Program) -> NewtonSystem:
         return newton_system(program, self.linear_solver)
 
     def drive(self, task: Task, course: Any) -> tuple[Outcome, Any]:
-        """Take the steps, each run of them by `course.run(solver, task, wanted)`."""
+        """Run the iteration. Each call of `course.run(solver, task, wanted)` is one loop of
+        steps."""
         return course.run(self, task)
 
     @abc.abstractmethod

@@ -39,9 +39,10 @@ def cold_start(program: Program, least_mu: Scalar | float = 0.0) -> Start:
 
 
 def warm_start(program: Program, guess: Point, least_mu: Scalar, cold: Start) -> Start:
-    """The central pair next to the guess, as far inside as its errors call for.
+    """A pair with `z = −μ∇F(s)` near the guess. The larger the guess's residuals, the
+    further inside the cones it is.
 
-    A point much nearer to the boundary than to feasibility would jam a method.
+    From a point whose slacks are much smaller than its residuals, steps are very short.
     """
     z = program.masked(jnp.where(jnp.isnan(guess.z), 0, guess.z))
     guess = program.parked(guess.replace(z=z))

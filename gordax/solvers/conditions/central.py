@@ -10,7 +10,8 @@ from ..base import Code, Conditions, Outcome, Scalar, Solver, Task
 from .linearisation import linearise
 
 _SOLVES = 3
-"""With one factor. Each gains at least a digit, even at a gap near rounding."""
+"""Rounds of iterative refinement with one factorisation. Each gains at least a digit, even
+if the gap is near its rounding error."""
 
 
 def final_mu(task: Task) -> Scalar:

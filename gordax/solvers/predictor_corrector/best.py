@@ -33,8 +33,9 @@ class Best(NamedTuple):
     def is_acceptable(self) -> Flag:
         """Whether it is `optimal` if no step can improve it.
 
-        In float64, an error in `x` that outlasts the backward error is the problem's own.
-        In float32 it may well be the arithmetic's.
+        In float64, a small backward error is enough: any error left in `x` is due to the
+        problem's conditioning. In float32 it may be due to the arithmetic, so the forward
+        error must be small too.
         """
         most = jnp.inf if self.rank.dtype == jnp.float64 else tuning.FORWARD
         return (self.backward <= 1) & (self.forward <= most)

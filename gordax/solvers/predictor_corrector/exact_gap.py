@@ -22,7 +22,8 @@ from .step import Step
 def next_mu(task: Task, mu: Scalar, length: Scalar | float = 1.0) -> Scalar:
     """The target of a centring step, after a step of this length.
 
-    Newton's method climbs the path only in stages, and only from near it.
+    If `μ` is below its final value, it is raised in stages, since Newton's method converges
+    only from near the central path.
     """
     return jnp.minimum(final_mu(task), mu * (1 + tuning.CLIMB * length**2))
 

@@ -37,8 +37,9 @@ class Iterate(NamedTuple):
         return Iterate(point, start.mu, mu, start.residual.vector, measures, rounding)
 
     def rounding_after(self, program: Program, at: Accuracy, idle: Array) -> Scalar:
-        """Data may be consistent only to their own rounding, which is then the least that
-        a residual can be. The sign of it is a run that is `idle` near a solution."""
+        """The relative size below which a residual counts as zero. Rounded data may be
+        inconsistent by their own `eps`. If the run has been `idle` for some steps near a
+        solution, assume so, and use the data's `eps`."""
         is_held = (idle > 1) & (at.error < tuning.NEAR)
         return jnp.where(is_held, program.data_eps, self.rounding)
 

@@ -17,9 +17,10 @@ class Phase(enum.IntEnum):
     GAP = 1
     """Follow it down to the gap that was asked for, and centre there."""
     FEASIBILITY = 2
-    """With no `c`. A ray was found, which proves nothing unless some point is feasible."""
+    """Solve with `c = 0`. A ray was found, but it proves that the problem is unbounded only
+    if some point is feasible."""
     RAY = 3
-    """With no `b` or `h`, which keep a rough ray from getting sharp."""
+    """Solve with `b = h = 0`, to turn an approximate ray into an accurate one."""
 
 
 class Events(NamedTuple):

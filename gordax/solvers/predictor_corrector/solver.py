@@ -57,7 +57,7 @@ class PredictorCorrector(Solver):
         correctors: Corrector solves for each factorisation. By default there are one
             to three: more where cones are curved or a factorisation is costly.
         linear_solver: The lineax solver of the Newton systems. By default it is a
-            Cholesky factorisation, or a sparse one where that gains.
+            Cholesky factorisation, or a sparse one where that is faster.
     """
 
     correctors: int | None = eqx.field(default=None, static=True, kw_only=True)

@@ -28,7 +28,8 @@ class Accuracy(eqx.Module):
     error: Scalar
     """The backward error: the worst of those two and of the gap."""
     strict: Scalar
-    """The worst of that and of each product `sᵢzᵢ`. A run aims at this."""
+    """The larger of `error` and the worst relative product `sᵢzᵢ`. A run goes on until this
+    is at most 1."""
     infeasibility: Scalar
     """`primal`, without the allowance for terms that a diverging `x` makes large."""
     measures: Measures
@@ -38,11 +39,11 @@ class Accuracy(eqx.Module):
     gap: Scalar
     """`sᵀz`."""
     mu: Scalar
-    """That over the barrier parameter `ν`."""
+    """`sᵀz/ν`, for the barrier parameter `ν`."""
     rounding: Scalar
     """How much the arithmetic's rounding could move the gap."""
     blur: Scalar
-    """The share of `sᵀz` that is the rounding of its own terms."""
+    """The relative rounding error of `sᵀz`, which is `eps · Σ|sᵢzᵢ| / sᵀz`."""
     certificates: Certificates
 
     def progress(self, decrement: Scalar, length: Scalar) -> Progress:
@@ -82,7 +83,8 @@ class Criteria(eqx.Module):
         floor = atol * jnp.minimum(1, self.scale.cost)
         floor += tuning.ROUNDING * eps * (size + found["gap_terms"])
 
-        # One tolerance below eps leaves the other to bind. Two cannot be met by rounding.
+        # A tolerance below eps was raised to eps above. If both were, scale the errors back
+        # up, so that a request which rounding cannot meet is not reported as met.
         unmet = jnp.maximum(rtol, atol) / self.tolerance
         primal, dual = found["primal"] * unmet, found["dual"] * unmet
         error = jnp.maximum(jnp.maximum(primal, dual), doubt / (floor + rtol * size))
@@ -124,8 +126,8 @@ class Criteria(eqx.Module):
     def _products(
         self, program: Program, point: Point, measures: Measures
     ) -> Equations:
-        """Each slack times its dual, over their own sizes. The gap of the whole would let a
-        large variable excuse a small one."""
+        """Each product `sᵢzᵢ`, divided by the sizes of its row and its dual. A test of the
+        total gap alone would pass while a small variable beside a large one is wrong."""
         cones, ruler = program.equation_cones, self.ruler
         mu = jnp.where(
             program.is_live_row, cones.mean_gaps(point.slacks, point.vector), 0
@@ -142,7 +144,8 @@ class Criteria(eqx.Module):
         rtol: Scalar,
         atol: Scalar,
     ) -> Parts:
-        """Each residual over its tolerance, by the two standards of `Accuracy`."""
+        """Each residual divided by its tolerance, for `Accuracy`'s `primal`, `dual` and
+        `infeasibility`."""
         ruler, column, left = self.ruler, program.layout.is_column, jnp.abs(r.vector)
         errors = left / (rtol * terms + atol * ruler.units)
         excess = jnp.where(program.is_flat, r.vector - point.slacks, left)

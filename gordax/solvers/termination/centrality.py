@@ -30,7 +30,8 @@ def is_centred(
     # Where rows force each other tight, their slacks are nothing but residual.
     room = jnp.maximum(point.slacks / 2, 2 * eps * terms)
     inside = ~program.is_flat | (r.vector <= room)
-    # Likewise the dual of a ray that costs nothing, whose slack then has no limit.
+    # Along a feasible direction that costs nothing, the slack grows without limit, and its
+    # dual is only residual. So require |residualⱼ·xⱼ| < μ/2 in each column.
     balanced = (left * jnp.abs(v) < mu / 2) | (left <= tuning.CLEAR * eps * terms)
     inside &= ~program.layout.is_column | balanced
     # Rounding moves a slack near a curved boundary by a share of its distance from it.

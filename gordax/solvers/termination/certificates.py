@@ -15,8 +15,8 @@ Scalar = Float[Array, ""]
 
 
 class Certificates(NamedTuple):
-    """Each defect is infinite unless its margin, `−(bᵀy + hᵀz)` or `−cᵀx`, is beyond all
-    rounding."""
+    """The relative error, or defect, of a point as each kind of certificate. It is infinite
+    unless the margin, `−(bᵀy + hᵀz)` or `−cᵀx`, is more than rounding could explain."""
 
     farkas: Scalar
     """The worst entry of `Aᵀy + Gᵀz`, over the terms of its own column, or else over the
@@ -31,7 +31,7 @@ class Certificates(NamedTuple):
 def certificates(
     program: Program, point: Point, r: Residual, terms: Equations, ruler: Ruler
 ) -> Certificates:
-    """Weigh a point as either certificate.
+    """Measure how nearly a point is a Farkas certificate, and how nearly a ray.
 
     Where rows force each other tight, `z` may grow along a direction with `Gᵀz = 0`
     and `hᵀz = 0`, until rounding alone makes a margin. So a margin must exceed what the

@@ -24,14 +24,15 @@ class ForwardError(NamedTuple):
 
     strict: Scalar
     normwise: Scalar
-    """Against the largest length, and with the rounding of the largest entry allowed."""
+    """A looser measure, which judges a run that has stalled. It is relative to the
+    problem's largest length, and allows for the rounding of the largest entry of `x`."""
 
 
 def forward_error(
     criteria: Criteria, program: Program, point: Point, d: Point, change: Equations
 ) -> ForwardError:
-    """Weigh the `change` that Newton's method asks of each entry, where `d` is a direction
-    that closes the gap.
+    """Compare `change`, the size of the Newton step in each entry, with the tolerance. `d`
+    is a Newton direction that aims at `μ = 0`.
 
     The error is relative to the largest entry of `x`, in the scaled units
     and in the user's. It is also relative to the problem's own length, since a far origin

@@ -39,9 +39,10 @@ class _Errors(NamedTuple):
 class Monitor(eqx.Module):
     watchdog: Watchdog
     farkas: Scalar
-    """The least defect of a certificate. Rounding may spoil it before it is sharp."""
+    """The least defect of a Farkas certificate so far. It is kept because rounding may make
+    later ones worse."""
     feasible: Flag
-    """Whether some point was feasible, which no certificate can then outweigh."""
+    """Whether some iterate was feasible. If so, no Farkas certificate is accepted."""
     loose_steps: Int[Array, ""]
     """How many points in a row were loose certificates. A few steps make one sharp, unless
     the regularisation holds it back."""
@@ -62,7 +63,8 @@ class Monitor(eqx.Module):
         patient: Flag | bool,
         lost: Flag | bool = False,
     ) -> tuple["Monitor", Findings]:
-        """Weigh a new point, which is a `shortfall` of so many tolerances from the goal.
+        """Update the record with a new point, whose error is `shortfall` times the
+        tolerance.
 
         `best` is the least backward error so far. `patient` says that the step need not
         have made progress, and `lost` that the method has given up.

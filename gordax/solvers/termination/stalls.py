@@ -20,7 +20,7 @@ class Watchdog(eqx.Module):
     idle: Int[Array, ""]
     """Steps since any of them last fell."""
     caution: Scalar
-    """The multiple of the least regularisation that the next factorisation uses."""
+    """The factor by which the next factorisation multiplies its regularisation."""
 
     @staticmethod
     def fresh(errors: int, dtype: Any) -> "Watchdog":

@@ -153,7 +153,7 @@ def flatten(tree: Tree) -> tuple[Array, Callable[[Array], Tree]]:
 def at_once_if(is_constant: bool) -> contextlib.AbstractContextManager[Any]:
     """A context in which constants stay constants under `jit`. Traced operands must keep
     out of it, since `shard_map` cannot mix them with what it computes."""
-    return jax.ensure_compile_time_eval() if is_constant else contextlib.nullcontext()
+    return (jax.core.eval_context if is_constant else contextlib.nullcontext)()  # pyright: ignore
 
 
 def is_traced(*trees: Any) -> bool:

@@ -11,10 +11,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from ...backend.sharding import typed_like
+from ...trees import at_once_if
 from .coefficients import Coefficients
 from .constants import callee_of
 from .terms import Columns, Term
@@ -98,9 +100,7 @@ def _carries(
     body, carried = equation.params["jaxpr"], first.stop - first.start
     options = {name: equation.params[name] for name in ("length", "reverse")}
 
-    def scan(values: Sequence[Any]) -> Any:
-        values = list(map(typed_like, values, (v.aval for v in equation.invars)))
-
+    def scan(values: list[Any]) -> Any:
         def step(carry: Any, row: Any) -> Any:
             return _step(body, *values[: first.start], *carry, *row)[:carried], carry
 
@@ -109,18 +109,19 @@ def _carries(
         )
         return list(zip(history, last, strict=True))
 
-    values = [term.constant for term in terms]
+    values, types = [v.constant for v in terms], [v.aval for v in equation.invars]
     traced = _spread(body.jaxpr, [not is_constant(v) for v in values], first)[first]
-    found = scan(values) if any(traced) else [None] * carried
+    found: Any = [None] * carried
+    if any(traced):
+        found = scan(list(map(typed_like, values, types)))
     if not all(traced):
-        with jax.ensure_compile_time_eval():
-            known = scan(
-                [v if is_constant(v) else jax.numpy.zeros_like(v) for v in values]
-            )
-        found = [
-            a if flag else b for a, b, flag in zip(found, known, traced, strict=True)
-        ]
-    history, last = ([Term.of(v[k], v[k]) for v in found] for k in (0, 1))  # pyright: ignore
+        with at_once_if(True):
+            values = [
+                v if is_constant(v) else jnp.zeros(v.shape, v.dtype) for v in values
+            ]
+            pairs = zip(found, scan(values), traced, strict=True)
+        found = [own if is_traced else known for own, known, is_traced in pairs]
+    history, last = ([Term.of(v[k], v[k]) for v in found] for k in (0, 1))
     return history, last
 
 

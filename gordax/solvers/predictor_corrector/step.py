@@ -108,7 +108,7 @@ def mehrotra_step(
     change = jnp.maximum(change, jnp.abs(along * best.d.vector))
     proximity, derivative = largest(proximities, best.proximity), 0 * mu
     if not cones.exact_step:
-        derivative = barrier_error(program, iterate.point, constant)
+        derivative = barrier_error(program, iterate.point, constant, mu)
     step = Step(
         point=moved,
         kappa=iterate.kappa + along * best.dkappa,

@@ -15,7 +15,7 @@ from ...layout import Equations, Point
 from ...linear import NewtonSystem, factor_at
 from ...program import Program
 from ...sizes import Ruler
-from ...trees import reduce_by_name
+from ...trees import largest, reduce_by_name
 from .backward import Criteria, Scalar
 
 
@@ -91,7 +91,7 @@ def _lengths(
     return jnp.where(slack, s, z * ruler.compliance), known
 
 
-def barrier_error(program: Program, point: Point, d: Point) -> Scalar:
+def barrier_error(program: Program, point: Point, d: Point, mu: Scalar) -> Scalar:
     """The relative error in the derivative of cones that are known only by their barrier.
 
     The barrier's Hessian tends to the normal and the curvature of the boundary. On the
@@ -99,12 +99,12 @@ def barrier_error(program: Program, point: Point, d: Point) -> Scalar:
     """
     sizes = [stack.count * stack.dim for stack in program.cones.stacks]
     curved = np.repeat([not stack.exact_step for stack in program.cones.stacks], sizes)
-    s, z = (jnp.abs(v[-curved.size :]) for v in (point.slacks, point.vector))
-    ds, dz = (jnp.abs(v[-curved.size :]) for v in (d.slacks, d.vector))
-    shares, mu = jnp.stack([ds / s, dz / z]), point.s @ point.z / program.degree
+    curved = np.pad(curved, (point.vector.size - curved.size, 0))
     # An entry that vanishes has no digits to gain, and nor has a pair that plays no part.
-    counts = (shares < tuning.CLOSE) & (curved & (s * z > mu / 2))[None]
-    return jnp.max(jnp.where(counts, shares, 0))
+    counts = curved & (jnp.abs(point.slacks * point.vector) > mu / 2)
+    shares = jnp.abs(d.slacks / point.slacks), jnp.abs(d.vector / point.vector)
+    ds, dz = (jnp.where(counts & (v < tuning.CLOSE), v, 0) for v in shares)
+    return largest(jnp.maximum(ds, dz))
 
 
 def newton_step(

@@ -94,29 +94,33 @@ def modelled(name: str, family: Structured) -> Member:
     ).variables.ravel()
 
 
-def timed(name: str, is_model: bool, members: int, budget: float) -> Iterator[Record]:
-    gx.solve(gx.Problem([1.0], lb=0))  # So that the time is not that of loading LLVM.
+def call(name: str, is_model: bool, members: int) -> Callable[[], Any]:
     family = STRUCTURED[name](members)
     member = modelled(name, family) if is_model else gordax_member(family)
     function, data = (
         batched(family, member, gradient=True),
         jax.device_put(family.varied),
     )
-    run = measure(lambda: function(data), budget)
-    yield dict(first=run.first, time=1e3 * run.median / members)
+    return lambda: function(data)
+
+
+def first_call(name: str, is_model: bool, members: int) -> Iterator[Record]:
+    """It needs a process of its own, or the second of a pair would find the first's code."""
+    gx.solve(gx.Problem([1.0], lb=0))  # So that the time is not that of loading LLVM.
+    yield dict(first=measure(call(name, is_model, members), 0).first)
 
 
 def row(name: str, members: int, budget: float) -> list[str]:
-    """Each runs in a process of its own, or the second would find the first's code."""
-    by_hand, model = runs = [
-        isolated.merged(timed, name, is_model, members, budget, seconds=300)
+    """The two take turns, since the machine's speed drifts."""
+    calls, turns = [call(name, is_model, members) for is_model in (False, True)], 20
+    times = [[measure(f, budget / turns).median for f in calls] for _ in range(turns)]
+    by_hand, model = 1e3 * np.median(times, axis=0) / members
+    firsts = (
+        isolated.merged(first_call, name, is_model, members, seconds=300)["first"]
         for is_model in (False, True)
-    ]
-    times, ratio = (
-        (f"{run['time']:.2f}" for run in runs),
-        model["time"] / by_hand["time"],
     )
-    return [name, *times, f"{ratio:.2f}", *(f"{run['first']:.1f}" for run in runs)]
+    cells = (f"{v:.2f}" for v in (by_hand, model, model / by_hand))
+    return [name, *cells, *(f"{v:.1f}" for v in firsts)]
 
 
 def controller(v: Any, args: Any) -> Any:

@@ -45,6 +45,8 @@ def _add_solve_options(solve: argparse.ArgumentParser) -> None:
 
     add = solve.add_argument_group("method").add_argument
     add("--solver", type=_solver, metavar="NAME", help=", ".join(solvers()))
+    about = "report what that solver reaches alone, with no help from the default one"
+    add("--no-finish", action="store_true", help=about)
     about = "return a strictly feasible pair with this duality gap"
     add("--gap", type=_positive, metavar="E", help=about)
     add("--rtol", type=_tolerance, metavar="E", help="relative tolerance (1e-8)")

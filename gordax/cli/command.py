@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import dataclasses
 import io
 import os
 import sys
@@ -54,8 +55,7 @@ def _solve(options: argparse.Namespace) -> int:
     run = _run(problem, options)
     result = report.result_of(problem, run)
     result |= explained(problem, run.solution, options.explain)
-    chosen = not isinstance(options.solver, gx.PredictorCorrector | None)
-    if chosen and result["status"] == "inaccurate":
+    if isinstance(options.solver, gx.Method) and result["status"] == "inaccurate":
         result["message"] += (
             " The problem may also be infeasible or unbounded, or lack an interior:"
             " the default, --solver PredictorCorrector, handles all three."
@@ -80,9 +80,11 @@ def _solve(options: argparse.Namespace) -> int:
 
 
 def _run(problem: gx.Problem, options: argparse.Namespace) -> Run:
-    steps = options.max_steps
+    solver, steps = options.solver or gx.PredictorCorrector(), options.max_steps
+    if isinstance(solver, gx.Method):
+        solver = dataclasses.replace(solver, finish=not options.no_finish)
     if steps is None:
-        steps = (options.solver or gx.PredictorCorrector()).step_limit(problem)
+        steps = solver.step_limit(problem)
     watcher = Watcher(options.time_limit, show=not (options.quiet or options.verbose))
     watched = options.verbose or needs_watching(problem, steps, options.time_limit)
 
@@ -90,7 +92,7 @@ def _run(problem: gx.Problem, options: argparse.Namespace) -> Run:
     def solve(problem: gx.Problem) -> gx.Solution:
         return gx.solve(
             problem,
-            options.solver,
+            solver,
             gap=options.gap,
             rtol=options.rtol,
             atol=options.atol,
@@ -99,6 +101,7 @@ def _run(problem: gx.Problem, options: argparse.Namespace) -> Run:
             verbose=options.verbose,
             history=options.plot is not None,
             callback=watcher if watched else None,
+            stats=isinstance(solver, gx.Method),
         )
 
     with contextlib.redirect_stdout(sys.stderr if options.json else sys.stdout):

@@ -17,6 +17,7 @@ Result = dict[str, Any]
 PROVEN = ("optimal", "infeasible", "unbounded")
 _SCALARS = ("objective", "gap", "primal_residual", "dual_residual")
 _VECTORS = ("x", "y", "z", "s", "z_lb", "z_ub")
+_STAGES = ("start", "method", "finish")
 _SHOWN = 10
 # Where a spreadsheet would start a formula. Some split cells at semicolons.
 _FORMULA = re.compile(r"(?:^|(?<=;))(?=[\s\"]*[-+=@－＋＝＠])")
@@ -51,6 +52,7 @@ def result_of(problem: gx.Problem, run: Run) -> Result:
         message=_MESSAGES.get(reason) or gx.Status[getattr(gx.Status, status)],
         stopped_by=stopped_by,
         steps=None if solution is None else int(solution.steps),
+        stages=_stages(solution),
         seconds=run.seconds,
         compile_seconds=run.compile_seconds,
     )
@@ -60,6 +62,14 @@ def result_of(problem: gx.Problem, run: Run) -> Result:
     if status in ("infeasible", "unbounded"):
         result.update(dict.fromkeys(_SCALARS))
     return result | dict(names=_names(problem))
+
+
+def _stages(solution: gx.Solution | None) -> Result | None:
+    """Who took the steps, if the solver was not the default one."""
+    if solution is None or (stats := solution.stats) is None:
+        return None
+    counts = {name: int(getattr(stats, f"{name}_steps")) for name in _STAGES}
+    return counts | dict(method_status=gx.status_name(stats.method_status))
 
 
 def as_json(result: Result) -> str:
@@ -103,6 +113,9 @@ def as_summary(result: Result, everything: bool) -> str:
     tables = []
     if result["x"] is not None:
         facts["steps"] = result["steps"]
+        if stages := result["stages"]:
+            facts["stages"] = ", ".join(f"{name} {stages[name]}" for name in _STAGES)
+            facts["method status"] = stages["method_status"]
         facts["seconds"] = (
             f"{result['seconds']:.3f}, after {result['compile_seconds']:.1f} to compile"
         )

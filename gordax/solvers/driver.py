@@ -60,11 +60,16 @@ class Course(eqx.Module):
     tally: Tally | None
 
     def run(
-        self, solver: Solver, task: Task, wanted: Any = True, stage: Any = Stage.METHOD
+        self, solver: Solver, task: Task, wanted: Any = True, stage: Any = None
     ) -> tuple[Outcome, "Course"]:
-        """Step until a status, the step limit, or the callback's objection."""
+        """Step until a status, the step limit, or the callback's objection.
+
+        A solver that takes several runs gives each its `stage`, which `verbose` shows.
+        """
         fixed, watch, allowed = solver.prepare(task), self.watch, task.valid & wanted
-        listeners = [_print_row] * watch.verbose + [v for v in [watch.callback] if v]
+        shown = () if stage is None else (jnp.asarray(stage, jnp.int32),)
+        listeners = [(_print_row, shown)] * watch.verbose
+        listeners += [(v, ()) for v in [watch.callback] if v]
 
         def report(
             state: State, steps: Array, history: Any, new: Any
@@ -79,8 +84,8 @@ class Course(eqx.Module):
                 rows = jax.tree.map(lambda h, v: h.at[steps].set(v), history, progress)
                 history = choose(new, rows, history)
             # The loop waits for each answer, which keeps the rows in order.
-            for listener in listeners:
-                stopped |= _ask(listener, steps, progress, new)
+            for listener, more in listeners:
+                stopped |= _ask(listener, new, (steps, progress, *more))
             going = allowed & (state.status == Code.RUNNING) & (steps < task.max_steps)
             state = dataclasses.replace(state, progress=None)
             return state, steps, history, stopped, going & ~stopped
@@ -97,7 +102,9 @@ class Course(eqx.Module):
         state, steps, history, stopped, _ = carry
         outcome, tally = solver.terminate(task, fixed, state), self.tally
         if tally is not None:
-            is_own = wanted & (stage == Stage.METHOD)
+            stage = Stage.METHOD if stage is None else stage
+            # A method that cannot start has the status of its start.
+            is_own = wanted & (stage != Stage.FINISH)
             tally = Tally(
                 tally.steps + (steps - self.steps) * (stage == np.arange(len(Stage))),
                 tally.restarts + getattr(state, "restarts", 0),
@@ -142,20 +149,20 @@ def run(solver: Solver, task: Task, watch: Watch) -> Run:
     return Run(outcome, course.steps, course.history, stats)
 
 
-def _print_row(step: int, progress: Progress) -> None:
+def _print_row(step: int, progress: Progress, stage: int | None = None) -> None:
     objective, *others = jax.tree.leaves(progress)
     row = f"{step:4d} {objective:16.8e}" + "".join(f"{v:11.2e}" for v in others)
+    names = "".join(f"{name:>11}" for name in _COLUMNS[1:])
+    if stage is not None:
+        row, names = f"{row}  {Stage(stage).name.lower()}", f"{names}  stage"
     if step == 0:
-        names = "".join(f"{name:>11}" for name in _COLUMNS[1:])
         row = f"step {_COLUMNS[0]:>16}{names}\n{row}"
     print(row, flush=True)
 
 
-def _ask(
-    callback: Callable[..., Any], steps: Array, progress: Progress, new: Array
-) -> Array:
-    def ask(step: Any, new: Any, *row: Any) -> bool:
-        return bool(new and callback(int(step), structure.unflatten(map(float, row))))
+def _ask(callback: Callable[..., Any], new: Array, arguments: tuple[Any, ...]) -> Array:
+    def ask(new: Any, *row: Any) -> bool:
+        return bool(new and callback(*structure.unflatten(v.item() for v in row)))
 
-    row, structure = jax.tree.flatten(progress)
-    return on_host(ask, (), np.int32, steps, jnp.asarray(new, np.int32), *row) > 0
+    row, structure = jax.tree.flatten(arguments)
+    return on_host(ask, (), np.int32, jnp.asarray(new, np.int32), *row) > 0

@@ -18,11 +18,14 @@ from ..program import Point, Program
 from .base import Task
 
 
+def is_needed(program: Program) -> bool:
+    """A program with no cone is lifted too, since a method needs a barrier to work on."""
+    return program.P is not None or program.h.size == 0
+
+
 def lifted(task: Task) -> Task:
     """The task with a linear cost. `t` follows the user's variables, and its cone is last."""
     program, scale = task.program, task.scale
-    if program.P is None:
-        return task
     n, rows = _variables(program), _cone_rows(program)
     cone = Product.of([RotatedSecondOrder(n + 2)], program.dtype).stacks
     cones, more = program.cones, jnp.zeros(n + 2, program.dtype)
@@ -44,16 +47,24 @@ def lifted(task: Task) -> Task:
         ),
         row_balance=_rows(task.program, scale.row_balance, 1, more + scale.size),
     )
-    guess = None if task.guess is None else raised(task.program, program, task.guess)
+    share = program.degree / jnp.maximum(task.program.degree, 1)
+    guess, interior = (
+        None if point is None else _raised(task.program, program, point)
+        for point in (task.guess, task.interior)
+    )
     return dataclasses.replace(
-        task, program=program, scale=scale, guess=guess, is_lifted=True
+        task,
+        program=program,
+        scale=scale,
+        gap=None if task.gap is None else task.gap * share,
+        guess=guess,
+        interior=interior,
+        is_lifted=True,
     )
 
 
-def raised(program: Program, lift: Program, point: Point) -> Point:
+def _raised(program: Program, lift: Program, point: Point) -> Point:
     """The lift's point, as central as `point` is."""
-    if program.P is None:
-        return point
     n, mu = _variables(program), point.s @ program.masked(point.z) / program.degree
     mu = jnp.where(mu > 0, mu, 1)
     x = jnp.insert(point.x, n, point.x @ program.quadratic(point.x) / 2 + mu)
@@ -64,7 +75,7 @@ def raised(program: Program, lift: Program, point: Point) -> Point:
 
 
 def lowered(program: Program, point: Point) -> Point:
-    if program.P is None:
+    if not is_needed(program):
         return point
     n, width = _variables(program), program.c.size + 1
     idle = n + width * np.arange(len(program.bounds))
@@ -85,8 +96,9 @@ def _rows(program: Program, rows: Array, bound: Any, cone: Array) -> Array:
 def _cone_rows(program: Program) -> Array | Triplets:
     """Those of `G`, which make the slack `(t, 1, Rx)`."""
     P: Any = program.P.core if isinstance(program.P, Widened) else program.P
-    n, diagonal = P.shape[0], program.curvature()[: P.shape[0]]
-    if isinstance(P, Triplets) and P.pattern and (P.rows == P.columns).all():
+    n = _variables(program)
+    diagonal = program.curvature()[:n]
+    if P is None or isinstance(P, Triplets) and P.pattern and (P.rows == P.columns).all():
         values, places = -jnp.sqrt(jnp.append(diagonal, 1)), np.arange(n + 1)
         return Triplets(values, np.r_[places[:n] + 2, 0], places, (n + 2, n + 1))
     # With a unit diagonal, the eigenvalues lose no small weight.

@@ -1,14 +1,15 @@
 """A method that only proposes points, and all that is done for it.
 
-The termination criteria judge each point. A quadratic cost is lifted to a cone. What a
-method's theory does not cover, the default method adds in a run of its own: an interior
-start, a certificate, centring on the gap, or the accuracy that a derivative needs.
+A quadratic cost is lifted to a cone, and each point is judged on the user's problem. What
+a method's theory does not cover, the default method adds in a run of its own: an interior
+start before it, and a finish after it.
 """
 
 import abc
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
@@ -34,7 +35,7 @@ from .termination import (
 )
 
 _NEAR = 1e4
-"""The last run starts from a point within this multiple of the tolerance, or else cold."""
+"""The finish starts from a point within this multiple of the tolerance, or else cold."""
 
 
 class Step(NamedTuple):
@@ -58,12 +59,19 @@ class Step(NamedTuple):
     """The slack of the homogeneous equation of the gap, if any. Nothing reads it."""
     gap: ArrayLike | None = None
     """A bound on the objective's error, if `sᵀz` is none."""
+    no_interior: Bool[ArrayLike, ""] = False
+    """Whether it has proved that no pair is strictly feasible, so that it aims at a
+    solution in place of `task.gap`."""
 
 
 class _Fixed(NamedTuple):
+    own: Task
+    """The task as the method sees it, with a linear cost."""
     system: NewtonSystem
-    criteria: Criteria
     first: Step
+    criteria: Criteria
+    stated: NewtonSystem
+    """The system of the user's program, which is `system` unless that was lifted."""
 
 
 class _State(State):
@@ -71,6 +79,7 @@ class _State(State):
     monitor: Monitor
     best: Point
     rank: Scalar
+    """The backward error of `best`. Once that is met, minus one over its forward error."""
     proof: Point
 
 
@@ -78,10 +87,15 @@ class Method(Solver):
     """The base of a new solver: write `begin` and `advance`, for a linear cost.
 
     It gets the termination test, certificates, derivatives, `gap=` and quadratic costs.
-    Where its own run ends short of those, the default solver goes on, and `steps` counts
-    both.
+
+    Args:
+        finish: Whether the default solver goes on where the method's own run ends short of
+            an answer. With `False`, the result is what the method itself reached, with its
+            own status.
+        linear_solver: The lineax solver of the Newton systems.
     """
 
+    finish: bool = eqx.field(default=True, static=True, kw_only=True)
     needs_interior: ClassVar[bool] = False
     """Whether `begin` needs `task.interior`, a point of the central path."""
     lands: ClassVar[bool] = False
@@ -98,18 +112,20 @@ class Method(Solver):
         """One step. `caution` is for `system.factor`."""
 
     def prepare(self, task: Task) -> _Fixed:
-        system = self.system(task.program)
-        return _Fixed(system, task.criteria, self.begin(task, system))
+        own = self.complete(lift.lifted(task)) if lift.is_needed(task.program) else task
+        system = self.system(own.program)
+        stated = system if own is task else super().system(task.program)
+        return _Fixed(own, system, self.begin(own, system), task.criteria, stated)
 
     def init(self, task: Task, fixed: _Fixed) -> _State:
-        first, nan = fixed.first, jnp.nan * task.rtol
-        point = task.program.parked(first.point)
-        at = fixed.criteria.accuracy(task.program, point, task.program.residual(point))
+        program, first, nan = task.program, fixed.first, jnp.nan * task.rtol
+        point = program.parked(lift.lowered(program, first.point))
+        at = fixed.criteria.accuracy(program, point, program.residual(point))
         return _State(
             status=first_of((first.lost, Code.INACCURATE), otherwise=Code.RUNNING),
             progress=self._seen(at, first).progress(nan, nan),
             iterate=first.iterate,
-            monitor=Monitor.fresh(task.program),
+            monitor=Monitor.fresh(program),
             best=point,
             rank=jnp.full_like(nan, jnp.inf),
             proof=point,
@@ -117,31 +133,37 @@ class Method(Solver):
 
     def step(self, task: Task, fixed: _Fixed, state: _State) -> _State:
         program, watchdog = task.program, state.monitor.watchdog
-        step = self.advance(task, fixed.system, state.iterate, watchdog.caution)
-        moved, point = all_finite(step.iterate), program.parked(step.point)
+        step = self.advance(fixed.own, fixed.system, state.iterate, watchdog.caution)
+        moved = all_finite(step.iterate)
+        point = program.parked(lift.lowered(program, step.point))
         r = program.residual(point)
         at = self._seen(fixed.criteria.accuracy(program, point, r), step)
-        done, near = moved & step.ready & (at.error <= 1), False
-        if task.gap is not None and self.lands:
-            done = (
-                moved & step.ready & is_centred(program, point, r, at, 0 * at.gap, True)
-            )
-        elif task.gap is not None:
-            done, near = False, moved & (at.gap <= tuning.APPROACH * task.gap)
-        improved = moved & ((at.error < state.rank) | done | near)
-        rank = jnp.where(improved, at.error, state.rank)
+
+        ready, no = moved & step.ready, jnp.array(False)
+        on_gap, landed, near = no, no, no
+        if task.gap is not None:
+            on_gap = (program.degree > 0) & jnp.logical_not(step.no_interior)
+            if self.lands:
+                landed = on_gap & ready & is_centred(program, point, r, at, 0 * at.gap, True)
+            else:
+                near = on_gap & moved & (at.gap <= tuning.APPROACH * task.gap)
+        met = ready & ~on_gap & (at.error <= 1)
+        forward = self._forward_error(task, fixed, point, met)
+        rank = jnp.where(met, -1 / forward, jnp.maximum(at.error, 1))
+        rank = jnp.where(landed, -1, jnp.where(near, 1, rank))
+        improved = moved & ((rank <= state.rank) | near)
+        rank = jnp.where(improved, rank, state.rank)
+
         lost = watchdog.is_hopeless | (moved & (step.lost | is_spent(program, at)))
+        shortfall = jnp.where(met, forward, at.strict)
         monitor, seen = state.monitor.after(
-            program,
-            at,
-            at.strict,
-            rank,
-            moved,
-            patient=step.patient,
-            lost=lost,
+            program, at, shortfall, rank, moved, patient=step.patient, lost=lost
         )
+        # As in float32, a run that can get no further may leave a larger error in x.
+        solved = rank <= jnp.where(seen.stalled, -1 / tuning.FORWARD, -1)
         status = first_of(
-            (done, Code.OPTIMAL),
+            (solved & step.no_interior & (task.gap is not None), Code.NO_INTERIOR),
+            (solved, Code.OPTIMAL),
             (moved & seen.infeasible, Code.INFEASIBLE),
             (near | seen.stalled | (moved & seen.ray), Code.INACCURATE),
             otherwise=Code.RUNNING,
@@ -153,12 +175,25 @@ class Method(Solver):
             iterate=choose(moved, step.iterate, state.iterate),
             monitor=monitor,
             best=choose(improved, point, state.best),
-            rank=jnp.where(near, 1, rank),
+            rank=rank,
             proof=choose(seen.is_best_proof, point, state.proof),
         )
 
     def _seen(self, at: Accuracy, step: Step) -> Accuracy:
         return at if step.gap is None else dataclasses.replace(at, gap=step.gap)
+
+    def _forward_error(
+        self, task: Task, fixed: _Fixed, point: Point, wanted: Bool[Array, ""]
+    ) -> Scalar:
+        """The error in `x` over its tolerance. It costs a factorisation where `wanted`."""
+
+        def estimate() -> Scalar:
+            d = newton_step(fixed.stated, fixed.criteria.ruler, point, 0 * point.z)
+            change = jnp.abs(d.vector)
+            return forward_error(fixed.criteria, task.program, point, d, change).strict
+
+        unknown = tied(jnp.inf + task.rtol, point.vector)
+        return jax.lax.cond(wanted, estimate, lambda: unknown)
 
     def terminate(self, task: Task, fixed: _Fixed, state: _State) -> Outcome:
         point = choose(state.status == Code.INFEASIBLE, state.proof, state.best)
@@ -170,32 +205,25 @@ class Method(Solver):
     def drive(self, task: Task, course: Course) -> tuple[Outcome, Course]:
         program = task.program
         default = PredictorCorrector(linear_solver=self.linear_solver)
-        if program.h.size == 0 and program.P is None:
-            return course.run(default, task)
-        own_task, cold = lift.lifted(task), times(jnp.nan, program.central_point())
-        if program.P is not None:
-            own_task = self.complete(own_task)
+        cold = times(jnp.nan, program.central_point())
 
         def own_run(course: Course, wanted: Any, interior: Point | None = None) -> Any:
-            if interior is not None:
-                interior = lift.raised(program, own_task.program, interior)
-            given = dataclasses.replace(own_task, interior=interior)
-            own, course = course.run(self, given, wanted)
-            (iterate, rank), point = own.extra, lift.lowered(program, own.point)
-            final = (own.status == Code.OPTIMAL) & self.is_final(task)
-            if self.is_final(task) and (task.gap is None or not self.lands):
-                final &= self._is_accurate(task, point)
-            final |= (own.status == Code.INFEASIBLE) & (program.P is None)
-            final |= own.status == Code.RUNNING
-            guess = choose(rank < _NEAR, point, cold)
-            return Outcome(point, own.status, iterate), guess, ~final, course
+            given = dataclasses.replace(task, interior=interior)
+            own, course = course.run(self, given, wanted, Stage.METHOD)
+            iterate, rank = own.extra
+            final = (rank <= -1) & self.is_final(task)
+            final |= (own.status == Code.INFEASIBLE) | (own.status == Code.RUNNING)
+            guess = choose(rank < _NEAR, own.point, cold)
+            return Outcome(own.point, own.status, iterate), guess, ~final, course
 
         if not self.needs_interior:
             own, guess, more, course = own_run(course, True)
-            last, course = course.run(
-                default, dataclasses.replace(task, guess=guess), more, Stage.FINISH
-            )
-            return self.concluded(task, own, choose(more, last, _plain(own))), course
+            outcome = _plain(own)
+            if self.finish:
+                given = dataclasses.replace(task, guess=guess)
+                last, course = course.run(default, given, more, Stage.FINISH)
+                outcome = choose(more, last, outcome)
+            return self.concluded(task, own, outcome), course
 
         # One loop holds the default's two runs, so that it is compiled once.
         def turn(k: Array, carry: Any) -> Any:
@@ -206,33 +234,24 @@ class Method(Solver):
             found, course = course.run(
                 default, given, wanted, jnp.where(k == 0, Stage.START, Stage.FINISH)
             )
-            starts = (k == 0) & (found.status == Code.OPTIMAL) & (gap > 0)
-            solved = (found.status == Code.NO_INTERIOR) & (task.gap is None)
-            status = first_of((solved, Code.OPTIMAL), otherwise=found.status)
-            outcome = choose(wanted, Outcome(found.point, status), outcome)
+            starts = (k == 0) & (found.status == Code.OPTIMAL)
             own, guess, more, course = own_run(course, starts, found.point)
-            again = (k == 0) & (status == Code.INACCURATE)
-            outcome = choose(starts, _plain(own), outcome)
-            return outcome, choose(starts, guess, cold), (starts & more) | again, course
+            outcome = choose(starts, _plain(own), choose(wanted, found, outcome))
+            # Where the method cannot start, the finish has the whole problem to solve.
+            solution = (found.status == Code.NO_INTERIOR) & (task.gap is None)
+            guess = choose(starts, guess, choose(solution, found.point, cold))
+            more = jnp.where(starts, more, solution | (found.status == Code.INACCURATE))
+            return outcome, guess, more, course
 
-        carry = (
-            Outcome(cold, first_of(otherwise=Code.RUNNING)),
-            cold,
-            jnp.array(True),
-            course,
-        )
-        outcome, *_, course = jax.lax.fori_loop(0, 2, turn, tied(carry, program.c))
+        first = Outcome(cold, first_of(otherwise=Code.RUNNING))
+        carry = tied((first, cold, jnp.array(True), course), program.c)
+        outcome, *_, course = jax.lax.fori_loop(0, 1 + self.finish, turn, carry)
         return outcome, course
 
-    def _is_accurate(self, task: Task, point: Point) -> Bool[Array, ""]:
-        """Whether the forward error is met too, which a method's steps do not estimate."""
-        program, criteria = task.program, task.criteria
-        d = newton_step(self.system(program), criteria.ruler, point, 0 * point.z)
-        return forward_error(criteria, program, point, d, jnp.abs(d.vector)).strict <= 1
-
     def is_final(self, task: Task) -> bool:
-        """Whether its solution needs no aligning of `s` and `z`, which curved cones do."""
-        return task.program.P is None and not task.program.cones.stacks
+        """Whether its solution will do for a derivative. A cone that is known only by its
+        barrier needs a point on the central path."""
+        return task.program.cones.exact_step
 
     def concluded(self, task: Task, own: Outcome, outcome: Outcome) -> Outcome:
         """The `outcome` to return. The `extra` of the method's `own` is its last iterate."""

@@ -20,8 +20,7 @@ from ..linear import NewtonSystem
 from ..problem import Problem
 from ..solution import Solution
 from ..solve import solve
-from ..solvers import BarrierMethod, Outcome, Step, Task
-from ..solvers.driver import Course
+from ..solvers import BarrierMethod, Step, Task
 from ..solvers.termination import Accuracy
 from ..trees import is_traced
 
@@ -92,9 +91,8 @@ class _FromPoint(BarrierMethod):
             certificates=at.certificates._replace(farkas=never, ray=never),
         )
 
-    def drive(self, task: Task, course: Course) -> tuple[Outcome, Course]:
-        own, course = course.run(self, task)
-        return Outcome(own.point, own.status), course
+    def _forward_error(self, task: Task, *_: Any) -> Scalar:
+        return 0 * task.rtol
 
 
 def minimize_over(
@@ -133,7 +131,7 @@ def minimize_over(
         raise ValueError(
             f"c has shape {np.shape(c)}, but interior_point has {region.dim} entries."
         )
-    method = _FromPoint(rule=solver.rule, linear_solver=solver.linear_solver)
+    method = _FromPoint(rule=solver.rule, linear_solver=solver.linear_solver, finish=False)
     problem = Problem.standard(c, None, None, region)
     solution = solve(problem, method, init=None, throw=False, **options)
     solution = dataclasses.replace(

@@ -84,8 +84,7 @@ class DomainDriven(Method):
             _conic(program, at),
         )
         lost = has_escaped(program, point, 1)
-        kappa = at.mu * path.weight
-        return Step(_Along(at, path), point, proximity, length, lost=lost, kappa=kappa)
+        return Step(_Along(at, path), point, proximity, length, lost=lost)
 
 
 def _conic(program: Program, at: Iterate) -> Point:

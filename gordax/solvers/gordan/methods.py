@@ -13,6 +13,7 @@ from ...linear import NewtonSystem
 from ...problem import Problem
 from ...program import Point
 from ...trees import advance, all_finite, choose, times
+from .. import lift
 from ..base import Code, Conditions, Outcome, Scalar, Task, first_of
 from ..line_search import RULES, check_rule, settled, step_length
 from ..method import Method, Step, paced, row_count
@@ -86,7 +87,7 @@ class _Gordan(Method):
                 "init= sets the reference points, so it cannot be combined with "
                 "reference_s or reference_z."
             )
-        if program.P is not None or program.h.size == 0:
+        if lift.is_needed(program):
             return task
         reference = plain = references.plain(program)
         if (given or task.gap is not None) and not task.is_lifted:
@@ -139,7 +140,6 @@ class _Gordan(Method):
             ready=landed | (task.gap is None),
             lost=converged | escaped | (at.tau < floor * program.eps**-_FALL) & (t > 0),
             patient=task.gap is not None or not self._strides,
-            kappa=at.w / tau,
         )
 
     def concluded(self, task: Task, own: Outcome, outcome: Outcome) -> Outcome:

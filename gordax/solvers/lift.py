@@ -98,7 +98,12 @@ def _cone_rows(program: Program) -> Array | Triplets:
     P: Any = program.P.core if isinstance(program.P, Widened) else program.P
     n = _variables(program)
     diagonal = program.curvature()[:n]
-    if P is None or isinstance(P, Triplets) and P.pattern and (P.rows == P.columns).all():
+    if (
+        P is None
+        or isinstance(P, Triplets)
+        and P.pattern
+        and (P.rows == P.columns).all()
+    ):
         values, places = -jnp.sqrt(jnp.append(diagonal, 1)), np.arange(n + 1)
         return Triplets(values, np.r_[places[:n] + 2, 0], places, (n + 2, n + 1))
     # With a unit diagonal, the eigenvalues lose no small weight.

@@ -144,23 +144,28 @@ class Method(Solver):
         if task.gap is not None:
             on_gap = (program.degree > 0) & jnp.logical_not(step.no_interior)
             if self.lands:
-                landed = on_gap & ready & is_centred(program, point, r, at, 0 * at.gap, True)
+                landed = (
+                    on_gap & ready & is_centred(program, point, r, at, 0 * at.gap, True)
+                )
             else:
                 near = on_gap & moved & (at.gap <= tuning.APPROACH * task.gap)
         met = ready & ~on_gap & (at.error <= 1)
-        forward = self._forward_error(task, fixed, point, met)
+        forward = jnp.maximum(at.strict, self._forward_error(task, fixed, point, met))
         rank = jnp.where(met, -1 / forward, jnp.maximum(at.error, 1))
         rank = jnp.where(landed, -1, jnp.where(near, 1, rank))
         improved = moved & ((rank <= state.rank) | near)
         rank = jnp.where(improved, rank, state.rank)
 
         lost = watchdog.is_hopeless | (moved & (step.lost | is_spent(program, at)))
+        # Where solutions are not unique, the estimate is rounding over μ, and only grows.
+        lost |= met & (-rank * forward > tuning.NEAR)
         shortfall = jnp.where(met, forward, at.strict)
         monitor, seen = state.monitor.after(
             program, at, shortfall, rank, moved, patient=step.patient, lost=lost
         )
-        # As in float32, a run that can get no further may leave a larger error in x.
-        solved = rank <= jnp.where(seen.stalled, -1 / tuning.FORWARD, -1)
+        # A stall is judged as the default solver's is.
+        enough = 0 if program.dtype == jnp.float64 else -1 / tuning.FORWARD
+        solved = rank <= jnp.where(seen.stalled, enough, -1)
         status = first_of(
             (solved & step.no_interior & (task.gap is not None), Code.NO_INTERIOR),
             (solved, Code.OPTIMAL),

@@ -76,7 +76,7 @@ class _Centring(Solver):
         program, eps, old = task.program, task.program.eps, state.point
         bare, one = Point(old.x, 0 * old.y, 0 * old.z, old.s), jnp.ones_like(task.rtol)
         point, decrement, length = centring_step(
-            fixed, bare, one, state.watchdog.caution
+            task, fixed, bare, one, state.watchdog.caution
         )
         moved = all_finite(point, decrement) & program.cones.contains(point.s)
         point = choose(moved, point, old)

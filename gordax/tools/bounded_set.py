@@ -131,7 +131,9 @@ def minimize_over(
         raise ValueError(
             f"c has shape {np.shape(c)}, but interior_point has {region.dim} entries."
         )
-    method = _FromPoint(rule=solver.rule, linear_solver=solver.linear_solver, finish=False)
+    method = _FromPoint(
+        rule=solver.rule, linear_solver=solver.linear_solver, finish=False
+    )
     problem = Problem.standard(c, None, None, region)
     solution = solve(problem, method, init=None, throw=False, **options)
     solution = dataclasses.replace(

@@ -15,7 +15,8 @@ from ..method import Method, Step, paced
 from ..start import feasible_start, resting
 from ..two_barriers import local as barriers
 from ..two_barriers.local import Local, total_degree
-from ..two_barriers.pair import Coupled, Pair, pulling
+from ..two_barriers.pair import Coupled, Pair
+from ..two_barriers.side import Regularisation, pulling
 
 
 class PotentialReduction(Method):
@@ -54,8 +55,9 @@ class PotentialReduction(Method):
     ) -> Step:
         program, point, degree = task.program, iterate, total_degree(task.program)
         local, z = Local.at(program, point), program.masked(point.z)
-        primal, dual = local.sides(system, point, caution)
-        pair, gap = Pair(program, primal, dual, 0.0, 0.0, 1.0), point.s @ z
+        near = Regularisation.at(task, point, caution)
+        sides = barriers.sides(system, (local.metric, local.inverse), point, near)
+        pair, gap = Pair(program, *sides, near.point, 0.0, 0.0, 1.0), point.s @ z
         pulls = pulling(program, local.pull_s), pulling(program, z)
         (way,) = pair.solve(Coupled(*pulls, jnp.ones_like(gap), degree / gap))
         d, dtau = way.step, way.tau

@@ -82,7 +82,7 @@ class AsymmetricPath(OnPotential):
     ) -> Step:
         program, (narrow, wide) = task.program, _WIDTHS[self.rule]
         local = Local.at(program, iterate.w.point)
-        hessian = Hessian.at(system, iterate.w, local, caution)
+        hessian = Hessian.at(task, system, iterate.w, local, caution)
         onward = times(iterate.mu, iterate.first_pull)
 
         def measure(w: Ray, mu: Scalar) -> _Measured:

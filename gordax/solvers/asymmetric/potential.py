@@ -25,8 +25,9 @@ from ...trees import advance, times
 from ..base import Scalar, Task
 from ..method import Method
 from ..start import interior_start, resting
-from ..two_barriers.local import Local, has_escaped, total_degree
-from ..two_barriers.pair import Coupled, Pair, Rows, Side, pulling
+from ..two_barriers.local import Local, has_escaped, sides, total_degree
+from ..two_barriers.pair import Coupled, Pair
+from ..two_barriers.side import Regularisation, Rows, pulling
 
 
 class Ray(NamedTuple):
@@ -120,15 +121,16 @@ class Hessian(NamedTuple):
     pair: Pair
 
     @staticmethod
-    def at(system: NewtonSystem, w: Ray, local: Local, caution: Scalar) -> "Hessian":
+    def at(
+        task: Task, system: NewtonSystem, w: Ray, local: Local, caution: Scalar
+    ) -> "Hessian":
         program, (s, z) = system.program, (w.point.s, w.point.z)
         primal = ProductMetric(program.cones, _shifted(local.metric, s, True), None)
         dual = ProductMetric(program.cones, _shifted(local.inverse, z), None)
-        sides = (
-            Side.of(system, primal, s, local.pull_s, caution),
-            Side.of(system, dual, local.pull_z, z, caution),
-        )
-        return Hessian(local, primal, Pair(program, *sides, 0.0, 1.0, w.tau**-2))
+        near = Regularisation.at(task, w.projected(), caution)
+        factors = sides(system, (primal, dual), w.point, near)
+        pair = Pair(program, *factors, near.point, 0.0, 1.0, w.tau**-2)
+        return Hessian(local, primal, pair)
 
     def solve(self, *pulls: Ray) -> list[Ray]:
         """`∇²Φ⁻¹ pull`, with the residuals of the cone rows eliminated."""
@@ -137,8 +139,8 @@ class Hessian(NamedTuple):
         def reduced(pull: Ray) -> Coupled:
             primal = self.primal.mv(local.metric.solve(pull.point.s) - pull.primal)
             dual = local.inverse.mv(pull.point.z) - pull.dual
-            sides = (pulling(program, primal), pulling(program, dual))
-            return Coupled(*sides, pull.tau, -pull.gap)
+            both = (pulling(program, primal), pulling(program, dual))
+            return Coupled(*both, pull.tau, -pull.gap)
 
         def restored(pull: Ray, d: Coupled) -> Ray:
             primal, dual = pull.primal + d.primal.z, pull.dual + d.dual.s

@@ -44,7 +44,7 @@ class QuadraticPotential(OnPotential):
     ) -> Step:
         program, w, degree = task.program, iterate, total_degree(task.program)
         local = Local.at(program, w.point)
-        hessian = Hessian.at(system, w, local, caution)
+        hessian = Hessian.at(task, system, w, local, caution)
         (d,) = hessian.solve(w.pull(local))
         decrement = hessian.norm(d)
 

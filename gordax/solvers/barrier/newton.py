@@ -6,9 +6,10 @@ import jax.numpy as jnp
 
 from ...linear import NewtonSystem
 from ...program import Point
-from ..base import Scalar
+from ...trees import largest
+from ..base import Scalar, Task
 from ..line_search import barrier_slope, step_length
-from ..two_barriers.pair import Rows, Side, pulling
+from ..two_barriers.side import Regularisation, Rows, Side, pulling
 
 
 class Primal(NamedTuple):
@@ -19,10 +20,17 @@ class Primal(NamedTuple):
     """`−∇F(s)`."""
 
     @staticmethod
-    def at(system: NewtonSystem, s: Rows, caution: Scalar) -> "Primal":
-        cones = system.program.cones
-        pull = -system.program.masked(cones.gradient(s))
-        return Primal(Side.of(system, cones.metric(s), s, pull, caution), pull)
+    def at(
+        task: Task, system: NewtonSystem, point: Point, t: Scalar, caution: Scalar
+    ) -> "Primal":
+        """Near the central path at `t`. For zero, the duals get the size of the slacks."""
+        program, cones = task.program, task.program.cones
+        pull = -program.masked(cones.gradient(point.s))
+        s = program.masked(point.s) / jnp.maximum(jnp.abs(program.h), 1)
+        mu = jnp.where(t > 0, 1 / t, largest(s) / largest(pull))
+        mu = jnp.where((mu > 0) & jnp.isfinite(mu), mu, 1)
+        near = Regularisation.at(task, point.replace(z=mu * pull), caution)
+        return Primal(Side.of(system, cones.metric(point.s), mu, near), pull)
 
     def norm(self, d: Point) -> Scalar:
         scaled = self.side.factored.metric.root(d.s)
@@ -30,13 +38,13 @@ class Primal(NamedTuple):
 
 
 def centring_step(
-    system: NewtonSystem, point: Point, mu: Scalar, caution: Scalar
+    task: Task, system: NewtonSystem, point: Point, mu: Scalar, caution: Scalar
 ) -> tuple[Point, Scalar, Scalar]:
     """A long step towards `z = −μ∇F(s)`, its decrement, and its length.
 
     It changes no residual. The new `z` is inside its cone if the decrement is below 1.
     """
-    program, primal = system.program, Primal.at(system, point.s, caution)
+    program, primal = system.program, Primal.at(task, system, point, 0 * mu, caution)
     (d,) = primal.side.solve(pulling(program, primal.pull - point.z / mu))
     decrement, z = primal.norm(d), point.z + mu * d.z
 

@@ -14,7 +14,7 @@ from ..base import Scalar, Task
 from ..line_search import barrier_slope, check_rule, settled, step_length
 from ..method import Method, Step, paced
 from ..start import feasible_start
-from ..two_barriers.pair import pulling
+from ..two_barriers.side import pulling
 from .newton import Primal
 
 _DELTA = 0.1
@@ -92,7 +92,7 @@ class BarrierMethod(Method):
         self, task: Task, system: NewtonSystem, iterate: Iterate, caution: Scalar
     ) -> Step:
         program, point, t = task.program, iterate.point, iterate.t
-        primal, r = Primal.at(system, point.s, caution), program.residual(point)
+        primal, r = Primal.at(task, system, point, t, caution), program.residual(point)
         blank = zeros_like(point)
         # The last dual estimate carries nearly all of c, in a form that does not cancel.
         centring, backward, forward = primal.side.solve(

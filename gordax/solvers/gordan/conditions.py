@@ -33,12 +33,10 @@ def _recovered(unknowns: Coupled) -> Point:
 
 def gordan_conditions(solver: Solver, task: Task, outcome: Outcome) -> Conditions:
     """(4.9) as the gradient of a Lagrangian, so that it is symmetric, and then (4.10)."""
-    frozen, point, here = jax.lax.stop_gradient(
-        (task.program, outcome.point, outcome.extra)
-    )
+    frozen, point, here = jax.lax.stop_gradient((task, outcome.point, outcome.extra))
     at, reached = Iterate(here.step, here.tau, 1 / here.k), point.s @ point.z
-    system = solver.system(frozen)
-    inverse = Local.at(frozen, at.u).inverse
+    system = solver.system(frozen.program)
+    inverse = Local.at(frozen.program, at.u).inverse
 
     def residual(moved: Task, unknowns: tuple[Point, Coupled]) -> tuple[Point, Coupled]:
         point, (primal, dual, tau, k) = unknowns
@@ -70,7 +68,7 @@ def gordan_conditions(solver: Solver, task: Task, outcome: Outcome) -> Condition
         rhs = Coupled(rhs.primal, times(-1.0, rhs.dual), rhs.tau, -rhs.k / at.w**2)
 
         def attempt(caution: Array) -> Coupled:
-            return Model.of(system, frozen, at, reached, caution).pair.solve(rhs)[0]
+            return Model.of(frozen, system, at, reached, caution).pair.solve(rhs)[0]
 
         return _with_rising_caution(attempt, rhs, point.s)
 

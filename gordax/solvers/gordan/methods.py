@@ -119,7 +119,7 @@ class _Gordan(Method):
         """
         program, epsilon = task.program, 0 * caution if task.gap is None else task.gap
         is_at_floor = (iterate.at.tau < iterate.floor) & (iterate.t == 0)
-        model = Model.of(system, program, iterate.at, epsilon, caution, is_at_floor)
+        model = Model.of(task, system, iterate.at, epsilon, caution, is_at_floor)
         d, t, length = self._move(model, iterate)
         at = advance(model.at, length, d.change)
         decrement = model.norm(d)

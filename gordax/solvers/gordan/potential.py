@@ -14,10 +14,11 @@ from jaxtyping import Array
 from ...linear import NewtonSystem
 from ...program import Point, Program
 from ...trees import advance, times
-from ..base import Scalar
+from ..base import Scalar, Task
 from ..two_barriers import local as barriers
 from ..two_barriers.local import Local
-from ..two_barriers.pair import Coupled, Pair, pulling
+from ..two_barriers.pair import Coupled, Pair
+from ..two_barriers.side import Regularisation, pulling
 
 
 class Iterate(NamedTuple):
@@ -55,16 +56,18 @@ class Model(NamedTuple):
 
     @staticmethod
     def of(
+        task: Task,
         system: NewtonSystem,
-        program: Program,
         at: Iterate,
         epsilon: Scalar,
         caution: Scalar,
         is_at_floor: Array | bool = False,
     ) -> "Model":
+        program, size = task.program, jnp.maximum(jnp.abs(at.tau), 1)
         local = Local.at(program, at.u)
-        primal, dual = local.sides(system, at.u, caution)
-        pair = Pair(program, primal, dual, epsilon, at.w**-2, 0.0, is_at_floor)
+        near = Regularisation.at(task, times(1 / size, at.u), caution)
+        sides = barriers.sides(system, (local.metric, local.inverse), at.u, near)
+        pair = Pair(program, *sides, near.point, epsilon, at.w**-2, 0.0, is_at_floor)
         return Model(program, at, local, pair)
 
     def directions(self, *guesses: Point) -> list[Direction]:

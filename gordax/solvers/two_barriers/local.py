@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ...cones.factored import InverseMetric
 from ...cones.product import ProductMetric
 from ...linear import NewtonSystem
 from ...program import Point, Program
@@ -16,7 +17,7 @@ from ...trees import largest
 from ..base import Scalar
 from ..line_search import barrier_slope
 from ..start import resting
-from .pair import Rows, Side, extent, inverted
+from .side import Regularisation, Rows, Side, mean_gap
 
 
 class Local(NamedTuple):
@@ -39,22 +40,37 @@ class Local(NamedTuple):
             -program.masked(cones.gradient(point.s)),
             -program.masked(duals.gradient(point.z)),
             cones.metric(point.s),
-            inverted(duals.metric(point.z)),
+            _inverted(duals.metric(point.z)),
         )
         # Near a curved boundary these cancel, so every use must see one rounding.
         return jax.lax.optimization_barrier(local)
 
-    def sides(
-        self, system: NewtonSystem, point: Point, caution: Scalar
-    ) -> tuple[Side, Side]:
-        return (
-            Side.of(system, self.metric, point.s, self.pull_s, caution),
-            Side.of(system, self.inverse, self.pull_z, point.z, caution),
-        )
-
     def squared_norm(self, d: Point) -> Scalar:
         primal, dual = self.metric.root(d.s), self.inverse.inverse_root_t(d.z)
         return primal @ primal + dual @ dual
+
+
+def _inverted(metric: ProductMetric) -> ProductMetric:
+    """`H⁻¹`. That of a conjugate barrier is the cone's own kind of metric."""
+    orthant, *parts = metric.parts
+    parts = (
+        p.inner if isinstance(p, InverseMetric) else InverseMetric(p) for p in parts
+    )
+    orthant = jax.tree.map(jnp.reciprocal, orthant)
+    return ProductMetric(metric.cones, (orthant, *parts), None)
+
+
+def sides(
+    system: NewtonSystem,
+    metrics: tuple[ProductMetric, ProductMetric],
+    point: Point,
+    near: Regularisation,
+) -> tuple[Side, Side]:
+    """Factor for `∇²F(s)` and `∇²F*(z)⁻¹` at a `point`, or for metrics of their size."""
+    mu = mean_gap(system.program, point)
+    return Side.of(system, metrics[0], mu, near), Side.of(
+        system, metrics[1], 1 / mu, near
+    )
 
 
 @jax.jit
@@ -83,5 +99,7 @@ def total_degree(program: Program) -> Scalar:
 
 def has_escaped(program: Program, point: Point, power: float) -> Bool[Array, ""]:
     """Whether a point has left the unit size behind, by `eps` to minus this power."""
-    size = extent(program, point.s) + largest(point.x, point.y, program.masked(point.z))
+    # A distant bound counts no more than a near one.
+    s = program.masked(point.s) / jnp.maximum(jnp.abs(program.h), 1)
+    size = largest(s) + largest(point.x, point.y, program.masked(point.z))
     return size * program.eps**power > 1

@@ -7,101 +7,18 @@ default solver's factorisations and a system of order two.
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from ...cones.factored import InverseMetric
-from ...cones.product import ProductMetric
-from ...linear import Factored, NewtonSystem
-from ...matrices import transposed_product
 from ...program import Point, Program
-from ...trees import Tree, advance, largest, zeros_like
+from ...trees import advance, zeros_like
 from ..base import Scalar
-
-Rows = Float[Array, " rows"]
-
-
-def stacked(*trees: Tree) -> Tree:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
-
-
-def unstacked(tree: Tree) -> list[Tree]:
-    count = len(jax.tree.leaves(tree)[0])
-    return [jax.tree.map(lambda leaf, k=k: leaf[k], tree) for k in range(count)]
+from .side import Side
 
 
 def inner(left: Point, right: Point) -> Scalar:
     return left.x @ right.x + left.y @ right.y + left.z @ right.z + left.s @ right.s
-
-
-def pulling(program: Program, pull: Rows) -> Point:
-    """The right-hand side with `pull` in the row of the metric, and nothing else."""
-    x, y, z = map(jnp.zeros_like, (program.c, program.b, program.h))
-    return Point(x, y, z, program.masked(pull))
-
-
-def extent(program: Program, s: Rows) -> Scalar:
-    """The size of a slack, in which a distant bound counts no more than a near one."""
-    return largest(program.masked(s) / jnp.maximum(jnp.abs(program.h), 1))
-
-
-def inverted(metric: ProductMetric) -> ProductMetric:
-    """`H⁻¹`. That of a conjugate barrier is the cone's own kind of metric."""
-    orthant, *parts = metric.parts
-    parts = (
-        p.inner if isinstance(p, InverseMetric) else InverseMetric(p) for p in parts
-    )
-    orthant = jax.tree.map(jnp.reciprocal, orthant)
-    return ProductMetric(metric.cones, (orthant, *parts), None)
-
-
-class Side(NamedTuple):
-    """One factored system, for a metric of any magnitude."""
-
-    factored: Factored
-    weight: Scalar
-
-    @staticmethod
-    def of(
-        system: NewtonSystem, metric: ProductMetric, s: Rows, z: Rows, caution: Scalar
-    ) -> "Side":
-        """Factor a metric that maps about `s` to `z`.
-
-        The regularisation expects the two to be of one size, so the metric is weighted.
-        """
-        program = system.program
-        weight = extent(program, s) / largest(program.masked(z))
-        weight = jnp.where((weight > 0) & jnp.isfinite(weight), weight, 1)
-        weighted = ProductMetric(metric.cones, metric.parts, jnp.full_like(s, weight))
-        return Side(system.factor(weighted, caution), weight)
-
-    @eqx.filter_jit
-    def solve(self, *sides: Point) -> list[Point]:
-        """Solve for several right-hand sides, which compile as one."""
-
-        def one(rhs: Point) -> Point:
-            w, program = self.weight, self.factored.program
-            rhs, y, z = Point(w * rhs.x, rhs.y, rhs.z, w * rhs.s), 0.0, 0.0
-            delicate = program.standard and program.cones.stacks
-            if delicate:
-                # There `ds` is a difference of terms as large as `H⁻¹c`, whose rounding
-                # crosses a curved boundary. A first dual takes nearly all of `c` away.
-                first = jax.lax.optimization_barrier(self.factored.solve(rhs))
-                y, z = first.y, first.z
-                taken = transposed_product(program.A, y) + program.rows_t(z)
-                rhs = Point(rhs.x - taken, rhs.y, rhs.z, rhs.s - z)
-            d = self.factored.solve_refined(rhs)
-            if delicate:
-                # XLA may round that difference one way for x and another for s.
-                d = jax.lax.optimization_barrier(d)
-                r = program.linear_part(d)
-                left = Point(0 * d.x, rhs.y - r.equality, rhs.z - r.cone, 0 * d.s)
-                d = advance(d, 1.0, self.factored.solve(left))
-            return Point(d.x, (y + d.y) / w, (z + d.z) / w, d.s)
-
-        return unstacked(jax.vmap(one)(stacked(*sides)))
 
 
 class Coupled(NamedTuple):
@@ -136,6 +53,8 @@ class Pair(NamedTuple):
     program: Program
     primal: Side
     dual: Side
+    near: Point
+    """An estimate of a solution, which changes nothing but the rounding."""
     epsilon: Scalar | float
     gap_curvature: Scalar | float
     tau_curvature: Scalar | float
@@ -147,11 +66,8 @@ class Pair(NamedTuple):
 
         Every gap is taken as a product of a slack and a dual, which does not cancel.
         """
-        program, blank = self.program, zeros_like(sides[0].primal)
-        bounds = Point(blank.x, program.b, program.masked(program.h), blank.s)
-        cost = Point(-program.c, blank.y, blank.z, blank.s)
-        b1, c1, *primals = self.primal.solve(bounds, cost, *(r.primal for r in sides))
-        b2, c2, *duals = self.dual.solve(bounds, cost, *(r.dual for r in sides))
+        b1, c1, *primals = self._with_data(self.primal, [r.primal for r in sides])
+        b2, c2, *duals = self._with_data(self.dual, [r.dual for r in sides])
 
         curvature, cross = self.gap_curvature, b1.s @ c2.z + self.epsilon
         k_pivot = 1 - curvature * (c1.s @ c1.z + b2.s @ b2.z)
@@ -172,3 +88,22 @@ class Pair(NamedTuple):
         # The sums cancel, so every use must see the same rounding of them.
         parts = zip(sides, primals, duals, strict=True)
         return jax.lax.optimization_barrier([couple(*part) for part in parts])
+
+    def _with_data(self, side: Side, more: list[Point]) -> list[Point]:
+        """The solutions for `(0, b, h, 0)` and `(−c, 0, 0, 0)`, and then for `more`.
+
+        Their small entries would be lost beside `b` and `c`. So only the change from `near`
+        is solved for, whose right-hand side is as small as its residuals and its gap.
+        """
+        program, near, zero = self.program, self.near, zeros_like(self.near)
+        r, s, z = program.residual(near), program.masked(near.s), program.masked(near.z)
+        b, c, *rest = side.solve(
+            Point(zero.x, -r.equality, -program.masked(r.cone), -side.mv(s)),
+            Point(-r.dual, zero.y, zero.z, -z),
+            *more,
+        )
+        b, c = (
+            b.replace(x=b.x + near.x, s=b.s + s),
+            c.replace(y=c.y + near.y, z=c.z + z),
+        )
+        return [b, c, *rest]

@@ -1,0 +1,99 @@
+"""The Newton system of one barrier, regularised as the default solver's is."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...cones.product import ProductMetric
+from ...linear import Factored, NewtonSystem, factor_within
+from ...program import Point, Program
+from ...sizes import Penalty
+from ...trees import Tree
+from ..base import Scalar, Task
+
+Rows = Float[Array, " rows"]
+
+
+def pulling(program: Program, pull: Rows) -> Point:
+    """The right-hand side with `pull` in the row of the metric, and nothing else."""
+    x, y, z = map(jnp.zeros_like, (program.c, program.b, program.h))
+    return Point(x, y, z, program.masked(pull))
+
+
+class Regularisation(NamedTuple):
+    """What a factorisation may neglect, by the sizes of the terms at a `point`."""
+
+    point: Point
+    """The estimate of a solution."""
+    penalty: Penalty
+    cap: Rows
+    caution: Scalar
+
+    @staticmethod
+    def at(task: Task, point: Point, caution: Scalar) -> "Regularisation":
+        program, ruler = task.program, task.criteria.ruler
+        point = program.parked(point)
+        measures = ruler.measure(program, point)
+        # At the start there are no terms yet, and μ stands in for them.
+        mu = jnp.minimum(jnp.abs(mean_gap(program, point)), 1)
+        penalty = ruler.penalty(
+            program, point, ruler.sizes(measures) + mu, measures.duals
+        )
+        return Regularisation(
+            point, penalty, ruler.weight_cap(program, measures), caution
+        )
+
+
+def mean_gap(program: Program, point: Point) -> Scalar:
+    """`sᵀz/ν`, and 1 if every row is switched off."""
+    gap = point.s @ program.masked(point.z)
+    return jnp.where(program.degree > 0, gap / program.degree, 1)
+
+
+class Side(NamedTuple):
+    """One factored system, for a metric of any magnitude."""
+
+    factored: Factored
+    weight: Scalar
+
+    @staticmethod
+    def of(
+        system: NewtonSystem,
+        metric: ProductMetric,
+        weight: Scalar,
+        near: Regularisation,
+    ) -> "Side":
+        """Factor a metric which, times `weight`, maps about the `s` of `near` to its `z`."""
+        orthant, *curved = metric.parts
+        orthant = jax.tree.map(lambda diagonal: weight * diagonal, orthant)
+        weights = jnp.where(system.program.flat_rows, 1, weight)
+        metric = ProductMetric(metric.cones, (orthant, *curved), weights)
+        limits = None, near.cap
+        return Side(
+            factor_within(
+                system, metric, limits, near.caution, near.point, near.penalty
+            ),
+            weight,
+        )
+
+    def mv(self, rows: Rows) -> Rows:
+        return self.factored.metric.mv(rows) / self.weight
+
+    @eqx.filter_jit
+    def solve(self, *sides: Point) -> list[Point]:
+        """Solve for several right-hand sides, which compile as one."""
+
+        def one(rhs: Point) -> Point:
+            w = self.weight
+            d = self.factored.solve_refined(Point(w * rhs.x, rhs.y, rhs.z, w * rhs.s))
+            return Point(d.x, d.y / w, d.z / w, d.s)
+
+        solved = jax.vmap(one)(jax.tree.map(lambda *leaves: jnp.stack(leaves), *sides))
+        return [_member(solved, k) for k in range(len(sides))]
+
+
+def _member(tree: Tree, k: int) -> Tree:
+    return jax.tree.map(lambda leaf: leaf[k], tree)

@@ -14,6 +14,7 @@ from ...trees import Tree, advance, all_finite, choose, largest, times
 from ..base import Code, Conditions, Outcome, Solver, Task
 from ..two_barriers.local import Local
 from ..two_barriers.pair import Coupled
+from .face import Face
 from .potential import Iterate, Model
 
 _MAX_CAUTION = 1e8
@@ -36,6 +37,7 @@ def gordan_conditions(solver: Solver, task: Task, outcome: Outcome) -> Condition
     frozen, point, here = jax.lax.stop_gradient((task, outcome.point, outcome.extra))
     at, reached = Iterate(here.step, here.tau, 1 / here.k), point.s @ point.z
     system = solver.system(frozen.program)
+    face = Face.whole(frozen.program)
     inverse = Local.at(frozen.program, at.u).inverse
 
     def residual(moved: Task, unknowns: tuple[Point, Coupled]) -> tuple[Point, Coupled]:
@@ -68,7 +70,9 @@ def gordan_conditions(solver: Solver, task: Task, outcome: Outcome) -> Condition
         rhs = Coupled(rhs.primal, times(-1.0, rhs.dual), rhs.tau, -rhs.k / at.w**2)
 
         def attempt(caution: Array) -> Coupled:
-            return Model.of(frozen, system, at, reached, caution).pair.solve(rhs)[0]
+            return Model.of(frozen, system, at, face, reached, caution).pair.solve(rhs)[
+                0
+            ]
 
         return _with_rising_caution(attempt, rhs, point.s)
 

@@ -5,22 +5,24 @@ import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ... import tuning
 from ...linear import NewtonSystem
 from ...problem import Problem
 from ...program import Point
-from ...trees import advance, all_finite, choose, times
+from ...trees import advance, all_finite, choose, tied, times
 from .. import lift
 from ..base import Code, Conditions, Outcome, Scalar, Task, first_of
 from ..line_search import RULES, check_rule, settled, step_length
 from ..method import Method, Step, paced, row_count
-from ..start import resting
 from ..two_barriers.local import has_escaped, inside
 from . import references
 from .conditions import gordan_conditions, unknowns_at
+from .face import Face
 from .potential import Direction, Iterate, Model
 
 _BETA = 0.126
@@ -33,6 +35,8 @@ _ESCAPE = 0.85
 """Beyond `eps` to minus this power, a ray will become no sharper."""
 _FALL = 0.3
 """Likewise for a path that heads for a negative `τ`."""
+_OUTRUN = 0.4
+"""With no gap, a ray does no harm until it has outgrown `τ` by `eps` to minus this power."""
 
 
 class _Along(NamedTuple):
@@ -44,6 +48,8 @@ class _Along(NamedTuple):
     """The guess (6.1) that the references imply."""
     floor: Scalar
     """Below this, Newton's method keeps `τ` from falling."""
+    face: Face
+    no_interior: Bool[Array, ""]
 
 
 def _as_array(value: Any) -> Any:
@@ -105,8 +111,9 @@ class _Gordan(Method):
         size = (
             reference.s @ program.masked(reference.z) / jnp.maximum(program.degree, 1)
         )
-        at = Iterate.origin(reference)
-        return Step(_Along(at, self.first_t * one, one, guess, -size * one), guess)
+        at, face = Iterate.origin(reference), Face.whole(program)
+        start = _Along(at, self.first_t * one, one, guess, -size * one, face, one < 0)
+        return Step(start, guess)
 
     def advance(
         self, task: Task, system: NewtonSystem, iterate: _Along, caution: Scalar
@@ -117,29 +124,50 @@ class _Gordan(Method):
         by Theorem 1 it runs off along a ray. One with `τ < 0` would not say which side is
         infeasible, so `τ` has a floor until a decrement below 1 shows that there is no other.
         """
-        program, epsilon = task.program, 0 * caution if task.gap is None else task.gap
+        program, face = task.program, iterate.face
+        epsilon = 0 * caution if task.gap is None else task.gap
+        epsilon = jnp.where(iterate.no_interior, 0, epsilon)
         is_at_floor = (iterate.at.tau < iterate.floor) & (iterate.t == 0)
-        model = Model.of(task, system, iterate.at, epsilon, caution, is_at_floor)
+        model = Model.of(task, system, iterate.at, face, epsilon, caution, is_at_floor)
         d, t, length = self._move(model, iterate)
         at = advance(model.at, length, d.change)
         decrement = model.norm(d)
-        pair = d.recovered()
-        interior, tau = (d.k > 0) & inside(program, pair), jnp.abs(at.tau)
-        point = choose(interior, pair, times(1 / tau, at.u))
-        escaped = has_escaped(program, times(1 / jnp.maximum(tau, 1), at.u), _ESCAPE)
+        pair, tau = d.recovered(), jnp.abs(at.tau)
+        interior = (epsilon > 0) & (d.k > 0) & inside(program, pair)
+        point = choose(interior, pair, face.restored(program, times(1 / tau, at.u)))
+        size = times(1 / jnp.maximum(tau, 1), at.u)
         lowest = jnp.finfo(program.dtype).min
         floor = jnp.where(is_at_floor & (decrement < 1), lowest, iterate.floor)
         converged = (t == 0) & ~is_at_floor & settled(decrement, iterate.decrement)
-        miss = jnp.abs(pair.s @ program.masked(pair.z) - epsilon)
-        landed = converged & interior & (miss <= program.eps**0.25 * epsilon)
+        lost = converged | has_escaped(program, size, _ESCAPE)
+        lost |= (at.tau < floor * program.eps**-_FALL) & (t > 0)
+        if task.is_lifted:
+            # Only the central pair of a lift is feasible without it.
+            near = interior & (t == 0) & (decrement < tuning.CLOSE)
+            at = choose(near, Iterate.central(program, pair), at)
+        iterate = iterate._replace(at=at, t=t, decrement=decrement, floor=floor)
+
+        suspect = (epsilon > 0) | has_escaped(program, face.within(size), _OUTRUN)
+        smaller, found = jax.lax.cond(
+            suspect,
+            lambda: face.reduced(model.pair, model.at.u, model.at.tau),
+            lambda: tied((face, jnp.array(False)), decrement),
+        )
+        again = found & (epsilon > 0)
+        again |= jnp.any((smaller.tight != face.tight) | (smaller.loose != face.loose))
+        start = self.begin(task, system).iterate._replace(
+            face=smaller, no_interior=again
+        )
+        iterate = choose(again, start, iterate)
         return Step(
-            iterate=iterate._replace(at=at, t=t, decrement=decrement, floor=floor),
+            iterate=iterate,
             point=point,
             decrement=decrement,
             length=length,
-            ready=landed | (task.gap is None),
-            lost=converged | escaped | (at.tau < floor * program.eps**-_FALL) & (t > 0),
-            patient=task.gap is not None or not self._strides,
+            ready=(converged & interior) | (epsilon == 0),
+            lost=lost & ~again,
+            patient=(epsilon > 0) | again | (not self._strides),
+            no_interior=iterate.no_interior,
         )
 
     def concluded(self, task: Task, own: Outcome, outcome: Outcome) -> Outcome:
@@ -153,9 +181,7 @@ class _Gordan(Method):
         # Any other point is differentiated as the minimiser for feasible references.
         usable = outcome.differentiable & task.valid & all_finite(point)
         near = choose(usable, point, program.central_point())
-        tau = jnp.maximum(program.degree, 1) / (near.s @ near.z)
-        central = Iterate(resting(program, times(tau, near)), tau, 0 * tau + 1)
-        at = choose(landed & usable, own.extra.at, central)
+        at = choose(landed & usable, own.extra.at, Iterate.central(program, near))
         return Outcome(point, status, unknowns_at(at, near))
 
     def is_final(self, task: Task) -> bool:

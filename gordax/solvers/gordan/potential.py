@@ -15,10 +15,12 @@ from ...linear import NewtonSystem
 from ...program import Point, Program
 from ...trees import advance, times
 from ..base import Scalar, Task
+from ..start import resting
 from ..two_barriers import local as barriers
 from ..two_barriers.local import Local
 from ..two_barriers.pair import Coupled, Pair
-from ..two_barriers.side import Regularisation, pulling
+from ..two_barriers.side import Regularisation, mean_gap, pulling
+from .face import Face
 
 
 class Iterate(NamedTuple):
@@ -34,6 +36,12 @@ class Iterate(NamedTuple):
         zero = jnp.zeros((), reference.x.dtype)
         u = Point(0 * reference.x, 0 * reference.y, reference.z, reference.s)
         return Iterate(u, zero, zero + 1)
+
+    @staticmethod
+    def central(program: Program, pair: Point) -> "Iterate":
+        """For references that are feasible, the minimiser whose pair is this central one."""
+        tau = 1 / mean_gap(program, pair)
+        return Iterate(resting(program, times(tau, pair)), tau, 0 * tau + 1)
 
 
 class Direction(NamedTuple):
@@ -51,6 +59,7 @@ class Model(NamedTuple):
 
     program: Program
     at: Iterate
+    face: Face
     local: Local
     pair: Pair
 
@@ -59,16 +68,19 @@ class Model(NamedTuple):
         task: Task,
         system: NewtonSystem,
         at: Iterate,
+        face: Face,
         epsilon: Scalar,
         caution: Scalar,
         is_at_floor: Array | bool = False,
     ) -> "Model":
         program, size = task.program, jnp.maximum(jnp.abs(at.tau), 1)
-        local = Local.at(program, at.u)
+        local = face.local(program, at.u)
         near = Regularisation.at(task, times(1 / size, at.u), caution)
-        sides = barriers.sides(system, (local.metric, local.inverse), at.u, near)
+        sides = barriers.sides(
+            system, (local.metric, local.inverse), face.within(at.u), near
+        )
         pair = Pair(program, *sides, near.point, epsilon, at.w**-2, 0.0, is_at_floor)
-        return Model(program, at, local, pair)
+        return Model(program, at, face, local, pair)
 
     def directions(self, *guesses: Point) -> list[Direction]:
         """Newton's direction, and what a unit of `t` in (6.3) adds to it for a guess.
@@ -78,7 +90,8 @@ class Model(NamedTuple):
         program, (u, tau, w), local = self.program, self.at, self.local
 
         def pull(primal: Scalar, dual: Scalar, k: Scalar) -> Coupled:
-            return Coupled(pulling(program, primal), pulling(program, dual), 0 * tau, k)
+            sides = (pulling(program, self.face.kept(rows)) for rows in (primal, dual))
+            return Coupled(*sides, 0 * tau, k)
 
         def direction(d: Coupled, pull: Coupled) -> Direction:
             change = Iterate(d.step, d.tau, (pull.k - d.k) * w**2)
@@ -93,10 +106,14 @@ class Model(NamedTuple):
         ]
 
     def norm(self, d: Direction) -> Scalar:
-        square = self.local.squared_norm(d.change.u) + (d.change.w / self.at.w) ** 2
+        square = (
+            self.local.squared_norm(self.face.within(d.change.u))
+            + (d.change.w / self.at.w) ** 2
+        )
         return jnp.sqrt(square)
 
     def slope(self, d: Direction, length: Scalar) -> Scalar:
         w = self.at.w + length * d.change.w
-        cones = barriers.slope(self.program, self.at.u, d.change.u, length)
+        u, du = self.face.within(self.at.u, 1), self.face.within(d.change.u)
+        cones = barriers.slope(self.program, u, du, length)
         return jnp.where(w > 0, cones - d.change.w / w, jnp.inf)

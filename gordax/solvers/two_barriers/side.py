@@ -39,9 +39,8 @@ class Regularisation(NamedTuple):
         measures = ruler.measure(program, point)
         # At the start there are no terms yet, and μ stands in for them.
         mu = jnp.minimum(jnp.abs(mean_gap(program, point)), 1)
-        penalty = ruler.penalty(
-            program, point, ruler.sizes(measures) + mu, measures.duals
-        )
+        measures = measures._replace(terms=measures.terms + mu)
+        penalty = ruler.penalty(program, point, ruler.sizes(measures), measures.duals)
         return Regularisation(
             point, penalty, ruler.weight_cap(program, measures), caution
         )

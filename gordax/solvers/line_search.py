@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..cones.product import Product
-from .base import Scalar
+from ..program import Point
+from .base import Scalar, Task
 
 RULES = ("long", "damped", "exact")
 _LONGEST = 100.0
@@ -49,6 +50,20 @@ def step_length(
     share = 1.0 if rule == "exact" else 0.5 if curved else 0.9
     length = jnp.where(decrement < 1, exact, jnp.maximum(share * exact, damped))
     return jnp.where(decrement < 0.1, 1, length)
+
+
+def aligning(task: Task, point: Point, length: Scalar) -> Scalar:
+    """No more than a full Newton step, once the gap is within tolerance on a curved cone.
+
+    A step of length `α` leaves `1 − α` of the distance from the central path along the
+    boundary. After long steps, `x` is therefore right only to the gap's square root.
+    """
+    program = task.program
+    if not program.cones.stacks:
+        return length
+    tolerance = task.atol + task.rtol * jnp.abs(program.c) @ jnp.abs(point.x)
+    is_late = point.s @ program.masked(point.z) <= tolerance
+    return jnp.where(is_late, jnp.minimum(length, 1), length)
 
 
 @jax.jit

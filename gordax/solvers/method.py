@@ -36,6 +36,8 @@ from .termination import (
 
 _NEAR = 1e4
 """The finish starts from a point within this multiple of the tolerance, or else cold."""
+_LANDED = 0.25
+"""A pair has the gap if it misses by `eps` to this power, as one Newton step can."""
 
 
 class Step(NamedTuple):
@@ -147,6 +149,7 @@ class Method(Solver):
                 landed = (
                     on_gap & ready & is_centred(program, point, r, at, 0 * at.gap, True)
                 )
+                landed &= jnp.abs(at.gap / task.gap - 1) <= program.eps**_LANDED
             else:
                 near = on_gap & moved & (at.gap <= tuning.APPROACH * task.gap)
         met = ready & ~on_gap & (at.error <= 1)

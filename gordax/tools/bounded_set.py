@@ -81,13 +81,12 @@ class _FromPoint(BarrierMethod):
 
     def _seen(self, at: Accuracy, step: Step) -> Accuracy:
         never = jnp.full_like(at.gap, jnp.inf)
+        error = step.gap / at.tolerance  # pyright: ignore
+        error = jnp.where(step.ready, jnp.maximum(at.primal, at.dual), error)
         return dataclasses.replace(
             super()._seen(at, step),
-            error=jnp.where(
-                step.ready,
-                jnp.maximum(at.primal, at.dual),
-                step.gap / at.tolerance,  # pyright: ignore
-            ),
+            error=error,
+            strict=error,
             certificates=at.certificates._replace(farkas=never, ray=never),
         )
 

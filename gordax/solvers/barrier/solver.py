@@ -23,6 +23,8 @@ _LONG_DELTA, _LONG_GROWTH = 0.7, 20
 """The same bound for the long rule, and its factor of `t`."""
 _OVERSHOOT = 1.2
 """The last `t` moves with the objective, so the method aims at this multiple of it."""
+_FURTHER = 10
+"""If the run has not ended at the last `t`, the next try is one digit further."""
 
 
 class Iterate(NamedTuple):
@@ -36,6 +38,8 @@ class Iterate(NamedTuple):
     size: Scalar
     """That of the first slack."""
     decrement: Scalar
+    least_t: Scalar
+    """The run goes at least this far, since `x` was not accurate enough before."""
 
 
 class BarrierMethod(Method):
@@ -85,6 +89,7 @@ class BarrierMethod(Method):
             slope=task.program.cones.gradient(point.s),
             size=1 + largest(point.s),
             decrement=jnp.ones_like(t),
+            least_t=jnp.zeros_like(t),
         )
         return _proposal(task, iterate)
 
@@ -107,7 +112,7 @@ class BarrierMethod(Method):
         else:
             ready = distance < _LONG_DELTA
             longer = jnp.maximum(_LONG_GROWTH * t, 1 / pace)
-        last_t = _last_t(task, point)
+        last_t = jnp.maximum(_last_t(task, point), iterate.least_t)
         arrived = t >= last_t
         t = jnp.where(ready & ~arrived, jnp.minimum(longer, _OVERSHOOT * last_t), t)
         sigma = jnp.fmax(iterate.sigma - _DELTA / primal.norm(backward), 0) * (t == 0)
@@ -128,8 +133,11 @@ class BarrierMethod(Method):
         # On a set that is not bounded, the auxiliary path has no end.
         escaped = largest(moved.s) * program.eps > iterate.size
         iterate = iterate._replace(point=moved, t=t, sigma=sigma, decrement=decrement)
+        iterate = iterate._replace(
+            least_t=jnp.where(centred, _FURTHER * t, iterate.least_t)
+        )
         return _proposal(task, iterate)._replace(
-            decrement=decrement, length=length, ready=centred, lost=centred | escaped
+            decrement=decrement, length=length, ready=centred, lost=escaped
         )
 
 

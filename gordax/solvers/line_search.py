@@ -8,11 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..cones.product import Product
-from ..program import Point
-from .base import Scalar, Task
+from .base import Scalar
 
 RULES = ("long", "damped", "exact")
 _LONGEST = 100.0
+_FLAT_SHARE = 0.9
+"""How far a long step goes towards the line's minimum, on the orthant."""
+_CURVED_SHARE = 0.25
+"""And with a curved cone. At a half, or a third, one quadratic program in six jams."""
 
 
 def check_rule(rule: Any, rules: tuple[str, ...]) -> None:
@@ -40,30 +43,16 @@ def step_length(
 
     `slope` is the derivative along the direction, and is not negative outside the domain.
     The exact minimiser lies so near a curved boundary that later steps jam against it,
-    so the long rule goes only half way there.
+    so the long rule goes only part of the way there.
     """
     damped = 1 / (1 + decrement)
     if rule == "damped":
         return damped
     rounds = 24 if rule == "exact" else 10
     exact = last_passing(lambda length: slope(length) < 0, damped, rounds)
-    share = 1.0 if rule == "exact" else 0.5 if curved else 0.9
+    share = 1.0 if rule == "exact" else _CURVED_SHARE if curved else _FLAT_SHARE
     length = jnp.where(decrement < 1, exact, jnp.maximum(share * exact, damped))
     return jnp.where(decrement < 0.1, 1, length)
-
-
-def aligning(task: Task, point: Point, length: Scalar) -> Scalar:
-    """No more than a full Newton step, once the gap is within tolerance on a curved cone.
-
-    A step of length `α` leaves `1 − α` of the distance from the central path along the
-    boundary. After long steps, `x` is therefore right only to the gap's square root.
-    """
-    program = task.program
-    if not program.cones.stacks:
-        return length
-    tolerance = task.atol + task.rtol * jnp.abs(program.c) @ jnp.abs(point.x)
-    is_late = point.s @ program.masked(point.z) <= tolerance
-    return jnp.where(is_late, jnp.minimum(length, 1), length)
 
 
 @jax.jit

@@ -10,7 +10,7 @@ from ...problem import Problem
 from ...program import Point
 from ...trees import advance, choose, times
 from ..base import Scalar, Task
-from ..line_search import RULES, aligning, check_rule, step_length
+from ..line_search import RULES, check_rule, step_length
 from ..method import Method, Step, paced
 from ..start import feasible_start, resting
 from ..two_barriers import local as barriers
@@ -71,6 +71,5 @@ class PotentialReduction(Method):
             return jnp.where((tau > 0) & (share > 0), cones + rest, jnp.inf)
 
         length = step_length(self.rule, slope, decrement, bool(program.cones.stacks))
-        length = aligning(task, point, length)
         point = times(1 / (1 + length * dtau), advance(point, length, d))
         return Step(resting(program, point), point, decrement, length, patient=True)

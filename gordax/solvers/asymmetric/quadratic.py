@@ -7,7 +7,7 @@ from ...linear import NewtonSystem
 from ...problem import Problem
 from ...trees import advance
 from ..base import Scalar, Task
-from ..line_search import RULES, aligning, check_rule, step_length
+from ..line_search import RULES, check_rule, step_length
 from ..method import Step, paced
 from ..two_barriers import local as barriers
 from ..two_barriers.local import Local, total_degree
@@ -55,7 +55,6 @@ class QuadraticPotential(OnPotential):
             return jnp.where(at.tau > 0, cones + rest - d.tau / at.tau, jnp.inf)
 
         length = step_length(self.rule, slope, decrement, bool(program.cones.stacks))
-        length = aligning(task, w.projected(), length)
         w = advance(w, length, d).normalised(program, degree)
         # By (4.4) the decrement is at least 1 wherever there is a solution.
         lost = (decrement < 0.5) | w.has_escaped(program)

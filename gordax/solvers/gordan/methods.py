@@ -17,7 +17,7 @@ from ...program import Point
 from ...trees import advance, all_finite, choose, tied, times
 from .. import lift
 from ..base import Code, Conditions, Outcome, Scalar, Task, first_of
-from ..line_search import RULES, aligning, check_rule, settled, step_length
+from ..line_search import RULES, check_rule, settled, step_length
 from ..method import Method, Step, paced, row_count
 from ..two_barriers.local import has_escaped, inside
 from . import references
@@ -130,7 +130,6 @@ class _Gordan(Method):
         is_at_floor = (iterate.at.tau < iterate.floor) & (iterate.t == 0)
         model = Model.of(task, system, iterate.at, face, epsilon, caution, is_at_floor)
         d, t, length = self._move(model, iterate)
-        length = jnp.where(epsilon > 0, length, aligning(task, model.pair.near, length))
         at = advance(model.at, length, d.change)
         decrement = model.norm(d)
         pair, tau = d.recovered(), jnp.abs(at.tau)

@@ -50,21 +50,13 @@ _STATUSES = dict(
 )
 
 
-class _GordanAlone(gx.GordanNewton):
-    """With no help from the default solver."""
-
-    def drive(self, task: gx.Task, course: Any) -> tuple[gx.Outcome, Any]:
-        outcome, course = course.run(self, task)
-        return gx.Outcome(outcome.point, outcome.status), course
-
-
-_METHODS = {None: None, "alone": _GordanAlone(), "helped": gx.GordanNewton()}
-
-
 def run_gordax(path: Path, settings: Record) -> Iterator[Record]:
     """Compile ahead with the data as arguments, then run once."""
     problem = _read(path)
-    start, solver = time.perf_counter(), _METHODS[settings.get("method")]
+    start, solver = (
+        time.perf_counter(),
+        gx.GordanNewton(**settings) if settings else None,
+    )
     solve = jax.jit(lambda problem: gx.solve(problem, solver, throw=False))
     compiled = solve.lower(problem).compile()
     yield dict(compile_seconds=time.perf_counter() - start)
@@ -126,7 +118,7 @@ def run_qics(path: Path, settings: Record) -> Iterator[Record]:
 
 SOLVERS = dict(
     gordax=(run_gordax, ({},)),
-    gordan=(run_gordax, (dict(method="alone"), dict(method="helped"))),
+    gordan=(run_gordax, (dict(finish=False),)),
     clarabel=(run_clarabel, CLARABEL_SETTINGS),
     qics=(run_qics, ({},)),
 )

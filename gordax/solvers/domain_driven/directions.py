@@ -8,14 +8,14 @@ in `(τ, y, μ)`, so each direction is stated as if `τ` were 1.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from ...cones.product import Rows
 from ...linear import NewtonSystem
 from ...program import Point, Program, Residual
 from ...trees import advance, largest, times, zeros_like
-from ..base import Scalar
+from ..base import Scalar, Task
+from ..two_barriers.side import Regularisation, Side, pulling
 from . import oracles
 
 
@@ -49,39 +49,36 @@ class Direction(NamedTuple):
 
 
 def directions(
-    system: NewtonSystem, program: Program, path: Path, at: Iterate, caution: Scalar
+    task: Task, system: NewtonSystem, path: Path, at: Iterate, caution: Scalar
 ) -> tuple[Direction, Direction]:
     """The predictor, which has `dmu = 1`, and the corrector, which has `dmu = 0`."""
-    point, mu = at.point, at.mu
+    program, point, mu = task.program, at.point, at.mu
     g, v = oracles.gradient(program, point.s), -program.masked(point.z) / mu
     metric = oracles.metric(program, point.s)
     delta = at.shadow - point.s
     e, zero = times(1 / at.tau, path.residual), zeros_like(point)
 
-    def pull(rows: Rows) -> Point:
-        return Point(zero.x, zero.y, zero.z, rows)
-
-    # With the dual in units of μ, the Newton matrix does not depend on μ.
-    sides = [
+    # With the dual in units of μ, the Newton matrix does not depend on μ. The dual also
+    # takes nearly all of `c/μ` away, beside which the small entries would be lost.
+    side = Side.of(system, metric, mu, Regularisation.at(task, point, caution))
+    rest, bent = program.residual(point).dual / mu, metric.mv(delta)
+    border, cost, by_v, by_g, by_miss, by_delta = side.solve(
         Point(zero.x, -e.equality, -e.cone, g),
-        Point(program.c / mu, zero.y, zero.z, zero.s),
-        *map(pull, (v, g, v - g, metric.mv(delta))),
-    ]
-    near = Point(point.x, point.y / mu, point.z / mu, point.s)
-    factored = system.factor(metric, caution, near)
-    solved = jax.vmap(factored.solve_refined)(
-        jax.tree.map(lambda *a: jnp.stack(a), *sides)
+        Point(rest, zero.y, zero.z, -v),
+        *(pulling(program, rows) for rows in (v, g, v - g, bent)),
     )
-    border, cost, by_v, by_g, by_miss, by_delta = (
-        jax.tree.map(lambda a, k=k: a[k], solved) for k in range(len(sides))
-    )
-    k, beta = program.c / mu, border.s
+    cost, beta = cost.replace(y=cost.y - point.y / mu, z=cost.z + v), border.s
+
+    def gain(d: Point) -> Scalar:
+        """`cᵀdx/μ`, for a direction that changes no residual."""
+        return rest @ d.x - v @ d.s
+
     pivot = jnp.sum(metric.root(beta) ** 2) - 2 * g @ beta + path.weight
-    pivot += jnp.maximum(k @ cost.x, 0)
+    pivot += jnp.maximum(gain(cost), 0)
 
     def combined(by_a: Point, a_side: Scalar, by_w: Point, w_side: Scalar) -> Direction:
-        dtau = (a_side - k @ by_w.x) / pivot
-        twist = (k @ by_a.x - w_side) / pivot
+        dtau = (a_side - gain(by_w)) / pivot
+        twist = (gain(by_a) - w_side) / pivot
         primal = advance(advance(by_a, dtau, border), -twist, cost)
         dual = advance(advance(times(twist, border), -1, by_w), -dtau, cost)
         dy, dz = mu * dual.y, mu * dual.z
@@ -89,7 +86,7 @@ def directions(
         d = Point(primal.x, dy - dtau * point.y, dz - dtau * point.z, primal.s)
         return Direction(d, dtau, dmu)
 
-    weight, bent = path.weight, sides[5].s
+    weight = path.weight
     predictor = combined(times(-1, by_v), weight - beta @ v, by_g, beta @ g - weight)
     corrector = combined(
         by_miss,

@@ -70,7 +70,7 @@ class DomainDriven(Method):
         self, task: Task, system: NewtonSystem, iterate: _Along, caution: Scalar
     ) -> Step:
         program, (at, path) = task.program, iterate
-        predictor, corrector = directions(system, program, path, at, caution)
+        predictor, corrector = directions(task, system, path, at, caution)
         predicts, proximity = at.proximity <= NEAR, at.proximity
         # Going far past the goal gains nothing, and costs conditioning.
         goal = task.rtol / 10 if task.gap is None else task.gap

@@ -75,7 +75,7 @@ def _table_1(n: int, instances: int, rule: str) -> list:
     for cone, printed in zip(CONES.values(), TABLE_1[n], strict=True):
         problems = (paper_problem(n, seed, cone) for seed in range(instances))
         steps = [
-            len(_until(1e-6, problem, gx.AsymmetricPath(rule=rule)))
+            len(_until(1e-6, problem, gx.AsymmetricPath(rule=rule, finish=False)))
             for problem in problems
         ]
         row.append(f"{np.median(steps):.0f} ({printed})")
@@ -84,7 +84,7 @@ def _table_1(n: int, instances: int, rule: str) -> list:
 
 
 def _table_2(n: int, instances: int) -> list:
-    solver, rows = gx.QuadraticPotential(rule="exact"), []
+    solver, rows = gx.QuadraticPotential(rule="exact", finish=False), []
     for seed in range(instances):
         rough, fine = (_until(a, paper_problem(n, seed), solver) for a in (1e-4, 1e-6))
         # Every iterate has the same residual norm, so only the barriers change.

@@ -72,7 +72,7 @@ def row(case):
     name, problem, (_, run) = case(np.random.default_rng(0))
     value, steps, seconds = min(run(), run(), key=lambda result: result[2])
     cells, difference = [name], 0
-    for solver in (gx.DomainDriven(), gx.PredictorCorrector()):
+    for solver in (gx.DomainDriven(finish=False), gx.PredictorCorrector()):
         timing = measure(lambda solver=solver: gx.solve(problem, solver), budget=0.3)
         cells += [int(timing.result.steps), f"{1e3 * timing.median:.1f}"]
         difference = max(difference, abs(timing.result.objective / value - 1))

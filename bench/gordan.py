@@ -17,10 +17,10 @@ from .paper_problems import paper_problem
 from .timing import table
 
 RULES = {
-    "long": gx.GordanNewton(),
-    "exact": gx.GordanNewton(rule="exact"),
-    "damped (5.3)": gx.GordanNewton(rule="damped"),
-    "short step (6.5)": gx.GordanPath(),
+    "long": gx.GordanNewton(finish=False),
+    "exact": gx.GordanNewton(rule="exact", finish=False),
+    "damped (5.3)": gx.GordanNewton(rule="damped", finish=False),
+    "short step (6.5)": gx.GordanPath(finish=False),
 }
 FAMILIES = (("LP", 30, None), ("LP", 120, None), ("exponential", 30, gx.Exponential()))
 GAPS = (1e-2, 1e-6, 1e-8)

@@ -1,9 +1,10 @@
-"""Every solver on the same problems: steps, and milliseconds once compiled.
+"""Every solver, with no finish, on the same problems: steps, and milliseconds once compiled.
 
 python -m bench.solvers [--cone exponential]
 """
 
 import argparse
+import dataclasses
 import functools
 
 import jax
@@ -39,9 +40,12 @@ def bounded_problem(
 
 
 def _row(name: str, problems: list[gx.Problem], optima: list[float]) -> list:
+    solver = SOLVERS[name]
+    if isinstance(solver, gx.Method):
+        solver = dataclasses.replace(solver, finish=False)
     runs = [
         measure(
-            functools.partial(gx.solve, problem, SOLVERS[name], throw=False),
+            functools.partial(gx.solve, problem, solver, throw=False),
             budget=0.05,
         )
         for problem in problems

@@ -105,11 +105,11 @@ def test_the_two_modes_agree_in_every_leaf(rng, name, gap):
 SOLVERS = [
     pytest.param(gx.PredictorCorrector(), None, marks=pytest.mark.single),
     (gx.PredictorCorrector(), 1e-8),
-    (gx.GordanNewton(), None),
-    (gx.GordanNewton(), 1e-8),
-    (gx.PotentialReduction(rule="long"), None),
-    (gx.BarrierMethod(rule="long"), None),
-    (gx.DomainDriven(), None),
+    (gx.GordanNewton(finish=False), None),
+    (gx.GordanNewton(finish=False), 1e-8),
+    (gx.PotentialReduction(rule="long", finish=False), None),
+    (gx.BarrierMethod(rule="long", finish=False), None),
+    (gx.DomainDriven(finish=False), None),
 ]
 
 

@@ -19,7 +19,9 @@ def test_feasible_potential_falls():
     c, A, b = paper_lp(30, 0)
     x = np.asarray(clarabel_solve(dict(c=0 * c, A=A, b=b, lb=0.0)).x)
     guess = gx.Guess(x, z=c)
-    task, states = trajectory(PROBLEM, gx.PotentialReduction(), 150, init=guess)
+    task, states = trajectory(
+        PROBLEM, gx.PotentialReduction(finish=False), 150, init=guess
+    )
     points = [jax.device_get(task.scale.to_user(s.iterate)) for s in states]
     np.testing.assert_array_equal(points[0].x, x)
     for p in points:
@@ -50,7 +52,9 @@ def parts(w):
 
 @pytest.mark.parametrize(("rule", "most"), [("damped", 150), ("long", 25)])
 def test_quadratic_potential_falls(rule, most):
-    task, states = trajectory(PROBLEM, gx.QuadraticPotential(rule=rule), most)
+    task, states = trajectory(
+        PROBLEM, gx.QuadraticPotential(rule=rule, finish=False), most
+    )
     matrix, values = residual_map(task), []
     across = scipy.linalg.null_space(matrix[:, NU:].T)
     for state in states:
@@ -66,7 +70,7 @@ def test_quadratic_potential_falls(rule, most):
     ("rule", "width"), [("uncorrected", 1 / 9), ("straight", 0.75), ("corrected", 0.75)]
 )
 def test_path_keeps_its_neighbourhood_and_pace(rule, width):
-    task, states = trajectory(PROBLEM, gx.AsymmetricPath(rule=rule), 200)
+    task, states = trajectory(PROBLEM, gx.AsymmetricPath(rule=rule, finish=False), 200)
     matrix = residual_map(task)
 
     def gradient(state):

@@ -16,7 +16,7 @@ def test_invariant_rate_and_bound(rng):
     G, c, h = rng.normal(size=(30, 10)), rng.normal(size=10), rng.uniform(1, 2, 30)
     h[0] = 1e-6
     problem, start = gx.Problem(c, G=G, h=h), gx.Guess(np.zeros(10))
-    task, states = trajectory(problem, gx.BarrierMethod(), 1200, init=start)
+    task, states = trajectory(problem, gx.BarrierMethod(finish=False), 1200, init=start)
     program, theta, states = task.program, 30, [state.iterate for state in states]
     main = [state for state in states if state.t > 0]
     assert np.all(states[0].point.x == 0) and 100 < len(states) - len(main) < 300

@@ -94,6 +94,17 @@ def test_certificates_are_answers(run, blend):
     np.testing.assert_allclose(result["x"], [1, 1], atol=1e-6)
 
 
+def test_the_stages_are_shown_and_the_finish_can_be_left_out(run, blend):
+    words = "solve", blend(), "--solver", "DomainDriven", "--gap", 1e-3
+    code, out, _ = run(*words, "--json")
+    result = json.loads(out)
+    stages = result["stages"]
+    assert code == 0 and stages["method_status"] == "inaccurate"
+    assert 0 < stages["finish"] == result["steps"] - stages["method"]
+    code, out, _ = run(*words, "--no-finish")
+    assert code == 1 and f"start 0, method {stages['method']}, finish 0" in out
+
+
 def test_limits_and_tolerances_reach_the_solver(run, blend):
     code, out, _ = run("solve", blend(), "--json", "--max-steps", 1)
     assert (code, json.loads(out)["status"]) == (1, "max_steps")

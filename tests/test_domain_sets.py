@@ -110,7 +110,9 @@ def solved_together(blocks, solver, gap):
 
 
 def test_every_set_solves_a_problem(rng):
-    _, errors = solved_together(independent_blocks(rng), gx.DomainDriven(), None)
+    _, errors = solved_together(
+        independent_blocks(rng), gx.DomainDriven(finish=False), None
+    )
     np.testing.assert_allclose(errors, 0, atol=1e-7)
 
 

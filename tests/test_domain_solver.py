@@ -19,12 +19,15 @@ from gordax.settings import Settings
 from gordax.solvers.domain_driven.search import NEAR
 
 EXP = sets.ExpEpigraph()
+ALONE = gx.DomainDriven(finish=False)
 
 
-def solve_linear(data, equalities=((0,) * 10,) * 2, sides=(0, 0), **options):
+def solve_linear(
+    data, equalities=((0,) * 10,) * 2, sides=(0, 0), solver=ALONE, **options
+):
     more = dict(A_eq=np.array(equalities, float), b_eq=np.array(sides, float))
     problem = gx.DomainProblem(**data, sets=gx.Nonnegative(30), **more)
-    return gx.solve(problem, throw=False, **options)
+    return gx.solve(problem, solver, throw=False, **options)
 
 
 @pytest.mark.parametrize(
@@ -45,17 +48,18 @@ def test_linear_family(kind, rng):
 def test_infeasible_problems_get_a_certificate(kind, rng):
     for _ in range(8):
         data = domains.linear(rng, 30, kind)
-        solution = solve_linear(data)
+        # With a ray of descent too, the method cannot tell which side is infeasible.
+        solution = solve_linear(data, solver=None if kind == "both" else ALONE)
         z = np.asarray(solution.z)
         assert solution.status == gx.Status.infeasible and z.min() >= 0
         assert data["b"] @ z == pytest.approx(-1) and np.abs(z @ data["A"]).max() < 1e-7
 
 
 @pytest.mark.parametrize("kind", ["unbounded", "dependent and unbounded"])
-def test_unbounded_problems_get_a_ray(kind, rng):
+def test_the_finish_finds_the_ray_of_an_unbounded_problem(kind, rng):
     for _ in range(8):
         data = domains.linear(rng, 30, kind)
-        solution = solve_linear(data)
+        solution = solve_linear(data, solver=None)
         x = np.asarray(solution.x)
         assert solution.status == gx.Status.unbounded
         assert data["c"] @ x == pytest.approx(-1) and (data["A"] @ x).min() > -1e-7
@@ -73,17 +77,17 @@ def test_repeated_and_contradictory_equalities(rng):
     np.testing.assert_allclose(solution.y @ rows - solution.z @ data["A"], 0, atol=1e-7)
 
 
-def test_a_gap_is_landed_on_or_refused(rng):
+def test_the_finish_lands_on_a_gap_or_refuses_it(rng):
     for gap in (1e3, 1e-2, 1e-7):
         data = domains.linear(rng, 30)
-        solution = solve_linear(data, gap=gap)
+        solution = solve_linear(data, solver=None, gap=gap)
         assert solution.status == gx.Status.optimal
         np.testing.assert_allclose(solution.s * solution.z, gap / 30, rtol=1e-4)
         np.testing.assert_allclose(
             data["A"] @ solution.x + data["b"], solution.s, atol=1e-9
         )
     for kind in ["no primal interior", "no dual interior"] * 4:
-        solution = solve_linear(domains.linear(rng, 30, kind), gap=1e-3)
+        solution = solve_linear(domains.linear(rng, 30, kind), solver=None, gap=1e-3)
         assert solution.status == gx.Status.no_interior
 
 
@@ -92,7 +96,9 @@ def test_exponential_family_as_a_batch_with_a_failed_member(rng):
     # In the last, exp z ≤ −1.
     members[-1]["A"][1], members[-1]["b"][1] = 0, -1
     batch = {key: np.stack([member[key] for member in members]) for key in "cAb"}
-    solution = gx.solve_batch(gx.DomainProblem(**batch, sets=[EXP] * 15), throw=False)
+    solution = gx.solve_batch(
+        gx.DomainProblem(**batch, sets=[EXP] * 15), ALONE, throw=False
+    )
     assert (solution.status == gx.Status.infeasible).tolist() == [False] * 5 + [True]
     assert solution.steps[:5].max() <= 40
     for data, objective in zip(members[:5], solution.objective, strict=False):
@@ -110,7 +116,7 @@ def test_exponential_family_as_a_batch_with_a_failed_member(rng):
 
 def test_invariants_of_the_paper(rng):
     problem = gx.DomainProblem(**domains.exponential(rng, 30), sets=[EXP] * 15)._conic()
-    solver = gx.DomainDriven()
+    solver = ALONE
     settings = Settings.of(problem, solver, None, None, None, False, False, None)
 
     @jax.jit
@@ -180,11 +186,11 @@ def test_sums_answer_in_the_users_variables_from_any_start():
     area = gx.Sum.of(EXP, [[1, 1, 0], [1, 0, 1], [0, 1, 1]], weights=[1, 2, 2])
     problem = gx.SumProblem(-np.ones(3), [area <= 12])
     assert [type(member) for member in problem.sets[1:]] == [sets.ExpEpigraph] * 3
-    solution = gx.solve(problem, init=np.zeros(3))
+    solution = gx.solve(problem, ALONE, init=np.zeros(3))
     np.testing.assert_allclose(np.exp(solution.x), [2, 2, 1], atol=1e-6)
     np.testing.assert_allclose(solution.z, [1.5 / 12], atol=1e-6)
     assert area(solution.x) == pytest.approx(12)
-    again = gx.solve(problem, init=dataclasses.replace(solution, y=None))
+    again = gx.solve(problem, ALONE, init=dataclasses.replace(solution, y=None))
     np.testing.assert_allclose(again.x, solution.x, atol=1e-6)
 
 

@@ -1,4 +1,4 @@
-"""What every method gets from the parts that they share."""
+"""What every method gets from the parts that they share, the finish among them."""
 
 import functools
 

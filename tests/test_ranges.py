@@ -51,7 +51,7 @@ def slopes(build, data, solver, gap):
         (None, None),
         (None, 0.05),
         (gx.PredictorCorrector(linear_solver=gx.SupernodalLDL()), 0.05),
-        (gx.GordanNewton(), None),
+        (gx.GordanNewton(finish=False), None),
     ],
 )
 def test_the_solution_its_duals_and_its_slopes(rng, solver, gap):

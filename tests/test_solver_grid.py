@@ -28,12 +28,12 @@ PAIRED = [gx.AsymmetricExponential(), *PLAIN[1:3], gx.AsymmetricPower(0.3), PLAI
 
 SOLVERS = {
     "PredictorCorrector": (gx.PredictorCorrector(), PLAIN),
-    "GordanNewton": (gx.GordanNewton(), PLAIN),
-    "GordanPath": (gx.GordanPath(), PAIRED),
-    "PotentialReduction": (gx.PotentialReduction(), PLAIN),
-    "QuadraticPotential": (gx.QuadraticPotential(), PLAIN),
-    "AsymmetricPath": (gx.AsymmetricPath(), PAIRED),
-    "BarrierMethod": (gx.BarrierMethod(), PLAIN),
+    "GordanNewton": (gx.GordanNewton(finish=False), PLAIN),
+    "GordanPath": (gx.GordanPath(finish=False), PAIRED),
+    "PotentialReduction": (gx.PotentialReduction(finish=False), PLAIN),
+    "QuadraticPotential": (gx.QuadraticPotential(finish=False), PLAIN),
+    "AsymmetricPath": (gx.AsymmetricPath(finish=False), PAIRED),
+    "BarrierMethod": (gx.BarrierMethod(finish=False), PLAIN),
 }
 WEIGHTS = np.random.default_rng(0).normal(size=7)
 
@@ -91,6 +91,8 @@ def test_solution_and_gradient(name):
         slope = (ends[0] - ends[1]) / 6e-4
         np.testing.assert_allclose(along(gradient, direction), slope, 3e-3, 1e-3)
 
+    if name in ("QuadraticPotential", "AsymmetricPath"):
+        return  # Their paper has no certificates.
     data["ub"][2] = data["lb"][2] - 1
     (_, solution), (gradient, _) = run(data, gap)
     assert np.all(np.isfinite(solution.x)) and np.isfinite(along(gradient, direction))

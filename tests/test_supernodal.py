@@ -196,7 +196,7 @@ def test_a_cvxpy_layer_keeps_its_pattern_under_jit(rng):
 
 def test_the_gordan_method_on_it():
     data = mpc(1, 6).member(0) | dict(P=None)
-    solver = gx.GordanNewton(linear_solver=gx.SupernodalLDL())
+    solver = gx.GordanNewton(linear_solver=gx.SupernodalLDL(), finish=False)
     found = gx.solve(gx.Problem(**data), solver, gap=1e-3)
     best = clarabel_solve(
         {k: v for k, v in data.items() if k != "P"} | dict(A=data["A"].toarray())

@@ -79,7 +79,9 @@ def test_bad_guess(family, factor):
 
 
 @pytest.mark.single
-@pytest.mark.parametrize("solver", [gx.PredictorCorrector(), gx.GordanNewton()])
+@pytest.mark.parametrize(
+    "solver", [gx.PredictorCorrector(), gx.GordanNewton(finish=False)]
+)
 def test_a_scan_carries_a_solution_from_a_blank_one(solver):
     def problem(target):
         return gx.Problem(-target, C=np.ones((1, 3)), l=1.0, u=1.0, lb=0.0)

@@ -30,10 +30,10 @@ def _scan(problem, solver, gap, init, steps):
     return task, jax.lax.scan(step, solver.init(task, fixed), length=steps)[1]
 
 
-def trajectory(problem, solver, steps, gap=None, init=None):
+def trajectory(problem, solver, steps, gap=None, init=None, status="optimal"):
     """The scaled task, and each state up to the first that ends the run."""
     gap = None if gap is None else np.asarray(gap)
     task, states = jax.device_get(_scan(problem, solver, gap, init, steps))
     last = np.flatnonzero(states.status >= 0)[0]
-    assert gx.solution.STATUS_NAMES[states.status[last]] == "optimal"
+    assert gx.solution.STATUS_NAMES[states.status[last]] == status
     return task, [jax.tree.map(lambda v, k=k: v[k], states) for k in range(last + 1)]

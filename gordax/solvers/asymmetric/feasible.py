@@ -29,6 +29,7 @@ class PotentialReduction(Method):
     Args:
         rule: `"damped"` is the paper's step. `"long"` searches the line, and stops short
             of its minimum. `"exact"` goes to the minimum, which can jam on curved cones.
+        finish: Whether the default solver goes on where this one ends short.
         linear_solver: The lineax solver of the Newton systems.
     """
 

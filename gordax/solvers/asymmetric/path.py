@@ -61,6 +61,7 @@ class AsymmetricPath(OnPotential):
             correctors reuse the step's factorisation; one more solve with it bends the
             predictor along the path. `"straight"` leaves that out, as the paper does.
             `"uncorrected"` is (5.12), which is proven to need `O(√ν log(1/ε))` steps.
+        finish: Whether the default solver goes on where this one ends short.
         linear_solver: The lineax solver of the Newton systems.
     """
 

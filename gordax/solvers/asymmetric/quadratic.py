@@ -24,6 +24,7 @@ class QuadraticPotential(OnPotential):
     Args:
         rule: `"long"` searches the line, and stops short of its minimum. `"damped"` is
             the paper's step. `"exact"` goes to the minimum, which can jam on curved cones.
+        finish: Whether the default solver goes on where this one ends short.
         linear_solver: The lineax solver of the Newton systems.
     """
 

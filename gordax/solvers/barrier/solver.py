@@ -52,6 +52,7 @@ class BarrierMethod(Method):
         rule: `"short"` takes one full Newton step for each small increase of `t`, and
             needs `O(√ν log(1/ε))` of them. `"long"` multiplies `t` by 20, and returns to
             the path by line searches.
+        finish: Whether the default solver goes on where this one ends short.
         linear_solver: The lineax solver of the Newton systems.
     """
 

@@ -37,6 +37,7 @@ class DomainDriven(Method):
 
     Args:
         xi: The paper's `ξ > 1`, which weighs feasibility against the gap.
+        finish: Whether the default solver goes on where this one ends short.
         linear_solver: The lineax solver of the Newton systems.
     """
 

@@ -214,6 +214,7 @@ class GordanNewton(_Gordan):
             cones' own interior point, with ones for the bounds.
         reference_z: The paper's `s̄`, inside the dual cone. By default it is
             `−∇F(reference_s)`, as in (5.4).
+        finish: Whether the default solver goes on where this one ends short.
         linear_solver: The lineax solver of the Newton systems.
     """
 
@@ -246,6 +247,7 @@ class GordanPath(_Gordan):
     Args:
         reference_s: As for `GordanNewton`.
         reference_z: As for `GordanNewton`.
+        finish: Whether the default solver goes on where this one ends short.
         linear_solver: The lineax solver of the Newton systems.
     """
 

@@ -59,7 +59,8 @@ def test_a_thin_interior_is_one(room):
     for seed in range(10):
         d = planted(seed, room)
         found = gx.solve(gx.Problem(**d), NEWTON, gap=1e-3, throw=False)
-        assert found.is_optimal and np.all(d["G"] @ found.x < d["h"])
+        assert found.status == gx.Status.optimal
+        assert np.all(d["G"] @ found.x < d["h"])
         assert found.s @ found.z == pytest.approx(1e-3, 1e-3)
 
 

@@ -63,8 +63,10 @@ def test_a_degenerate_linear_program_of_many_scales(rng, name):
 @pytest.mark.parametrize("name", ["GordanNewton", "DomainDriven"])
 def test_no_default_solver_is_traced_even_with_no_inequality(monkeypatch, name):
     monkeypatch.setattr(gx.PredictorCorrector, "prepare", None)
-    problem = gx.Problem([1.0, 1.0], A=[[1.0, 1.0]], b=[2.0])
-    np.testing.assert_allclose(gx.solve(problem, METHODS[name]).objective, 2)
+    for P, optimum in [(None, 2), (np.diag([1.0, 3]), 3.5)]:
+        problem = gx.Problem([1.0, 1.0], P=P, A=[[1.0, 1.0]], b=[2.0])
+        found = gx.solve(problem, METHODS[name])
+        np.testing.assert_allclose(found.objective, optimum, rtol=1e-6)
 
 
 class Still(gx.Method):

@@ -159,7 +159,8 @@ class Method(Solver):
         improved = moved & ((rank <= state.rank) | near)
         rank = jnp.where(improved, rank, state.rank)
 
-        lost = watchdog.is_hopeless | (moved & (step.lost | is_spent(program, at)))
+        spent = is_spent(program, at) & (program.degree > 0)
+        lost = watchdog.is_hopeless | (moved & (step.lost | spent))
         # Where solutions are not unique, the estimate is rounding over μ, and only grows.
         lost |= met & (-rank * forward > tuning.NEAR)
         shortfall = jnp.where(met, forward, at.strict)
@@ -168,7 +169,8 @@ class Method(Solver):
         )
         # A stall is judged as the default solver's is.
         enough = 0 if program.dtype == jnp.float64 else -1 / tuning.FORWARD
-        solved = rank <= jnp.where(seen.stalled, enough, -1)
+        stalled = seen.stalled & ~seen.ray & ~seen.infeasible
+        solved = rank <= jnp.where(stalled, enough, -1)
         status = first_of(
             (solved & step.no_interior & (task.gap is not None), Code.NO_INTERIOR),
             (solved, Code.OPTIMAL),

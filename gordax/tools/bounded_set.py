@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -74,6 +74,8 @@ class _InPlaceOfCone(Cone):
 
 class _FromPoint(BarrierMethod):
     """The barrier method alone. With no homogeneity, there is no duality to judge by."""
+
+    needs_interior: ClassVar[bool] = False
 
     def begin(self, task: Task, system: NewtonSystem) -> Step:
         point = task.program.central_point()

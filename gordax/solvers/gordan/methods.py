@@ -16,7 +16,7 @@ from ...problem import Problem
 from ...program import Point
 from ...trees import advance, all_finite, choose, tied, times
 from .. import lift
-from ..base import Code, Conditions, Outcome, Scalar, Task, first_of
+from ..base import Code, Conditions, Outcome, Scalar, Task
 from ..line_search import RULES, check_rule, settled, step_length
 from ..method import Method, Step, paced, row_count
 from ..two_barriers.local import has_escaped, inside
@@ -50,6 +50,9 @@ class _Along(NamedTuple):
     """Below this, Newton's method keeps `τ` from falling."""
     face: Face
     no_interior: Bool[Array, ""]
+    """Whether a ray has proved that, so that `ε` is zero."""
+    is_central: Bool[Array, ""]
+    """Whether the references have been replaced by feasible ones."""
 
 
 def _as_array(value: Any) -> Any:
@@ -111,8 +114,8 @@ class _Gordan(Method):
         size = (
             reference.s @ program.masked(reference.z) / jnp.maximum(program.degree, 1)
         )
-        at, face = Iterate.origin(reference), Face.whole(program)
-        start = _Along(at, self.first_t * one, one, guess, -size * one, face, one < 0)
+        at, face, no = Iterate.origin(reference), Face.whole(program), one < 0
+        start = _Along(at, self.first_t * one, one, guess, -size * one, face, no, no)
         return Step(start, guess)
 
     def advance(
@@ -139,13 +142,19 @@ class _Gordan(Method):
         lowest = jnp.finfo(program.dtype).min
         floor = jnp.where(is_at_floor & (decrement < 1), lowest, iterate.floor)
         converged = (t == 0) & ~is_at_floor & settled(decrement, iterate.decrement)
+        iterate = iterate._replace(at=at, t=t, decrement=decrement, floor=floor)
+        if task.is_lifted:
+            # Only the central pair of a lift is feasible without it. Feasible references
+            # give that one, so they take the place of the first, once.
+            near = (
+                interior & (t == 0) & (decrement < tuning.CLOSE) & ~iterate.is_central
+            )
+            central = iterate._replace(
+                at=Iterate.central(program, pair), decrement=1 + t, is_central=near
+            )
+            iterate, converged = choose(near, central, iterate), converged & ~near
         lost = converged | has_escaped(program, size, _ESCAPE)
         lost |= (at.tau < floor * program.eps**-_FALL) & (t > 0)
-        if task.is_lifted:
-            # Only the central pair of a lift is feasible without it.
-            near = interior & (t == 0) & (decrement < tuning.CLOSE)
-            at = choose(near, Iterate.central(program, pair), at)
-        iterate = iterate._replace(at=at, t=t, decrement=decrement, floor=floor)
 
         suspect = (epsilon > 0) | has_escaped(program, face.within(size), _OUTRUN)
         smaller, found = jax.lax.cond(
@@ -174,15 +183,12 @@ class _Gordan(Method):
         if not _keeps_its_pair(task):
             return outcome
         program, point = task.program, outcome.point
-        landed = own.status == Code.OPTIMAL
-        # A central point has the gap, but is another function of the data than `Φ`'s pair.
-        other = (outcome.status == Code.OPTIMAL) & ~landed & (program.degree > 0)
-        status = first_of((other, Code.INACCURATE), otherwise=outcome.status)
+        landed = (own.status == Code.OPTIMAL) & (program.degree > 0)
         # Any other point is differentiated as the minimiser for feasible references.
         usable = outcome.differentiable & task.valid & all_finite(point)
         near = choose(usable, point, program.central_point())
         at = choose(landed & usable, own.extra.at, Iterate.central(program, near))
-        return Outcome(point, status, unknowns_at(at, near))
+        return Outcome(point, outcome.status, unknowns_at(at, near))
 
     def is_final(self, task: Task) -> bool:
         return _keeps_its_pair(task) or super().is_final(task)

@@ -72,7 +72,8 @@ def test_repeated_and_contradictory_equalities(rng):
         data["c"], -data["A"], data["b"], rows[:1], [side], bounds=(None, None)
     )
     assert solve_linear(data, rows, [side, side]).objective == pytest.approx(peer.fun)
-    solution = solve_linear(data, rows, [side, side + 1])
+    # The paper has no equalities, so their contradiction is for the finish to prove.
+    solution = solve_linear(data, rows, [side, side + 1], solver=None)
     assert solution.status == gx.Status.infeasible
     np.testing.assert_allclose(solution.y @ rows - solution.z @ data["A"], 0, atol=1e-7)
 

@@ -41,7 +41,7 @@ def test_it_is_solved_on_its_face(solver, gap):
 def test_the_certificate_holds_and_names_only_the_planted_rows():
     for seed in range(3):
         problem = gx.Problem(**planted(seed))
-        task, states = trajectory(problem, NEWTON, 80, 1e-3, status="no_interior")
+        task, states = trajectory(problem, NEWTON, 80, 1e-3)
         (ray, tight, loose), program = states[-1].iterate.face, task.program
         named = set(np.flatnonzero(tight)), set(np.flatnonzero(loose))
         assert named in [

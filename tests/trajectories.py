@@ -6,7 +6,6 @@ import equinox as eqx
 import jax
 import numpy as np
 
-import gordax as gx
 from gordax.assemble import make_task
 from gordax.settings import Settings
 
@@ -30,10 +29,11 @@ def _scan(problem, solver, gap, init, steps):
     return task, jax.lax.scan(step, solver.init(task, fixed), length=steps)[1]
 
 
-def trajectory(problem, solver, steps, gap=None, init=None, status="optimal"):
-    """The scaled task, and each state up to the first that ends the run."""
+def trajectory(problem, solver, steps, gap=None, init=None):
+    """The scaled task, and each state up to the first that is within tolerance."""
     gap = None if gap is None else np.asarray(gap)
     task, states = jax.device_get(_scan(problem, solver, gap, init, steps))
-    last = np.flatnonzero(states.status >= 0)[0]
-    assert gx.solution.STATUS_NAMES[states.status[last]] == status
+    # A rank below 1 says that the residuals and the gap are met, as the papers ask.
+    last = np.flatnonzero((states.status >= 0) | (states.rank < 1))[0]
+    assert states.rank[last] < 1
     return task, [jax.tree.map(lambda v, k=k: v[k], states) for k in range(last + 1)]

@@ -222,7 +222,9 @@ class Method(Solver):
             own, course = course.run(self, given, wanted, Stage.METHOD)
             iterate, rank = own.extra
             final = (rank <= -1) & self.is_final(task)
-            final |= (own.status == Code.INFEASIBLE) | (own.status == Code.RUNNING)
+            # A certificate loses half of its digits in the lift.
+            final |= (own.status == Code.INFEASIBLE) & (program.P is None)
+            final |= own.status == Code.RUNNING
             guess = choose(rank < _NEAR, own.point, cold)
             return Outcome(own.point, own.status, iterate), guess, ~final, course
 

@@ -9,19 +9,23 @@ the optimal value; with one, the right status for a file with no interior is `no
 import argparse
 import time
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 import scipy.optimize
-import scipy.sparse as sp
+import scipy.sparse
 
 import gordax as gx
 from gordax.io.model import Model
 
 from .public_score import Instance, instances
 
+sp: Any = scipy.sparse
+"""Its types do not tell the sparse formats apart."""
 
-def _always_zero(equations: sp.sparray, rows: sp.sparray, seconds: float) -> int | None:
+
+def _always_zero(equations: Any, rows: Any, seconds: float) -> int | None:
     """How many of `rows @ v ≥ 0` vanish wherever `equations @ v = 0` and `v[-1] ≥ 1`.
 
     The set is a cone, so every other row can be made 1 or more at once.

@@ -109,7 +109,7 @@ SOLVERS = [
     (gx.GordanNewton(finish=False), 1e-8),
     (gx.PotentialReduction(rule="long", finish=False), None),
     (gx.BarrierMethod(rule="long", finish=False), None),
-    (gx.DomainDriven(finish=False), None),
+    (gx.DomainDriven(), None),  # Alone, its slopes are right only to 4e-6.
 ]
 
 

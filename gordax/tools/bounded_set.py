@@ -92,7 +92,7 @@ class _FromPoint(BarrierMethod):
             certificates=at.certificates._replace(farkas=never, ray=never),
         )
 
-    def _forward_error(self, task: Task, *_: Any) -> Scalar:
+    def _forward_error(self, task: Task, fixed: Any, point: Any, wanted: Any) -> Scalar:
         return 0 * task.rtol
 
 

@@ -90,8 +90,8 @@ class Model(NamedTuple):
         program, (u, tau, w), local = self.program, self.at, self.local
 
         def pull(primal: Scalar, dual: Scalar, k: Scalar) -> Coupled:
-            sides = (pulling(program, self.face.kept(rows)) for rows in (primal, dual))
-            return Coupled(*sides, 0 * tau, k)
+            primal, dual = self.face.kept(primal), self.face.kept(dual)
+            return Coupled(pulling(program, primal), pulling(program, dual), 0 * tau, k)
 
         def direction(d: Coupled, pull: Coupled) -> Direction:
             change = Iterate(d.step, d.tau, (pull.k - d.k) * w**2)

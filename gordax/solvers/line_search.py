@@ -12,6 +12,10 @@ from .base import Scalar
 
 RULES = ("long", "damped", "exact")
 _LONGEST = 100.0
+_FLAT_SHARE = 0.9
+"""How far a long step goes towards the line's minimum, on the orthant."""
+_CURVED_SHARE = 0.25
+"""And with a curved cone. At a half, or a third, one quadratic program in six jams."""
 
 
 def check_rule(rule: Any, rules: tuple[str, ...]) -> None:
@@ -39,14 +43,14 @@ def step_length(
 
     `slope` is the derivative along the direction, and is not negative outside the domain.
     The exact minimiser lies so near a curved boundary that later steps jam against it,
-    so the long rule goes only half way there.
+    so the long rule goes only part of the way there.
     """
     damped = 1 / (1 + decrement)
     if rule == "damped":
         return damped
     rounds = 24 if rule == "exact" else 10
     exact = last_passing(lambda length: slope(length) < 0, damped, rounds)
-    share = 1.0 if rule == "exact" else 0.5 if curved else 0.9
+    share = 1.0 if rule == "exact" else _CURVED_SHARE if curved else _FLAT_SHARE
     length = jnp.where(decrement < 1, exact, jnp.maximum(share * exact, damped))
     return jnp.where(decrement < 0.1, 1, length)
 

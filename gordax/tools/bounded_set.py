@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,8 +20,7 @@ from ..linear import NewtonSystem
 from ..problem import Problem
 from ..solution import Solution
 from ..solve import solve
-from ..solvers import BarrierMethod, Outcome, Step, Task
-from ..solvers.driver import Course
+from ..solvers import BarrierMethod, Step, Task
 from ..solvers.termination import Accuracy
 from ..trees import is_traced
 
@@ -76,25 +75,25 @@ class _InPlaceOfCone(Cone):
 class _FromPoint(BarrierMethod):
     """The barrier method alone. With no homogeneity, there is no duality to judge by."""
 
+    needs_interior: ClassVar[bool] = False
+
     def begin(self, task: Task, system: NewtonSystem) -> Step:
         point = task.program.central_point()
         return self.from_point(task, point.replace(x=point.s), 0 * task.rtol)
 
     def _seen(self, at: Accuracy, step: Step) -> Accuracy:
         never = jnp.full_like(at.gap, jnp.inf)
+        error = step.gap / at.tolerance  # pyright: ignore
+        error = jnp.where(step.ready, jnp.maximum(at.primal, at.dual), error)
         return dataclasses.replace(
             super()._seen(at, step),
-            error=jnp.where(
-                step.ready,
-                jnp.maximum(at.primal, at.dual),
-                step.gap / at.tolerance,  # pyright: ignore
-            ),
+            error=error,
+            strict=error,
             certificates=at.certificates._replace(farkas=never, ray=never),
         )
 
-    def drive(self, task: Task, course: Course) -> tuple[Outcome, Course]:
-        own, course = course.run(self, task)
-        return Outcome(own.point, own.status), course
+    def _forward_error(self, task: Task, fixed: Any, point: Any, wanted: Any) -> Scalar:
+        return 0 * task.rtol
 
 
 def minimize_over(
@@ -133,7 +132,9 @@ def minimize_over(
         raise ValueError(
             f"c has shape {np.shape(c)}, but interior_point has {region.dim} entries."
         )
-    method = _FromPoint(rule=solver.rule, linear_solver=solver.linear_solver)
+    method = _FromPoint(
+        rule=solver.rule, linear_solver=solver.linear_solver, finish=False
+    )
     problem = Problem.standard(c, None, None, region)
     solution = solve(problem, method, init=None, throw=False, **options)
     solution = dataclasses.replace(

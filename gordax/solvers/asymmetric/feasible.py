@@ -15,7 +15,8 @@ from ..method import Method, Step, paced
 from ..start import feasible_start, resting
 from ..two_barriers import local as barriers
 from ..two_barriers.local import Local, total_degree
-from ..two_barriers.pair import Coupled, Pair, pulling
+from ..two_barriers.pair import Coupled, Pair
+from ..two_barriers.side import Regularisation, pulling
 
 
 class PotentialReduction(Method):
@@ -28,6 +29,7 @@ class PotentialReduction(Method):
     Args:
         rule: `"damped"` is the paper's step. `"long"` searches the line, and stops short
             of its minimum. `"exact"` goes to the minimum, which can jam on curved cones.
+        finish: Whether the default solver goes on where this one ends short.
         linear_solver: The lineax solver of the Newton systems.
     """
 
@@ -54,8 +56,9 @@ class PotentialReduction(Method):
     ) -> Step:
         program, point, degree = task.program, iterate, total_degree(task.program)
         local, z = Local.at(program, point), program.masked(point.z)
-        primal, dual = local.sides(system, point, caution)
-        pair, gap = Pair(program, primal, dual, 0.0, 0.0, 1.0), point.s @ z
+        near = Regularisation.at(task, point, caution)
+        sides = barriers.sides(system, (local.metric, local.inverse), point, near)
+        pair, gap = Pair(program, *sides, near.point, 0.0, 0.0, 1.0), point.s @ z
         pulls = pulling(program, local.pull_s), pulling(program, z)
         (way,) = pair.solve(Coupled(*pulls, jnp.ones_like(gap), degree / gap))
         d, dtau = way.step, way.tau

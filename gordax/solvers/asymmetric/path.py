@@ -61,6 +61,7 @@ class AsymmetricPath(OnPotential):
             correctors reuse the step's factorisation; one more solve with it bends the
             predictor along the path. `"straight"` leaves that out, as the paper does.
             `"uncorrected"` is (5.12), which is proven to need `O(√ν log(1/ε))` steps.
+        finish: Whether the default solver goes on where this one ends short.
         linear_solver: The lineax solver of the Newton systems.
     """
 
@@ -82,7 +83,7 @@ class AsymmetricPath(OnPotential):
     ) -> Step:
         program, (narrow, wide) = task.program, _WIDTHS[self.rule]
         local = Local.at(program, iterate.w.point)
-        hessian = Hessian.at(system, iterate.w, local, caution)
+        hessian = Hessian.at(task, system, iterate.w, local, caution)
         onward = times(iterate.mu, iterate.first_pull)
 
         def measure(w: Ray, mu: Scalar) -> _Measured:

@@ -24,6 +24,7 @@ class QuadraticPotential(OnPotential):
     Args:
         rule: `"long"` searches the line, and stops short of its minimum. `"damped"` is
             the paper's step. `"exact"` goes to the minimum, which can jam on curved cones.
+        finish: Whether the default solver goes on where this one ends short.
         linear_solver: The lineax solver of the Newton systems.
     """
 
@@ -44,7 +45,7 @@ class QuadraticPotential(OnPotential):
     ) -> Step:
         program, w, degree = task.program, iterate, total_degree(task.program)
         local = Local.at(program, w.point)
-        hessian = Hessian.at(system, w, local, caution)
+        hessian = Hessian.at(task, system, w, local, caution)
         (d,) = hessian.solve(w.pull(local))
         decrement = hessian.norm(d)
 

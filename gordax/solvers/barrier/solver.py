@@ -14,7 +14,7 @@ from ..base import Scalar, Task
 from ..line_search import barrier_slope, check_rule, settled, step_length
 from ..method import Method, Step, paced
 from ..start import feasible_start
-from ..two_barriers.pair import pulling
+from ..two_barriers.side import pulling
 from .newton import Primal
 
 _DELTA = 0.1
@@ -23,6 +23,8 @@ _LONG_DELTA, _LONG_GROWTH = 0.7, 20
 """The same bound for the long rule, and its factor of `t`."""
 _OVERSHOOT = 1.2
 """The last `t` moves with the objective, so the method aims at this multiple of it."""
+_FURTHER = 10
+"""If the run has not ended at the last `t`, the next try is one digit further."""
 
 
 class Iterate(NamedTuple):
@@ -36,6 +38,8 @@ class Iterate(NamedTuple):
     size: Scalar
     """That of the first slack."""
     decrement: Scalar
+    least_t: Scalar
+    """The run goes at least this far, since `x` was not accurate enough before."""
 
 
 class BarrierMethod(Method):
@@ -48,6 +52,7 @@ class BarrierMethod(Method):
         rule: `"short"` takes one full Newton step for each small increase of `t`, and
             needs `O(√ν log(1/ε))` of them. `"long"` multiplies `t` by 20, and returns to
             the path by line searches.
+        finish: Whether the default solver goes on where this one ends short.
         linear_solver: The lineax solver of the Newton systems.
     """
 
@@ -85,6 +90,7 @@ class BarrierMethod(Method):
             slope=task.program.cones.gradient(point.s),
             size=1 + largest(point.s),
             decrement=jnp.ones_like(t),
+            least_t=jnp.zeros_like(t),
         )
         return _proposal(task, iterate)
 
@@ -92,7 +98,7 @@ class BarrierMethod(Method):
         self, task: Task, system: NewtonSystem, iterate: Iterate, caution: Scalar
     ) -> Step:
         program, point, t = task.program, iterate.point, iterate.t
-        primal, r = Primal.at(system, point.s, caution), program.residual(point)
+        primal, r = Primal.at(task, system, point, t, caution), program.residual(point)
         blank = zeros_like(point)
         # The last dual estimate carries nearly all of c, in a form that does not cancel.
         centring, backward, forward = primal.side.solve(
@@ -107,7 +113,7 @@ class BarrierMethod(Method):
         else:
             ready = distance < _LONG_DELTA
             longer = jnp.maximum(_LONG_GROWTH * t, 1 / pace)
-        last_t = _last_t(task, point)
+        last_t = jnp.maximum(_last_t(task, point), iterate.least_t)
         arrived = t >= last_t
         t = jnp.where(ready & ~arrived, jnp.minimum(longer, _OVERSHOOT * last_t), t)
         sigma = jnp.fmax(iterate.sigma - _DELTA / primal.norm(backward), 0) * (t == 0)
@@ -128,8 +134,11 @@ class BarrierMethod(Method):
         # On a set that is not bounded, the auxiliary path has no end.
         escaped = largest(moved.s) * program.eps > iterate.size
         iterate = iterate._replace(point=moved, t=t, sigma=sigma, decrement=decrement)
+        iterate = iterate._replace(
+            least_t=jnp.where(centred, _FURTHER * t, iterate.least_t)
+        )
         return _proposal(task, iterate)._replace(
-            decrement=decrement, length=length, ready=centred, lost=centred | escaped
+            decrement=decrement, length=length, ready=centred, lost=escaped
         )
 
 

@@ -37,6 +37,7 @@ class DomainDriven(Method):
 
     Args:
         xi: The paper's `ξ > 1`, which weighs feasibility against the gap.
+        finish: Whether the default solver goes on where this one ends short.
         linear_solver: The lineax solver of the Newton systems.
     """
 
@@ -70,7 +71,7 @@ class DomainDriven(Method):
         self, task: Task, system: NewtonSystem, iterate: _Along, caution: Scalar
     ) -> Step:
         program, (at, path) = task.program, iterate
-        predictor, corrector = directions(system, program, path, at, caution)
+        predictor, corrector = directions(task, system, path, at, caution)
         predicts, proximity = at.proximity <= NEAR, at.proximity
         # Going far past the goal gains nothing, and costs conditioning.
         goal = task.rtol / 10 if task.gap is None else task.gap
@@ -84,8 +85,7 @@ class DomainDriven(Method):
             _conic(program, at),
         )
         lost = has_escaped(program, point, 1)
-        kappa = at.mu * path.weight
-        return Step(_Along(at, path), point, proximity, length, lost=lost, kappa=kappa)
+        return Step(_Along(at, path), point, proximity, length, lost=lost)
 
 
 def _conic(program: Program, at: Iterate) -> Point:

@@ -279,11 +279,12 @@ def _footprint(problem: Problem, solver: Solver, precision: np.dtype) -> int:
         first = jax.tree.map(lambda v: jnp.zeros(v.shape[1:], v.dtype), own)
         program = lower(eqx.combine(first, shared), precision)
         found.append(sparse_footprint(newton_system(program, solver.linear_solver)))
+        found.append(program.constants.size)
 
     with enable_x64(True):
         eqx.filter_eval_shape(look, own, shared)
     if (entries := found[0]) is not None:
-        return entries + _VECTORS * (n + rows)
+        return entries + _VECTORS * found[1]
     curved = sum(stack.count * stack.dim**2 for stack in problem.cones.stacks)
     return n * (3 * n + 2 * rows) + _VECTORS * rows + curved
 

@@ -91,10 +91,18 @@ def cvxpy_layer(M):
     return gx.cvxpy.CvxpyLayer(problem, [A], [x])(M)[0]
 
 
+def model(x, M):
+    many = jnp.tile(M, (40, 1))
+    return jnp.sum((many @ x) ** 2), [gx.psd(M * x[0]), gx.equal(x @ M @ x, 1)]
+
+
 KEY = jax.random.key(0)
 DIFFERENTIABLE = dict(
     solve=lambda M: gx.solve(planar(M), init=gx.Guess(M[0]), stats=True).x,
     solve_batch=lambda M: gx.solve_batch(planar(M), gap=M[0]).x,
+    minimize=lambda M: gx.minimize(model, M[0], M, linearize=True).objective,
+    optimal_value=lambda M: gx.optimal_value(planar(M), 0.1),
+    spo_plus_loss=lambda M: gx.nn.spo_plus_loss(planar(M), M[1]),
     alternative=lambda M: gx.alternative(M).z,
     analytic_center=lambda M: gx.analytic_center(planar(M)),
     minimize_over=lambda M: gx.minimize_over(M[0], ball, 2.0, np.zeros(2)).x,
@@ -117,6 +125,14 @@ EAGER = dict(
 def test_every_public_function_is_listed():
     functions = {name for name in gx.__all__ if name.islower()} - {"sets"}
     rest = {"smat", "hmat", "read", "write", "status_name"}
+    rest |= {
+        "formulate",
+        "equal",
+        "at_most",
+        "between",
+        "psd",
+        "inside",
+    }  # As minimize.
     assert functions - rest <= {*DIFFERENTIABLE, *EAGER}
 
 

@@ -17,8 +17,8 @@ import jax
 import numpy as np
 
 import gordax as gx
-from gordax.assemble import make_task
-from gordax.settings import Settings
+from gordax.solvers.assemble import make_task
+from gordax.solvers.settings import Settings
 
 from .paper_problems import CONES, paper_problem
 from .timing import table

@@ -60,10 +60,13 @@ def _is_ours(value: Any) -> bool:
 def _topic(name: str, value: Any) -> str:
     if name.count(".") == 2:
         return f"`{name.rpartition('.')[0]}`"
-    package = value.__module__.split(".")[1]
-    topics = dict(cones="Cones", solvers="Solvers", linear="Solvers", io="Files")
+    package = value.__module__.removeprefix("gordax.")
+    package = (
+        "minimize" if package.startswith("model.function") else package.split(".")[0]
+    )
+    topics = dict(cones="Cones", solvers="Solvers", linalg="Solvers", io="Files")
     topics |= dict(domain="Domain-Driven problems", sets="Domain-Driven problems")
-    topics |= dict(tools="Tools", model="Models")
+    topics |= dict(tools="Tools", minimize="Models")
     return topics.get(package, "Problems and solutions")
 
 

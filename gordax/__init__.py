@@ -1,6 +1,7 @@
 """A differentiable interior-point solver for convex optimisation, in JAX."""
 
 from importlib import import_module as _import_module
+from sys import modules as _modules
 
 from . import sets
 from .batch import solve_batch
@@ -35,12 +36,16 @@ from .cones import (
 )
 from .diagnose import diagnose
 from .domain import DomainDriven, DomainProblem, Sum, SumProblem
-from .guess import Guess
 from .io import FormatError, read, write
-from .linear import SparseLDL, SupernodalLDL
-from .model import Result, at_most, between, equal, formulate, inside, minimize, psd
-from .problem import Names, Problem
-from .solution import Progress, Solution, SolveError, Stats, Status, status_name
+from .linalg.ldl import SparseLDL
+from .linalg.supernodal import SupernodalLDL
+from .minimize import minimize
+from .model.function.constraints import at_most, between, equal, inside, psd
+from .model.function.formulation import formulate
+from .model.function.result import Result
+from .model.guess import Guess
+from .model.problem import Names, Problem
+from .model.solution import Progress, Solution, SolveError, Stats, Status, status_name
 from .solve import solve
 from .solvers import (
     AsymmetricPath,
@@ -139,6 +144,23 @@ __all__ = [
     "svec",
     "write",
 ]
+
+
+def _keep_module_paths() -> None:
+    """Let the paths of earlier releases, and so their pickles, find these modules."""
+    paths = {name: f"model.{name}" for name in ("problem", "solution", "guess")}
+    paths |= {name: f"presolve.{name}" for name in ("program", "layout")}
+    paths |= {f"linear.{name}": f"linalg.{name}" for name in ("ldl", "supernodal")}
+    paths |= {"linear.supernodal.solver": "linalg.supernodal.solver", "linear": "kkt"}
+    paths |= dict(matrices="linalg.matrices", precision="backend.precision")
+    paths |= {"matrices.stored": "linalg.matrices.stored"}
+    for old, new in paths.items():
+        module = _modules[f"{__name__}.{old}"] = _import_module(f"{__name__}.{new}")
+        if "." not in old:
+            globals()[old] = module
+
+
+_keep_module_paths()
 
 
 def __getattr__(name: str) -> object:

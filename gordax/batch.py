@@ -11,18 +11,17 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import ArrayLike, Float
 
-from . import matrices
 from .backend import is_enabled
 from .domain import DomainProblem
-from .linear import newton_system
-from .linear.choice import sparse_footprint
-from .patterns import with_patterns
-from .problem import RANKS, Problem
-from .program import lower
-from .settings import Settings
-from .solution import Solution
+from .kkt import newton_system
+from .kkt.choice import sparse_footprint, with_patterns
+from .linalg import matrices
+from .model.problem import RANKS, Problem
+from .model.solution import Solution
+from .presolve.program import lower
 from .solve import anonymous, checked_gap, conic_guess, conic_pair, delivered, solve_one
 from .solvers import Solver
+from .solvers.settings import Settings
 from .trees import is_traced
 from .unstable import BCOO, enable_x64
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from . import Problem, Solution, Status, solve_batch
-from .precision import full_products
+from .backend.precision import full_products
 
 try:
     from matplotlib import pyplot

@@ -10,16 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from .backend.precision import own_settings
+from .derivative.implicit import Request, answer
 from .domain import DomainDriven, DomainProblem
 from .domain.gap import gap_share
-from .failures import raise_on_failure
-from .guess import Guess, checked_guess
-from .implicit import Request, answer, own_settings
-from .patterns import with_patterns
-from .problem import RANKS, Problem
-from .settings import Settings
-from .solution import Progress, Solution
+from .kkt.choice import with_patterns
+from .model.failures import raise_on_failure
+from .model.guess import Guess, checked_guess
+from .model.problem import RANKS, Problem
+from .model.solution import Progress, Solution
 from .solvers import PredictorCorrector, Solver
+from .solvers.settings import Settings
 from .trees import is_traced
 
 

@@ -11,17 +11,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .assemble import Survey
+from .backend.precision import own_settings
 from .cones import Cone, Nonnegative
 from .cones.convex import frozen
-from .failures import raise_on_failure
-from .implicit import Request, answer, followed, kept, own_settings, restored
-from .problem import Problem
-from .program import Point
-from .solution import Solution, SolveError
+from .derivative.implicit import Request, answer, followed, kept, restored
+from .model.failures import raise_on_failure
+from .model.problem import Problem
+from .model.solution import Solution, SolveError
+from .presolve.program import Point
 from .solve import checked_request
-from .solvers.base import Code, Outcome, Scalar, Task
-from .solvers.conditions import final_mu
+from .solvers.assemble import Survey
+from .solvers.base import Code, Outcome, Scalar, Task, final_mu
 from .trees import choose
 
 _Kept = tuple[Request, Outcome, Survey]

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from gordax import cones
 from gordax.io import read
-from gordax.matrices import to_scipy
+from gordax.linalg.matrices import to_scipy
 
 jax.config.update("jax_enable_x64", True)
 

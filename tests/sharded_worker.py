@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import gordax as gx
-from gordax.precision import enable_x64
+from gordax.backend.precision import enable_x64
 
 
 def solved(c, scale, mesh):

@@ -9,7 +9,7 @@ from test_cones_custom import Lorentz, PowerBarrier, exponential, orthant
 from test_cones_oracles import CONES
 
 import gordax as gx
-from gordax.precision import enable_x64
+from gordax.backend.precision import enable_x64
 
 
 @pytest.fixture(autouse=True)

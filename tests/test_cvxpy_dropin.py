@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import gordax as gx
+from gordax.backend.precision import enable_x64, in_float64
 from gordax.cvxpy import CvxpyLayer
-from gordax.precision import enable_x64, in_float64
 
 
 @pytest.fixture(autouse=True)

@@ -10,7 +10,7 @@ import scipy.sparse
 import gordax as gx
 from gordax.cli import main
 from gordax.diagnose import programs
-from gordax.nullspace import null_space
+from gordax.linalg.nullspace import null_space
 
 TYPES = [np.float64, np.float32]
 

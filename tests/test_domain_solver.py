@@ -14,9 +14,9 @@ from catalogue import lifted
 
 import gordax as gx
 from gordax import sets
-from gordax.assemble import make_task
-from gordax.settings import Settings
+from gordax.solvers.assemble import make_task
 from gordax.solvers.domain_driven.search import NEAR
+from gordax.solvers.settings import Settings
 
 EXP = sets.ExpEpigraph()
 ALONE = gx.DomainDriven(finish=False)

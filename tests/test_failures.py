@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 
 import gordax as gx
-from gordax.failures import raise_on_failure
+from gordax.model.failures import raise_on_failure
 
 BOX = dict(c=np.ones(2), lb=np.zeros(2))
 UB = np.array([[1.0, 1], [1, -1], [2, np.nan], [2, 2]])

@@ -19,7 +19,7 @@ from numpy import inf
 
 import gordax as gx
 from gordax.io import FormatError, FormatWarning
-from gordax.problem import Names
+from gordax.model.problem import Names
 
 
 @pytest.mark.parametrize("name", SAMPLES)

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 import gordax as gx
 from gordax.io import FormatError
 from gordax.io.atomic import replace_file
-from gordax.problem import Names
+from gordax.model.problem import Names
 
 # An off-diagonal entry is divided by √2 and multiplied again.
 ROUNDING = 3e-16

@@ -14,10 +14,11 @@ from jax.experimental.sparse import BCOO
 from problems import clarabel_solve, interior, pack, random_data
 
 import gordax as gx
-from gordax.linear import gram, host, newton_system
-from gordax.linear.convexity import is_convex
-from gordax.linear.tail import DenseTail
-from gordax.program import Point, lower
+from gordax.kkt import gram, newton_system
+from gordax.linalg import host
+from gordax.linalg.tail import DenseTail
+from gordax.presolve.convexity import is_convex
+from gordax.presolve.program import Point, lower
 
 
 def defects(problem, cones, solver, rng):

@@ -5,7 +5,7 @@ import sys
 import pytest
 from io_samples import load
 
-from gordax import memory
+from gordax.backend import memory
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits")
 

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import gordax as gx
 from gordax import tuning
 from gordax.backend import fused, on_host, switch
-from gordax.precision import enable_x64
+from gordax.backend.precision import enable_x64
 
 
 def nearest(target, **options):

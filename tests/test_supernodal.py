@@ -16,12 +16,12 @@ from jax.experimental.sparse import BCOO
 from problems import clarabel_solve
 
 import gordax as gx
-from gordax import memory
-from gordax.linear import newton_system
-from gordax.linear.quasidefinite import Quasidefinite
-from gordax.linear.supernodal import levels, plan_of
-from gordax.matrices import Pattern, Triplets
-from gordax.program import Point, lower
+from gordax.backend import memory
+from gordax.kkt import newton_system
+from gordax.linalg.matrices import Pattern, Triplets
+from gordax.linalg.quasidefinite import Quasidefinite
+from gordax.linalg.supernodal import levels, plan_of
+from gordax.presolve.program import Point, lower
 
 sys.path.append(str(Path(__file__).parent.parent))
 

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from gordax.assemble import make_task
-from gordax.settings import Settings
+from gordax.solvers.assemble import make_task
+from gordax.solvers.settings import Settings
 
 
 def paper_lp(n, seed):

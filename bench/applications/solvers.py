@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 import gordax as gx
-from gordax.precision import enable_x64
+from gordax.backend.precision import enable_x64
 
 from .families import Data, Family
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import gordax as gx
-from gordax.precision import enable_x64
+from gordax.backend.precision import enable_x64
 
 from ..timing import table
 from .catalogue import FAMILIES

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 import gordax as gx
-from gordax.precision import enable_x64
+from gordax.backend.precision import enable_x64
 
 from ..applications.score import PROMISES
 from .faces import FACES

@@ -2,7 +2,7 @@
 
 import gordax as gx
 
-from ..failures import failure_message
+from ..model.failures import failure_message
 from .report import Result
 
 

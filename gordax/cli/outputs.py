@@ -65,7 +65,7 @@ def write_solution(result: report.Result, name: str) -> None:
 def write_plot(solution: gx.Solution, name: str) -> None:
     from matplotlib.figure import Figure
 
-    from gordax.plot import convergence
+    from ..plot import convergence
 
     figure, picture = Figure(layout="constrained"), io.BytesIO()
     convergence(solution, ax=figure.add_subplot())

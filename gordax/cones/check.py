@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..precision import full_products
+from ..backend.precision import full_products
 from ..trees import is_traced
 from .base import Cone, Dual, OwnDual, Scalar
 from .convex import ConvexSet

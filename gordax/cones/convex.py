@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..precision import full_products
+from ..backend.precision import full_products
 from ..trees import while_loop
 from .metric import DenseMetric, Metric, Square, Vector, dot
 

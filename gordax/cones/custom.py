@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..precision import cast, enable_x64, full_products
+from ..backend.precision import cast, enable_x64, full_products
 from ..trees import is_traced
 from .base import Cone, Dual, OwnDual, Scalar
 from .check import require_sound

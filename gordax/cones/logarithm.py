@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from ..precision import full_products
+from ..backend.precision import full_products
 from .convex import Scalar
 from .triangle import Block, adjoint
 

@@ -7,7 +7,7 @@ from scipy.sparse import csr_array, vstack
 
 import gordax as gx
 
-from ..nullspace import null_space
+from ..linalg.nullspace import null_space
 
 _ROUNDING = 1e-13
 """Columns of the conic form that agree to this share are the same but for rounding."""

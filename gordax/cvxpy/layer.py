@@ -13,8 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 import gordax as gx
 
 from ..backend.sharding import with_auto_axes
-from ..failures import raise_on_failure
-from ..solution import blank_like
+from ..model.failures import raise_on_failure
+from ..model.solution import blank_like
 from ..trees import is_traced
 from .canonical import canonicalise
 from .conic import cold_start

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from cvxpy.settings import SOLVERS
 
-from ..precision import working_type
-from ..program import default_tolerance
+from ..backend.precision import working_type
+from ..presolve.program import default_tolerance
 
 STEP_LIMITS = ("max_iters", "max_iter")
 """Other solvers' words for `max_steps`."""

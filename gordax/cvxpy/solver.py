@@ -23,8 +23,8 @@ from cvxpy.utilities.psd_utils import TriangleKind
 
 import gordax as gx
 
-from ..failures import failure_message
-from ..precision import enable_x64
+from ..backend.precision import enable_x64
+from ..model.failures import failure_message
 from .clock import watching
 from .conic import cold_start, cones_of, free_directions, stays_sparse
 from .options import STEP_LIMITS

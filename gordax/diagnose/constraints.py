@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from scipy.sparse import csr_array, diags_array, eye_array, vstack
 
 from ..cones import Cone, Nonnegative
-from ..snapshot import OFF, Snapshot
+from ..model.snapshot import OFF, Snapshot
 from .phrases import combination
 
 Vector = Float[np.ndarray, " _"]

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array, vstack
 
-from ..nullspace import null_space
-from ..snapshot import Snapshot
+from ..linalg.nullspace import null_space
+from ..model.snapshot import Snapshot
 from .constraints import Constraints, Indices, Vector
 from .programs import Programs, Undecided, without_noise
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..batch import solve_batch
 from ..domain import DomainProblem
-from ..invalid import invalid_cones, invalid_data, not_finite, suspects
-from ..problem import Names, Problem
-from ..snapshot import Snapshot
-from ..soft import with_slacks
-from ..solution import Solution, status_counts, status_name
+from ..model.invalid import invalid_cones, invalid_data, not_finite, suspects
+from ..model.problem import Names, Problem
+from ..model.snapshot import Snapshot
+from ..model.soft import with_slacks
+from ..model.solution import Solution, status_counts, status_name
 from ..trees import is_traced
 from . import directions, sizes
 from .constraints import Constraints, Vector, label, statement

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import coo_array, csr_array
 
+from ..backend.precision import enable_x64
 from ..cones import Nonnegative
-from ..precision import enable_x64
-from ..problem import Problem
-from ..solution import status_name
+from ..model.problem import Problem
+from ..model.solution import status_name
 from ..solve import solve
 from .constraints import Constraints, Vector
 

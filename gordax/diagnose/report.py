@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..snapshot import Snapshot
+from ..model.snapshot import Snapshot
 from .phrases import combination, counted, first_few
 from .sizes import Range, Spread
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from ..snapshot import OFF, Snapshot, entries
-from ..solution import Solution
+from ..model.snapshot import OFF, Snapshot, entries
+from ..model.solution import Solution
 from .constraints import Constraints, Vector, block
 
 _LIMITS = ("h", "lb", "ub", "l", "u", "penalty")

@@ -1,8 +1,8 @@
 """The gap of a Domain-Driven problem, beside that of its conic hull."""
 
 from ..cones.convex import Scalar
-from ..problem import Problem
-from ..program import lower
+from ..model.problem import Problem
+from ..presolve.program import lower
 from ..sets.hull import Hull, set_degree
 
 

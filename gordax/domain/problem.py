@@ -13,11 +13,11 @@ from ..cones import Cone
 from ..cones.check import require_sound
 from ..cones.convex import ConvexSet
 from ..cones.product import Product
-from ..guess import Guess
-from ..matrices import Stored
-from ..problem import Problem, as_arrays, batch_of
+from ..linalg.matrices import Stored
+from ..model.guess import Guess
+from ..model.problem import Problem, as_arrays, batch_of
+from ..model.solution import Solution
 from ..sets.hull import Hull
-from ..solution import Solution
 from ..unstable import BCOO
 
 _RANKS = dict(c=1, A=2, b=1, A_eq=2, b_eq=1, offset=0)

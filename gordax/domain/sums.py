@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..backend.precision import full_products
 from ..cones import Nonnegative
-from ..guess import Guess
-from ..precision import full_products
-from ..problem import as_arrays
+from ..model.guess import Guess
+from ..model.problem import as_arrays
+from ..model.solution import Solution
 from ..sets import ScalarEpigraph
-from ..solution import Solution
 from ..trees import is_traced
 from .problem import DomainProblem
 

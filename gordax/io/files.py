@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..problem import Problem
+from ..model.problem import Problem
 from . import (
     atomic,
     cbf_read,

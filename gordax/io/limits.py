@@ -1,6 +1,6 @@
 """How much a file may ask for. Assign to these names to allow more."""
 
-from .. import memory
+from ..backend import memory
 from .errors import Refusal
 
 MAX_BYTES = 256 * 2**20

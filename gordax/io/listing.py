@@ -5,7 +5,7 @@ from typing import NamedTuple
 from scipy.sparse import csr_array
 
 from ..cones import Nonnegative, SecondOrder
-from ..problem import Names
+from ..model.problem import Names
 from . import quadratic
 from .errors import Refusal
 from .model import Indices, Model, Vector, entries

@@ -4,7 +4,7 @@ import dataclasses
 import re
 from collections.abc import Sequence
 
-from ..problem import Names
+from ..model.problem import Names
 from .lp_constant import CONSTANT
 from .lp_tokens import KEYWORD
 from .model import Model

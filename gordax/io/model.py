@@ -8,9 +8,9 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse import coo_array, csr_array, vstack
 
 from ..cones import Cone, Nonnegative
-from ..matrices import to_scipy
-from ..problem import RANKS, Names, Problem
-from ..soft import with_slacks
+from ..linalg.matrices import to_scipy
+from ..model.problem import RANKS, Names, Problem
+from ..model.soft import with_slacks
 from ..trees import is_traced
 from .errors import Doubts, Refusal
 from .numbers import INFINITE

@@ -10,7 +10,7 @@ import scipy.sparse
 from scipy.sparse import csr_array
 
 from ..cones import Nonnegative, SecondOrder
-from ..problem import Names
+from ..model.problem import Names
 from . import quadratic
 from .errors import Doubts, Refusal, quote, refuse_unrelaxed
 from .model import Model, Vector, sparse

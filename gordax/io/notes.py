@@ -15,7 +15,7 @@ import scipy.sparse
 from scipy.sparse import csr_array
 
 from ..cones import Nonnegative
-from ..problem import Names
+from ..model.problem import Names
 from .model import Model, Vector, entries, sparse
 from .symmetric import starts
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import Problem, optimal_value, solve
-from ..implicit import own_settings
-from ..program import soft_limits
+from ..backend.precision import own_settings
+from ..model.problem import soft_limits
 
 
 def fenchel_young_loss(

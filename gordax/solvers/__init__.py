@@ -1,10 +1,10 @@
 """Interior-point methods: one driver, and a package for each method."""
 
-from ..layout import Point
+from ..derivative.central import central_conditions
+from ..presolve.layout import Point
 from .asymmetric import AsymmetricPath, PotentialReduction, QuadraticPotential
 from .barrier import BarrierMethod
 from .base import Code, Conditions, Outcome, Solver, State, Task
-from .conditions import central_conditions
 from .domain_driven import DomainDriven
 from .gordan import GordanNewton, GordanPath
 from .method import Method, Step

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Bool, Float, Int
 
-from ..equilibrate import Scale
-from ..linear import NewtonSystem, newton_system
-from ..pins import Pins
-from ..problem import Problem
-from ..program import Point, Program
-from ..sizes import Ruler
-from ..solution import STATUS_NAMES, Progress
+from ..kkt import NewtonSystem, newton_system
+from ..model.problem import Problem
+from ..model.solution import STATUS_NAMES, Progress
+from ..presolve.fixed import Pins
+from ..presolve.program import Point, Program
+from ..presolve.scaling import Scale
+from ..presolve.sizes import Ruler
 from .termination import Criteria
 
 Scalar = Float[Array, ""]
@@ -159,3 +159,10 @@ class Solver(eqx.Module):
     def conditions(self, task: Task, outcome: Outcome) -> Conditions:
         """The equations that define the outcome. `task` and `outcome` may be traced
         for a higher derivative, which must reach `residual` but not the solves."""
+
+
+def final_mu(task: Task) -> Scalar:
+    """`ε/ν`, or zero when no gap is asked for."""
+    if task.gap is None:
+        return jnp.zeros((), task.program.dtype)
+    return task.gap / jnp.maximum(task.program.degree, 1)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ..backend import on_host, sparing_loop
-from ..solution import Progress, Stats, status_of
+from ..model.solution import Progress, Stats, status_of
 from ..trees import all_finite, choose, while_loop
 from .base import Code, Outcome, Solver, State, Task, first_of
 from .estimate import error_estimate

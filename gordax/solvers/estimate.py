@@ -3,10 +3,9 @@
 import jax.numpy as jnp
 
 from .. import tuning
-from ..linear import newton_system
+from ..kkt import newton_system
 from ..trees import largest
-from .base import Code, Outcome, Scalar, Solver, Task
-from .conditions import final_mu
+from .base import Code, Outcome, Scalar, Solver, Task, final_mu
 from .termination import newton_step
 
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .. import matrices
 from ..cones import RotatedSecondOrder
 from ..cones.product import Product
-from ..matrices import Triplets, Widened
-from ..program import Point, Program
+from ..linalg import matrices
+from ..linalg.matrices import Triplets, Widened
+from ..presolve.program import Point, Program
 from .base import Task
 
 

@@ -15,13 +15,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
 from .. import tuning
-from ..linear import NewtonSystem
-from ..problem import Problem
-from ..program import Point
+from ..derivative.central import central_conditions
+from ..kkt import NewtonSystem
+from ..model.problem import Problem
+from ..presolve.program import Point
 from ..trees import all_finite, choose, tied, times
 from . import lift
 from .base import Code, Conditions, Outcome, Scalar, Solver, State, Task, first_of
-from .conditions import central_conditions
 from .driver import Course, Stage
 from .predictor_corrector import PredictorCorrector
 from .termination import (

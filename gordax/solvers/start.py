@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool
 
 from .. import tuning
 from ..cones.product import Product, Rows
-from ..program import Point, Program, Residual
+from ..presolve.program import Point, Program, Residual
 from ..trees import all_finite, choose, largest
 from .base import Scalar
 

@@ -12,11 +12,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..cones import Cone, Nonnegative
 from ..cones.product import Product
-from ..failures import raise_on_failure
-from ..linear import NewtonSystem
-from ..problem import Problem, as_arrays
-from ..program import Point
-from ..solution import Status
+from ..derivative.central import central_conditions
+from ..kkt import NewtonSystem
+from ..model.failures import raise_on_failure
+from ..model.problem import Problem, as_arrays
+from ..model.solution import Status
+from ..presolve.program import Point
 from ..solve import solve
 from ..solvers.barrier.newton import centring_step
 from ..solvers.base import (
@@ -29,7 +30,6 @@ from ..solvers.base import (
     Task,
     first_of,
 )
-from ..solvers.conditions import central_conditions
 from ..solvers.line_search import settled
 from ..solvers.termination import Watchdog
 from ..trees import all_finite, choose, largest

@@ -15,10 +15,10 @@ from ..cones.contact import Approach, Contact
 from ..cones.convex import ConvexSet, frozen
 from ..cones.custom import GivenBarrier
 from ..cones.metric import Vector
-from ..failures import raise_on_failure
-from ..linear import NewtonSystem
-from ..problem import Problem
-from ..solution import Solution
+from ..kkt import NewtonSystem
+from ..model.failures import raise_on_failure
+from ..model.problem import Problem
+from ..model.solution import Solution
 from ..solve import solve
 from ..solvers import BarrierMethod, Step, Task
 from ..solvers.termination import Accuracy

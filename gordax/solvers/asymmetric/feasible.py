@@ -5,9 +5,9 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
-from ...linear import NewtonSystem
-from ...problem import Problem
-from ...program import Point
+from ...kkt import NewtonSystem
+from ...model.problem import Problem
+from ...presolve.program import Point
 from ...trees import advance, choose, times
 from ..base import Scalar, Task
 from ..line_search import RULES, check_rule, step_length

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ...linear import NewtonSystem
-from ...problem import Problem
-from ...program import Program
+from ...kkt import NewtonSystem
+from ...model.problem import Problem
+from ...presolve.program import Program
 from ...trees import advance, choose, times, while_loop
 from ..base import Scalar, Task
 from ..line_search import check_rule, last_passing

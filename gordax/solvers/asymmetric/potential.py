@@ -12,15 +12,15 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool
 
-from ... import matrices
 from ...cones.base import Cone
 from ...cones.convex import columns
 from ...cones.metric import DenseMetric, Metric
 from ...cones.nonnegative import DiagonalMetric
 from ...cones.product import ProductMetric
-from ...linear import NewtonSystem
-from ...linear.gram import takes_schur
-from ...program import Point, Program
+from ...kkt import NewtonSystem
+from ...kkt.gram import takes_schur
+from ...linalg import matrices
+from ...presolve.program import Point, Program
 from ...trees import advance, times
 from ..base import Scalar, Task
 from ..method import Method

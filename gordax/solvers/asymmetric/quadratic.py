@@ -3,8 +3,8 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from ...linear import NewtonSystem
-from ...problem import Problem
+from ...kkt import NewtonSystem
+from ...model.problem import Problem
 from ...trees import advance
 from ..base import Scalar, Task
 from ..line_search import RULES, check_rule, step_length

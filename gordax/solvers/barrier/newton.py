@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...linear import NewtonSystem
-from ...program import Point
+from ...kkt import NewtonSystem
+from ...presolve.program import Point
 from ...trees import largest
 from ..base import Scalar, Task
 from ..line_search import barrier_slope, step_length

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ...cones.product import Rows
-from ...linear import NewtonSystem
-from ...problem import Problem
-from ...program import Point
+from ...kkt import NewtonSystem
+from ...model.problem import Problem
+from ...presolve.program import Point
 from ...trees import advance, choose, largest, zeros_like
 from ..base import Scalar, Task
 from ..line_search import barrier_slope, check_rule, settled, step_length

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ...cones.product import Rows
-from ...linear import NewtonSystem
-from ...program import Point, Program, Residual
+from ...kkt import NewtonSystem
+from ...presolve.program import Point, Program, Residual
 from ...trees import advance, largest, times, zeros_like
 from ..base import Scalar, Task
 from ..two_barriers.side import Regularisation, Side, pulling

@@ -13,7 +13,7 @@ from ...cones.convex import ConvexSet, Scalar, newton_inverse
 from ...cones.factored import ArrowMetric, prepend
 from ...cones.metric import Metric, Vector, dot
 from ...cones.product import ProductMetric, Rows
-from ...program import Program
+from ...presolve.program import Program
 from ...sets.hull import Hull, added_degree
 
 # Near the path, the proximity bounds the steps that Newton's method needs.

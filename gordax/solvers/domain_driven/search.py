@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ...program import Program
+from ...presolve.program import Program
 from ...trees import advance, choose, times, while_loop
 from ..base import Scalar
 from .directions import Direction, Iterate, moved

@@ -5,8 +5,8 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
-from ...linear import NewtonSystem
-from ...program import Point, Program
+from ...kkt import NewtonSystem
+from ...presolve.program import Point, Program
 from ...sets.hull import set_degree
 from ...trees import all_finite, choose, zeros_like
 from ..base import Scalar, Task

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...matrices import transposed_product
-from ...program import Point
+from ...linalg.matrices import transposed_product
+from ...presolve.program import Point
 from ...trees import Tree, advance, all_finite, choose, largest, times
 from ..base import Code, Conditions, Outcome, Solver, Task
 from ..two_barriers.local import Local

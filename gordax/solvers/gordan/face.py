@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool
 
 from ... import tuning
 from ...cones.product import Product, ProductMetric
-from ...program import Point, Program
+from ...presolve.program import Point, Program
 from ...trees import advance, largest, zeros_like
 from ..base import Scalar
 from ..two_barriers.local import Local

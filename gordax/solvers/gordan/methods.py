@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ... import tuning
-from ...linear import NewtonSystem
-from ...problem import Problem
-from ...program import Point
+from ...kkt import NewtonSystem
+from ...model.problem import Problem
+from ...presolve.program import Point
 from ...trees import advance, all_finite, choose, tied, times
 from .. import lift
 from ..base import Code, Conditions, Outcome, Scalar, Task

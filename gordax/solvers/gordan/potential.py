@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...linear import NewtonSystem
-from ...program import Point, Program
+from ...kkt import NewtonSystem
+from ...presolve.program import Point, Program
 from ...trees import advance, times
 from ..base import Scalar, Task
 from ..start import resting

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...program import Point, Program
+from ...presolve.program import Point, Program
 from ..base import Task
 from ..start import cold_start, interior_start, resting
 

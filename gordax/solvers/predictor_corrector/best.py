@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ... import tuning
-from ...program import Point
+from ...presolve.program import Point
 from ...trees import Flag, choose, once
 from ..base import Scalar
 from ..termination import Accuracy

@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool
 
 from ... import tuning
 from ...cones.base import Scaling
-from ...layout import Equations, Point
-from ...linear import Factored, NewtonSystem, factor_at
-from ...sizes import Ruler, moderated
+from ...kkt import Factored, NewtonSystem, factor_at
+from ...presolve.layout import Equations, Point
+from ...presolve.sizes import Ruler, moderated
 from ...trees import advance, reduce_together
 from ..base import Scalar
 from .iterate import Iterate

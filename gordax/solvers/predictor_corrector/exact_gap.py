@@ -12,9 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ... import tuning
-from ...program import Residual
-from ..base import Scalar, Task
-from ..conditions import final_mu
+from ...presolve.program import Residual
+from ..base import Scalar, Task, final_mu
 from ..termination import Accuracy, is_centred
 from .step import Step
 

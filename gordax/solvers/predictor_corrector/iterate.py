@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ... import tuning
-from ...layout import Equations, Point
-from ...linear import Factored
-from ...program import Program
-from ...sizes import Measures, Ruler, beyond_rounding, moderated
+from ...kkt import Factored
+from ...presolve.layout import Equations, Point
+from ...presolve.program import Program
+from ...presolve.sizes import Measures, Ruler, beyond_rounding, moderated
 from ..base import Scalar
 from ..start import Start
 from ..termination import Accuracy

@@ -12,7 +12,7 @@ from ...backend import first_success
 from ...cones import Cone
 from ...cones.base import Scaling
 from ...cones.product import Product
-from ...layout import Point
+from ...presolve.layout import Point
 from ...trees import while_loop
 from ..base import Scalar
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ...program import Program
+from ...presolve.program import Program
 from ...trees import Flag
 from ..base import Code, first_of
 

@@ -8,11 +8,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from ... import tuning
-from ...linear import NewtonSystem
-from ...program import Point, Program
+from ...derivative.central import central_conditions
+from ...kkt import NewtonSystem
+from ...presolve.program import Point, Program
 from ...trees import choose, once
-from ..base import Code, Conditions, Outcome, Scalar, Solver, State, Task, first_of
-from ..conditions import central_conditions, final_mu
+from ..base import (
+    Code,
+    Conditions,
+    Outcome,
+    Scalar,
+    Solver,
+    State,
+    Task,
+    final_mu,
+    first_of,
+)
 from ..start import Start, cold_start, warm_start
 from ..termination import Accuracy, Criteria, Findings, Monitor
 from ..termination.certificates import loose_tolerance

@@ -7,8 +7,8 @@ from jaxtyping import Array
 
 from ... import tuning
 from ...backend import repeat
-from ...layout import Point
-from ...linear import NewtonSystem
+from ...kkt import NewtonSystem
+from ...presolve.layout import Point
 from ...trees import advance, choose, largest, once
 from ..base import Scalar
 from ..termination import Criteria, ForwardError, barrier_error, forward_error

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ... import tuning
-from ...program import Program
+from ...presolve.program import Program
 from ..base import Scalar
 from ..termination import Accuracy
 from .embedding import Target

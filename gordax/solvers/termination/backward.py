@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ... import tuning
-from ...equilibrate import Scale
-from ...layout import Equations, Point, Residual
-from ...program import Program
-from ...sizes import Measures, Ruler, beyond_rounding, data_sizes, moderated
-from ...solution import Progress
+from ...model.solution import Progress
+from ...presolve.layout import Equations, Point, Residual
+from ...presolve.program import Program
+from ...presolve.scaling import Scale
+from ...presolve.sizes import Measures, Ruler, beyond_rounding, data_sizes, moderated
 from ...trees import reduce_by_name
 from .certificates import Certificates, certificates
 

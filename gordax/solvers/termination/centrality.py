@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ... import tuning
-from ...layout import Point, Residual
-from ...program import Program
+from ...presolve.layout import Point, Residual
+from ...presolve.program import Program
 from ...trees import reduce_by_name
 from .backward import Accuracy
 

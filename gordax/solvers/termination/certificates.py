@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ... import tuning
-from ...layout import Equations, Point, Residual
-from ...program import Program
-from ...sizes import Ruler
+from ...presolve.layout import Equations, Point, Residual
+from ...presolve.program import Program
+from ...presolve.sizes import Ruler
 from ...trees import reduce_by_name
 
 Scalar = Float[Array, ""]

@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ... import tuning
-from ...layout import Equations, Point
-from ...linear import NewtonSystem, factor_at
-from ...program import Program
-from ...sizes import Ruler
+from ...kkt import NewtonSystem, factor_at
+from ...presolve.layout import Equations, Point
+from ...presolve.program import Program
+from ...presolve.sizes import Ruler
 from ...trees import largest, reduce_by_name
 from .backward import Criteria, Scalar
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from ... import tuning
-from ...program import Program
+from ...presolve.program import Program
 from ...trees import Flag, choose
 from .backward import Accuracy, Scalar
 from .certificates import loose_tolerance

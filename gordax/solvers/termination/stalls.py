@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from ... import tuning
-from ...program import Program
+from ...presolve.program import Program
 from .backward import Accuracy, Scalar
 
 

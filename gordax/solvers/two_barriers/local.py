@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool
 
 from ...cones.factored import InverseMetric
 from ...cones.product import ProductMetric
-from ...linear import NewtonSystem
-from ...program import Point, Program
+from ...kkt import NewtonSystem
+from ...presolve.program import Point, Program
 from ...trees import largest
 from ..base import Scalar
 from ..line_search import barrier_slope

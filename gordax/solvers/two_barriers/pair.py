@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ...program import Point, Program
+from ...presolve.program import Point, Program
 from ...trees import advance, zeros_like
 from ..base import Scalar
 from .side import Side

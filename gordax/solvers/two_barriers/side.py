@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...cones.product import ProductMetric
-from ...linear import Factored, NewtonSystem, factor_within
-from ...program import Point, Program
-from ...sizes import Penalty
+from ...kkt import Factored, NewtonSystem, factor_within
+from ...presolve.program import Point, Program
+from ...presolve.sizes import Penalty
 from ...trees import Tree
 from ..base import Scalar, Task
 

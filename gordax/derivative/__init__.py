@@ -1,0 +1,1 @@
+"""The implicit function theorem: the rule, its conditions, and the active set."""

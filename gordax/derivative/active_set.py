@@ -1,0 +1,144 @@
+"""Factor the Jacobian of the optimality conditions, on the right face of the cones.
+
+Where `μ` is zero, the sizes of `s` and `z` give a guess at which of them vanishes. A
+Newton step with that guess either confirms it, and then ends at the solution, or gives
+the next guess (Hintermüller, Ito and Kunisch, 2002).
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .. import tuning
+from ..cones import Cone, Nonnegative
+from ..cones.contact import Approach, Contact
+from ..cones.nonnegative import crossing_rate
+from ..cones.product import ProductMetric
+from ..kkt import Factored, NewtonSystem, factor_within
+from ..presolve.program import Point
+from ..presolve.sizes import Penalty, Ruler
+from ..solvers.base import Scalar
+from ..trees import advance, choose, reduce_together, tied, while_loop, zeros_like
+
+_CAUTION_STEP, _MAX_CAUTION = 16, 1e8
+_MAX_GUESSES = 6
+"""Only a point on a kink can need more."""
+_PAST = 1.1
+"""A long step ends at this multiple of the way to the first change of sign."""
+_SHARPNESS = 0.6
+"""The factor weighs active and inactive rows by `eps` to this power of their penalty,
+and its inverse. That leaves room for rounding in a derivative that is not unique."""
+
+
+class Linearised(NamedTuple):
+    point: Point
+    """Where the linear equations are differentiated."""
+    contacts: tuple[Contact, ...]
+    factored: Factored
+
+
+class _Search(NamedTuple):
+    guess: Point
+    caution: Scalar
+    guesses: Scalar
+    going: Bool[Array, ""]
+
+
+def linearise(
+    system: NewtonSystem, start: Point, ruler: Ruler, mu: Float[Array, " rows"]
+) -> Linearised:
+    """The conditions near `start`, for the central path at `mu`."""
+    program, zero = system.program, jnp.zeros((), system.program.dtype)
+    measures = ruler.measure(program, start)
+    sizes = ruler.sizes(measures)
+    penalty = ruler.penalty(program, start, sizes, measures.duals)
+    slacks = program.layout.rows(sizes)
+
+    def aim(
+        cone: Cone, s: Array, z: Array, mu: Array, k: Array, size: Array
+    ) -> Approach:
+        tolerance = jnp.full_like(s, tuning.FORWARD * program.default_tolerance)
+        given = Approach(mu, k, size, tolerance)
+        return given if type(cone) is Nonnegative else given.fitted(s, z)
+
+    aims = program.cones.map(
+        aim, start.s, start.z, mu, penalty.rows, program.cones.shared_maximum(slacks)
+    )
+    at_limit, fixed = jnp.all(mu == 0), {id(leaf) for leaf in jax.tree.leaves(system)}
+    kept = []
+
+    @jax.jit
+    def attempt(search: _Search) -> tuple[Linearised, _Search]:
+        found, search = _attempt(system, start, penalty, aims, at_limit, search)
+        # The data stay out of the carry, where each member would have its own copy.
+        data, own = eqx.partition(found, lambda leaf: id(leaf) in fixed)
+        kept.append(data)
+        return own, search
+
+    search = tied(_Search(start, zero + 1, zero, jnp.array(True)), start.vector)
+    blank = tied(zeros_like(attempt.eval_shape(search)[0]), start.vector)
+    own, _ = while_loop(
+        lambda state: state[1].going,
+        lambda state: attempt(state[1]),
+        (blank, search),
+        start.vector,
+    )
+    return eqx.combine(own, kept[0])
+
+
+def _attempt(
+    system: NewtonSystem,
+    start: Point,
+    penalty: Penalty,
+    aims: tuple[Approach, ...],
+    at_limit: Bool[Array, ""],
+    search: _Search,
+) -> tuple[Linearised, _Search]:
+    """Factor for one guess, and test it. A failure is answered with more caution."""
+    program, cones, eps = system.program, system.program.cones, system.program.eps
+    k, slacks = penalty.rows, cones.join(lambda _, aim: aim.size, aims)
+    retreat = (search.caution - 1) * eps * slacks * cones.interior_point(program.dtype)
+    guess = search.guess
+    contacts = cones.map(lambda c, *a: c._contact(*a), guess.s + retreat, guess.z, aims)
+    s, z, weight = (
+        cones.join(lambda _, contact, name=name: getattr(contact, name), contacts)
+        for name in ("s", "z", "weight")
+    )
+    metric = ProductMetric(cones, tuple(contact.metric for contact in contacts), weight)
+    least = jnp.where(at_limit, eps**_SHARPNESS * k, 0)
+    most = k / jnp.where(at_limit, eps**_SHARPNESS, eps)
+    factored = factor_within(
+        system, metric, (least, most), search.caution, start, penalty
+    )
+
+    point = program.parked(Point(start.x, start.y, z, s))
+    r = program.residual(point)
+    # A pair of the orthant is at the end of the path already.
+    onward = jnp.where(program.flat_rows, 0, -z)
+    d = factored.solve_repeatedly(
+        point.holding(-r.vector, program.layout.on_rows(onward)), 2
+    )
+    ds, dz = program.masked(d.s), program.masked(d.z)
+    size = program.layout.on_rows(jnp.maximum(abs(ds), abs(dz) / k) / slacks)
+    (zero,), (size,) = reduce_together([0 * d.vector + 0 * d.slacks], [size])
+    sound, short = zero == 0, size < eps**0.25
+    # A long step has left its guess behind, and counts only up to the first crossing.
+    rate = crossing_rate(contacts[0], ds[: cones.orthant], dz[: cones.orthant], aims[0])
+    length = jnp.where(short, 1, _PAST / jnp.maximum(rate, _PAST))
+    nearer = cones.map(
+        lambda c, *a: c._nearer(*a), contacts, length * ds, length * dz, aims
+    )
+    s, z, moves = (cones.join(lambda _, own, i=i: own[i], nearer) for i in range(3))
+
+    guesses = search.guesses + sound
+    again = at_limit & jnp.any(moves) & (guesses < _MAX_GUESSES)
+    point = choose(at_limit & short, advance(point, 1.0, d), start)
+    return Linearised(point, contacts, factored), _Search(
+        guess=choose(sound, Point(start.x, start.y, z, s), guess),
+        caution=jnp.where(sound, 1, _CAUTION_STEP) * search.caution,
+        guesses=guesses,
+        going=jnp.where(sound, again, search.caution < _MAX_CAUTION),
+    )

@@ -1,0 +1,116 @@
+"""Dense Newton systems: eliminate the cone rows, then the variables."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import tuning
+from ..cones.product import ProductMetric
+from ..linalg.cholesky_qr import Frame, Gramian
+from ..linalg.definite import FEW_ROWS, Definite, is_inverted
+from ..linalg.matrices import to_dense, transposed_product
+from ..linalg.saddle import Saddle
+from ..presolve.program import Point, Program
+from ..presolve.sizes import Penalty
+from .gram import Gram, bound_weights
+from .system import Factored, NewtonSystem, unit_penalty
+
+
+class DenseSystem(NewtonSystem):
+    """Factor `M = P + GᵀHG + AᵀρA`, and then `A M⁻¹ Aᵀ`.
+
+    `AᵀρA` changes no solution. It makes `M` definite whenever the system is regular.
+    With the equalities' own penalty as `ρ`, the two factors share the lost digits.
+    """
+
+    A: Float[Array, "p n"]
+    P: Float[Array, "n n"]
+    gram: Gram
+    twice: bool = eqx.field(static=True)
+
+    def __init__(self, program: Program, solver: lx.AbstractLinearSolver, twice: bool):
+        self.program, self.solver, self.twice = program, solver, twice
+        self.A, self.gram, n = to_dense(program.A), Gram(program), program.c.size
+        P = jnp.zeros((n, n), program.dtype) if program.P is None else program.P
+        self.P = to_dense(P)
+
+    @property
+    def is_small(self) -> bool:
+        few = self.program.G.shape[0] <= FEW_ROWS
+        return few and is_inverted(self.solver, *self.A.shape)
+
+    @property
+    def has_spare_digits(self) -> bool:
+        return self.twice
+
+    def factor(
+        self,
+        metric: ProductMetric,
+        caution: Float[ArrayLike, ""] = 1.0,
+        near: Point | None = None,
+        penalty: Penalty | None = None,
+    ) -> Factored:
+        program, unit = self.program, jnp.asarray(self.program.eps * caution)
+        penalty = unit_penalty(program) if penalty is None else penalty
+        if self.twice:
+            return self._factor_twice(metric, unit, penalty)
+        rho, proximal = penalty.equalities, penalty.proximal
+        rows = jnp.sqrt(rho)[:, None] * self.A
+        matrix = self.gram.add_to(program.P_factor * self.P, metric, rows)
+        inner = Definite(self.solver, matrix, tuning.SINGULAR * unit, unit, proximal)
+        return _Once(program, metric, Saddle(inner, self.A, unit, penalty.delta), rho)
+
+    def _factor_twice(
+        self, metric: ProductMetric, unit: Array, penalty: Penalty
+    ) -> Factored:
+        # With digits to spare in `M`, firmer equalities leave fewer to lose in the rest.
+        program, rho = self.program, tuning.DEPENDENT * penalty.equalities
+        # A shift relative to the whole diagonal would undo the gain in digits.
+        shift = tuning.SINGULAR * unit * penalty.columns(program)
+        shift = shift if penalty.proximal is None else shift + penalty.proximal
+        base = program.P_factor * self.P
+        base += jnp.diag(bound_weights(program, metric) + shift)
+        rows = [self.gram.half(metric), jnp.sqrt(rho)[:, None] * self.A]
+        inner = Gramian(base, jnp.concatenate(rows), unit)
+        framed = inner.frame.rows[len(rows[0]) :] / jnp.sqrt(rho)[:, None]
+        saddle = Saddle(inner.second, framed, unit, penalty.delta)
+        return _Twice(program, metric, saddle, rho, inner.frame)
+
+
+class _Dense(Factored):
+    saddle: Saddle
+    rho: Float[Array, " p"]
+
+    def delta(self) -> Float[Array, " p"]:
+        return self.saddle.outer.shift
+
+
+class _Once(_Dense):
+    def solve(self, rhs: Point) -> Point:
+        program, H, y, z, s = self.program, self.metric, rhs.y, rhs.z, rhs.s
+        reduced = rhs.x + program.rows_t(H.mv(z) - s)
+        reduced += transposed_product(program.A, self.rho * y)
+        dx, dy = self.saddle.solve(reduced, y)
+        ds = z - program.rows(dx)
+        return Point(dx, dy, s - H.mv(ds), ds)
+
+
+class _Twice(_Dense):
+    frame: Frame
+
+    def solve(self, rhs: Point) -> Point:
+        program, H, skip = self.program, self.metric, self.program.bound_rows
+        y, z, s = rhs.y, rhs.z, rhs.s
+        bound, scaled = np.arange(z.size) < skip, H.root(z)
+        pull = jnp.where(bound, H.mv(z), 0) - s if skip else -s
+        weights = jnp.append(scaled[skip:], jnp.sqrt(self.rho) * y)
+        u = self.frame.enter(rhs.x + program.rows_t(pull), weights)
+        u, dy = self.saddle.solve(u, y)
+        dx, image = self.frame.leave(u)
+        ds = z - program.rows(dx)
+        # Taking `WG dx` from the factor keeps the dual equation exact, however poor dx is.
+        scaled -= jnp.pad(image[: ds.size - skip], (skip, 0))
+        scaled = jnp.where(bound, H.root(ds), scaled) if skip else scaled
+        return Point(dx, dy, s - H.root_t(scaled), ds)

@@ -1,0 +1,104 @@
+"""The product `GᵀHG`."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..cones import PSD
+from ..cones.product import Product, ProductMetric, Stack
+from ..linalg import matrices
+from ..linalg.matrices import Triplets
+from ..presolve.program import Program
+from .schur import Schur
+
+# Below these the dense product is quick enough, and it keeps more digits.
+_SCHUR_FLOPS, _SCHUR_ORDER = 1e10, 90
+
+
+def is_semidefinite(stack: Stack) -> bool:
+    return type(stack.cone(stack.parameters)) is PSD
+
+
+def takes_schur(program: Program, stack: Stack) -> bool:
+    """Whether these are semidefinite cones whose rows of `G` should stay sparse."""
+    order, n = math.isqrt(2 * stack.dim), program.c.size
+    if not is_semidefinite(stack) or not isinstance(program.G, Triplets):
+        return False
+    flops = stack.count * n * (4 * order**3 + 2 * n * stack.dim)
+    costly = flops > _SCHUR_FLOPS or order > _SCHUR_ORDER
+    return costly and program.G.values.size > 0
+
+
+class Gram(eqx.Module):
+    """Forms `GᵀHG` as `(WG)ᵀ(WG)`, with the bounds on its diagonal."""
+
+    program: Program
+    G: Float[Array, "m n"]
+    """The rows that no `Schur` holds."""
+    schurs: tuple[Schur | None, ...]
+
+    def __init__(self, program: Program):
+        G, start = program.G, program.cones.orthant - program.bound_rows
+        dense, schurs = [(0, start)], []
+        for stack in program.cones.stacks:
+            stop = start + stack.count * stack.dim
+            if takes_schur(program, stack):
+                rows = matrices.to_triplets(matrices.row_range(G, start, stop))
+                schurs.append(Schur(rows, math.isqrt(2 * stack.dim)))
+            else:
+                schurs.append(None)
+                dense.append((start, stop))
+            start = stop
+        if any(schurs):
+            blocks = (matrices.row_range(G, *span) for span in dense)
+            G = jnp.concatenate([matrices.to_dense(block) for block in blocks])
+        self.program, self.schurs = program, tuple(schurs)
+        self.G = matrices.to_dense(G)
+
+    def half(self, metric: ProductMetric) -> Float[Array, "m n"]:
+        """`WG`, without the bounds and the rows of any `Schur`."""
+        skip = self.program.bound_rows
+        live = self.program.live[skip : skip + len(self.G), None]
+        own = self._dense_part(metric.without(skip))
+        return own._roots(jnp.where(live, self.G, 0))
+
+    def add_to(
+        self,
+        matrix: Float[Array, "n n"],
+        metric: ProductMetric,
+        rows: Float[Array, "p n"],
+    ) -> Float[Array, "n n"]:
+        """`matrix + GᵀHG + rowsᵀrows`."""
+        program, skip = self.program, self.program.bound_rows
+        own = metric.without(skip)
+        if self.G.size:
+            rows = jnp.concatenate([self.half(metric), rows])
+        if rows.size:
+            # A sum would become the bias of the product, which costs a kernel to fill.
+            matrix = rows.T @ rows - -matrix
+        ones = jnp.ones(own.cones.dim, matrix.dtype)
+        weights = own.cones.split(ones if own.weight is None else own.weight)
+        for schur, part, weight in zip(
+            self.schurs, own.parts[1:], weights[1:], strict=True
+        ):
+            if schur is not None:
+                matrix = schur.add_to(matrix, part, weight[:, 0])  # pyright: ignore
+        if program.bounds:
+            matrix += jnp.diag(bound_weights(program, metric))
+        return matrix
+
+    def _dense_part(self, metric: ProductMetric) -> ProductMetric:
+        kept = [0] + [k for k, schur in enumerate(self.schurs, 1) if schur is None]
+        cones, weight = metric.cones, metric.weight
+        if weight is not None:
+            weight = jnp.concatenate([jnp.ravel(cones.split(weight)[k]) for k in kept])
+        cones = Product(cones.orthant, tuple(cones.stacks[k - 1] for k in kept[1:]), ())
+        return ProductMetric(cones, tuple(metric.parts[k] for k in kept), weight)
+
+
+def bound_weights(program: Program, metric: ProductMetric) -> Float[Array, " n"]:
+    """The diagonal that the bounds add to `GᵀHG`."""
+    weights = program.by_bound(metric.mv(jnp.ones_like(program.h)))
+    return sum((part for _, part in weights), start=jnp.zeros_like(program.c))

@@ -1,0 +1,152 @@
+"""Newton systems with two-sided rows, whose own variables are eliminated first.
+
+A row `Cx + at = 0`, with the weight `B` of its bounds on `t`, is then one row of the
+orthant with the weight `B/a²`. Where the limits are equal, `a` is zero, and the weight is
+as large as the float type lets refinement undo. The slacks of a soft row enter it as `t`
+does, and the inverses of their weights add up.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import tuning
+from ..cones.nonnegative import DiagonalMetric
+from ..cones.product import Product, ProductMetric
+from ..linalg import matrices
+from ..linalg.matrices import Widened
+from ..presolve.program import Point, Program
+from ..presolve.sizes import Penalty
+from .gram import bound_weights
+from .system import Factored, NewtonSystem, unit_penalty
+
+
+class RangedSystem(NewtonSystem):
+    inner: NewtonSystem
+
+    def __init__(self, program: Program, system: Callable[[Program], NewtonSystem]):
+        self.program, self.inner = program, system(_narrowed(program))
+        self.solver = self.inner.solver
+
+    @property
+    def is_small(self) -> bool:
+        return self.inner.is_small
+
+    def factor(
+        self,
+        metric: ProductMetric,
+        caution: Float[ArrayLike, ""] = 1.0,
+        near: Point | None = None,
+        penalty: Penalty | None = None,
+    ) -> Factored:
+        program, (n, p, _) = self.program, self.inner.program.layout
+        penalty = unit_penalty(program) if penalty is None else penalty
+        own, a = penalty.equalities[p:], _tail(program)
+        is_equality = jnp.all(a == 0, axis=0)
+        eps, share = program.eps, tuning.DEPENDENT * program.eps
+        if not self.inner.has_spare_digits:
+            share = jnp.where(is_equality, eps**tuning.FIRM, eps**tuning.CAP)
+        B, delta = bound_weights(program, metric)[n:], share * caution / own
+        if penalty.delta is not None:
+            delta = jnp.where(is_equality, penalty.delta[p:], delta)
+        # A pinned variable has an empty column, which any weight leaves at zero.
+        B = jnp.where(a == 0, 1, jnp.maximum(B.reshape(a.shape), program.idle_dual))
+        others = delta[None] + _of_the_others(a * a / B)
+        pivot, (orthant, *curved) = a * a + others * B, metric.parts
+        assert isinstance(orthant, DiagonalMetric)
+        orthant = DiagonalMetric(_inward(program, orthant.diagonal, B[0] / pivot[0]))
+        weight = metric.weight
+        weight = (
+            None if weight is None else _inward(program, weight, jnp.ones_like(own))
+        )
+        if near is not None:
+            z, s = (_inward(program, v, near.y[p:]) for v in (near.z, near.s))
+            near = Point(near.x[:n], near.y[:p], z, s)
+        inner = self.inner.factor(
+            ProductMetric(self.inner.program.cones, (orthant, *curved), weight),
+            caution,
+            near,
+            Penalty(
+                penalty.equalities[:p],
+                _inward(program, penalty.rows, own),
+                None if penalty.proximal is None else penalty.proximal[:n],
+                None if penalty.delta is None else penalty.delta[:p],
+            ),
+        )
+        return _Ranged(program, metric, inner, delta, B, others, pivot)  # pyright: ignore
+
+
+class _Ranged(Factored):
+    inner: Factored
+    shift: Float[Array, " ranges"]
+    weights: Float[Array, "blocks ranges"]
+    others: Float[Array, "blocks ranges"]
+    """For each variable, `δ` plus the `a²/B` of the others in its row."""
+    pivot: Float[Array, "blocks ranges"]
+
+    @property
+    def has_exact_rows(self) -> bool:
+        return self.inner.has_exact_rows
+
+    def delta(self) -> Float[Array, " p"]:
+        return jnp.append(self.inner.delta(), self.shift)
+
+    def solve(self, rhs: Point) -> Point:
+        program, H, a = self.program, self.metric, _tail(self.program)
+        (n, p, _), k = self.inner.program.layout, program.ranges
+        pulls = program.by_bound(H.mv(rhs.z) - rhs.s)
+        f = sum((sign * pull for sign, pull in pulls), start=rhs.x)[n:]
+        f = jnp.where(a == 0, 0, f.reshape(a.shape))
+        rest = _of_the_others(a * f / self.weights)
+        z = _inward(program, rhs.z, rhs.y[p:])
+        s = _inward(program, rhs.s, ((a * f + self.weights * rest) / self.pivot)[0])
+        d, start = self.inner.solve(Point(rhs.x[:n], rhs.y[:p], z, s)), 2 * n
+        dt = (a * (d.s[None, start : start + k] - rest) + self.others * f) / self.pivot
+        dx, dy = jnp.append(d.x, dt), jnp.append(d.y, d.z[start : start + k])
+        bounds = jnp.concatenate([-dx, dx, jnp.zeros_like(d.s[start + k :])])
+        ds = rhs.z - program.masked(bounds)
+        dz, skip = rhs.s - H.mv(ds), program.bound_rows
+        dz, ds = (
+            jnp.append(v[:skip], w[start + k :]) for v, w in ((dz, d.z), (ds, d.s))
+        )
+        return Point(dx, dy, dz, ds)
+
+
+def _of_the_others(values: Float[Array, "blocks ranges"]) -> Array | int:
+    """For each block, the sum of all others. The total less its own would cancel."""
+    return sum(jnp.roll(values, shift, axis=0) for shift in range(1, len(values)))
+
+
+def _tail(program: Program) -> Float[Array, "blocks ranges"]:
+    assert isinstance(program.A, Widened) and program.A.tail is not None
+    return program.A.tail
+
+
+def _inward(program: Program, rows: Array, ranges: Array) -> Array:
+    """The bounds of the user's variables, then `ranges`, and then the rows of `G`."""
+    width, n = program.c.size, program.c.size - program.range_variables
+    parts = rows[:n], rows[width : width + n], ranges, rows[2 * width :]
+    return jnp.concatenate([part for part in parts if part.size])
+
+
+def _narrowed(program: Program) -> Program:
+    """The program in the user's variables, with each two-sided row as one of `G`."""
+    A, G, P = program.A, program.G, getattr(program.P, "core", None)
+    assert isinstance(A, Widened) and isinstance(G, Widened)
+    A, G = A.core, G.core
+    k, cones = program.ranges, program.cones
+    n, p = program.c.size - program.range_variables, program.b.size - k
+    return program.replace(
+        P=P,
+        c=program.c[:n],
+        A=matrices.packed(matrices.row_range(A, 0, p)),
+        b=program.b[:p],
+        G=matrices.packed(matrices.stacked(matrices.row_range(A, p, p + k), G)),
+        h=_inward(program, program.h, program.b[p:]),
+        cones=Product(
+            cones.orthant - 2 * program.range_variables + k, cones.stacks, ()
+        ),
+        live=_inward(program, program.live, jnp.ones(k, bool)),
+        ranges=0,
+    )

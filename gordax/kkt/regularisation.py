@@ -1,0 +1,91 @@
+"""Proximal regularisation: factor with the weights `z/s` clipped, and let iterative
+refinement correct the difference.
+
+A row whose weight `z/s` is beyond the float type's range rounds every other term of its
+columns away, and lets the duals of dependent rows grow without limit. Capping the weight
+is a proximal term on its dual, and raising it is one on its slack (Pougkakiotis and
+Gondzio, 2021). Neither moves the solution, since both vanish with the step.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ..cones.nonnegative import DiagonalMetric
+from ..cones.product import ProductMetric
+from ..presolve.program import Point
+from ..presolve.sizes import Measures, Penalty, Ruler
+from .system import Factored, NewtonSystem
+
+
+def factor_within(
+    system: NewtonSystem,
+    metric: ProductMetric,
+    limits: tuple[Float[Array, " rows"] | None, Float[Array, " rows"]],
+    caution: Float[ArrayLike, ""],
+    near: Point,
+    penalty: Penalty,
+) -> Factored:
+    """Factor with the weights of the orthant's rows, which `metric` must hold in its
+    first part alone, clipped to the `limits`."""
+    program, orthant = system.program, metric.parts[0]
+    assert isinstance(orthant, DiagonalMetric)
+    true, size = orthant.diagonal, orthant.diagonal.size
+    least, most = (None if limit is None else limit[:size] for limit in limits)
+    weights = jnp.where(program.live[:size], jnp.clip(true, least, most), true)
+    parts = (DiagonalMetric(weights), *metric.parts[1:])
+    inner = system.factor(
+        dataclasses.replace(metric, parts=parts), caution, near, penalty.times(caution)
+    )
+    rest = (0, program.h.size - size)
+    return _Proximal(
+        program,
+        metric,
+        inner,
+        weights=jnp.pad(true, rest, constant_values=1),
+        capped=jnp.pad(weights < true, rest),
+        raised=None if least is None else jnp.pad(weights > true, rest),
+    )
+
+
+def factor_at(
+    system: NewtonSystem,
+    metric: ProductMetric,
+    ruler: Ruler,
+    point: Point,
+    measures: Measures,
+    caution: Float[ArrayLike, ""],
+    least_size: Float[ArrayLike, ""] = 0.0,
+) -> Factored:
+    """Factor with the regularisation that suits a point of these `measures`."""
+    program, sizes = system.program, ruler.sizes(measures) + least_size
+    penalty = ruler.penalty(program, point, sizes, measures.duals)
+    limits = None, ruler.weight_cap(program, measures)
+    return factor_within(system, metric, limits, caution, point, penalty)
+
+
+class _Proximal(Factored):
+    """Its directions satisfy `dz + H ds = rhs.s` for the true `H`."""
+
+    inner: Factored
+    weights: Float[Array, " rows"]
+    capped: Bool[Array, " rows"]
+    raised: Bool[Array, " rows"] | None
+
+    def solve(self, rhs: Point) -> Point:
+        capped, weights = self.capped, self.weights
+        rows = jnp.where(capped, rhs.z - rhs.s / weights, rhs.z)
+        d = self.inner.solve(Point(rhs.x, rhs.y, rows, jnp.where(capped, 0, rhs.s)))
+        ds, dz = jnp.where(capped, (rhs.s - d.z) / weights, d.s), d.z
+        if self.raised is not None:
+            dz = jnp.where(self.raised, rhs.s - weights * ds, dz)
+        return Point(d.x, d.y, dz, ds)
+
+    def delta(self) -> Float[Array, " p"]:
+        return self.inner.delta()
+
+    def defect(self, rhs: Point, d: Point) -> Point:
+        left = self.inner.defect(rhs, d)
+        rows = jnp.where(self.capped, rhs.z - self.program.rows(d.x) - d.s, left.z)
+        return Point(left.x, left.y, rows, left.s)

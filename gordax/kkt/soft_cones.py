@@ -1,0 +1,182 @@
+"""Newton systems whose last variables are the slacks of soft cones, which go first.
+
+Such a slack has bounds of weight `B`, and a column `d` in the rows of its own cone. Without
+it, that cone's metric is `H − HddᵀH / (B + dᵀHd)`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..cones import Cone, Nonnegative
+from ..cones.metric import Metric, Vector, dot
+from ..cones.product import Product, ProductMetric
+from ..linalg import matrices
+from ..presolve.program import Point, Program
+from ..presolve.sizes import Penalty
+from .gram import bound_weights
+from .system import Factored, NewtonSystem, unit_penalty
+
+
+class SoftConeSystem(NewtonSystem):
+    inner: NewtonSystem
+    column: Float[Array, " rows"]
+    """The sum of the slacks' columns."""
+
+    def __init__(self, program: Program, system: Callable[[Program], NewtonSystem]):
+        n, cones = _variables(program), program.cones
+        P, A, G = (
+            None if M is None else matrices.to_dense(M)[:, :n]
+            for M in (program.P, program.A, program.G)
+        )
+        orthant = cones.orthant - len(program.bounds) * len(program.soft_cones)
+        narrowed = program.replace(
+            P=None if P is None else P[:n],
+            c=program.c[:n],
+            A=A,
+            G=G,
+            h=_inward(program, program.h),
+            live=_inward(program, program.live),
+            cones=Product(orthant, cones.stacks, ()),
+            soft_cones=(),
+        )
+        self.program, self.inner = program, system(narrowed)
+        self.solver = self.inner.solver
+        column = program.rows((jnp.arange(program.c.size) >= n).astype(program.dtype))
+        self.column = jnp.where(program.flat_rows, 0, column)
+
+    @property
+    def is_small(self) -> bool:
+        return self.inner.is_small
+
+    @property
+    def has_spare_digits(self) -> bool:
+        return self.inner.has_spare_digits
+
+    def factor(
+        self,
+        metric: ProductMetric,
+        caution: Float[ArrayLike, ""] = 1.0,
+        near: Point | None = None,
+        penalty: Penalty | None = None,
+    ) -> Factored:
+        program, n = self.program, _variables(self.program)
+        penalty = unit_penalty(program) if penalty is None else penalty
+        # A slack that is fixed has an empty column and no weight.
+        B = jnp.maximum(bound_weights(program, metric)[n:], program.idle_dual)
+        scaled = metric.root(self.column)
+        pivot = B + _by_slack(program, scaled**2)
+        kept = _on_rows(program, jnp.sqrt(B / pivot))
+        orthant, *curved = program.cones.map(_softened, metric.parts, scaled, kept)
+        orthant = type(orthant)(_inward(program, orthant.diagonal))
+        weight = None if metric.weight is None else _inward(program, metric.weight)
+        proximal = None if penalty.proximal is None else penalty.proximal[:n]
+        inner = self.inner.factor(
+            ProductMetric(self.inner.program.cones, (orthant, *curved), weight),
+            caution,
+            None,
+            penalty._replace(rows=_inward(program, penalty.rows), proximal=proximal),
+        )
+        return _Soft(program, metric, inner, self.column, metric.root_t(scaled), pivot)
+
+
+class _Soft(Factored):
+    inner: Factored
+    column: Float[Array, " rows"]
+    image: Float[Array, " rows"]
+    """`Hd`."""
+    pivot: Float[Array, " slacks"]
+
+    def delta(self) -> Float[Array, " p"]:
+        return self.inner.delta()
+
+    def solve(self, rhs: Point) -> Point:
+        program, H, n = self.program, self.metric, _variables(self.program)
+        pulls = program.by_bound(H.mv(rhs.z) - rhs.s)
+        f = sum((sign * pull for sign, pull in pulls), start=rhs.x)[n:]
+        f = (f - _by_slack(program, self.column * rhs.s)) / self.pivot
+        s = rhs.s + self.image * _on_rows(program, f)
+        d = self.inner.solve(
+            Point(rhs.x[:n], rhs.y, _inward(program, rhs.z), _inward(program, s))
+        )
+        skip, own = program.bound_rows, self.inner.program.bound_rows
+        ds, dz = (jnp.pad(v[own:], (skip, 0)) for v in (d.s, d.z))
+        de = f + _by_slack(program, self.image * ds) / self.pivot
+        dx = jnp.append(d.x, jnp.where(_by_slack(program, self.column**2) > 0, de, 0))
+        bounds = rhs.z - program.masked(
+            jnp.concatenate([k * dx for k in program.bounds] + [0 * ds[skip:]])
+        )
+        is_bound = np.arange(ds.size) < skip
+        ds = jnp.where(is_bound, bounds, ds - self.column * _on_rows(program, de))
+        return Point(dx, d.y, jnp.where(is_bound, rhs.s - H.mv(ds), dz), ds)
+
+
+class _Shrunk(Metric):
+    """A metric whose root is multiplied by `kept` along one unit vector of its results."""
+
+    inner: Metric
+    along: Vector
+    kept: Float[Array, ""]
+
+    def _scaled(self, v: Vector, factor: Float[Array, ""]) -> Vector:
+        return v + (factor - 1) * dot(self.along, v) * self.along
+
+    def root(self, v: Vector) -> Vector:
+        return self._scaled(self.inner.root(v), self.kept)
+
+    def root_t(self, v: Vector) -> Vector:
+        return self.inner.root_t(self._scaled(v, self.kept))
+
+    def inverse_root(self, v: Vector) -> Vector:
+        return self.inner.inverse_root(self._scaled(v, 1 / self.kept))
+
+    def inverse_root_t(self, v: Vector) -> Vector:
+        return self._scaled(self.inner.inverse_root_t(v), 1 / self.kept)
+
+
+def _softened(cone: Cone, metric: Metric, scaled: Vector, kept: Vector) -> Any:
+    if type(cone) is Nonnegative:
+        return metric
+    length = jnp.sqrt(dot(scaled, scaled))
+    return _Shrunk(
+        metric,
+        scaled / jnp.where(length > 0, length, 1),
+        jnp.where(length > 0, kept[0], 1),
+    )
+
+
+def _variables(program: Program) -> int:
+    return program.c.size - len(program.soft_cones)
+
+
+def _inward(program: Program, rows: Array) -> Array:
+    """Without the bounds of the slacks."""
+    width, n, skip = program.c.size, _variables(program), program.bound_rows
+    parts = [rows[start : start + n] for start in range(0, skip, width)]
+    return jnp.concatenate([*parts, rows[skip:]])
+
+
+def _owners(program: Program) -> np.ndarray:
+    """For each row its cone's slack, or else the number of slacks."""
+    stacks, count = program.cones.stacks, len(program.soft_cones)
+    sizes = np.repeat(
+        [stack.dim for stack in stacks], [stack.count for stack in stacks]
+    )
+    owners = np.full(sizes.size, count)
+    owners[list(program.soft_cones)] = np.arange(count)
+    return np.r_[np.full(program.cones.orthant, count), owners.repeat(sizes)]
+
+
+def _by_slack(program: Program, rows: Array) -> Float[Array, " slacks"]:
+    """The sum over each slack's cone."""
+    owners, count = _owners(program), len(program.soft_cones)
+    used = np.flatnonzero(owners < count)
+    return matrices.Segments(owners[used], count, used, owners.size).add(rows)
+
+
+def _on_rows(program: Program, values: Float[Array, " slacks"]) -> Array:
+    """Each slack's value on the rows of its cone, and zero elsewhere."""
+    return matrices.take(jnp.pad(values, (0, 1)), _owners(program))

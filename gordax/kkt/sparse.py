@@ -1,0 +1,172 @@
+"""Sparse Newton systems: the quasi-definite matrix in `(dx, dy, dz)`, less the bounds."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import tuning
+from ..cones.product import ProductMetric
+from ..linalg import matrices
+from ..linalg.matrices import Triplets
+from ..linalg.matrices.triplets import joined
+from ..linalg.quasidefinite import EQUALITY, VARIABLE, Quasidefinite
+from ..linalg.supernodal import SupernodalLDL
+from ..presolve import layout
+from ..presolve.program import Point, Program
+from ..presolve.sizes import Penalty
+from ..trees import largest
+from .cone_rows import Rows
+from .gram import bound_weights
+from .system import Factored, NewtonSystem, unit_penalty
+
+
+class SparseSystem(NewtonSystem):
+    """Factor `[P + B, Aᵀ, Gᵀ; A, 0, 0; G, 0, −H⁻¹]`, with the bounds in the diagonal `B`."""
+
+    constant: Triplets
+    rows: Rows
+    wide: bool = eqx.field(static=True)
+    """Whether a float32 matrix is factored in float64. The factor is then rounded."""
+
+    def __init__(
+        self, program: Program, solver: lx.AbstractLinearSolver, careful: bool = False
+    ):
+        self.program, self.solver = program, solver
+        self.wide = careful and program.dtype != np.float64
+        self.rows, n = Rows(program, self.on_device), program.c.size
+        A = matrices.to_triplets(program.A)
+        parts = [Triplets(A.values, n + A.rows, A.columns, A.shape)]
+        if program.P is not None:
+            P = matrices.half_of(program.P)
+            parts.append(P.with_values(program.P_factor * P.values))
+        self.constant = joined(parts, self.rows.size)
+
+    @property
+    def on_device(self) -> bool:
+        return isinstance(self.solver, SupernodalLDL)
+
+    @property
+    def is_small(self) -> bool:
+        return self.on_device
+
+    @property
+    def has_spare_digits(self) -> bool:
+        return self.wide
+
+    def operator(self, metric: ProductMetric, diagonal: Array) -> Quasidefinite:
+        """The matrix, with this added to the diagonal of its variables and equalities."""
+        lead, (n, p, _) = np.arange(diagonal.size), self.program.layout
+        parts = [self.constant, Triplets(diagonal, lead, lead, self.constant.shape)]
+        parts += self.rows.entries(metric.without(self.program.bound_rows))
+        ranks = np.r_[np.full(n, VARIABLE), np.full(p, EQUALITY), self.rows.ranks]
+        return Quasidefinite(joined(parts, ranks.size), ranks)
+
+    def factor(
+        self,
+        metric: ProductMetric,
+        caution: Float[ArrayLike, ""] = 1.0,
+        near: Point | None = None,
+        penalty: Penalty | None = None,
+    ) -> Factored:
+        program, bounds = self.program, bound_weights(self.program, metric)
+        penalty = unit_penalty(program) if penalty is None else penalty
+        options: dict[str, Any] = dict(caution=caution, wide=self.wide)
+        if self.on_device:
+            shift, delta = self._device_shifts(bounds, penalty, jnp.asarray(caution))
+        else:
+            shift, delta = self._host_shifts(penalty, jnp.asarray(caution))
+            if near is not None:
+                duals, primals = largest(near.y, near.z), largest(near.x)
+                options["balance"] = (1 + duals) / (1 + primals)
+        if penalty.proximal is not None and penalty.delta is not None:
+            shift, delta = shift + penalty.proximal, delta + penalty.delta
+        diagonal = jnp.append(bounds + shift, -delta) if delta.size else bounds + shift
+        state = self.solver.init(self.operator(metric, diagonal), options)
+        scaled, size = self.rows.scaled, self.rows.size
+        return _Sparse(program, metric, self.solver, state, delta, scaled, size)
+
+    def _host_shifts(self, penalty: Penalty, caution: Array) -> tuple[Array, Array]:
+        """The host regularises for its own float64, and not for coarser right-hand sides."""
+        eps = self.program.eps
+        unit = (eps - float(jnp.finfo(jnp.float64).eps)) * caution
+        delta = (
+            max(tuning.DEPENDENT * eps, tuning.HOST_DELTA)
+            * caution
+            / penalty.equalities
+        )
+        return tuning.SINGULAR * unit * penalty.columns(self.program), delta
+
+    def _device_shifts(
+        self, bounds: Array, penalty: Penalty, caution: Array
+    ) -> tuple[Array, Array]:
+        """The factorisation itself shifts a pivot by the rounding of its updates."""
+        program, unit = self.program, self.program.eps * caution
+        curvature, sums = program.curvature(), penalty.columns(program)
+        squares, own = matrices.map_entries(jnp.square, program.A), bounds + curvature
+        bounded = (live for _, live in program.by_bound(program.live))
+        held = functools.reduce(operator.or_, bounded, curvature > 0)
+        floor = matrices.transposed_product(squares, penalty.equalities)
+        floor = program.eps**tuning.LEAST_PIVOT * jnp.where(held, floor, sums)
+        shift = tuning.SINGULAR * unit * (curvature if self.wide else own)
+        shift += jnp.maximum(floor - own, 0)
+        shift = jnp.where(held | (sums > 0), shift, unit)
+        delta = 1 / penalty.equalities
+        if not self.wide and program.G.shape[0] == 0:
+            delta += squares @ (1 / (own + shift))
+        return shift, tuning.DEPENDENT * unit * delta
+
+
+class _Sparse(Factored):
+    solver: lx.AbstractLinearSolver
+    state: Any
+    shift: Float[Array, " p"]
+    scaled: tuple[bool, ...] = eqx.field(static=True)
+    """For each stack, whether its unknowns are `W⁻ᵀdz`, for `H = WᵀW`."""
+    size: int = eqx.field(static=True)
+
+    @property
+    def has_exact_rows(self) -> bool:
+        return self.program.G.shape[0] == 0
+
+    def delta(self) -> Float[Array, " p"]:
+        return self.shift
+
+    def solve(self, rhs: Point) -> Point:
+        program, H = self.program, self.metric
+        n, p, skip = program.c.size, program.b.size, program.bound_rows
+        pulls = program.by_bound(H.mv(rhs.z) - rhs.s)
+        top = sum((sign * pull for sign, pull in pulls), start=rhs.x)
+        rows = self._by_kind(
+            lambda: H.root(rhs.z) - H.inverse_root_t(rhs.s),
+            lambda: rhs.z - H.solve(rhs.s),
+        )
+        stacked = layout.joined(top, rhs.y, program.masked(rows)[skip:])
+        padded = jnp.pad(stacked, (0, self.size - stacked.size))
+        d = self.solver.compute(self.state, padded, dict(refined=True))[0]
+        dx, w = d[:n], jnp.pad(d[n + p : stacked.size], (skip, 0))
+        dz = self._by_kind(lambda: H.root_t(w), lambda: w)
+        ds = self._by_kind(
+            lambda: H.inverse_root(H.inverse_root_t(rhs.s) - w),
+            lambda: H.solve(rhs.s - w),
+        )
+        # Bounds and idle rows get dz from ds; the other rows, ds from dz.
+        kept = program.live & (np.arange(dz.size) >= skip)
+        moved = jnp.concatenate([k * dx for k in program.bounds] + [0 * dz[skip:]])
+        ds = jnp.where(kept, ds, rhs.z - program.masked(moved))
+        return Point(dx, d[n : n + p], jnp.where(kept, dz, rhs.s - H.mv(ds)), ds)
+
+    def _by_kind(
+        self, scaled: Callable[[], Array], plain: Callable[[], Array]
+    ) -> Array:
+        cones = self.program.cones
+        if not any(self.scaled):
+            return plain()
+        sizes = [cones.orthant, *(stack.count * stack.dim for stack in cones.stacks)]
+        return jnp.where(np.repeat([False, *self.scaled], sizes), scaled(), plain())

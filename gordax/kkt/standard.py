@@ -1,0 +1,82 @@
+"""Newton systems for `Ax = b, x ∈ K`, which factor `A H⁻¹ Aᵀ` alone."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import tuning
+from ..cones.product import ProductMetric
+from ..linalg.cholesky_qr import Gramian
+from ..linalg.definite import Definite, is_inverted
+from ..linalg.matrices import Triplets, to_dense, transposed_product
+from ..presolve.program import Point, Program
+from ..presolve.sizes import Penalty
+from .system import Factored, NewtonSystem, unit_penalty
+
+
+class StandardSystem(NewtonSystem):
+    """For a linear cost and a `G` that only scales and permutes, so `x` can go."""
+
+    inverse: Triplets
+    """`G⁻¹`."""
+    A: Float[Array, "p rows"]
+    """`A G⁻¹`."""
+    twice: bool = eqx.field(static=True)
+
+    def __init__(self, program: Program, solver: lx.AbstractLinearSolver, twice: bool):
+        assert isinstance(program.G, Triplets)
+        self.program, self.solver, self.twice = program, solver, twice
+        self.inverse = program.G.with_values(1 / program.G.values).T
+        self.A = jax.vmap(lambda a: self.inverse.T @ a)(to_dense(program.A))
+
+    @property
+    def is_small(self) -> bool:
+        return is_inverted(self.solver, len(self.A))
+
+    def factor(
+        self,
+        metric: ProductMetric,
+        caution: Float[ArrayLike, ""] = 1.0,
+        near: Point | None = None,
+        penalty: Penalty | None = None,
+    ) -> Factored:
+        program, unit = self.program, jnp.asarray(self.program.eps * caution)
+        half = jax.vmap(metric.inverse_root_t)(self.A)
+        penalty = unit_penalty(program) if penalty is None else penalty
+        delta = penalty.delta
+        if self.twice:
+            shift = tuning.DEPENDENT * unit / penalty.equalities
+            shift = shift if delta is None else shift + delta
+            schur = Gramian(jnp.diag(shift), half.T, unit)
+        else:
+            schur = Definite(
+                self.solver, half @ half.T, 2 * tuning.SINGULAR * unit, unit**2, delta
+            )
+            shift = schur.shift
+        return _Standard(program, metric, self.inverse, self.A, schur, shift)
+
+
+class _Standard(Factored):
+    inverse: Triplets
+    A: Float[Array, "p rows"]
+    schur: Definite | Gramian
+    shift: Float[Array, " p"]
+
+    def delta(self) -> Float[Array, " p"]:
+        return self.shift
+
+    def solve(self, rhs: Point) -> Point:
+        H = self.metric
+        dz = transposed_product(self.inverse, rhs.x)
+        scaled = H.inverse_root_t(rhs.s - dz)
+        if isinstance(self.schur, Gramian):
+            u = self.schur.frame.enter(self.A @ rhs.z - rhs.y, -scaled)
+            dy, image = self.schur.frame.leave(self.schur.second.solve(u))
+        else:
+            dy = self.schur.solve(self.A @ (rhs.z - H.inverse_root(scaled)) - rhs.y)
+            image = H.inverse_root_t(dy @ self.A)
+        # The sum cancels. In scaled rows, its rounding stays along a curved boundary.
+        ds = H.inverse_root(scaled + image)
+        return Point(self.inverse @ (rhs.z - ds), dy, dz - dy @ self.A, ds)

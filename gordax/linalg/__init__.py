@@ -1,0 +1,1 @@
+"""Matrices and factorisations, which know nothing of optimisation."""

@@ -1,0 +1,81 @@
+"""The host's sparse `LDLᵀ`, as a lineax solver."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int
+
+from ..backend import on_host
+from . import host, matrices
+from .matrices import Triplets
+from .quasidefinite import VARIABLE, Quasidefinite, verdict
+
+
+class _Factor(NamedTuple):
+    """The matrix travels with its ticket, so that the host may forget a factor."""
+
+    ticket: Int[Array, ""]
+    values: Float[Array, " entries"]
+    places: Int[Array, "2 entries"]
+    units: Float[Array, " n"]
+    caution: Float[Array, ""]
+
+
+class SparseLDL(lx.AbstractLinearSolver):
+    """Sparse `LDLᵀ` by QDLDL (Stellato and others, 2020), for `linear_solver=`.
+
+    On CPU it is the default for one large sparse problem, for heavy fill, and for a
+    pattern that is traced. It runs on the host, in a callback, and under `vmap` takes the
+    members in turn. The analysis of a pattern is kept for later solves. It does not
+    pivot, so the operator must be symmetric and quasi-definite.
+    """
+
+    def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> Any:
+        if not lx.is_symmetric(operator):
+            raise ValueError("SparseLDL needs an operator that is tagged symmetric.")
+        if isinstance(operator, Quasidefinite):
+            half, positive = operator.half, operator.ranks == VARIABLE
+        else:
+            dense = operator.as_matrix()
+            half, positive = matrices.half_of(dense), jnp.diagonal(dense) > 0
+        half, dtype = jax.lax.stop_gradient(half), half.values.dtype
+        caution = jnp.asarray(options.get("caution", 1), dtype)
+        balance = options.get("balance", 1)
+        units = jnp.where(positive, balance, -1 / balance).astype(dtype)
+        matrix = (half.values, _places(half), units, caution)
+        return _Factor(on_host(host.factor, (), np.int32, *matrix), *matrix)
+
+    def compute(self, state: Any, vector: Any, options: dict[str, Any]) -> Any:
+        def solve(ticket: np.ndarray, *rest: Any) -> np.ndarray:
+            return host.solve(int(ticket), *rest)
+
+        rhs, unravel = ravel_pytree(vector)
+        solution = on_host(solve, rhs.shape, rhs.dtype, *state, rhs)
+        half = Triplets(state.values, *state.places, shape=(rhs.size, rhs.size))
+        return unravel(solution), verdict(half, rhs, solution, options), {}
+
+    def transpose(self, state: Any, options: dict[str, Any]) -> Any:
+        return state, options
+
+    def conj(self, state: Any, options: dict[str, Any]) -> Any:
+        return state, options
+
+    def assume_full_rank(self) -> bool:
+        return True
+
+
+def is_definite(half: Triplets) -> Array:
+    """Whether the symmetric matrix with this half is positive definite."""
+
+    def test(values: np.ndarray, places: np.ndarray) -> bool:
+        return host.is_definite(values, places, half.shape[0])
+
+    return on_host(test, (), np.int32, half.values, _places(half)) > 0
+
+
+def _places(half: Triplets) -> Int[Array, "2 entries"]:
+    return jnp.stack([half.rows, half.columns]).astype(jnp.int32)

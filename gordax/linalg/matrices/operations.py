@@ -1,0 +1,133 @@
+"""What the solver does with a matrix, whatever its kind."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...backend import contracted
+from .stored import to_triplets
+from .triplets import Triplets
+from .widened import Widened
+
+Plain: TypeAlias = Array | Triplets
+Matrix: TypeAlias = Plain | Widened
+
+
+def to_dense(matrix: Matrix) -> Float[Array, "rows columns"]:
+    assert not isinstance(matrix, Widened)
+    return matrix.dense() if isinstance(matrix, Triplets) else matrix
+
+
+def transposed_product(
+    matrix: Matrix, vector: Float[Array, " rows"]
+) -> Float[Array, " columns"]:
+    """`matrix.T @ vector`, without the copy that XLA makes for a transpose."""
+    if isinstance(matrix, Triplets | Widened):
+        return matrix.product(vector, 1)
+    return contracted(matrix, vector, 0)
+
+
+def product(matrix: Matrix, vector: Float[Array, " columns"]) -> Float[Array, " rows"]:
+    if isinstance(matrix, Triplets | Widened):
+        return matrix @ vector
+    return contracted(matrix, vector, 1)
+
+
+def map_entries(function: Callable[[Array], Array], matrix: Matrix) -> Matrix:
+    """Apply an elementwise function that keeps zeros at zero."""
+    if isinstance(matrix, Widened):
+        tail = None if matrix.tail is None else function(matrix.tail)
+        return Widened(map_entries(function, matrix.core), tail, matrix.shape)  # pyright: ignore
+    if isinstance(matrix, Triplets):
+        return matrix.with_values(function(matrix.values))
+    return function(matrix)
+
+
+def rescale(
+    matrix: Matrix, rows: Float[Array, " rows"], columns: Float[Array, " columns"]
+) -> Matrix:
+    """`diag(rows) @ matrix @ diag(columns)`."""
+    if isinstance(matrix, Widened):
+        (m, n), tail = matrix.core.shape, matrix.tail
+        if tail is not None:
+            tail = rows[None, -tail.shape[1] :] * tail * columns[n:].reshape(tail.shape)
+        return Widened(rescale(matrix.core, rows[:m], columns[:n]), tail, matrix.shape)  # pyright: ignore
+    if isinstance(matrix, Triplets):
+        if matrix.values.size == 0:
+            return matrix
+        factors = matrix.spread(rows, 0) * matrix.spread(columns, 1)
+        return matrix.with_values(matrix.values * factors)
+    return rows[:, None] * matrix * columns[None, :]
+
+
+def diagonal(matrix: Matrix) -> Float[Array, " rows"]:
+    if isinstance(matrix, Widened):
+        own = diagonal(matrix.core)
+        return jnp.pad(own, (0, matrix.shape[0] - own.size))
+    if isinstance(matrix, Triplets):
+        on = matrix.where(matrix.rows == matrix.columns)
+        return on.sums(on.values, 0)
+    return jnp.diagonal(matrix)
+
+
+def take_rows(matrix: Plain, order: np.ndarray) -> Plain:
+    """Reorder the rows by a permutation."""
+    if np.array_equal(order, np.arange(order.size)):
+        return matrix
+    if isinstance(matrix, Triplets):
+        places = np.argsort(order).astype(np.int32)
+        rows = (places if matrix.pattern else jnp.asarray(places))[matrix.rows]
+        return Triplets(matrix.values, rows, matrix.columns, matrix.shape)
+    return matrix[order]
+
+
+def row_range(matrix: Matrix, start: int, stop: int) -> Plain:
+    """`matrix[start:stop]`."""
+    assert not isinstance(matrix, Widened)
+    if not isinstance(matrix, Triplets):
+        return matrix[start:stop]
+    if start == stop:
+        return jnp.zeros((0, matrix.shape[1]), matrix.values.dtype)
+    shape = (stop - start, matrix.shape[1])
+    moved = Triplets(matrix.values, matrix.rows - start, matrix.columns, shape)
+    return moved.where((start <= matrix.rows) & (matrix.rows < stop))
+
+
+def stacked(top: Plain, bottom: Plain) -> Plain:
+    """The rows of both."""
+    if 0 in (top.shape[0], bottom.shape[0]):
+        return top if top.shape[0] else bottom
+    if not isinstance(top, Triplets) and not isinstance(bottom, Triplets):
+        return jnp.concatenate([top, bottom])
+    top, bottom = to_triplets(top), to_triplets(bottom)
+    join = np.concatenate if top.pattern and bottom.pattern else jnp.concatenate
+    return Triplets(
+        jnp.concatenate([top.values, bottom.values]),
+        join([top.rows, bottom.rows + top.shape[0]]),
+        join([top.columns, bottom.columns]),
+        (top.shape[0] + bottom.shape[0], top.shape[1]),
+    )
+
+
+def half_of(symmetric: Matrix) -> Triplets:
+    """The lower triangle."""
+    whole = to_triplets(symmetric)
+    lower = whole.rows >= whole.columns
+    if whole.pattern is None:
+        return whole.with_values(jnp.where(lower, whole.values, 0))
+    return whole.where(lower)
+
+
+def symmetric_part(matrix: Plain) -> Plain:
+    if not isinstance(matrix, Triplets):
+        return (matrix + matrix.T) / 2
+    join = np.concatenate if matrix.pattern else jnp.concatenate
+    return Triplets(
+        jnp.tile(matrix.values / 2, 2),
+        join([matrix.rows, matrix.columns]),
+        join([matrix.columns, matrix.rows]),
+        matrix.shape,
+    ).merged()

@@ -1,0 +1,134 @@
+"""The matrices that a user may pass, and how a problem holds them."""
+
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Float
+
+from ...trees import at_once_if, is_traced
+from ...unstable import BCOO, BCSR, HAS_SPARSE
+from .triplets import Triplets
+
+LEAST_SPARSE_SIZE = 10**4
+"""Dense matrices with fewer entries gain nothing, and compile once for every pattern."""
+MOSTLY_ZEROS = 1 / 4
+"""The largest share of a dense matrix's entries for which its zeros are dropped."""
+
+_DENSE_DIAGONAL = 2048
+"""A constant diagonal up to this order is stored dense, as saved problems hold it. A solve
+finds its zeros. A traced one has no zeros to find, and is dense only up to the next."""
+_DENSE_TRACED_DIAGONAL = 64
+
+
+class NegatedIdentity(eqx.Module):
+    """The `G` of a problem in standard form, which says that `s = x`."""
+
+    size: int = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.size
+
+    def __matmul__(self, vector: Array) -> Array:
+        return -vector
+
+    @property
+    def T(self) -> "NegatedIdentity":
+        return self
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return -np.eye(self.size, dtype=dtype)
+
+
+Stored: TypeAlias = Array | BCOO | NegatedIdentity
+
+
+def accept(value: Any) -> Any:
+    """Reduce what a user may pass to an array, a BCOO or a SciPy COO array."""
+    if isinstance(value, lx.AbstractLinearOperator):
+        return _from_operator(value)
+    if isinstance(value, BCSR):
+        value = value.to_bcoo()
+    if isinstance(value, BCOO):
+        if value.n_sparse == 2 and value.n_dense == 0:
+            return value
+        return value.todense()
+    if scipy.sparse.issparse(value):
+        return scipy.sparse.coo_array(value) if HAS_SPARSE else value.toarray()
+    return value
+
+
+def _from_operator(operator: lx.AbstractLinearOperator) -> Any:
+    n = operator.in_size()
+    with jax.ensure_compile_time_eval():
+        most = _DENSE_TRACED_DIAGONAL if is_traced(operator) else _DENSE_DIAGONAL
+        if not (HAS_SPARSE and n > most and lx.is_diagonal(operator)):
+            return operator.as_matrix()
+        return with_diagonal(lx.diagonal(operator))
+
+
+def with_diagonal(entries: Float[Array, " n"]) -> Stored:
+    """The diagonal matrix, which is sparse unless it is small."""
+    n = entries.size
+    if n <= _DENSE_TRACED_DIAGONAL or not HAS_SPARSE:
+        with at_once_if(not is_traced(entries)):
+            return jnp.diag(entries)
+    with jax.ensure_compile_time_eval():
+        places = jnp.asarray(np.tile(np.arange(n, dtype=np.int32)[:, None], 2))
+        return BCOO((entries, places), shape=(n, n))
+
+
+def store(value: Any, dtype: Any) -> Stored:
+    """Convert an accepted value to the problem's dtype. A constant stays one in a trace."""
+    with jax.ensure_compile_time_eval():
+        return _converted(value, dtype)
+
+
+def _converted(value: Any, dtype: Any) -> Stored:
+    if isinstance(value, NegatedIdentity):
+        return value
+    if isinstance(value, BCOO):
+        return BCOO((value.data.astype(dtype), value.indices), shape=value.shape)
+    if scipy.sparse.issparse(value):
+        indices = np.stack([value.row, value.col], axis=1).astype(np.int32)
+        data = jnp.asarray(value.data, dtype)
+        return BCOO((data, jnp.asarray(indices)), shape=value.shape)
+    return jnp.asarray(value, dtype)
+
+
+def to_scipy(matrix: Stored) -> scipy.sparse.csr_array:
+    """A stored matrix as a SciPy array, for code that runs on the host."""
+    if isinstance(matrix, NegatedIdentity):
+        return scipy.sparse.csr_array(-scipy.sparse.eye_array(matrix.size))
+    if isinstance(matrix, BCOO):
+        entries = jax.device_get(to_triplets(matrix))
+        places = (entries.rows, entries.columns)
+        return scipy.sparse.csr_array((entries.values, places), shape=matrix.shape)
+    return scipy.sparse.csr_array(np.asarray(matrix))
+
+
+def to_triplets(matrix: Any, dtype: Any = None) -> Triplets:
+    """Any matrix as triplets; a dense one keeps all its entries."""
+    if isinstance(matrix, Triplets):
+        return matrix
+    m, n = matrix.shape[-2:]
+    if isinstance(matrix, NegatedIdentity):
+        return Triplets(-jnp.ones(n, dtype), np.arange(n), np.arange(n), (n, n))
+    if isinstance(matrix, BCOO):
+        rows, columns = matrix.indices[..., 0], matrix.indices[..., 1]
+        inside = (rows < m) & (columns < n)  # BCOO pads with indices out of range.
+        rows, columns = jnp.where(inside, rows, 0), jnp.where(inside, columns, 0)
+        return Triplets(jnp.where(inside, matrix.data, 0), rows, columns, (m, n))
+    rows, columns = np.indices((m, n)).reshape(2, m * n)
+    return Triplets(matrix.ravel(), rows, columns, (m, n))
+
+
+def suits_pattern(size: int, entries: int, cells: int) -> bool:
+    """Whether a matrix with so many entries and cells should be sparse, in a problem whose
+    matrices have `size` cells in all."""
+    return HAS_SPARSE and size >= LEAST_SPARSE_SIZE and entries <= MOSTLY_ZEROS * cells

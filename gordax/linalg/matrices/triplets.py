@@ -1,0 +1,146 @@
+"""Sparse matrices inside the solver."""
+
+import functools
+import zlib
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .segments import Indices, Segments, take
+
+
+class Pattern:
+    """The places of a matrix's entries, as a part of the compiled program."""
+
+    def __init__(self, rows: Indices, columns: Indices, shape: tuple[int, int]):
+        self.places, self.shape = np.array([rows, columns], np.int32), shape
+        self._hash = zlib.crc32(self.places.tobytes())
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, Pattern)
+            and (self._hash, self.shape) == (other._hash, other.shape)
+            and np.array_equal(self.places, other.places)
+        )
+
+    def __repr__(self) -> str:
+        return f"Pattern({self.places.shape[1]} entries)"
+
+    @functools.cached_property
+    def lines(self) -> tuple[Segments, Segments]:
+        """The entries of each row, and of each column."""
+        rows, columns = map(Segments, self.places, self.shape)
+        return rows, columns
+
+    @functools.cached_property
+    def cells(self) -> Segments:
+        """The entries at each place of the dense matrix."""
+        (rows, columns), (m, n) = self.places.astype(int), self.shape
+        return Segments(rows * n + columns, m * n)
+
+
+class Triplets(eqx.Module):
+    """A sparse matrix. Entries at the same place add up.
+
+    Unlike a BCOO, it is a plain pytree, so that `vmap` may batch the values alone. Places
+    that are given in NumPy become a `pattern`, and any others are data.
+    """
+
+    values: Float[Array, " entries"]
+    places: tuple[Int[Array, " entries"], ...] | None
+    pattern: Pattern | None = eqx.field(static=True)
+    shape: tuple[int, int] = eqx.field(static=True)
+
+    def __init__(self, values: Array, rows: Any, columns: Any, shape: tuple[int, int]):
+        self.values, self.shape, self.places, self.pattern = values, shape, None, None
+        if isinstance(rows, np.ndarray) and isinstance(columns, np.ndarray):
+            self.pattern = Pattern(rows, columns, shape)
+        else:
+            self.places = jnp.asarray(rows), jnp.asarray(columns)
+
+    @property
+    def rows(self) -> Any:
+        return self._axis(0)
+
+    @property
+    def columns(self) -> Any:
+        return self._axis(1)
+
+    def _axis(self, axis: int) -> Any:
+        return (self.pattern.places if self.pattern else self.places)[axis]  # pyright: ignore
+
+    @property
+    def T(self) -> "Triplets":
+        m, n = self.shape
+        return Triplets(self.values, self.columns, self.rows, (n, m))
+
+    def with_values(self, values: Float[Array, " entries"]) -> "Triplets":
+        return eqx.tree_at(lambda matrix: matrix.values, self, values)
+
+    def without_pattern(self) -> "Triplets":
+        places = jnp.asarray(self.rows), jnp.asarray(self.columns)
+        return Triplets(self.values, *places, self.shape)
+
+    def where(self, kept: Any) -> "Triplets":
+        """Some of the entries. Without a pattern the others stay, as zeros in row 0."""
+        if self.pattern is None:
+            values, rows = (jnp.where(kept, v, 0) for v in (self.values, self.rows))
+            return Triplets(values, rows, self.columns, self.shape)
+        values = take(self.values, np.flatnonzero(kept))
+        return Triplets(values, self.rows[kept], self.columns[kept], self.shape)
+
+    def merged(self) -> "Triplets":
+        """With a pattern, the same matrix with one entry at each place."""
+        if self.pattern is None:
+            return self
+        width = self.shape[1]
+        cells = self.rows.astype(int) * width + self.columns
+        cells, targets = np.unique(cells, return_inverse=True)
+        values = Segments(targets, cells.size).add(self.values)
+        return Triplets(values, *np.divmod(cells, width), self.shape)
+
+    def spread(self, vector: Array, axis: int) -> Float[Array, " entries"]:
+        """For each entry, that of `vector` for its row (axis 0) or its column."""
+        if self.pattern is None and self.values.size:
+            return vector[self._axis(axis)]
+        return take(vector, self._axis(axis))
+
+    def sums(self, entries: Float[Array, " entries"], axis: int) -> Array:
+        """The total of each row (axis 0) or column."""
+        if self.pattern is not None:
+            return self.pattern.lines[axis].add(entries)
+        total = jnp.zeros(self.shape[axis], entries.dtype)
+        return total.at[self._axis(axis)].add(entries) if entries.size else total
+
+    def product(self, vector: Array, axis: int) -> Array:
+        """`self @ vector` for axis 0, and `vector @ self` for axis 1."""
+        return self.sums(self.values * self.spread(vector, 1 - axis), axis)
+
+    def __matmul__(self, vector: Float[Array, " columns"]) -> Float[Array, " rows"]:
+        return self.product(vector, 0)
+
+    def dense(self) -> Float[Array, "rows columns"]:
+        zeros = jnp.zeros(self.shape, self.values.dtype)
+        if zeros.size == 0:
+            return zeros
+        if self.pattern is not None:
+            return self.pattern.cells.add(self.values).reshape(self.shape)
+        return zeros.at[self.rows, self.columns].add(self.values)
+
+
+def joined(parts: list[Triplets], size: int) -> Triplets:
+    """The sum of the parts, as a matrix of this order."""
+    parts = [part for part in parts if part.values.size] or parts
+    join = np.concatenate if all(part.pattern for part in parts) else jnp.concatenate
+    return Triplets(
+        jnp.concatenate([part.values for part in parts]),
+        join([part.rows for part in parts]),
+        join([part.columns for part in parts]),
+        (size, size),
+    )

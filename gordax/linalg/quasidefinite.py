@@ -1,0 +1,71 @@
+"""The operator that both sparse factorisations take."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from . import matrices
+from .matrices import Triplets
+
+ROW, VARIABLE, EQUALITY = range(3)
+"""The ranks of the unknowns. Each kind gets its pivot from those before it."""
+
+
+class Quasidefinite(lx.AbstractLinearOperator):
+    """A symmetric matrix, positive semidefinite on its variables and negative on the rest."""
+
+    half: Triplets
+    """The diagonal, and one of each pair of entries off it."""
+    _ranks: bytes = eqx.field(static=True, repr=False)
+
+    def __init__(self, half: Triplets, ranks: Int[np.ndarray, " n"]):
+        self.half, self._ranks = half, ranks.astype(np.int8).tobytes()
+
+    @property
+    def ranks(self) -> Int[np.ndarray, " n"]:
+        return np.frombuffer(self._ranks, np.int8)
+
+    def mv(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
+        return symmetric_product(self.half, vector)
+
+    def as_matrix(self) -> Float[Array, "n n"]:
+        half = matrices.to_dense(self.half)
+        return half + half.T - jnp.diag(jnp.diagonal(half))
+
+    def transpose(self) -> "Quasidefinite":
+        return self
+
+    def in_structure(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.half.shape[:1], self.half.values.dtype)
+
+    def out_structure(self) -> jax.ShapeDtypeStruct:
+        return self.in_structure()
+
+
+lx.is_symmetric.register(Quasidefinite)(lambda _: True)
+
+
+def symmetric_product(half: Triplets, vector: Float[Array, " n"]) -> Float[Array, " n"]:
+    return half @ vector + half.product(vector, 1) - matrices.diagonal(half) * vector
+
+
+def verdict(
+    half: Triplets,
+    rhs: Float[Array, " n"],
+    x: Float[Array, " n"],
+    options: dict[str, Any],
+) -> lx.RESULTS:
+    """`singular` if `x` leaves a residual, as regularisation makes it do then.
+
+    A caller that refines `x` itself passes the option `refined`, and is not told.
+    """
+    if options.get("refined"):
+        return lx.RESULTS.successful
+    allowed = float(jnp.finfo(x.dtype).eps) ** (1 / 3) * jnp.max(jnp.abs(rhs))
+    solved = jnp.max(jnp.abs(symmetric_product(half, x) - rhs)) <= allowed
+    return lx.RESULTS.where(solved, lx.RESULTS.successful, lx.RESULTS.singular)

@@ -1,0 +1,140 @@
+"""The order of elimination, as a few levels of fronts that do not touch each other.
+
+METIS (Karypis and Kumar, 1998) orders the graph by nested dissection. A level takes, in
+that order, every node that keeps its connected piece small. Those pieces are the lowest
+subtrees of the elimination tree; on a horizon, the levels are a cyclic reduction.
+"""
+
+import importlib.util
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+from scipy.sparse import csr_array, eye_array
+from scipy.sparse.csgraph import connected_components
+
+from ...backend import memory
+
+Indices = Int[np.ndarray, " _"]
+Flags = Bool[np.ndarray, " nodes"]
+
+_ROOT = 48
+"""So few nodes are one dense matrix, which costs less than another level."""
+_FULL = 0.4
+"""Likewise a graph with this share of all edges."""
+_SLOW = 0.05
+"""Or with this share, once a level takes a smaller share of its nodes."""
+_SMALL = 12
+"""A piece, or a degree, that is never too large."""
+_BYTES = 8
+_CROWDED = 2
+"""A node waits if its degree is this multiple of its neighbours' mean."""
+
+
+class Level(NamedTuple):
+    nodes: Indices
+    front: Indices
+    """The front of each of those nodes."""
+    borders: csr_array
+    """For each front, the later nodes that it touches."""
+
+
+def levels_of(
+    rows: Indices, columns: Indices, ranks: Indices, patient: bool = True
+) -> Iterator[Level]:
+    """Eliminate the graph with these edges.
+
+    A front holds nodes of one rank. If `patient`, a node waits for its neighbours of lower
+    rank, which give it its pivot, unless they are crowded.
+    """
+    size = ranks.size
+    graph = csr_array((np.ones(rows.size, bool), (rows, columns)), (size, size))
+    graph = csr_array(graph + graph.T + eye_array(size, dtype=bool))
+    awaited = _awaited(graph, ranks) if patient else csr_array((size, size), dtype=bool)
+    left = np.arange(size)
+    while left.size:
+        own, alive = ranks[left], np.zeros(size)
+        is_root = left.size <= _ROOT or graph.nnz >= _FULL * left.size**2
+        taken = own == own.min()
+        if not is_root:
+            alive[left] = 1
+            ready = (awaited @ alive)[left] == 0
+            calm = ready & ~_crowded(graph)
+            pieces = _pieces(graph, own, calm if calm.any() else ready)
+            is_root = max(pieces.mean(), _SLOW) * left.size**2 <= graph.nnz
+            taken = taken if is_root else pieces
+        inner, rest = np.flatnonzero(taken), np.flatnonzero(~taken)
+        count, front = connected_components(graph[inner][:, inner], directed=False)
+        members = np.ones(inner.size, bool), (front, inner)
+        touched: Any = (csr_array(members, (count, left.size)) @ graph)[:, rest]
+        borders = touched.data, left[rest][touched.indices], touched.indptr
+        yield Level(left[inner], front, csr_array(borders, (count, size)))
+        graph, left = csr_array(graph[rest][:, rest] + _cliques(touched)), left[rest]
+        # Every edge is an entry of the factor.
+        memory.require(_BYTES * graph.nnz, "The fill of a sparse factor")
+
+
+def _cliques(touched: csr_array) -> csr_array:
+    """The fill. Fronts with one border make it once."""
+    distinct = np.unique(touched @ _noise(touched.shape[1]), return_index=True)[1]  # pyright: ignore
+    return touched[distinct].T @ touched[distinct]
+
+
+def _noise(size: int) -> Indices:
+    """Sums of these tell sets of nodes apart."""
+    return np.random.default_rng(0).integers(2**63, size=size, dtype=np.uint64)
+
+
+def _crowded(graph: csr_array) -> Flags:
+    degree = np.diff(graph.indptr) - 1.0
+    around = (graph @ degree - degree) / np.maximum(degree, 1)
+    return degree > np.maximum(_SMALL, _CROWDED * around)
+
+
+def _awaited(graph: csr_array, ranks: Indices) -> csr_array:
+    """For each node, the neighbours that must go first."""
+    edges = graph.tocoo()
+    lower = ranks[edges.col] < ranks[edges.row]
+    calm = lower & ~_crowded(graph)[edges.col]
+    # A node of the last rank has no pivot of its own, so it must wait for some.
+    alone = np.bincount(edges.row[calm], minlength=ranks.size) == 0
+    kept = calm | (lower & (alone & (ranks > 1))[edges.row])
+    return csr_array(
+        (edges.data[kept], (edges.row[kept], edges.col[kept])), graph.shape
+    )
+
+
+def _pieces(graph: csr_array, ranks: Indices, ready: Flags) -> Flags:
+    """The nodes of the next level. Those with the same neighbours go together."""
+    marks = graph @ _noise(ranks.size) + (2 * ranks + ready).astype(np.uint64)
+    _, first, group, weights = np.unique(
+        marks, return_index=True, return_inverse=True, return_counts=True
+    )
+    quotient = csr_array(graph[first][:, first] > eye_array(first.size, dtype=bool))
+    most = max(_SMALL, 0.75 * np.median(np.diff(graph.indptr)))
+    piece, sizes = np.full(first.size, -1), weights.copy()
+    members, ranks = {}, ranks[first]
+    order = _dissection(quotient, weights)
+    for node in order[ready[first][order]].tolist():
+        near = piece[
+            quotient.indices[quotient.indptr[node] : quotient.indptr[node + 1]]
+        ]
+        near = list(set(near[near >= 0].tolist()))
+        if near and (
+            sizes[node] + sizes[near].sum() > most or (ranks[near] != ranks[node]).any()
+        ):
+            continue
+        members[node] = [node, *(k for other in near for k in members.pop(other))]
+        piece[members[node]], sizes[node] = node, sizes[node] + sizes[near].sum()
+    return piece[group] >= 0
+
+
+def _dissection(graph: csr_array, weights: Indices) -> Indices:
+    """METIS's order. Where pymetis is not installed, that of rising degree."""
+    if graph.nnz == 0 or importlib.util.find_spec("pymetis") is None:
+        return np.argsort(graph @ weights, kind="stable")
+    import pymetis
+
+    adjacency: Any = pymetis.CSRAdjacency(graph.indptr, graph.indices)  # pyright: ignore
+    return np.asarray(pymetis.nested_dissection(adjacency, vweights=weights)[0])  # pyright: ignore

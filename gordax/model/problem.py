@@ -1,0 +1,307 @@
+"""The problem as a user states it."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..backend.precision import cast
+from ..cones import Cone, Nonnegative
+from ..cones.product import Product
+from ..linalg import matrices
+from ..linalg.matrices import (
+    NegatedIdentity,
+    Stored,
+)
+
+INFINITY = 1e20
+"""Bounds of this magnitude or more are absent."""
+
+RANKS = dict(c=1, P=2, A=2, b=1, G=2, h=1, lb=1, ub=1, offset=0, C=2, l=1, u=1)
+RANKS |= dict(penalty=1)
+"""The number of axes of each field of a problem that is not batched."""
+_SIDES = (("A", "b"), ("G", "h"), ("C", "l"), ("C", "u"), ("C", "penalty"))
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Names:
+    """What a file or a model calls the problem, its variables and its constraints."""
+
+    problem: str = ""
+    objective: str = ""
+    columns: tuple[str, ...] = ()
+    equalities: tuple[str, ...] = ()
+    inequalities: tuple[str, ...] = ()
+    ranges: tuple[str, ...] = ()
+    """The names of the rows of `C`."""
+    lower: tuple[str, ...] = ()
+    """The name of each variable's lower bound, or `""`."""
+    upper: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"Names(problem={self.problem!r}, ...)"
+
+
+class Problem(eqx.Module):
+    """Minimise `½xᵀPx + cᵀx + offset` subject to `Ax = b`, `h − Gx ∈ K`, `lb ≤ x ≤ ub`
+    and `l ≤ Cx ≤ u`.
+
+    Matrices may be JAX or NumPy arrays, nested lists, SciPy sparse matrices, BCOO or
+    lineax operators. Any block may be absent or have no rows. For `solve_batch`, any
+    field may have one more leading axis.
+
+    Args:
+        c: The linear cost.
+        P: The quadratic cost. Only its symmetric part counts. A scalar or a vector is a
+            diagonal; two axes are always a matrix.
+        A: The equalities' matrix.
+        b: Their right-hand side, or one number for all rows.
+        G: The cone constraints' matrix.
+        h: Their right-hand side, or one number for all rows. An entry of 1e20 or more
+            switches its inequality off, unless the row is in a curved cone.
+        cones: The blocks of `K`, which cover the rows of `G` in order. `None` means
+            `Gx ≤ h`.
+        lb: Lower bounds, or one for all variables. An entry of −1e20 or less is no bound.
+        ub: Upper bounds, or one for all variables. An entry of 1e20 or more is no bound.
+            Equal bounds make a fixed variable.
+        C: The matrix of two-sided rows.
+        l: Their lower limits, or one for all rows. An entry of −1e20 or less is no limit.
+        u: Their upper limits. A row whose limits are equal is an equality.
+        penalty: Makes the rows of `C` soft: each unit by which one leaves its limits
+            adds this to the objective. It is one number or one for each row, and
+            infinite for a row that stays hard.
+        offset: The objective's constant.
+        sense: −1 if the data are those of a negated maximisation, so that the
+            solution's `objective` is the maximum.
+        names: Names of rows and columns, for files.
+    """
+
+    c: Float[Array, "*#batch n"]
+    P: Stored | None
+    A: Stored | None
+    b: Float[Array, "*#batch p"] | None
+    G: Stored | None
+    h: Float[Array, "*#batch m"] | None
+    cones: Product
+    lb: Float[Array, "*#batch n"] | None
+    ub: Float[Array, "*#batch n"] | None
+    offset: Float[Array, "*#batch"]
+    # Saved files hold leaves by position, and these are none unless they are used.
+    C: Stored | None
+    l: Float[Array, "*#batch k"] | None
+    u: Float[Array, "*#batch k"] | None
+    penalty: Float[Array, "*#batch k"] | None
+    sense: int = eqx.field(static=True)
+    names: Names | None = eqx.field(static=True)
+    _rounding: float = eqx.field(static=True, repr=False)
+    """How coarsely `P` was rounded, if it came in a float of 16 bits or fewer."""
+    _soft_cones: tuple[int, ...] = eqx.field(static=True, repr=False)
+    """The cones that the last variables soften, one each. `minimize` alone promises that,
+    since a user could change `G`."""
+
+    def __init__(
+        self,
+        c: Any,
+        *,
+        P: Any = None,
+        A: Any = None,
+        b: Any = None,
+        G: Any = None,
+        h: Any = None,
+        cones: Iterable[Cone] | Cone | None = None,
+        lb: Any = None,
+        ub: Any = None,
+        C: Any = None,
+        l: Any = None,
+        u: Any = None,
+        penalty: Any = None,
+        offset: Any = 0.0,
+        sense: int = 1,
+        names: Names | None = None,
+    ):
+        given = dict(c=c, P=P, A=A, b=b, G=G, h=h, lb=lb, ub=ub, offset=offset)
+        data, dtype = as_arrays(given | dict(C=C, l=l, u=u, penalty=penalty))
+        if "c" not in data:
+            raise ValueError("c is required; pass zeros for a feasibility problem.")
+        _complete(data)
+        _check_shapes(data)
+        if sense not in (1, -1):
+            raise ValueError(f"sense must be 1 or -1, but is {sense!r}.")
+        self.c, self.offset = data["c"], data.get("offset", jnp.zeros((), dtype))
+        self.P, self.A, self.b = data.get("P"), data.get("A"), data.get("b")
+        self.G, self.h = data.get("G"), data.get("h")
+        self.lb, self.ub = data.get("lb"), data.get("ub")
+        self.C, self.l, self.u = data.get("C"), data.get("l"), data.get("u")
+        self.penalty = data.get("penalty")
+        self.cones = _product(cones, data.get("G"), dtype)
+        self.sense, self.names, self._rounding = sense, names, _half_rounding(P)
+        self._soft_cones = ()
+
+    @classmethod
+    def standard(
+        cls, c: Any, A: Any, b: Any, cones: Iterable[Cone] | Cone | None = None
+    ) -> "Problem":
+        """Minimise `cᵀx` subject to `Ax = b` and `x ∈ K`; by default `x ≥ 0`."""
+        size = as_arrays(dict(c=c))[0]["c"].shape[-1:] or (0,)
+        G, h = NegatedIdentity(size[0]), np.zeros(size, int)
+        return cls(c, A=A, b=b, G=G, h=h, cones=cones)
+
+    def replace(self, **fields: Any) -> "Problem":
+        """A copy with these arguments of the constructor changed. `None` removes one."""
+        kept = {
+            name: getattr(self, name) for name in (*RANKS, "cones", "sense", "names")
+        }
+        if unknown := sorted(fields.keys() - kept.keys()):
+            raise ValueError(
+                f"A problem has no field {unknown[0]}. It has {', '.join(kept)}."
+            )
+        if "G" in fields and not self.cones.stacks:
+            kept["cones"] = None
+        problem = Problem(**kept | fields)
+        if "P" not in fields:
+            object.__setattr__(problem, "_rounding", self._rounding)
+        return problem
+
+    def _sizes(self) -> dict[str, int]:
+        """The length of each vector of a solution."""
+        n = self.c.shape[-1]
+        m = self.cones.dim
+        p = 0 if self.b is None else self.b.shape[-1]
+        ranges = (
+            {} if self.C is None else dict.fromkeys(("z_l", "z_u"), self.C.shape[-2])
+        )
+        return dict(x=n, s=m, y=p, z=m, z_lb=n, z_ub=n) | ranges
+
+    def _batch(self) -> tuple[int, ...]:
+        return batch_of(self, RANKS, self.cones)
+
+
+def batch_of(problem: Any, ranks: dict[str, int], cones: Product) -> tuple[int, ...]:
+    """The leading axis that some field, or some parameter of a cone, has."""
+    fields = [(getattr(problem, name), rank) for name, rank in ranks.items()]
+    fields += [v for s in cones.stacks for v in zip(s.parameters, s.ranks, strict=True)]
+    shapes = (v.shape[: len(v.shape) - rank] for v, rank in fields if v is not None)
+    return max(shapes, key=len)
+
+
+def as_arrays(given: dict[str, Any]) -> tuple[dict[str, Any], Any]:
+    """Convert the values that are present to their common float type.
+
+    Python numbers and integer arrays take the type of the other data.
+    """
+    data, dtypes = {}, []
+    for name, value in given.items():
+        if value is None:
+            continue
+        value = matrices.accept(value)
+        leaves = [value] if hasattr(value, "dtype") else jax.tree.leaves(value)
+        for leaf in leaves:
+            dtype = getattr(leaf, "dtype", None)
+            if isinstance(leaf, complex) or (dtype is not None and dtype.kind == "c"):
+                raise ValueError(f"{name} must be real, but is complex.")
+            weak = getattr(leaf, "weak_type", False)
+            if dtype is not None and jnp.issubdtype(dtype, jnp.floating) and not weak:
+                dtypes.append(dtype)
+        data[name] = value
+    wide = not dtypes or any(dtype.itemsize > 4 for dtype in dtypes)
+    dtype = jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+    for name, value in data.items():
+        try:
+            data[name] = matrices.store(value, dtype)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} is not an array of numbers: {error}") from None
+    return data, dtype
+
+
+def _half_rounding(matrix: Any) -> float:
+    """The `eps` of a matrix that came in 16 bits or fewer, and zero for any other."""
+    types = [getattr(leaf, "dtype", np.dtype(int)) for leaf in jax.tree.leaves(matrix)]
+    short = [t for t in types if jnp.issubdtype(t, jnp.floating) and t.itemsize < 4]
+    return max((float(jnp.finfo(dtype).eps) for dtype in short), default=0.0)
+
+
+def _complete(data: dict[str, Any]) -> None:
+    """Give scalars, a diagonal `P` and empty matrices their full shapes."""
+    c = data["c"]
+    if c.ndim == 0 or c.shape[-1] == 0:
+        raise ValueError(
+            f"c needs an entry for each variable, but has shape {c.shape}."
+        )
+    for name in ("A", "G", "C"):
+        if name in data and data[name].shape == (0,):
+            data[name] = jnp.zeros((0, c.shape[-1]), c.dtype)
+    n = c.shape[-1]
+    shapes: dict[str, Any] = dict(P=(n,), lb=(n,), ub=(n,))
+    for matrix, side in _SIDES:
+        shapes[side] = data[matrix].shape[-2:-1] if matrix in data else ()
+    with jax.ensure_compile_time_eval():
+        for name, shape in shapes.items():
+            if name in data and not data[name].shape:
+                data[name] = jnp.broadcast_to(data[name], shape or (1,))
+    if "P" in data and len(data["P"].shape) == 1:
+        if data["P"].size != n:
+            raise ValueError(f"P has {data['P'].size} entries, but c has {n}.")
+        data["P"] = matrices.with_diagonal(data["P"])
+
+
+def _check_shapes(data: dict[str, Any]) -> None:
+    shapes = {name: tuple(value.shape) for name, value in data.items()}
+    for name, shape in shapes.items():
+        if len(shape) - RANKS[name] not in (0, 1):
+            raise ValueError(
+                f"{name} must have {RANKS[name]} axes, or one more for a batch, "
+                f"but has shape {shape}."
+            )
+    n = shapes["c"][-1]
+    for name, shape in shapes.items():
+        if name in ("P", "A", "G", "C", "lb", "ub") and shape[-1] != n:
+            unit = "columns" if RANKS[name] == 2 else "entries"
+            raise ValueError(f"{name} has {shape[-1]} {unit}, but c has {n} entries.")
+    if "P" in shapes and shapes["P"][-2] != n:
+        raise ValueError(f"P has {shapes['P'][-2]} rows, but c has {n} entries.")
+    for matrix, side in (v for v in _SIDES if v[0] != "C" or v[1] in shapes):
+        if (matrix in shapes) != (side in shapes):
+            has, lacks = (matrix, side) if matrix in shapes else (side, matrix)
+            raise ValueError(f"{has} is given without {lacks}.")
+        if matrix in shapes and shapes[matrix][-2] != shapes[side][-1]:
+            raise ValueError(
+                f"{side} has {shapes[side][-1]} entries, "
+                f"but {matrix} has {shapes[matrix][-2]} rows."
+            )
+    batches = {k: shape[0] for k, shape in shapes.items() if len(shape) > RANKS[k]}
+    if len(set(batches.values())) > 1:
+        sizes = ", ".join(f"{name} has {size}" for name, size in batches.items())
+        raise ValueError(f"The batch sizes differ: {sizes}.")
+
+
+def _product(cones: Iterable[Cone] | Cone | None, G: Any, dtype: Any) -> Product:
+    rows = 0 if G is None else G.shape[-2]
+    if isinstance(cones, Product) and cones.dim == rows:
+        return cast(cones, dtype)
+    if cones is None:
+        cones = [Nonnegative(rows)] if rows else []
+    cones = [cones] if isinstance(cones, Cone | type) else list(cones)
+    for index, cone in enumerate(cones):
+        if not isinstance(cone, Cone):
+            raise ValueError(
+                f"cones[{index}] must be a cone such as gordax.Exponential(), "
+                f"but is {cone!r}."
+            )
+    product = Product.of(cones, dtype)
+    if product.dim != rows:
+        holder = f"G has {rows} rows"
+        if isinstance(G, NegatedIdentity):
+            holder = f"c has {rows} entries"
+        raise ValueError(f"cones cover {product.dim} rows, but {holder}.")
+    return product
+
+
+def soft_limits(problem: Problem) -> list[tuple[int, Float[Array, " ranges"]]]:
+    """The limits that have a slack, each with the sign of that slack beside `Cx`."""
+    given = ((-1, problem.u), (1, problem.l)) if problem.penalty is not None else ()
+    return [(sign, limit) for sign, limit in given if limit is not None]

@@ -1,0 +1,1 @@
+"""The one form that solvers see: its layout, fixed variables, scaling and sizes."""

@@ -1,0 +1,78 @@
+"""Fixed variables, whose two bounds are equal. They are substituted out, so their bounds
+take no part in the barrier."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..linalg import matrices
+from .program import Point, Program
+from .sizes import terms
+
+
+class Pins(eqx.Module):
+    """What it takes to put the pinned variables back, in the user's units."""
+
+    whole: Program
+    """The program with those variables in it, but not their bounds."""
+    pinned: Bool[Array, " n"]
+    values: Float[Array, " n"]
+    """Zero where a variable is not pinned."""
+
+    def restored(self, point: Point, weight: Float[Array, ""]) -> tuple[Array, Array]:
+        """`x`, and each `z_lb − z_ub` that the dual equation needs.
+
+        `weight` is 1 for a solution, and 0 for a certificate, which has no constants.
+        """
+        x = jnp.where(self.pinned, weight * self.values, point.x)
+        r = self.whole.linear_part(Point(weight * x, point.y, point.z, point.s))
+        return x, jnp.where(self.pinned, r.dual + weight * self.whole.c, 0)
+
+
+def pin(
+    program: Program, from_below: Bool[Array, " n"] | None
+) -> tuple[Program, Pins | None]:
+    """Substitute each pinned variable, and leave an empty column in its place.
+
+    The value is read from the lower bound where `from_below` says so, and else from
+    the upper. That decides only which of the two gets the derivative.
+    """
+    if len(program.bounds) < 2:
+        return program, None
+    lower, upper = program.h[: program.bound_rows].reshape(2, -1)
+    both = jnp.all(program.live[: program.bound_rows].reshape(2, -1), axis=0)
+    pinned = both & (-lower == upper)
+    values = upper if from_below is None else jnp.where(from_below, -lower, upper)
+    values = jnp.where(pinned, values, 0)
+
+    gone = jnp.pad(jnp.tile(pinned, 2), (0, program.G.shape[0]))
+    whole = program.replace(
+        live=program.live & ~gone,
+        h=jnp.where(gone, 1, program.h),
+        degree=program.degree - jnp.sum(gone).astype(program.dtype),
+    )
+    y, z = jnp.zeros_like(whole.b), jnp.zeros_like(whole.h)
+    point = Point(values, y, z, z)
+    r, sizes, layout = whole.residual(point), terms(whole, point), whole.layout
+    kept = (~pinned).astype(program.dtype)
+
+    def emptied(matrix: matrices.Matrix) -> matrices.Matrix:
+        return matrices.rescale(matrix, jnp.ones(matrix.shape[0], kept.dtype), kept)
+
+    def side(value: Array, size: Array) -> Array:
+        """Set entries that are only rounding error to zero. Otherwise a row with no
+        variables left would be infeasible."""
+        noise = jnp.where(jnp.abs(value) <= 2 * program.data_eps * size, value, 0)
+        return value - jax.lax.stop_gradient(noise)
+
+    rest = whole.replace(
+        P=None if whole.P is None else matrices.rescale(whole.P, kept, kept),
+        c=kept * r.dual,
+        A=emptied(whole.A),
+        b=side(-r.equality, layout.equalities(sizes)),
+        G=emptied(whole.G),
+        h=side(-r.cone, layout.rows(sizes)),
+        offset=whole.objective(values),
+    )
+    return rest, Pins(whole, pinned, values)

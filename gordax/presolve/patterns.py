@@ -1,0 +1,53 @@
+"""Find the patterns of a problem's matrices while they are still constants.
+
+Inside a solve every array is traced. So this runs just before, on each call, and a
+problem keeps no pattern that a change of its leaves could make untrue.
+"""
+
+import copy
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..linalg.matrices import Triplets
+from ..linalg.matrices.stored import MOSTLY_ZEROS
+from ..model.problem import Problem
+from ..unstable import BCOO, constant_of
+
+
+def with_fields(problem: Problem, fields: dict[str, Triplets]) -> Problem:
+    problem = copy.copy(problem)
+    for name, matrix in fields.items():
+        object.__setattr__(problem, name, matrix)
+    return problem
+
+
+def from_indices(matrix: BCOO) -> Triplets | None:
+    """Each member of a batch must have the same ones."""
+    indices, (m, n) = constant_of(matrix.indices), matrix.shape[-2:]
+    if indices is None or indices.size == 0:
+        return None
+    first = indices[(0,) * (indices.ndim - 2)]
+    if (indices != first).any():
+        return None
+    rows, columns, values = *first.astype(int).T, matrix.data
+    if matrix.ndim > 2:
+        values = jnp.broadcast_to(values, (matrix.shape[0], rows.size))
+    inside = (rows < m) & (columns < n)  # BCOO pads with indices out of range.
+    values = values if inside.all() else values[..., np.flatnonzero(inside)]
+    return Triplets(values, rows[inside] % m, columns[inside] % n, (m, n))
+
+
+def from_zeros(matrix: Any) -> Triplets | None:
+    """A constant has no derivative, so its zeros can go."""
+    array = constant_of(matrix) if isinstance(matrix, jax.Array | np.ndarray) else None
+    if array is None or array.size == 0:
+        return None
+    used = (array != 0).reshape(-1, *array.shape[-2:]).any(axis=0)
+    if np.count_nonzero(used) > MOSTLY_ZEROS * math.prod(used.shape):
+        return None
+    rows, columns = np.nonzero(used)
+    return Triplets(jnp.asarray(array[..., rows, columns]), rows, columns, used.shape)

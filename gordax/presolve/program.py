@@ -1,0 +1,274 @@
+"""The one form in which solvers see a problem."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .. import tuning
+from ..backend.precision import cast
+from ..cones.product import Product
+from ..linalg import matrices
+from ..linalg.matrices import (
+    Matrix,
+    NegatedIdentity,
+    Triplets,
+    Widened,
+    transposed_product,
+)
+from ..model.problem import INFINITY, Problem, soft_limits
+from ..unstable import BCOO
+from .layout import Equations, Layout, Point, Residual, joined
+
+
+class Program(eqx.Module):
+    """Minimise `½xᵀPx + cᵀx + offset` subject to `Ax = b` and `s = h − Gx ∈ K`.
+
+    The cone rows are the lower bounds, the upper bounds, and then the rows of `G` in
+    the sorted order of `cones`. Only the last are stored in the matrix `G`.
+
+    A row that is not `live` reads `0·x + s = 1`, whatever `G` stores there. Its dual
+    stays at `idle_dual`, which is so small that it drops out of every sum.
+
+    A two-sided row is the equality `Cx − t = 0`, with its limits as the bounds of `t`.
+    A soft one is `Cx − t − e⁺ + e⁻ = 0`, for slacks `e ≥ 0` whose cost is the penalty.
+    Those equalities and variables come last.
+    """
+
+    P: Matrix | None
+    P_factor: Float[Array, ""]
+    """Multiplies the stored `P`, which a batch can then share whatever its costs."""
+    c: Float[Array, " n"]
+    A: Matrix
+    b: Float[Array, " p"]
+    G: Matrix
+    h: Float[Array, " rows"]
+    offset: Float[Array, ""]
+    cones: Product
+    live: Bool[Array, " rows"]
+    degree: Float[Array, ""]
+    """The barrier parameter `ν` of the live rows."""
+    bounds: tuple[int, ...] = eqx.field(static=True)
+    """The sign of `x` in each block of bound rows: −1 for lower, +1 for upper."""
+    standard: bool = eqx.field(static=True)
+    """Whether `G` has exactly one entry in each row and column."""
+    data_eps: float = eqx.field(static=True)
+    """The rounding error of the data, which is `eps` unless they came in a shorter type."""
+    ranges: int = eqx.field(static=True, default=0)
+    """The number of two-sided rows."""
+    soft_cones: tuple[int, ...] = eqx.field(static=True, default=())
+    """The user's last variables may be the slacks of soft cones. For each, the place of its
+    cone among the curved ones, in sorted order."""
+
+    @property
+    def range_variables(self) -> int:
+        """The number of variables that belong to two-sided rows."""
+        return self.A.shape[1] - getattr(self.A, "core", self.A).shape[1]
+
+    @property
+    def dtype(self) -> Any:
+        return self.c.dtype
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.dtype).eps)
+
+    @property
+    def noise(self) -> float:
+        """A sum with `|Σaᵢ| > noise · Σ|aᵢ|` is too large to come from the rounding of the
+        data or of the arithmetic."""
+        return max(tuning.CLEAR * self.eps, tuning.ROUNDING * self.data_eps)
+
+    @property
+    def default_tolerance(self) -> float:
+        return default_tolerance(self.dtype, self.data_eps)
+
+    @property
+    def idle_dual(self) -> float:
+        return float(jnp.finfo(self.dtype).tiny) ** 0.5
+
+    @property
+    def bound_rows(self) -> int:
+        return len(self.bounds) * self.c.size
+
+    @property
+    def flat_rows(self) -> np.ndarray:
+        """Which rows belong to the orthant."""
+        return np.arange(self.h.size) < self.cones.orthant
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.c.size, self.b.size, self.h.size)
+
+    @property
+    def equation_cones(self) -> Product:
+        """The cones, with each column and equality in front as a row of the orthant."""
+        return self.cones.with_orthant(self.layout.lead)
+
+    @property
+    def is_flat(self) -> Bool[np.ndarray, " equations"]:
+        """Which equations are rows of the orthant."""
+        return np.pad(self.flat_rows, (self.layout.lead, 0))
+
+    @property
+    def is_live_row(self) -> Bool[Array, " equations"]:
+        return self.layout.on_rows(self.live)
+
+    @property
+    def constants(self) -> Equations:
+        """The residual at the origin."""
+        return joined(self.c, -self.b, -self.h)
+
+    def replace(self, **changes: Any) -> "Program":
+        return dataclasses.replace(self, **changes)
+
+    def masked(self, rows: Float[Array, " rows"]) -> Float[Array, " rows"]:
+        return jnp.where(self.live, rows, 0)
+
+    def parked(self, point: Point) -> Point:
+        """The point with its idle rows at rest."""
+        kept = self.layout.on_rows(self.live, True)
+        vector = jnp.where(kept, point.vector, self.idle_dual)
+        return point.holding(vector, jnp.where(kept, point.slacks, 1))
+
+    def central_point(self) -> Point:
+        """The origin, with the cones' own interior point and its dual."""
+        s = self.cones.interior_point(self.dtype)
+        x, y = jnp.zeros_like(self.c), jnp.zeros_like(self.b)
+        return self.parked(Point(x, y, -self.cones.gradient(s), s))
+
+    def by_bound(self, rows: Array) -> list[tuple[int, Array]]:
+        """Each block of bound rows with its sign, and zeros where it is idle."""
+        n, rows = self.c.size, self.masked(rows)
+        return [(sign, rows[k * n : (k + 1) * n]) for k, sign in enumerate(self.bounds)]
+
+    def rows(self, x: Float[Array, " n"]) -> Float[Array, " rows"]:
+        """`Gx`, bounds included."""
+        return self.masked(
+            jnp.concatenate(
+                [k * x for k in self.bounds] + [matrices.product(self.G, x)]
+            )
+        )
+
+    def rows_t(self, z: Float[Array, " rows"]) -> Float[Array, " n"]:
+        """`Gᵀz`, bounds included."""
+        total = transposed_product(self.G, self.masked(z)[self.bound_rows :])
+        return sum((sign * part for sign, part in self.by_bound(z)), start=total)
+
+    def quadratic(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        return (
+            jnp.zeros_like(x)
+            if self.P is None
+            else self.P_factor * matrices.product(self.P, x)
+        )
+
+    def curvature(self) -> Float[Array, " n"]:
+        """The magnitudes on the diagonal of `P`."""
+        if self.P is None:
+            return jnp.zeros_like(self.c)
+        return self.P_factor * jnp.abs(matrices.diagonal(self.P))
+
+    def objective(self, x: Float[Array, " n"]) -> Float[Array, ""]:
+        return x @ (self.quadratic(x) / 2 + self.c) + self.offset
+
+    def linear_part(self, point: Point) -> Residual:
+        """The residual less its constant terms."""
+        x = point.x
+        Px = self.quadratic(x)
+        dual = Px + transposed_product(self.A, point.y) + self.rows_t(point.z)
+        vector = joined(dual, matrices.product(self.A, x), self.rows(x)) + point.slacks
+        return Residual(vector, Px, self.layout)
+
+    def residual(self, point: Point) -> Residual:
+        r = self.linear_part(point)
+        return Residual(r.vector + self.constants, r.Px, self.layout)
+
+
+def default_tolerance(precision: Any, data_eps: float) -> float:
+    """The default of `rtol` and `atol`, for this arithmetic and this rounding of the data."""
+    if precision != np.float64:
+        return tuning.SINGLE_TOLERANCE
+    is_mixed = data_eps > np.finfo(np.float64).eps
+    return tuning.MIXED_TOLERANCE if is_mixed else tuning.DOUBLE_TOLERANCE
+
+
+def _slacks(problem: Problem, infinity: float) -> Iterator[tuple[Any, ...]]:
+    """For each block of slacks: its sign, its cost and its bounds.
+
+    Where the penalty or the limit is infinite, the slack is fixed at zero.
+    """
+    for sign, limit in soft_limits(problem):
+        penalty: Any = problem.penalty
+        fixed = (penalty >= infinity) | (-sign * limit >= infinity)
+        cost = jnp.where(penalty >= 0, jnp.where(fixed, 0, penalty), jnp.nan)
+        zeros = jnp.zeros_like(cost)
+        yield sign, cost, zeros, jnp.where(fixed, zeros, jnp.inf)
+
+
+def lower(problem: Problem, precision: Any = None) -> Program:
+    """Sort the rows, turn bounds into rows, and switch the infinite ones off."""
+    data_eps = float(jnp.finfo(problem.c.dtype).eps)
+    infinity = float(np.asarray(INFINITY, problem.c.dtype))
+    problem = problem if precision is None else cast(problem, precision)
+    c, cones = problem.c, problem.cones
+    n, dtype, order = c.size, c.dtype, cones.order
+
+    def matrix(stored: Any) -> Any:
+        if stored is None or stored.shape[0] == 0:
+            return jnp.zeros((0, n), dtype)
+        if isinstance(stored, BCOO | NegatedIdentity | Triplets):
+            return matrices.to_triplets(stored, dtype)
+        return stored
+
+    def side(stored: Array | None, size: int = 0, fill: float = 0) -> Array:
+        return jnp.full(size, fill, dtype) if stored is None else stored
+
+    P = None if problem.P is None else matrices.symmetric_part(matrix(problem.P))
+    C, b, lb, ub = matrix(problem.C), side(problem.b), problem.lb, problem.ub
+    A = matrices.stacked(matrix(problem.A), C)
+    G = matrices.take_rows(matrix(problem.G), order)
+    P, A, G = map(matrices.packed, (P, A, G))
+    if k := C.shape[0]:
+        own = (
+            -1,
+            side(None, k),
+            side(problem.l, k, -np.inf),
+            side(problem.u, k, np.inf),
+        )
+        signs, costs, lows, highs = zip(own, *_slacks(problem, infinity), strict=True)
+        c, b = jnp.concatenate([c, *costs]), jnp.pad(b, (0, k))
+        lb = jnp.concatenate([side(lb, n, -np.inf), *lows])
+        ub = jnp.concatenate([side(ub, n, np.inf), *highs])
+        tail = jnp.asarray(np.outer(signs, np.ones(k)), dtype)
+        P = None if P is None else Widened(P, None, (c.size, c.size))
+        A = Widened(A, tail, (A.shape[0], c.size))
+        G = Widened(G, None, (G.shape[0], c.size))
+
+    given = [(sign, v) for sign, v in ((-1, lb), (1, ub)) if v is not None]
+    h = side(problem.h)
+    h = h if np.array_equal(order, np.arange(order.size)) else h[order]
+    h = jnp.concatenate([sign * bound for sign, bound in given] + [h])
+    cones = cones.with_orthant(len(given) * c.size)
+    live = ~((h >= infinity) & (jnp.arange(h.size) < cones.orthant))
+    return Program(
+        P=P,
+        P_factor=jnp.ones((), dtype),
+        c=c,
+        A=A,
+        b=b,
+        G=G,
+        h=jnp.where(live, h, 1),
+        offset=problem.offset,
+        cones=cones,
+        live=live,
+        degree=cones.degree(dtype) - jnp.sum(~live).astype(dtype),
+        bounds=tuple(sign for sign, _ in given),
+        standard=isinstance(problem.G, NegatedIdentity) and not k,
+        data_eps=max(data_eps, float(jnp.finfo(dtype).eps)),
+        ranges=k,
+        soft_cones=tuple(map(problem.cones.sorted_place, problem._soft_cones)),
+    )

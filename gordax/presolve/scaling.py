@@ -1,0 +1,186 @@
+"""Scale a program so that its rows, columns, cost and solution are near unit size."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..linalg import matrices
+from ..linalg.matrices import Triplets, Widened, transposed_product
+from ..trees import all_finite, largest, once, reduce_together
+from .layout import Equations, Point, joined
+from .program import Program
+
+_COLUMN_RANGE = 1e6
+_SLOPE = 0.3
+"""The typical entry of the scaled cost, beside duals that start at 1."""
+_FLATTEST = 1e-36
+"""A smaller cost is scaled only in part, so that its factor stays within float32."""
+
+
+class Scale(eqx.Module):
+    """Powers of two, so that scaling rounds nothing and has no derivative.
+
+    The first three balance the matrices and depend on nothing else, so matrices that a
+    batch shares stay shared.
+    """
+
+    column_balance: Float[Array, " n"]
+    equality_balance: Float[Array, " p"]
+    row_balance: Float[Array, " rows"]
+    size: Float[Array, ""]
+    """Divides `x`, `b` and `h`, to bring the solution to unit size."""
+    cost: Float[Array, ""]
+    """Multiplies the objective."""
+
+    @property
+    def columns(self) -> Float[Array, " n"]:
+        """The user's `x` over the scaled one."""
+        return self.column_balance * self.size
+
+    @property
+    def equalities(self) -> Float[Array, " p"]:
+        """The factors of the equalities."""
+        return self.equality_balance / self.size
+
+    @property
+    def rows(self) -> Float[Array, " rows"]:
+        """The factors of the cone rows."""
+        return self.row_balance / self.size
+
+    @property
+    def equations(self) -> Equations:
+        """The factors of all equations. The cost's, over these, are those of a point."""
+        return joined(self.cost * self.columns, self.equalities, self.rows)
+
+    def apply(self, program: Program) -> Program:
+        columns, balance, P = self.columns, self.column_balance, program.P
+        return program.replace(
+            P=None if P is None else matrices.rescale(P, balance, balance),
+            P_factor=self.cost * self.size * self.size * program.P_factor,
+            c=self.cost * columns * program.c,
+            A=matrices.rescale(program.A, self.equality_balance, balance),
+            b=self.equalities * program.b,
+            G=matrices.rescale(
+                program.G, self.row_balance[program.bound_rows :], balance
+            ),
+            h=jnp.where(program.live, self.rows * program.h, 1),
+            offset=self.cost * program.offset,
+        )
+
+    def to_user(self, point: Point) -> Point:
+        factors = self.equations
+        return point.holding(
+            point.vector * (factors / self.cost), point.slacks / factors
+        )
+
+    def from_user(self, point: Point) -> Point:
+        factors = self.equations
+        return point.holding(
+            point.vector * (self.cost / factors), point.slacks * factors
+        )
+
+
+def equilibrate(program: Program) -> tuple[Scale, Bool[Array, ""]]:
+    """Ruiz's scaling in the 2-norm, and whether the float type could hold it.
+
+    The rows of a curved cone share one factor, times a map of the cone onto itself.
+    """
+    program = jax.lax.stop_gradient(program)
+    A, G, skip, curvature = (
+        program.A,
+        program.G,
+        program.bound_rows,
+        program.curvature(),
+    )
+    if isinstance(A, Widened):
+        # The variables of a two-sided row take that row's scale, and have no say in it.
+        A = Widened(A.core, None, A.shape)
+    ones, first = jnp.ones_like(program.c), (1, 1)
+    if program.dtype != jnp.float64:
+        # The square of a tiny or a huge row is beyond the range of float32.
+        sums = [matrices.map_entries(jnp.abs, M) @ ones for M in (A, G)]
+        sums[1] = program.cones.shared_maximum(jnp.pad(sums[1], (skip, 0)))[skip:]
+        first = [_in_twos(reciprocal(v), jnp.array(True)) for v in sums]
+        A, G = (
+            matrices.rescale(M, v, ones) for M, v in zip((A, G), first, strict=True)
+        )
+    A, G = (matrices.map_entries(jnp.square, M) for M in (A, G))
+
+    def row_squares(columns: Array) -> tuple[Array, Array]:
+        bounds = jnp.tile(columns, len(program.bounds))
+        norms, cones, balance = jnp.concatenate([bounds, G @ columns]), program.cones, 1
+        if any(stack.exact_step for stack in cones.stacks):
+            shifts = cones.join(lambda c, v: c._balance(jnp.log2(v) / 2), norms)
+            balance = _in_twos(jnp.exp2(shifts), jnp.array(True)) ** 2
+        rows = balance * reciprocal(cones.shared_maximum(balance * norms))
+        return reciprocal(A @ columns), rows
+
+    def sweep(columns: Array, _: None) -> tuple[Array, None]:
+        equalities, rows = row_squares(columns)
+        norms = transposed_product(A, equalities) + transposed_product(G, rows[skip:])
+        norms += curvature * reciprocal(_typical(jnp.sqrt(curvature * columns)) ** 2)
+        columns = columns * reciprocal(norms * columns) ** 0.5
+        return jnp.clip(columns, _COLUMN_RANGE**-2, _COLUMN_RANGE**2), None
+
+    sparse = any(isinstance(getattr(M, "core", M), Triplets) for M in (A, G))
+    sweeps = 8 if sparse else 3
+    squares, _ = jax.lax.scan(sweep, ones, length=sweeps)
+    squares = (squares, *row_squares(squares))
+    finite = once(all_finite(squares))
+    columns, equalities, rows = (_in_twos(jnp.sqrt(v), finite) for v in squares)
+    equalities, rows = first[0] * equalities, first[1] * rows[skip:]
+    if k := program.ranges:
+        own = jnp.tile(1 / equalities[-k:], program.range_variables // k)
+        columns = jnp.append(columns[: -own.size], own)
+    rows = jnp.concatenate([jnp.tile(1 / columns, len(program.bounds)), rows])
+
+    size = _in_twos(_size(program, equalities, rows), finite)
+    unit = columns * size
+    slope = jnp.maximum(_typical(program.c * unit), _typical(curvature * unit * unit))
+    finite = once(finite & jnp.isfinite(slope))
+    cost = _in_twos(
+        _SLOPE / jnp.where(slope > 0, jnp.maximum(slope, _FLATTEST), 1), finite
+    )
+    return Scale(columns, equalities, rows, size, cost), finite
+
+
+def _size(program: Program, equalities: Array, rows: Array) -> Array:
+    """The typical distance from the origin to the constraints that it violates.
+
+    Those that it satisfies may be far from binding, so they count only up to one.
+    """
+    h = program.masked(rows * program.h)
+    forced = jnp.append(
+        equalities * program.b, jnp.where(program.flat_rows & (h > 0), 0, h)
+    )
+    size = jnp.maximum(_typical(forced), jnp.minimum(_typical(h), 1))
+    return jnp.where(size > 0, size, 1)
+
+
+def _typical(vector: Array) -> Array:
+    """The root mean square of the entries that are not zero. No square overflows."""
+    top = largest(vector)
+    top = jnp.where(top > 0, jnp.maximum(top, jnp.finfo(top.dtype).tiny), 0)
+    (squares, count), _ = reduce_together(
+        [(vector * reciprocal(top)) ** 2, (vector != 0).astype(vector.dtype)]
+    )
+    return top * jnp.sqrt(squares / jnp.maximum(count, 1))
+
+
+def reciprocal(value: Array) -> Array:
+    """`1 / value`, and 1 for a zero or a subnormal number, whose reciprocal overflows."""
+    return 1 / jnp.where(value >= jnp.finfo(value.dtype).tiny, value, 1)
+
+
+def _in_twos(value: Array, valid: Array) -> Array:
+    """The nearest power of two, by clearing bits; 1 if not `valid`.
+
+    The bits are those of a float32, since a TPU has none for a float64.
+    """
+    info = jnp.finfo(jnp.float32)
+    single = jnp.clip(value * 2**0.5, float(info.tiny), float(info.max))
+    bits = jax.lax.bitcast_convert_type(single.astype(jnp.float32), jnp.int32)
+    bits = (bits >> info.nmant) << info.nmant
+    power = jax.lax.bitcast_convert_type(bits, jnp.float32).astype(value.dtype)
+    return jnp.where(valid, power, 1)

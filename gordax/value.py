@@ -92,7 +92,7 @@ def _value_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
 def _at_solution(fixed: _Kept, _: None) -> Scalar:
     request, outcome, survey = restored(fixed)
     task, status = request.task(survey), outcome.status
-    point = task.program.parked(outcome.point)
+    point = task.program.reset_masked(outcome.point)
     value = jnp.select(
         [
             status == Code.INFEASIBLE,

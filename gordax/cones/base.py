@@ -83,7 +83,7 @@ class Cone(ConvexSet):
         rows of these logarithmic `sizes`. They are integers."""
         return jnp.zeros_like(sizes)
 
-    def _contact(self, s: Vector, z: Vector, aim: Approach) -> Contact:
+    def _contact(self, s: Vector, z: Vector, approach: Approach) -> Contact:
         """Linearise at `s`, with the `μ` that fits the sizes of `z` and `∇F(s)`.
 
         Near the boundary that cancels the rounding of the distance to it, and most of
@@ -96,7 +96,7 @@ class Cone(ConvexSet):
         further = self.gradient(back)
         # Where the boundary has an edge, that would turn the normal.
         turn = s * slope / length - s * further / jnp.linalg.norm(s * further)
-        moves = (aim.mu == 0) & self.contains(back) & (dot(turn, turn) < least)
+        moves = (approach.mu == 0) & self.contains(back) & (dot(turn, turn) < least)
         s, slope = jnp.where(moves, back, s), jnp.where(moves, further, slope)
         mu = jnp.sum(jnp.abs(s * z)) / jnp.sum(jnp.abs(s * slope))
         return Contact(s, -mu * slope, self.metric(s), jnp.full_like(s, mu))
@@ -106,7 +106,7 @@ class Cone(ConvexSet):
         return at.z + dz + (at.weight + dmu) * self.gradient(at.s + ds)
 
     def _nearer(
-        self, at: Contact, ds: Vector, dz: Vector, aim: Approach
+        self, at: Contact, ds: Vector, dz: Vector, approach: Approach
     ) -> tuple[Vector, Vector, Bool[Array, ""]]:
         """The pair to linearise at next, given Newton's step to the end of the path, and
         whether that is worth another factorisation.
@@ -265,8 +265,8 @@ class Dual(_DualOf):
     def _balance(self, sizes: Vector) -> Vector:
         return self.cone._balance(sizes)
 
-    def _contact(self, s: Vector, z: Vector, aim: Approach) -> Contact:
-        inner = self.cone._contact(z, s, aim.exchanged())
+    def _contact(self, s: Vector, z: Vector, approach: Approach) -> Contact:
+        inner = self.cone._contact(z, s, approach.exchanged())
         metric = InverseMetric(inner.metric)
         return Contact(inner.z, inner.s, metric, 1 / inner.weight, inner)
 
@@ -274,9 +274,9 @@ class Dual(_DualOf):
         return at.metric.mv(at.weight * self.cone._centring(at.local, dz, ds, dmu))
 
     def _nearer(
-        self, at: Contact, ds: Vector, dz: Vector, aim: Approach
+        self, at: Contact, ds: Vector, dz: Vector, approach: Approach
     ) -> tuple[Vector, Vector, Bool[Array, ""]]:
-        z, s, moves = self.cone._nearer(at.local, dz, ds, aim.exchanged())
+        z, s, moves = self.cone._nearer(at.local, dz, ds, approach.exchanged())
         return s, z, moves
 
     def scaling(self, s: Vector, z: Vector) -> Scaling:

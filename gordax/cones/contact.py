@@ -22,7 +22,7 @@ class Approach(eqx.Module):
 
     mu: Vector
     """Zero for the end of the path."""
-    stiffness: Vector
+    penalty: Vector
     """`k`, the size of `z` over that of `s`."""
     size: Vector
     """That of `s`."""
@@ -36,9 +36,9 @@ class Approach(eqx.Module):
         """
         slack, dual = jnp.linalg.norm(s), jnp.linalg.norm(z)
         own = jnp.sum(s * z) < self.tolerance * slack * dual
-        stiffness = jnp.where(own, dual / slack, self.stiffness)
+        penalty = jnp.where(own, dual / slack, self.penalty)
         size = jnp.where(own, slack, self.size)
-        return Approach(self.mu, stiffness, size, self.tolerance)
+        return Approach(self.mu, penalty, size, self.tolerance)
 
     @property
     def kink(self) -> Vector:
@@ -48,7 +48,7 @@ class Approach(eqx.Module):
     def exchanged(self) -> "Approach":
         """The same, with `s` and `z` in each other's place."""
         return Approach(
-            self.mu, 1 / self.stiffness, self.stiffness * self.size, self.tolerance
+            self.mu, 1 / self.penalty, self.penalty * self.size, self.tolerance
         )
 
     def product(self, spectrum: Float[Array, " rank"], weight: int) -> Float[Array, ""]:
@@ -60,7 +60,7 @@ class Approach(eqx.Module):
         sizes = jnp.abs(spectrum)
         nearest = jnp.maximum(jnp.min(sizes), _SPREAD * jnp.max(sizes)) + self.kink[0]
         limit = _LEAST_PRODUCT[jnp.finfo(spectrum.dtype).bits] * nearest**2
-        return jnp.where(self.mu[0] > 0, weight * self.mu[0] / self.stiffness[0], limit)
+        return jnp.where(self.mu[0] > 0, weight * self.mu[0] / self.penalty[0], limit)
 
 
 class Contact(eqx.Module):

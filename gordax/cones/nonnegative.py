@@ -88,30 +88,32 @@ class Nonnegative(SymmetricCone):
     def smoothed(self, s: Vector, z: Vector, mu: Scalar) -> tuple[Vector, Vector]:
         return soft_parts(s - z, mu)
 
-    def _central(self, v: Vector, aim: Approach) -> tuple[Vector, Vector, Scaling]:
+    def _central(self, v: Vector, approach: Approach) -> tuple[Vector, Vector, Scaling]:
         # In units of the pair's own size, whose square may overflow.
-        k, size = aim.stiffness, abs(v) + aim.kink
-        size = jnp.maximum(size, jnp.sqrt(aim.mu / k))
-        share = jnp.maximum(aim.mu / k / size / size, jnp.finfo(v.dtype).tiny ** 0.5)
-        share = jnp.where(aim.mu > 0, share, jnp.finfo(v.dtype).eps)
+        k, size = approach.penalty, abs(v) + approach.kink
+        size = jnp.maximum(size, jnp.sqrt(approach.mu / k))
+        share = jnp.maximum(
+            approach.mu / k / size / size, jnp.finfo(v.dtype).tiny ** 0.5
+        )
+        share = jnp.where(approach.mu > 0, share, jnp.finfo(v.dtype).eps)
         s, z = (size * part for part in soft_parts(v / size, share))
         return s, k * z, self.scaling(s, k * z)
 
     def _nearer(
-        self, at: Contact, ds: Vector, dz: Vector, aim: Approach
+        self, at: Contact, ds: Vector, dz: Vector, approach: Approach
     ) -> tuple[Vector, Vector, Bool[Array, ""]]:
         # Only the signs count, and a half-line does not turn.
-        return at.s + ds, at.z + dz, jnp.any(_crossings(at, ds, dz, aim) > 1)
+        return at.s + ds, at.z + dz, jnp.any(_crossings(at, ds, dz, approach) > 1)
 
 
-def crossing_rate(at: Contact, ds: Vector, dz: Vector, aim: Approach) -> Scalar:
+def crossing_rate(at: Contact, ds: Vector, dz: Vector, approach: Approach) -> Scalar:
     """One over the step at which a slack or a dual first turns clearly negative."""
-    return jnp.max(_crossings(at, ds, dz, aim), initial=0)
+    return jnp.max(_crossings(at, ds, dz, approach), initial=0)
 
 
-def _crossings(at: Contact, ds: Vector, dz: Vector, aim: Approach) -> Vector:
-    noise = _NOISE * jnp.finfo(ds.dtype).eps * aim.size
-    return jnp.maximum(-ds / (at.s + noise), -dz / (at.z + noise * aim.stiffness))
+def _crossings(at: Contact, ds: Vector, dz: Vector, approach: Approach) -> Vector:
+    noise = _NOISE * jnp.finfo(ds.dtype).eps * approach.size
+    return jnp.maximum(-ds / (at.s + noise), -dz / (at.z + noise * approach.penalty))
 
 
 def soft_parts(v: Array, mu: Scalar) -> tuple[Array, Array]:

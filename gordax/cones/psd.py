@@ -166,9 +166,9 @@ class _Semidefinite(SymmetricCone):
         s, z = (pack(basis * part[None] @ adjoint(basis)) for part in parts)
         return s, z
 
-    def _central(self, v: Vector, aim: Approach) -> tuple[Vector, Vector, Scaling]:
+    def _central(self, v: Vector, approach: Approach) -> tuple[Vector, Vector, Scaling]:
         spectrum, basis = jnp.linalg.eigh(unpack(v, self.complex))
-        k, product = aim.stiffness, aim.product(spectrum, 1)
+        k, product = approach.penalty, approach.product(spectrum, 1)
         (s, z), root = soft_parts(spectrum, product), jnp.sqrt(k[0] * product)
         factor = jnp.sqrt(root / s)[None]
         metric = _congruence(adjoint(basis * factor), basis / factor)

@@ -78,7 +78,7 @@ class RotatedSecondOrder(SymmetricCone):
         s, z = self._plain.smoothed(turn(s), turn(z), mu)
         return turn(s), turn(z)
 
-    def _central(self, v: Vector, aim: Approach) -> tuple[Vector, Vector, Scaling]:
-        s, z, inner = self._plain._central(turn(v), aim)
+    def _central(self, v: Vector, approach: Approach) -> tuple[Vector, Vector, Scaling]:
+        s, z, inner = self._plain._central(turn(v), approach)
         scaling = Scaling(TurnedMetric(inner.metric), turn(inner.centre), inner)
         return turn(s), turn(z), scaling

@@ -139,9 +139,9 @@ class SecondOrder(SymmetricCone):
         s, z = (_composed(part, axis) for part in soft_parts(spectrum, 2 * mu))
         return s, z
 
-    def _central(self, v: Vector, aim: Approach) -> tuple[Vector, Vector, Scaling]:
+    def _central(self, v: Vector, approach: Approach) -> tuple[Vector, Vector, Scaling]:
         spectrum, axis = _spectral(v)
-        k, product = aim.stiffness, aim.product(spectrum, 2)
+        k, product = approach.penalty, approach.product(spectrum, 2)
         s, z = soft_parts(spectrum, product)
         length, root = jnp.sqrt(s[0]) * jnp.sqrt(s[1]), jnp.sqrt(k[0] * product)
         metric = BoostMetric(root / length, _composed(s[::-1] / length, axis))

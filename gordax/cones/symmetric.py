@@ -28,14 +28,14 @@ class SymmetricCone(Cone):
         return -self.gradient(-y)
 
     @abc.abstractmethod
-    def _central(self, v: Vector, aim: Approach) -> tuple[Vector, Vector, Scaling]:
-        """The pair of `aim` with `s − z/k = v`, and its scaling.
+    def _central(self, v: Vector, approach: Approach) -> tuple[Vector, Vector, Scaling]:
+        """The pair of `approach` with `s − z/k = v`, and its scaling.
 
         Both come from the eigenvalues of `v`, which do not cancel near the boundary.
         """
 
-    def _contact(self, s: Vector, z: Vector, aim: Approach) -> Contact:
-        s, z, scaling = self._central(s - z / aim.stiffness, aim)
+    def _contact(self, s: Vector, z: Vector, approach: Approach) -> Contact:
+        s, z, scaling = self._central(s - z / approach.penalty, approach)
         return Contact(s, z, scaling.metric, jnp.ones_like(s), scaling)
 
     def _centring(self, at: Contact, ds: Vector, dz: Vector, dmu: Vector) -> Vector:
@@ -44,8 +44,8 @@ class SymmetricCone(Cone):
         return linear + self.correction(at.local, ds, dz)
 
     def _nearer(
-        self, at: Contact, ds: Vector, dz: Vector, aim: Approach
+        self, at: Contact, ds: Vector, dz: Vector, approach: Approach
     ) -> tuple[Vector, Vector, Bool[Array, ""]]:
-        turn = jnp.abs(ds - dz / aim.stiffness) / aim.size
-        moves = jnp.any(turn > aim.tolerance)
+        turn = jnp.abs(ds - dz / approach.penalty) / approach.size
+        moves = jnp.any(turn > approach.tolerance)
         return at.s + ds, at.z + dz, moves

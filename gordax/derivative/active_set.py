@@ -57,22 +57,27 @@ def linearise(
     penalty = ruler.penalty(program, start, sizes, measures.duals)
     slacks = program.layout.rows(sizes)
 
-    def aim(
+    def approach(
         cone: Cone, s: Array, z: Array, mu: Array, k: Array, size: Array
     ) -> Approach:
         tolerance = jnp.full_like(s, tuning.FORWARD * program.default_tolerance)
         given = Approach(mu, k, size, tolerance)
         return given if type(cone) is Nonnegative else given.fitted(s, z)
 
-    aims = program.cones.map(
-        aim, start.s, start.z, mu, penalty.rows, program.cones.shared_maximum(slacks)
+    approaches = program.cones.map(
+        approach,
+        start.s,
+        start.z,
+        mu,
+        penalty.rows,
+        program.cones.shared_maximum(slacks),
     )
     at_limit, fixed = jnp.all(mu == 0), {id(leaf) for leaf in jax.tree.leaves(system)}
     kept = []
 
     @jax.jit
     def attempt(search: _Search) -> tuple[Linearised, _Search]:
-        found, search = _attempt(system, start, penalty, aims, at_limit, search)
+        found, search = _attempt(system, start, penalty, approaches, at_limit, search)
         # The data stay out of the carry, where each member would have its own copy.
         data, own = eqx.partition(found, lambda leaf: id(leaf) in fixed)
         kept.append(data)
@@ -93,16 +98,18 @@ def _attempt(
     system: NewtonSystem,
     start: Point,
     penalty: Penalty,
-    aims: tuple[Approach, ...],
+    approaches: tuple[Approach, ...],
     at_limit: Bool[Array, ""],
     search: _Search,
 ) -> tuple[Linearised, _Search]:
     """Factor for one guess, and test it. A failure is answered with more caution."""
     program, cones, eps = system.program, system.program.cones, system.program.eps
-    k, slacks = penalty.rows, cones.join(lambda _, aim: aim.size, aims)
+    k, slacks = penalty.rows, cones.join(lambda _, approach: approach.size, approaches)
     retreat = (search.caution - 1) * eps * slacks * cones.interior_point(program.dtype)
     guess = search.guess
-    contacts = cones.map(lambda c, *a: c._contact(*a), guess.s + retreat, guess.z, aims)
+    contacts = cones.map(
+        lambda c, *a: c._contact(*a), guess.s + retreat, guess.z, approaches
+    )
     s, z, weight = (
         cones.join(lambda _, contact, name=name: getattr(contact, name), contacts)
         for name in ("s", "z", "weight")
@@ -114,7 +121,7 @@ def _attempt(
         system, metric, (least, most), search.caution, start, penalty
     )
 
-    point = program.parked(Point(start.x, start.y, z, s))
+    point = program.reset_masked(Point(start.x, start.y, z, s))
     r = program.residual(point)
     # A pair of the orthant is at the end of the path already.
     onward = jnp.where(program.flat_rows, 0, -z)
@@ -126,10 +133,12 @@ def _attempt(
     (zero,), (size,) = reduce_together([0 * d.vector + 0 * d.slacks], [size])
     sound, short = zero == 0, size < eps**0.25
     # A long step has left its guess behind, and counts only up to the first crossing.
-    rate = crossing_rate(contacts[0], ds[: cones.orthant], dz[: cones.orthant], aims[0])
+    rate = crossing_rate(
+        contacts[0], ds[: cones.orthant], dz[: cones.orthant], approaches[0]
+    )
     length = jnp.where(short, 1, _PAST / jnp.maximum(rate, _PAST))
     nearer = cones.map(
-        lambda c, *a: c._nearer(*a), contacts, length * ds, length * dz, aims
+        lambda c, *a: c._nearer(*a), contacts, length * ds, length * dz, approaches
     )
     s, z, moves = (cones.join(lambda _, own, i=i: own[i], nearer) for i in range(3))
 

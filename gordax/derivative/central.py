@@ -23,11 +23,11 @@ def central_conditions(
     `μ` is zero, so that the derivative is the solution's own. Without `limit`, each
     cone keeps the `μ` that it reached.
     """
-    landed = task.gap is not None and outcome.status == Code.OPTIMAL
+    on_gap = task.gap is not None and outcome.status == Code.OPTIMAL
     frozen, start = jax.lax.stop_gradient((task, outcome.point))
     program = frozen.program
     if limit:
-        mu = jnp.full_like(start.s, jnp.where(landed, final_mu(frozen), 0))
+        mu = jnp.full_like(start.s, jnp.where(on_gap, final_mu(frozen), 0))
     else:
         mu = program.cones.join(lambda c, s, z: c.local_gap(s, z), start.s, start.z)
     # A derivative is ruled by the weakest directions, which a single factor loses.
@@ -36,7 +36,9 @@ def central_conditions(
 
     def residual(moved: Task, unknowns: tuple[Point, None]) -> tuple[Point, None]:
         program, d = moved.program, advance(unknowns[0], -1.0, start)
-        dmu = jnp.where(landed & program.live, final_mu(moved) - final_mu(frozen), 0)
+        dmu = jnp.where(
+            on_gap & program.row_mask, final_mu(moved) - final_mu(frozen), 0
+        )
         r = program.residual(advance(point, 1.0, d))
         centring = program.cones.join(
             lambda cone, *parts: cone._centring(*parts), contacts, d.s, d.z, dmu

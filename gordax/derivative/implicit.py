@@ -112,8 +112,8 @@ def restored(fixed: tuple[Request, Outcome, Survey]) -> tuple[Request, Outcome, 
 
 def followed(task: Task, outcome: Outcome, solver: Solver) -> Outcome:
     """The outcome of a run, with the derivatives that the task gives it."""
-    # An idle row's dual is below the range of a pair.
-    found = dataclasses.replace(outcome, point=task.program.parked(outcome.point))
+    # A masked row's dual is below the range of a pair.
+    found = dataclasses.replace(outcome, point=task.program.reset_masked(outcome.point))
     return _implicit(task, jax.lax.stop_gradient(found), solver)
 
 

@@ -107,9 +107,9 @@ class Rows(eqx.Module):
     lead: int = eqx.field(static=True)
 
     def __init__(self, program: Program, has_pattern: bool):
-        live = program.live[program.bound_rows :].astype(program.dtype)
+        row_mask = program.row_mask[program.bound_rows :].astype(program.dtype)
         G = matrices.to_triplets(
-            matrices.rescale(program.G, live, jnp.ones_like(program.c))
+            matrices.rescale(program.G, row_mask, jnp.ones_like(program.c))
         )
         self.lead, stacks, plain = program.layout.lead, [], np.ones(G.shape[0], bool)
         for stack, start, rows in _by_stack(program):

@@ -104,9 +104,9 @@ class _Twice(_Dense):
         program, H, skip = self.program, self.metric, self.program.bound_rows
         y, z, s = rhs.y, rhs.z, rhs.s
         bound, scaled = np.arange(z.size) < skip, H.root(z)
-        pull = jnp.where(bound, H.mv(z), 0) - s if skip else -s
+        term = jnp.where(bound, H.mv(z), 0) - s if skip else -s
         weights = jnp.append(scaled[skip:], jnp.sqrt(self.rho) * y)
-        u = self.frame.enter(rhs.x + program.rows_t(pull), weights)
+        u = self.frame.enter(rhs.x + program.rows_t(term), weights)
         u, dy = self.saddle.solve(u, y)
         dx, image = self.frame.leave(u)
         ds = z - program.rows(dx)

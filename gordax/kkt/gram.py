@@ -60,9 +60,9 @@ class Gram(eqx.Module):
     def half(self, metric: ProductMetric) -> Float[Array, "m n"]:
         """`WG`, without the bounds and the rows of any `Schur`."""
         skip = self.program.bound_rows
-        live = self.program.live[skip : skip + len(self.G), None]
+        row_mask = self.program.row_mask[skip : skip + len(self.G), None]
         own = self._dense_part(metric.without(skip))
-        return own._roots(jnp.where(live, self.G, 0))
+        return own._roots(jnp.where(row_mask, self.G, 0))
 
     def add_to(
         self,

@@ -50,8 +50,8 @@ class RangedSystem(NewtonSystem):
         B, delta = bound_weights(program, metric)[n:], share * caution / own
         if penalty.delta is not None:
             delta = jnp.where(is_equality, penalty.delta[p:], delta)
-        # A pinned variable has an empty column, which any weight leaves at zero.
-        B = jnp.where(a == 0, 1, jnp.maximum(B.reshape(a.shape), program.idle_dual))
+        # A fixed variable has an empty column, which any weight leaves at zero.
+        B = jnp.where(a == 0, 1, jnp.maximum(B.reshape(a.shape), program.masked_dual))
         others = delta[None] + _of_the_others(a * a / B)
         pivot, (orthant, *curved) = a * a + others * B, metric.parts
         assert isinstance(orthant, DiagonalMetric)
@@ -95,8 +95,8 @@ class _Ranged(Factored):
     def solve(self, rhs: Point) -> Point:
         program, H, a = self.program, self.metric, _tail(self.program)
         (n, p, _), k = self.inner.program.layout, program.ranges
-        pulls = program.by_bound(H.mv(rhs.z) - rhs.s)
-        f = sum((sign * pull for sign, pull in pulls), start=rhs.x)[n:]
+        bound_terms = program.by_bound(H.mv(rhs.z) - rhs.s)
+        f = sum((sign * term for sign, term in bound_terms), start=rhs.x)[n:]
         f = jnp.where(a == 0, 0, f.reshape(a.shape))
         rest = _of_the_others(a * f / self.weights)
         z = _inward(program, rhs.z, rhs.y[p:])
@@ -147,6 +147,6 @@ def _narrowed(program: Program) -> Program:
         cones=Product(
             cones.orthant - 2 * program.range_variables + k, cones.stacks, ()
         ),
-        live=_inward(program, program.live, jnp.ones(k, bool)),
+        row_mask=_inward(program, program.row_mask, jnp.ones(k, bool)),
         ranges=0,
     )

@@ -33,7 +33,7 @@ def factor_within(
     assert isinstance(orthant, DiagonalMetric)
     true, size = orthant.diagonal, orthant.diagonal.size
     least, most = (None if limit is None else limit[:size] for limit in limits)
-    weights = jnp.where(program.live[:size], jnp.clip(true, least, most), true)
+    weights = jnp.where(program.row_mask[:size], jnp.clip(true, least, most), true)
     parts = (DiagonalMetric(weights), *metric.parts[1:])
     inner = system.factor(
         dataclasses.replace(metric, parts=parts), caution, near, penalty.times(caution)

@@ -39,7 +39,7 @@ class SoftConeSystem(NewtonSystem):
             A=A,
             G=G,
             h=_inward(program, program.h),
-            live=_inward(program, program.live),
+            row_mask=_inward(program, program.row_mask),
             cones=Product(orthant, cones.stacks, ()),
             soft_cones=(),
         )
@@ -66,7 +66,7 @@ class SoftConeSystem(NewtonSystem):
         program, n = self.program, _variables(self.program)
         penalty = unit_penalty(program) if penalty is None else penalty
         # A slack that is fixed has an empty column and no weight.
-        B = jnp.maximum(bound_weights(program, metric)[n:], program.idle_dual)
+        B = jnp.maximum(bound_weights(program, metric)[n:], program.masked_dual)
         scaled = metric.root(self.column)
         pivot = B + _by_slack(program, scaled**2)
         kept = _on_rows(program, jnp.sqrt(B / pivot))
@@ -95,8 +95,8 @@ class _Soft(Factored):
 
     def solve(self, rhs: Point) -> Point:
         program, H, n = self.program, self.metric, _variables(self.program)
-        pulls = program.by_bound(H.mv(rhs.z) - rhs.s)
-        f = sum((sign * pull for sign, pull in pulls), start=rhs.x)[n:]
+        bound_terms = program.by_bound(H.mv(rhs.z) - rhs.s)
+        f = sum((sign * term for sign, term in bound_terms), start=rhs.x)[n:]
         f = (f - _by_slack(program, self.column * rhs.s)) / self.pivot
         s = rhs.s + self.image * _on_rows(program, f)
         d = self.inner.solve(

@@ -110,7 +110,7 @@ class SparseSystem(NewtonSystem):
         program, unit = self.program, self.program.eps * caution
         curvature, sums = program.curvature(), penalty.columns(program)
         squares, own = matrices.map_entries(jnp.square, program.A), bounds + curvature
-        bounded = (live for _, live in program.by_bound(program.live))
+        bounded = (row_mask for _, row_mask in program.by_bound(program.row_mask))
         held = functools.reduce(operator.or_, bounded, curvature > 0)
         floor = matrices.transposed_product(squares, penalty.equalities)
         floor = program.eps**tuning.LEAST_PIVOT * jnp.where(held, floor, sums)
@@ -141,8 +141,8 @@ class _Sparse(Factored):
     def solve(self, rhs: Point) -> Point:
         program, H = self.program, self.metric
         n, p, skip = program.c.size, program.b.size, program.bound_rows
-        pulls = program.by_bound(H.mv(rhs.z) - rhs.s)
-        top = sum((sign * pull for sign, pull in pulls), start=rhs.x)
+        bound_terms = program.by_bound(H.mv(rhs.z) - rhs.s)
+        top = sum((sign * term for sign, term in bound_terms), start=rhs.x)
         rows = self._by_kind(
             lambda: H.root(rhs.z) - H.inverse_root_t(rhs.s),
             lambda: rhs.z - H.solve(rhs.s),
@@ -156,8 +156,8 @@ class _Sparse(Factored):
             lambda: H.inverse_root(H.inverse_root_t(rhs.s) - w),
             lambda: H.solve(rhs.s - w),
         )
-        # Bounds and idle rows get dz from ds; the other rows, ds from dz.
-        kept = program.live & (np.arange(dz.size) >= skip)
+        # Bounds and masked rows get dz from ds; the other rows, ds from dz.
+        kept = program.row_mask & (np.arange(dz.size) >= skip)
         moved = jnp.concatenate([k * dx for k in program.bounds] + [0 * dz[skip:]])
         ds = jnp.where(kept, ds, rhs.z - program.masked(moved))
         return Point(dx, d[n : n + p], jnp.where(kept, dz, rhs.s - H.mv(ds)), ds)

@@ -73,7 +73,7 @@ class Factored(eqx.Module):
             primal, dual = largest(d.x, rhs.y, rhs.z), largest(d.y, d.z, rhs.x)
             if self.program.P is not None:
                 dual += primal
-            tiny = self.program.idle_dual
+            tiny = self.program.masked_dual
             return defect, jnp.maximum(
                 largest(defect.y, defect.z) / (rounding * primal + tiny),
                 largest(defect.x) / (rounding * dual + tiny),

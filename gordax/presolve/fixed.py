@@ -11,29 +11,29 @@ from .program import Point, Program
 from .sizes import terms
 
 
-class Pins(eqx.Module):
-    """What it takes to put the pinned variables back, in the user's units."""
+class FixedVariables(eqx.Module):
+    """What it takes to put the fixed variables back, in the user's units."""
 
     whole: Program
     """The program with those variables in it, but not their bounds."""
-    pinned: Bool[Array, " n"]
+    is_fixed: Bool[Array, " n"]
     values: Float[Array, " n"]
-    """Zero where a variable is not pinned."""
+    """Zero where a variable is not fixed."""
 
     def restored(self, point: Point, weight: Float[Array, ""]) -> tuple[Array, Array]:
         """`x`, and each `z_lb − z_ub` that the dual equation needs.
 
         `weight` is 1 for a solution, and 0 for a certificate, which has no constants.
         """
-        x = jnp.where(self.pinned, weight * self.values, point.x)
+        x = jnp.where(self.is_fixed, weight * self.values, point.x)
         r = self.whole.linear_part(Point(weight * x, point.y, point.z, point.s))
-        return x, jnp.where(self.pinned, r.dual + weight * self.whole.c, 0)
+        return x, jnp.where(self.is_fixed, r.dual + weight * self.whole.c, 0)
 
 
-def pin(
+def substitute_fixed(
     program: Program, from_below: Bool[Array, " n"] | None
-) -> tuple[Program, Pins | None]:
-    """Substitute each pinned variable, and leave an empty column in its place.
+) -> tuple[Program, FixedVariables | None]:
+    """Substitute each fixed variable, and leave an empty column in its place.
 
     The value is read from the lower bound where `from_below` says so, and else from
     the upper. That decides only which of the two gets the derivative.
@@ -41,21 +41,21 @@ def pin(
     if len(program.bounds) < 2:
         return program, None
     lower, upper = program.h[: program.bound_rows].reshape(2, -1)
-    both = jnp.all(program.live[: program.bound_rows].reshape(2, -1), axis=0)
-    pinned = both & (-lower == upper)
+    both = jnp.all(program.row_mask[: program.bound_rows].reshape(2, -1), axis=0)
+    is_fixed = both & (-lower == upper)
     values = upper if from_below is None else jnp.where(from_below, -lower, upper)
-    values = jnp.where(pinned, values, 0)
+    values = jnp.where(is_fixed, values, 0)
 
-    gone = jnp.pad(jnp.tile(pinned, 2), (0, program.G.shape[0]))
+    gone = jnp.pad(jnp.tile(is_fixed, 2), (0, program.G.shape[0]))
     whole = program.replace(
-        live=program.live & ~gone,
+        row_mask=program.row_mask & ~gone,
         h=jnp.where(gone, 1, program.h),
         degree=program.degree - jnp.sum(gone).astype(program.dtype),
     )
     y, z = jnp.zeros_like(whole.b), jnp.zeros_like(whole.h)
     point = Point(values, y, z, z)
     r, sizes, layout = whole.residual(point), terms(whole, point), whole.layout
-    kept = (~pinned).astype(program.dtype)
+    kept = (~is_fixed).astype(program.dtype)
 
     def emptied(matrix: matrices.Matrix) -> matrices.Matrix:
         return matrices.rescale(matrix, jnp.ones(matrix.shape[0], kept.dtype), kept)
@@ -75,4 +75,4 @@ def pin(
         h=side(-r.cone, layout.rows(sizes)),
         offset=whole.objective(values),
     )
-    return rest, Pins(whole, pinned, values)
+    return rest, FixedVariables(whole, is_fixed, values)

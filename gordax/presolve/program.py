@@ -31,8 +31,8 @@ class Program(eqx.Module):
     The cone rows are the lower bounds, the upper bounds, and then the rows of `G` in
     the sorted order of `cones`. Only the last are stored in the matrix `G`.
 
-    A row that is not `live` reads `0·x + s = 1`, whatever `G` stores there. Its dual
-    stays at `idle_dual`, which is so small that it drops out of every sum.
+    A row outside `row_mask` reads `0·x + s = 1`, whatever `G` stores there. Its dual
+    stays at `masked_dual`, which is so small that it drops out of every sum.
 
     A two-sided row is the equality `Cx − t = 0`, with its limits as the bounds of `t`.
     A soft one is `Cx − t − e⁺ + e⁻ = 0`, for slacks `e ≥ 0` whose cost is the penalty.
@@ -49,9 +49,9 @@ class Program(eqx.Module):
     h: Float[Array, " rows"]
     offset: Float[Array, ""]
     cones: Product
-    live: Bool[Array, " rows"]
+    row_mask: Bool[Array, " rows"]
     degree: Float[Array, ""]
-    """The barrier parameter `ν` of the live rows."""
+    """The barrier parameter `ν` of the rows that are not masked."""
     bounds: tuple[int, ...] = eqx.field(static=True)
     """The sign of `x` in each block of bound rows: −1 for lower, +1 for upper."""
     standard: bool = eqx.field(static=True)
@@ -88,7 +88,7 @@ class Program(eqx.Module):
         return default_tolerance(self.dtype, self.data_eps)
 
     @property
-    def idle_dual(self) -> float:
+    def masked_dual(self) -> float:
         return float(jnp.finfo(self.dtype).tiny) ** 0.5
 
     @property
@@ -115,8 +115,8 @@ class Program(eqx.Module):
         return np.pad(self.flat_rows, (self.layout.lead, 0))
 
     @property
-    def is_live_row(self) -> Bool[Array, " equations"]:
-        return self.layout.on_rows(self.live)
+    def is_cone_row(self) -> Bool[Array, " equations"]:
+        return self.layout.on_rows(self.row_mask)
 
     @property
     def constants(self) -> Equations:
@@ -127,22 +127,27 @@ class Program(eqx.Module):
         return dataclasses.replace(self, **changes)
 
     def masked(self, rows: Float[Array, " rows"]) -> Float[Array, " rows"]:
-        return jnp.where(self.live, rows, 0)
+        return jnp.where(self.row_mask, rows, 0)
 
-    def parked(self, point: Point) -> Point:
-        """The point with its idle rows at rest."""
-        kept = self.layout.on_rows(self.live, True)
-        vector = jnp.where(kept, point.vector, self.idle_dual)
+    def reset_masked(self, point: Point) -> Point:
+        """The point with its masked rows at rest."""
+        kept = self.layout.on_rows(self.row_mask, True)
+        vector = jnp.where(kept, point.vector, self.masked_dual)
         return point.holding(vector, jnp.where(kept, point.slacks, 1))
+
+    # The names of earlier releases, for methods that users wrote.
+    parked = reset_masked
+    live = property(lambda self: self.row_mask)
+    idle_dual = masked_dual
 
     def central_point(self) -> Point:
         """The origin, with the cones' own interior point and its dual."""
         s = self.cones.interior_point(self.dtype)
         x, y = jnp.zeros_like(self.c), jnp.zeros_like(self.b)
-        return self.parked(Point(x, y, -self.cones.gradient(s), s))
+        return self.reset_masked(Point(x, y, -self.cones.gradient(s), s))
 
     def by_bound(self, rows: Array) -> list[tuple[int, Array]]:
-        """Each block of bound rows with its sign, and zeros where it is idle."""
+        """Each block of bound rows with its sign, and zeros where it is masked."""
         n, rows = self.c.size, self.masked(rows)
         return [(sign, rows[k * n : (k + 1) * n]) for k, sign in enumerate(self.bounds)]
 
@@ -253,7 +258,7 @@ def lower(problem: Problem, precision: Any = None) -> Program:
     h = h if np.array_equal(order, np.arange(order.size)) else h[order]
     h = jnp.concatenate([sign * bound for sign, bound in given] + [h])
     cones = cones.with_orthant(len(given) * c.size)
-    live = ~((h >= infinity) & (jnp.arange(h.size) < cones.orthant))
+    row_mask = ~((h >= infinity) & (jnp.arange(h.size) < cones.orthant))
     return Program(
         P=P,
         P_factor=jnp.ones((), dtype),
@@ -261,11 +266,11 @@ def lower(problem: Problem, precision: Any = None) -> Program:
         A=A,
         b=b,
         G=G,
-        h=jnp.where(live, h, 1),
+        h=jnp.where(row_mask, h, 1),
         offset=problem.offset,
         cones=cones,
-        live=live,
-        degree=cones.degree(dtype) - jnp.sum(~live).astype(dtype),
+        row_mask=row_mask,
+        degree=cones.degree(dtype) - jnp.sum(~row_mask).astype(dtype),
         bounds=tuple(sign for sign, _ in given),
         standard=isinstance(problem.G, NegatedIdentity) and not k,
         data_eps=max(data_eps, float(jnp.finfo(dtype).eps)),

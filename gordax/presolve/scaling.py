@@ -64,7 +64,7 @@ class Scale(eqx.Module):
             G=matrices.rescale(
                 program.G, self.row_balance[program.bound_rows :], balance
             ),
-            h=jnp.where(program.live, self.rows * program.h, 1),
+            h=jnp.where(program.row_mask, self.rows * program.h, 1),
             offset=self.cost * program.offset,
         )
 

@@ -170,9 +170,9 @@ def _sums(magnitudes: Program, point: Point) -> Residual:
 def _norms(magnitudes: Program) -> Equations:
     """An empty row of a cone gets the least norm in that cone, and any other empty line 1."""
     program, ones = magnitudes, jnp.ones_like(magnitudes.c)
-    live = program.live[program.bound_rows :].astype(program.dtype)
+    row_mask = program.row_mask[program.bound_rows :].astype(program.dtype)
     columns = transposed_product(program.A, jnp.ones_like(program.b))
-    columns += transposed_product(program.G, live)
+    columns += transposed_product(program.G, row_mask)
     norms = joined(columns, matrices.product(program.A, ones), program.rows(ones))
     inverses = program.equation_cones.shared_maximum(jnp.where(norms > 0, 1 / norms, 0))
     return jnp.where(norms > 0, norms, reciprocal(inverses))

@@ -14,7 +14,7 @@ from ..model.guess import Guess
 from ..model.problem import INFINITY, Problem, soft_limits
 from ..model.solution import Solution, status_of
 from ..presolve.convexity import convex_shift, is_convex, shifted
-from ..presolve.fixed import pin
+from ..presolve.fixed import substitute_fixed
 from ..presolve.program import Point, Program, lower
 from ..presolve.scaling import Scale, equilibrate
 from ..trees import all_finite, choose, largest, once, zeros_like
@@ -62,7 +62,7 @@ def make_task(
         else:
             shift = survey.shift
         program = program.replace(P=shifted(program.P, shift))
-    program, pins = pin(program, survey and survey.from_below)
+    program, pins = substitute_fixed(program, survey and survey.from_below)
     scale, fits = equilibrate(program) if survey is None else (survey.scale, True)
     scaled = scale.apply(program)
     if survey is None:
@@ -71,7 +71,7 @@ def make_task(
     if init is not None:
         guess = lower_guess(init, problem, program if pins is None else pins.whole)
         if pins is not None:
-            guess = guess.replace(x=jnp.where(pins.pinned, 0, guess.x))
+            guess = guess.replace(x=jnp.where(pins.is_fixed, 0, guess.x))
         guess = scale.from_user(guess)
     return Task(
         program=scaled,
@@ -133,9 +133,10 @@ def make_solution(problem: Problem, task: Task, result: Run) -> Solution:
     x, duals, zeros = user.x, dict(program.by_bound(user.z)), jnp.zeros_like(user.x)
     if task.pins is not None:
         proof = (outcome.status == Code.INFEASIBLE) | (outcome.status == Code.UNBOUNDED)
-        x, pull = task.pins.restored(user, (task.valid & ~proof).astype(x.dtype))
+        x, multiplier = task.pins.restored(user, (task.valid & ~proof).astype(x.dtype))
         duals = {
-            k: v + jnp.where(-k * pull > 0, -k * pull, 0) for k, v in duals.items()
+            k: v + jnp.where(-k * multiplier > 0, -k * multiplier, 0)
+            for k, v in duals.items()
         }
     rows = np.argsort(problem.cones.order) + program.bound_rows
     if np.all(np.diff(rows) == 1):
@@ -146,7 +147,7 @@ def make_solution(problem: Problem, task: Task, result: Run) -> Solution:
     has_ranges = problem.C is not None
     solution = Solution(
         x=x[:n],
-        s=jnp.where(program.live, user.s, INFINITY)[rows],
+        s=jnp.where(program.row_mask, user.s, INFINITY)[rows],
         y=user.y[: program.b.size - k],
         z=user.z[rows],
         z_lb=lower[:n],
@@ -193,17 +194,17 @@ def lower_guess(guess: Guess, problem: Problem, program: Program) -> Point:
     if k:
         lower, upper = given(guess.z_l, k, jnp.nan), given(guess.z_u, k, jnp.nan)
         t, slacks = (program.A @ jnp.pad(x, (0, program.range_variables)))[-k:], []
-        pull = jnp.nan_to_num(upper) - jnp.nan_to_num(lower)
+        multiplier = jnp.nan_to_num(upper) - jnp.nan_to_num(lower)
         rest = program.c[n + k :].reshape(-1, k)
         for block, (sign, limit) in enumerate(soft_limits(problem)):
             # A slack's own dual is what the row's dual leaves of the penalty.
             excess = jnp.where(rest[block] > 0, jnp.maximum(sign * (limit - t), 0), 0)
-            t, rest = t + sign * excess, rest.at[block].add(sign * pull)
+            t, rest = t + sign * excess, rest.at[block].add(sign * multiplier)
             slacks.append(excess)
         x = jnp.concatenate([x, t, *slacks])
         duals[-1] = jnp.concatenate([duals[-1], lower, rest.ravel()])
         duals[1] = jnp.concatenate([duals[1], upper, 0 * rest.ravel()])
-        y = jnp.append(y, pull)
+        y = jnp.append(y, multiplier)
     s = program.h - program.rows(x)
     if guess.s is not None:
         slack = guess.s.astype(program.dtype)[order]

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..kkt import NewtonSystem, newton_system
 from ..model.problem import Problem
 from ..model.solution import STATUS_NAMES, Progress
-from ..presolve.fixed import Pins
+from ..presolve.fixed import FixedVariables
 from ..presolve.program import Point, Program
 from ..presolve.scaling import Scale
 from ..presolve.sizes import Ruler
@@ -58,7 +58,7 @@ class Task(eqx.Module):
     atol: Scalar
     max_steps: Int[Array, ""]
     valid: Bool[Array, ""]
-    pins: Pins | None = None
+    pins: FixedVariables | None = None
     extra: Any = None
     """What the solver added in `complete`."""
     is_lifted: bool = eqx.field(static=True, default=False)

@@ -36,7 +36,7 @@ def lifted(task: Task) -> Task:
         G=_wider(program.G, rows),
         h=_rows(program, program.h, 1, more.at[1].set(1)),
         cones=Product(cones.orthant + len(program.bounds), cones.stacks + cone, ()),
-        live=_rows(program, program.live, False, more == 0),
+        row_mask=_rows(program, program.row_mask, False, more == 0),
         degree=program.degree + 2,
         standard=False,
         soft_cones=(),
@@ -71,7 +71,10 @@ def _raised(program: Program, lift: Program, point: Point) -> Point:
     x = jnp.insert(point.x, n, point.x @ program.quadratic(point.x) / 2 + mu)
     s = (lift.h - lift.rows(x))[-n - 2 :]
     z = jnp.concatenate([s[1::-1], -s[2:]])
-    z, s = _rows(program, point.z, program.idle_dual, z), _rows(program, point.s, 1, s)
+    z, s = (
+        _rows(program, point.z, program.masked_dual, z),
+        _rows(program, point.s, 1, s),
+    )
     return Point(x, point.y, z, s)
 
 
@@ -89,7 +92,7 @@ def _variables(program: Program) -> int:
 
 
 def _rows(program: Program, rows: Array, bound: Any, cone: Array) -> Array:
-    """With idle bounds for `t`, and the rows of its cone."""
+    """With masked bounds for `t`, and the rows of its cone."""
     places = _variables(program) + program.c.size * np.arange(len(program.bounds))
     return jnp.append(jnp.insert(rows, places, bound), cone)
 

@@ -121,7 +121,7 @@ class Method(Solver):
 
     def init(self, task: Task, fixed: _Fixed) -> _State:
         program, first, nan = task.program, fixed.first, jnp.nan * task.rtol
-        point = program.parked(lift.lowered(program, first.point))
+        point = program.reset_masked(lift.lowered(program, first.point))
         at = fixed.criteria.accuracy(program, point, program.residual(point))
         return _State(
             status=first_of((first.lost, Code.INACCURATE), otherwise=Code.RUNNING),
@@ -137,7 +137,7 @@ class Method(Solver):
         program, watchdog = task.program, state.monitor.watchdog
         step = self.advance(fixed.own, fixed.system, state.iterate, watchdog.caution)
         moved = all_finite(step.iterate)
-        point = program.parked(lift.lowered(program, step.point))
+        point = program.reset_masked(lift.lowered(program, step.point))
         r = program.residual(point)
         at = self._seen(fixed.criteria.accuracy(program, point, r), step)
 

@@ -34,7 +34,9 @@ def cold_start(program: Program, least_mu: Scalar | float = 0.0) -> Start:
     point = program.central_point()
     mu = jnp.maximum(jnp.asarray(least_mu, program.dtype), 1)
     room = jnp.where(program.is_flat, jnp.maximum(-program.constants, 1), 1)
-    point = program.parked(point.holding(mu * point.vector / room, point.slacks * room))
+    point = program.reset_masked(
+        point.holding(mu * point.vector / room, point.slacks * room)
+    )
     return Start(point, mu, program.residual(point))
 
 
@@ -45,7 +47,7 @@ def warm_start(program: Program, guess: Point, least_mu: Scalar, cold: Start) ->
     From a point whose slacks are much smaller than its residuals, steps are very short.
     """
     z = program.masked(jnp.where(jnp.isnan(guess.z), 0, guess.z))
-    guess = program.parked(guess.replace(z=z))
+    guess = program.reset_masked(guess.replace(z=z))
     error = largest(program.residual(guess).vector)
     own = jnp.abs(guess.s @ z) / jnp.maximum(program.degree, 1)
     # A cone with no exact step is smoothed only to about `√eps`.
@@ -55,7 +57,7 @@ def warm_start(program: Program, guess: Point, least_mu: Scalar, cold: Start) ->
     mu = jnp.maximum(mu, jnp.maximum((error / 2) ** 2, tuning.LEAST_ROOM * error))
     pairs = program.cones.map(lambda cone, s, z: cone.smoothed(s, z, mu), guess.s, z)
     s, z = (program.cones.join(lambda _, pair, k=k: pair[k], pairs) for k in (0, 1))
-    point = program.parked(guess.replace(z=z, s=s))
+    point = program.reset_masked(guess.replace(z=z, s=s))
     warm = Start(point, mu, program.residual(point))
     better = largest(warm.residual.vector) <= tuning.WORTH * largest(
         cold.residual.vector
@@ -82,7 +84,7 @@ def interior_start(program: Program, guess: Point | None) -> Point:
 
 def feasible_start(program: Program, guess: Point) -> tuple[Point, Array, Array]:
     """The guess with the slack of its `x`, and whether each side is strictly feasible."""
-    point = program.parked(guess.replace(s=program.h - program.rows(guess.x)))
+    point = program.reset_masked(guess.replace(s=program.h - program.rows(guess.x)))
     r, cones = program.residual(point), program.cones
     rounding = program.data_eps**_FEASIBLE
     primal = largest(r.equality) <= rounding * (1 + largest(point.x))
@@ -95,8 +97,8 @@ def feasible_start(program: Program, guess: Point) -> tuple[Point, Array, Array]
 
 
 def resting(program: Program, point: Point) -> Point:
-    """The point with ones on its idle rows, where both barriers are then constant."""
-    z, s = (jnp.where(program.live, v, 1) for v in (point.z, point.s))
+    """The point with ones on its masked rows, where both barriers are then constant."""
+    z, s = (jnp.where(program.row_mask, v, 1) for v in (point.z, point.s))
     return point.replace(z=z, s=s)
 
 

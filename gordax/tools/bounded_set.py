@@ -65,8 +65,8 @@ class _InPlaceOfCone(Cone):
     def local_gap(self, s: Vector, z: Vector) -> Vector:
         # With no cost, z and the gradient both vanish, and every μ fits.
         costless = jnp.all(z == 0)
-        pull = jnp.where(costless, 1, -self.gradient(s) @ z)
-        return jnp.full_like(s, jnp.where(costless, 1, z @ z / pull))
+        descent = jnp.where(costless, 1, -self.gradient(s) @ z)
+        return jnp.full_like(s, jnp.where(costless, 1, z @ z / descent))
 
     def _contact(self, s: Vector, z: Vector, aim: Approach) -> Contact:
         return Contact(s, z, self.metric(s), self.local_gap(s, z))

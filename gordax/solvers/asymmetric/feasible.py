@@ -60,8 +60,8 @@ class PotentialReduction(Method):
         sides = barriers.sides(system, (local.metric, local.inverse), point, near)
         pair, gap = Pair(program, *sides, near.point, 0.0, 0.0, 1.0), point.s @ z
         pulls = pulling(program, local.pull_s), pulling(program, z)
-        (way,) = pair.solve(Coupled(*pulls, jnp.ones_like(gap), degree / gap))
-        d, dtau = way.step, way.tau
+        (direction,) = pair.solve(Coupled(*pulls, jnp.ones_like(gap), degree / gap))
+        d, dtau = direction.step, direction.tau
         decrement = jnp.sqrt(local.squared_norm(d) + dtau**2)
         dgap = (z @ d.s + point.s @ d.z) / gap - dtau
 

@@ -28,12 +28,12 @@ _MAX_CORRECTORS = 12
 class _OnPath(NamedTuple):
     w: Ray
     mu: Scalar
-    first_pull: Ray
+    first_descent: Ray
     """`−∇Φ(w₁)`."""
 
 
 class _Measured(NamedTuple):
-    pull: Ray
+    descent: Ray
     """`−∇Φ(w) + μ∇Φ(w₁)`."""
     theta: Scalar
     """Its dual norm in the barriers' metric; +inf outside the cones."""
@@ -42,13 +42,13 @@ class _Measured(NamedTuple):
 def _measure(program: Program, at: _OnPath, local: Local) -> _Measured:
     """Every Newton step clears the gradient in `x` and `y`, so `θ` leaves those out."""
     w = at.w
-    pull = advance(w.pull(local), -at.mu, at.first_pull)
-    s = local.metric.inverse_root_t(pull.point.s + pull.primal)
-    z = local.inverse.root(pull.point.z + pull.dual)
-    tau = w.tau * pull.tau + w.gap * pull.gap
-    tau -= (w.point.s - w.primal) @ pull.primal + (w.point.z - w.dual) @ pull.dual
+    descent = advance(w.descent(local), -at.mu, at.first_descent)
+    s = local.metric.inverse_root_t(descent.point.s + descent.primal)
+    z = local.inverse.root(descent.point.z + descent.dual)
+    tau = w.tau * descent.tau + w.gap * descent.gap
+    tau -= (w.point.s - w.primal) @ descent.primal + (w.point.z - w.dual) @ descent.dual
     theta = jnp.sqrt(s @ s + z @ z + tau**2)
-    return _Measured(pull, jnp.where((w.tau > 0) & (theta >= 0), theta, jnp.inf))
+    return _Measured(descent, jnp.where((w.tau > 0) & (theta >= 0), theta, jnp.inf))
 
 
 class AsymmetricPath(OnPotential):
@@ -75,8 +75,8 @@ class AsymmetricPath(OnPotential):
 
     def begin(self, task: Task, system: NewtonSystem) -> Step:
         w = first_ray(task, system)
-        pull = w.pull(Local.at(task.program, w.point))
-        return Step(_OnPath(w, jnp.ones_like(w.tau), pull), w.projected())
+        descent = w.descent(Local.at(task.program, w.point))
+        return Step(_OnPath(w, jnp.ones_like(w.tau), descent), w.projected())
 
     def advance(
         self, task: Task, system: NewtonSystem, iterate: _OnPath, caution: Scalar
@@ -84,7 +84,7 @@ class AsymmetricPath(OnPotential):
         program, (narrow, wide) = task.program, _WIDTHS[self.rule]
         local = Local.at(program, iterate.w.point)
         hessian = Hessian.at(task, system, iterate.w, local, caution)
-        onward = times(iterate.mu, iterate.first_pull)
+        onward = times(iterate.mu, iterate.first_descent)
 
         def measure(w: Ray, mu: Scalar) -> _Measured:
             found = _measure(
@@ -96,7 +96,7 @@ class AsymmetricPath(OnPotential):
 
         def correct(state: tuple[Any, ...]) -> tuple[Any, ...]:
             w, here, *_, count = state
-            newton, tangent = hessian.solve(here.pull, onward)
+            newton, tangent = hessian.solve(here.descent, onward)
             size = hessian.norm(newton)
             moved = advance(w, jnp.where(size < 0.8, 1, 1 / (1 + size)), newton)
             there = measure(moved, iterate.mu)
@@ -119,30 +119,31 @@ class AsymmetricPath(OnPotential):
             lambda s: s[4], correct, start, caution
         )
 
-        def predicted(odds: Scalar, bend: Ray) -> tuple[Ray, Scalar]:
+        def predicted(odds: Scalar, second_order: Ray) -> tuple[Ray, Scalar]:
             share = odds / (1 + odds)
             straight = advance(advance(w, 1.0, newton), share, tangent)
-            return advance(straight, share**2, bend), iterate.mu / (1 + odds)
+            return advance(straight, share**2, second_order), iterate.mu / (1 + odds)
 
         least = 5 / (4 + 36 * jnp.sqrt(total_degree(program))) / 8
 
         def search(_: int, found: tuple[Scalar, Ray, Ray]) -> tuple[Scalar, Ray, Ray]:
-            best, kept, bend = found
+            best, kept, second_order = found
             odds = last_passing(
-                lambda odds: measure(*predicted(odds, bend)).theta <= wide, least
+                lambda odds: measure(*predicted(odds, second_order)).theta <= wide,
+                least,
             )
             # What this predictor leaves at its end is the path's curvature.
-            (error,) = hessian.solve(measure(*predicted(odds, bend)).pull)
-            bent = advance(bend, (1 + 1 / odds) ** 2, error)
-            return *choose(odds > best, (odds, bend), (best, kept)), bent
+            (error,) = hessian.solve(measure(*predicted(odds, second_order)).descent)
+            bent = advance(second_order, (1 + 1 / odds) ** 2, error)
+            return *choose(odds > best, (odds, second_order), (best, kept)), bent
 
         straight = times(0 * least, tangent)
         passes = 2 if self.rule == "corrected" else 1
-        odds, bend, _ = jax.lax.fori_loop(
+        odds, second_order, _ = jax.lax.fori_loop(
             0, passes, search, (least, straight, straight)
         )
         fits = odds > least
-        w, mu = choose(fits, predicted(odds, bend), (w, iterate.mu))
+        w, mu = choose(fits, predicted(odds, second_order), (w, iterate.mu))
         # A step that neither corrects nor predicts has failed.
         mu = jnp.where(fits | (here.theta < first.theta / 2), mu, jnp.nan)
         lost = (mu < program.eps**1.5) | w.has_escaped(program)

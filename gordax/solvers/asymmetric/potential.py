@@ -61,7 +61,7 @@ class Ray(NamedTuple):
         w = times(jnp.sqrt(degree / self.residual_product(self)), self)
         return w._replace(point=resting(program, w.point))
 
-    def pull(self, local: Local) -> "Ray":
+    def descent(self, local: Local) -> "Ray":
         """`−∇Φ`, with each part of the residual taken as a variable of its own."""
         point = Point(0 * self.point.x, 0 * self.point.y, local.pull_z, local.pull_s)
         return Ray(point, 1 / self.tau, -self.primal, -self.dual, -self.gap)
@@ -136,16 +136,18 @@ class Hessian(NamedTuple):
         """`∇²Φ⁻¹ pull`, with the residuals of the cone rows eliminated."""
         program, local = self.pair.program, self.local
 
-        def reduced(pull: Ray) -> Coupled:
-            primal = self.primal.mv(local.metric.solve(pull.point.s) - pull.primal)
-            dual = local.inverse.mv(pull.point.z) - pull.dual
+        def reduced(descent: Ray) -> Coupled:
+            primal = self.primal.mv(
+                local.metric.solve(descent.point.s) - descent.primal
+            )
+            dual = local.inverse.mv(descent.point.z) - descent.dual
             both = (pulling(program, primal), pulling(program, dual))
-            return Coupled(*both, pull.tau, -pull.gap)
+            return Coupled(*both, descent.tau, -descent.gap)
 
-        def restored(pull: Ray, d: Coupled) -> Ray:
-            primal, dual = pull.primal + d.primal.z, pull.dual + d.dual.s
+        def restored(descent: Ray, d: Coupled) -> Ray:
+            primal, dual = descent.primal + d.primal.z, descent.dual + d.dual.s
             point = Point(d.primal.x, d.dual.y, d.dual.z + dual, d.primal.s + primal)
-            return Ray(point, d.tau, primal, dual, d.k + pull.gap)
+            return Ray(point, d.tau, primal, dual, d.k + descent.gap)
 
         return list(map(restored, pulls, self.pair.solve(*map(reduced, pulls))))
 

@@ -46,7 +46,7 @@ class QuadraticPotential(OnPotential):
         program, w, degree = task.program, iterate, total_degree(task.program)
         local = Local.at(program, w.point)
         hessian = Hessian.at(task, system, w, local, caution)
-        (d,) = hessian.solve(w.pull(local))
+        (d,) = hessian.solve(w.descent(local))
         decrement = hessian.norm(d)
 
         def slope(length: Scalar) -> Scalar:

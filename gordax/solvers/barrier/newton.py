@@ -16,7 +16,7 @@ class Primal(NamedTuple):
     """The primal barrier's Newton system at `s`."""
 
     side: Side
-    pull: Rows
+    descent: Rows
     """`−∇F(s)`."""
 
     @staticmethod
@@ -25,12 +25,12 @@ class Primal(NamedTuple):
     ) -> "Primal":
         """Near the central path at `t`. For zero, the duals get the size of the slacks."""
         program, cones = task.program, task.program.cones
-        pull = -program.masked(cones.gradient(point.s))
+        descent = -program.masked(cones.gradient(point.s))
         s = program.masked(point.s) / jnp.maximum(jnp.abs(program.h), 1)
-        mu = jnp.where(t > 0, 1 / t, largest(s) / largest(pull))
+        mu = jnp.where(t > 0, 1 / t, largest(s) / largest(descent))
         mu = jnp.where((mu > 0) & jnp.isfinite(mu), mu, 1)
-        near = Regularisation.at(task, point.replace(z=mu * pull), caution)
-        return Primal(Side.of(system, cones.metric(point.s), mu, near), pull)
+        near = Regularisation.at(task, point.replace(z=mu * descent), caution)
+        return Primal(Side.of(system, cones.metric(point.s), mu, near), descent)
 
     def norm(self, d: Point) -> Scalar:
         scaled = self.side.factored.metric.root(d.s)
@@ -45,7 +45,7 @@ def centring_step(
     It changes no residual. The new `z` is inside its cone if the decrement is below 1.
     """
     program, primal = system.program, Primal.at(task, system, point, 0 * mu, caution)
-    (d,) = primal.side.solve(pulling(program, primal.pull - point.z / mu))
+    (d,) = primal.side.solve(pulling(program, primal.descent - point.z / mu))
     decrement, z = primal.norm(d), point.z + mu * d.z
 
     def slope(length: Scalar) -> Scalar:

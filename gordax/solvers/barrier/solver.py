@@ -84,7 +84,7 @@ class BarrierMethod(Method):
         """Start on the central path at `t`, or for zero on the auxiliary path."""
         y, z = (jnp.where(t > 0, dual, 0) for dual in (point.y, point.z))
         iterate = Iterate(
-            point=task.program.parked(point.replace(y=y, z=z)),
+            point=task.program.reset_masked(point.replace(y=y, z=z)),
             t=t,
             sigma=((t == 0) & (self.rule == "short")).astype(t.dtype),
             slope=task.program.cones.gradient(point.s),
@@ -102,7 +102,7 @@ class BarrierMethod(Method):
         blank = zeros_like(point)
         # The last dual estimate carries nearly all of c, in a form that does not cancel.
         centring, backward, forward = primal.side.solve(
-            Point(blank.x, -r.equality, -program.masked(r.cone), primal.pull),
+            Point(blank.x, -r.equality, -program.masked(r.cone), primal.descent),
             pulling(program, iterate.slope),
             Point(-r.dual, blank.y, blank.z, -program.masked(point.z)),
         )

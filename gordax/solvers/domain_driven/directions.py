@@ -111,13 +111,13 @@ def _growth(path: Path, at: Iterate, d: Point, dtau: Scalar) -> Scalar:
     return change / (path.weight * at.tau * at.mu)
 
 
-def moved(program: Program, at: Iterate, way: Direction) -> Iterate:
+def moved(program: Program, at: Iterate, direction: Direction) -> Iterate:
     """The iterate after a step, with an infinite proximity if it is not allowed."""
-    stretch = 1 + way.dtau
-    point = program.parked(advance(at.point, 1 / stretch, way.d))
-    mu = at.mu * (1 + way.dmu) / stretch**2
+    tau_ratio = 1 + direction.dtau
+    point = program.reset_masked(advance(at.point, 1 / tau_ratio, direction.d))
+    mu = at.mu * (1 + direction.dmu) / tau_ratio**2
     proximity, shadow = oracles.proximity(program, point.s, -point.z / mu)
-    sound = (stretch > 0) & jnp.isfinite(largest(point.x, point.y))
+    sound = (tau_ratio > 0) & jnp.isfinite(largest(point.x, point.y))
     return Iterate(
-        point, at.tau * stretch, mu, jnp.where(sound, proximity, jnp.inf), shadow
+        point, at.tau * tau_ratio, mu, jnp.where(sound, proximity, jnp.inf), shadow
     )

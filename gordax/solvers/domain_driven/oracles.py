@@ -30,7 +30,7 @@ def moving(program: Program) -> Bool[Array, " rows"]:
     kept = program.cones.join(
         lambda cone: jnp.arange(cone.dim) >= isinstance(cone, Hull)
     )
-    return kept & program.live
+    return kept & program.row_mask
 
 
 def centre(program: Program) -> Rows:
@@ -80,7 +80,7 @@ def proximity(program: Program, s: Rows, v: Rows) -> tuple[Scalar, Rows]:
         shadow = shadow if base is cone else prepend(s[0], unit * shadow)
         return jnp.where(jnp.all(inside), excess, jnp.inf), shadow
 
-    parts = program.cones.map(one, s, jnp.where(program.live, v, -1))
+    parts = program.cones.map(one, s, jnp.where(program.row_mask, v, -1))
     total = jnp.asarray(sum(jnp.sum(excess) for excess, _ in parts))
     shadow = jnp.concatenate([shadow.ravel() for _, shadow in parts])
     return jnp.where(jnp.isnan(total), jnp.inf, total), shadow

@@ -35,21 +35,23 @@ class _Search(NamedTuple):
 def search(
     program: Program,
     at: Iterate,
-    way: Direction,
+    direction: Direction,
     onward: Direction,
     longest: Scalar,
     predicts: Array,
 ) -> tuple[Iterate, Scalar]:
     """The next iterate and the step to it, which is zero if there is none.
 
-    A step of length `a` moves `min(a, 1)` along `way` and `a` along `onward`, so a long
+    A step of length `a` moves `min(a, 1)` along `direction` and `a` along `onward`, so a long
     predictor also corrects the point that it starts from. A predictor bisects for the
     longest step that stays within `FAR`. A corrector backtracks for as long as the
     proximity falls.
     """
 
     def attempt(state: _Search) -> _Search:
-        step = advance(times(jnp.minimum(state.trial, 1), way), state.trial, onward)
+        step = advance(
+            times(jnp.minimum(state.trial, 1), direction), state.trial, onward
+        )
         new = moved(program, at, step)
         bar = jnp.where(predicts, FAR, jnp.maximum(state.best.proximity, _NOISE))
         accepted = new.proximity < bar

@@ -19,7 +19,7 @@ from .search import NEAR, search
 _INWARD = 0.1
 """A guess is moved this share of the way to the sets' own centres."""
 _LEAST_MU = 1 / 16
-_REACH = 2, 1e4
+_AFFINE_LENGTHS = 2, 1e4
 """The least and the most that a predictor may multiply the paper's `μ` by."""
 
 
@@ -61,7 +61,7 @@ class DomainDriven(Method):
         z = -oracles.gradient(program, s)
         balance = jnp.linalg.norm(program.c) / jnp.linalg.norm(program.rows_t(z))
         mu = jnp.where(balance > 0, jnp.clip(balance, _LEAST_MU, 1), 1)
-        point = program.parked(Point(x, jnp.zeros_like(program.b), mu * z, s))
+        point = program.reset_masked(Point(x, jnp.zeros_like(program.b), mu * z, s))
         start = Iterate(point=point, tau=one, mu=mu, proximity=0 * one, shadow=s)
         theta = jnp.maximum(set_degree(program.cones, program.degree), 1)
         path = Path(start, program.residual(point), self.xi * theta)
@@ -75,10 +75,15 @@ class DomainDriven(Method):
         predicts, proximity = at.proximity <= NEAR, at.proximity
         # Going far past the goal gains nothing, and costs conditioning.
         goal = task.rtol / 10 if task.gap is None else task.gap
-        reach = jnp.clip(at.mu * path.weight / goal, *_REACH)
+        affine_length = jnp.clip(at.mu * path.weight / goal, *_AFFINE_LENGTHS)
         onward = choose(predicts, predictor, zeros_like(predictor))
         at, length = search(
-            program, at, corrector, onward, jnp.where(predicts, reach, 1), predicts
+            program,
+            at,
+            corrector,
+            onward,
+            jnp.where(predicts, affine_length, 1),
+            predicts,
         )
         at, point = (
             at._replace(mu=jnp.where(length > 0, at.mu, jnp.nan)),

@@ -48,10 +48,10 @@ def gordan_conditions(solver: Solver, task: Task, outcome: Outcome) -> Condition
             epsilon = jnp.where(outcome.status == Code.OPTIMAL, moved.gap, reached)
 
         def equations(v: Point, cost: Array, sides: Array, last: Array) -> Point:
-            pull = transposed_product(program.A, v.y) + program.rows_t(v.z)
+            descent = transposed_product(program.A, v.y) + program.rows_t(v.z)
             rows = program.rows(v.x) + v.s
             return Point(
-                pull + cost * c, program.A @ v.x - sides * b, rows - sides * h, last
+                descent + cost * c, program.A @ v.x - sides * b, rows - sides * h, last
             )
 
         u = unknowns[1].step

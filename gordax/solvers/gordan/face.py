@@ -38,7 +38,7 @@ class Face(NamedTuple):
 
     @staticmethod
     def whole(program: Program) -> "Face":
-        none = jnp.zeros_like(program.live)
+        none = jnp.zeros_like(program.row_mask)
         return Face(zeros_like(program.central_point()), none, none)
 
     def kept(self, rows: Rows, fill: float = 0) -> Rows:

@@ -183,11 +183,11 @@ class _Gordan(Method):
         if not _keeps_its_pair(task):
             return outcome
         program, point = task.program, outcome.point
-        landed = (own.status == Code.OPTIMAL) & (program.degree > 0)
+        on_gap = (own.status == Code.OPTIMAL) & (program.degree > 0)
         # Any other point is differentiated as the minimiser for feasible references.
         usable = outcome.differentiable & task.valid & all_finite(point)
         near = choose(usable, point, program.central_point())
-        at = choose(landed & usable, own.extra.at, Iterate.central(program, near))
+        at = choose(on_gap & usable, own.extra.at, Iterate.central(program, near))
         return Outcome(point, outcome.status, unknowns_at(at, near))
 
     def is_final(self, task: Task) -> bool:

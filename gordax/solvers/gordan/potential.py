@@ -89,16 +89,16 @@ class Model(NamedTuple):
         """
         program, (u, tau, w), local = self.program, self.at, self.local
 
-        def pull(primal: Scalar, dual: Scalar, k: Scalar) -> Coupled:
+        def descent(primal: Scalar, dual: Scalar, k: Scalar) -> Coupled:
             primal, dual = self.face.kept(primal), self.face.kept(dual)
             return Coupled(pulling(program, primal), pulling(program, dual), 0 * tau, k)
 
-        def direction(d: Coupled, pull: Coupled) -> Direction:
-            change = Iterate(d.step, d.tau, (pull.k - d.k) * w**2)
+        def direction(d: Coupled, descent: Coupled) -> Direction:
+            change = Iterate(d.step, d.tau, (descent.k - d.k) * w**2)
             return Direction(change, d.multipliers, d.k)
 
-        pulls = [pull(local.pull_s, u.z, 1 / w)]
-        pulls += [pull(-g.z, -local.inverse.mv(g.s), 0 * w - 1) for g in guesses]
+        pulls = [descent(local.pull_s, u.z, 1 / w)]
+        pulls += [descent(-g.z, -local.inverse.mv(g.s), 0 * w - 1) for g in guesses]
         newton, *tilts = map(direction, self.pair.solve(*pulls), pulls)
         return [newton] + [
             Direction(d.change, advance(d.multipliers, 1.0, guess), d.k + 1)

@@ -30,7 +30,7 @@ def chosen(task: Task, s: Any, z: Any) -> Point:
         if given.size < default.size:
             given = jnp.concatenate([given, jnp.ones(program.bound_rows, given.dtype)])
         return jnp.where(
-            program.live, jnp.roll(given, program.bound_rows)[cones.order], 1
+            program.row_mask, jnp.roll(given, program.bound_rows)[cones.order], 1
         )
 
     s = in_order(s, cones.interior_point(program.dtype))

@@ -81,7 +81,7 @@ class Embedding(NamedTuple):
         # At the start there are no terms yet, and μ stands in for them.
         measures, least = iterate.measures, jnp.minimum(iterate.mu, 1)
         factored = factor_at(system, metric, ruler, point, measures, caution, least)
-        rhs = point.holding(-r, jnp.where(program.is_live_row, -2 * point.vector, 0))
+        rhs = point.holding(-r, jnp.where(program.is_cone_row, -2 * point.vector, 0))
         shift = jnp.where(follows, iterate.relaxed_equalities(factored, tolerance), 0)
         shift = program.layout.on_equalities(shift)
         constant = factored.solve(point.holding(shift - r, rhs.slacks))

@@ -59,7 +59,7 @@ class Iterate(NamedTuple):
         measures, point = self.measures, self.point
         most, share = tuning.RELAXATION * tolerance, self.mu / tuning.MODERATE
         sizes = moderated(program, ruler.sizes(measures))
-        relaxed = program.is_flat & program.is_live_row & follows
+        relaxed = program.is_flat & program.is_cone_row & follows
         slack = jnp.minimum(most * sizes, share / measures.plain_duals)
         # Beyond about the pair's own size, it would count for more than the gap does.
         r = self.residual - jnp.where(relaxed, jnp.minimum(slack, 2 * point.slacks), 0)

@@ -71,5 +71,5 @@ def program_of(phase: Int[Array, ""], program: Program) -> Program:
     return program.replace(
         c=jnp.where(phase == Phase.FEASIBILITY, 0, program.c),
         b=jnp.where(ray, 0, program.b),
-        h=jnp.where(ray & program.live, 0, program.h),
+        h=jnp.where(ray & program.row_mask, 0, program.h),
     )

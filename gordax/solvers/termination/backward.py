@@ -130,7 +130,7 @@ class Criteria(eqx.Module):
         total gap alone would pass while a small variable beside a large one is wrong."""
         cones, ruler = program.equation_cones, self.ruler
         mu = jnp.where(
-            program.is_live_row, cones.mean_gaps(point.slacks, point.vector), 0
+            program.is_cone_row, cones.mean_gaps(point.slacks, point.vector), 0
         )
         slack = cones.shared_maximum(measures.terms + ruler.units)
         return mu / slack / jnp.maximum(measures.duals, ruler.point_units)

@@ -35,7 +35,7 @@ def is_centred(
     balanced = (left * jnp.abs(v) < mu / 2) | (left <= tuning.CLEAR * eps * terms)
     inside &= ~program.layout.is_column | balanced
     # Rounding moves a slack near a curved boundary by a share of its distance from it.
-    curved = program.is_live_row & ~program.is_flat
+    curved = program.is_cone_row & ~program.is_flat
     found = reduce_by_name(
         {},
         dict(

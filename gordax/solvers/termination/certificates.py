@@ -40,7 +40,7 @@ def certificates(
     v, layout = point.vector, program.layout
     column, Px = layout.is_column, layout.on_columns(r.Px)
     defects = jnp.abs(r.vector - Px - program.constants)
-    defects = jnp.where(layout.on_rows(program.live, True), defects, 0)
+    defects = jnp.where(layout.on_rows(program.row_mask, True), defects, 0)
     values = program.constants * v
     doubts = (defects + program.eps * terms) * jnp.minimum(jnp.abs(v), 1)
 

@@ -87,7 +87,7 @@ def _lengths(
     ds, dz = shared(jnp.abs(d.slacks)), shared(jnp.abs(d.vector))
     slack = ds < tuning.CLOSE * s
     pressed = (dz < tuning.CLOSE * z) & (ruler.compliance > 0)
-    known = program.is_live_row & (slack | pressed)
+    known = program.is_cone_row & (slack | pressed)
     return jnp.where(slack, s, z * ruler.compliance), known
 
 

@@ -88,7 +88,7 @@ class Monitor(eqx.Module):
         watchdog = choose(patient, watchdog.anew(), watchdog)
         stalled = (watchdog.stalled(near | enough) & jnp.logical_not(patient)) | lost
         # So small a gap is that of the rows which are switched off.
-        stalled |= (at.gap < 2 * program.h.size * program.idle_dual) & (
+        stalled |= (at.gap < 2 * program.h.size * program.masked_dual) & (
             program.degree > 0
         )
         is_loose = (jnp.minimum(farkas, ray) < loose) & ~near

@@ -87,8 +87,8 @@ def slope(program: Program, point: Point, d: Point, length: Scalar) -> Scalar:
 
 
 def dual_degree(program: Program) -> Scalar:
-    """The dual barrier's parameter on the live rows."""
-    idle = jnp.sum(~program.live).astype(program.dtype)
+    """The dual barrier's parameter on the rows that are not masked."""
+    idle = jnp.sum(~program.row_mask).astype(program.dtype)
     return program.cones.dual().degree(program.dtype) - idle
 
 

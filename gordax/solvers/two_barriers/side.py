@@ -17,10 +17,10 @@ from ..base import Scalar, Task
 Rows = Float[Array, " rows"]
 
 
-def pulling(program: Program, pull: Rows) -> Point:
-    """The right-hand side with `pull` in the row of the metric, and nothing else."""
+def pulling(program: Program, descent: Rows) -> Point:
+    """The right-hand side with `descent` in the row of the metric, and nothing else."""
     x, y, z = map(jnp.zeros_like, (program.c, program.b, program.h))
-    return Point(x, y, z, program.masked(pull))
+    return Point(x, y, z, program.masked(descent))
 
 
 class Regularisation(NamedTuple):
@@ -35,7 +35,7 @@ class Regularisation(NamedTuple):
     @staticmethod
     def at(task: Task, point: Point, caution: Scalar) -> "Regularisation":
         program, ruler = task.program, task.criteria.ruler
-        point = program.parked(point)
+        point = program.reset_masked(point)
         measures = ruler.measure(program, point)
         # At the start there are no terms yet, and μ stands in for them.
         mu = jnp.minimum(jnp.abs(mean_gap(program, point)), 1)

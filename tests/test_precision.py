@@ -177,11 +177,13 @@ def test_nothing_needs_subnormals_to_be_flushed(monkeypatch, precision):
 
 def test_the_iteration_has_few_numbers_and_all_in_one_place():
     root = Path(gx.__file__).parent
-    files = [root / "sizes.py", root / "solvers/start.py"]
+    files = [
+        root / v for v in ("presolve/sizes.py", "solvers/start.py", "linalg/saddle.py")
+    ]
     for folder in ("predictor_corrector", "termination"):
         files += (root / "solvers" / folder).glob("*.py")
-    names = ("system", "dense", "sparse", "standard", "ranged", "saddle", "proximal")
-    files += [root / f"linear/{name}.py" for name in names]
+    names = ("system", "dense", "sparse", "standard", "ranged", "regularisation")
+    files += [root / f"kkt/{name}.py" for name in names]
     numbers = {
         (path.name, node.value)
         for path in files

@@ -1,5 +1,6 @@
 """How a solve is compiled: by gordax's own generator on CPU, and by XLA elsewhere."""
 
+from .forms import SMALL_TRIAL as SMALL_TRIAL
 from .forms import concatenated as concatenated
 from .forms import contracted as contracted
 from .forms import first_success as first_success

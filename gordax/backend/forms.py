@@ -20,6 +20,8 @@ from .switch import composite
 Tree = TypeVar("Tree")
 Scalar = Float[Array, ""]
 
+SMALL_TRIAL = 8
+"""For cones up to this size, an accelerator has room for all of `first_success`'s trials."""
 _SMALL_MATRIX = 2**13
 _TINY = 8
 """Up to this order a factor is written out, in place of a library's six launches."""

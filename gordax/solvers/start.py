@@ -15,9 +15,6 @@ from ..presolve.program import Point, Program, Residual
 from ..trees import all_finite, choose, largest
 from .base import Scalar
 
-_FEASIBLE = 0.8
-"""A start counts as feasible if its residuals are below `eps` to this power."""
-
 
 class Start(NamedTuple):
     point: Point
@@ -80,20 +77,6 @@ def interior_start(program: Program, guess: Point | None) -> Point:
     )
     point = resting(program, Point(guess.x, jnp.nan_to_num(guess.y), z, s))
     return choose(all_finite(guess.x), point, cold)
-
-
-def feasible_start(program: Program, guess: Point) -> tuple[Point, Array, Array]:
-    """The guess with the slack of its `x`, and whether each side is strictly feasible."""
-    point = program.reset_masked(guess.replace(s=program.h - program.rows(guess.x)))
-    r, cones = program.residual(point), program.cones
-    rounding = program.data_eps**_FEASIBLE
-    primal = largest(r.equality) <= rounding * (1 + largest(point.x))
-    dual = largest(r.dual) <= rounding * (1 + largest(point.y, point.z))
-    return (
-        point,
-        primal & cones.contains(point.s),
-        dual & cones.dual().contains(point.z),
-    )
 
 
 def resting(program: Program, point: Point) -> Point:

@@ -10,9 +10,10 @@ from ...model.problem import Problem
 from ...presolve.program import Point
 from ...trees import advance, choose, times
 from ..base import Scalar, Task
+from ..feasible_start import feasible_start
 from ..line_search import RULES, check_rule, step_length
 from ..method import Method, Step, paced
-from ..start import feasible_start, resting
+from ..start import resting
 from ..two_barriers import local as barriers
 from ..two_barriers.local import Local, total_degree
 from ..two_barriers.pair import Coupled, Pair

@@ -11,9 +11,9 @@ from ...model.problem import Problem
 from ...presolve.program import Point
 from ...trees import advance, choose, largest, zeros_like
 from ..base import Scalar, Task
+from ..feasible_start import feasible_start
 from ..line_search import barrier_slope, check_rule, settled, step_length
 from ..method import Method, Step, paced
-from ..start import feasible_start
 from ..two_barriers.side import pulling
 from .newton import Primal
 

@@ -8,17 +8,13 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ... import tuning
-from ...backend import first_success
+from ...backend import SMALL_TRIAL, first_success
 from ...cones import Cone
 from ...cones.base import Scaling
 from ...cones.product import Product
 from ...presolve.layout import Point
 from ...trees import while_loop
 from ..base import Scalar
-
-_SMALL_CONE = 8
-"""Up to this size of cone, an accelerator has room to try all lengths at once. The result
-is the same either way."""
 
 
 def shrink_rate(cones: Product, scalings: tuple[Scaling, ...], d: Point) -> Scalar:
@@ -63,7 +59,7 @@ def admitted_step(
     fractions *= 1 - rough * tuning.MARGIN
     steps = longest * fractions.astype(longest.dtype)
 
-    if max(stack.dim for stack in searched) <= _SMALL_CONE:
+    if max(stack.dim for stack in searched) <= SMALL_TRIAL:
         return first_success(trial, steps)
 
     def search(state: tuple[Any, ...]) -> tuple[Any, ...]:

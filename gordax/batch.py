@@ -14,15 +14,15 @@ from jaxtyping import ArrayLike, Float
 from .backend import is_enabled
 from .domain import DomainProblem
 from .kkt import newton_system
-from .kkt.choice import sparse_footprint, with_patterns
+from .kkt.choice import sparse_footprint
 from .linalg import matrices
 from .model.problem import RANKS, Problem
 from .model.solution import Solution
 from .presolve.program import lower
-from .solve import anonymous, checked_gap, conic_guess, conic_pair, delivered, solve_one
+from .solve import checked_request, delivered, solve_one
 from .solvers import Solver
 from .solvers.settings import Settings
-from .trees import is_traced
+from .trees import frozen, is_traced
 from .unstable import BCOO, enable_x64
 
 # A chunk's matrices fit a CPU's cache; an accelerator wants all the width it can hold.
@@ -64,33 +64,14 @@ def solve_batch(
             `jax.set_mesh`, or of data that are sharded or committed to a device.
             Other data go to all devices, except under `jit`.
     """
-    stated, (problem, solver) = problem, conic_pair(problem, solver, gap)
-    settings = Settings.of(
-        problem,
-        solver,
-        rtol,
-        atol,
-        max_steps,
-        verbose,
-        history,
-        None,
-        sparing=not verbose,
-        precision=precision,
-        stats=stats,
-    )
     if chunk_size is not None and chunk_size < 1:
         raise ValueError(f"chunk_size must be at least 1, but is {chunk_size}.")
-    gap, init = checked_gap(problem, gap), conic_guess(init, stated, batched=True)
-    if gap is not None and np.ndim(gap) > 1:
-        raise ValueError(
-            f"gap must have at most one axis, but has shape {np.shape(gap)}."
-        )
-    problem = with_patterns(anonymous(problem), solver.linear_solver, is_batch=True)
-    members = (problem, gap, init)
-    if mesh is not None:
-        members = _moved(members, mesh)
+    limits = dict(rtol=rtol, atol=atol, max_steps=max_steps, precision=precision)
+    options = dict(init=init, verbose=verbose, history=history, stats=stats) | limits
+    *members, solver, settings = checked_request(problem, solver, gap, True, **options)
+    members = tuple(members) if mesh is None else _moved(tuple(members), mesh)
     solution = _solve_all(members, solver, settings, chunk_size, _mesh(mesh, members))
-    return delivered(stated, solution, throw)
+    return delivered(problem, solution, throw)
 
 
 def _mesh(given: Mesh | None, members: Any) -> Any:
@@ -113,13 +94,6 @@ def _mesh(given: Mesh | None, members: Any) -> Any:
     return Mesh(given.devices, given.axis_names)
 
 
-def _values(tree: Any) -> list[Any]:
-    """The leaves. Under `grad` without `jit` they have values; under `jit`, none has."""
-    return [
-        jax.lax.stop_gradient(v) if is_traced(v) else v for v in jax.tree.leaves(tree)
-    ]
-
-
 def _is_committed(value: Any) -> bool:
     return isinstance(value, jax.Array) and not is_traced(value) and value.committed
 
@@ -129,7 +103,8 @@ def _are_free_to_move(members: Any) -> bool:
 
     `jit` does not tell, and would run the same trace for an argument that is.
     """
-    values = _values(members)
+    # Under `grad` without `jit` the leaves have values; under `jit`, none has.
+    values = jax.tree.leaves(frozen(members))
     return not (is_traced(jnp.zeros(()) + 0, values) or any(map(_is_committed, values)))
 
 
@@ -138,7 +113,7 @@ def _moved(members: Any, mesh: Mesh) -> Any:
     whole = NamedSharding(Mesh(mesh.devices, mesh.axis_names), PartitionSpec())
 
     def moved(leaf: Any) -> Any:
-        (value,) = _values(leaf)
+        value = frozen(leaf)
         is_alone = _is_committed(value) and len(value.devices()) == 1
         return jax.device_put(leaf, whole) if is_alone else leaf
 

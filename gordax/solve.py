@@ -1,6 +1,5 @@
 """`solve`: check the arguments, then problem → scaled program → loop → solution."""
 
-import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -16,12 +15,12 @@ from .domain import DomainDriven, DomainProblem
 from .domain.gap import gap_share
 from .kkt.choice import with_patterns
 from .model.failures import raise_on_failure
-from .model.guess import Guess, checked_guess
+from .model.guess import checked_guess
 from .model.problem import RANKS, Problem
 from .model.solution import Progress, Solution
 from .solvers import PredictorCorrector, Solver
 from .solvers.settings import Settings
-from .trees import is_traced
+from .trees import is_traced, with_fields
 
 
 def solve(
@@ -67,66 +66,34 @@ def solve(
             whatever `jax_enable_x64` says, and the data's type elsewhere.
         stats: Whether to fill the solution's `stats`, at the cost of one factorisation.
     """
-    limits = rtol, atol, max_steps
-    request = checked_request(
-        problem,
-        solver,
-        gap,
-        init,
-        *limits,
-        verbose,
-        history,
-        callback,
-        precision,
-        stats,
-    )
+    limits = dict(rtol=rtol, atol=atol, max_steps=max_steps, precision=precision)
+    watch = dict(verbose=verbose, history=history, callback=callback, stats=stats)
+    request = checked_request(problem, solver, gap, False, init=init, **limits, **watch)
     return delivered(problem, solve_one(*request), throw, request.gap)
 
 
 def checked_request(
-    stated: Problem | DomainProblem,
-    solver: Solver | None,
-    gap: Any,
-    init: Any = None,
-    rtol: Any = None,
-    atol: Any = None,
-    max_steps: Any = None,
-    verbose: bool = False,
-    history: bool = False,
-    callback: Callable[[int, Progress], Any] | None = None,
-    precision: Any = None,
-    stats: bool = False,
+    stated: Any, solver: Solver | None, gap: Any, is_batch: bool, /, **options: Any
 ) -> Request:
-    """The arguments of `solve`, with their defaults filled in."""
-    problem, solver = conic_pair(stated, solver, gap)
-    for name, rank in RANKS.items():
-        field = getattr(stated, name, getattr(problem, name))
-        shape = getattr(field, "shape", ())
-        if len(shape) > rank:
+    """The arguments of `solve` or `solve_batch`, with their defaults filled in."""
+    problem, solver = _conic_pair(stated, solver, gap)
+    shapes = {k: getattr(stated, k, getattr(problem, k)) for k in RANKS}
+    for name, shape in ((k, getattr(v, "shape", ())) for k, v in shapes.items()):
+        if len(shape) > RANKS[name] and not is_batch:
             raise ValueError(
                 f"{name} has shape {shape}, with one axis too many. For a batch of "
                 "problems use gordax.solve_batch, or jax.vmap."
             )
-    if np.ndim(gap) != 0:  # pyright: ignore
-        raise ValueError(
-            f"gap must be a scalar, but has shape {np.shape(gap)}. For a batch of gaps "  # pyright: ignore
-            "use gordax.solve_batch, or jax.vmap."
-        )
-    settings = Settings.of(
-        problem,
-        solver,
-        rtol,
-        atol,
-        max_steps,
-        verbose,
-        history,
-        callback,
-        precision=precision,
-        stats=stats,
+    if (init := options.pop("init", None)) is not None:
+        init = checked_guess(init, stated._sizes(), is_batch)
+        init = stated._lift(init) if isinstance(stated, DomainProblem) else init
+    settings = Settings.of(problem, solver, is_batch, **options)
+    # Each set of names would get its own compilation.
+    problem = problem if problem.names is None else with_fields(problem, names=None)
+    problem = with_patterns(problem, solver.linear_solver, is_batch)
+    return Request(
+        problem, _checked_gap(problem, gap, is_batch), init, solver, settings
     )
-    gap, init = checked_gap(problem, gap), conic_guess(init, stated, batched=False)
-    problem = with_patterns(anonymous(problem), solver.linear_solver, is_batch=False)
-    return Request(problem, gap, init, solver, settings)
 
 
 @eqx.filter_jit
@@ -143,9 +110,7 @@ def solve_one(
         return dataclasses.replace(solution, gap=share * solution.gap)
 
 
-def conic_pair(
-    problem: Problem | DomainProblem, solver: Solver | None, gap: Any
-) -> tuple[Problem, Solver]:
+def _conic_pair(problem: Any, solver: Any, gap: Any) -> tuple[Problem, Solver]:
     """The problem as solvers see it, and a solver that covers it."""
     if isinstance(problem, DomainProblem):
         problem, solver = problem._conic(), DomainDriven() if solver is None else solver
@@ -162,17 +127,8 @@ def conic_pair(
     return problem, solver
 
 
-def conic_guess(
-    init: Any, problem: Problem | DomainProblem, batched: bool
-) -> Guess | None:
-    if init is None:
-        return None
-    guess = checked_guess(init, problem._sizes(), batched)
-    return problem._lift(guess) if isinstance(problem, DomainProblem) else guess
-
-
 def delivered(
-    problem: Problem | DomainProblem, solution: Solution, throw: bool, gap: Any = None
+    problem: Any, solution: Solution, throw: bool, gap: Any = None
 ) -> Solution:
     """The solution in the problem's own terms."""
     if isinstance(problem, DomainProblem):
@@ -180,19 +136,17 @@ def delivered(
     return raise_on_failure(solution, problem, gap) if throw else solution
 
 
-def checked_gap(problem: Problem, gap: Any) -> Any:
+def _checked_gap(problem: Problem, gap: Any, is_batch: bool) -> Any:
+    if len(shape := np.shape(gap)) > is_batch:
+        if is_batch:
+            raise ValueError(f"gap must have at most one axis, but has shape {shape}.")
+        raise ValueError(
+            f"gap must be a scalar, but has shape {shape}. For a batch of gaps use "
+            "gordax.solve_batch, or jax.vmap."
+        )
     if gap is None or is_traced(gap):
         return None if gap is None else jnp.asarray(gap, problem.c.dtype)
     value = np.asarray(gap, problem.c.dtype)
     if not np.all((value > 0) & np.isfinite(value)):
         raise ValueError(f"gap must be positive and finite, but is {gap}.")
     return value
-
-
-def anonymous(problem: Problem) -> Problem:
-    """The problem without its names, which would each get their own compilation."""
-    if problem.names is None:
-        return problem
-    problem = copy.copy(problem)
-    object.__setattr__(problem, "names", None)
-    return problem

@@ -1,6 +1,7 @@
 """Arithmetic on pytrees of arrays."""
 
 import contextlib
+import copy
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
@@ -9,14 +10,40 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 Tree = TypeVar("Tree")
+Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
+Count = Int[Array, ""]
+Rows = Float[Array, " rows"]
+"""An entry for each row of the cones."""
+Indices = Int[np.ndarray, " _"]
 
 
 def choose(condition: Bool[ArrayLike, ""], yes: Tree, no: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def with_fields(module: Tree, **fields: Any) -> Tree:
+    """A copy with other fields, static ones too, that skips the constructor's checks."""
+    module = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(module, name, value)
+    return module
+
+
+def frozen(tree: Tree) -> Tree:
+    """`stop_gradient` of the leaves that are traced. Others need not be arrays."""
+    return jax.tree.map(lambda v: jax.lax.stop_gradient(v) if is_traced(v) else v, tree)
+
+
+def each(function: Callable[..., Any], count: int, *arguments: Any) -> Any:
+    """`vmap`, but for an axis of length 1, which misleads XLA's choice of layouts."""
+    if count != 1:
+        return jax.vmap(function, axis_size=count)(*arguments)
+    only = function(*jax.tree.map(lambda v: v[0], arguments))
+    return jax.tree.map(lambda v: jnp.asarray(v)[None], only)
 
 
 def once(flag: Bool[Array, ""]) -> Bool[Array, ""]:

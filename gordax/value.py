@@ -13,7 +13,6 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .backend.precision import own_settings
 from .cones import Cone, Nonnegative
-from .cones.convex import frozen
 from .derivative.implicit import Request, answer, followed, kept, restored
 from .model.failures import raise_on_failure
 from .model.problem import Problem
@@ -21,15 +20,15 @@ from .model.solution import Solution, SolveError
 from .presolve.program import Point
 from .solve import checked_request
 from .solvers.assemble import Survey
-from .solvers.base import Code, Outcome, Scalar, Task, final_mu
-from .trees import choose
+from .solvers.base import Code, Outcome, Task, final_mu
+from .trees import Rows, Scalar, choose, frozen
 
 _Kept = tuple[Request, Outcome, Survey]
 
 
 def optimal_value(
     problem: Problem, gap: Float[ArrayLike, ""] | None = None, **options: Any
-) -> Float[Array, ""]:
+) -> Scalar:
     """The least value of the objective, as a differentiable function of the data.
 
     With `gap=ε` it is the least value of the objective plus `μF(s)`, for the barrier `F` of
@@ -47,7 +46,7 @@ def optimal_value(
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a gordax.Problem, but is {type(problem)}.")
     solver, throw = options.pop("solver", None), options.pop("throw", True)
-    request = checked_request(problem, solver, gap, **options)
+    request = checked_request(problem, solver, gap, False, **options)
     valued = _valued(request)
     if throw:
         try:
@@ -127,13 +126,13 @@ def _envelope(fixed: _Kept, change: Any) -> Scalar:
     )
 
 
-def _mu(task: Task, status: Array) -> Float[Array, " rows"]:
+def _mu(task: Task, status: Array) -> Rows:
     """Zero unless the run ended on a gap."""
     mu = jnp.where(status == Code.OPTIMAL, final_mu(task), 0)
     return task.program.masked(jnp.full_like(task.program.h, mu))
 
 
-def _fitted_mu(task: Task, point: Point) -> Float[Array, " rows"]:
+def _fitted_mu(task: Task, point: Point) -> Rows:
     """With no gap, a cone's parameter still acts through `μF`, where `z = −μ∇F(s)`."""
 
     def fitted(cone: Cone, s: Array, z: Array) -> Array:
@@ -146,7 +145,7 @@ def _fitted_mu(task: Task, point: Point) -> Float[Array, " rows"]:
     return task.program.cones.join(fitted, point.s, point.z)
 
 
-def _lagrangian(task: Task, point: Point, mu: Float[Array, " rows"]) -> Scalar:
+def _lagrangian(task: Task, point: Point, mu: Rows) -> Scalar:
     """In the user's units. `mu` is constant on each curved cone."""
     program, scale, r = task.program, task.scale, task.program.residual(point)
 

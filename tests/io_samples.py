@@ -7,7 +7,6 @@ import scipy.sparse as sp
 
 from gordax import cones
 from gordax.io import read
-from gordax.linalg.matrices import to_scipy
 
 jax.config.update("jax_enable_x64", True)
 
@@ -222,7 +221,8 @@ def dense(problem):
     for name, rows in (("P", n), ("A", 0), ("G", 0)):
         matrix = getattr(problem, name)
         absent = matrix is None
-        data[name] = np.zeros((rows, n)) if absent else to_scipy(matrix).toarray()
+        matrix = matrix.todense() if hasattr(matrix, "todense") else matrix
+        data[name] = np.zeros((rows, n)) if absent else np.asarray(matrix)
     data["P"] = (data["P"] + data["P"].T) / 2
     infinite = np.full(n, np.inf)
     for name, absent in dict(b=[], h=[], lb=-infinite, ub=infinite).items():

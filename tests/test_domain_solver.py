@@ -118,7 +118,7 @@ def test_exponential_family_as_a_batch_with_a_failed_member(rng):
 def test_invariants_of_the_paper(rng):
     problem = gx.DomainProblem(**domains.exponential(rng, 30), sets=[EXP] * 15)._conic()
     solver = ALONE
-    settings = Settings.of(problem, solver, None, None, None, False, False, None)
+    settings = Settings.of(problem, solver, is_batch=False)
 
     @jax.jit
     def iterates(problem):

@@ -6,16 +6,18 @@ import dataclasses
 import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 
 import jax
 
 import gordax as gx
 
-from . import inputs, outputs, report
+from ..io import FormatWarning
+from ..model.failures import failure_message
+from . import outputs, report
 from .arguments import parser
 from .cache import compilation_cache
-from .explain import explained
 from .watch import Run, Watcher, needs_watching
 
 ANSWER, NO_ANSWER, BAD_INPUT = 0, 1, 2
@@ -51,10 +53,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _solve(options: argparse.Namespace) -> int:
     outputs.check(options.file, options.output, options.plot)
-    problem = inputs.read(options.file, options.relax)
+    problem = _read(options.file, options.relax)
     run = _run(problem, options)
     result = report.result_of(problem, run)
-    result |= explained(problem, run.solution, options.explain)
+    if run.solution is not None and result["status"] == "invalid_input":
+        result["message"] = failure_message(run.solution.status, problem)
+    if run.solution is not None and options.explain:
+        result["explanation"] = str(gx.diagnose(problem, run.solution))
     if isinstance(options.solver, gx.Method) and result["status"] == "inaccurate":
         result["message"] += (
             " The problem may also be infeasible or unbounded, or lack an interior:"
@@ -77,6 +82,16 @@ def _solve(options: argparse.Namespace) -> int:
     if options.plot is not None:
         outputs.write_plot(run.solution, options.plot)
     return ANSWER if result["status"] in report.PROVEN else NO_ANSWER
+
+
+def _read(name: str, relax: bool) -> gx.Problem:
+    """Read a file, with a line on standard error for each warning."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FormatWarning)
+        problem = gx.read(name, relax=relax)
+    for warning in caught:
+        print("gordax: warning:", warning.message, file=sys.stderr)
+    return problem
 
 
 def _run(problem: gx.Problem, options: argparse.Namespace) -> Run:

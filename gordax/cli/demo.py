@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 import gordax as gx
 from gordax.nn import ProblemLayer
+
+from ..trees import Scalar
 
 _ASSETS, _SIGNALS, _MARKETS, _DAYS, _STEPS = 8, 5, 1000, 64, 200
 
@@ -68,7 +70,7 @@ def _train_a_layer(rng: np.random.Generator) -> bool:
     choose = ProblemLayer(_portfolio, gap=0.1, throw=False)
     optimiser = optax.adam(0.03)
 
-    def regret(forecast: eqx.nn.Linear) -> Float[Array, ""]:
+    def regret(forecast: eqx.nn.Linear) -> Scalar:
         portfolios = jax.vmap(choose)(jax.vmap(forecast)(signals))
         earned = jnp.sum(portfolios * returns, axis=1)
         return jnp.mean(returns.max(axis=1) - earned)

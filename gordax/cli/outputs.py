@@ -15,19 +15,8 @@ from . import report
 _WRITERS = {".json": report.as_json, ".csv": report.as_csv}
 _PICTURES = (".png", ".svg", ".pdf")
 # Extensions that promise something other than text.
-_BINARY = {
-    ".zip",
-    ".zst",
-    ".7z",
-    ".lz4",
-    ".lzma",
-    ".tar",
-    ".tgz",
-    ".xls",
-    ".xlsx",
-    ".ods",
-}
-_BINARY |= {".npy", ".npz", ".mat", ".pkl", ".h5", ".parquet", *_PICTURES}
+_BINARY = {".zip", ".zst", ".7z", ".lz4", ".lzma", ".tar", ".tgz", ".xls", ".xlsx"}
+_BINARY |= {".ods", ".npy", ".npz", ".mat", ".pkl", ".h5", ".parquet", *_PICTURES}
 
 
 def check(problem: str, output: str | None, plot: str | None) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 
 import gordax as gx
 
+from ..model.snapshot import printable
 from .watch import Run
 
 Result = dict[str, Any]
@@ -79,7 +80,7 @@ def as_json(result: Result) -> str:
 def as_csv(result: Result) -> str:
     text = io.StringIO()
     rows = (
-        entry._replace(name=_FORMULA.sub("'", _printable(entry.name)))
+        entry._replace(name=_FORMULA.sub("'", printable(entry.name)))
         for entry in _entries(result)
     )
     csv.writer(text, lineterminator="\n").writerows([_Entry._fields, *rows])
@@ -88,7 +89,7 @@ def as_csv(result: Result) -> str:
 
 def as_values(result: Result) -> str:
     """The `.sol` format of many solvers: comments, then a name and a value a line."""
-    pairs = zip(map(_printable, result["names"]["columns"]), result["x"], strict=True)
+    pairs = zip(map(printable, result["names"]["columns"]), result["x"], strict=True)
     lines = [
         f"# {key} {result[key]}"
         for key in ("status", "objective")
@@ -102,7 +103,7 @@ def as_summary(result: Result, everything: bool) -> str:
     names, status = result["names"], result["status"]
     kinds = dict(columns="variables", equalities="equalities", inequalities="cone rows")
     size = ", ".join(f"{kinds[key]} {len(names[key]):,}" for key in kinds)
-    facts = dict(problem=f"{_printable(names['problem'])} ({size})".lstrip())
+    facts = dict(problem=f"{printable(names['problem'])} ({size})".lstrip())
     facts["status"] = (
         status if status == "optimal" else f"{status}. {result['message']}"
     )
@@ -148,7 +149,7 @@ def _table(
         kept = kept[sizes[kept] > 1e-7 * sizes.max()]
     shown = [entries[index] for index in np.sort(kept)]
     bound = "bound on " if fields == ["dual"] else ""
-    labels = [bound * (e.kind == "variable") + _printable(e.name) for e in shown]
+    labels = [bound * (e.kind == "variable") + printable(e.name) for e in shown]
     width = max(map(len, [title, *labels])) + 2
     heads = ["slack" if (title, f) == ("row", "value") else f for f in fields]
     yield "\n" + title.ljust(width) + "".join(f"{head:>18}" for head in heads)
@@ -187,7 +188,3 @@ def _names(problem: gx.Problem) -> Result:
         numbered = (f"{letter}{k}" for k in range(0 if side is None else side.size))
         names[key] = list(getattr(given, key) or numbered)
     return names
-
-
-def _printable(name: str) -> str:
-    return name if name.isprintable() else repr(name)[1:-1]

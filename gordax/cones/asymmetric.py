@@ -5,7 +5,8 @@ The two barriers of a pair are not conjugate, and neither needs an equation solv
 
 import jax.numpy as jnp
 
-from .base import Cone, Scalar
+from ..trees import Scalar
+from .base import Cone
 from .exponential import Exponential
 from .metric import Vector
 from .power import Power

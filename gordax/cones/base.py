@@ -4,12 +4,11 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Bool, Float
 
-from ..trees import while_loop
+from ..trees import Flag, Scalar, while_loop
 from .contact import Approach, Contact
 from .convex import ConvexSet, columns, in_frame, inverse_hessian, newton_inverse
-from .convex import Scalar as Scalar
 from .factored import InverseMetric, SecantMetric
 from .metric import DenseMetric, Metric, Vector, dot, product, sine, sine_in
 
@@ -55,7 +54,7 @@ class Cone(ConvexSet):
         s = jnp.asarray(self.interior_point(), float)
         return super().valid() & self._homogeneous(s)
 
-    def _homogeneous(self, s: Vector) -> Bool[Array, ""]:
+    def _homogeneous(self, s: Vector) -> Flag:
         """Whether `∇F(ts) = ∇F(s)/t`. Powers of two round nothing."""
         slope = self.gradient(s)
         change = jnp.linalg.norm(4 * self.gradient(4 * s) - slope)
@@ -107,7 +106,7 @@ class Cone(ConvexSet):
 
     def _nearer(
         self, at: Contact, ds: Vector, dz: Vector, approach: Approach
-    ) -> tuple[Vector, Vector, Bool[Array, ""]]:
+    ) -> tuple[Vector, Vector, Flag]:
         """The pair to linearise at next, given Newton's step to the end of the path, and
         whether that is worth another factorisation.
 
@@ -275,7 +274,7 @@ class Dual(_DualOf):
 
     def _nearer(
         self, at: Contact, ds: Vector, dz: Vector, approach: Approach
-    ) -> tuple[Vector, Vector, Bool[Array, ""]]:
+    ) -> tuple[Vector, Vector, Flag]:
         z, s, moves = self.cone._nearer(at.local, dz, ds, approach.exchanged())
         return s, z, moves
 

@@ -7,11 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ..backend.precision import full_products
-from ..trees import is_traced
-from .base import Cone, Dual, OwnDual, Scalar
+from ..trees import Flag, Scalar, is_traced
+from .base import Cone, Dual, OwnDual
 from .convex import ConvexSet
 from .metric import Metric, Square, Vector
 
@@ -126,7 +126,7 @@ def _walk(
     home = _in_range(cone, start, reach / 2) if isinstance(cone, Cone) else start
     level = cone.barrier(home)
 
-    def near(s: Vector) -> Bool[Array, ""]:
+    def near(s: Vector) -> Flag:
         return jnp.abs(cone.barrier(s) - level) < reach
 
     def step(state: tuple[Vector, Scalar], h: Vector) -> tuple[Any, Any]:
@@ -226,9 +226,9 @@ def _closed_forms(cone: ConvexSet, s: Vector, frame: Square, h: Vector) -> Fault
     def climb(h: Vector, _: None) -> tuple[Vector, tuple[Vector, ...]]:
         # Power iteration seeks the direction with the largest third derivative.
         bent, third = jax.jvp(lambda s: second(s, h), (s,), (h,))
-        pull = third @ frame
-        size = jnp.linalg.norm(pull)
-        return jnp.where(size > 0, frame @ pull / size, h), (bent, third, size)
+        ascent = third @ frame
+        size = jnp.linalg.norm(ascent)
+        return jnp.where(size > 0, frame @ ascent / size, h), (bent, third, size)
 
     def error(covector: Vector, truth: Vector) -> Scalar:
         return jnp.linalg.norm((covector - truth) @ frame)

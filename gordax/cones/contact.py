@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..trees import Scalar
 from .metric import Metric, Vector
 
 _SPREAD = 1e-2
@@ -51,7 +52,7 @@ class Approach(eqx.Module):
             self.mu, 1 / self.penalty, self.penalty * self.size, self.tolerance
         )
 
-    def product(self, spectrum: Float[Array, " rank"], weight: int) -> Float[Array, ""]:
+    def product(self, spectrum: Float[Array, " rank"], weight: int) -> Scalar:
         """That of paired eigenvalues of `s` and `z/k`, which differ by `spectrum`.
 
         On the path it is `weight · μ/k`. At the end it is the least that the float

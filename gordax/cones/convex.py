@@ -12,10 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..backend.precision import full_products
-from ..trees import while_loop
+from ..trees import Flag, Scalar, frozen, while_loop
 from .metric import DenseMetric, Metric, Square, Vector, dot
-
-Scalar = Float[Array, ""]
 
 # Up to this many rows, derivatives are taken in forward mode. In reverse mode XLA may
 # round a shared scalar differently for each row, which tilts a huge gradient's direction.
@@ -71,7 +69,7 @@ class ConvexSet(eqx.Module):
         """Whether `invert_gradient` is Newton's method, and not a closed form."""
         return "invert_gradient" not in self._offers
 
-    def contains(self, s: Vector) -> Bool[Array, ""]:
+    def contains(self, s: Vector) -> Flag:
         """Whether `s` is in the interior."""
         return jnp.isfinite(self.barrier(s))
 
@@ -166,8 +164,8 @@ def _conjugate_gradient(domain: ConvexSet, y: Vector) -> Vector:
 @_conjugate_gradient.def_jvp
 def _conjugate_gradient_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     (domain, y), s = primals, _conjugate_gradient(*primals)
-    _, pull = eqx.filter_jvp(lambda d, y: y - d.gradient(s), (domain, y), tangents)
-    return s, jnp.zeros_like(s) if pull is None else inverse_hessian(domain, s, pull)
+    _, rhs = eqx.filter_jvp(lambda d, y: y - d.gradient(s), (domain, y), tangents)
+    return s, jnp.zeros_like(s) if rhs is None else inverse_hessian(domain, s, rhs)
 
 
 def inverse_hessian(domain: ConvexSet, s: Vector, v: Vector) -> Vector:
@@ -176,12 +174,6 @@ def inverse_hessian(domain: ConvexSet, s: Vector, v: Vector) -> Vector:
     return jax.lax.custom_linear_solve(
         lambda v: domain.hessian(s, v), v, lambda _, v: metric.solve(v), symmetric=True
     )
-
-
-def frozen(tree: Any) -> Any:
-    """`stop_gradient` for a module that also holds functions."""
-    arrays, rest = eqx.partition(tree, eqx.is_array)
-    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
 
 
 def columns(function: Callable[[Vector], Vector], matrix: Square) -> Square:

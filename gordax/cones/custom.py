@@ -8,11 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ..backend.precision import cast, enable_x64, full_products
-from ..trees import is_traced
-from .base import Cone, Dual, OwnDual, Scalar
+from ..trees import Flag, Scalar, is_traced
+from .base import Cone, Dual, OwnDual
 from .check import require_sound
 from .convex import ConvexSet
 from .metric import Vector
@@ -50,7 +50,7 @@ class GivenBarrier(ConvexSet):
     def dim(self) -> int:
         return np.shape(self.point)[-1]
 
-    def contains(self, s: Vector) -> Bool[Array, ""]:
+    def contains(self, s: Vector) -> Flag:
         finite = jnp.isfinite(self.barrier(s))
         return finite if self.test is None else finite & self.test(s)
 

@@ -6,7 +6,8 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from .base import Cone, Scalar
+from ..trees import Scalar
+from .base import Cone
 from .factored import prepend
 from .metric import Metric, Vector, dot
 

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 
-from .base import Cone, Scalar
+from ..trees import Scalar
+from .base import Cone
 from .metric import Vector
 from .roots import log_omega
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
+from ..trees import Scalar
 from .metric import Metric, Vector, dot
 
 
@@ -23,7 +23,7 @@ def _transposed(function: Callable[[Vector], Vector], v: Vector) -> Vector:
     return jax.linear_transpose(function, v)(v)[0]
 
 
-def prepend(head: Float[Array, ""], tail: Vector) -> Vector:
+def prepend(head: Scalar, tail: Vector) -> Vector:
     return jnp.concatenate([head[None], tail])
 
 
@@ -49,7 +49,7 @@ class SecantMetric(Metric):
     """The root `size · (I + axis leanᵀ) W`, for the root `W` of another metric."""
 
     inner: Metric
-    size: Float[Array, ""]
+    size: Scalar
     axis: Vector
     lean: Vector
 
@@ -82,7 +82,7 @@ class ArrowMetric(ImplicitMetric):
     `B` is the root of `basis`, or else the identity.
     """
 
-    corner: Float[Array, ""]
+    corner: Scalar
     weights: Vector
     lean: Vector
     basis: Metric | None = None

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..trees import is_traced
-from .base import Cone, Scalar
+from ..trees import Flag, Scalar, is_traced
+from .base import Cone
 from .convex import checked_size
 from .metric import Vector
 from .power import invert_power
@@ -56,7 +56,7 @@ class GeneralisedPower(Cone):
     def dim(self) -> int:
         return self.alpha.shape[-1] + self.n
 
-    def valid(self) -> Bool[Array, ""]:
+    def valid(self) -> Flag:
         return jnp.asarray(_in_simplex(self.alpha))
 
     def degree(self) -> float:

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .base import Scalar
+from ..trees import Scalar
 from .convex import checked_size
 from .epigraph import Epigraph, EpigraphMetric
 from .factored import ImplicitMetric

@@ -5,12 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Float
 
-from ..trees import while_loop
-from .base import Cone, Scalar
+from ..trees import Flag, Scalar, frozen, while_loop
+from .base import Cone
 from .check import require_sound
-from .convex import frozen
 from .custom import adopted, checked_point
 from .metric import Vector
 
@@ -49,7 +48,7 @@ class Hyperbolic(Cone):
     def interior_point(self) -> Float[ArrayLike, " dim"]:
         return self.direction
 
-    def contains(self, s: Vector) -> Bool[Array, ""]:
+    def contains(self, s: Vector) -> Flag:
         """The polynomial is positive elsewhere too, so look for its largest root.
 
         From above, Newton's method never passes that root, and each step covers at

@@ -4,7 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .base import Cone, Scalar
+from ..trees import Scalar
+from .base import Cone
 from .convex import checked_size
 from .factored import ArrowMetric, prepend
 from .metric import Vector

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from ..backend.precision import full_products
-from .convex import Scalar
+from ..trees import Scalar
 from .triangle import Block, adjoint
 
 Spectrum = Float[Array, " order"]

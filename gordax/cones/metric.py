@@ -8,6 +8,7 @@ import jax.scipy.linalg
 from jaxtyping import Array, Float
 
 from ..backend import tiny
+from ..trees import Scalar
 
 Vector = Float[Array, " dim"]
 Columns = Float[Array, "dim count"]
@@ -103,7 +104,7 @@ class DenseMetric(Metric):
         )
 
 
-def dot(u: Vector, v: Vector) -> Float[Array, ""]:
+def dot(u: Vector, v: Vector) -> Scalar:
     """`u @ v`, in the form that XLA batches best."""
     return product(u[None, :], v)[0] if u.size <= _TINY else jnp.sum(u * v)
 
@@ -118,13 +119,13 @@ def product(matrix: Square, other: Array) -> Array:
     return sum(terms, start=columns[:, 0] * other[:1])
 
 
-def sine(u: Vector, v: Vector) -> Float[Array, ""]:
+def sine(u: Vector, v: Vector) -> Scalar:
     """The distance from `u` to the line of `v`."""
     across = u - v * (dot(u, v) / dot(v, v))
     return jnp.sqrt(dot(across, across))
 
 
-def sine_in(matrix: Square, u: Vector, v: Vector) -> Float[Array, ""]:
+def sine_in(matrix: Square, u: Vector, v: Vector) -> Scalar:
     """`sine(W u, W⁻ᵀ v)` where `matrix = WᵀW`; NaN unless that is positive definite."""
     size = len(matrix)
     if size > _TINY:

@@ -3,10 +3,10 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
-from ..trees import reduce_together
-from .base import Scalar, Scaling
+from ..trees import Flag, Scalar, reduce_together
+from .base import Scaling
 from .contact import Approach, Contact
 from .convex import checked_size
 from .metric import Columns, Metric, Vector
@@ -25,14 +25,10 @@ class DiagonalMetric(Metric):
     def _roots(self, columns: Columns) -> Columns:
         return jnp.sqrt(self.diagonal)[:, None] * columns
 
-    def root_t(self, v: Vector) -> Vector:
-        return self.root(v)
-
     def inverse_root(self, v: Vector) -> Vector:
         return v / jnp.sqrt(self.diagonal)
 
-    def inverse_root_t(self, v: Vector) -> Vector:
-        return self.inverse_root(v)
+    root_t, inverse_root_t = root, inverse_root
 
     def mv(self, v: Vector) -> Vector:
         return self.diagonal * v
@@ -59,7 +55,7 @@ class Nonnegative(SymmetricCone):
     def dim(self) -> int:
         return self.n
 
-    def contains(self, s: Vector) -> Bool[Array, ""]:
+    def contains(self, s: Vector) -> Flag:
         return jnp.all(s > 0)
 
     def degree(self) -> float:
@@ -101,7 +97,7 @@ class Nonnegative(SymmetricCone):
 
     def _nearer(
         self, at: Contact, ds: Vector, dz: Vector, approach: Approach
-    ) -> tuple[Vector, Vector, Bool[Array, ""]]:
+    ) -> tuple[Vector, Vector, Flag]:
         # Only the signs count, and a half-line does not turn.
         return at.s + ds, at.z + dz, jnp.any(_crossings(at, ds, dz, approach) > 1)
 

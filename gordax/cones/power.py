@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from ..trees import is_traced
-from .base import Cone, Scalar
+from ..trees import Flag, Scalar, is_traced
+from .base import Cone
 from .metric import Vector
 from .roots import bisect
 
@@ -45,7 +45,7 @@ class Power(Cone):
     def dim(self) -> int:
         return 3
 
-    def valid(self) -> Bool[Array, ""]:
+    def valid(self) -> Flag:
         return jnp.asarray((self.alpha > 0) & (self.alpha < 1))
 
     def degree(self) -> float:

@@ -8,16 +8,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 
 from ..backend import concatenated
-from ..trees import is_traced
-from .base import Cone, Scalar, Scaling
+from ..trees import Flag, Rows, Scalar, each, is_traced
+from .base import Cone, Scaling
 from .check import require_sound
 from .metric import Columns, Metric
 from .nonnegative import Nonnegative
 
-Rows = Float[Array, " rows"]
 _ORTHANT = -1
 
 
@@ -50,10 +49,7 @@ class Stack(eqx.Module):
         def one(parameters: tuple[Array, ...], *arguments: Any) -> Any:
             return function(self.cone(parameters), *arguments)
 
-        if self.count == 1:  # An axis of length 1 misleads XLA's choice of layouts.
-            only = jax.tree.map(lambda v: v[0], (self.parameters, *arguments))
-            return jax.tree.map(lambda v: jnp.asarray(v)[None], one(*only))
-        return jax.vmap(one, axis_size=self.count)(self.parameters, *arguments)
+        return each(one, self.count, self.parameters, *arguments)
 
 
 class Product(eqx.Module):
@@ -189,7 +185,7 @@ class Product(eqx.Module):
     def degree(self, dtype: Any) -> Scalar:
         return jnp.sum(self.join(lambda cone: jnp.asarray(cone.degree(), dtype)))
 
-    def contains(self, s: Rows) -> Bool[Array, ""]:
+    def contains(self, s: Rows) -> Flag:
         return jnp.all(self.join(lambda cone, s: cone.contains(s), s))
 
     def gradient(self, s: Rows) -> Rows:

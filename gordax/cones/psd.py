@@ -1,6 +1,6 @@
 """The semidefinite cones, with the scaling of Nesterov and Todd (1997)."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -9,10 +9,11 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from ..backend import least_eigenvalue
-from .base import Scalar, Scaling
+from ..trees import Scalar
+from .base import Scaling
 from .contact import Approach
 from .convex import checked_size
-from .metric import Columns, DenseMetric, Metric, Square, Vector
+from .metric import DenseMetric, Metric, Square, Vector
 from .nonnegative import soft_parts
 from .symmetric import SymmetricCone, coarse
 from .triangle import Block, adjoint, entries, log_det, pack, packed_identity, unpack
@@ -50,35 +51,21 @@ class CongruenceMetric(Metric):
         return pack(adjoint(self.factor) @ _applied(self.factor, v) @ self.factor)
 
 
-class _Tabulated(CongruenceMetric):
-    table: DenseMetric
+class _Tabulated(DenseMetric):
+    """A small congruence, with its root as a matrix."""
 
-    def __init__(self, factor: Block, inverse: Block):
-        self.factor, self.inverse = factor, inverse
-        self.table = DenseMetric(_matrix(factor), _matrix(inverse))
-
-    def root(self, v: Vector) -> Vector:
-        return self.table.root(v)
-
-    def _roots(self, columns: Columns) -> Columns:
-        return self.table._roots(columns)
-
-    def root_t(self, v: Vector) -> Vector:
-        return self.table.root_t(v)
-
-    def inverse_root(self, v: Vector) -> Vector:
-        return self.table.inverse_root(v)
-
-    def inverse_root_t(self, v: Vector) -> Vector:
-        return self.table.inverse_root_t(v)
-
-    def mv(self, v: Vector) -> Vector:
-        return self.table.mv(v)
+    congruence: CongruenceMetric
 
 
-def _congruence(factor: Block, inverse: Block) -> CongruenceMetric:
-    small = len(factor) <= _TABULATED_ORDER and not jnp.iscomplexobj(factor)
-    return (_Tabulated if small else CongruenceMetric)(factor, inverse)
+def as_congruence(metric: Any) -> CongruenceMetric:
+    return metric.congruence if isinstance(metric, _Tabulated) else metric
+
+
+def _congruence(factor: Block, inverse: Block) -> Metric:
+    metric = CongruenceMetric(factor, inverse)
+    if len(factor) > _TABULATED_ORDER or jnp.iscomplexobj(factor):
+        return metric
+    return _Tabulated(_matrix(factor), _matrix(inverse), metric)
 
 
 def _matrix(outer: Block) -> Square:
@@ -189,8 +176,7 @@ class HermitianPSD(_Semidefinite):
 
 
 def _scaled(scaling: Scaling, ds: Vector, dz: Vector) -> tuple[Block, Block]:
-    metric = scaling.metric
-    assert isinstance(metric, CongruenceMetric)
+    metric: Any = scaling.metric
     if isinstance(metric, _Tabulated):
         return unpack(metric.root(ds), False), unpack(metric.inverse_root_t(dz), False)
     return _applied(metric.factor, ds), _applied(adjoint(metric.inverse), dz)

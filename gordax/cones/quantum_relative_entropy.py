@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from .base import Scalar
+from ..trees import Scalar
 from .convex import checked_size, columns
 from .epigraph import Epigraph, EpigraphMetric
 from .factored import prepend

@@ -4,7 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .base import Scalar, Scaling
+from ..trees import Scalar
+from .base import Scaling
 from .contact import Approach
 from .convex import checked_size
 from .factored import ImplicitMetric

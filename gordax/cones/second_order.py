@@ -3,9 +3,10 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
-from .base import Scalar, Scaling
+from ..trees import Flag, Scalar
+from .base import Scaling
 from .contact import Approach
 from .convex import checked_size
 from .metric import Columns, Metric, Vector, dot, product
@@ -59,14 +60,10 @@ class BoostMetric(Metric):
         signs = _reflect(jnp.ones_like(axis))
         return self.size * (axis[:, None] * along - signs[:, None] * columns)
 
-    def root_t(self, v: Vector) -> Vector:
-        return self.root(v)
-
     def inverse_root(self, v: Vector) -> Vector:
         return _boost(_reflect(self.w), v) / self.size
 
-    def inverse_root_t(self, v: Vector) -> Vector:
-        return self.inverse_root(v)
+    root_t, inverse_root_t = root, inverse_root
 
 
 class SecondOrder(SymmetricCone):
@@ -87,7 +84,7 @@ class SecondOrder(SymmetricCone):
     def dim(self) -> int:
         return self.n
 
-    def contains(self, s: Vector) -> Bool[Array, ""]:
+    def contains(self, s: Vector) -> Flag:
         return (s[0] > 0) & (_determinant(s) > 0)
 
     def degree(self) -> float:

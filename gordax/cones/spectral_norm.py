@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .base import Cone, Scalar
+from ..trees import Scalar
+from .base import Cone
 from .convex import checked_size
 from .factored import ArrowMetric, ImplicitMetric, prepend
 from .infinity_norm import InfinityNorm

@@ -4,8 +4,9 @@ import abc
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
+from ..trees import Flag
 from .base import Cone, Scaling
 from .contact import Approach, Contact
 from .metric import Vector
@@ -45,7 +46,7 @@ class SymmetricCone(Cone):
 
     def _nearer(
         self, at: Contact, ds: Vector, dz: Vector, approach: Approach
-    ) -> tuple[Vector, Vector, Bool[Array, ""]]:
+    ) -> tuple[Vector, Vector, Flag]:
         turn = jnp.abs(ds - dz / approach.penalty) / approach.size
         moves = jnp.any(turn > approach.tolerance)
         return at.s + ds, at.z + dz, moves

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
+from ..trees import Scalar
+
 Block = Inexact[Array, "order order"]
 
 
@@ -104,6 +106,6 @@ def adjoint(matrix: Block) -> Block:
     return jnp.conj(matrix).T
 
 
-def log_det(matrix: Block) -> Float[Array, ""]:
+def log_det(matrix: Block) -> Scalar:
     """The logarithm of the determinant; NaN unless the matrix is positive definite."""
     return 2 * jnp.sum(jnp.log(jnp.real(jnp.diagonal(jnp.linalg.cholesky(matrix)))))

@@ -41,10 +41,5 @@ def free_directions(*matrices: csr_array) -> csr_array:
 
 def cold_start(problem: gx.Problem, batch: tuple[int, ...] = ()) -> gx.Guess:
     """A guess that solvers ignore. It shares its compiled code with a warm start."""
-    p = 0 if problem.b is None else problem.b.shape[-1]
-    n, m = problem.c.shape[-1], problem.cones.dim
-    sizes = dict(x=n, s=m, y=p, z=m, z_lb=n, z_ub=n)
-    dtype = problem.c.dtype
-    return gx.Guess(
-        **{k: np.full((*batch, v), np.nan, dtype) for k, v in sizes.items()}
-    )
+    sizes, dtype = problem._sizes().items(), problem.c.dtype
+    return gx.Guess(**{k: np.full((*batch, v), np.nan, dtype) for k, v in sizes})

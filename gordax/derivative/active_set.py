@@ -10,7 +10,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 
 from .. import tuning
 from ..cones import Cone, Nonnegative
@@ -20,10 +20,19 @@ from ..cones.product import ProductMetric
 from ..kkt import Factored, NewtonSystem, factor_within
 from ..presolve.program import Point
 from ..presolve.sizes import Penalty, Ruler
-from ..solvers.base import Scalar
-from ..trees import advance, choose, reduce_together, tied, while_loop, zeros_like
+from ..trees import (
+    Flag,
+    Rows,
+    Scalar,
+    advance,
+    choose,
+    reduce_together,
+    tied,
+    while_loop,
+    zeros_like,
+)
 
-_CAUTION_STEP, _MAX_CAUTION = 16, 1e8
+_REG_STEP, _MAX_REG_FACTOR = 16, 1e8
 _MAX_GUESSES = 6
 """Only a point on a kink can need more."""
 _PAST = 1.1
@@ -42,14 +51,12 @@ class Linearised(NamedTuple):
 
 class _Search(NamedTuple):
     guess: Point
-    caution: Scalar
+    reg_factor: Scalar
     guesses: Scalar
-    going: Bool[Array, ""]
+    going: Flag
 
 
-def linearise(
-    system: NewtonSystem, start: Point, ruler: Ruler, mu: Float[Array, " rows"]
-) -> Linearised:
+def linearise(system: NewtonSystem, start: Point, ruler: Ruler, mu: Rows) -> Linearised:
     """The conditions near `start`, for the central path at `mu`."""
     program, zero = system.program, jnp.zeros((), system.program.dtype)
     measures = ruler.measure(program, start)
@@ -99,13 +106,15 @@ def _attempt(
     start: Point,
     penalty: Penalty,
     approaches: tuple[Approach, ...],
-    at_limit: Bool[Array, ""],
+    at_limit: Flag,
     search: _Search,
 ) -> tuple[Linearised, _Search]:
-    """Factor for one guess, and test it. A failure is answered with more caution."""
+    """Factor for one guess, and test it. A failure is answered with more regularisation."""
     program, cones, eps = system.program, system.program.cones, system.program.eps
     k, slacks = penalty.rows, cones.join(lambda _, approach: approach.size, approaches)
-    retreat = (search.caution - 1) * eps * slacks * cones.interior_point(program.dtype)
+    retreat = (
+        (search.reg_factor - 1) * eps * slacks * cones.interior_point(program.dtype)
+    )
     guess = search.guess
     contacts = cones.map(
         lambda c, *a: c._contact(*a), guess.s + retreat, guess.z, approaches
@@ -118,7 +127,7 @@ def _attempt(
     least = jnp.where(at_limit, eps**_SHARPNESS * k, 0)
     most = k / jnp.where(at_limit, eps**_SHARPNESS, eps)
     factored = factor_within(
-        system, metric, (least, most), search.caution, start, penalty
+        system, metric, (least, most), search.reg_factor, start, penalty
     )
 
     point = program.reset_masked(Point(start.x, start.y, z, s))
@@ -147,7 +156,7 @@ def _attempt(
     point = choose(at_limit & short, advance(point, 1.0, d), start)
     return Linearised(point, contacts, factored), _Search(
         guess=choose(sound, Point(start.x, start.y, z, s), guess),
-        caution=jnp.where(sound, 1, _CAUTION_STEP) * search.caution,
+        reg_factor=jnp.where(sound, 1, _REG_STEP) * search.reg_factor,
         guesses=guesses,
-        going=jnp.where(sound, again, search.caution < _MAX_CAUTION),
+        going=jnp.where(sound, again, search.reg_factor < _MAX_REG_FACTOR),
     )

@@ -19,7 +19,7 @@ def central_conditions(
 ) -> Conditions:
     """The linear equations, and `z + μ∇F(s) = 0`.
 
-    Where the run landed on a gap `ε`, `μ` is `ε/ν` and moves with it. Anywhere else
+    Where the run ended on a gap `ε`, `μ` is `ε/ν` and moves with it. Anywhere else
     `μ` is zero, so that the derivative is the solution's own. Without `limit`, each
     cone keeps the `μ` that it reached.
     """

@@ -4,15 +4,16 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy.sparse import csr_array, diags_array, eye_array, vstack
 
 from ..cones import Cone, Nonnegative
-from ..model.snapshot import OFF, Snapshot
+from ..model.problem import INFINITY
+from ..model.snapshot import Snapshot
+from ..trees import Indices
 from .phrases import combination
 
 Vector = Float[np.ndarray, " _"]
-Indices = Int[np.ndarray, " _"]
 
 _SWEEPS = 12
 _LIMITS = dict(l=">=", u="<=", C="=")
@@ -138,7 +139,7 @@ def _linear_blocks(
     lb = data.fields.get("lb", np.full(n, -np.inf))
     ub = data.fields.get("ub", np.full(n, np.inf))
     (A, b), (G, h) = block(data, "A", "b"), block(data, "G", "h")
-    off, identity = float(data.dtype.type(OFF)), csr_array(eye_array(n))
+    off, identity = float(data.dtype.type(INFINITY)), csr_array(eye_array(n))
     fixed = (lb == ub) & (np.abs(lb) < off)
     C = block(data, "C", "l")[0]
     l = data.fields.get("l", np.full(C.shape[0], -np.inf))  # pyright: ignore

@@ -8,7 +8,8 @@ from scipy.sparse import coo_array, csr_array, diags_array, vstack
 
 from ..linalg.nullspace import null_space
 from ..model.snapshot import Snapshot
-from .constraints import Constraints, Indices, Vector
+from ..trees import Indices
+from .constraints import Constraints, Vector
 from .programs import Programs, Undecided, without_noise
 
 

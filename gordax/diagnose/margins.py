@@ -76,12 +76,12 @@ class Margins:
     def _margin(self, kept: Chosen, asked: Chosen, give: Vector | float) -> Margin:
         """The room of those `asked`, among those `kept`. Every call has the same shapes."""
         G, h, owner, noise = self._G, self._h, self._owner, self._programs.noise
-        (m, n), live = G.shape, kept[owner]  # pyright: ignore
+        (m, n), in_force = G.shape, kept[owner]  # pyright: ignore
         weights = self._centre * asked[owner]
         # The first row is t ≤ 1.
         places = np.r_[G.row + 1, : m + 1], np.r_[G.col, np.full(m + 1, n)]
-        values = np.r_[G.data * live[G.row], 1, weights]
-        side = np.where(live, h + give * self._centre, self._centre)
+        values = np.r_[G.data * in_force[G.row], 1, weights]
+        side = np.where(in_force, h + give * self._centre, self._centre)
         found = self._programs.minimise(
             np.r_[np.zeros(n), -1],
             coo_array((values, places), (m + 1, n + 1)),

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from ..model.snapshot import OFF, Snapshot, entries
+from ..model.problem import INFINITY
+from ..model.snapshot import Snapshot, entries
 from ..model.solution import Solution
 from .constraints import Constraints, Vector, block
 
@@ -34,10 +35,10 @@ def ranges(data: Snapshot) -> Iterator[Range]:
     for name, field in data.fields.items():
         values, places = entries(field)
         sizes = np.abs(values)
-        off = float(data.dtype.type(OFF)) if name in _LIMITS else np.inf
-        live = np.flatnonzero((sizes > 0) & (sizes < off))
-        if live.size and name != "offset":
-            ends = live[[sizes[live].argmin(), sizes[live].argmax()]]
+        off = float(data.dtype.type(INFINITY)) if name in _LIMITS else np.inf
+        in_force = np.flatnonzero((sizes > 0) & (sizes < off))
+        if in_force.size and name != "offset":
+            ends = in_force[[sizes[in_force].argmin(), sizes[in_force].argmax()]]
             low, high = (data.entry(name, tuple(places[k])) for k in ends)
             yield Range(name, sizes[ends[0]], sizes[ends[1]], low, high)  # pyright: ignore
 
@@ -73,14 +74,14 @@ def worst_equations(data: Snapshot, solution: Solution) -> dict[str, float]:
     )
     (A, b), (G, h), c = block(data, "A", "b"), block(data, "G", "h"), data.fields["c"]
     P = data.fields.get("P", csr_array((c.size, c.size)))
-    live = h < data.dtype.type(OFF)
-    s, h = np.where(live, s, 0), np.where(live, h, 0)
-    rows = np.r_[_errors([(A, x)], [-b]), live * _errors([(G, x)], [s, -h])]
-    pulls = [((P + P.T) / 2, x), (A.T, y), (G.T, z)]
+    in_force = h < data.dtype.type(INFINITY)
+    s, h = np.where(in_force, s, 0), np.where(in_force, h, 0)
+    rows = np.r_[_errors([(A, x)], [-b]), in_force * _errors([(G, x)], [s, -h])]
+    products = [((P + P.T) / 2, x), (A.T, y), (G.T, z)]
     if "C" in data.fields:
         lower, upper = (np.asarray(v, float) for v in (solution.z_l, solution.z_u))
-        pulls += [(data.fields["C"].T, -lower), (data.fields["C"].T, upper)]
-    columns = _errors(pulls, [c, -z_lb, z_ub])
+        products += [(data.fields["C"].T, -lower), (data.fields["C"].T, upper)]
+    columns = _errors(products, [c, -z_lb, z_ub])
     worst = {}
     if rows.size:
         k = int(rows.argmax())

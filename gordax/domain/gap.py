@@ -1,9 +1,9 @@
 """The gap of a Domain-Driven problem, beside that of its conic hull."""
 
-from ..cones.convex import Scalar
 from ..model.problem import Problem
 from ..presolve.program import lower
 from ..sets.hull import Hull, set_degree
+from ..trees import Scalar
 
 
 def gap_share(problem: Problem) -> Scalar | None:

@@ -15,7 +15,7 @@ from ..cones.convex import ConvexSet
 from ..cones.product import Product
 from ..linalg.matrices import Stored
 from ..model.guess import Guess
-from ..model.problem import Problem, as_arrays, batch_of
+from ..model.problem import Problem, as_arrays, batch_of, check_shapes
 from ..model.solution import Solution
 from ..sets.hull import Hull
 from ..unstable import BCOO
@@ -60,10 +60,13 @@ class DomainProblem(eqx.Module):
         b_eq: Any = None,
         offset: Any = 0.0,
     ):
-        data, dtype = as_arrays(
-            dict(c=c, A=A, b=b, A_eq=A_eq, b_eq=b_eq, offset=offset)
-        )
-        _check_shapes({name: tuple(value.shape) for name, value in data.items()})
+        required = dict(c=c, A=A, b=b, offset=offset)
+        data, dtype = as_arrays(required | dict(A_eq=A_eq, b_eq=b_eq))
+        if missing := [name for name in required if name not in data]:
+            raise ValueError(f"{missing[0]} is required.")
+        if (A_eq is None) != (b_eq is None):
+            raise ValueError("A_eq and b_eq must be given together.")
+        check_shapes(data, _RANKS, (("A", "b"), ("A_eq", "b_eq")))
         self.c, self.A, self.b = data["c"], data["A"], data["b"]
         self.A_eq, self.b_eq = data.get("A_eq"), data.get("b_eq")
         self.offset, self._hulls = data["offset"], _hulls(sets, dtype)
@@ -155,30 +158,3 @@ def _hulls(sets: Iterable[ConvexSet] | ConvexSet, dtype: Any) -> Product:
             require_sound(member)
             hulls[id(member)] = member if isinstance(member, Cone) else Hull(member)
     return Product.of([hulls[id(member)] for member in sets], dtype)
-
-
-def _check_shapes(shapes: dict[str, tuple[int, ...]]) -> None:
-    for name in ("c", "A", "b", "offset"):
-        if name not in shapes:
-            raise ValueError(f"{name} is required.")
-    for name, shape in shapes.items():
-        if len(shape) - _RANKS[name] not in (0, 1):
-            raise ValueError(
-                f"{name} must have {_RANKS[name]} axes, or one more for a batch, "
-                f"but has shape {shape}."
-            )
-    if ("A_eq" in shapes) != ("b_eq" in shapes):
-        raise ValueError("A_eq and b_eq must be given together.")
-    n = shapes["c"][-1]
-    for matrix, side in (("A", "b"), ("A_eq", "b_eq"))[: 1 + ("A_eq" in shapes)]:
-        (rows, columns), entries = shapes[matrix][-2:], shapes[side][-1]
-        if columns != n:
-            raise ValueError(f"{matrix} has {columns} columns, but c has {n} entries.")
-        if rows != entries:
-            raise ValueError(
-                f"{side} has {entries} entries, but {matrix} has {rows} rows."
-            )
-    batches = {k: shape[0] for k, shape in shapes.items() if len(shape) > _RANKS[k]}
-    if len(set(batches.values())) > 1:
-        sizes = ", ".join(f"{name} has {size}" for name, size in batches.items())
-        raise ValueError(f"The batch sizes differ: {sizes}.")

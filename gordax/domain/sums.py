@@ -15,7 +15,7 @@ from ..model.guess import Guess
 from ..model.problem import as_arrays
 from ..model.solution import Solution
 from ..sets import ScalarEpigraph
-from ..trees import is_traced
+from ..trees import Scalar, is_traced
 from .problem import DomainProblem
 
 
@@ -38,7 +38,7 @@ class Sum(eqx.Module):
 
     terms: tuple[_Terms, ...]
     g: Float[Array, " n"]
-    constant: Float[Array, ""]
+    constant: Scalar
 
     # So that an array on the left of an operator leaves the work to this class.
     __array_ufunc__ = None
@@ -83,7 +83,7 @@ class Sum(eqx.Module):
         return Sum((), data["g"], data["constant"])
 
     @full_products
-    def __call__(self, x: Float[Array, " n"]) -> Float[Array, ""]:
+    def __call__(self, x: Float[Array, " n"]) -> Scalar:
         """The value at `x`."""
         values = (t.weights @ t.epigraph.value(t.A @ x + t.b) for t in self.terms)
         return sum(values, start=self.g @ x + self.constant)

@@ -8,8 +8,9 @@ from scipy.sparse import csr_array
 
 from .. import cones
 from ..cones import PSD, Cone, Exponential, Nonnegative, Power, SecondOrder
+from ..trees import Indices
 from .errors import Refusal, quote
-from .model import Indices, Vector, entries, sparse
+from .model import Vector, entries, sparse
 from .symmetric import starts
 
 QICS_ONLY = {"CE", "CRE", "HVECPSD", "SVECQE", "HVECQE", "SVECQRE", "HVECQRE"}

@@ -4,12 +4,13 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
+from ..trees import Indices
 from . import cbf_cones
 from .cbf_cones import LINEAR, QICS_ONLY, Domain, Image
 from .cbf_sections import File
 from .cursor import Cursor, Table
 from .errors import Refusal
-from .model import Indices, Model, Vector, sparse
+from .model import Model, Vector, sparse
 from .notes import Notes
 from .symmetric import starts, to_svec
 

@@ -6,10 +6,11 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
+from ..trees import Indices
 from . import cbf_cones
 from .cbf_cones import QICS_ONLY, VERSION_4, Domain
 from .errors import Refusal
-from .model import Indices, Model, Vector, entries
+from .model import Model, Vector, entries
 from .notes import Notes
 from .numbers import spell
 from .symmetric import from_svec, starts

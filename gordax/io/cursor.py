@@ -9,9 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..trees import Indices
 from . import limits
 from .errors import Doubts, Refusal, quote
-from .model import Indices, Vector, first_mirrored, first_repeated
+from .model import Vector, first_mirrored, first_repeated
 from .numbers import integer, number, refuse_comma
 
 

@@ -6,9 +6,10 @@ from scipy.sparse import csr_array
 
 from ..cones import Nonnegative, SecondOrder
 from ..model.problem import Names
+from ..trees import Indices
 from . import quadratic
 from .errors import Refusal
-from .model import Indices, Model, Vector, entries
+from .model import Model, Vector, entries
 from .quadratic import Terms
 
 

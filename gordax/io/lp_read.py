@@ -4,6 +4,7 @@ import dataclasses
 import math
 import re
 
+from ..model.problem import INFINITY
 from . import lp_constant
 from .errors import Refusal, quote
 from .lp_names import distinct, restore_names
@@ -22,7 +23,7 @@ from .lp_tokens import (
 from .lp_words import head, whole_words
 from .model import Model
 from .named import COST, NamedProgram
-from .numbers import INFINITE, number
+from .numbers import number
 
 _MIRRORED = {"L": "G", "G": "L", "E": "E"}
 _ARITHMETIC = re.compile(r".*(?:/[\d.]+$|[²×·–—])|,")
@@ -130,7 +131,7 @@ class _Parser:
         if constant := _checked(terms.constant or 0.0):
             cause = "a constant among a row's terms is moved to its right side"
             program.doubts.add(program.line, cause + "; other programs drop it")
-        limits.sort(key=lambda limit: abs(limit[1]) >= INFINITE)
+        limits.sort(key=lambda limit: abs(limit[1]) >= INFINITY)
         program.kinds[row], side = limits[0]
         program.set_side(row, side - constant)
         for _, far in limits[1:]:

@@ -4,19 +4,17 @@ import dataclasses
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 from scipy.sparse import coo_array, csr_array, vstack
 
 from ..cones import Cone, Nonnegative
-from ..linalg.matrices import to_scipy
-from ..model.problem import RANKS, Names, Problem
+from ..model.problem import INFINITY, RANKS, Names, Problem
+from ..model.snapshot import Snapshot, orthant_rows
 from ..model.soft import with_slacks
-from ..trees import is_traced
+from ..trees import Indices, is_traced
 from .errors import Doubts, Refusal
-from .numbers import INFINITE
 
 Vector = Float[np.ndarray, " _"]
-Indices = Int[np.ndarray, " _"]
 
 _RANGES = ("C", "l", "u", "penalty")
 
@@ -51,15 +49,10 @@ class Model:
         """Fetch a problem from its device, and check that a file can hold it."""
         if is_traced(problem):
             raise Refusal("a problem cannot be written under jit, vmap or grad")
-        fields = {}
         for name, rank in RANKS.items():
-            value = getattr(problem, name)
-            if value is None:
-                continue
-            if len(value.shape) > rank:
+            if len(getattr(getattr(problem, name), "shape", ())) > rank:
                 raise Refusal(f"a file holds one problem, but {name} is a batch")
-            value = to_scipy(value) if rank == 2 else np.asarray(value)
-            fields[name] = value.astype(float)
+        fields = Snapshot.of(jax.device_get(problem)).fields
         if not (fields.get("penalty", np.zeros(0)) >= 0).all():
             raise Refusal("penalty has an entry that is negative or NaN")
         fields, names = with_slacks(fields, problem.names)
@@ -78,8 +71,8 @@ class Model:
     ) -> None:
         """Two-sided rows, as equalities or as a row for each limit."""
         l, u = (np.broadcast_to(limit, C.shape[:1]) for limit in (l, u))  # pyright: ignore
-        equal = (l == u) & (np.abs(l) < INFINITE)
-        lower, upper = ~(l <= -INFINITE) & ~equal, ~(u >= INFINITE) & ~equal
+        equal = (l == u) & (np.abs(l) < INFINITY)
+        lower, upper = ~(l <= -INFINITY) & ~equal, ~(u >= INFINITY) & ~equal
         self.A, self.b = csr_array(vstack([self.A, C[equal]])), np.r_[self.b, l[equal]]
         self.G = csr_array(vstack([self.G, -C[lower], C[upper]]))
         self.h = np.r_[self.h, -l[lower], u[upper]]
@@ -114,9 +107,9 @@ class Model:
     def _normalise(self, dtype: type | np.dtype) -> None:
         """Drop zeros, make absent bounds infinite, and see that all else is finite."""
         absent = dict(
-            lb=self.lb <= -INFINITE,
-            ub=self.ub >= INFINITE,
-            h=(self.h >= INFINITE) & self._orthant_rows(),
+            lb=self.lb <= -INFINITY,
+            ub=self.ub >= INFINITY,
+            h=(self.h >= INFINITY) & orthant_rows(self.cones),
         )
         for name, rank in RANKS.items():
             if name in _RANGES:
@@ -137,10 +130,6 @@ class Model:
                     f"{name} has an entry of size {largest:g}, too large for float32; "
                     "turn on jax_enable_x64"
                 )
-
-    def _orthant_rows(self) -> Bool[np.ndarray, " m"]:
-        linear = np.array([type(cone) is Nonnegative for cone in self.cones], bool)
-        return np.repeat(linear, np.array([cone.dim for cone in self.cones], int))
 
 
 def sparse(

@@ -5,10 +5,11 @@ from array import array
 
 import numpy as np
 
+from ..model.problem import INFINITY
 from .errors import Refusal, quote
 from .model import first_repeated
 from .named import COST, NamedProgram
-from .numbers import INFINITE, number
+from .numbers import number
 
 _REPEATED = "the entry {}, {} is given twice; the values are added"
 _SIX_DIGITS = 1e-5
@@ -186,7 +187,7 @@ class Entries:
             side, kind = program.sides.get(row, 0.0), program.kinds[row]
             if kind == "E":
                 kind = program.kinds[row] = "L" if width < 0 else "G"
-            if abs(width) < INFINITE and abs(side) < INFINITE:
+            if abs(width) < INFINITY and abs(side) < INFINITY:
                 program.far_sides[row] = side + abs(width) * (-1 if kind == "L" else 1)
         self._settle_bounds()
         self._check_matrices()

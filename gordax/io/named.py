@@ -10,11 +10,10 @@ import scipy.sparse
 from scipy.sparse import csr_array
 
 from ..cones import Nonnegative, SecondOrder
-from ..model.problem import Names
+from ..model.problem import INFINITY, Names
 from . import quadratic
 from .errors import Doubts, Refusal, quote, refuse_unrelaxed
 from .model import Model, Vector, sparse
-from .numbers import INFINITE
 from .quadratic import Terms
 from .symmetric import starts
 
@@ -85,7 +84,7 @@ class NamedProgram:
         self, table: dict[int, float], key: int, value: float, what: str, name: str
     ) -> None:
         """Set a right side, a range or a bound, of which there should be one."""
-        if (old := table.get(key, value)) != value and abs(old) < INFINITE:
+        if (old := table.get(key, value)) != value and abs(old) < INFINITY:
             cause = f"the {what} of {{}} is given twice; the last counts"
             self.doubts.add(self.line, cause, name)
         table[key] = value
@@ -155,10 +154,10 @@ class NamedProgram:
             side, sign = self.sides.get(row, 0.0), -1 if kind == "G" else 1
             far = side if kind == "E" else self.far_sides.get(row, -sign * math.inf)
             limits = [_Side(name, row, sign, sign * side)]
-            if -sign * far < INFINITE:
+            if -sign * far < INFINITY:
                 limits.append(_Side(name + RANGE_SUFFIX, row, -sign, -sign * far))
             if row in self.hessians and self._hessian(row, 1).merged().values.size:
-                curved += [limit for limit in limits if limit.value < INFINITE]
+                curved += [limit for limit in limits if limit.value < INFINITY]
             elif far == side:
                 equalities.append(_Side(name, row, 1, side))
             else:

@@ -5,9 +5,6 @@ import re
 
 from .errors import Refusal, quote
 
-INFINITE = 1e20
-"""From this magnitude up, a bound is no bound."""
-
 # Fortran writes D or Q for E, and drops the letter from a three-digit exponent.
 _FORTRAN = re.compile(
     r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[dq]([+-]?\d+)|([+-]\d{3}))", re.I | re.A

@@ -9,8 +9,9 @@ import qdldl
 import scipy.sparse
 from scipy.sparse import csr_array
 
+from ..trees import Indices
 from .errors import Refusal
-from .model import Indices, Vector, entries
+from .model import Vector, entries
 
 # These three are relative to the diagonal.
 _SHIFTS = (0.0, 1e-15, 1e-14, 1e-13, 1e-12, 1e-10, 1e-8, 1e-7, 1e-6, 1e-5)

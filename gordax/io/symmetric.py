@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from .model import Indices, Vector
+from ..trees import Indices
+from .model import Vector
 
 
 def to_svec(i: Indices, j: Indices, values: Vector) -> tuple[Indices, Vector]:

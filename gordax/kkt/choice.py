@@ -19,9 +19,9 @@ from ..linalg.matrices.stored import LEAST_SPARSE_SIZE
 from ..linalg.supernodal import SupernodalLDL, plan_of
 from ..linalg.supernodal.plan import Plan
 from ..model.problem import RANKS, Problem
-from ..presolve.patterns import from_indices, from_zeros, with_fields
+from ..presolve.patterns import from_indices, from_zeros
 from ..presolve.program import Program, lower
-from ..trees import is_traced
+from ..trees import is_traced, with_fields
 from ..unstable import BCOO
 from .cone_rows import is_second_order, scaled_entries
 from .dense import DenseSystem
@@ -205,10 +205,10 @@ def with_patterns(
     }
     found = {name: M for name, M in found.items() if M is not None}
     if not (alone and for_host):
-        return with_fields(problem, found)
+        return with_fields(problem, **found)
     if found and may_overfill(size // n):
         # Only now is the pattern at hand, to refuse a factor that would not fit.
-        known = with_fields(problem, found)
+        known = with_fields(problem, **found)
         jax.eval_shape(lambda p: newton_system(lower(p), solver).program.c, known)
-    dense = (name for name in found if not isinstance(given[name], BCOO))
-    return with_fields(problem, {name: found[name].without_pattern() for name in dense})
+    dense = (k for k in found if not isinstance(given[k], BCOO))
+    return with_fields(problem, **{k: found[k].without_pattern() for k in dense})

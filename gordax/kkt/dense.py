@@ -1,10 +1,12 @@
 """Dense Newton systems: eliminate the cone rows, then the variables."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .. import tuning
 from ..cones.product import ProductMetric
@@ -14,8 +16,9 @@ from ..linalg.matrices import to_dense, transposed_product
 from ..linalg.saddle import Saddle
 from ..presolve.program import Point, Program
 from ..presolve.sizes import Penalty
+from ..trees import Scalar
 from .gram import Gram, bound_weights
-from .system import Factored, NewtonSystem, unit_penalty
+from .system import Factored, NewtonSystem
 
 
 class DenseSystem(NewtonSystem):
@@ -45,15 +48,10 @@ class DenseSystem(NewtonSystem):
     def has_spare_digits(self) -> bool:
         return self.twice
 
-    def factor(
-        self,
-        metric: ProductMetric,
-        caution: Float[ArrayLike, ""] = 1.0,
-        near: Point | None = None,
-        penalty: Penalty | None = None,
+    def _factor(
+        self, metric: ProductMetric, reg_factor: Scalar, near: Any, penalty: Penalty
     ) -> Factored:
-        program, unit = self.program, jnp.asarray(self.program.eps * caution)
-        penalty = unit_penalty(program) if penalty is None else penalty
+        program, unit = self.program, self.program.eps * reg_factor
         if self.twice:
             return self._factor_twice(metric, unit, penalty)
         rho, proximal = penalty.equalities, penalty.proximal

@@ -8,9 +8,10 @@ from jaxtyping import Array, Float
 
 from ..cones import PSD
 from ..cones.product import Product, ProductMetric, Stack
+from ..cones.psd import as_congruence
 from ..linalg import matrices
 from ..linalg.matrices import Triplets
-from ..presolve.program import Program
+from ..presolve.program import Point, Program
 from .schur import Schur
 
 # Below these the dense product is quick enough, and it keeps more digits.
@@ -84,7 +85,7 @@ class Gram(eqx.Module):
             self.schurs, own.parts[1:], weights[1:], strict=True
         ):
             if schur is not None:
-                matrix = schur.add_to(matrix, part, weight[:, 0])  # pyright: ignore
+                matrix = schur.add_to(matrix, as_congruence(part), weight[:, 0])
         if program.bounds:
             matrix += jnp.diag(bound_weights(program, metric))
         return matrix
@@ -102,3 +103,9 @@ def bound_weights(program: Program, metric: ProductMetric) -> Float[Array, " n"]
     """The diagonal that the bounds add to `GᵀHG`."""
     weights = program.by_bound(metric.mv(jnp.ones_like(program.h)))
     return sum((part for _, part in weights), start=jnp.zeros_like(program.c))
+
+
+def without_bounds(program: Program, metric: ProductMetric, rhs: Point) -> Array:
+    """The right-hand side of the dual equation, once the bounds are eliminated."""
+    terms = program.by_bound(metric.mv(rhs.z) - rhs.s)
+    return sum((sign * term for sign, term in terms), start=rhs.x)

@@ -7,9 +7,10 @@ does, and the inverses of their weights add up.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .. import tuning
 from ..cones.nonnegative import DiagonalMetric
@@ -18,8 +19,9 @@ from ..linalg import matrices
 from ..linalg.matrices import Widened
 from ..presolve.program import Point, Program
 from ..presolve.sizes import Penalty
-from .gram import bound_weights
-from .system import Factored, NewtonSystem, unit_penalty
+from ..trees import Scalar
+from .gram import bound_weights, without_bounds
+from .system import Factored, NewtonSystem
 
 
 class RangedSystem(NewtonSystem):
@@ -33,21 +35,16 @@ class RangedSystem(NewtonSystem):
     def is_small(self) -> bool:
         return self.inner.is_small
 
-    def factor(
-        self,
-        metric: ProductMetric,
-        caution: Float[ArrayLike, ""] = 1.0,
-        near: Point | None = None,
-        penalty: Penalty | None = None,
+    def _factor(
+        self, metric: ProductMetric, reg_factor: Scalar, near: Any, penalty: Penalty
     ) -> Factored:
         program, (n, p, _) = self.program, self.inner.program.layout
-        penalty = unit_penalty(program) if penalty is None else penalty
         own, a = penalty.equalities[p:], _tail(program)
         is_equality = jnp.all(a == 0, axis=0)
         eps, share = program.eps, tuning.DEPENDENT * program.eps
         if not self.inner.has_spare_digits:
             share = jnp.where(is_equality, eps**tuning.FIRM, eps**tuning.CAP)
-        B, delta = bound_weights(program, metric)[n:], share * caution / own
+        B, delta = bound_weights(program, metric)[n:], share * reg_factor / own
         if penalty.delta is not None:
             delta = jnp.where(is_equality, penalty.delta[p:], delta)
         # A fixed variable has an empty column, which any weight leaves at zero.
@@ -65,7 +62,7 @@ class RangedSystem(NewtonSystem):
             near = Point(near.x[:n], near.y[:p], z, s)
         inner = self.inner.factor(
             ProductMetric(self.inner.program.cones, (orthant, *curved), weight),
-            caution,
+            reg_factor,
             near,
             Penalty(
                 penalty.equalities[:p],
@@ -95,8 +92,7 @@ class _Ranged(Factored):
     def solve(self, rhs: Point) -> Point:
         program, H, a = self.program, self.metric, _tail(self.program)
         (n, p, _), k = self.inner.program.layout, program.ranges
-        bound_terms = program.by_bound(H.mv(rhs.z) - rhs.s)
-        f = sum((sign * term for sign, term in bound_terms), start=rhs.x)[n:]
+        f = without_bounds(program, H, rhs)[n:]
         f = jnp.where(a == 0, 0, f.reshape(a.shape))
         rest = _of_the_others(a * f / self.weights)
         z = _inward(program, rhs.z, rhs.y[p:])

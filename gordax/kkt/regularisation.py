@@ -16,14 +16,15 @@ from ..cones.nonnegative import DiagonalMetric
 from ..cones.product import ProductMetric
 from ..presolve.program import Point
 from ..presolve.sizes import Measures, Penalty, Ruler
+from ..trees import Rows
 from .system import Factored, NewtonSystem
 
 
 def factor_within(
     system: NewtonSystem,
     metric: ProductMetric,
-    limits: tuple[Float[Array, " rows"] | None, Float[Array, " rows"]],
-    caution: Float[ArrayLike, ""],
+    limits: tuple[Rows | None, Rows],
+    reg_factor: Float[ArrayLike, ""],
     near: Point,
     penalty: Penalty,
 ) -> Factored:
@@ -36,7 +37,10 @@ def factor_within(
     weights = jnp.where(program.row_mask[:size], jnp.clip(true, least, most), true)
     parts = (DiagonalMetric(weights), *metric.parts[1:])
     inner = system.factor(
-        dataclasses.replace(metric, parts=parts), caution, near, penalty.times(caution)
+        dataclasses.replace(metric, parts=parts),
+        reg_factor,
+        near,
+        penalty.times(reg_factor),
     )
     rest = (0, program.h.size - size)
     return _Proximal(
@@ -55,21 +59,21 @@ def factor_at(
     ruler: Ruler,
     point: Point,
     measures: Measures,
-    caution: Float[ArrayLike, ""],
+    reg_factor: Float[ArrayLike, ""],
     least_size: Float[ArrayLike, ""] = 0.0,
 ) -> Factored:
     """Factor with the regularisation that suits a point of these `measures`."""
     program, sizes = system.program, ruler.sizes(measures) + least_size
     penalty = ruler.penalty(program, point, sizes, measures.duals)
     limits = None, ruler.weight_cap(program, measures)
-    return factor_within(system, metric, limits, caution, point, penalty)
+    return factor_within(system, metric, limits, reg_factor, point, penalty)
 
 
 class _Proximal(Factored):
     """Its directions satisfy `dz + H ds = rhs.s` for the true `H`."""
 
     inner: Factored
-    weights: Float[Array, " rows"]
+    weights: Rows
     capped: Bool[Array, " rows"]
     raised: Bool[Array, " rows"] | None
 

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from ..cones.psd import CongruenceMetric
 from ..linalg.matrices import Triplets
+from ..trees import Count
 
 _TILE = 256
 _PAIR_FLOPS = 300
@@ -28,9 +29,9 @@ class Schur(eqx.Module):
     order: int = eqx.field(static=True)
     light: tuple[Array, ...]
     """The value, column, cone, and place in its matrix of each entry of a light column."""
-    tiles: Int[Array, ""]
+    tiles: Count
     by_weight: Int[Array, " n"]
-    heavy: Int[Array, ""]
+    heavy: Count
     """How many of the columns `by_weight` are heavy."""
 
     def __init__(self, G: Triplets, order: int):

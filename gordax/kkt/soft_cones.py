@@ -9,7 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from ..cones import Cone, Nonnegative
 from ..cones.metric import Metric, Vector, dot
@@ -17,13 +17,14 @@ from ..cones.product import Product, ProductMetric
 from ..linalg import matrices
 from ..presolve.program import Point, Program
 from ..presolve.sizes import Penalty
-from .gram import bound_weights
-from .system import Factored, NewtonSystem, unit_penalty
+from ..trees import Rows, Scalar
+from .gram import bound_weights, without_bounds
+from .system import Factored, NewtonSystem
 
 
 class SoftConeSystem(NewtonSystem):
     inner: NewtonSystem
-    column: Float[Array, " rows"]
+    column: Rows
     """The sum of the slacks' columns."""
 
     def __init__(self, program: Program, system: Callable[[Program], NewtonSystem]):
@@ -56,15 +57,10 @@ class SoftConeSystem(NewtonSystem):
     def has_spare_digits(self) -> bool:
         return self.inner.has_spare_digits
 
-    def factor(
-        self,
-        metric: ProductMetric,
-        caution: Float[ArrayLike, ""] = 1.0,
-        near: Point | None = None,
-        penalty: Penalty | None = None,
+    def _factor(
+        self, metric: ProductMetric, reg_factor: Scalar, near: Any, penalty: Penalty
     ) -> Factored:
         program, n = self.program, _variables(self.program)
-        penalty = unit_penalty(program) if penalty is None else penalty
         # A slack that is fixed has an empty column and no weight.
         B = jnp.maximum(bound_weights(program, metric)[n:], program.masked_dual)
         scaled = metric.root(self.column)
@@ -76,7 +72,7 @@ class SoftConeSystem(NewtonSystem):
         proximal = None if penalty.proximal is None else penalty.proximal[:n]
         inner = self.inner.factor(
             ProductMetric(self.inner.program.cones, (orthant, *curved), weight),
-            caution,
+            reg_factor,
             None,
             penalty._replace(rows=_inward(program, penalty.rows), proximal=proximal),
         )
@@ -85,8 +81,8 @@ class SoftConeSystem(NewtonSystem):
 
 class _Soft(Factored):
     inner: Factored
-    column: Float[Array, " rows"]
-    image: Float[Array, " rows"]
+    column: Rows
+    image: Rows
     """`Hd`."""
     pivot: Float[Array, " slacks"]
 
@@ -95,8 +91,7 @@ class _Soft(Factored):
 
     def solve(self, rhs: Point) -> Point:
         program, H, n = self.program, self.metric, _variables(self.program)
-        bound_terms = program.by_bound(H.mv(rhs.z) - rhs.s)
-        f = sum((sign * term for sign, term in bound_terms), start=rhs.x)[n:]
+        f = without_bounds(program, H, rhs)[n:]
         f = (f - _by_slack(program, self.column * rhs.s)) / self.pivot
         s = rhs.s + self.image * _on_rows(program, f)
         d = self.inner.solve(
@@ -119,9 +114,9 @@ class _Shrunk(Metric):
 
     inner: Metric
     along: Vector
-    kept: Float[Array, ""]
+    kept: Scalar
 
-    def _scaled(self, v: Vector, factor: Float[Array, ""]) -> Vector:
+    def _scaled(self, v: Vector, factor: Scalar) -> Vector:
         return v + (factor - 1) * dot(self.along, v) * self.along
 
     def root(self, v: Vector) -> Vector:

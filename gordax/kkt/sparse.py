@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .. import tuning
 from ..cones.product import ProductMetric
@@ -21,10 +21,10 @@ from ..linalg.supernodal import SupernodalLDL
 from ..presolve import layout
 from ..presolve.program import Point, Program
 from ..presolve.sizes import Penalty
-from ..trees import largest
+from ..trees import Scalar, largest
 from .cone_rows import Rows
-from .gram import bound_weights
-from .system import Factored, NewtonSystem, unit_penalty
+from .gram import bound_weights, without_bounds
+from .system import Factored, NewtonSystem
 
 
 class SparseSystem(NewtonSystem):
@@ -68,20 +68,15 @@ class SparseSystem(NewtonSystem):
         ranks = np.r_[np.full(n, VARIABLE), np.full(p, EQUALITY), self.rows.ranks]
         return Quasidefinite(joined(parts, ranks.size), ranks)
 
-    def factor(
-        self,
-        metric: ProductMetric,
-        caution: Float[ArrayLike, ""] = 1.0,
-        near: Point | None = None,
-        penalty: Penalty | None = None,
+    def _factor(
+        self, metric: ProductMetric, reg_factor: Scalar, near: Any, penalty: Penalty
     ) -> Factored:
         program, bounds = self.program, bound_weights(self.program, metric)
-        penalty = unit_penalty(program) if penalty is None else penalty
-        options: dict[str, Any] = dict(caution=caution, wide=self.wide)
+        options: dict[str, Any] = dict(reg_factor=reg_factor, wide=self.wide)
         if self.on_device:
-            shift, delta = self._device_shifts(bounds, penalty, jnp.asarray(caution))
+            shift, delta = self._device_shifts(bounds, penalty, reg_factor)
         else:
-            shift, delta = self._host_shifts(penalty, jnp.asarray(caution))
+            shift, delta = self._host_shifts(penalty, reg_factor)
             if near is not None:
                 duals, primals = largest(near.y, near.z), largest(near.x)
                 options["balance"] = (1 + duals) / (1 + primals)
@@ -92,22 +87,22 @@ class SparseSystem(NewtonSystem):
         scaled, size = self.rows.scaled, self.rows.size
         return _Sparse(program, metric, self.solver, state, delta, scaled, size)
 
-    def _host_shifts(self, penalty: Penalty, caution: Array) -> tuple[Array, Array]:
+    def _host_shifts(self, penalty: Penalty, reg_factor: Array) -> tuple[Array, Array]:
         """The host regularises for its own float64, and not for coarser right-hand sides."""
         eps = self.program.eps
-        unit = (eps - float(jnp.finfo(jnp.float64).eps)) * caution
+        unit = (eps - float(jnp.finfo(jnp.float64).eps)) * reg_factor
         delta = (
             max(tuning.DEPENDENT * eps, tuning.HOST_DELTA)
-            * caution
+            * reg_factor
             / penalty.equalities
         )
         return tuning.SINGULAR * unit * penalty.columns(self.program), delta
 
     def _device_shifts(
-        self, bounds: Array, penalty: Penalty, caution: Array
+        self, bounds: Array, penalty: Penalty, reg_factor: Array
     ) -> tuple[Array, Array]:
         """The factorisation itself shifts a pivot by the rounding of its updates."""
-        program, unit = self.program, self.program.eps * caution
+        program, unit = self.program, self.program.eps * reg_factor
         curvature, sums = program.curvature(), penalty.columns(program)
         squares, own = matrices.map_entries(jnp.square, program.A), bounds + curvature
         bounded = (row_mask for _, row_mask in program.by_bound(program.row_mask))
@@ -141,8 +136,7 @@ class _Sparse(Factored):
     def solve(self, rhs: Point) -> Point:
         program, H = self.program, self.metric
         n, p, skip = program.c.size, program.b.size, program.bound_rows
-        bound_terms = program.by_bound(H.mv(rhs.z) - rhs.s)
-        top = sum((sign * term for sign, term in bound_terms), start=rhs.x)
+        top = without_bounds(program, H, rhs)
         rows = self._by_kind(
             lambda: H.root(rhs.z) - H.inverse_root_t(rhs.s),
             lambda: rhs.z - H.solve(rhs.s),

@@ -1,10 +1,12 @@
 """Newton systems for `Ax = b, x ∈ K`, which factor `A H⁻¹ Aᵀ` alone."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .. import tuning
 from ..cones.product import ProductMetric
@@ -13,7 +15,8 @@ from ..linalg.definite import Definite, is_inverted
 from ..linalg.matrices import Triplets, to_dense, transposed_product
 from ..presolve.program import Point, Program
 from ..presolve.sizes import Penalty
-from .system import Factored, NewtonSystem, unit_penalty
+from ..trees import Scalar
+from .system import Factored, NewtonSystem
 
 
 class StandardSystem(NewtonSystem):
@@ -35,16 +38,11 @@ class StandardSystem(NewtonSystem):
     def is_small(self) -> bool:
         return is_inverted(self.solver, len(self.A))
 
-    def factor(
-        self,
-        metric: ProductMetric,
-        caution: Float[ArrayLike, ""] = 1.0,
-        near: Point | None = None,
-        penalty: Penalty | None = None,
+    def _factor(
+        self, metric: ProductMetric, reg_factor: Scalar, near: Any, penalty: Penalty
     ) -> Factored:
-        program, unit = self.program, jnp.asarray(self.program.eps * caution)
+        program, unit = self.program, self.program.eps * reg_factor
         half = jax.vmap(metric.inverse_root_t)(self.A)
-        penalty = unit_penalty(program) if penalty is None else penalty
         delta = penalty.delta
         if self.twice:
             shift = tuning.DEPENDENT * unit / penalty.equalities

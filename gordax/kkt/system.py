@@ -16,12 +16,16 @@ from ..linalg.matrices import transposed_product
 from ..presolve.layout import Equations, Point, joined
 from ..presolve.program import Program
 from ..presolve.sizes import Penalty
-from ..trees import advance, choose, largest, tied, times, while_loop, zeros_like
-
-
-def unit_penalty(program: Program) -> Penalty:
-    """What equilibration alone suggests."""
-    return Penalty(jnp.ones_like(program.b), jnp.ones_like(program.h))
+from ..trees import (
+    Scalar,
+    advance,
+    choose,
+    largest,
+    tied,
+    times,
+    while_loop,
+    zeros_like,
+)
 
 
 class Factored(eqx.Module):
@@ -132,7 +136,6 @@ class NewtonSystem(eqx.Module):
         """Whether it factors with twice the digits of the program's type."""
         return False
 
-    @abc.abstractmethod
     def factor(
         self,
         metric: ProductMetric,
@@ -140,5 +143,17 @@ class NewtonSystem(eqx.Module):
         near: Point | None = None,
         penalty: Penalty | None = None,
     ) -> Factored:
-        """Factor once. `caution` multiplies the regularisation. A point `near` the
-        solution, and the rows' `penalty` there, let the system share it fairly."""
+        """Factor once. `caution` is the regularisation factor, which multiplies `ρ` and `δ`.
+
+        A point `near` the solution, and the rows' `penalty` there, let the system share the
+        regularisation fairly. By default every row has the penalty 1.
+        """
+        if penalty is None:
+            penalty = Penalty(*map(jnp.ones_like, (self.program.b, self.program.h)))
+        return self._factor(metric, jnp.asarray(caution), near, penalty)
+
+    @abc.abstractmethod
+    def _factor(
+        self, metric: ProductMetric, reg_factor: Scalar, near: Any, penalty: Penalty
+    ) -> Factored:
+        """`factor`, with its defaults filled in."""

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..trees import Scalar
 from .definite import Definite, HalvedCholesky
 
 
@@ -38,7 +39,7 @@ class Gramian(eqx.Module):
         self,
         base: Float[Array, "n n"],
         rows: Float[Array, "m n"],
-        unit: Float[Array, ""],
+        unit: Scalar,
     ):
         """`unit` is the relative rounding error. `base` must hold any shift."""
         solver, spread = HalvedCholesky(), 4 * len(base) ** 0.5

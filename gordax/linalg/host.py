@@ -69,7 +69,7 @@ class Factor:
         self.weights: Vector | None = None
         self.ldl: Any = None
 
-    def update(self, values: Values, units: Vector, caution: float) -> None:
+    def update(self, values: Values, units: Vector, reg_factor: float) -> None:
         """Factor anew. `units` are the signs and the natural sizes of the diagonal."""
         pattern, merged = self.pattern, self.pattern.merged(values)
         self.weights = None
@@ -77,7 +77,7 @@ class Factor:
             return
         self.matrix.data = merged[pattern.mirror]
         diagonal = np.abs(merged[pattern.diagonal])
-        merged[pattern.diagonal] += _regularisation(pattern, merged, units, caution)
+        merged[pattern.diagonal] += _regularisation(pattern, merged, units, reg_factor)
         if self.ldl is not None:
             self.ldl.update(pattern.upper(merged), upper=True)
         elif (ldl := _unless_singular(analysed, pattern.upper(merged))) is not None:
@@ -121,7 +121,7 @@ def _unless_singular(factor: Callable[..., Any], upper: scipy.sparse.csc_matrix)
 
 
 def _regularisation(
-    pattern: Pattern, merged: Values, units: Vector, caution: float
+    pattern: Pattern, merged: Values, units: Vector, reg_factor: float
 ) -> Vector:
     """A shift of the diagonal that makes elimination stable in any order.
 
@@ -132,13 +132,13 @@ def _regularisation(
     signs, units = np.sign(units), np.abs(units)
     diagonal, rows, columns = merged[pattern.diagonal], pattern.rows, pattern.columns
     free = (signs > 0) & (diagonal == 0)
-    floor = caution * np.where(free, _FREE_FLOOR, _FLOOR)
+    floor = reg_factor * np.where(free, _FREE_FLOOR, _FLOOR)
     pivots = np.abs(diagonal) / units + floor
     first = pivots[rows] < pivots[columns]
     weak, strong = np.where(first, rows, columns), np.where(first, columns, rows)
     growth = (signs[rows] != signs[columns]) * merged**2 / (pivots * units)[strong]
     growth = np.bincount(weak, growth, pattern.size) + np.abs(diagonal)
-    return signs * (floor * units + _ROUNDING * caution * growth)
+    return signs * (floor * units + _ROUNDING * reg_factor * growth)
 
 
 _patterns: collections.OrderedDict[tuple[int, int], Pattern] = collections.OrderedDict()
@@ -158,11 +158,11 @@ def _pattern(places: Places, size: int) -> Pattern:
     return pattern
 
 
-def factor(values: Values, places: Places, units: Vector, caution: float) -> int:
+def factor(values: Values, places: Places, units: Vector, reg_factor: float) -> int:
     """Factor a matrix, and return the ticket by which `solve` finds the factor."""
     pattern, ticket = _pattern(places, units.size), next(_tickets) % 2**31
     with pattern.lock, np.errstate(all="ignore"):
-        pattern.factor(ticket, recycle=True).update(values, units, caution)
+        pattern.factor(ticket, recycle=True).update(values, units, reg_factor)
     return ticket
 
 
@@ -171,7 +171,7 @@ def solve(
     values: Values,
     places: Places,
     units: Vector,
-    caution: float,
+    reg_factor: float,
     rhs: Vector,
 ) -> Vector:
     """Solve with a ticket's factor. If it was recycled too soon, keep one more.
@@ -184,7 +184,7 @@ def solve(
     pattern = pattern or _pattern(places, units.size)
     with pattern.lock, np.errstate(all="ignore"):
         if ticket not in pattern.factors:
-            pattern.factor(ticket, recycle=False).update(values, units, caution)
+            pattern.factor(ticket, recycle=False).update(values, units, reg_factor)
         pattern.factors.move_to_end(ticket)
         return pattern.factors[ticket].solve(rhs.astype(float)).astype(rhs.dtype)
 

@@ -10,22 +10,23 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
 from ..backend import on_host
+from ..trees import Count, Scalar
 from . import host, matrices
 from .matrices import Triplets
-from .quasidefinite import VARIABLE, Quasidefinite, verdict
+from .quasidefinite import VARIABLE, Quasidefinite, SymmetricSolver, verdict
 
 
 class _Factor(NamedTuple):
     """The matrix travels with its ticket, so that the host may forget a factor."""
 
-    ticket: Int[Array, ""]
+    ticket: Count
     values: Float[Array, " entries"]
     places: Int[Array, "2 entries"]
     units: Float[Array, " n"]
-    caution: Float[Array, ""]
+    reg_factor: Scalar
 
 
-class SparseLDL(lx.AbstractLinearSolver):
+class SparseLDL(SymmetricSolver):
     """Sparse `LDLᵀ` by QDLDL (Stellato and others, 2020), for `linear_solver=`.
 
     On CPU it is the default for one large sparse problem, for heavy fill, and for a
@@ -43,10 +44,10 @@ class SparseLDL(lx.AbstractLinearSolver):
             dense = operator.as_matrix()
             half, positive = matrices.half_of(dense), jnp.diagonal(dense) > 0
         half, dtype = jax.lax.stop_gradient(half), half.values.dtype
-        caution = jnp.asarray(options.get("caution", 1), dtype)
+        reg_factor = jnp.asarray(options.get("reg_factor", 1), dtype)
         balance = options.get("balance", 1)
         units = jnp.where(positive, balance, -1 / balance).astype(dtype)
-        matrix = (half.values, _places(half), units, caution)
+        matrix = (half.values, _places(half), units, reg_factor)
         return _Factor(on_host(host.factor, (), np.int32, *matrix), *matrix)
 
     def compute(self, state: Any, vector: Any, options: dict[str, Any]) -> Any:
@@ -57,15 +58,6 @@ class SparseLDL(lx.AbstractLinearSolver):
         solution = on_host(solve, rhs.shape, rhs.dtype, *state, rhs)
         half = Triplets(state.values, *state.places, shape=(rhs.size, rhs.size))
         return unravel(solution), verdict(half, rhs, solution, options), {}
-
-    def transpose(self, state: Any, options: dict[str, Any]) -> Any:
-        return state, options
-
-    def conj(self, state: Any, options: dict[str, Any]) -> Any:
-        return state, options
-
-    def assume_full_rank(self) -> bool:
-        return True
 
 
 def is_definite(half: Triplets) -> Array:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 from scipy.sparse import block_array, csr_array, diags_array
 from scipy.sparse.csgraph import connected_components
 
-Indices = Int[np.ndarray, " count"]
+from ..trees import Indices
 
 _MOST_OPERATIONS = 5e10
 """Of one dense factorisation: a few seconds."""
@@ -68,16 +68,16 @@ def null_space(matrix: csr_array, tolerance: float) -> NullSpace:
 
 
 def _may_move(matrix: csr_array) -> Bool[np.ndarray, " n"]:
-    """A row with one entry pins its column, which may leave another row with one."""
+    """A row with one entry fixes its column, which may leave another row with one."""
     pattern = csr_array(matrix != 0, dtype=int)
     by_column, counts = csr_array(pattern.T), np.diff(pattern.indptr)
     moves = np.ones(matrix.shape[1], bool)  # pyright: ignore
     lone = np.flatnonzero(counts == 1)
     while lone.size:
-        pinned = np.unique(pattern[lone].indices)
-        pinned = pinned[moves[pinned]]
-        moves[pinned] = False
-        touched = by_column[pinned].indices
+        fixed = np.unique(pattern[lone].indices)
+        fixed = fixed[moves[fixed]]
+        moves[fixed] = False
+        touched = by_column[fixed].indices
         np.subtract.at(counts, touched, 1)
         lone = np.unique(touched[counts[touched] == 1])
     return moves

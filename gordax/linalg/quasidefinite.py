@@ -50,6 +50,16 @@ class Quasidefinite(lx.AbstractLinearOperator):
 lx.is_symmetric.register(Quasidefinite)(lambda _: True)
 
 
+class SymmetricSolver(lx.AbstractLinearSolver):
+    def transpose(self, state: Any, options: dict[str, Any]) -> Any:
+        return state, options
+
+    conj = transpose
+
+    def assume_full_rank(self) -> bool:
+        return True
+
+
 def symmetric_product(half: Triplets, vector: Float[Array, " n"]) -> Float[Array, " n"]:
     return half @ vector + half.product(vector, 1) - matrices.diagonal(half) * vector
 

@@ -5,6 +5,7 @@ from jaxtyping import Array, Float
 
 from .. import tuning
 from ..backend import inner_products
+from ..trees import Scalar
 from .definite import Definite
 
 
@@ -23,7 +24,7 @@ class Saddle(eqx.Module):
         self,
         inner: Definite,
         A: Float[Array, "p n"],
-        unit: Float[Array, ""],
+        unit: Scalar,
         delta: Float[Array, " p"] | None,
     ):
         """`unit` is the relative rounding error, and `delta` adds to the shift for it."""

@@ -9,10 +9,10 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 from ..backend.sharding import mesh_of
-from ..trees import is_traced
+from ..trees import Count, Flag, frozen, is_traced
 from ..unstable import has_primitives
 from .invalid import invalid_cones, invalid_data, suspects
 from .snapshot import Snapshot
@@ -54,7 +54,7 @@ def raise_on_failure(
 
 
 def _error_if(
-    result: Result, failed: Bool[Array, "*batch"], key: Int[Array, ""], mesh: Any
+    result: Result, failed: Bool[Array, "*batch"], key: Count, mesh: Any
 ) -> Result:
     """Equinox's error, for a result that may be spread over the devices of `mesh`."""
     if mesh.empty:
@@ -78,7 +78,7 @@ def _error_if(
     return jax.tree.map(checked, result)
 
 
-def _is_sound(failed: Bool[Array, ""], key: Int[Array, ""]) -> Bool[Array, ""]:
+def _is_sound(failed: Flag, key: Count) -> Flag:
     return eqx.branched_error_if(jnp.ones(()), failed, key, _MAILBOX) == 1  # pyright: ignore
 
 
@@ -87,7 +87,7 @@ def failure_message(
 ) -> str:
     """For a status with values, of which some are not `optimal`."""
     # Under `grad` without `jit`, this leaves plain values.
-    data = _frozen((problem, gap, origin))
+    data = frozen((problem, gap, origin))
     data = (None, None, None) if is_traced(data) else jax.device_get(data)
     return _message(status, data, mapped=0, in_callback=False)
 
@@ -136,10 +136,6 @@ def _member(tree: Any, index: tuple[int, ...]) -> Any:
     return jax.tree.map(pick, tree)
 
 
-def _frozen(tree: Any) -> Any:
-    return jax.tree.map(lambda v: jax.lax.stop_gradient(v) if is_traced(v) else v, tree)
-
-
 class _Mailbox:
     """Messages that are written at run time, where Equinox expects a fixed list."""
 
@@ -159,12 +155,12 @@ _MAILBOX = _Mailbox()
 
 
 @eqx.filter_jit
-def _post_message(failed: Bool[Array, "*batch"], facts: Any) -> Int[Array, ""]:
+def _post_message(failed: Bool[Array, "*batch"], facts: Any) -> Count:
     """The key of a message that the host writes, only if some member has failed.
 
     The host sees all the members of every enclosing `vmap` at once.
     """
-    arrays, rest = eqx.partition(_frozen(facts), eqx.is_array)
+    arrays, rest = eqx.partition(frozen(facts), eqx.is_array)
     own_axes = failed.ndim
 
     def write(failed: Any, arrays: Any) -> np.ndarray:
@@ -174,7 +170,7 @@ def _post_message(failed: Bool[Array, "*batch"], facts: Any) -> Int[Array, ""]:
         key = _MAILBOX.post(_message(status, data, mapped, in_callback=True))
         return np.full(np.broadcast_shapes(*shapes), key, np.int32)
 
-    def ask() -> Int[Array, ""]:
+    def ask() -> Count:
         key = jax.ShapeDtypeStruct((), jnp.int32)
         return jax.pure_callback(write, key, failed, arrays, vmap_method="expand_dims")
 

@@ -14,10 +14,8 @@ from ..backend.precision import cast
 from ..cones import Cone, Nonnegative
 from ..cones.product import Product
 from ..linalg import matrices
-from ..linalg.matrices import (
-    NegatedIdentity,
-    Stored,
-)
+from ..linalg.matrices import NegatedIdentity, Stored
+from ..trees import with_fields
 
 INFINITY = 1e20
 """Bounds of this magnitude or more are absent."""
@@ -129,7 +127,7 @@ class Problem(eqx.Module):
         if "c" not in data:
             raise ValueError("c is required; pass zeros for a feasibility problem.")
         _complete(data)
-        _check_shapes(data)
+        check_shapes(data, RANKS, _SIDES)
         if sense not in (1, -1):
             raise ValueError(f"sense must be 1 or -1, but is {sense!r}.")
         self.c, self.offset = data["c"], data.get("offset", jnp.zeros((), dtype))
@@ -163,9 +161,8 @@ class Problem(eqx.Module):
         if "G" in fields and not self.cones.stacks:
             kept["cones"] = None
         problem = Problem(**kept | fields)
-        if "P" not in fields:
-            object.__setattr__(problem, "_rounding", self._rounding)
-        return problem
+        rounding = (problem if "P" in fields else self)._rounding
+        return with_fields(problem, _rounding=rounding)
 
     def _sizes(self) -> dict[str, int]:
         """The length of each vector of a solution."""
@@ -249,31 +246,29 @@ def _complete(data: dict[str, Any]) -> None:
         data["P"] = matrices.with_diagonal(data["P"])
 
 
-def _check_shapes(data: dict[str, Any]) -> None:
+def check_shapes(data: dict[str, Any], ranks: dict[str, int], sides: Any) -> None:
+    """`sides` pairs each matrix with a vector that has an entry for each of its rows."""
     shapes = {name: tuple(value.shape) for name, value in data.items()}
     for name, shape in shapes.items():
-        if len(shape) - RANKS[name] not in (0, 1):
+        if len(shape) - ranks[name] not in (0, 1):
             raise ValueError(
-                f"{name} must have {RANKS[name]} axes, or one more for a batch, "
+                f"{name} must have {ranks[name]} axes, or one more for a batch, "
                 f"but has shape {shape}."
             )
     n = shapes["c"][-1]
     for name, shape in shapes.items():
-        if name in ("P", "A", "G", "C", "lb", "ub") and shape[-1] != n:
-            unit = "columns" if RANKS[name] == 2 else "entries"
+        if (ranks[name] == 2 or name in ("lb", "ub")) and shape[-1] != n:
+            unit = "columns" if ranks[name] == 2 else "entries"
             raise ValueError(f"{name} has {shape[-1]} {unit}, but c has {n} entries.")
     if "P" in shapes and shapes["P"][-2] != n:
         raise ValueError(f"P has {shapes['P'][-2]} rows, but c has {n} entries.")
-    for matrix, side in (v for v in _SIDES if v[0] != "C" or v[1] in shapes):
+    for matrix, side in (v for v in sides if v[0] != "C" or v[1] in shapes):
         if (matrix in shapes) != (side in shapes):
             has, lacks = (matrix, side) if matrix in shapes else (side, matrix)
             raise ValueError(f"{has} is given without {lacks}.")
-        if matrix in shapes and shapes[matrix][-2] != shapes[side][-1]:
-            raise ValueError(
-                f"{side} has {shapes[side][-1]} entries, "
-                f"but {matrix} has {shapes[matrix][-2]} rows."
-            )
-    batches = {k: shape[0] for k, shape in shapes.items() if len(shape) > RANKS[k]}
+        if side in shapes and (size := shapes[side][-1]) != (m := shapes[matrix][-2]):
+            raise ValueError(f"{side} has {size} entries, but {matrix} has {m} rows.")
+    batches = {k: shape[0] for k, shape in shapes.items() if len(shape) > ranks[k]}
     if len(set(batches.values())) > 1:
         sizes = ", ".join(f"{name} has {size}" for name, size in batches.items())
         raise ValueError(f"The batch sizes differ: {sizes}.")

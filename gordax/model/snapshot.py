@@ -17,9 +17,6 @@ from ..linalg.matrices import NegatedIdentity
 from ..unstable import BCOO
 from .problem import RANKS, Names, Problem
 
-OFF = 1e20
-"""From here up, a bound or an orthant row is switched off."""
-
 _RANKS = RANKS | dict(A_eq=2, b_eq=1)
 
 
@@ -57,8 +54,7 @@ class Snapshot(NamedTuple):
     @property
     def orthant(self) -> Bool[np.ndarray, " m"]:
         """Which rows of `G` are plain inequalities."""
-        flat = np.array([type(cone) is Nonnegative for cone in self.cones], bool)
-        return np.repeat(flat, np.array([cone.dim for cone in self.cones], int))
+        return orthant_rows(self.cones)
 
     def variable(self, index: int) -> str:
         return _named(self.names.columns, index) or f"x[{index}]"
@@ -85,6 +81,11 @@ class Snapshot(NamedTuple):
         return field + place + (f" ({known})" if known else "")
 
 
+def orthant_rows(cones: list[Cone]) -> Bool[np.ndarray, " m"]:
+    flat = np.array([type(cone) is Nonnegative for cone in cones], bool)
+    return np.repeat(flat, np.array([cone.dim for cone in cones], int))
+
+
 def entries(value: Any) -> tuple[Float[np.ndarray, " count"], np.ndarray]:
     """A field's stored values, and a row of indices for each."""
     if isinstance(value, csr_array):
@@ -94,7 +95,10 @@ def entries(value: Any) -> tuple[Float[np.ndarray, " count"], np.ndarray]:
 
 
 def _named(names: tuple[str, ...], index: int) -> str:
-    name = names[index] if index < len(names) else ""
+    return printable(names[index]) if index < len(names) else ""
+
+
+def printable(name: str) -> str:
     return name if name.isprintable() else repr(name)[1:-1]
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from ..trees import is_traced
+from ..trees import Count, is_traced
 
 _LISTED = 5
 """How many failed members a summary names."""
@@ -74,7 +74,7 @@ def status_name(status: Status) -> Any:
     return names if np.ndim(names) else str(names)
 
 
-def status_of(code: Int[Array, ""]) -> Status:
+def status_of(code: Count) -> Status:
     """The status at this place in `STATUS_NAMES`."""
     status = Status.optimal
     for place, name in enumerate(STATUS_NAMES):
@@ -190,15 +190,10 @@ class Solution(eqx.Module):
         dtype, batch, sizes = problem.c.dtype, problem._batch(), problem._sizes()
         numbers = ("objective", "gap", "primal_residual", "dual_residual")
         shapes = {k: (size,) for k, size in sizes.items()} | dict.fromkeys(numbers, ())
-        return Solution(
-            **{
-                k: jnp.full(batch + shape, np.nan, dtype) for k, shape in shapes.items()
-            },
-            status=jax.tree.map(lambda code: jnp.full(batch, code), Status.max_steps),
-            steps=jnp.zeros(batch, jnp.int32),
-            history=None,
-            stats=None,
-        )
+        shapes = {k: jax.ShapeDtypeStruct(batch + v, dtype) for k, v in shapes.items()}
+        steps = jax.ShapeDtypeStruct(batch, jnp.int32)
+        status = jax.tree.map(lambda _: steps, Status.max_steps)
+        return blank_like(Solution(**shapes, status=status, steps=steps))  # pyright: ignore
 
     def __str__(self) -> str:
         leaves = jax.tree.leaves((self.status, self.steps))

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import Problem, optimal_value, solve
 from ..backend.precision import own_settings
 from ..model.problem import soft_limits
+from ..trees import Scalar
 
 
 def fenchel_young_loss(
@@ -15,7 +16,7 @@ def fenchel_young_loss(
     target: Float[ArrayLike, " n"],
     gap: Float[ArrayLike, ""] | None,
     **options: Any,
-) -> Float[Array, ""]:
+) -> Scalar:
     """The objective at a decision `target`, minus `optimal_value(problem, gap)`.
 
     This is the loss of Blondel, Martins and Niculae (2020), with the barrier as its
@@ -35,7 +36,7 @@ def fenchel_young_loss(
 
 def spo_plus_loss(
     problem: Problem, true_cost: Float[ArrayLike, " n"], **options: Any
-) -> Float[Array, ""]:
+) -> Scalar:
     """The SPO+ loss of Elmachtoub and Grigas (2022), for a predicted `c` and the true one.
 
     It is convex in `c`, and zero where `c` is the true cost. It is at least the *regret*:
@@ -63,7 +64,7 @@ def _vector(name: str, value: Any, problem: Problem) -> Float[Array, " n"]:
     return value
 
 
-def _objective(problem: Problem, x: Float[Array, " n"]) -> Float[Array, ""]:
+def _objective(problem: Problem, x: Float[Array, " n"]) -> Scalar:
     """What the problem minimises, with the penalties of its soft rows."""
     P, C, penalty = problem.P, problem.C, problem.penalty
     with own_settings():

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ..linalg import matrices
 from ..linalg.ldl import is_definite
@@ -11,16 +11,14 @@ from ..linalg.matrices import Matrix, Triplets, Widened
 from ..linalg.matrices.triplets import joined
 from ..linalg.quasidefinite import VARIABLE, Quasidefinite
 from ..linalg.supernodal import SupernodalLDL
-from ..trees import all_finite, while_loop
+from ..trees import Flag, Scalar, all_finite, while_loop
 
 _LARGEST_DENSE = 300
 _MOST_SHIFT = 8
 """In units of the `eps` of the type that `P` came in. The first that is tried is 1/4."""
 
 
-def convex_shift(
-    P: Matrix, rounding: float, data_eps: float
-) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+def convex_shift(P: Matrix, rounding: float, data_eps: float) -> tuple[Scalar, Flag]:
     """The least share of its diagonal that makes up for the `rounding` of `P` to a short
     type, and whether `P` is then as convex as data of this `data_eps` must be."""
     P = jax.lax.stop_gradient(P)
@@ -43,7 +41,7 @@ def convex_shift(
     return share, convex
 
 
-def shifted(P: Matrix, share: Float[Array, ""]) -> Matrix:
+def shifted(P: Matrix, share: Scalar) -> Matrix:
     """`P + share · diag(P)`."""
     if isinstance(P, Widened):
         return Widened(shifted(P.core, share), None, P.shape)  # pyright: ignore
@@ -52,7 +50,7 @@ def shifted(P: Matrix, share: Float[Array, ""]) -> Matrix:
     return P * (1 + share * jnp.eye(len(P), dtype=P.dtype))  # pyright: ignore
 
 
-def is_convex(P: Matrix | None) -> Bool[Array, ""]:
+def is_convex(P: Matrix | None) -> Flag:
     """Whether the symmetric `P` is semidefinite, up to a relative error in its entries."""
     if P is None:
         return jnp.array(True)
@@ -67,7 +65,7 @@ def _margin(eps: float) -> float:
 
 def _is_convex(
     P: Matrix, margin: Float[ArrayLike, ""], eps: Float[ArrayLike, ""]
-) -> Bool[Array, ""]:
+) -> Flag:
     diagonal = jnp.abs(matrices.diagonal(P))
     info, n = jnp.finfo(diagonal.dtype), diagonal.size
     unit = jnp.where(diagonal >= info.tiny, jax.lax.rsqrt(diagonal), 0)
@@ -81,7 +79,7 @@ def _is_convex(
         if half.pattern is None:
             return is_definite(half)
         operator = Quasidefinite(half, np.full(n, VARIABLE))
-        state = SupernodalLDL().init(operator, dict(caution=0))
+        state = SupernodalLDL().init(operator, dict(reg_factor=0))
         return all_finite([panel.inverse for panel in state.panels])
     matrix = matrices.to_dense(P) + jnp.diag(shift)
     return jnp.isfinite(jnp.linalg.cholesky(matrix, symmetrize_input=False)[-1, -1])

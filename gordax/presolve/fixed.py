@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..linalg import matrices
+from ..trees import Scalar
 from .program import Point, Program
 from .sizes import terms
 
@@ -20,7 +21,7 @@ class FixedVariables(eqx.Module):
     values: Float[Array, " n"]
     """Zero where a variable is not fixed."""
 
-    def restored(self, point: Point, weight: Float[Array, ""]) -> tuple[Array, Array]:
+    def restored(self, point: Point, weight: Scalar) -> tuple[Array, Array]:
         """`x`, and each `z_lb − z_ub` that the dual equation needs.
 
         `weight` is 1 for a solution, and 0 for a certificate, which has no constants.

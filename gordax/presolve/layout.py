@@ -1,6 +1,5 @@
 """Points and residuals, each as one vector, so that an update or a sum is one kernel."""
 
-import copy
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Shaped
 
 from ..backend import concatenated
+from ..trees import Rows, with_fields
 
 Equations = Float[Array, " equations"]
 """An entry for each column, each equality and each cone row, in that order."""
@@ -37,7 +37,7 @@ class Layout(NamedTuple):
     def equalities(self, vector: Equations) -> Float[Array, " p"]:
         return _part(vector, self.n, self.p)
 
-    def rows(self, vector: Equations) -> Float[Array, " rows"]:
+    def rows(self, vector: Equations) -> Rows:
         return _part(vector, self.lead, self.m)
 
     def on_columns(self, columns: Float[Array, " n"]) -> Equations:
@@ -83,10 +83,7 @@ class Point(eqx.Module):
 
     def holding(self, vector: Equations, slacks: Equations) -> "Point":
         """Another point of the same layout."""
-        point = copy.copy(self)
-        object.__setattr__(point, "vector", vector)
-        object.__setattr__(point, "slacks", slacks)
-        return point
+        return with_fields(self, vector=vector, slacks=slacks)
 
     def replace(self, **parts: Array) -> "Point":
         return Point(**dict(x=self.x, y=self.y, z=self.z, s=self.s) | parts)
@@ -100,11 +97,11 @@ class Point(eqx.Module):
         return self.layout.equalities(self.vector)
 
     @property
-    def z(self) -> Float[Array, " rows"]:
+    def z(self) -> Rows:
         return self.layout.rows(self.vector)
 
     @property
-    def s(self) -> Float[Array, " rows"]:
+    def s(self) -> Rows:
         return self.layout.rows(self.slacks)
 
 
@@ -126,6 +123,6 @@ class Residual(eqx.Module):
         return self.layout.equalities(self.vector)
 
     @property
-    def cone(self) -> Float[Array, " rows"]:
+    def cone(self) -> Rows:
         """`Gx + s − h`."""
         return self.layout.rows(self.vector)

@@ -4,7 +4,6 @@ Inside a solve every array is traced. So this runs just before, on each call, an
 problem keeps no pattern that a change of its leaves could make untrue.
 """
 
-import copy
 import math
 from typing import Any
 
@@ -14,15 +13,7 @@ import numpy as np
 
 from ..linalg.matrices import Triplets
 from ..linalg.matrices.stored import MOSTLY_ZEROS
-from ..model.problem import Problem
 from ..unstable import BCOO, constant_of
-
-
-def with_fields(problem: Problem, fields: dict[str, Triplets]) -> Problem:
-    problem = copy.copy(problem)
-    for name, matrix in fields.items():
-        object.__setattr__(problem, name, matrix)
-    return problem
 
 
 def from_indices(matrix: BCOO) -> Triplets | None:

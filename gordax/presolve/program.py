@@ -21,6 +21,7 @@ from ..linalg.matrices import (
     transposed_product,
 )
 from ..model.problem import INFINITY, Problem, soft_limits
+from ..trees import Rows, Scalar
 from ..unstable import BCOO
 from .layout import Equations, Layout, Point, Residual, joined
 
@@ -40,17 +41,17 @@ class Program(eqx.Module):
     """
 
     P: Matrix | None
-    P_factor: Float[Array, ""]
+    P_factor: Scalar
     """Multiplies the stored `P`, which a batch can then share whatever its costs."""
     c: Float[Array, " n"]
     A: Matrix
     b: Float[Array, " p"]
     G: Matrix
-    h: Float[Array, " rows"]
-    offset: Float[Array, ""]
+    h: Rows
+    offset: Scalar
     cones: Product
     row_mask: Bool[Array, " rows"]
-    degree: Float[Array, ""]
+    degree: Scalar
     """The barrier parameter `ν` of the rows that are not masked."""
     bounds: tuple[int, ...] = eqx.field(static=True)
     """The sign of `x` in each block of bound rows: −1 for lower, +1 for upper."""
@@ -126,7 +127,7 @@ class Program(eqx.Module):
     def replace(self, **changes: Any) -> "Program":
         return dataclasses.replace(self, **changes)
 
-    def masked(self, rows: Float[Array, " rows"]) -> Float[Array, " rows"]:
+    def masked(self, rows: Rows) -> Rows:
         return jnp.where(self.row_mask, rows, 0)
 
     def reset_masked(self, point: Point) -> Point:
@@ -151,7 +152,7 @@ class Program(eqx.Module):
         n, rows = self.c.size, self.masked(rows)
         return [(sign, rows[k * n : (k + 1) * n]) for k, sign in enumerate(self.bounds)]
 
-    def rows(self, x: Float[Array, " n"]) -> Float[Array, " rows"]:
+    def rows(self, x: Float[Array, " n"]) -> Rows:
         """`Gx`, bounds included."""
         return self.masked(
             jnp.concatenate(
@@ -159,7 +160,7 @@ class Program(eqx.Module):
             )
         )
 
-    def rows_t(self, z: Float[Array, " rows"]) -> Float[Array, " n"]:
+    def rows_t(self, z: Rows) -> Float[Array, " n"]:
         """`Gᵀz`, bounds included."""
         total = transposed_product(self.G, self.masked(z)[self.bound_rows :])
         return sum((sign * part for sign, part in self.by_bound(z)), start=total)
@@ -177,7 +178,7 @@ class Program(eqx.Module):
             return jnp.zeros_like(self.c)
         return self.P_factor * jnp.abs(matrices.diagonal(self.P))
 
-    def objective(self, x: Float[Array, " n"]) -> Float[Array, ""]:
+    def objective(self, x: Float[Array, " n"]) -> Scalar:
         return x @ (self.quadratic(x) / 2 + self.c) + self.offset
 
     def linear_part(self, point: Point) -> Residual:

@@ -3,11 +3,11 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ..linalg import matrices
 from ..linalg.matrices import Triplets, Widened, transposed_product
-from ..trees import all_finite, largest, once, reduce_together
+from ..trees import Flag, Rows, Scalar, all_finite, largest, once, reduce_together
 from .layout import Equations, Point, joined
 from .program import Program
 
@@ -27,10 +27,10 @@ class Scale(eqx.Module):
 
     column_balance: Float[Array, " n"]
     equality_balance: Float[Array, " p"]
-    row_balance: Float[Array, " rows"]
-    size: Float[Array, ""]
+    row_balance: Rows
+    size: Scalar
     """Divides `x`, `b` and `h`, to bring the solution to unit size."""
-    cost: Float[Array, ""]
+    cost: Scalar
     """Multiplies the objective."""
 
     @property
@@ -44,7 +44,7 @@ class Scale(eqx.Module):
         return self.equality_balance / self.size
 
     @property
-    def rows(self) -> Float[Array, " rows"]:
+    def rows(self) -> Rows:
         """The factors of the cone rows."""
         return self.row_balance / self.size
 
@@ -81,7 +81,7 @@ class Scale(eqx.Module):
         )
 
 
-def equilibrate(program: Program) -> tuple[Scale, Bool[Array, ""]]:
+def equilibrate(program: Program) -> tuple[Scale, Flag]:
     """Ruiz's scaling in the 2-norm, and whether the float type could hold it.
 
     The rows of a curved cone share one factor, times a map of the cone onto itself.

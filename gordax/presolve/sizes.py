@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import tuning
 from ..linalg import matrices
 from ..linalg.matrices import transposed_product
-from ..trees import times
+from ..trees import Rows, Scalar, times
 from .layout import Equations, Point, Residual, joined
 from .program import Program
 from .scaling import Scale, reciprocal
@@ -24,7 +24,7 @@ class Penalty(NamedTuple):
     penalty `ρr²` on its residual would balance the cost."""
 
     equalities: Float[Array, " p"]
-    rows: Float[Array, " rows"]
+    rows: Rows
     proximal: Float[Array, " n"] | None = None
     """For data in a shorter type than the arithmetic, the weight of a proximal term on each
     variable. It keeps their rounding from moving `x` far where nothing else holds it."""
@@ -32,9 +32,9 @@ class Penalty(NamedTuple):
     """For such data, the `δ` at which equalities count as dependent if they are so to their
     rounding."""
 
-    def times(self, caution: Float[ArrayLike, ""]) -> "Penalty":
+    def times(self, reg_factor: Float[ArrayLike, ""]) -> "Penalty":
         """With this multiple of the regularisation that the data's rounding needs."""
-        more = times(caution, (self.proximal, self.delta))
+        more = times(reg_factor, (self.proximal, self.delta))
         return Penalty(self.equalities, self.rows, *more)
 
     def columns(self, program: Program) -> Float[Array, " n"]:
@@ -71,7 +71,7 @@ class Ruler(NamedTuple):
     """The same for `x`, `y` and `z`."""
     own_units: Equations
     """`units`, lowered wherever an equation's own data show a smaller scale."""
-    least_datum: Float[Array, ""]
+    least_datum: Scalar
     """The smallest constant term that is not zero, or 1 if that is less. It is the least
     size that the tolerances assume for `x`."""
     compliance: Equations
@@ -136,7 +136,7 @@ class Ruler(NamedTuple):
             equalities, rows, eps * layout.columns(weights), eps / equalities
         )
 
-    def weight_cap(self, program: Program, measures: Measures) -> Float[Array, " rows"]:
+    def weight_cap(self, program: Program, measures: Measures) -> Rows:
         """The most that `z/s` counts for in a factorisation."""
         # A bound rounds nothing away, so its cap only keeps dependent duals in check.
         bound, eps = jnp.arange(program.h.size) < program.bound_rows, program.eps

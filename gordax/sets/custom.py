@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..cones.convex import Scalar
 from ..cones.custom import GivenBarrier
 from ..cones.metric import Vector
-from ..trees import is_traced
+from ..trees import Scalar, is_traced
 
 
 class BarrierSet(GivenBarrier):

@@ -1,13 +1,14 @@
 """The conic hull of a set, which lets sets share the machinery of cones."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Bool, Float
 
 from ..cones.base import Cone, Scaling
-from ..cones.convex import ConvexSet, Scalar
+from ..cones.convex import ConvexSet
 from ..cones.factored import ArrowMetric, prepend
 from ..cones.metric import Metric, Vector, dot
 from ..cones.product import Product
+from ..trees import Flag, Scalar
 
 # For any θ-barrier Φ and κ = 4θ, the hull's third derivative is at most 2.7 times what
 # self-concordance allows: maximise it over the bounds on Φ′ and Φ‴, at the worst θ = 1.
@@ -35,7 +36,7 @@ class Hull(Cone):
     def dim(self) -> int:
         return self.base.dim + 1
 
-    def contains(self, s: Vector) -> Bool[Array, ""]:
+    def contains(self, s: Vector) -> Flag:
         return (s[0] > 0) & self.base.contains(s[1:] / s[0])
 
     def valid(self) -> Bool[ArrayLike, ""]:

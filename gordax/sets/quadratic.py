@@ -5,11 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..cones.convex import ConvexSet, Scalar, checked_size
+from ..cones.convex import ConvexSet, checked_size
 from ..cones.factored import ImplicitMetric
 from ..cones.metric import Metric, Vector, dot
 from ..cones.psd import CongruenceMetric
 from ..cones.triangle import log_det, packed_identity, smat, svec
+from ..trees import Scalar
 
 Rectangle = Float[Array, "rows columns"]
 

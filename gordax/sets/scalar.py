@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..cones.convex import ConvexSet, Scalar
+from ..cones.convex import ConvexSet
 from ..cones.metric import Vector
 from ..cones.roots import bisect, log_omega
-from ..trees import is_traced
+from ..trees import Scalar, is_traced
 
 
 class ScalarEpigraph(ConvexSet):

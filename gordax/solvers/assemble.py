@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from ..backend.precision import cast
 from ..linalg import matrices
@@ -17,7 +17,7 @@ from ..presolve.convexity import convex_shift, is_convex, shifted
 from ..presolve.fixed import substitute_fixed
 from ..presolve.program import Point, Program, lower
 from ..presolve.scaling import Scale, equilibrate
-from ..trees import all_finite, choose, largest, once, zeros_like
+from ..trees import Flag, Scalar, all_finite, choose, largest, once, zeros_like
 from .base import Code, Task
 from .driver import Run
 from .settings import Settings
@@ -27,8 +27,8 @@ class Survey(NamedTuple):
     """What a run found out about the data. It has no derivative."""
 
     scale: Scale
-    valid: Bool[Array, ""]
-    shift: Float[Array, ""] | None
+    valid: Flag
+    shift: Scalar | None
     """The `t` for which `P + t·diag(P)` is convex in spite of the rounding of `P`."""
     from_below: Bool[Array, " n"]
     """For each variable, whether the dual of its lower bound exceeds that of its upper."""
@@ -62,16 +62,16 @@ def make_task(
         else:
             shift = survey.shift
         program = program.replace(P=shifted(program.P, shift))
-    program, pins = substitute_fixed(program, survey and survey.from_below)
+    program, fixed = substitute_fixed(program, survey and survey.from_below)
     scale, fits = equilibrate(program) if survey is None else (survey.scale, True)
     scaled = scale.apply(program)
     if survey is None:
         valid &= fits if is_rounded else fits & is_convex(_own_cost(scaled))
     guess = None
     if init is not None:
-        guess = lower_guess(init, problem, program if pins is None else pins.whole)
-        if pins is not None:
-            guess = guess.replace(x=jnp.where(pins.is_fixed, 0, guess.x))
+        guess = lower_guess(init, problem, program if fixed is None else fixed.whole)
+        if fixed is not None:
+            guess = guess.replace(x=jnp.where(fixed.is_fixed, 0, guess.x))
         guess = scale.from_user(guess)
     return Task(
         program=scaled,
@@ -82,7 +82,7 @@ def make_task(
         atol=jnp.asarray(settings.atol, given.dtype),
         max_steps=jnp.asarray(settings.max_steps),
         valid=valid,
-        pins=pins,
+        pins=fixed,
         shift=shift,
     )
 
@@ -93,7 +93,7 @@ def _own_cost(program: Program) -> Any:
     return P[:-slacks, :-slacks] if slacks and isinstance(P, Array) else P
 
 
-def _is_valid(program: Program, gap: Any) -> Bool[Array, ""]:
+def _is_valid(program: Program, gap: Any) -> Flag:
     program = jax.lax.stop_gradient(program)
     zeros = jnp.zeros_like(program.c)
     # A product with zeros is NaN exactly where a row is not finite.
@@ -105,7 +105,7 @@ def _is_valid(program: Program, gap: Any) -> Bool[Array, ""]:
     return once(valid)
 
 
-def _finite(program: Program, valid: Bool[Array, ""]) -> Program:
+def _finite(program: Program, valid: Flag) -> Program:
     def clean(data: Any) -> Any:
         return matrices.map_entries(lambda v: jnp.where(jnp.isfinite(v), v, 0), data)
 

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import lineax as lx
-from jaxtyping import Array, Bool, Float, Int
 
 from ..kkt import NewtonSystem, newton_system
 from ..model.problem import Problem
@@ -17,9 +16,8 @@ from ..presolve.fixed import FixedVariables
 from ..presolve.program import Point, Program
 from ..presolve.scaling import Scale
 from ..presolve.sizes import Ruler
+from ..trees import Count, Flag, Scalar
 from .termination import Criteria
-
-Scalar = Float[Array, ""]
 
 
 class Code(enum.IntEnum):
@@ -35,7 +33,7 @@ class Code(enum.IntEnum):
     INVALID_INPUT = STATUS_NAMES.index("invalid_input")
 
 
-def first_of(*cases: tuple[Any, Any], otherwise: Any) -> Int[Array, ""]:
+def first_of(*cases: tuple[Any, Any], otherwise: Any) -> Count:
     """The integer of the first `(condition, integer)` case that holds."""
     result = jnp.asarray(otherwise, jnp.int32)
     for condition, value in reversed(cases):
@@ -56,8 +54,8 @@ class Task(eqx.Module):
     guess: Point | None
     rtol: Scalar
     atol: Scalar
-    max_steps: Int[Array, ""]
-    valid: Bool[Array, ""]
+    max_steps: Count
+    valid: Flag
     pins: FixedVariables | None = None
     extra: Any = None
     """What the solver added in `complete`."""
@@ -80,7 +78,7 @@ class Task(eqx.Module):
 class State(eqx.Module):
     """The part of a solver's state that the driver reads."""
 
-    status: Int[Array, ""]
+    status: Count
     progress: Progress
     """Only for the driver to report: it does not come back to `step` or `terminate`."""
 
@@ -89,11 +87,11 @@ class Outcome(eqx.Module):
     """The end of a run. `point` and `extra` are the unknowns that get derivatives."""
 
     point: Point
-    status: Int[Array, ""]
+    status: Count
     extra: Any = None
 
     @property
-    def differentiable(self) -> Bool[Array, ""]:
+    def differentiable(self) -> Flag:
         kept = (Code.OPTIMAL, Code.NO_INTERIOR, Code.INACCURATE)
         return jnp.any(self.status == jnp.array(kept, jnp.int32))
 

@@ -9,11 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from ..backend import on_host, sparing_loop
 from ..model.solution import Progress, Stats, status_of
-from ..trees import all_finite, choose, while_loop
+from ..trees import Count, Flag, all_finite, choose, while_loop
 from .base import Code, Outcome, Solver, State, Task, first_of
 from .estimate import error_estimate
 
@@ -45,17 +45,17 @@ class Stage(enum.IntEnum):
 
 class Tally(NamedTuple):
     steps: Int[Array, " stages"]
-    restarts: Int[Array, ""]
-    method_status: Int[Array, ""]
+    restarts: Count
+    method_status: Count
 
 
 class Course(eqx.Module):
     """The steps of a solve. A solver may take them in several runs."""
 
     watch: Watch
-    steps: Int[Array, ""]
+    steps: Count
     history: Progress | None
-    stopped: Bool[Array, ""]
+    stopped: Flag
     """Whether the callback has objected."""
     tally: Tally | None
 
@@ -115,7 +115,7 @@ class Course(eqx.Module):
 
 class Run(eqx.Module):
     outcome: Outcome
-    steps: Int[Array, ""]
+    steps: Count
     history: Progress | None = None
     stats: Stats | None = None
 

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 
 from .. import tuning
 from ..kkt import newton_system
-from ..trees import largest
-from .base import Code, Outcome, Scalar, Solver, Task, final_mu
+from ..trees import Scalar, largest
+from .base import Code, Outcome, Solver, Task, final_mu
 from .termination import newton_step
 
 

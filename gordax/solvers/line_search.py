@@ -5,10 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
 
 from ..cones.product import Product
-from .base import Scalar
+from ..trees import Flag, Rows, Scalar
 
 RULES = ("long", "damped", "exact")
 _LONGEST = 100.0
@@ -24,7 +23,7 @@ def check_rule(rule: Any, rules: tuple[str, ...]) -> None:
 
 
 def last_passing(
-    passes: Callable[[Scalar], Bool[Array, ""]], low: Scalar, rounds: int = 10
+    passes: Callable[[Scalar], Flag], low: Scalar, rounds: int = 10
 ) -> Scalar:
     """Bisect the logarithms from `low` to 100 for the last number that passes."""
 
@@ -56,15 +55,13 @@ def step_length(
 
 
 @jax.jit
-def barrier_slope(
-    cones: Product, s: Float[Array, " rows"], ds: Float[Array, " rows"], length: Scalar
-) -> Scalar:
+def barrier_slope(cones: Product, s: Rows, ds: Rows, length: Scalar) -> Scalar:
     """The derivative of `F(s + length · ds)`, which is +inf outside."""
     s = s + length * ds
     return jnp.where(cones.contains(s), cones.gradient(s) @ ds, jnp.inf)
 
 
-def settled(decrement: Scalar, last: Scalar) -> Bool[Array, ""]:
+def settled(decrement: Scalar, last: Scalar) -> Flag:
     """Whether Newton's method has converged, or rounding has ended its quadratic rate."""
     noise = (last < 0.1) & (decrement < 0.1) & (decrement > last / 2)
     return noise | (decrement < float(jnp.finfo(decrement.dtype).eps) ** 0.25)

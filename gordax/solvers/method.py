@@ -19,9 +19,9 @@ from ..derivative.central import central_conditions
 from ..kkt import NewtonSystem
 from ..model.problem import Problem
 from ..presolve.program import Point
-from ..trees import all_finite, choose, tied, times
+from ..trees import Flag, Scalar, all_finite, choose, tied, times
 from . import lift
-from .base import Code, Conditions, Outcome, Scalar, Solver, State, Task, first_of
+from .base import Code, Conditions, Outcome, Solver, State, Task, first_of
 from .driver import Course, Stage
 from .predictor_corrector import PredictorCorrector
 from .termination import (
@@ -36,7 +36,7 @@ from .termination import (
 
 _NEAR = 1e4
 """The finish starts from a point within this multiple of the tolerance, or else cold."""
-_LANDED = 0.25
+_GAP_ERROR = 0.25
 """A pair has the gap if it misses by `eps` to this power, as one Newton step can."""
 
 
@@ -44,7 +44,7 @@ class Step(NamedTuple):
     """What a method's step returns."""
 
     iterate: Any
-    """Any pytree of arrays. If one is not finite, the step is tried with more caution."""
+    """Any pytree of arrays. If one is not finite, the step is retried, regularised more."""
     point: Point
     """The estimate of a solution. Where there is none, it may grow into a certificate."""
     decrement: ArrayLike = 0.0
@@ -111,7 +111,7 @@ class Method(Solver):
     def advance(
         self, task: Task, system: NewtonSystem, iterate: Any, caution: Scalar
     ) -> Step:
-        """One step. `caution` is for `system.factor`."""
+        """One step. Pass `caution`, the regularisation factor, on to `system.factor`."""
 
     def prepare(self, task: Task) -> _Fixed:
         own = self.complete(lift.lifted(task)) if lift.is_needed(task.program) else task
@@ -135,27 +135,27 @@ class Method(Solver):
 
     def step(self, task: Task, fixed: _Fixed, state: _State) -> _State:
         program, watchdog = task.program, state.monitor.watchdog
-        step = self.advance(fixed.own, fixed.system, state.iterate, watchdog.caution)
+        step = self.advance(fixed.own, fixed.system, state.iterate, watchdog.reg_factor)
         moved = all_finite(step.iterate)
         point = program.reset_masked(lift.lowered(program, step.point))
         r = program.residual(point)
         at = self._seen(fixed.criteria.accuracy(program, point, r), step)
 
         ready, no = moved & step.ready, jnp.array(False)
-        on_gap, landed, near = no, no, no
+        on_gap, on_target, near = no, no, no
         if task.gap is not None:
             on_gap = (program.degree > 0) & jnp.logical_not(step.no_interior)
             if self.lands:
-                landed = (
+                on_target = (
                     on_gap & ready & is_centred(program, point, r, at, 0 * at.gap, True)
                 )
-                landed &= jnp.abs(at.gap / task.gap - 1) <= program.eps**_LANDED
+                on_target &= jnp.abs(at.gap / task.gap - 1) <= program.eps**_GAP_ERROR
             else:
                 near = on_gap & moved & (at.gap <= tuning.APPROACH * task.gap)
         met = ready & ~on_gap & (at.error <= 1)
         forward = jnp.maximum(at.strict, self._forward_error(task, fixed, point, met))
         rank = jnp.where(met, -1 / forward, jnp.maximum(at.error, 1))
-        rank = jnp.where(landed, -1, jnp.where(near, 1, rank))
+        rank = jnp.where(on_target, -1, jnp.where(near, 1, rank))
         improved = moved & ((rank <= state.rank) | near)
         rank = jnp.where(improved, rank, state.rank)
 
@@ -193,7 +193,7 @@ class Method(Solver):
         return at if step.gap is None else dataclasses.replace(at, gap=step.gap)
 
     def _forward_error(
-        self, task: Task, fixed: _Fixed, point: Point, wanted: Bool[Array, ""]
+        self, task: Task, fixed: _Fixed, point: Point, wanted: Flag
     ) -> Scalar:
         """The error in `x` over its tolerance. It costs a factorisation where `wanted`."""
 

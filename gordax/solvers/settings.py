@@ -30,14 +30,15 @@ class Settings(eqx.Module):
     def of(
         problem: Problem,
         solver: Solver,
-        rtol: Any,
-        atol: Any,
-        max_steps: Any,
-        verbose: bool,
-        history: bool,
-        callback: Callable[..., Any] | None,
-        sparing: bool = False,
+        is_batch: bool,
+        *,
+        rtol: Any = None,
+        atol: Any = None,
+        max_steps: Any = None,
         precision: Any = None,
+        verbose: bool = False,
+        history: bool = False,
+        callback: Callable[..., Any] | None = None,
         stats: bool = False,
     ) -> "Settings":
         dtype, precision = problem.c.dtype, working_type(precision, problem.c.dtype)
@@ -50,9 +51,8 @@ class Settings(eqx.Module):
         if history and is_traced(max_steps):
             raise ValueError("history=True needs a max_steps that is not traced.")
         rows = int(max_steps) + 1 if history else 0
-        watch = Watch(
-            bool(verbose), rows, callback, problem.sense, sparing, bool(stats)
-        )
+        verbose, sparing = bool(verbose), is_batch and not verbose
+        watch = Watch(verbose, rows, callback, problem.sense, sparing, bool(stats))
         return Settings(rtol, atol, limit, watch, precision)
 
 

@@ -10,10 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .. import tuning
-from ..cones.product import Product, Rows
+from ..cones.product import Product
 from ..presolve.program import Point, Program, Residual
-from ..trees import all_finite, choose, largest
-from .base import Scalar
+from ..trees import Rows, Scalar, all_finite, choose, largest
 
 
 class Start(NamedTuple):

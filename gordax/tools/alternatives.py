@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from ..cones import Cone, Nonnegative
 from ..cones.product import Product
@@ -20,25 +20,16 @@ from ..model.solution import Status
 from ..presolve.program import Point
 from ..solve import solve
 from ..solvers.barrier.newton import centring_step
-from ..solvers.base import (
-    Code,
-    Conditions,
-    Outcome,
-    Scalar,
-    Solver,
-    State,
-    Task,
-    first_of,
-)
+from ..solvers.base import Code, Conditions, Outcome, Solver, State, Task, first_of
 from ..solvers.line_search import settled
 from ..solvers.termination import Watchdog
-from ..trees import all_finite, choose, largest
+from ..trees import Count, Flag, Scalar, all_finite, choose, largest
 
 
 class Alternative(eqx.Module):
     """The answer of `alternative`. The vectors of the side that does not hold are zero."""
 
-    feasible: Bool[Array, ""]
+    feasible: Flag
     """Whether `z` and `y` are the answer, rather than `u`."""
     z: Float[Array, " n"]
     """Strictly inside the cone, with `Cz + By = 0`."""
@@ -47,7 +38,7 @@ class Alternative(eqx.Module):
     """A unit vector with `Bᵀu = 0`, for which `Cᵀu` is in the dual cone and not zero."""
     status: Status
     """`optimal` if either side was found."""
-    steps: Int[Array, ""]
+    steps: Count
 
 
 class _State(State):
@@ -76,7 +67,7 @@ class _Centring(Solver):
         program, eps, old = task.program, task.program.eps, state.point
         bare, one = Point(old.x, 0 * old.y, 0 * old.z, old.s), jnp.ones_like(task.rtol)
         point, decrement, length = centring_step(
-            task, fixed, bare, one, state.watchdog.caution
+            task, fixed, bare, one, state.watchdog.reg_factor
         )
         moved = all_finite(point, decrement) & program.cones.contains(point.s)
         point = choose(moved, point, old)

@@ -1,6 +1,5 @@
 """The barrier method on a bounded set that is known only by its barrier."""
 
-import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -8,11 +7,11 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from ..cones.base import Cone, Scalar
+from ..cones.base import Cone
 from ..cones.contact import Approach, Contact
-from ..cones.convex import ConvexSet, frozen
+from ..cones.convex import ConvexSet
 from ..cones.custom import GivenBarrier
 from ..cones.metric import Vector
 from ..kkt import NewtonSystem
@@ -22,7 +21,7 @@ from ..model.solution import Solution
 from ..solve import solve
 from ..solvers import BarrierMethod, Step, Task
 from ..solvers.termination import Accuracy
-from ..trees import is_traced
+from ..trees import Flag, Scalar, frozen, is_traced, with_fields
 
 Barrier = Callable[[Vector], Any]
 
@@ -56,7 +55,7 @@ class _InPlaceOfCone(Cone):
     def interior_point(self) -> Float[ArrayLike, " dim"]:
         return self.region.interior_point()
 
-    def contains(self, s: Vector) -> Bool[Array, ""]:
+    def contains(self, s: Vector) -> Flag:
         return self.region.contains(s)
 
     def degree(self) -> Float[ArrayLike, ""]:
@@ -68,7 +67,7 @@ class _InPlaceOfCone(Cone):
         descent = jnp.where(costless, 1, -self.gradient(s) @ z)
         return jnp.full_like(s, jnp.where(costless, 1, z @ z / descent))
 
-    def _contact(self, s: Vector, z: Vector, aim: Approach) -> Contact:
+    def _contact(self, s: Vector, z: Vector, approach: Approach) -> Contact:
         return Contact(s, z, self.metric(s), self.local_gap(s, z))
 
 
@@ -174,9 +173,7 @@ def analytic_center(
     # With no cost, the gap or the tolerance sets only the scale of the duals.
     solver, scale = BarrierMethod(rule="long"), 1.0
     if isinstance(region, Problem):
-        region = copy.copy(region)
-        object.__setattr__(region, "P", None)
-        object.__setattr__(region, "c", jnp.zeros_like(region.c))
+        region = with_fields(region, P=None, c=jnp.zeros_like(region.c))
         return solve(region, gap=scale).x
     if degree is None or interior_point is None:
         raise ValueError("A barrier function needs its degree and an interior_point.")

@@ -19,7 +19,6 @@ from .stored import NegatedIdentity as NegatedIdentity
 from .stored import Stored as Stored
 from .stored import accept as accept
 from .stored import store as store
-from .stored import to_scipy as to_scipy
 from .stored import to_triplets as to_triplets
 from .stored import with_diagonal as with_diagonal
 from .triplets import Pattern as Pattern

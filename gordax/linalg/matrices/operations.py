@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...backend import contracted
+from ...trees import Rows
 from .stored import to_triplets
 from .triplets import Triplets
 from .widened import Widened
@@ -21,16 +22,14 @@ def to_dense(matrix: Matrix) -> Float[Array, "rows columns"]:
     return matrix.dense() if isinstance(matrix, Triplets) else matrix
 
 
-def transposed_product(
-    matrix: Matrix, vector: Float[Array, " rows"]
-) -> Float[Array, " columns"]:
+def transposed_product(matrix: Matrix, vector: Rows) -> Float[Array, " columns"]:
     """`matrix.T @ vector`, without the copy that XLA makes for a transpose."""
     if isinstance(matrix, Triplets | Widened):
         return matrix.product(vector, 1)
     return contracted(matrix, vector, 0)
 
 
-def product(matrix: Matrix, vector: Float[Array, " columns"]) -> Float[Array, " rows"]:
+def product(matrix: Matrix, vector: Float[Array, " columns"]) -> Rows:
     if isinstance(matrix, Triplets | Widened):
         return matrix @ vector
     return contracted(matrix, vector, 1)
@@ -46,9 +45,7 @@ def map_entries(function: Callable[[Array], Array], matrix: Matrix) -> Matrix:
     return function(matrix)
 
 
-def rescale(
-    matrix: Matrix, rows: Float[Array, " rows"], columns: Float[Array, " columns"]
-) -> Matrix:
+def rescale(matrix: Matrix, rows: Rows, columns: Float[Array, " columns"]) -> Matrix:
     """`diag(rows) @ matrix @ diag(columns)`."""
     if isinstance(matrix, Widened):
         (m, n), tail = matrix.core.shape, matrix.tail
@@ -63,7 +60,7 @@ def rescale(
     return rows[:, None] * matrix * columns[None, :]
 
 
-def diagonal(matrix: Matrix) -> Float[Array, " rows"]:
+def diagonal(matrix: Matrix) -> Rows:
     if isinstance(matrix, Widened):
         own = diagonal(matrix.core)
         return jnp.pad(own, (0, matrix.shape[0] - own.size))

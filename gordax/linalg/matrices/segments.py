@@ -6,9 +6,9 @@ import operator
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-Indices = Int[np.ndarray, "..."]
+from ...trees import Indices
 
 _SCATTER = 2.5
 """An entry that is scattered costs as much as this many that are gathered."""

@@ -101,17 +101,6 @@ def _converted(value: Any, dtype: Any) -> Stored:
     return jnp.asarray(value, dtype)
 
 
-def to_scipy(matrix: Stored) -> scipy.sparse.csr_array:
-    """A stored matrix as a SciPy array, for code that runs on the host."""
-    if isinstance(matrix, NegatedIdentity):
-        return scipy.sparse.csr_array(-scipy.sparse.eye_array(matrix.size))
-    if isinstance(matrix, BCOO):
-        entries = jax.device_get(to_triplets(matrix))
-        places = (entries.rows, entries.columns)
-        return scipy.sparse.csr_array((entries.values, places), shape=matrix.shape)
-    return scipy.sparse.csr_array(np.asarray(matrix))
-
-
 def to_triplets(matrix: Any, dtype: Any = None) -> Triplets:
     """Any matrix as triplets; a dense one keeps all its entries."""
     if isinstance(matrix, Triplets):

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .segments import Indices, Segments, take
+from ...trees import Indices, Rows
+from .segments import Segments, take
 
 
 class Pattern:
@@ -122,7 +123,7 @@ class Triplets(eqx.Module):
         """`self @ vector` for axis 0, and `vector @ self` for axis 1."""
         return self.sums(self.values * self.spread(vector, 1 - axis), axis)
 
-    def __matmul__(self, vector: Float[Array, " columns"]) -> Float[Array, " rows"]:
+    def __matmul__(self, vector: Float[Array, " columns"]) -> Rows:
         return self.product(vector, 0)
 
     def dense(self) -> Float[Array, "rows columns"]:

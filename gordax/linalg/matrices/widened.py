@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ...trees import Rows
 from .triplets import Triplets
 
 
@@ -32,5 +33,5 @@ class Widened(eqx.Module):
             more = sum(self.tail * vector[-self.tail.size :].reshape(self.tail.shape))
         return total + jnp.pad(more, (size - jnp.size(more), 0))
 
-    def __matmul__(self, vector: Float[Array, " columns"]) -> Float[Array, " rows"]:
+    def __matmul__(self, vector: Float[Array, " columns"]) -> Rows:
         return self.product(vector, 0)

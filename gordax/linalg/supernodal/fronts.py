@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Int
 from scipy.sparse import csr_array
 
-from .levels import Indices, Level
+from ...trees import Indices
+from .levels import Level
 
 ABSENT = -1
 BATCH_COST = 200_000

@@ -10,13 +10,13 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.csgraph import connected_components
 
 from ...backend import memory
+from ...trees import Indices
 
-Indices = Int[np.ndarray, " _"]
 Flags = Bool[np.ndarray, " nodes"]
 
 _ROOT = 48

@@ -2,8 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...backend import inverse_factor
+from ...trees import Scalar, each
 from ..matrices import take
 from .plan import Batch, Plan
 
@@ -24,9 +24,7 @@ class Panel(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def factor(
-    plan: Plan, values: Float[Array, " entries"], share: Float[Array, ""]
-) -> list[Panel]:
+def factor(plan: Plan, values: Float[Array, " entries"], share: Scalar) -> list[Panel]:
     """Each update moves a later pivot away from zero by this `share` of itself."""
     dtype, panels = values.dtype, []
     pool = plan.assembly.add(jnp.append(values, np.array([1, -1], dtype)))
@@ -35,7 +33,8 @@ def factor(
         ends = np.cumsum([math.prod(batch.block), count * size * reach])
         block, rows, pool = jnp.split(pool, ends)
         block, rows = block.reshape(batch.block), rows.reshape(count, size, reach)
-        panel, square = _each(_eliminated, _signed(batch, block), _signed(batch, rows))
+        block, rows = _signed(batch, block), _signed(batch, rows)
+        panel, square = each(_eliminated, count, block, rows)
         panels.append(panel)
         if reach:
             tilt = (batch.signs * batch.border_signs)[:, None].astype(dtype)
@@ -51,14 +50,13 @@ def solve(
     rest, halves = take(jnp.pad(rhs, (0, 1)), plan.nodes), []
     for batch, panel in zip(plan.batches, panels, strict=True):
         own, rest = jnp.split(rest, [math.prod(batch.block[:2])])
-        half, pushes = _each(_forward, panel, own.reshape(batch.block[:2]))
+        own = own.reshape(batch.block[:2])
+        half, pushes = each(_forward, len(batch.signs), panel, own)
         halves.append(_signed(batch, half))
         if pushes.size:
             rest = batch.pushes.add(pushes.ravel(), rest)
-    for batch, panel, half in reversed(
-        [*zip(plan.batches, panels, halves, strict=True)]
-    ):
-        own = _each(_backward, panel, half, take(rest, batch.borders))
+    for batch, panel, half in [*zip(plan.batches, panels, halves, strict=True)][::-1]:
+        own = each(_backward, len(half), panel, half, take(rest, batch.borders))
         rest = jnp.append(own, rest) if rest.size else own.ravel()
     return take(rest, plan.places)
 
@@ -91,13 +89,3 @@ def _signed(batch: Batch, array: Array) -> Array:
     if (signs == signs[0]).all():
         return array if signs.flat[0] > 0 else -array
     return array * signs.astype(array.dtype)
-
-
-def _each(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function` of each front."""
-    if (
-        len(jax.tree.leaves(arguments)[0]) == 1
-    ):  # An axis of length 1 misleads XLA's choice of layouts.
-        only = function(*jax.tree.map(lambda v: v[0], arguments))
-        return jax.tree.map(lambda v: v[None], only)
-    return jax.vmap(function)(*arguments)

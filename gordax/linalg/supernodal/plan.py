@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from ...trees import Indices
 from ..matrices import Pattern, Segments
 from .fronts import ABSENT, Fronts, batches
-from .levels import Indices, levels_of
+from .levels import levels_of
 
 
 class Batch(NamedTuple):

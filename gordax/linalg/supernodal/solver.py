@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from ...backend.precision import in_float64
 from .. import matrices
-from ..quasidefinite import Quasidefinite, verdict
+from ..quasidefinite import Quasidefinite, SymmetricSolver, verdict
 from . import numeric
 from .plan import Plan, plan_of
 
@@ -25,7 +25,7 @@ class _Factor(eqx.Module):
     half: matrices.Triplets
 
 
-class SupernodalLDL(lx.AbstractLinearSolver):
+class SupernodalLDL(SymmetricSolver):
     """Sparse `LDLᵀ` in plain JAX, for `linear_solver=`.
 
     It is the default wherever a large problem's pattern is known when the function is
@@ -41,12 +41,15 @@ class SupernodalLDL(lx.AbstractLinearSolver):
         half = operator.half
         assert half.pattern is not None
         plan = plan_of(half.pattern, operator.ranks)
-        given = half.values, jnp.asarray(options.get("caution", 1), half.values.dtype)
+        given = (
+            half.values,
+            jnp.asarray(options.get("reg_factor", 1), half.values.dtype),
+        )
 
         def factor(given: tuple[Array, Array]) -> list[numeric.Panel]:
-            values, caution = given
+            values, reg_factor = given
             eps = float(jnp.finfo(values.dtype).eps)
-            return numeric.factor(plan, values, _ROUNDING * eps * caution)
+            return numeric.factor(plan, values, _ROUNDING * eps * reg_factor)
 
         if options.get("wide"):
             return _Factor(plan, in_float64(factor, given), half)
@@ -56,14 +59,6 @@ class SupernodalLDL(lx.AbstractLinearSolver):
         rhs, unravel = ravel_pytree(vector)
         solution = numeric.solve(state.plan, state.panels, rhs)
         return unravel(solution), verdict(state.half, rhs, solution, options), {}
-
-    def transpose(self, state: Any, options: dict[str, Any]) -> Any:
-        return state, options
-
-    conj = transpose
-
-    def assume_full_rank(self) -> bool:
-        return True
 
 
 def _definite(operator: lx.AbstractLinearOperator) -> Quasidefinite:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...cones import Cone, Nonnegative
-from ...linalg.matrices.segments import Indices
+from ...trees import Indices
 from ..problem import INFINITY
 from ..solution import Solution
 from .polynomial import Coefficients, Term

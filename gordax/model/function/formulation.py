@@ -1,6 +1,5 @@
 """From a model to a `Problem`, and from its solution back to the model's own terms."""
 
-import copy
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ from jaxtyping import Array, Bool
 from ...backend.precision import own_settings
 from ...cones.triangle import unpack
 from ...linalg.matrices.stored import suits_pattern
+from ...trees import with_fields
 from ...unstable import BCOO
 from ..problem import Names, Problem
 from ..solution import Solution
@@ -61,9 +61,7 @@ class Formulation(NamedTuple):
     @property
     def marked(self) -> Problem:
         """The problem, with the promise that lets a solver eliminate its cones' slacks."""
-        problem = copy.copy(self.problem)
-        object.__setattr__(problem, "_soft_cones", self.soft_cones)
-        return problem
+        return with_fields(self.problem, _soft_cones=self.soft_cones)
 
     def variables(self, solution: Solution) -> Any:
         types, structure = jax.tree.flatten(self.expansion.variables)

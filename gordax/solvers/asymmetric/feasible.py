@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from ...kkt import NewtonSystem
 from ...model.problem import Problem
 from ...presolve.program import Point
-from ...trees import advance, choose, times
-from ..base import Scalar, Task
+from ...trees import Scalar, advance, choose, times
+from ..base import Task
 from ..feasible_start import feasible_start
 from ..line_search import RULES, check_rule, step_length
 from ..method import Method, Step, paced
@@ -17,7 +17,7 @@ from ..start import resting
 from ..two_barriers import local as barriers
 from ..two_barriers.local import Local, total_degree
 from ..two_barriers.pair import Coupled, Pair
-from ..two_barriers.side import Regularisation, pulling
+from ..two_barriers.side import Regularisation, metric_rhs
 
 
 class PotentialReduction(Method):
@@ -60,8 +60,8 @@ class PotentialReduction(Method):
         near = Regularisation.at(task, point, caution)
         sides = barriers.sides(system, (local.metric, local.inverse), point, near)
         pair, gap = Pair(program, *sides, near.point, 0.0, 0.0, 1.0), point.s @ z
-        pulls = pulling(program, local.pull_s), pulling(program, z)
-        (direction,) = pair.solve(Coupled(*pulls, jnp.ones_like(gap), degree / gap))
+        rhs = metric_rhs(program, local.descent_s), metric_rhs(program, z)
+        (direction,) = pair.solve(Coupled(*rhs, jnp.ones_like(gap), degree / gap))
         d, dtau = direction.step, direction.tau
         decrement = jnp.sqrt(local.squared_norm(d) + dtau**2)
         dgap = (z @ d.s + point.s @ d.z) / gap - dtau

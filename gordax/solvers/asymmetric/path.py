@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from ...kkt import NewtonSystem
 from ...model.problem import Problem
 from ...presolve.program import Program
-from ...trees import advance, choose, times, while_loop
-from ..base import Scalar, Task
+from ...trees import Scalar, advance, choose, times, while_loop
+from ..base import Task
 from ..line_search import check_rule, last_passing
 from ..method import Step, paced
 from ..two_barriers.local import Local, inside, total_degree
@@ -95,18 +95,18 @@ class AsymmetricPath(OnPotential):
             )
 
         def correct(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            w, here, *_, count = state
-            newton, tangent = hessian.solve(here.descent, onward)
+            w, current, *_, count = state
+            newton, tangent = hessian.solve(current.descent, onward)
             size = hessian.norm(newton)
             moved = advance(w, jnp.where(size < 0.8, 1, 1 / (1 + size)), newton)
             there = measure(moved, iterate.mu)
             # The factorisation ages, and the paper's β₁ lies beyond its own theory.
-            better = (there.theta < here.theta) | (
+            better = (there.theta < current.theta) | (
                 (count == 0) & jnp.isfinite(there.theta)
             )
-            going = better & (here.theta > narrow) & (count < _MAX_CORRECTORS)
+            going = better & (current.theta > narrow) & (count < _MAX_CORRECTORS)
             return (
-                *choose(going, (moved, there), (w, here)),
+                *choose(going, (moved, there), (w, current)),
                 newton,
                 tangent,
                 going,
@@ -115,7 +115,7 @@ class AsymmetricPath(OnPotential):
 
         first = _measure(program, iterate, local)
         start = (iterate.w, first, onward, onward, True, 0)
-        w, here, newton, tangent, *_ = while_loop(
+        w, current, newton, tangent, *_ = while_loop(
             lambda s: s[4], correct, start, caution
         )
 
@@ -145,7 +145,7 @@ class AsymmetricPath(OnPotential):
         fits = odds > least
         w, mu = choose(fits, predicted(odds, second_order), (w, iterate.mu))
         # A step that neither corrects nor predicts has failed.
-        mu = jnp.where(fits | (here.theta < first.theta / 2), mu, jnp.nan)
+        mu = jnp.where(fits | (current.theta < first.theta / 2), mu, jnp.nan)
         lost = (mu < program.eps**1.5) | w.has_escaped(program)
         iterate, length = iterate._replace(w=w, mu=mu), 1 - mu / iterate.mu
         return Step(

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool
 
 from ...cones.base import Cone
 from ...cones.convex import columns
@@ -21,13 +20,13 @@ from ...kkt import NewtonSystem
 from ...kkt.gram import takes_schur
 from ...linalg import matrices
 from ...presolve.program import Point, Program
-from ...trees import advance, times
-from ..base import Scalar, Task
+from ...trees import Flag, Rows, Scalar, advance, times
+from ..base import Task
 from ..method import Method
 from ..start import interior_start, resting
 from ..two_barriers.local import Local, has_escaped, sides, total_degree
 from ..two_barriers.pair import Coupled, Pair
-from ..two_barriers.side import Regularisation, Rows, pulling
+from ..two_barriers.side import Regularisation, metric_rhs
 
 
 class Ray(NamedTuple):
@@ -47,7 +46,7 @@ class Ray(NamedTuple):
     def projected(self) -> Point:
         return times(1 / self.tau, self.point)
 
-    def has_escaped(self, program: Program) -> Bool[Array, ""]:
+    def has_escaped(self, program: Program) -> Flag:
         """Where there is no solution, `τ` is left behind by the rest of the ray."""
         return has_escaped(program, self.projected(), 0.5)
 
@@ -63,7 +62,9 @@ class Ray(NamedTuple):
 
     def descent(self, local: Local) -> "Ray":
         """`−∇Φ`, with each part of the residual taken as a variable of its own."""
-        point = Point(0 * self.point.x, 0 * self.point.y, local.pull_z, local.pull_s)
+        point = Point(
+            0 * self.point.x, 0 * self.point.y, local.descent_z, local.descent_s
+        )
         return Ray(point, 1 / self.tau, -self.primal, -self.dual, -self.gap)
 
 
@@ -122,18 +123,18 @@ class Hessian(NamedTuple):
 
     @staticmethod
     def at(
-        task: Task, system: NewtonSystem, w: Ray, local: Local, caution: Scalar
+        task: Task, system: NewtonSystem, w: Ray, local: Local, reg_factor: Scalar
     ) -> "Hessian":
         program, (s, z) = system.program, (w.point.s, w.point.z)
         primal = ProductMetric(program.cones, _shifted(local.metric, s, True), None)
         dual = ProductMetric(program.cones, _shifted(local.inverse, z), None)
-        near = Regularisation.at(task, w.projected(), caution)
+        near = Regularisation.at(task, w.projected(), reg_factor)
         factors = sides(system, (primal, dual), w.point, near)
         pair = Pair(program, *factors, near.point, 0.0, 1.0, w.tau**-2)
         return Hessian(local, primal, pair)
 
-    def solve(self, *pulls: Ray) -> list[Ray]:
-        """`∇²Φ⁻¹ pull`, with the residuals of the cone rows eliminated."""
+    def solve(self, *rhs: Ray) -> list[Ray]:
+        """`∇²Φ⁻¹ rhs`, with the residuals of the cone rows eliminated."""
         program, local = self.pair.program, self.local
 
         def reduced(descent: Ray) -> Coupled:
@@ -141,7 +142,7 @@ class Hessian(NamedTuple):
                 local.metric.solve(descent.point.s) - descent.primal
             )
             dual = local.inverse.mv(descent.point.z) - descent.dual
-            both = (pulling(program, primal), pulling(program, dual))
+            both = (metric_rhs(program, primal), metric_rhs(program, dual))
             return Coupled(*both, descent.tau, -descent.gap)
 
         def restored(descent: Ray, d: Coupled) -> Ray:
@@ -149,7 +150,7 @@ class Hessian(NamedTuple):
             point = Point(d.primal.x, d.dual.y, d.dual.z + dual, d.primal.s + primal)
             return Ray(point, d.tau, primal, dual, d.k + descent.gap)
 
-        return list(map(restored, pulls, self.pair.solve(*map(reduced, pulls))))
+        return list(map(restored, rhs, self.pair.solve(*map(reduced, rhs))))
 
     def norm(self, d: Ray) -> Scalar:
         barriers = self.local.squared_norm(d.point) + self.pair.tau_curvature * d.tau**2

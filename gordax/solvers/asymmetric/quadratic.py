@@ -5,8 +5,8 @@ import jax.numpy as jnp
 
 from ...kkt import NewtonSystem
 from ...model.problem import Problem
-from ...trees import advance
-from ..base import Scalar, Task
+from ...trees import Scalar, advance
+from ..base import Task
 from ..line_search import RULES, check_rule, step_length
 from ..method import Step, paced
 from ..two_barriers import local as barriers

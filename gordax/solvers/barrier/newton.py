@@ -6,10 +6,10 @@ import jax.numpy as jnp
 
 from ...kkt import NewtonSystem
 from ...presolve.program import Point
-from ...trees import largest
-from ..base import Scalar, Task
+from ...trees import Rows, Scalar, largest
+from ..base import Task
 from ..line_search import barrier_slope, step_length
-from ..two_barriers.side import Regularisation, Rows, Side, pulling
+from ..two_barriers.side import Regularisation, Side, metric_rhs
 
 
 class Primal(NamedTuple):
@@ -21,7 +21,7 @@ class Primal(NamedTuple):
 
     @staticmethod
     def at(
-        task: Task, system: NewtonSystem, point: Point, t: Scalar, caution: Scalar
+        task: Task, system: NewtonSystem, point: Point, t: Scalar, reg_factor: Scalar
     ) -> "Primal":
         """Near the central path at `t`. For zero, the duals get the size of the slacks."""
         program, cones = task.program, task.program.cones
@@ -29,7 +29,7 @@ class Primal(NamedTuple):
         s = program.masked(point.s) / jnp.maximum(jnp.abs(program.h), 1)
         mu = jnp.where(t > 0, 1 / t, largest(s) / largest(descent))
         mu = jnp.where((mu > 0) & jnp.isfinite(mu), mu, 1)
-        near = Regularisation.at(task, point.replace(z=mu * descent), caution)
+        near = Regularisation.at(task, point.replace(z=mu * descent), reg_factor)
         return Primal(Side.of(system, cones.metric(point.s), mu, near), descent)
 
     def norm(self, d: Point) -> Scalar:
@@ -38,14 +38,14 @@ class Primal(NamedTuple):
 
 
 def centring_step(
-    task: Task, system: NewtonSystem, point: Point, mu: Scalar, caution: Scalar
+    task: Task, system: NewtonSystem, point: Point, mu: Scalar, reg_factor: Scalar
 ) -> tuple[Point, Scalar, Scalar]:
     """A long step towards `z = −μ∇F(s)`, its decrement, and its length.
 
     It changes no residual. The new `z` is inside its cone if the decrement is below 1.
     """
-    program, primal = system.program, Primal.at(task, system, point, 0 * mu, caution)
-    (d,) = primal.side.solve(pulling(program, primal.descent - point.z / mu))
+    program, primal = system.program, Primal.at(task, system, point, 0 * mu, reg_factor)
+    (d,) = primal.side.solve(metric_rhs(program, primal.descent - point.z / mu))
     decrement, z = primal.norm(d), point.z + mu * d.z
 
     def slope(length: Scalar) -> Scalar:

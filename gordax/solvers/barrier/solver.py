@@ -5,16 +5,15 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
-from ...cones.product import Rows
 from ...kkt import NewtonSystem
 from ...model.problem import Problem
 from ...presolve.program import Point
-from ...trees import advance, choose, largest, zeros_like
-from ..base import Scalar, Task
+from ...trees import Rows, Scalar, advance, choose, largest, zeros_like
+from ..base import Task
 from ..feasible_start import feasible_start
 from ..line_search import barrier_slope, check_rule, settled, step_length
 from ..method import Method, Step, paced
-from ..two_barriers.side import pulling
+from ..two_barriers.side import metric_rhs
 from .newton import Primal
 
 _DELTA = 0.1
@@ -103,7 +102,7 @@ class BarrierMethod(Method):
         # The last dual estimate carries nearly all of c, in a form that does not cancel.
         centring, backward, forward = primal.side.solve(
             Point(blank.x, -r.equality, -program.masked(r.cone), primal.descent),
-            pulling(program, iterate.slope),
+            metric_rhs(program, iterate.slope),
             Point(-r.dual, blank.y, blank.z, -program.masked(point.z)),
         )
         distance = primal.norm(advance(centring, t, forward))

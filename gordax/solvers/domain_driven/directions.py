@@ -10,12 +10,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...cones.product import Rows
 from ...kkt import NewtonSystem
 from ...presolve.program import Point, Program, Residual
-from ...trees import advance, largest, times, zeros_like
-from ..base import Scalar, Task
-from ..two_barriers.side import Regularisation, Side, pulling
+from ...trees import Rows, Scalar, advance, largest, times, zeros_like
+from ..base import Task
+from ..two_barriers.side import Regularisation, Side, metric_rhs
 from . import oracles
 
 
@@ -49,7 +48,7 @@ class Direction(NamedTuple):
 
 
 def directions(
-    task: Task, system: NewtonSystem, path: Path, at: Iterate, caution: Scalar
+    task: Task, system: NewtonSystem, path: Path, at: Iterate, reg_factor: Scalar
 ) -> tuple[Direction, Direction]:
     """The predictor, which has `dmu = 1`, and the corrector, which has `dmu = 0`."""
     program, point, mu = task.program, at.point, at.mu
@@ -60,12 +59,12 @@ def directions(
 
     # With the dual in units of μ, the Newton matrix does not depend on μ. The dual also
     # takes nearly all of `c/μ` away, beside which the small entries would be lost.
-    side = Side.of(system, metric, mu, Regularisation.at(task, point, caution))
+    side = Side.of(system, metric, mu, Regularisation.at(task, point, reg_factor))
     rest, bent = program.residual(point).dual / mu, metric.mv(delta)
     border, cost, by_v, by_g, by_miss, by_delta = side.solve(
         Point(zero.x, -e.equality, -e.cone, g),
         Point(rest, zero.y, zero.z, -v),
-        *(pulling(program, rows) for rows in (v, g, v - g, bent)),
+        *(metric_rhs(program, rows) for rows in (v, g, v - g, bent)),
     )
     cost, beta = cost.replace(y=cost.y - point.y / mu, z=cost.z + v), border.s
 

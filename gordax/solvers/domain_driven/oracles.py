@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ...cones.base import Cone
-from ...cones.convex import ConvexSet, Scalar, newton_inverse
+from ...cones.convex import ConvexSet, newton_inverse
 from ...cones.factored import ArrowMetric, prepend
 from ...cones.metric import Metric, Vector, dot
-from ...cones.product import ProductMetric, Rows
+from ...cones.product import ProductMetric
 from ...presolve.program import Program
 from ...sets.hull import Hull, added_degree
+from ...trees import Rows, Scalar
 
 # Near the path, the proximity bounds the steps that Newton's method needs.
 _NEWTON_STEPS = 12

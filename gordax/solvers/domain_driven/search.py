@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array
 
 from ...presolve.program import Program
-from ...trees import advance, choose, times, while_loop
-from ..base import Scalar
+from ...trees import Count, Flag, Scalar, advance, choose, times, while_loop
 from .directions import Direction, Iterate, moved
 
 NEAR = 1.25
@@ -28,8 +27,8 @@ class _Search(NamedTuple):
     """That of `best`: zero until a trial is accepted."""
     trial: Scalar
     refused: Scalar
-    going: Bool[Array, ""] | bool
-    trials: Int[Array, ""] | int
+    going: Flag | bool
+    trials: Count | int
 
 
 def search(

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from ...kkt import NewtonSystem
 from ...presolve.program import Point, Program
 from ...sets.hull import set_degree
-from ...trees import all_finite, choose, zeros_like
-from ..base import Scalar, Task
+from ...trees import Scalar, all_finite, choose, zeros_like
+from ..base import Task
 from ..method import Method, Step
 from ..two_barriers.local import has_escaped
 from . import oracles

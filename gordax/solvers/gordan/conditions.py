@@ -17,7 +17,7 @@ from ..two_barriers.pair import Coupled
 from .face import Face
 from .potential import Iterate, Model
 
-_MAX_CAUTION = 1e8
+_MAX_REG_FACTOR = 1e8
 
 
 def unknowns_at(at: Iterate, point: Point) -> Coupled:
@@ -34,8 +34,8 @@ def _recovered(unknowns: Coupled) -> Point:
 
 def gordan_conditions(solver: Solver, task: Task, outcome: Outcome) -> Conditions:
     """(4.9) as the gradient of a Lagrangian, so that it is symmetric, and then (4.10)."""
-    frozen, point, here = jax.lax.stop_gradient((task, outcome.point, outcome.extra))
-    at, reached = Iterate(here.step, here.tau, 1 / here.k), point.s @ point.z
+    frozen, point, current = jax.lax.stop_gradient((task, outcome.point, outcome.extra))
+    at, reached = Iterate(current.step, current.tau, 1 / current.k), point.s @ point.z
     system = solver.system(frozen.program)
     face = Face.whole(frozen.program)
     inverse = Local.at(frozen.program, at.u).inverse
@@ -69,40 +69,42 @@ def gordan_conditions(solver: Solver, task: Task, outcome: Outcome) -> Condition
     def symmetric_solve(rhs: Coupled) -> Coupled:
         rhs = Coupled(rhs.primal, times(-1.0, rhs.dual), rhs.tau, -rhs.k / at.w**2)
 
-        def attempt(caution: Array) -> Coupled:
-            return Model.of(frozen, system, at, face, reached, caution).pair.solve(rhs)[
-                0
-            ]
+        def attempt(reg_factor: Array) -> Coupled:
+            return Model.of(frozen, system, at, face, reached, reg_factor).pair.solve(
+                rhs
+            )[0]
 
-        return _with_rising_caution(attempt, rhs, point.s)
+        return _with_rising_regularisation(attempt, rhs, point.s)
 
     def solve(rhs: tuple[Point, Coupled]) -> Any:
         change = symmetric_solve(rhs[1])
-        return advance(rhs[0], 1.0, jax.jvp(_recovered, (here,), (change,))[1]), change
+        return advance(
+            rhs[0], 1.0, jax.jvp(_recovered, (current,), (change,))[1]
+        ), change
 
     def transpose_solve(rhs: tuple[Point, Coupled]) -> Any:
-        (pulled,) = jax.vjp(_recovered, here)[1](rhs[0])
+        (pulled,) = jax.vjp(_recovered, current)[1](rhs[0])
         return rhs[0], symmetric_solve(advance(rhs[1], 1.0, pulled))
 
     return Conditions(residual, solve, transpose_solve)
 
 
-def _with_rising_caution(
+def _with_rising_regularisation(
     attempt: Callable[[Array], Tree], shape: Tree, like: Array
 ) -> Tree:
-    """The first finite result of `attempt(caution)`, for cautions 1, 100, 10⁴ and so on.
+    """The first finite result of `attempt(reg_factor)`, for 1, 100, 10⁴ and so on.
 
-    The whole batch shares the caution, so that the columns of a Jacobian share one
+    The whole batch shares the factor, so that the columns of a Jacobian share one
     factorisation. Each member still keeps its own first success.
     """
 
     def retry(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        result, done, caution = state
-        result = choose(done, result, attempt(caution))
-        return result, all_finite(result), 100 * caution
+        result, done, reg_factor = state
+        result = choose(done, result, attempt(reg_factor))
+        return result, all_finite(result), 100 * reg_factor
 
     def going(state: tuple[Any, ...]) -> Array:
-        return eqxi.unvmap_any(~state[1]) & (state[2] <= _MAX_CAUTION)
+        return eqxi.unvmap_any(~state[1]) & (state[2] <= _MAX_REG_FACTOR)
 
     done = (jnp.sum(like) + largest(shape)) * 0 > 1
     start = (choose(done, shape, shape), done, jnp.ones((), like.dtype))

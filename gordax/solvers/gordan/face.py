@@ -15,13 +15,10 @@ from jaxtyping import Array, Bool
 from ... import tuning
 from ...cones.product import Product, ProductMetric
 from ...presolve.program import Point, Program
-from ...trees import advance, largest, zeros_like
-from ..base import Scalar
+from ...trees import Flag, Rows, Scalar, advance, largest, zeros_like
 from ..two_barriers.local import Local
 from ..two_barriers.pair import Pair
-from ..two_barriers.side import Rows, mean_gap, pulling
-
-Flag = Bool[Array, ""]
+from ..two_barriers.side import mean_gap, metric_rhs
 
 _PROJECTIONS = 2
 """Each squares the share of `τ` in a ray. With one, rounding may come before it is sharp."""
@@ -58,8 +55,8 @@ class Face(NamedTuple):
             orthant = jax.tree.map(lambda d: d * factors[: d.size], orthant)
             return ProductMetric(metric.cones, (orthant, *curved), None)
 
-        pulls = self.kept(local.pull_s), self.kept(local.pull_z)
-        return Local(*pulls, weighted(local.metric), weighted(local.inverse))
+        rhs = self.kept(local.descent_s), self.kept(local.descent_z)
+        return Local(*rhs, weighted(local.metric), weighted(local.inverse))
 
     def restored(self, program: Program, point: Point) -> Point:
         """A point of the whole problem, inside its cones, for one of the reduced problem."""
@@ -114,9 +111,9 @@ class Face(NamedTuple):
 
         def project(_: int, v: Point) -> Point:
             (primal,) = pair.primal.solve(
-                pulling(program, pair.primal.mv(outgrown(v.s)))
+                metric_rhs(program, pair.primal.mv(outgrown(v.s)))
             )
-            (dual,) = pair.dual.solve(pulling(program, outgrown(v.z)))
+            (dual,) = pair.dual.solve(metric_rhs(program, outgrown(v.z)))
             return Point(primal.x, dual.y, dual.z, primal.s)
 
         ray = jax.lax.fori_loop(0, _PROJECTIONS, project, u)

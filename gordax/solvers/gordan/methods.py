@@ -8,15 +8,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Float
 
 from ... import tuning
 from ...kkt import NewtonSystem
 from ...model.problem import Problem
 from ...presolve.program import Point
-from ...trees import advance, all_finite, choose, tied, times
+from ...trees import Flag, Scalar, advance, all_finite, choose, tied, times
 from .. import lift
-from ..base import Code, Conditions, Outcome, Scalar, Task
+from ..base import Code, Conditions, Outcome, Task
 from ..line_search import RULES, check_rule, settled, step_length
 from ..method import Method, Step, paced, row_count
 from ..two_barriers.local import has_escaped, inside
@@ -49,9 +49,9 @@ class _Along(NamedTuple):
     floor: Scalar
     """Below this, Newton's method keeps `τ` from falling."""
     face: Face
-    no_interior: Bool[Array, ""]
+    no_interior: Flag
     """Whether a ray has proved that, so that `ε` is zero."""
-    is_central: Bool[Array, ""]
+    is_central: Flag
     """Whether the references have been replaced by feasible ones."""
 
 

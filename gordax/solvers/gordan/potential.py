@@ -13,13 +13,13 @@ from jaxtyping import Array
 
 from ...kkt import NewtonSystem
 from ...presolve.program import Point, Program
-from ...trees import advance, times
-from ..base import Scalar, Task
+from ...trees import Scalar, advance, times
+from ..base import Task
 from ..start import resting
 from ..two_barriers import local as barriers
 from ..two_barriers.local import Local
 from ..two_barriers.pair import Coupled, Pair
-from ..two_barriers.side import Regularisation, mean_gap, pulling
+from ..two_barriers.side import Regularisation, mean_gap, metric_rhs
 from .face import Face
 
 
@@ -70,12 +70,12 @@ class Model(NamedTuple):
         at: Iterate,
         face: Face,
         epsilon: Scalar,
-        caution: Scalar,
+        reg_factor: Scalar,
         is_at_floor: Array | bool = False,
     ) -> "Model":
         program, size = task.program, jnp.maximum(jnp.abs(at.tau), 1)
         local = face.local(program, at.u)
-        near = Regularisation.at(task, times(1 / size, at.u), caution)
+        near = Regularisation.at(task, times(1 / size, at.u), reg_factor)
         sides = barriers.sides(
             system, (local.metric, local.inverse), face.within(at.u), near
         )
@@ -91,15 +91,17 @@ class Model(NamedTuple):
 
         def descent(primal: Scalar, dual: Scalar, k: Scalar) -> Coupled:
             primal, dual = self.face.kept(primal), self.face.kept(dual)
-            return Coupled(pulling(program, primal), pulling(program, dual), 0 * tau, k)
+            return Coupled(
+                metric_rhs(program, primal), metric_rhs(program, dual), 0 * tau, k
+            )
 
         def direction(d: Coupled, descent: Coupled) -> Direction:
             change = Iterate(d.step, d.tau, (descent.k - d.k) * w**2)
             return Direction(change, d.multipliers, d.k)
 
-        pulls = [descent(local.pull_s, u.z, 1 / w)]
-        pulls += [descent(-g.z, -local.inverse.mv(g.s), 0 * w - 1) for g in guesses]
-        newton, *tilts = map(direction, self.pair.solve(*pulls), pulls)
+        rhs = [descent(local.descent_s, u.z, 1 / w)]
+        rhs += [descent(-g.z, -local.inverse.mv(g.s), 0 * w - 1) for g in guesses]
+        newton, *tilts = map(direction, self.pair.solve(*rhs), rhs)
         return [newton] + [
             Direction(d.change, advance(d.multipliers, 1.0, guess), d.k + 1)
             for d, guess in zip(tilts, guesses, strict=True)

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 
 from ... import tuning
 from ...presolve.program import Point
-from ...trees import Flag, choose, once
-from ..base import Scalar
+from ...trees import Flag, Scalar, choose, once
 from ..termination import Accuracy
 from .step import Step
 

@@ -9,15 +9,14 @@ cancellation of solving for `(c, b, h)`.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from ... import tuning
 from ...cones.base import Scaling
 from ...kkt import Factored, NewtonSystem, factor_at
 from ...presolve.layout import Equations, Point
 from ...presolve.sizes import Ruler, moderated
-from ...trees import advance, reduce_together
-from ..base import Scalar
+from ...trees import Flag, Scalar, advance, reduce_together
 from .iterate import Iterate
 from .lengths import admitted_step, shrink_rate
 
@@ -25,7 +24,7 @@ from .lengths import admitted_step, shrink_rate
 class Target(NamedTuple):
     """What a step should achieve."""
 
-    centring: Bool[Array, ""] | bool
+    centring: Flag | bool
     """Whether to hold `τ`, and take a Newton step to the central point at `mu`."""
     mu: Scalar
     """That `μ`; when following the path, the least that the step may aim at."""
@@ -54,7 +53,7 @@ class Embedding(NamedTuple):
     """The embedding, linearised at an iterate."""
 
     iterate: Iterate
-    centring: Bool[Array, ""] | bool
+    centring: Flag | bool
     scalings: tuple[Scaling, ...]
     factored: Factored
     constant_rhs: Point
@@ -72,7 +71,7 @@ class Embedding(NamedTuple):
         ruler: Ruler,
         iterate: Iterate,
         target: Target,
-        caution: Scalar,
+        reg_factor: Scalar,
     ) -> "Embedding":
         program, point, kappa = system.program, iterate.point, iterate.kappa
         follows, tolerance = ~jnp.asarray(target.centring), target.tolerance
@@ -80,7 +79,7 @@ class Embedding(NamedTuple):
         scalings, metric = program.cones.scaling(point.s, point.z)
         # At the start there are no terms yet, and μ stands in for them.
         measures, least = iterate.measures, jnp.minimum(iterate.mu, 1)
-        factored = factor_at(system, metric, ruler, point, measures, caution, least)
+        factored = factor_at(system, metric, ruler, point, measures, reg_factor, least)
         rhs = point.holding(-r, jnp.where(program.is_cone_row, -2 * point.vector, 0))
         shift = jnp.where(follows, iterate.relaxed_equalities(factored, tolerance), 0)
         shift = program.layout.on_equalities(shift)

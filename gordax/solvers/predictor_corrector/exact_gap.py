@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from ... import tuning
 from ...presolve.program import Residual
-from ..base import Scalar, Task, final_mu
+from ...trees import Flag, Scalar
+from ..base import Task, final_mu
 from ..termination import Accuracy, is_centred
 from .step import Step
 
@@ -28,10 +29,10 @@ def next_mu(task: Task, mu: Scalar, length: Scalar | float = 1.0) -> Scalar:
 
 
 class Verdict(NamedTuple):
-    reached: Bool[Array, ""]
-    lost: Bool[Array, ""]
+    reached: Flag
+    lost: Flag
     """The iterates do not settle, as where there is no interior."""
-    centring: Bool[Array, ""]
+    centring: Flag
     """Whether the next step is a centring step."""
 
     @staticmethod

@@ -8,14 +8,14 @@ interior. `docs/method.md` writes the system out.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ... import tuning
 from ...kkt import Factored
 from ...presolve.layout import Equations, Point
 from ...presolve.program import Program
 from ...presolve.sizes import Measures, Ruler, beyond_rounding, moderated
-from ..base import Scalar
+from ...trees import Flag, Scalar
 from ..start import Start
 from ..termination import Accuracy
 
@@ -48,7 +48,7 @@ class Iterate(NamedTuple):
         program: Program,
         ruler: Ruler,
         tolerance: Scalar,
-        follows: Bool[Array, ""],
+        follows: Flag,
     ) -> Equations:
         """The part of the residual that a step should remove, if it `follows` the path.
 

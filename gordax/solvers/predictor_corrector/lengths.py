@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from ... import tuning
 from ...backend import SMALL_TRIAL, first_success
@@ -13,8 +13,7 @@ from ...cones import Cone
 from ...cones.base import Scaling
 from ...cones.product import Product
 from ...presolve.layout import Point
-from ...trees import while_loop
-from ..base import Scalar
+from ...trees import Flag, Scalar, while_loop
 
 
 def shrink_rate(cones: Product, scalings: tuple[Scaling, ...], d: Point) -> Scalar:
@@ -65,7 +64,7 @@ def admitted_step(
     def search(state: tuple[Any, ...]) -> tuple[Any, ...]:
         return state[0] + 1, *trial(steps[state[0]])
 
-    def failing(state: tuple[Any, ...]) -> Bool[Array, ""]:
+    def failing(state: tuple[Any, ...]) -> Flag:
         return (state[1] == 0) & (state[0] < len(steps))
 
     return while_loop(failing, search, (0, zero, zero), longest)[1:]

@@ -4,10 +4,9 @@ import enum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int
 
 from ...presolve.program import Program
-from ...trees import Flag
+from ...trees import Count, Flag
 from ..base import Code, first_of
 
 
@@ -38,13 +37,13 @@ class Events(NamedTuple):
 
 
 class Transition(NamedTuple):
-    status: Int[Array, ""]
-    phase: Int[Array, ""]
+    status: Count
+    phase: Count
     restart: Flag
     """Whether the phase begins anew, from the cold start."""
 
 
-def transition(phase: Int[Array, ""], seen: Events) -> Transition:
+def transition(phase: Count, seen: Events) -> Transition:
     """The first row that applies. Each either ends the run, or restarts it in a phase."""
     solving = (phase == Phase.SOLVE) | (phase == Phase.GAP)
     table: list[tuple[Flag, Code, Any]] = [
@@ -65,7 +64,7 @@ def transition(phase: Int[Array, ""], seen: Events) -> Transition:
     return Transition(status, phase, applies & (status == Code.RUNNING))
 
 
-def program_of(phase: Int[Array, ""], program: Program) -> Program:
+def program_of(phase: Count, program: Program) -> Program:
     """The program that a phase works on."""
     ray = phase == Phase.RAY
     return program.replace(

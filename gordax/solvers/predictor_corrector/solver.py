@@ -5,24 +5,14 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array
 
 from ... import tuning
 from ...derivative.central import central_conditions
 from ...kkt import NewtonSystem
 from ...presolve.program import Point, Program
-from ...trees import choose, once
-from ..base import (
-    Code,
-    Conditions,
-    Outcome,
-    Scalar,
-    Solver,
-    State,
-    Task,
-    final_mu,
-    first_of,
-)
+from ...trees import Count, Flag, Scalar, choose, once
+from ..base import Code, Conditions, Outcome, Solver, State, Task, final_mu, first_of
 from ..start import Start, cold_start, warm_start
 from ..termination import Accuracy, Criteria, Findings, Monitor
 from ..termination.certificates import loose_tolerance
@@ -36,7 +26,7 @@ from .target import barrier_tolerance, centring_on_gap, on_curved_cones
 
 
 class _State(State):
-    phase: Int[Array, ""]
+    phase: Count
     iterate: Iterate
     target: Target
     proximity: Scalar
@@ -45,9 +35,9 @@ class _State(State):
     best: Best
     proof: Point
     """The best Farkas certificate, or the ray."""
-    is_warm: Bool[Array, ""]
+    is_warm: Flag
     """Whether the run began at a guess, so that a cold one may yet do better."""
-    restarts: Int[Array, ""]
+    restarts: Count
 
 
 class _Fixed(NamedTuple):
@@ -105,9 +95,9 @@ class PredictorCorrector(Solver):
             target = target._replace(centring=False)
         costly = program.c.size >= tuning.COSTLY
         correctors = self.correctors or 1 + bool(program.cones.stacks) + costly
-        caution = state.monitor.watchdog.caution
+        reg_factor = state.monitor.watchdog.reg_factor
         step = mehrotra_step(
-            fixed.system, fixed.criteria, state.iterate, target, caution, correctors
+            fixed.system, fixed.criteria, state.iterate, target, reg_factor, correctors
         )
         state, events = _tested(
             task, fixed, dataclasses.replace(state, target=target), step
@@ -270,9 +260,7 @@ def _target(
     return choose(once(verdict.centring & on_gap), central, target)
 
 
-def _restarted(
-    task: Task, fixed: _Fixed, state: _State, phase: Int[Array, ""]
-) -> _State:
+def _restarted(task: Task, fixed: _Fixed, state: _State, phase: Count) -> _State:
     """The cold start of a phase, with all that the run has found."""
     program, again = task.program, fixed.afresh
     shift = program_of(phase, program).constants - program.constants

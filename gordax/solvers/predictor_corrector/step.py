@@ -9,8 +9,7 @@ from ... import tuning
 from ...backend import repeat
 from ...kkt import NewtonSystem
 from ...presolve.layout import Point
-from ...trees import advance, choose, largest, once
-from ..base import Scalar
+from ...trees import Scalar, advance, choose, largest, once
 from ..termination import Criteria, ForwardError, barrier_error, forward_error
 from .embedding import Direction, Embedding, Target
 from .iterate import Iterate
@@ -36,7 +35,7 @@ def mehrotra_step(
     criteria: Criteria,
     iterate: Iterate,
     target: Target,
-    caution: Scalar,
+    reg_factor: Scalar,
     correctors: int,
 ) -> Step:
     """Factor once; solve for the predictor, and then for each corrector.
@@ -46,7 +45,7 @@ def mehrotra_step(
     """
     program, cones, centring = system.program, system.program.cones, target.centring
     mu = iterate.mu
-    embedding = Embedding.at(system, criteria.ruler, iterate, target, caution)
+    embedding = Embedding.at(system, criteria.ruler, iterate, target, reg_factor)
     scalings, metric = embedding.scalings, embedding.factored.metric
     centre = program.masked(cones.join(lambda _, scaling: scaling.centre, scalings))
 

@@ -1,11 +1,10 @@
 """What the next step aims at: further down the path, the exact gap, or alignment."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
 from ... import tuning
 from ...presolve.program import Program
-from ..base import Scalar
+from ...trees import Flag, Scalar
 from ..termination import Accuracy
 from .embedding import Target
 from .step import Step
@@ -16,7 +15,7 @@ def centring_on_gap(mu: Scalar) -> Target:
     return Target(jnp.array(True), mu, jnp.zeros_like(mu))
 
 
-def barrier_tolerance(at: Accuracy, centred: Bool[Array, ""] | bool) -> Scalar:
+def barrier_tolerance(at: Accuracy, centred: Flag | bool) -> Scalar:
     """The error that a barrier's Hessian may have, as the curvature of its cone. What a
     centring step leaves may be rounding."""
     rounding = jnp.where(centred, tuning.MODERATE * jnp.abs(at.blur), 0)
@@ -28,9 +27,9 @@ def on_curved_cones(
     at: Accuracy,
     step: Step,
     shortfall: Scalar,
-    centred: Bool[Array, ""],
+    centred: Flag,
     before: Scalar,
-) -> tuple[Bool[Array, ""], Scalar]:
+) -> tuple[Flag, Scalar]:
     """Whether to align `s` and `z` next, and the least `μ` that is worth aiming at.
 
     The error in `x` is `√μ` times the proximity to the path, and `μ` once that is small.

@@ -2,7 +2,6 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from ... import tuning
 from ...model.solution import Progress
@@ -10,10 +9,9 @@ from ...presolve.layout import Equations, Point, Residual
 from ...presolve.program import Program
 from ...presolve.scaling import Scale
 from ...presolve.sizes import Measures, Ruler, beyond_rounding, data_sizes, moderated
-from ...trees import reduce_by_name
+from ...trees import Scalar, reduce_by_name
 from .certificates import Certificates, certificates
 
-Scalar = Float[Array, ""]
 Parts = dict[str, Equations]
 """Vectors to be reduced, all in one pass."""
 

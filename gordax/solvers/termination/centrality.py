@@ -3,12 +3,11 @@
 import math
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
 
 from ... import tuning
 from ...presolve.layout import Point, Residual
 from ...presolve.program import Program
-from ...trees import reduce_by_name
+from ...trees import Flag, Scalar, reduce_by_name
 from .backward import Accuracy
 
 
@@ -17,9 +16,9 @@ def is_centred(
     point: Point,
     r: Residual,
     at: Accuracy,
-    decrement: Float[Array, ""],
-    again: Bool[Array, ""] | bool,
-) -> Bool[Array, ""]:
+    decrement: Scalar,
+    again: Flag | bool,
+) -> Flag:
     """Judge the end of a full Newton step to the central point, of this `decrement`.
 
     `again` says that the step before was such a one too, so that what is left of the

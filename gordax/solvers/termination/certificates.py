@@ -3,15 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
 
 from ... import tuning
 from ...presolve.layout import Equations, Point, Residual
 from ...presolve.program import Program
 from ...presolve.sizes import Ruler
-from ...trees import reduce_by_name
-
-Scalar = Float[Array, ""]
+from ...trees import Flag, Scalar, reduce_by_name
 
 
 class Certificates(NamedTuple):
@@ -24,7 +21,7 @@ class Certificates(NamedTuple):
     ray: Scalar
     """Likewise for the rows of `Ax` and `Gx + s`. Unless `xᵀPx` is mere rounding, the
     share of `‖x‖²` in variables with curvature is a defect too."""
-    is_rounded: Bool[Array, ""]
+    is_rounded: Flag
     """Whether the rounding of `P` alone could stop a descent along `x`."""
 
 

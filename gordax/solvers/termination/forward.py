@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from ... import tuning
 from ...kkt import NewtonSystem, factor_at
 from ...presolve.layout import Equations, Point
 from ...presolve.program import Program
 from ...presolve.sizes import Ruler
-from ...trees import largest, reduce_by_name
-from .backward import Criteria, Scalar
+from ...trees import Rows, Scalar, largest, reduce_by_name
+from .backward import Criteria
 
 
 class ForwardError(NamedTuple):
@@ -107,9 +107,7 @@ def barrier_error(program: Program, point: Point, d: Point, mu: Scalar) -> Scala
     return largest(jnp.maximum(ds, dz))
 
 
-def newton_step(
-    system: NewtonSystem, ruler: Ruler, point: Point, goal: Float[Array, " rows"]
-) -> Point:
+def newton_step(system: NewtonSystem, ruler: Ruler, point: Point, goal: Rows) -> Point:
     """The step that removes the residuals, with `dz + H ds = goal − z`."""
     program = system.program
     _, metric = program.cones.scaling(point.s, point.z)

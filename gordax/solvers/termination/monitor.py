@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Int
 
 from ... import tuning
 from ...presolve.program import Program
-from ...trees import Flag, choose
-from .backward import Accuracy, Scalar
+from ...trees import Count, Flag, Scalar, choose
+from .backward import Accuracy
 from .certificates import loose_tolerance
 from .stalls import Watchdog
 
@@ -43,7 +42,7 @@ class Monitor(eqx.Module):
     later ones worse."""
     feasible: Flag
     """Whether some iterate was feasible. If so, no Farkas certificate is accepted."""
-    loose_steps: Int[Array, ""]
+    loose_steps: Count
     """How many points in a row were loose certificates. A few steps make one sharp, unless
     the regularisation holds it back."""
 

@@ -7,19 +7,19 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
 
 from ... import tuning
 from ...presolve.program import Program
-from .backward import Accuracy, Scalar
+from ...trees import Count, Flag, Scalar
+from .backward import Accuracy
 
 
 class Watchdog(eqx.Module):
     record: tuple[Scalar, ...]
     """The least value so far of each error that could end the run."""
-    idle: Int[Array, ""]
+    idle: Count
     """Steps since any of them last fell."""
-    caution: Scalar
+    reg_factor: Scalar
     """The factor by which the next factorisation multiplies its regularisation."""
 
     @staticmethod
@@ -30,7 +30,7 @@ class Watchdog(eqx.Module):
     def after(
         self,
         errors: Iterable[Scalar],
-        moved: Bool[Array, ""],
+        moved: Flag,
         gain: Scalar | float = tuning.GAIN,
     ) -> "Watchdog":
         """An error has fallen if it is below the share `gain` of its record."""
@@ -42,25 +42,27 @@ class Watchdog(eqx.Module):
             ),
             jnp.where(functools.reduce(operator.or_, gains), 0, self.idle + 1),
             jnp.where(
-                moved, jnp.maximum(self.caution / 2, 1), tuning.RETRY * self.caution
+                moved,
+                jnp.maximum(self.reg_factor / 2, 1),
+                tuning.RETRY * self.reg_factor,
             ),
         )
 
     def anew(self) -> "Watchdog":
         """With no record, and the same regularisation."""
-        fresh = Watchdog.fresh(len(self.record), self.caution.dtype)
-        return Watchdog(fresh.record, fresh.idle, self.caution)
+        fresh = Watchdog.fresh(len(self.record), self.reg_factor.dtype)
+        return Watchdog(fresh.record, fresh.idle, self.reg_factor)
 
     @property
-    def is_hopeless(self) -> Bool[Array, ""]:
+    def is_hopeless(self) -> Flag:
         """Whether the regularisation has swamped the matrix."""
-        return self.caution * jnp.finfo(self.caution.dtype).eps > 1
+        return self.reg_factor * jnp.finfo(self.reg_factor.dtype).eps > 1
 
-    def stalled(self, nearly_there: Bool[Array, ""]) -> Bool[Array, ""]:
+    def stalled(self, nearly_there: Flag) -> Flag:
         patience = jnp.where(nearly_there, tuning.PATIENCE, tuning.PATIENCE**2)
         return (self.idle >= patience) | self.is_hopeless
 
 
-def is_spent(program: Program, at: Accuracy) -> Bool[Array, ""]:
+def is_spent(program: Program, at: Accuracy) -> Flag:
     """Whether the gap has fallen so far below its own rounding that no step can gain."""
     return at.gap < jnp.maximum(at.rounding / tuning.ROUNDING, program.eps**2)

@@ -7,25 +7,23 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
 from ...cones.factored import InverseMetric
 from ...cones.product import ProductMetric
 from ...kkt import NewtonSystem
 from ...presolve.program import Point, Program
-from ...trees import largest
-from ..base import Scalar
+from ...trees import Flag, Rows, Scalar, largest
 from ..line_search import barrier_slope
 from ..start import resting
-from .side import Regularisation, Rows, Side, mean_gap
+from .side import Regularisation, Side, mean_gap
 
 
 class Local(NamedTuple):
     """Both barriers, to second order at a point."""
 
-    pull_s: Rows
+    descent_s: Rows
     """`−∇F(s)`."""
-    pull_z: Rows
+    descent_z: Rows
     """`−∇F*(z)`."""
     metric: ProductMetric
     """`∇²F(s)`."""
@@ -74,7 +72,7 @@ def sides(
 
 
 @jax.jit
-def inside(program: Program, point: Point) -> Bool[Array, ""]:
+def inside(program: Program, point: Point) -> Flag:
     """Whether `s` and `z` are in the interiors of their cones."""
     point = resting(program, point)
     return program.cones.contains(point.s) & program.cones.dual().contains(point.z)
@@ -97,7 +95,7 @@ def total_degree(program: Program) -> Scalar:
     return program.degree + dual_degree(program) + 1
 
 
-def has_escaped(program: Program, point: Point, power: float) -> Bool[Array, ""]:
+def has_escaped(program: Program, point: Point, power: float) -> Flag:
     """Whether a point has left the unit size behind, by `eps` to minus this power."""
     # A distant bound counts no more than a near one.
     s = program.masked(point.s) / jnp.maximum(jnp.abs(program.h), 1)

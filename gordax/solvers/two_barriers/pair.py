@@ -9,11 +9,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
 from ...presolve.program import Point, Program
-from ...trees import advance, zeros_like
-from ..base import Scalar
+from ...trees import Flag, Scalar, advance, zeros_like
 from .side import Side
 
 
@@ -58,7 +56,7 @@ class Pair(NamedTuple):
     epsilon: Scalar | float
     gap_curvature: Scalar | float
     tau_curvature: Scalar | float
-    is_at_floor: Bool[Array, ""] | bool = False
+    is_at_floor: Flag | bool = False
     """Whether `τ` stays, in place of falling. Its own equation is then left out."""
 
     def solve(self, *sides: Coupled) -> list[Coupled]:

@@ -5,19 +5,16 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from ...cones.product import ProductMetric
 from ...kkt import Factored, NewtonSystem, factor_within
 from ...presolve.program import Point, Program
 from ...presolve.sizes import Penalty
-from ...trees import Tree
-from ..base import Scalar, Task
-
-Rows = Float[Array, " rows"]
+from ...trees import Rows, Scalar, Tree
+from ..base import Task
 
 
-def pulling(program: Program, descent: Rows) -> Point:
+def metric_rhs(program: Program, descent: Rows) -> Point:
     """The right-hand side with `descent` in the row of the metric, and nothing else."""
     x, y, z = map(jnp.zeros_like, (program.c, program.b, program.h))
     return Point(x, y, z, program.masked(descent))
@@ -30,10 +27,10 @@ class Regularisation(NamedTuple):
     """The estimate of a solution."""
     penalty: Penalty
     cap: Rows
-    caution: Scalar
+    reg_factor: Scalar
 
     @staticmethod
-    def at(task: Task, point: Point, caution: Scalar) -> "Regularisation":
+    def at(task: Task, point: Point, reg_factor: Scalar) -> "Regularisation":
         program, ruler = task.program, task.criteria.ruler
         point = program.reset_masked(point)
         measures = ruler.measure(program, point)
@@ -42,7 +39,7 @@ class Regularisation(NamedTuple):
         measures = measures._replace(terms=measures.terms + mu)
         penalty = ruler.penalty(program, point, ruler.sizes(measures), measures.duals)
         return Regularisation(
-            point, penalty, ruler.weight_cap(program, measures), caution
+            point, penalty, ruler.weight_cap(program, measures), reg_factor
         )
 
 
@@ -73,7 +70,7 @@ class Side(NamedTuple):
         limits = None, near.cap
         return Side(
             factor_within(
-                system, metric, limits, near.caution, near.point, near.penalty
+                system, metric, limits, near.reg_factor, near.point, near.penalty
             ),
             weight,
         )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
-from ....linalg.matrices.segments import Indices
+from ....trees import Indices
 from .values import Value, alike, is_constant, joined, placed, product, summed, taken
 
 _LARGEST_INTEGER = 2**20

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.lax import GatherScatterMode
 
-from ....linalg.matrices.segments import Indices
+from ....trees import Indices
 
 
 class Move(NamedTuple):

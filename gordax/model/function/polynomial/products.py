@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ....linalg.matrices.segments import Indices
+from ....trees import Indices
 from .coefficients import Coefficients
 from .moves import windows
 from .terms import Columns, Term

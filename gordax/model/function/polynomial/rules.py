@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from ....linalg.matrices.segments import Indices
-from ....trees import at_once_if
+from ....trees import Indices, at_once_if
 from . import moves
 from .coefficients import Coefficients
 from .constants import bound

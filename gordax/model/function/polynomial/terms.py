@@ -8,7 +8,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 from jaxtyping import Bool
 
-from ....linalg.matrices.segments import Indices
+from ....trees import Indices
 from ....unstable import constant_of
 from .coefficients import Coefficients
 from .values import is_constant, module_of

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Shaped
 
 from ....linalg import matrices
-from ....linalg.matrices.segments import Indices
+from ....trees import Indices
 
 Value: TypeAlias = Shaped[np.ndarray | Array, "..."]
 

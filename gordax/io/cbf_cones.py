@@ -10,8 +10,7 @@ from .. import cones
 from ..cones import PSD, Cone, Exponential, Nonnegative, Power, SecondOrder
 from ..trees import Indices
 from .errors import Refusal, quote
-from .model import Vector, entries, sparse
-from .symmetric import starts
+from .model import Vector, entries, sparse, starts
 
 QICS_ONLY = {"CE", "CRE", "HVECPSD", "SVECQE", "HVECQE", "SVECQRE", "HVECQRE"}
 """A file with one of these follows QICS, where that departs from the standard."""
@@ -20,15 +19,8 @@ VERSION_4 = {"INFNORM", "ONENORM", "GMEAN", "GMEAN*", *QICS_ONLY}
 """What is written, and is in no earlier version."""
 
 LINEAR = {"F", "L=", "L+", "L-"}
-_LEAST = {
-    "QR": 2,
-    "CE": 3,
-    "CRE": 3,
-    "GMEAN": 2,
-    "GMEAN*": 2,
-    "GMEANABS": 2,
-    "GMEANABS*": 2,
-}
+_LEAST = dict.fromkeys(("QR", "GMEAN", "GMEAN*", "GMEANABS", "GMEANABS*"), 2)
+_LEAST |= {"CE": 3, "CRE": 3}
 _DUALS = {"EXP": "EXP*", "POW": "POW*", "GMEAN": "GMEAN*", "INFNORM": "ONENORM"}
 _DUALS |= {dual: kind for kind, dual in _DUALS.items()}
 
@@ -63,7 +55,7 @@ def image(domain: Domain, literal: bool, qics: bool) -> Image:
     a linear image of, whose oracles have closed forms.
     """
     kind, dim, _ = domain
-    if dim < _LEAST.get(kind, 1):
+    if dim < _LEAST.get(kind, 1) or (kind == "CRE" and dim % 2 == 0):
         raise _wrong_size(domain)
     match kind:
         case "L+" | "L-":
@@ -76,8 +68,15 @@ def image(domain: Domain, literal: bool, qics: bool) -> Image:
             rows, columns = np.r_[0, 0, 1, 1, 2:dim], np.r_[0, 1, 0, 1, 2:dim]
             values = np.r_[math.sqrt(0.5) * np.array([1, 1, 1, -1]), np.ones(dim - 2)]
             return Image(SecondOrder(dim), rows, columns, values)
-        case "EXP" | "EXP*":
-            return _exponential(domain, literal)
+        case "EXP" | "EXP*" if dim != 3:
+            raise _wrong_size(domain)
+        case "EXP":
+            return _picked(Exponential(), np.array([2, 1, 0]))
+        case "EXP*" if literal:
+            return _picked(cones.Dual(Exponential()), np.array([2, 1, 0]))
+        case "EXP*":  # (t, s, r) is in the dual cone when (r − s, −r, t) is in ours.
+            matrix = csr_array(np.array([[0, -1, 1], [0, 0, -1], [1, 0, 0]], float))
+            return Image(Exponential(), *entries(matrix))
         case "POW" | "POW*":
             return _power(domain, literal)
         case "INFNORM" | "ONENORM" if dim == 1:
@@ -96,12 +95,8 @@ def image(domain: Domain, literal: bool, qics: bool) -> Image:
             picks = np.r_[0, 2:dim, np.ones(dim - 2, int)]
             return _picked(cones.RelativeEntropy(dim - 2), picks)
         case "CRE":
-            if dim % 2 == 0:
-                raise _wrong_size(domain)
             return _scaled(cones.RelativeEntropy(dim // 2))
-        case "PSD":
-            return _scaled(PSD(_order(domain, dim)))
-        case "SVECPSD" if qics:
+        case "PSD" | "SVECPSD" if kind == "PSD" or qics:
             return _scaled(PSD(_order(domain, dim)))
         case "SVECPSD":  # The standard lists the lower triangle by columns.
             order = _order(domain, dim)
@@ -118,18 +113,6 @@ def image(domain: Domain, literal: bool, qics: bool) -> Image:
     raise Refusal(f"the cone {quote(kind)} is unknown or not supported")
 
 
-def _exponential(domain: Domain, literal: bool) -> Image:
-    if domain.dim != 3:
-        raise _wrong_size(domain)
-    if domain.kind == "EXP":
-        return _picked(Exponential(), np.array([2, 1, 0]))
-    if literal:
-        return _picked(cones.Dual(Exponential()), np.array([2, 1, 0]))
-    # (t, s, r) is in the dual cone when (r − s, −r, t) is in ours.
-    matrix = csr_array(np.array([[0, -1, 1], [0, 0, -1], [1, 0, 0]], float))
-    return Image(Exponential(), *entries(matrix))
-
-
 def _power(domain: Domain, literal: bool) -> Image:
     alpha = np.array(domain.alpha) / max(domain.alpha)
     alpha /= alpha.sum()
@@ -144,10 +127,8 @@ def _power(domain: Domain, literal: bool) -> Image:
         return _scaled(SecondOrder(domain.dim))
     if not (1e-300 < alpha.min() and alpha.max() < 1):
         raise Refusal("the parameters of this power cone differ too much in size")
-    if (len(alpha), others) == (2, 1):
-        cone = Power(alpha[0])
-    else:
-        cone = cones.GeneralisedPower(alpha, others)
+    is_plain = (len(alpha), others) == (2, 1)
+    cone = Power(alpha[0]) if is_plain else cones.GeneralisedPower(alpha, others)
     if domain.kind == "POW":
         return _scaled(cone)
     if literal:

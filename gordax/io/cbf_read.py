@@ -10,9 +10,9 @@ from .cbf_cones import LINEAR, QICS_ONLY, Domain, Image
 from .cbf_sections import File
 from .cursor import Cursor, Table
 from .errors import Refusal
-from .model import Model, Vector, sparse
+from .model import Model, Vector, sparse, starts
 from .notes import Notes
-from .symmetric import starts, to_svec
+from .symmetric import to_svec
 
 
 def read(lines: list[str], relax: bool) -> Model:
@@ -20,7 +20,7 @@ def read(lines: list[str], relax: bool) -> Model:
     with file.cursor.locating():
         file.parse()
     file.check(relax)
-    notes = Notes.parse(lines, "#")
+    notes = Notes("#", lines)
     return notes.restore(_Assembly(file, notes.literal).model())
 
 
@@ -41,10 +41,12 @@ class _Assembly:
 
     def model(self) -> Model:
         file, n, m = self.file, self.n, self.m
-        model = Model.unconstrained(file.sense * self._cost())
+        cost = self._vector("VAR", "OBJACOORD", "OBJFCOORD", 1)
+        model = Model.unconstrained(file.sense * cost)
         model.sense, model.offset = file.sense, file.sense * file.offset + 0.0
-        model.doubts = file.doubts
-        matrix, constant = self._matrix(), self._constant()
+        model.doubts, matrix = file.doubts, self._matrix()
+        # QICS writes its constraints as Ax − b ∈ K.
+        constant = self._vector("CON", "BCOORD", "DCOORD", -1 if self.qics else 1)
         equal, images, offsets, start = [np.zeros(0, int)], [], [], 0
         for key in ("CON", "PSDCON", "VAR", "PSDVAR"):
             for domain in file.domains[key]:
@@ -69,18 +71,9 @@ class _Assembly:
         model.cones = [image.cone for image in images]
         return model
 
-    def _cost(self) -> Vector:
-        return self._vector(self.n, "VAR", "OBJACOORD", "OBJFCOORD", 1)
-
-    def _constant(self) -> Vector:
-        # QICS writes its constraints as Ax − b ∈ K.
-        return self._vector(self.m, "CON", "BCOORD", "DCOORD", -1 if self.qics else 1)
-
-    def _vector(
-        self, size: int, key: str, scalars: str, matrices: str, sign: int
-    ) -> Vector:
+    def _vector(self, key: str, scalars: str, matrices: str, sign: int) -> Vector:
         one, other = self.file.table(scalars), self.file.table(matrices)
-        vector = np.zeros(size)
+        vector = np.zeros(self.file.dim(key, "PSD" + key))
         for table, (places, values) in (
             (one, (self._scalars(one, 0, key), sign * one.values)),
             (other, self._entries(other, 0, key)),
@@ -91,19 +84,14 @@ class _Assembly:
 
     def _matrix(self) -> csr_array:
         A, F, H = (self.file.table(key) for key in ("ACOORD", "FCOORD", "HCOORD"))
-        rows = [self._scalars(A, 0, "CON"), self._scalars(F, 0, "CON")]
-        columns = [self._scalars(A, 1, "VAR"), self._scalars(H, 1, "VAR")]
-        F_columns, F_values = self._entries(F, 1, "VAR", rows[1])
-        H_rows, H_values = self._entries(H, 0, "CON", columns[1])
-        A.doubt_repeated(self.file.doubts, rows[0], columns[0])
-        F.doubt_repeated(self.file.doubts, rows[1], F_columns)
-        H.doubt_repeated(self.file.doubts, H_rows, columns[1])
-        return sparse(
-            np.concatenate([A.values, F_values, H_values]),
-            np.concatenate([*rows, H_rows]),
-            np.concatenate([columns[0], F_columns, columns[1]]),
-            (self.m, self.n),
-        )
+        A_i, F_i = self._scalars(A, 0, "CON"), self._scalars(F, 0, "CON")
+        A_j, H_j = self._scalars(A, 1, "VAR"), self._scalars(H, 1, "VAR")
+        F_j, F_values = self._entries(F, 1, "VAR", F_i)
+        H_i, H_values = self._entries(H, 0, "CON", H_j)
+        for table, i, j in ((A, A_i, A_j), (F, F_i, F_j), (H, H_i, H_j)):
+            table.doubt_repeated(self.file.doubts, i, j)
+        i, j = np.r_[A_i, F_i, H_i], np.r_[A_j, F_j, H_j]
+        return sparse(np.r_[A.values, F_values, H_values], i, j, (self.m, self.n))
 
     def _scalars(self, table: Table, column: int, key: str) -> Indices:
         what = "variable" if key == "VAR" else "row"

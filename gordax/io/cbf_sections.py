@@ -38,8 +38,8 @@ class File:
         self.tables: dict[str, Table] = {}
         self.alphas: dict[str, list[tuple[float, ...]]] = {"POW": [], "POW*": []}
         self.orders: dict[str, list[int]] = {"PSDVAR": [], "PSDCON": []}
-        self.domains: dict[str, list[Domain]] = {"VAR": [], "CON": []}
-        self.domains |= {key: [] for key in self.orders}
+        keywords = ("VAR", "CON", *self.orders)
+        self.domains: dict[str, list[Domain]] = {key: [] for key in keywords}
         self.declared: dict[Domain, int] = {}  # The line of each, for messages.
 
     def table(self, keyword: str) -> Table:
@@ -85,9 +85,8 @@ class File:
             count = len(self.orders[key]) if key in self.orders else self.dim(key)
             listed = table.indices(0, _TABLES[keyword][0], count)
             if listed.size and not relax:
-                raise refuse_unrelaxed(
-                    things, [*map(name.format, listed)], table.lines[0]
-                )
+                names = [name.format(index) for index in listed]
+                raise refuse_unrelaxed(things, names, table.lines[0])
         limits.check_use(
             self.dim(*self.domains),
             sum(d.nameable for domains in self.domains.values() for d in domains),

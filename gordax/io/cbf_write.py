@@ -10,16 +10,16 @@ from ..trees import Indices
 from . import cbf_cones
 from .cbf_cones import QICS_ONLY, VERSION_4, Domain
 from .errors import Refusal
-from .model import Model, Vector, entries
+from .model import Model, Vector, entries, starts
 from .notes import Notes
 from .numbers import spell
-from .symmetric import from_svec, starts
+from .symmetric import from_svec
 
 
 def write(model: Model) -> list[str]:
     if model.P.nnz:
         raise Refusal("CBF cannot hold a quadratic objective; use .qps")
-    notes = Notes()
+    notes = Notes("#")
     model = notes.flatten(model, equalities=False)
     domains = [cbf_cones.domain_of(cone) for cone in model.cones]
     qics = any(domain.kind in QICS_ONLY for domain in domains)
@@ -43,7 +43,7 @@ def write(model: Model) -> list[str]:
     tables, kinds = _power_tables(blocks)
 
     version = "4" if any(domain.kind in VERSION_4 for domain in domains) else "3"
-    lines = [*notes.lines("#"), "VER", version, *tables]
+    lines = [*notes.lines(), "VER", version, *tables]
     lines += ["", "OBJSENSE", "MIN" if model.sense == 1 else "MAX"]
     lines += ["", "VAR", f"{n} 1", f"F {n}"]
     if len(sizes):

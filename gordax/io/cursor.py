@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from ..trees import Indices
 from . import limits
 from .errors import Doubts, Refusal, quote
-from .model import Vector, first_mirrored, first_repeated
+from .model import Vector, first_repeated
 from .numbers import integer, number, refuse_comma
 
 
@@ -37,10 +37,8 @@ class Table:
             row = int(wrong.argmax())
             size = int(np.broadcast_to(count, wrong.shape)[row])
             known = f"{first} to {first + size - 1}" if size else "none"
-            raise Refusal(
-                f"unknown {what} {given[row] + first:.15g}: the file declares {known}",
-                self.lines[row],
-            )
+            cause = f"unknown {what} {given[row] + first:.15g}"
+            raise Refusal(f"{cause}: the file declares {known}", self.lines[row])
         return given.astype(int)
 
     def refuse(self, wrong: Bool[np.ndarray, " rows"], cause: str) -> None:
@@ -48,17 +46,23 @@ class Table:
             raise Refusal(cause, self.lines[int(wrong.argmax())])
 
     def refuse_mirrored(self, i: Indices, j: Indices, *matrix: Indices) -> None:
-        row = first_mirrored(i, j, *matrix)
-        if row is not None:
-            cause = "this entry's mirror image is given too; list one triangle only"
-            raise Refusal(cause, self.lines[row])
+        """Refuse an entry `(i, j)` whose symmetric matrix has already had `(j, i)`.
+
+        Programs disagree on whether such a pair counts once or twice.
+        """
+        if (i < j).any() and (i > j).any():
+            keys = np.stack([np.minimum(i, j), np.maximum(i, j), *matrix])
+            order = np.lexsort(keys)
+            same = (np.diff(keys[:, order]) == 0).all(axis=0)
+            if (clashes := order[1:][same & np.diff((i < j)[order])]).size:
+                cause = "this entry's mirror image is given too; list one triangle only"
+                raise Refusal(cause, self.lines[clashes.min()])
 
     def doubt_repeated(self, doubts: Doubts, rows: Indices, columns: Indices) -> None:
         """Programs disagree on whether entries at one place add up, or the last counts."""
         if (row := first_repeated(self.values, rows, columns)) is not None:
-            doubts.add(
-                self.lines[row], "this entry is given twice; the values are added"
-            )
+            cause = "this entry is given twice; the values are added"
+            doubts.add(self.lines[row], cause)
 
 
 class Cursor:

@@ -67,8 +67,5 @@ def refuse_unrelaxed(things: str, names: list[str], line: int) -> Refusal:
     shown = ", ".join(quote(name) for name in names[:5])
     if len(names) > 5:
         shown += f" and {len(names) - 5} more"
-    return Refusal(
-        f"{things} are not supported: {shown}; "
-        "pass --relax (relax=True) for the continuous relaxation",
-        line,
-    )
+    advice = "pass --relax (relax=True) for the continuous relaxation"
+    return Refusal(f"{things} are not supported: {shown}; {advice}", line)

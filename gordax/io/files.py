@@ -10,20 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.problem import Problem
-from . import (
-    atomic,
-    cbf_read,
-    cbf_write,
-    limits,
-    lp_read,
-    lp_write,
-    mps_read,
-    mps_write,
-    sdpa,
-    text,
-)
+from . import cbf_read, cbf_write, lp_read, lp_write, mps_read, mps_write, sdpa
+from .atomic import replace_file
 from .errors import FormatError, FormatWarning, Refusal, quote
+from .limits import TooLarge
 from .model import Model
+from .text import PACKERS, read_lines
 
 _LP_START = re.compile(r"\\|M(IN|AX)(IMI[SZ]E|IMUM)?\b")
 
@@ -37,14 +29,8 @@ _MPS = _Format(mps_read.read, mps_write.write)
 _SDPA = _Format(sdpa.read, sdpa.write)
 _CBF = _Format(cbf_read.read, cbf_write.write)
 _LP = _Format(lp_read.read, lp_write.write)
-FORMATS = {
-    ".mps": _MPS,
-    ".qps": _MPS,
-    ".lp": _LP,
-    ".dat-s": _SDPA,
-    ".sdpa": _SDPA,
-    ".cbf": _CBF,
-}
+FORMATS = {".mps": _MPS, ".qps": _MPS, ".lp": _LP}
+FORMATS |= {".dat-s": _SDPA, ".sdpa": _SDPA, ".cbf": _CBF}
 
 
 def read(path: str | os.PathLike[str], *, relax: bool = False) -> Problem:
@@ -64,7 +50,7 @@ def read(path: str | os.PathLike[str], *, relax: bool = False) -> Problem:
         OSError: The file cannot be opened.
     """
     try:
-        lines = text.read_lines(path)
+        lines = read_lines(path)
         format = FORMATS.get(extensions(path)[0]) or _recognise(lines)
         # A sum that overflows is refused at the end, as an infinite entry.
         with np.errstate(over="ignore", invalid="ignore"):
@@ -105,23 +91,22 @@ def write(problem: Problem, path: str | os.PathLike[str]) -> None:
 def write_text(path: str | os.PathLike[str], content: str) -> None:
     """Replace a file in one step, compressed as its name says."""
     data, packing = content.encode(errors="backslashreplace"), extensions(path)[1]
-    atomic.replace_file(path, text.PACKERS[packing](data) if packing else data)
+    replace_file(path, PACKERS[packing](data) if packing else data)
 
 
 def may_hold_problem(path: str | os.PathLike[str], unless_starts: str) -> bool:
     """Whether a file begins like a problem, or is too large to tell."""
     try:
-        lines = text.read_lines(path)
-        _recognise(lines)
+        _recognise(lines := read_lines(path))
     except Refusal as refusal:
-        return isinstance(refusal, limits.TooLarge)
+        return isinstance(refusal, TooLarge)
     return not lines[0].startswith(unless_starts)
 
 
 def extensions(path: str | os.PathLike[str]) -> tuple[str, str]:
     """The extension of the format, and that of the compression."""
     name = PurePath(os.fspath(path).lower())
-    if name.suffix in text.PACKERS:
+    if name.suffix in PACKERS:
         return PurePath(name.stem).suffix, name.suffix
     return name.suffix, ""
 

@@ -23,14 +23,11 @@ class TooLarge(Refusal):
     """The file has more bytes or lines than may be read."""
 
 
-def check_size(size: int, what: str, line: int | None = None) -> int:
+def check_size(size: int, what: str) -> int:
     """Refuse a declared size before anything of that size is allocated."""
     if size > MAX_SIZE:
-        raise Refusal(
-            f"the file declares {size:,} {what}, over the limit of {MAX_SIZE:,} "
-            "(gordax.io.limits.MAX_SIZE)",
-            line,
-        )
+        cause = f"the file declares {size:,} {what}, over the limit of {MAX_SIZE:,}"
+        raise Refusal(f"{cause} (gordax.io.limits.MAX_SIZE)")
     return size
 
 
@@ -56,14 +53,11 @@ def check_use(size: int, nameable: int, entries: int, line: int) -> None:
 
 def check_lines(count: int) -> None:
     if count > MAX_SIZE:
-        raise TooLarge(
-            f"the file has {count:,} lines, over the limit of {MAX_SIZE:,} "
-            "(gordax.io.limits.MAX_SIZE)"
-        )
+        cause = f"the file has {count:,} lines, over the limit of {MAX_SIZE:,}"
+        raise TooLarge(f"{cause} (gordax.io.limits.MAX_SIZE)")
 
 
-def too_many_bytes(finding: str) -> Refusal:
-    return TooLarge(
-        f"the file {finding} bytes, over the limit of {MAX_BYTES:,} "
-        "(gordax.io.limits.MAX_BYTES)"
-    )
+def check_bytes(count: int, verb: str) -> None:
+    if count > MAX_BYTES:
+        cause = f"the file {verb} {count:,} bytes, over the limit of {MAX_BYTES:,}"
+        raise TooLarge(f"{cause} (gordax.io.limits.MAX_BYTES)")

@@ -9,7 +9,7 @@ from ..model.problem import Names
 from ..trees import Indices
 from . import quadratic
 from .errors import Refusal
-from .model import Model, Vector, entries
+from .model import Model, Vector, entries, row_entries
 from .quadratic import Terms
 
 
@@ -29,33 +29,23 @@ def listing(model: Model, format: str) -> tuple[Names, list[Row]]:
     names, sense = _complete(model), model.sense
     i, j, values = entries(model.P)
     H = Terms(sense * values, i, j).merged()
-    cost = csr_array(sense * model.c[None])
-    objective = _row("N", names.objective, cost, 0, -sense * model.offset)
-    rows = [objective._replace(H=H if H.values.size else None)]
-    rows += (
-        _row("E", name, model.A, k, model.b[k])
-        for k, name in enumerate(names.equalities)
-    )
+    cost = row_entries(csr_array(sense * model.c[None]), 0)
+    side, b, h = float(-sense * model.offset), model.b.tolist(), model.h.tolist()
+    rows = [Row("N", names.objective, *cost, side, H if H.values.size else None)]
+    for k, name in enumerate(names.equalities):
+        rows.append(Row("E", name, *row_entries(model.A, k), b[k]))
     start = 0
     for cone in model.cones:
-        stop, given = start + cone.dim, names.inequalities
-        if type(cone) is Nonnegative:
-            rows += (
-                _row("L", given[k], model.G, k, model.h[k]) for k in range(start, stop)
-            )
-        elif type(cone) is SecondOrder:
+        stop, given, kind = start + cone.dim, names.inequalities, type(cone)
+        if kind is Nonnegative:
+            for k in range(start, stop):
+                rows.append(Row("L", given[k], *row_entries(model.G, k), h[k]))
+        elif kind is SecondOrder:
             rows.append(_quadratic_row(given[start], model, slice(start, stop), format))
         else:
-            raise Refusal(
-                f"{format} cannot hold the cone {type(cone).__name__}; use .cbf"
-            )
+            raise Refusal(f"{format} cannot hold the cone {kind.__name__}; use .cbf")
         start = stop
     return names, rows
-
-
-def _row(kind: str, name: str, matrix: csr_array, k: int, side: float) -> Row:
-    span = slice(matrix.indptr[k], matrix.indptr[k + 1])
-    return Row(kind, name, matrix.indices[span], matrix.data[span], float(side))
 
 
 def _quadratic_row(name: str, model: Model, span: slice, format: str) -> Row:
@@ -78,12 +68,8 @@ def _complete(model: Model) -> Names:
     def invent(name: str) -> str:
         return invent(name + "_") if name in taken else name
 
-    lists = []
-    for field, letter, vector in (
-        ("columns", "x", model.c),
-        ("equalities", "e", model.b),
-        ("inequalities", "g", model.h),
-    ):
+    lists, vectors = [], dict(columns=model.c, equalities=model.b, inequalities=model.h)
+    for letter, (field, vector) in zip("xeg", vectors.items(), strict=True):
         given, count = getattr(names, field), len(vector)
         if len(given) not in (0, count):
             raise Refusal(f"there are {len(given)} names for {count} {field}")

@@ -1,14 +1,15 @@
 """Names in LP files. Those that the format forbids are kept in comments."""
 
-import dataclasses
 import re
 from collections.abc import Sequence
 
 from ..model.problem import Names
-from .lp_constant import CONSTANT
 from .lp_tokens import KEYWORD
-from .model import Model
 from .notes import Notes
+
+CONSTANT = "Constant"
+"""A variable fixed at 1, whose cost is the objective's constant. That is Gurobi's
+spelling, and every reader gets the same optimum from it."""
 
 _TITLE = re.compile(r"\s*\\\s*problem name\s*:(.*)", re.I)
 _FORBIDDEN = re.compile(r"[^A-Za-z0-9_.,()#$%&@!?'{}~]")
@@ -34,10 +35,8 @@ def distinct(wishes: Sequence[str], fallbacks: Sequence[str]) -> list[str]:
 def legal(names: Sequence[str], key: str, notes: Notes) -> list[str]:
     """The names as the format allows them. Each change is noted under `key`."""
     nearest = [_nearest(name) for name in names]
-    kept = [
-        name if name == new else "" for name, new in zip(names, nearest, strict=True)
-    ]
-    written = distinct(kept, nearest)
+    pairs = zip(names, nearest, strict=True)
+    written = distinct([name if name == new else "" for name, new in pairs], nearest)
     for name, new in zip(names, written, strict=True):
         if name != new:
             notes.add(key, [new, name])
@@ -52,13 +51,8 @@ def _nearest(name: str) -> str:
     return f"_{name}" if misleads else name
 
 
-def title_line(title: str) -> list[str]:
-    return [f"\\Problem name: {' '.join(title.split())}"] if title.strip() else []
-
-
-def restore_names(model: Model, lines: list[str]) -> Model:
-    """Give a model its title, and the names that `legal` replaced."""
-    notes, names = Notes.parse(lines, "\\"), model.names or Names()
+def restore_names(names: Names, lines: list[str], notes: Notes) -> Names:
+    """The names with the file's title, and with those that `legal` replaced."""
     columns, rows = notes.pairs("column"), notes.pairs("row")
     titles = (match[1].strip() for line in lines if (match := _TITLE.match(line)))
 
@@ -66,11 +60,10 @@ def restore_names(model: Model, lines: list[str]) -> Model:
         stem, colon, part = name.partition(":")
         return rows.get(stem, stem) + colon + part
 
-    names = Names(
+    return Names(
         next(titles, ""),
         row(names.objective),
         tuple(columns.get(name, name) for name in names.columns),
         tuple(map(row, names.equalities)),
         tuple(map(row, names.inequalities)),
     )
-    return dataclasses.replace(model, names=names)

@@ -4,25 +4,18 @@ import dataclasses
 import math
 import re
 
-from ..model.problem import INFINITY
-from . import lp_constant
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..model.problem import INFINITY, Names
+from . import lp_tokens
 from .errors import Refusal, quote
-from .lp_names import distinct, restore_names
-from .lp_tokens import (
-    BOUNDS,
-    DISCRETE,
-    END,
-    MAXIMISE,
-    MINIMISE,
-    MORE_ROWS,
-    ROWS,
-    UNSUPPORTED,
-    Tokens,
-    statements,
-)
-from .lp_words import head, whole_words
+from .lp_names import CONSTANT, distinct, restore_names
+from .lp_tokens import BOUNDS, DISCRETE, END, MAXIMISE, MINIMISE, MORE_ROWS, ROWS
+from .lp_words import GUROBI, head, whole_words
 from .model import Model
 from .named import COST, NamedProgram
+from .notes import Notes
 from .numbers import number
 
 _MIRRORED = {"L": "G", "G": "L", "E": "E"}
@@ -30,27 +23,41 @@ _ARITHMETIC = re.compile(r".*(?:/[\d.]+$|[²×·–—])|,")
 _FORTRAN = re.compile(r"(?<!\d)\d*\.\d*D[-+]\d+(?!\S)", re.I)
 
 
-@dataclasses.dataclass
-class _Sum:
-    """What an expression had, besides the terms that went into its row."""
-
-    constant: float | None = None
-    has_variables: bool = False
-
-
 def read(lines: list[str], relax: bool) -> Model:
-    program, found = NamedProgram(), list(statements(lines))
-    whole = whole_words(found, head(lines), program.doubts)
-    parser = _Parser(Tokens(lines, found, whole), program)
+    program, found = NamedProgram(), list(lp_tokens.statements(lines))
+    top, notes = head(lines), Notes("\\", lines)
+    tokens = lp_tokens.Tokens(lines, found, whole_words(found, top, program.doubts))
     try:
-        parser.parse()
+        _Parser(tokens, program).parse()
     except Refusal as refusal:
-        raise Refusal(refusal.cause, refusal.line or parser.tokens.last.line) from None
-    return restore_names(lp_constant.folded(program.to_model(relax), lines), lines)
+        raise Refusal(refusal.cause, refusal.line or tokens.last.line) from None
+    model = program.to_model(relax)
+    if GUROBI.search(top) or notes.pairs("constant"):
+        _fold_constant(model)
+    model.names = restore_names(model.names or Names(), lines, notes)
+    return model
+
+
+def _fold_constant(model: Model) -> None:
+    """Replace the variable that Gurobi or gordax added by the constant it stands for."""
+    names = model.names
+    if names is None or CONSTANT not in names.columns or len(names.columns) == 1:
+        return
+    j = names.columns.index(CONSTANT)
+    is_used = any(M[:, [j]].count_nonzero() for M in (model.P, model.A, model.G))
+    if is_used or not model.lb[j] == model.ub[j] == 1:
+        return
+    model.offset += float(model.c[j])
+    kept = np.arange(len(model.c)) != j
+    model.c, model.lb, model.ub = model.c[kept], model.lb[kept], model.ub[kept]
+    model.P = csr_array(model.P[kept][:, kept])
+    model.A, model.G = csr_array(model.A[:, kept]), csr_array(model.G[:, kept])
+    columns = names.columns[:j] + names.columns[j + 1 :]
+    model.names = dataclasses.replace(names, columns=columns)
 
 
 class _Parser:
-    def __init__(self, tokens: Tokens, program: NamedProgram):
+    def __init__(self, tokens: lp_tokens.Tokens, program: NamedProgram):
         self.tokens, self.program = tokens, program
 
     def parse(self) -> None:
@@ -58,31 +65,26 @@ class _Parser:
         if tokens.next[:2] not in (("section", MINIMISE), ("section", MAXIMISE)):
             raise tokens.unexpected("Minimize or Maximize")
         program.sense = 1 if tokens.take().text == MINIMISE else -1
-        self._objective()
+        row = program.objective = program.add_row("N", self._label())
+        program.sides[row] = -_checked(self._sum(row)[0] or 0.0)
         while (section := self._section()) != END:
             while tokens.next.kind != "section":
                 program.line = tokens.next.line
                 self._statement(section)
         if tokens.next.kind != "end":
-            _, text, line = tokens.next
-            raise Refusal(
-                f"{quote(text)} comes after End; a file holds one problem", line
-            )
+            cause = f"{quote(tokens.next.text)} comes after End"
+            raise Refusal(f"{cause}; a file holds one problem", tokens.next.line)
         if not program.columns:
             raise Refusal("the file has no variables")
         numbered = [f"c{k}" for k in range(1, len(program.rows))]
         program.rows = distinct(program.rows, ["obj", *numbered])
 
     def _section(self) -> str:
-        section = self.tokens.expect("section", "+, - or Subject To")
-        if (
-            section != END
-            and (word := self.tokens.text.split()[0]) in self.program.columns
-        ):
-            cause = (
-                "{} is read as the start of a section, though a variable has that name"
-            )
-            self.program.doubts.add(self.tokens.last.line, cause, word)
+        tokens, program = self.tokens, self.program
+        section = tokens.expect("section", "+, - or Subject To")
+        if section != END and (word := tokens.text.split()[0]) in program.columns:
+            cause = "{} is read as the start of a section, though a variable has"
+            program.doubts.add(tokens.last.line, cause + " that name", word)
         return section
 
     def _statement(self, section: str) -> None:
@@ -90,7 +92,7 @@ class _Parser:
             self._row()
         elif section == BOUNDS:
             self._bound()
-        elif section in UNSUPPORTED and self.tokens.next.kind != "end":
+        elif section in lp_tokens.UNSUPPORTED and self.tokens.next.kind != "end":
             raise Refusal(f"{section} are not supported", self.program.line)
         else:
             name = self.tokens.expect("name", "a variable")
@@ -100,37 +102,26 @@ class _Parser:
     def _label(self) -> str:
         return self.tokens.take().text if self.tokens.next.kind == "label" else ""
 
-    def _objective(self) -> None:
-        program = self.program
-        row = program.objective = program.add_row("N", self._label())
-        program.sides[row] = -_checked(self._sum(row).constant or 0.0)
-
     def _row(self) -> None:
         """`sum ≤ value`, `value ≤ sum`, or `value ≤ sum ≤ value`, in any sense."""
         tokens, program = self.tokens, self.program
         row, limits = program.add_row("N", self._label()), []
-        terms, kind = self._sum(row), self._sense()
-        if (
-            terms.has_variables
-            or terms.constant is None
-            or tokens.only_a_number_is_left()
-        ):
+        (constant, has_variables), kind = self._sum(row), self._sense()
+        if has_variables or constant is None or tokens.only_a_number_is_left():
             limits.append((kind, self._value()))
         else:
-            limits.append((_MIRRORED[kind], terms.constant))
-            terms = self._sum(row)
+            limits.append((_MIRRORED[kind], constant))
+            constant, _ = self._sum(row)
             if tokens.next.kind not in ("label", "section"):
                 limits.insert(0, (self._sense(), self._value()))
                 if {limits[0][0], limits[1][0]} != {"L", "G"}:
                     raise Refusal("a row with two limits needs <= twice, or >= twice")
-        if tokens.next.line == tokens.last.line and tokens.next.kind not in (
-            "label",
-            "end",
-        ):
+        line_goes_on = tokens.next.line == tokens.last.line
+        if line_goes_on and tokens.next.kind not in ("label", "end"):
             raise tokens.unexpected("the row to end with one number on the right")
-        if constant := _checked(terms.constant or 0.0):
+        if constant := _checked(constant or 0.0):
             cause = "a constant among a row's terms is moved to its right side"
-            program.doubts.add(program.line, cause + "; other programs drop it")
+            program.doubt(cause + "; other programs drop it")
         limits.sort(key=lambda limit: abs(limit[1]) >= INFINITY)
         program.kinds[row], side = limits[0]
         program.set_side(row, side - constant)
@@ -155,22 +146,23 @@ class _Parser:
             lower, upper = (None if kind == other else value for other in "LG")
             self.program.set_bounds(name, lower, upper)
 
-    def _sum(self, row: int) -> _Sum:
-        tokens, found = self.tokens, _Sum()
+    def _sum(self, row: int) -> tuple[float | None, bool]:
+        """Add terms to a row. Give their constant, and whether any has a variable."""
+        tokens, constant, has_variables = self.tokens, None, False
         first = tokens.next.kind in ("number", "name") or tokens.next.text == "["
         while first or tokens.next.kind == "sign":
             first, (factor, counted) = False, self._coefficient()
             if tokens.next.kind == "name":
                 self.program.add_entry(row, self._variable(), _checked(factor))
-                found.has_variables = True
+                has_variables = True
             elif tokens.accept("["):
                 self._bracket(row, _checked(factor))
-                found.has_variables = True
+                has_variables = True
             elif counted:
-                found.constant = (found.constant or 0.0) + factor
+                constant = (constant or 0.0) + factor
             else:
                 raise tokens.unexpected("a term")
-        return found
+        return constant, has_variables
 
     def _bracket(self, row: int, outer: float) -> None:
         tokens, program, terms = self.tokens, self.program, []
@@ -201,18 +193,13 @@ class _Parser:
 
     def _variable(self) -> int:
         name, program = self.tokens.expect("name", "a variable"), self.program
-        if name not in program.columns and (
-            name.count("(") != name.count(")") or _ARITHMETIC.match(name)
-        ):
-            cause = "{} is read as the name of a variable, not as arithmetic"
-            program.doubts.add(self.tokens.last.line, cause, name)
-        if (
-            name in "dD"
-            and name not in program.columns
-            and (match := _FORTRAN.search(self.tokens.text))
-        ):
-            cause = "{} is read as two terms; an exponent is written with e"
-            program.doubts.add(self.tokens.last.line, cause, match[0])
+        if name not in program.columns:
+            if name.count("(") != name.count(")") or _ARITHMETIC.match(name):
+                cause = "{} is read as the name of a variable, not as arithmetic"
+                program.doubts.add(self.tokens.last.line, cause, name)
+            if name in "dD" and (match := _FORTRAN.search(self.tokens.text)):
+                cause = "{} is read as two terms; an exponent is written with e"
+                program.doubts.add(self.tokens.last.line, cause, match[0])
         return program.column(name)
 
     def _sign(self) -> float:
@@ -227,11 +214,8 @@ class _Parser:
         if tokens.next.kind != "number":
             return sign, False
         value = number(tokens.take().text, infinite=True)
-        if (
-            tokens.accept("*")
-            and tokens.next.kind != "name"
-            and tokens.next.text != "["
-        ):
+        is_product = tokens.accept("*")
+        if is_product and tokens.next.kind != "name" and tokens.next.text != "[":
             raise tokens.unexpected("a variable")
         return sign * value, True
 

@@ -104,8 +104,7 @@ class Tokens:
 
     def accept(self, text: str) -> bool:
         """Take the next token if it is this mark."""
-        found = self.next[:2] == ("other", text)
-        return found and bool(self.take())
+        return self.next[:2] == ("other", text) and bool(self.take())
 
     def expect(self, kind: str, what: str) -> str:
         if self.next.kind != kind:
@@ -179,10 +178,7 @@ def _by_line(
         found = _pieces_around(statement.words, whole) if whole else pieces(line)
         for kind, text in () if section == END else found:
             if kind == "number" and "," in text:
-                try:
-                    refuse_comma(text)
-                except Refusal as refusal:
-                    raise Refusal(refusal.cause, number) from None
+                refuse_comma(text, number)
             tokens.append(Token(kind, text, number))
         yield tokens[::-1]
     yield [Token("end", "", last)]

@@ -4,11 +4,10 @@ CPLEX's format forbids such names. Gurobi, PuLP 4 and SCIP write them all the sa
 put spaces between terms. People leave spaces out, as in `3x` and `x+y<=4`.
 """
 
-import dataclasses
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from .errors import Doubts
 from .lp_tokens import BOUNDS, DISCRETE, MAXIMISE, MINIMISE, Statement, pieces
@@ -22,9 +21,7 @@ _OTHER_WRITERS = re.compile(
 _HEAD = 20  # Lines.
 
 # A word's shape has a letter for each of its pieces.
-_LETTERS = dict(
-    number="9", name="x", sign="-", arrow="-", sense="=", label=":", other="*"
-)
+_CODE = dict(number="9", name="x", sign="-", arrow="-", sense="=", label=":", other="*")
 _SYNTAX = re.compile(r".|-9|\*+9?")
 _NAME_LIKE = re.compile(r"[9x][-9x]*[9x]")
 _LIMIT = re.compile(r".*=-?9?|-?9?=.*")
@@ -41,27 +38,16 @@ _AS_ARITHMETIC = (
 )
 
 
-@dataclasses.dataclass
 class _Word:
     """Text without spaces, which arithmetic would split."""
 
-    text: str
-    shape: str
-    variables: set[str]
-    count: int
-    line: int = 0
-    is_name: bool = False
-    """Whether it stands somewhere that arithmetic cannot."""
-    is_term: bool = False
-    """Whether it stands somewhere as a term does, such as before a sign."""
-
-    @property
-    def is_name_like(self) -> bool:
-        return bool(_NAME_LIKE.fullmatch(self.shape))
-
-    @property
-    def has_coefficient(self) -> bool:
-        return bool(_COEFFICIENT.search(self.text))
+    def __init__(self, text: str, shape: str, variables: set[str], count: int):
+        self.text, self.shape, self.variables = text, shape, variables
+        self.count, self.line = count, 0
+        self.is_name_like = bool(_NAME_LIKE.fullmatch(shape))
+        self.has_coefficient = bool(_COEFFICIENT.search(text))
+        self.is_name = False  # Whether it stands somewhere that arithmetic cannot.
+        self.is_term = False  # Whether it stands as a term does, such as before a sign.
 
     @property
     def is_limit(self) -> bool:
@@ -101,8 +87,8 @@ def whole_words(statements: list[Statement], top: str, doubts: Doubts) -> set[st
     return whole
 
 
-def _shape(parts: list[tuple[str, str]]) -> str:
-    return "".join(_LETTERS[kind] for kind, _ in parts)
+def _shape(parts: Iterable[tuple[str, str]]) -> str:
+    return "".join(_CODE[kind] for kind, _ in parts)
 
 
 def _look_around(statements: list[Statement], words: dict[str, _Word]) -> None:
@@ -118,12 +104,8 @@ def _look_around(statements: list[Statement], words: dict[str, _Word]) -> None:
             word.is_term |= bool(_FOLLOWER.fullmatch(after))
             word.is_name |= word.is_name_like and (
                 section in (BOUNDS, *DISCRETE)
-                or (word.shape[0] == "9" and _is_number(before))
+                or (word.shape[0] == "9" and _shape(pieces(before)) in ("9", "-9"))
             )
-
-
-def _is_number(text: str) -> bool:
-    return _shape(list(pieces(text))) in ("9", "-9")
 
 
 _Verdicts = Iterator[tuple[_Word, bool, bool]]
@@ -137,15 +119,13 @@ def _from_a_program(words: list[_Word], plain: set[str]) -> _Verdicts:
     def is_typed(word: _Word) -> bool:
         if word.is_name or word.text.endswith(":"):
             return False
-        return word.is_limit or (
-            word.is_made_of(plain)
-            and (
-                word.shape[0] not in "9x"
-                or (word.shape[-1] == "-" and not word.is_term)
-                or (word.shape[0] == "9" and word.count == 1)
-                or word.shape.startswith("9=")
-            )
+        is_arithmetic = (
+            word.shape[0] not in "9x"
+            or (word.shape[-1] == "-" and not word.is_term)
+            or (word.shape[0] == "9" and word.count == 1)
+            or word.shape.startswith("9=")
         )
+        return word.is_limit or (is_arithmetic and word.is_made_of(plain))
 
     is_edited = any(map(is_typed, words))
     for word in words:
@@ -159,21 +139,17 @@ def _from_a_program(words: list[_Word], plain: set[str]) -> _Verdicts:
 
 def _from_anyone(words: list[_Word], plain: set[str]) -> _Verdicts:
     """Each word is arithmetic, unless the file's spacing is that of a program."""
-    unproved = [word for word in words if not word.is_name]
-    typed = [
-        word
-        for word in unproved
-        if not word.is_name_like
-        or (word.has_coefficient and (word.count == 1 or word.is_made_of(plain)))
-    ]
-    is_spaced = not typed and (
-        len(unproved) < len(words)
-        or bool(plain & {"+", "-"})
-        and not any(
-            word.has_coefficient or "+" in word.text or word.is_made_of(plain)
-            for word in words
-        )
-    )
+
+    def is_typed(word: _Word) -> bool:
+        is_plausible = word.count == 1 or word.is_made_of(plain)
+        return not word.is_name_like or (word.has_coefficient and is_plausible)
+
+    def may_be_typed(word: _Word) -> bool:
+        return word.has_coefficient or "+" in word.text or word.is_made_of(plain)
+
+    typed = [word for word in words if not word.is_name and is_typed(word)]
+    spaces_signs = bool(plain & {"+", "-"}) and not any(map(may_be_typed, words))
+    is_spaced = not typed and (spaces_signs or any(word.is_name for word in words))
     plain = plain.union(*(word.variables for word in typed))
     for word in words:
         if word.is_name:

@@ -6,8 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from .listing import Row, listing
-from .lp_constant import CONSTANT
-from .lp_names import legal, title_line
+from .lp_names import CONSTANT, legal
 from .lp_tokens import BOUNDS, END, MAXIMISE, MINIMISE, ROWS
 from .model import Model
 from .notes import Notes
@@ -17,20 +16,20 @@ _WIDTH = 88
 
 
 def write(model: Model) -> list[str]:
-    (names, rows), notes = listing(model, "LP"), Notes()
+    (names, rows), notes = listing(model, "LP"), Notes("\\")
     columns = legal(names.columns, "column", notes)
     labels = legal([row.name for row in rows], "row", notes)
     # Variables are numbered as they first appear, so the objective lists them all.
-    cost = rows[0]._replace(
-        columns=np.arange(len(columns)), values=model.sense * model.c
-    )
+    every = np.arange(len(columns))
+    cost = rows[0]._replace(columns=every, values=model.sense * model.c)
     constant, fixed = [], []
     if cost.side:
         constant, fixed = [f"{_signed(-cost.side)} {CONSTANT}"], [f" {CONSTANT} = 1"]
         notes.add("constant", [CONSTANT, labels[0]])
 
-    lines = [*title_line(names.problem), *notes.lines("\\")]
-    lines.append(MINIMISE if model.sense == 1 else MAXIMISE)
+    title = " ".join(names.problem.split())
+    lines = [f"\\Problem name: {title}"] if title else []
+    lines += [*notes.lines(), MINIMISE if model.sense == 1 else MAXIMISE]
     lines += _wrapped(labels[0], [*_terms(cost, columns), *constant])
     lines.append(ROWS)
     for label, row in zip(labels[1:], rows[1:], strict=True):

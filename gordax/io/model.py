@@ -1,6 +1,7 @@
 """A problem in NumPy and SciPy arrays: what every reader makes and writer takes."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -66,6 +67,11 @@ class Model:
         model._normalise(np.float64)
         return model
 
+    def add_rows(self, G: csr_array, h: Vector, cones: list[Cone]) -> None:
+        """Append `h − Gx ∈ K`. A shallow copy of the model keeps the rows that it had."""
+        self.G = csr_array(vstack([self.G, G]))
+        self.h, self.cones = np.r_[self.h, h], [*self.cones, *cones]
+
     def _add_ranges(
         self, C: csr_array, l: Vector | float = -np.inf, u: Vector | float = np.inf
     ) -> None:
@@ -74,10 +80,8 @@ class Model:
         equal = (l == u) & (np.abs(l) < INFINITY)
         lower, upper = ~(l <= -INFINITY) & ~equal, ~(u >= INFINITY) & ~equal
         self.A, self.b = csr_array(vstack([self.A, C[equal]])), np.r_[self.b, l[equal]]
-        self.G = csr_array(vstack([self.G, -C[lower], C[upper]]))
-        self.h = np.r_[self.h, -l[lower], u[upper]]
-        if count := int(lower.sum() + upper.sum()):
-            self.cones.append(Nonnegative(count))
+        G, h = csr_array(vstack([-C[lower], C[upper]])), np.r_[-l[lower], u[upper]]
+        self.add_rows(G, h, [Nonnegative(h.size)] if h.size else [])
         if self.names is not None and self.names.ranges:
             own, names = np.array(self.names.ranges, object), self.names
             both = np.where(lower & upper, own + ".lower", own)
@@ -89,28 +93,17 @@ class Model:
 
     def to_problem(self) -> Problem:
         self._normalise(jax.dtypes.canonicalize_dtype(np.float64))
-        return Problem(
-            self.c,
-            P=self.P if self.P.nnz else None,
-            A=self.A if len(self.b) else None,
-            b=self.b if len(self.b) else None,
-            G=self.G if len(self.h) else None,
-            h=self.h if len(self.h) else None,
-            cones=self.cones,
-            lb=self.lb if np.isfinite(self.lb).any() else None,
-            ub=self.ub if np.isfinite(self.ub).any() else None,
-            offset=self.offset,
-            sense=self.sense,
-            names=self.names,
-        )
+        data: dict[str, Any] = dict(offset=self.offset, cones=self.cones)
+        data |= dict(P=self.P) if self.P.nnz else {}
+        data |= dict(A=self.A, b=self.b) if len(self.b) else {}
+        data |= dict(G=self.G, h=self.h) if len(self.h) else {}
+        lb, ub = (v if np.isfinite(v).any() else None for v in (self.lb, self.ub))
+        return Problem(self.c, lb=lb, ub=ub, sense=self.sense, names=self.names, **data)
 
     def _normalise(self, dtype: type | np.dtype) -> None:
         """Drop zeros, make absent bounds infinite, and see that all else is finite."""
-        absent = dict(
-            lb=self.lb <= -INFINITY,
-            ub=self.ub >= INFINITY,
-            h=(self.h >= INFINITY) & orthant_rows(self.cones),
-        )
+        absent = dict(lb=self.lb <= -INFINITY, ub=self.ub >= INFINITY)
+        absent["h"] = (self.h >= INFINITY) & orthant_rows(self.cones)
         for name, rank in RANKS.items():
             if name in _RANGES:
                 continue
@@ -149,26 +142,21 @@ def entries(matrix: csr_array) -> tuple[Indices, Indices, Vector]:
     return triplets.row.astype(int), triplets.col.astype(int), triplets.data
 
 
+def row_entries(matrix: csr_array, row: int) -> tuple[Indices, Vector]:
+    span = slice(matrix.indptr[row], matrix.indptr[row + 1])
+    return matrix.indices[span], matrix.data[span]
+
+
 def first_repeated(values: Vector, rows: Indices, columns: Indices) -> int | None:
     """The first entry at a place that already has one. Zeros do not count."""
     given = np.flatnonzero(values)
-    places = (
-        rows[given].astype(np.int64) * (columns.max(initial=0) + 1) + columns[given]
-    )
+    width = columns.max(initial=0) + 1
+    places = rows[given].astype(np.int64) * width + columns[given]
     order = np.argsort(places, kind="stable")
     later = order[1:][np.diff(places[order]) == 0]
     return int(given[later.min()]) if later.size else None
 
 
-def first_mirrored(i: Indices, j: Indices, *matrix: Indices) -> int | None:
-    """The first entry `(i, j)` whose symmetric matrix has already had `(j, i)`.
-
-    Programs disagree on whether such a pair counts once or twice.
-    """
-    if not ((i < j).any() and (i > j).any()):
-        return None
-    keys = np.stack([np.minimum(i, j), np.maximum(i, j), *matrix])
-    order = np.lexsort(keys)
-    same = (np.diff(keys[:, order]) == 0).all(axis=0)
-    clashes = order[1:][same & np.diff((i < j)[order])]
-    return int(clashes.min()) if clashes.size else None
+def starts(sizes: Indices | list[int]) -> Indices:
+    """Where each block begins when they are laid end to end, and where all end."""
+    return np.concatenate([[0], np.cumsum(sizes, dtype=int)])

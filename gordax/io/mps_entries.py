@@ -51,9 +51,6 @@ class Entries:
         # For each section, the name of its first set and that of its current one.
         self._sets: dict[str, tuple[str, str]] = {}
 
-    def doubt(self, template: str, *names: str) -> None:
-        self.program.doubts.add(self.program.line, template, *names)
-
     def index(self, row: str) -> int:
         if row not in self.rows:
             raise Refusal(f"unknown row {quote(row)}")
@@ -76,7 +73,7 @@ class Entries:
             program.objective = self.rows[name]
         else:
             cause = "the N row {} is dropped: the objective is the first one, {}"
-            self.doubt(cause, name, program.rows[program.objective])
+            program.doubt(cause, name, program.rows[program.objective])
 
     def column(self, fields: list[str]) -> None:
         program = self.program
@@ -109,7 +106,7 @@ class Entries:
             if counts and self.section == "RHS":
                 program.set_side(row, value)
             elif counts and program.kinds[row] == "N":
-                self.doubt("the range of {} is dropped, as it is an N row", name)
+                program.doubt("the range of {} is dropped, as it is an N row", name)
             elif counts:
                 program.assign(self._ranges, row, value, "range", name)
 
@@ -126,9 +123,8 @@ class Entries:
         fits = 1 + valued <= len(rest) <= 3
         if fits and not named and rest[0] not in columns:
             # A field is missing, unless this is a new column in a set without a name.
-            fits = rest[-1] not in columns and rest[0] not in self._sets.get(
-                "BOUNDS", ()
-            )
+            sets = self._sets.get("BOUNDS", ())
+            fits = rest[-1] not in columns and rest[0] not in sets
         if not fits:
             raise expected("a bound's type, set, column and value", fields)
         name, *tokens = rest[named:]
@@ -158,7 +154,7 @@ class Entries:
                     "list one triangle, or call the section QMATRIX"
                 )
             if value and program.hessians[row].get((i, j)):
-                self.doubt(_REPEATED, one, other)
+                program.doubt(_REPEATED, one, other)
             program.add_curvature(row, i, j, value)
             if triangle and i != j:
                 self._triangle.add((row, i, j))
@@ -170,10 +166,8 @@ class Entries:
         current = name or last
         self._sets[self.section] = first, current
         if current != first:
-            cause = (
-                f"{self.section} has a second set, {{}}, which is dropped; {{}} counts"
-            )
-            self.doubt(cause, current, first)
+            cause = " has a second set, {}, which is dropped; {} counts"
+            self.program.doubt(self.section + cause, current, first)
         return current == first
 
     def finish(self) -> None:
@@ -195,9 +189,8 @@ class Entries:
     def _settle_bounds(self) -> None:
         program = self.program
         for name, line in program.discrete["integer"].items():
-            if (
-                j := program.columns[name]
-            ) not in program.lower and j not in program.upper:
+            j = program.columns[name]
+            if j not in program.lower and j not in program.upper:
                 cause = "the integer {} has no bounds: it gets [0, inf), not [0, 1]"
                 program.doubts.add(line, cause, name)
         for name, line in self._negative.items():
@@ -211,9 +204,8 @@ class Entries:
         program, names = self.program, list(self.program.columns)
         i, j = np.asarray(program.places).reshape(-1, 2).T
         if (k := first_repeated(np.asarray(program.values), i, j)) is not None:
-            program.doubts.add(
-                self._lines[k], _REPEATED, names[j[k]], program.rows[i[k]]
-            )
+            column, row = names[j[k]], program.rows[i[k]]
+            program.doubts.add(self._lines[k], _REPEATED, column, row)
         for row, H in program.hessians.items():
             for (i, j), value in H.items():
                 if not math.isclose(value, H.get((j, i), 0.0), rel_tol=_SIX_DIGITS):

@@ -1,10 +1,9 @@
-"""The sections of an MPS or QPS file."""
+"""How the text of an MPS or QPS file falls into fields and sections."""
 
 import dataclasses
 import re
 from collections.abc import Callable
 
-from . import mps_fields, mps_pulp
 from .errors import Refusal, quote
 from .model import Model
 from .mps_entries import QUADRATIC, Entries, expected
@@ -26,15 +25,16 @@ _PLAIN = {"COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA"}
 _SECTIONS = _PLAIN | _TITLED | _ROWS | set(QUADRATIC) | set(_UNSUPPORTED)
 _SENSE = re.compile(r"(MIN|MAX)(?:IMI[SZ]E)?", re.I)
 _PULP_SENSE = re.compile(rf"\s*\*\s*SENSE\s*:\s*{_SENSE.pattern}\s*", re.I)
-
-Handler = Callable[[list[str]], None]
+_MANTISSA = r"(?<!\S)-?\d\.\d{12}e"
+_PULP_3 = re.compile(_MANTISSA + r"(?:\+\d+|-0\d)(?!\S)")
+_PULP_4 = re.compile(_MANTISSA + r"(?:0|[1-9]\d*|-[1-9])(?!\S)")
 
 
 def read(lines: list[str], relax: bool) -> Model:
     """Nothing marks a file as free or fixed, so take the first layout that fits."""
-    layouts = [mps_fields.free, mps_fields.fixed]
+    layouts: list[Callable[[str], list[str]]] = [str.split, _fixed]
     if any("\t" in line for line in lines):
-        layouts.append(mps_fields.tabbed)
+        layouts.append(_tabbed)
     refusals = []
     for layout in layouts:
         parser = _Parser(layout)
@@ -49,6 +49,26 @@ def read(lines: list[str], relax: bool) -> Model:
     if line == len(lines) and "ENDATA" not in (cause + lines[-1]).upper():
         cause += "; the file ends here without ENDATA, so it may be truncated"
     raise Refusal(cause, line)
+
+
+def _tabbed(line: str) -> list[str]:
+    """Tabs part the fields, so that names may hold spaces."""
+    return [name for field in line.split("\t") if (name := field.strip())]
+
+
+def _fixed(line: str) -> list[str]:
+    """Fields start in columns 2, 5, 15, 25, 40 and 50, and names may hold spaces."""
+    line = line.expandtabs()
+    if line[61:72].isspace():
+        line = line[:61]  # Punched cards were numbered from column 73.
+    if (line[:1] + line[3:4] + line[12:14] + line[22:24]).strip():
+        raise Refusal("the fields are not in the columns of fixed-format MPS")
+    fields = [line[1:3], line[4:12], line[14:22]]
+    if line[36:39].strip() or line[47:49].strip():
+        fields += line[24:].split()  # A long number, or a comment.
+    else:
+        fields += [*line[24:36].split(), line[39:47], *line[49:].split()]
+    return [name for field in fields if (name := field.strip())]
 
 
 class _Parser:
@@ -72,26 +92,43 @@ class _Parser:
             elif words[0].upper() in _SECTIONS and self._is_header(line, words):
                 handle = self._begin(words[0].upper(), line.strip()[len(words[0]) :])
             elif entries.section == "ENDATA":
-                entries.doubt("{} comes after ENDATA, and is dropped", line)
+                self.program.doubt("{} comes after ENDATA, and is dropped", line)
             else:
                 if len(words) == 1 and words[0] == line[: len(words[0])]:
                     if entries.section not in ("OBJSENSE", "OBJNAME"):
                         raise Refusal(f"unknown section {quote(line)}")
-                fields = words if self.split is mps_fields.free else self.split(line)
+                fields = words if self.split is str.split else self.split(line)
                 handle(self._bare(fields) if "$" in line or "*" in line else fields)
         if entries.section != "ENDATA":
             raise Refusal("the file ends without ENDATA, so it may be truncated")
         entries.finish()
 
     def to_model(self, lines: list[str], relax: bool) -> Model:
-        program = self.program
-        program.sense = sense = self.senses.get(
-            "OBJSENSE", self.senses.get("*SENSE", 1)
-        )
-        if sense == -1 and "OBJSENSE" not in self.senses:
-            if mps_pulp.negates_costs(lines, self.comment, program.doubts):
-                program.sense = 1  # They are already as a maximisation is stored.
+        program, senses = self.program, self.senses
+        program.sense = sense = senses.get("OBJSENSE", senses.get("*SENSE", 1))
+        if sense == -1 and "OBJSENSE" not in senses and self._is_pulp_4(lines):
+            program.sense = 1  # The costs are already as a maximisation is stored.
         return dataclasses.replace(program.to_model(relax), sense=sense)
+
+    def _is_pulp_4(self, lines: list[str]) -> bool:
+        """Under the comment `*SENSE:Maximize`, PuLP 4 negates the costs.
+
+        PuLP 3 does not, and only their exponents tell the two apart: `e+00` and `e-05`
+        in PuLP 3, `e0` and `e-5` in PuLP 4.
+        """
+        data = "\n".join(line for line in lines if not line.startswith("*"))
+        third, fourth = (sum(1 for _ in v.finditer(data)) for v in (_PULP_3, _PULP_4))
+        if bool(third) == bool(fourth):
+            taken, other = "maximised, as PuLP 3 means", "MIN to minimise"
+            if fourth > third:
+                taken, other = "minimised, as PuLP 4 means", "MAX to maximise"
+            self.program.doubts.add(
+                self.comment,
+                "only this comment gives the sense, and the numbers do not show which "
+                f"PuLP wrote it; the costs as written are {taken}; replace it with "
+                f"OBJSENSE {other} them",
+            )
+        return fourth > third
 
     def _is_header(self, line: str, words: list[str]) -> bool:
         """Rows, columns and sets may be named like sections, and need no indent."""
@@ -113,7 +150,7 @@ class _Parser:
                 return fields[:index]
         return fields
 
-    def _begin(self, section: str, title: str) -> Handler:
+    def _begin(self, section: str, title: str) -> Callable[[list[str]], None]:
         title, entries = title.strip(), self.entries
         # Old QPS files put the quadratic term after ENDATA, under a second NAME.
         if self.ended and section not in {"NAME", "ENDATA", *QUADRATIC}:
@@ -162,9 +199,8 @@ class _Parser:
         sense = 1 if word.upper() == "MIN" else -1
         if -sense in self.senses.values():
             winner = "OBJSENSE" if "OBJSENSE" in self.senses else source
-            self.entries.doubt(
-                f"the file says both MIN and MAX; the last {winner} counts"
-            )
+            cause = f"the file says both MIN and MAX; the last {winner} counts"
+            self.program.doubt(cause)
         self.senses[source] = sense
 
     def _objective(self, fields: list[str]) -> None:

@@ -33,11 +33,10 @@ def write(model: Model) -> list[str]:
     taken = {*columns, *(row.name for row in rows)}
     sides, ranges, bounds = (_unused(name, taken) for name in ("RHS", "RANGE", "BOUND"))
     lines += ["RHS", *(_line("", sides, r.name, r.side) for r in rows if r.side)]
-    for section, body in {
-        "RANGES": [_line("", ranges, *pair) for pair in widths.items()],
-        "BOUNDS": list(_bounds(model, columns, bounds)),
-    }.items():
-        lines += [section, *body] if body else []
+    if widths:
+        lines += ["RANGES", *(_line("", ranges, *pair) for pair in widths.items())]
+    if limits := list(_bounds(model, columns, bounds)):
+        lines += ["BOUNDS", *limits]
     for row in rows:
         lines += _quadratic(row, columns)
     return [*lines, "ENDATA"]
@@ -95,9 +94,8 @@ def _width(one: Row, other: Row) -> float | None:
     """The range of one row that gives the other back exactly, if there is one."""
     if any(row.kind != "L" or row.H is not None for row in (one, other)):
         return None
-    if not np.array_equal(one.columns, other.columns):
-        return None
-    if not np.array_equal(one.values, np.negative(other.values)):
+    same = np.array_equal(one.columns, other.columns)
+    if not (same and np.array_equal(one.values, -other.values)):
         return None
     near, far = one.side, other.side
     total = near + far

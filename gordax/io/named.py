@@ -6,16 +6,14 @@ from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 from scipy.sparse import csr_array
 
 from ..cones import Nonnegative, SecondOrder
 from ..model.problem import INFINITY, Names
 from . import quadratic
 from .errors import Doubts, Refusal, quote, refuse_unrelaxed
-from .model import Model, Vector, sparse
+from .model import Model, Vector, row_entries, sparse, starts
 from .quadratic import Terms
-from .symmetric import starts
 
 RANGE_SUFFIX = ":range"
 """Added to the name of a ranged row, to name its second inequality."""
@@ -53,6 +51,9 @@ class NamedProgram:
         # For each kind of discrete variable, the line that made each column so.
         self.discrete: dict[str, dict[str, int]] = defaultdict(dict)
 
+    def doubt(self, template: str, *names: str) -> None:
+        self.doubts.add(self.line, template, *names)
+
     def add_row(self, kind: str, name: str) -> int:
         self.rows.append(name)
         self.kinds.append(kind)
@@ -64,11 +65,8 @@ class NamedProgram:
     def late_column(self, name: str, section: str) -> int:
         """A column that should be known by now."""
         if name not in self.columns:
-            cause = (
-                "the column {} first appears in {}, so it is a new variable that is "
-                "in no row; check its spelling"
-            )
-            self.doubts.add(self.line, cause, name, section)
+            cause = "the column {} first appears in {}, so it is a new variable"
+            self.doubt(cause + " that is in no row; check its spelling", name, section)
         return self.column(name)
 
     def add_entry(self, row: int, column: int, value: float) -> None:
@@ -85,8 +83,7 @@ class NamedProgram:
     ) -> None:
         """Set a right side, a range or a bound, of which there should be one."""
         if (old := table.get(key, value)) != value and abs(old) < INFINITY:
-            cause = f"the {what} of {{}} is given twice; the last counts"
-            self.doubts.add(self.line, cause, name)
+            self.doubt(f"the {what} of {{}} is given twice; the last counts", name)
         table[key] = value
 
     def set_side(self, row: int, value: float) -> None:
@@ -172,9 +169,9 @@ class NamedProgram:
             return ()
         blocks, names = [], []
         for name, row, sign, value in curved:
-            span = slice(matrix.indptr[row], matrix.indptr[row + 1])
-            linear = matrix.indices[span], sign * matrix.data[span]
-            stated = quadratic.Row(self._hessian(row, sign), *linear, value)
+            columns, linear = row_entries(matrix, row)
+            H = self._hessian(row, sign)
+            stated = quadratic.Row(H, columns, sign * linear, value)
             line = self.hessian_lines[row]
             try:
                 blocks.append(block := quadratic.to_cone(stated, model.lb, model.ub))
@@ -187,10 +184,9 @@ class NamedProgram:
             names += [name, *(f"{name}:{k}" for k in range(1, len(block.h)))]
         ends = starts([len(block.h) for block in blocks])
         stacked = Terms.join(map(Terms.lowered, (b.G for b in blocks), ends))
-        rows = sparse(*stacked, (ends[-1], len(model.c)))
-        model.G = csr_array(scipy.sparse.vstack([model.G, rows]))
-        model.h = np.concatenate([model.h, *(block.h for block in blocks)])
-        model.cones += [SecondOrder(len(block.h)) for block in blocks]
+        G = sparse(*stacked, (ends[-1], len(model.c)))
+        h = np.concatenate([block.h for block in blocks])
+        model.add_rows(G, h, [SecondOrder(len(block.h)) for block in blocks])
         return tuple(names)
 
 

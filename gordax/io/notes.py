@@ -8,6 +8,7 @@ import contextlib
 import dataclasses
 import json
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -16,35 +17,29 @@ from scipy.sparse import csr_array
 
 from ..cones import Nonnegative
 from ..model.problem import Names
-from .model import Model, Vector, entries, sparse
-from .symmetric import starts
+from .model import Model, Vector, entries, sparse, starts
 
-_TAG = " gordax: "
 _LISTS = {"column": "columns", "equality": "equalities", "inequality": "inequalities"}
 
 
 class Notes:
-    """The lines `gordax: key value` of one file, each value in JSON."""
+    """A file's comments `gordax: key value` after `marker`, each value in JSON."""
 
-    def __init__(self):
+    def __init__(self, marker: str, lines: Iterable[str] = ()):
+        self._prefix = f"{marker} gordax:"
         self._values: dict[str, list[Any]] = defaultdict(list)
-
-    @staticmethod
-    def parse(lines: list[str], marker: str) -> "Notes":
-        notes, prefix = Notes(), marker + _TAG.rstrip()
         for line in lines:
-            if "gordax:" in line and " ".join(line.split()[:2]) == prefix:
+            if "gordax:" in line and " ".join(line.split()[:2]) == self._prefix:
                 with contextlib.suppress(ValueError, RecursionError):
                     _, _, key, value = line.split(None, 3)
-                    notes.add(key, json.loads(value))
-        return notes
+                    self.add(key, json.loads(value))
 
     def add(self, key: str, value: Any) -> None:
         self._values[key].append(value)
 
-    def lines(self, marker: str) -> list[str]:
+    def lines(self) -> list[str]:
         pairs = ((k, value) for k, values in self._values.items() for value in values)
-        return [f"{marker}{_TAG}{key} {json.dumps(value)}" for key, value in pairs]
+        return [f"{self._prefix} {key} {json.dumps(value)}" for key, value in pairs]
 
     def pairs(self, key: str) -> dict[str, str]:
         """The notes under `key` that are two strings."""
@@ -68,14 +63,15 @@ class Notes:
         if equalities and len(model.b):
             self.add("equalities", len(model.b))
             both = csr_array(scipy.sparse.vstack([model.A, -model.A]))
-            _push(model, both, np.concatenate([model.b, -model.b]))
+            sides = np.concatenate([model.b, -model.b])
+            model.add_rows(both, sides, [Nonnegative(len(sides))])
         sides = np.concatenate([-model.lb, model.ub])
         finite = np.flatnonzero(np.isfinite(sides))
         if count := len(finite):
             self.add("bounds", count)
             signs = np.where(finite < n, -1.0, 1.0)
             rows = sparse(signs, np.arange(count), finite % n, (count, n))
-            _push(model, rows, sides[finite])
+            model.add_rows(rows, sides[finite], [Nonnegative(count)])
         return model
 
     def restore(self, model: Model) -> Model:
@@ -87,8 +83,7 @@ class Notes:
         return model
 
     def _count(self, key: str) -> int:
-        counts = [value for value in self._values[key] if type(value) is int]
-        return counts[0] if counts else 0
+        return next((value for value in self._values[key] if type(value) is int), 0)
 
     def _restore_order(self, model: Model) -> None:
         places, count = self._values["position"], len(model.cones)
@@ -96,11 +91,8 @@ class Notes:
             return
         if len(set(places)) == len(places):
             order = np.argsort(sorted(set(range(count)) - set(places)) + places)
-            blocks = np.split(
-                np.arange(len(model.h)),
-                starts([cone.dim for cone in model.cones])[1:-1],
-            )
-            rows = np.concatenate([blocks[k] for k in order])
+            ends = starts([cone.dim for cone in model.cones])
+            rows = np.concatenate([np.arange(ends[k], ends[k + 1]) for k in order])
             model.G, model.h = csr_array(model.G[rows]), model.h[rows]
             model.cones = [model.cones[k] for k in order]
 
@@ -132,12 +124,6 @@ class Notes:
             if len(self._values[key]) == len(vector):
                 lists[_LISTS[key]] = tuple(map(str, self._values[key]))
         model.names = Names(str(problem[0]), str(objective[0]), **lists)
-
-
-def _push(model: Model, rows: csr_array, sides: Vector) -> None:
-    model.G = csr_array(scipy.sparse.vstack([model.G, rows]))
-    model.h = np.concatenate([model.h, sides])
-    model.cones = [*model.cones, Nonnegative(len(sides))]
 
 
 def _pop(model: Model, count: int) -> Vector:

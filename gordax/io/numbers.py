@@ -35,12 +35,10 @@ def _unusual(token: str) -> float:
     return math.nan
 
 
-def refuse_comma(token: str) -> None:
+def refuse_comma(token: str, line: int | None = None) -> None:
     if _COMMA.fullmatch(token):
-        raise Refusal(
-            f"{quote(token)} has a decimal comma or a thousands separator; "
-            "write numbers like 1234.5"
-        )
+        cause = f"{quote(token)} has a decimal comma or a thousands separator"
+        raise Refusal(f"{cause}; write numbers like 1234.5", line)
 
 
 def integer(token: str) -> int:

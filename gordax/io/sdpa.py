@@ -13,27 +13,23 @@ from ..cones import PSD, Cone, Nonnegative
 from . import limits
 from .cursor import Cursor, size
 from .errors import Refusal, quote, refuse_unrelaxed
-from .model import Model, entries, sparse
+from .model import Model, entries, sparse, starts
 from .notes import Notes
 from .numbers import integer, number, spell
-from .symmetric import from_svec, starts, to_svec
+from .symmetric import from_svec, to_svec
 
 T = TypeVar("T")
 _STARTS_NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?\.?\d")
 # SCIP-SDP lists these in comments, under a heading such as `*INTEGER`.
-_EXTENSIONS = {
-    "INTEGER": ("integer variables", "x"),
-    "RANK1": ("blocks of rank one", ""),
-}
+_RELAXED = {"INTEGER": ("integer variables", "x"), "RANK1": ("blocks of rank one", "")}
 _LISTED = re.compile(r"\s*\*\s*(INTEGER|RANK1|\d+)\s*(?:\*.*)?", re.I)
 
 
 def read(lines: list[str], relax: bool) -> Model:
-    notes = Notes.parse(lines, "*")
+    notes = Notes("*", lines)
     cursor = Cursor(lines, comments='"*#', separators=",(){}=")
     with cursor.locating():
-        (n,) = _list(cursor, 1, "the number of variables", _positive("variables"))
-        (count,) = _list(cursor, 1, "the number of blocks", _positive("blocks"))
+        n, count = _count(cursor, "variables"), _count(cursor, "blocks")
         orders = _list(cursor, count, f"{count} block sizes", _order)
         dims = [k * (k + 1) // 2 if k > 0 else -k for k in orders]
         m = limits.check_size(sum(dims), "rows")
@@ -82,13 +78,11 @@ def _list(cursor: Cursor, count: int, what: str, parse: Callable[[str], T]) -> l
     return values
 
 
-def _positive(things: str) -> Callable[[str], int]:
-    def parse(token: str) -> int:
-        if (count := size(token, things)) == 0:
-            raise Refusal(f"the file has no {things}")
-        return count
-
-    return parse
+def _count(cursor: Cursor, things: str) -> int:
+    (token,) = _list(cursor, 1, f"the number of {things}", str)
+    if (count := size(token, things)) == 0:
+        raise Refusal(f"the file has no {things}")
+    return count
 
 
 def _order(token: str) -> int:
@@ -108,14 +102,22 @@ def _refuse_extensions(lines: list[str]) -> None:
                 sections[-1][2].append(match[1])
     for heading, index, listed in sections:
         if listed:
-            things, letter = _EXTENSIONS[heading]
+            things, letter = _RELAXED[heading]
             names = [letter + item for item in listed]
             raise refuse_unrelaxed(f"{things} (*{heading})", names, index)
 
 
 def write(model: Model) -> list[str]:
-    _check(model)
-    notes = Notes()
+    if model.P.nnz:
+        raise Refusal("SDPA cannot hold a quadratic objective; use .qps")
+    if model.offset:
+        raise Refusal("SDPA cannot hold a constant in the objective; use .cbf")
+    if model.sense != 1:
+        raise Refusal("SDPA cannot hold a maximisation; use .cbf")
+    for cone in model.cones:
+        if type(cone) not in (Nonnegative, PSD):
+            raise Refusal(f"SDPA cannot hold the cone {type(cone).__name__}; use .cbf")
+    notes = Notes("*")
     model = notes.flatten(model, equalities=True)
     if not model.cones:
         raise Refusal("SDPA cannot hold a problem without constraints; use .cbf")
@@ -128,22 +130,10 @@ def write(model: Model) -> list[str]:
     rows, diagonal = rows - ends[block], np.array(orders)[block] < 0
     i, j, values = np.where(diagonal, (rows, rows, values), from_svec(rows, values))
     places = np.stack([matrix, block + 1, i + 1, j + 1], axis=1).astype(int)
-    lines = [*notes.lines("*"), str(n), str(len(orders)), " ".join(map(str, orders))]
+    lines = [*notes.lines(), str(n), str(len(orders)), " ".join(map(str, orders))]
     lines.append(" ".join(map(spell, model.c)))
     for (k, b, row, column), value in zip(places.tolist(), values, strict=True):
         lines.append(f"{k} {b} {row} {column} {spell(value)}")
     if n not in matrix:
         lines.append(f"{n} 1 1 1 0.0")
     return lines
-
-
-def _check(model: Model) -> None:
-    if model.P.nnz:
-        raise Refusal("SDPA cannot hold a quadratic objective; use .qps")
-    if model.offset:
-        raise Refusal("SDPA cannot hold a constant in the objective; use .cbf")
-    if model.sense != 1:
-        raise Refusal("SDPA cannot hold a maximisation; use .cbf")
-    for cone in model.cones:
-        if type(cone) not in (Nonnegative, PSD):
-            raise Refusal(f"SDPA cannot hold the cone {type(cone).__name__}; use .cbf")

@@ -19,8 +19,3 @@ def from_svec(rows: Indices, values: Vector) -> tuple[Indices, Indices, Vector]:
     j = ((np.sqrt(8 * rows + 1) - 1) // 2).astype(int)
     i = rows - j * (j + 1) // 2
     return i, j, np.where(i == j, values, values / math.sqrt(2))
-
-
-def starts(sizes: Indices | list[int]) -> Indices:
-    """Where each block begins when they are laid end to end, and where all end."""
-    return np.concatenate([[0], np.cumsum(sizes, dtype=int)])

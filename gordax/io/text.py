@@ -39,12 +39,9 @@ _INVISIBLE = re.compile("[\ufeff\u200b\u2060]|\x1b\\[[0-9;]*m")
 def read_lines(path: str | os.PathLike[str]) -> list[str]:
     """The lines of a text file, without their ends."""
     with open(path, "rb") as file:
-        size = os.fstat(file.fileno()).st_size
-        if size > limits.MAX_BYTES:
-            raise limits.too_many_bytes(f"has {size:,}")
+        limits.check_bytes(os.fstat(file.fileno()).st_size, "has")
         _read_bounded(file, data := bytearray())
-    if len(data) > limits.MAX_BYTES:
-        raise limits.too_many_bytes(f"has at least {len(data):,}")
+    limits.check_bytes(len(data), "has at least")
     text = _decode(_unpack(data)).replace("\r\n", "\n").replace("\r", "\n")
     text = _INVISIBLE.sub("", text).replace("\xa0", " ")
     text = text.rstrip().removesuffix("\x1a")  # DOS ended files with Ctrl-Z.
@@ -81,7 +78,7 @@ def _unpack(packed: bytearray) -> bytearray:
     if len(data) > limits.MAX_BYTES:
         # A gzip file ends with its unpacked size, modulo 2³².
         stated = int.from_bytes(packed[-4:], "little") if magic == _GZIP else 0
-        raise limits.too_many_bytes(f"unpacks to at least {max(stated, len(data)):,}")
+        limits.check_bytes(max(stated, len(data)), "unpacks to at least")
     return data
 
 
@@ -100,6 +97,5 @@ def _decode(data: bytearray) -> str:
         if wide is None:
             return data.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
         line = data[: error.start].decode(wide, "replace").count("\n") + 1
-        raise Refusal(
-            f"the {wide.upper()} text is damaged or truncated", line
-        ) from None
+        cause = f"the {wide.upper()} text is damaged or truncated"
+        raise Refusal(cause, line) from None

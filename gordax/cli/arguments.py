@@ -1,10 +1,12 @@
 """What the command line accepts."""
 
 import argparse
+import contextlib
 import importlib.metadata
 import inspect
 import math
 import re
+from collections.abc import Callable
 from typing import NoReturn
 
 import gordax as gx
@@ -31,10 +33,9 @@ def parser() -> argparse.ArgumentParser:
     _add_solve_options(solve)
     about = "solve a batch and train a layer; needs no file"
     demo = commands.add_parser("demo", help=about, description=f"S{about[1:]}.")
+    about = "keep no compiled code between runs"
     for command in (solve, demo):
-        command.add_argument(
-            "--no-cache", action="store_true", help="keep no compiled code between runs"
-        )
+        command.add_argument("--no-cache", action="store_true", help=about)
     return top
 
 
@@ -68,12 +69,9 @@ def _add_solve_options(solve: argparse.ArgumentParser) -> None:
 
 def solvers() -> dict[str, type[gx.Solver]]:
     """Every public method, by its name."""
-    classes = inspect.getmembers(gx, inspect.isclass)
-    return {
-        name: kind
-        for name, kind in classes
-        if issubclass(kind, gx.Solver) and not inspect.isabstract(kind)
-    }
+    kinds = inspect.getmembers(gx, inspect.isclass)
+    concrete = ((name, kind) for name, kind in kinds if not inspect.isabstract(kind))
+    return {name: kind for name, kind in concrete if issubclass(kind, gx.Solver)}
 
 
 def _solver(text: str) -> gx.Solver:
@@ -84,30 +82,23 @@ def _solver(text: str) -> gx.Solver:
 
 
 def _tolerance(text: str) -> float:
-    if not 0 <= _number(text) < 1:
-        raise argparse.ArgumentTypeError(f"must be from 0 to below 1, but is {text!r}")
-    return float(text)
+    return _number(text, "from 0 to below 1", lambda v: 0 <= v < 1)
 
 
 def _positive(text: str) -> float:
-    if not 0 < _number(text) < math.inf:
-        raise argparse.ArgumentTypeError(f"must be a positive number, but is {text!r}")
-    return float(text)
+    return _number(text, "a positive number", lambda v: 0 < v < math.inf)
 
 
 def _count(text: str) -> int:
-    if not (0 <= _number(text) < 2**24 and float(text).is_integer()):
-        raise argparse.ArgumentTypeError(
-            f"must be a whole number below {2**24:,}, but is {text!r}"
-        )
-    return int(float(text))
+    wanted = f"a whole number below {2**24:,}"
+    return int(_number(text, wanted, lambda v: 0 <= v < 2**24 and v.is_integer()))
 
 
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return math.nan
+def _number(text: str, wanted: str, is_valid: Callable[[float], bool]) -> float:
+    with contextlib.suppress(ValueError):
+        if is_valid(value := float(text)):
+            return value
+    raise argparse.ArgumentTypeError(f"must be {wanted}, but is {text!r}")
 
 
 def _version() -> str:

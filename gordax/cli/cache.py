@@ -1,7 +1,8 @@
-"""Compiled code that is kept between runs."""
+"""Compiled code that is kept between runs, in a folder that no other user can change."""
 
 import contextlib
 import os
+import stat
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -9,9 +10,8 @@ from pathlib import Path
 
 import jax
 
-from .trust import exposed
-
 MAX_BYTES = 256 * 2**20
+_ROOT = 0
 _SUFFIXES = "-cache", "-lanes"
 """Those of XLA's code, and of the CPU back end's."""
 
@@ -60,12 +60,10 @@ def _secured(locate: Callable[[], Path]) -> Path | None:
         for path in (*reversed(folder.parents), folder):
             if not path.is_dir():
                 path.mkdir(mode=0o700, exist_ok=True)
-        if (place := exposed(folder)) is None:
+        if (place := _exposed(folder)) is None:
             return folder
-        cause = (
-            f"another user can change {place}, so no compiled code is kept or loaded"
-        )
-        print("gordax: warning:", cause, file=sys.stderr)
+        cause = f"another user can change {place}, so no compiled code is kept"
+        print(f"gordax: warning: {cause} or loaded", file=sys.stderr)
     jax.config.update("jax_enable_compilation_cache", False)
     return None
 
@@ -79,3 +77,50 @@ def _trim(folder: Path, size: int) -> None:
             size -= max(status.st_size, 1)
             if size < 0:
                 path.unlink()
+
+
+def _exposed(folder: Path) -> Path | None:
+    """The entry, folder or parent that another user may change, if there is one."""
+    if sys.platform == "win32":  # Its modes say nothing about other users.
+        return None
+    folder = folder.resolve()
+    for parent in folder.parents:
+        status = parent.stat()
+        # In a sticky folder, such as /tmp, none can replace what another has made.
+        sticky = status.st_mode & stat.S_ISVTX
+        if _is_foreign(status) or (_is_shared(status) and not sticky):
+            return parent
+    status = folder.stat()
+    if _is_foreign(status) or _is_shared(status):
+        return folder
+    reachable = status.st_mode & (stat.S_IXGRP | stat.S_IXOTH)
+    for entry in folder.iterdir():
+        try:
+            status = entry.lstat()
+        except FileNotFoundError:  # Another run has trimmed it.
+            continue
+        linked = stat.S_ISLNK(status.st_mode)
+        if linked or _is_foreign(status) or (reachable and _is_shared(status)):
+            return entry
+    return None
+
+
+def _is_foreign(status: os.stat_result) -> bool:
+    return status.st_uid not in (_ROOT, os.geteuid())
+
+
+def _is_shared(status: os.stat_result) -> bool:
+    by_all, by_group = status.st_mode & stat.S_IWOTH, status.st_mode & stat.S_IWGRP
+    return bool(by_all or (by_group and not _is_own_group(status.st_gid)))
+
+
+def _is_own_group(number: int) -> bool:
+    """Many systems give each user a group of that name, and let it write."""
+    import grp
+    import pwd
+
+    try:
+        user, group = pwd.getpwuid(os.geteuid()).pw_name, grp.getgrgid(number)
+    except KeyError:
+        return False
+    return group.gr_name == user and set(group.gr_mem) <= {user}

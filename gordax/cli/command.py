@@ -65,13 +65,11 @@ def _solve(options: argparse.Namespace) -> int:
             " The problem may also be infeasible or unbounded, or lack an interior:"
             " the default, --solver PredictorCorrector, handles all three."
         )
-    _show(
-        report.as_json(result)
-        if options.json
-        else report.as_summary(result, options.all)
-    )
-    if "explanation" in result and not options.json:
-        _show(f"\n{result['explanation']}\n")
+    if options.json:
+        _show(report.as_json(result))
+    else:
+        explanation = f"\n{result['explanation']}\n" if "explanation" in result else ""
+        _show(report.as_summary(result, options.all) + explanation)
     if run.solution is None:
         # The compiler cannot be interrupted, and an orderly exit would wait for it.
         os._exit(NO_ANSWER)
@@ -96,28 +94,20 @@ def _read(name: str, relax: bool) -> gx.Problem:
 
 def _run(problem: gx.Problem, options: argparse.Namespace) -> Run:
     solver, steps = options.solver or gx.PredictorCorrector(), options.max_steps
-    if isinstance(solver, gx.Method):
+    if is_method := isinstance(solver, gx.Method):
         solver = dataclasses.replace(solver, finish=not options.no_finish)
     if steps is None:
         steps = solver.step_limit(problem)
     watcher = Watcher(options.time_limit, show=not (options.quiet or options.verbose))
     watched = options.verbose or needs_watching(problem, steps, options.time_limit)
+    given = ("gap", "rtol", "atol", "max_steps", "verbose")
+    settings = {name: getattr(options, name) for name in given}
+    settings |= dict(history=options.plot is not None, stats=is_method)
+    callback = watcher if watched else None
 
     @jax.jit
     def solve(problem: gx.Problem) -> gx.Solution:
-        return gx.solve(
-            problem,
-            solver,
-            gap=options.gap,
-            rtol=options.rtol,
-            atol=options.atol,
-            max_steps=options.max_steps,
-            throw=False,
-            verbose=options.verbose,
-            history=options.plot is not None,
-            callback=watcher if watched else None,
-            stats=isinstance(solver, gx.Method),
-        )
+        return gx.solve(problem, solver, throw=False, callback=callback, **settings)
 
     with contextlib.redirect_stdout(sys.stderr if options.json else sys.stdout):
         return watcher.run(lambda: solve(problem))

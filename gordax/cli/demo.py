@@ -1,5 +1,6 @@
 """`gordax demo`: a batch solved, and a layer trained."""
 
+import functools
 import time
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from gordax.nn import ProblemLayer
 from ..trees import Scalar
 
 _ASSETS, _SIGNALS, _MARKETS, _DAYS, _STEPS = 8, 5, 1000, 64, 200
+_say = functools.partial(print, flush=True)
 
 
 def demo() -> bool:
@@ -23,34 +25,24 @@ def demo() -> bool:
     return all([_solve_a_batch(rng), _train_a_layer(rng)])
 
 
-def _portfolio(
-    returns: Array | np.ndarray, risk: np.ndarray | None = None
-) -> gx.Problem:
+def _portfolio(returns: Array | np.ndarray, P: np.ndarray | None = None) -> gx.Problem:
     """Spend a budget of 1 on assets, for the most return less half the variance."""
-    return gx.Problem(-returns, P=risk, A=np.ones((1, _ASSETS)), b=[1.0], lb=0.0)
+    return gx.Problem(-returns, P=P, A=np.ones((1, _ASSETS)), b=[1.0], lb=0.0)
 
 
 def _solve_a_batch(rng: np.random.Generator) -> bool:
     _say(
-        f"1. A batch: {_MARKETS} quadratic programs, each a portfolio of {_ASSETS} assets"
+        f"1. A batch: {_MARKETS} quadratic programs, each a portfolio of {_ASSETS} assets\n"
+        "   solution = gx.solve_batch(gx.Problem(-returns, P=risk, A=ones, b=[1], lb=0))"
     )
     factors = rng.normal(size=(_MARKETS, _ASSETS, _ASSETS))
     returns = rng.normal(size=(_MARKETS, _ASSETS))
-    risk = factors @ factors.swapaxes(1, 2)
-    problems = _portfolio(returns, risk)
-    _say(
-        "   solution = gx.solve_batch(gx.Problem(-returns, P=risk, A=ones, b=[1], lb=0))"
-    )
-
-    def timed(label: str) -> tuple[gx.Solution, float]:
+    problems = _portfolio(returns, factors @ factors.swapaxes(1, 2))
+    for label in ("with compilation", "again"):
         start = time.perf_counter()
         solution = jax.device_get(gx.solve_batch(problems, throw=False))
         seconds = time.perf_counter() - start
         _say(f"   {label}: {seconds:.3f} s")
-        return solution, seconds
-
-    timed("with compilation")
-    solution, seconds = timed("again")
     solved = int(np.sum(solution.status == gx.Status.optimal))
     _say(
         f"   {solved} of {_MARKETS} optimal, in {solution.steps.mean():.1f} steps and "
@@ -88,12 +80,7 @@ def _train_a_layer(rng: np.random.Generator) -> bool:
         if step % (_STEPS // 8) == 0:
             bar = "#" * round(40 * min(losses[-1] / losses[0], 1))
             _say(f"   step {step:3d}  regret {losses[-1]:.3f}  {bar}")
-    _say(
-        f"   The return lost to hindsight fell from {losses[0]:.3f} to {losses[-1]:.3f}.\n"
-        "\nNext: gordax solve FILE, for an MPS, QPS, SDPA or CBF file."
-    )
-    return losses[-1] < losses[0] / 2
-
-
-def _say(text: str) -> None:
-    print(text, flush=True)
+    first, last = losses[0], losses[-1]
+    _say(f"   The return lost to hindsight fell from {first:.3f} to {last:.3f}.\n")
+    _say("Next: gordax solve FILE, for an MPS, QPS, SDPA or CBF file.")
+    return last < first / 2

@@ -53,7 +53,7 @@ def result_of(problem: gx.Problem, run: Run) -> Result:
         message=_MESSAGES.get(reason) or gx.Status[getattr(gx.Status, status)],
         stopped_by=stopped_by,
         steps=None if solution is None else int(solution.steps),
-        stages=_stages(solution),
+        stages=None if solution is None else _stages(solution.stats),
         seconds=run.seconds,
         compile_seconds=run.compile_seconds,
     )
@@ -65,9 +65,9 @@ def result_of(problem: gx.Problem, run: Run) -> Result:
     return result | dict(names=_names(problem))
 
 
-def _stages(solution: gx.Solution | None) -> Result | None:
+def _stages(stats: gx.Stats | None) -> Result | None:
     """Who took the steps, if the solver was not the default one."""
-    if solution is None or (stats := solution.stats) is None:
+    if stats is None:
         return None
     counts = {name: int(getattr(stats, f"{name}_steps")) for name in _STAGES}
     return counts | dict(method_status=gx.status_name(stats.method_status))
@@ -78,23 +78,18 @@ def as_json(result: Result) -> str:
 
 
 def as_csv(result: Result) -> str:
-    text = io.StringIO()
-    rows = (
-        entry._replace(name=_FORMULA.sub("'", printable(entry.name)))
-        for entry in _entries(result)
-    )
-    csv.writer(text, lineterminator="\n").writerows([_Entry._fields, *rows])
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    writer.writerow(_Entry._fields)
+    for entry in _entries(result):
+        writer.writerow(entry._replace(name=_FORMULA.sub("'", printable(entry.name))))
     return text.getvalue()
 
 
 def as_values(result: Result) -> str:
     """The `.sol` format of many solvers: comments, then a name and a value a line."""
     pairs = zip(map(printable, result["names"]["columns"]), result["x"], strict=True)
-    lines = [
-        f"# {key} {result[key]}"
-        for key in ("status", "objective")
-        if result[key] is not None
-    ]
+    known = [key for key in ("status", "objective") if result[key] is not None]
+    lines = [f"# {key} {result[key]}" for key in known]
     return "\n".join([*lines, *(f"{name} {value}" for name, value in pairs), ""])
 
 
@@ -104,9 +99,7 @@ def as_summary(result: Result, everything: bool) -> str:
     kinds = dict(columns="variables", equalities="equalities", inequalities="cone rows")
     size = ", ".join(f"{kinds[key]} {len(names[key]):,}" for key in kinds)
     facts = dict(problem=f"{printable(names['problem'])} ({size})".lstrip())
-    facts["status"] = (
-        status if status == "optimal" else f"{status}. {result['message']}"
-    )
+    facts["status"] = status + ("" if status == "optimal" else f". {result['message']}")
     for key in _SCALARS:
         if result[key] is not None:
             style = ".10g" if key == "objective" else ".3g"
@@ -117,9 +110,8 @@ def as_summary(result: Result, everything: bool) -> str:
         if stages := result["stages"]:
             facts["stages"] = ", ".join(f"{name} {stages[name]}" for name in _STAGES)
             facts["method status"] = stages["method_status"]
-        facts["seconds"] = (
-            f"{result['seconds']:.3f}, after {result['compile_seconds']:.1f} to compile"
-        )
+        solving, compiling = result["seconds"], result["compile_seconds"]
+        facts["seconds"] = f"{solving:.3f}, after {compiling:.1f} to compile"
         tables = _tables(result, everything)
     return "\n".join([*(f"{key:16}{text}" for key, text in facts.items()), *tables, ""])
 
@@ -178,13 +170,9 @@ def _entries(result: Result) -> Iterator[_Entry]:
 def _names(problem: gx.Problem) -> Result:
     """The file's names, or else numbers."""
     given = problem.names or gx.Names()
-    blocks = dict(
-        columns=("x", problem.c),
-        equalities=("A", problem.b),
-        inequalities=("G", problem.h),
-    )
+    sides = dict(columns=problem.c, equalities=problem.b, inequalities=problem.h)
     names: Result = dict(problem=given.problem)
-    for key, (letter, side) in blocks.items():
+    for letter, (key, side) in zip("xAG", sides.items(), strict=True):
         numbered = (f"{letter}{k}" for k in range(0 if side is None else side.size))
         names[key] = list(getattr(given, key) or numbered)
     return names

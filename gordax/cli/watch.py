@@ -1,13 +1,12 @@
 """A solve in a worker thread, with its progress shown, a time limit and Ctrl-C."""
 
-import contextlib
 import dataclasses
 import functools
 import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -65,11 +64,14 @@ class Watcher:
         """Wait for `solve`. After Ctrl-C, wait only if it has a point to give."""
         _listen_to_compiler()
         worker = threading.Thread(target=self._work, args=(solve,), daemon=True)
-        with self._counting_interrupts():
+        previous = signal.signal(signal.SIGINT, self._count_interrupt)
+        try:
             worker.start()
             while worker.is_alive() and self._interrupts <= (self._latest is not None):
                 worker.join(0.05)
                 self._report()
+        finally:
+            signal.signal(signal.SIGINT, previous)
         if self._line and sys.stderr.isatty():
             print("\r" + " " * len(self._line), end="\r", file=sys.stderr, flush=True)
         if worker.is_alive():
@@ -88,17 +90,9 @@ class Watcher:
         self._run.compile_seconds = self._solving_since - self._began
         self._run.seconds = time.perf_counter() - self._solving_since
 
-    @contextlib.contextmanager
-    def _counting_interrupts(self) -> Iterator[None]:
-        def count(*_: Any) -> None:
-            self._interrupts += 1
-            self._shown_at = self._began - _QUIET_SECONDS
-
-        previous = signal.signal(signal.SIGINT, count)
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGINT, previous)
+    def _count_interrupt(self, *_: Any) -> None:
+        self._interrupts += 1
+        self._shown_at = self._began - _QUIET_SECONDS
 
     def _report(self) -> None:
         """Rewrite one line on a terminal; in a log, add a line now and then."""
@@ -118,9 +112,8 @@ class Watcher:
                 f"{at.objective:.8g}, gap {at.gap:.1e}, residual {residual:.1e}"
             )
         if terminal:
-            print(
-                "\r" + line.ljust(len(self._line)), end="", file=sys.stderr, flush=True
-            )
+            padded = line.ljust(len(self._line))
+            print("\r" + padded, end="", file=sys.stderr, flush=True)
         elif line != self._line:
             print(line, file=sys.stderr, flush=True)
         self._line, self._shown_at = line, now

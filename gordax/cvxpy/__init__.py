@@ -7,8 +7,7 @@ except ImportError as error:
         "gordax.cvxpy needs CVXPY 1.9 or later: pip install 'cvxpy>=1.9'"
     ) from error
 
-from .layer import CvxpyLayer as CvxpyLayer
-from .layer import LayerSolution as LayerSolution
-from .solver import Gordax as Gordax
+from .layer import CvxpyLayer, LayerSolution
+from .solver import Gordax
 
 __all__ = ["CvxpyLayer", "Gordax", "LayerSolution"]

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
-from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.settings import PARAM_PROB
 from cvxpy.utilities import scopes
 
@@ -20,10 +19,6 @@ class Canonical(NamedTuple):
     chain: Any
     inverse_data: list[Any]
 
-    @property
-    def geometric(self) -> bool:
-        return any(isinstance(step, Dgp2Dcp) for step in self.chain.reductions)
-
 
 def canonicalise(
     problem: cp.Problem,
@@ -38,15 +33,10 @@ def canonicalise(
     _check_parameters(problem, parameters)
     # A copy, since CVXPY keeps one compilation for each problem.
     problem = cp.Problem(problem.objective, problem.constraints)
+    options = dict[str, Any](gp=gp, verbose=verbose, canon_backend=canon_backend)
     with scopes.quad_form_dpp_scope():
-        data, chain, inverse_data = problem.get_problem_data(
-            Gordax(),
-            gp=gp,
-            enforce_dpp=True,
-            verbose=verbose,
-            canon_backend=canon_backend,
-        )
-    return Canonical(problem, data[PARAM_PROB], chain, inverse_data)
+        data, *rest = problem.get_problem_data(Gordax(), enforce_dpp=True, **options)
+    return Canonical(problem, data[PARAM_PROB], *rest)
 
 
 def _check_rules(problem: cp.Problem, gp: bool) -> None:
@@ -80,6 +70,5 @@ def _check_parameters(problem: cp.Problem, parameters: Sequence[cp.Parameter]) -
     if len(given) < len(parameters):
         faults.append("one is listed twice")
     if faults:
-        raise ValueError(
-            f"parameters must exactly match the problem's, but {' and '.join(faults)}."
-        )
+        cause = " and ".join(faults)
+        raise ValueError(f"parameters must exactly match the problem's, but {cause}.")

@@ -44,50 +44,39 @@ class Inputs:
             self.free = scipy.sparse.coo_array(free) if free.nnz else None
 
         self.defined = defined = presolve.definitions(matrix, P, p, n)
-        kept = np.setdiff1d(np.arange(n), defined.columns)
+        kept = np.setdiff1d(np.arange(n), defined.column)
         orthant = np.arange(p, p + dims.nonneg)
         lower, upper = (presolve.bounds(matrix, orthant, k, kept.size) for k in (1, -1))
-        equal = np.setdiff1d(np.arange(p), defined.rows)
-        cone = np.setdiff1d(np.arange(p, m), np.r_[lower.rows, upper.rows])
-        self.cones = cones_of(dims, dims.nonneg - lower.rows.size - upper.rows.size)
-        self.column_order = np.argsort(np.r_[kept, defined.columns])
-        self.row_order = np.argsort(
-            np.r_[equal, cone, lower.rows, upper.rows, defined.rows]
-        )
+        equal = np.setdiff1d(np.arange(p), defined.row)
+        cone = np.setdiff1d(np.arange(p, m), np.r_[lower.row, upper.row])
+        self.cones = cones_of(dims, dims.nonneg - lower.row.size - upper.row.size)
+        self.column_order = np.argsort(np.r_[kept, defined.column])
+        order = np.r_[equal, cone, lower.row, upper.row, defined.row]
+        self.row_order = np.argsort(order)
 
         def side(rows: Places, factors: Any = 1.0) -> Field:
             return Field(both.block(rows, last, factors), rows.shape)
 
-        def block(
-            terms: Terms, rows: Places, factors: Any, dense: bool = False
-        ) -> Field:
-            return Field(
-                terms.block(rows, kept, factors), (rows.size, kept.size), dense
-            )
+        def block(terms: Terms, rows: Places, scale: Any, dense: bool = False) -> Field:
+            return Field(terms.block(rows, kept, scale), (rows.size, kept.size), dense)
 
-        self.fields = {
-            "c": Field(cost.block(kept, first), kept.shape),
-            "offset": Field(cost.block(last, first), ()),
-        }
+        self.fields = {"c": Field(cost.block(kept, first), kept.shape)}
+        self.fields["offset"] = Field(cost.block(last, first), ())
         if P.row.size:
-            self.fields["P"] = block(P, kept, 1, dense=defined.rows.size > 0)
+            self.fields["P"] = block(P, kept, 1, dense=defined.row.size > 0)
         for left, right, rows in (("A", "b", equal), ("G", "h", cone)):
             if rows.size:
                 self.fields |= {left: block(matrix, rows, -1), right: side(rows)}
-        self.bounds = {
-            name: (
-                np.searchsorted(kept, found.columns),
-                side(found.rows, -found.weights),
-            )
-            for name, found in (("lb", lower), ("ub", upper))
-            if found.rows.size
-        }
+        self.bounds = {}
+        for name, (rows, columns, *_, weights) in (("lb", lower), ("ub", upper)):
+            if rows.size:
+                self.bounds[name] = np.searchsorted(kept, columns), side(rows, -weights)
         diagonal = P._replace(column=0 * P.column)
         self.substitution = (
-            block(matrix, defined.rows, -defined.weights, dense=True),
-            side(defined.rows, -defined.weights),
-            Field(diagonal.block(defined.columns, first), defined.rows.shape),
-            Field(cost.block(defined.columns, first), defined.rows.shape),
+            block(matrix, defined.row, -defined.weight, dense=True),
+            side(defined.row, -defined.weight),
+            Field(diagonal.block(defined.column, first), defined.row.shape),
+            Field(cost.block(defined.column, first), defined.row.shape),
         )
 
     def problem(
@@ -95,21 +84,17 @@ class Inputs:
     ) -> tuple[gx.Problem, Substitution | None]:
         """A field has a batch axis only if a parameter that it depends on has one."""
         pairs = zip(values, self.parameters, strict=True)
-        features = [
-            self._features(value, parameter, dtype) for value, parameter in pairs
-        ]
+        features = [self._features(*pair, dtype) for pair in pairs]
         data = {name: field(features, dtype) for name, field in self.fields.items()}
         for name, (columns, field) in self.bounds.items():
             given, absent = field(features, dtype), -np.inf if name == "lb" else np.inf
             full = jnp.full(given.shape[:-1] + data["c"].shape[-1:], absent, dtype)
             data[name] = full.at[..., as_index(columns)].set(given)
         substitution = None
-        if self.defined.rows.size:
+        if self.defined.row.size:
             parts = (field(features, dtype) for field in self.substitution)
             substitution, valid = Substitution(*parts).cleaned()
-            for name, part in zip(
-                ("P", "c", "offset"), substitution.cost(), strict=True
-            ):
+            for name, part in substitution.cost().items():
                 data[name] += part
             data["c"] = jnp.where(valid[..., None], data["c"], jnp.nan)
         data["offset"] = jnp.broadcast_to(data["offset"], batch)
@@ -118,9 +103,7 @@ class Inputs:
     def with_constant_indices(self, problem: gx.Problem) -> gx.Problem:
         """The problem, as it was before it left a compiled function."""
         sparse = {k: v for k, v in self.fields.items() if v.indices is not None}
-        matrices = [
-            field.sparse(getattr(problem, k).data) for k, field in sparse.items()
-        ]
+        matrices = [v.sparse(getattr(problem, k).data) for k, v in sparse.items()]
         return eqx.tree_at(lambda p: [getattr(p, k) for k in sparse], problem, matrices)
 
     def restore(
@@ -133,12 +116,10 @@ class Inputs:
         if substitution is not None:
             t, slope = substitution.recover(solution)
             primal.append(t)
-            duals.append(slope * self.defined.weights.astype(slope.dtype))
+            duals.append(slope * self.defined.weight.astype(slope.dtype))
         x = jnp.concatenate(primal, axis=-1)[..., as_index(self.column_order)]
-        return (
-            self._without_drift(x),
-            jnp.concatenate(duals, axis=-1)[..., as_index(self.row_order)],
-        )
+        x = self._without_drift(x)
+        return x, jnp.concatenate(duals, axis=-1)[..., as_index(self.row_order)]
 
     def _without_drift(self, x: Array) -> Array:
         if self.free is None:
@@ -150,14 +131,12 @@ class Inputs:
         return x.at[..., columns].add(-weights * drift[..., rows])
 
     def _features(self, value: Array, parameter: cp.Parameter, dtype: Any) -> Array:
-        flat = value.reshape(
-            *value.shape[: value.ndim - parameter.ndim], parameter.size
-        )
+        batch = value.shape[: value.ndim - parameter.ndim]
+        flat = value.reshape(*batch, parameter.size)
         parts = [real := flat.real.astype(dtype)]
         if parameter.id in self.logged:
-            parts.append(
-                jnp.where(real > 0, jnp.log(jnp.where(real > 0, real, 1)), jnp.nan)
-            )
+            positive, logs = real > 0, jnp.log(jnp.where(real > 0, real, 1))
+            parts.append(jnp.where(positive, logs, jnp.nan))
         elif parameter.is_complex():
             parts.append(flat.imag.astype(dtype))
         return jnp.concatenate(parts, axis=-1)
@@ -190,8 +169,5 @@ def _sources(
         first = program.param_id_to_col[parameter.id]
         found[first : first + parameter.size] = np.ravel(places[parameter.id], "F")
     owners = np.searchsorted(starts, found, side="right") - 1
-    return (
-        np.where(found == starts[-1], CONSTANT, owners),
-        found - starts[owners],
-        logged,
-    )
+    features = found - starts[owners]
+    return np.where(found == starts[-1], CONSTANT, owners), features, logged

@@ -113,12 +113,12 @@ class CvxpyLayer:
         (arrays, batch), dtype = self._checked(values), _float_type(values)
         options = settled(self._options | translated(solver_args) | options, dtype)
         throw, start = options.pop("throw"), None if init is None else init.solution
-        if start is None and warm_start:
-            problem = _problem(self._inputs, arrays, dtype, batch)[0]
-            start = self._warm(problem, batch or np.shape(options["gap"]))
         problem, substitution = _problem(self._inputs, arrays, dtype, batch)
+        members = batch or np.shape(options["gap"])
+        if start is None and warm_start:
+            start = self._warm(problem, members)
         problem = self._inputs.with_constant_indices(problem)
-        solve = gx.solve_batch if batch or np.shape(options["gap"]) else gx.solve
+        solve = gx.solve_batch if members else gx.solve
         solution = solve(problem, self._solver, init=start, throw=False, **options)
         result = _result(self._inputs, self._outputs, solution, substitution)
         if throw:
@@ -147,11 +147,8 @@ class CvxpyLayer:
 
     def _warm(self, problem: gx.Problem, batch: tuple[int, ...]) -> Any:
         """The last solution, if it suits this call."""
-        last = self._last
-        if last is not None and (last.steps.shape, last.x.dtype) == (
-            batch,
-            problem.c.dtype,
-        ):
+        last, dtype = self._last, problem.c.dtype
+        if last is not None and last.steps.shape == batch and last.x.dtype == dtype:
             return last
         return cold_start(problem, batch)
 
@@ -164,11 +161,8 @@ class CvxpyLayer:
                 f"but got {len(values)}."
             )
         arrays = [_array(v, p) for v, p in zip(values, parameters, strict=True)]
-        batches = [
-            (parameter.name(), len(array))
-            for array, parameter in zip(arrays, parameters, strict=True)
-            if array.ndim > parameter.ndim
-        ]
+        pairs = zip(arrays, parameters, strict=True)
+        batches = [(p.name(), len(array)) for array, p in pairs if array.ndim > p.ndim]
         batch = tuple({size for _, size in batches})
         if len(batch) > 1:
             sizes = ", ".join(f"{name} has {size}" for name, size in batches)
@@ -187,23 +181,20 @@ def _result(
     inputs: Inputs, outputs: Outputs, solution: gx.Solution, substitution: Any
 ) -> LayerSolution:
     with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
-        values = outputs.values(
-            *inputs.restore(solution, substitution), solution.objective
-        )
+        primal, duals = inputs.restore(solution, substitution)
+        values = outputs.values(primal, duals, solution.objective)
     return LayerSolution(*values, solution.status, solution)
 
 
 def _array(value: Any, parameter: cp.Parameter) -> Array:
-    array, shape = jnp.asarray(value), parameter.shape
+    array, shape, name = jnp.asarray(value), parameter.shape, parameter.name()
     if shape not in (array.shape, array.shape[1:]):
         raise ValueError(
-            f"Parameter {parameter.name()} takes shape {shape}, with or without a "
+            f"Parameter {name} takes shape {shape}, with or without a "
             f"leading batch axis, but got shape {array.shape}."
         )
     if jnp.iscomplexobj(array) and not parameter.is_complex():
-        raise ValueError(
-            f"Parameter {parameter.name()} is real, but got complex values."
-        )
+        raise ValueError(f"Parameter {name} is real, but got complex values.")
     return array
 
 

@@ -50,8 +50,7 @@ def translated(solver_args: dict[str, Any] | None) -> dict[str, Any]:
     for name in sorted(given.keys() - _KNOWN):
         warnings.warn(f"gordax ignores solver_args[{name!r}].", stacklevel=3)
     for own, names in _TOLERANCES.items():
-        found = [_tolerance(name, given[name]) for name in names if name in given]
-        if found:
+        if found := [_tolerance(name, given[name]) for name in names if name in given]:
             options[own] = min(found, key=lambda tolerance: tolerance.value)
     if limits := [given[name] for name in STEP_LIMITS if name in given]:
         options["max_steps"] = limits[-1]
@@ -89,7 +88,6 @@ def settled(options: dict[str, Any], dtype: Any) -> dict[str, Any]:
 
 def _tolerance(name: str, value: Any) -> _Foreign:
     if isinstance(value, str | None) or np.ndim(value) or not 0 <= value < np.inf:
-        raise ValueError(
-            f"solver_args[{name!r}] must be a number from 0 up, but is {value!r}."
-        )
+        cause = f"must be a number from 0 up, but is {value!r}"
+        raise ValueError(f"solver_args[{name!r}] {cause}.")
     return _Foreign(name, float(value))

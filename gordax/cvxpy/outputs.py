@@ -1,8 +1,8 @@
 """From the solution of the conic form to the values of CVXPY's variables, in JAX."""
 
 import copy
-import functools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -17,6 +17,8 @@ from jaxtyping import Array
 from .canonical import Canonical
 from .tensors import as_index
 
+_Reader = Callable[[np.ndarray], Any]
+
 
 class Outputs:
     """Where each requested variable lies in the primal or the dual solution."""
@@ -29,22 +31,20 @@ class Outputs:
         problem, program = canonical.problem, canonical.program
         primal = {variable.id for variable in problem.variables()}
         owners = {v.id: c for c in problem.constraints for v in c.dual_variables}
-        self.geometric, self.sources = canonical.geometric, []
+        self.geometric = any(isinstance(v, Dgp2Dcp) for v in canonical.chain.reductions)
+        self.sources = []
         for variable in variables:
             if variable.id in primal:
-                read = functools.partial(_primal, canonical, variable)
-                self.sources.append((True, _Gather(read, program.x.size, variable)))
+                read, size = partial(_primal, canonical, variable), program.x.size
             elif variable.id in owners:
-                owner = owners[variable.id]
-                read = functools.partial(_dual, canonical, owner, variable)
-                self.sources.append(
-                    (False, _Gather(read, program.constr_size, variable))
-                )
+                read = partial(_dual, canonical, owners[variable.id], variable)
+                size = program.constr_size
             else:
                 raise ValueError(
                     f"{variable.name()} is neither a variable of the problem nor a dual "
                     "variable of one of its constraints."
                 )
+            self.sources.append((variable.id in primal, _Gather(read, size, variable)))
 
     def values(
         self, primal: Array, duals: Array, objective: Array
@@ -67,12 +67,9 @@ class Outputs:
 class _Gather:
     """A linear map whose every output is a multiple of one input, found by probing."""
 
-    def __init__(
-        self, function: Callable[[np.ndarray], Any], size: int, variable: cp.Variable
-    ):
+    def __init__(self, read: _Reader, size: int, variable: cp.Variable):
         def probe(vector: np.ndarray) -> np.ndarray:
-            value = function(vector)
-            if value is None:
+            if (value := read(vector)) is None:
                 raise ValueError(f"CVXPY gives no value for {variable.name()}.")
             value = np.reshape(value, variable.shape)
             return np.stack([np.real(value), np.imag(value)])
@@ -111,13 +108,10 @@ def _dual(
     canonical: Canonical, constraint: Any, variable: cp.Variable, duals: np.ndarray
 ) -> Any:
     """The value that CVXPY would give to a dual variable."""
-    *steps, (solver, rows) = zip(
-        canonical.chain.reductions, canonical.inverse_data, strict=True
-    )
-    primal = {canonical.program.x.id: np.zeros(canonical.program.x.size)}
-    solution = CvxpySolution(
-        cp.OPTIMAL, 0.0, primal, solver.split_duals(duals, rows), {}
-    )
+    reductions, x = canonical.chain.reductions, canonical.program.x
+    *steps, (solver, rows) = zip(reductions, canonical.inverse_data, strict=True)
+    primal, split = {x.id: np.zeros(x.size)}, solver.split_duals(duals, rows)
+    solution = CvxpySolution(cp.OPTIMAL, 0.0, primal, split, {})
     for reduction, inverse_data in reversed(steps):
         solution = reduction.invert(solution, inverse_data)
     if constraint.id not in solution.dual_vars:

@@ -1,10 +1,9 @@
 """Undo what CVXPY's conic form adds, which a dense solver would pay for.
 
 CVXPY writes `sum_squares(Ex + e)` with new variables `t = Ex + e`, and bounds as rows.
-Neither change moves the central path.
+Neither change moves the central path. Both are found by their pivots: constant entries of
+the constraint matrix, in distinct rows and columns.
 """
-
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,16 +20,8 @@ from .tensors import CONSTANT, Places, Terms
 _FEW = 200
 
 
-class Pivots(NamedTuple):
-    """Constant entries of the constraint matrix, in distinct rows and columns."""
-
-    rows: Places
-    columns: Places
-    weights: Float[np.ndarray, " count"]
-
-
-def definitions(matrix: Terms, P: Terms, equalities: int, n: int) -> Pivots:
-    """Variables that one equality defines, and only their own cost uses."""
+def definitions(matrix: Terms, P: Terms, equalities: int, n: int) -> Terms:
+    """The pivots of variables that one equality defines, and only their own cost uses."""
     coupled = P.where(P.row != P.column)
     alone = np.bincount(matrix.column, minlength=n)[matrix.column] == 1
     found = matrix.where(
@@ -45,12 +36,12 @@ def definitions(matrix: Terms, P: Terms, equalities: int, n: int) -> Pivots:
     count = found.row.size
     sparse = stays_sparse((count, n - count), int(np.isin(matrix.row, found.row).sum()))
     if n - count > _FEW and (sparse or n - count > 2 * count):
-        found = found.where(np.zeros(count, bool))
-    return Pivots(found.row, found.column, found.weight)
+        return found.where(np.zeros(count, bool))
+    return found
 
 
-def bounds(matrix: Terms, orthant: Places, sign: int, n: int) -> Pivots:
-    """Rows that bound one variable: from below for sign 1, from above for −1."""
+def bounds(matrix: Terms, orthant: Places, sign: int, n: int) -> Terms:
+    """The pivots of rows that bound one variable: below for sign 1, above for −1."""
     found = matrix.where(
         (np.bincount(matrix.row)[matrix.row] == 1)
         & np.isin(matrix.row, orthant)
@@ -59,8 +50,7 @@ def bounds(matrix: Terms, orthant: Places, sign: int, n: int) -> Pivots:
     )
     first = np.unique(found.column, return_index=True)[1]
     # Bounds take a row for every variable, so a few are cheaper as they are.
-    found = found.where(first if 8 * first.size >= n else first[:0])
-    return Pivots(found.row, found.column, found.weight)
+    return found.where(first if 8 * first.size >= n else first[:0])
 
 
 class Substitution(eqx.Module):
@@ -77,12 +67,12 @@ class Substitution(eqx.Module):
         valid = jnp.all(finite.E.all(-1) & finite.e & finite.d & finite.q, axis=-1)
         return jax.tree.map(lambda ok, v: jnp.where(ok, v, 0), finite, self), valid
 
-    def cost(self) -> tuple[Array, Array, Array]:
-        """The cost's `P`, `c` and `offset` in terms of `x`."""
-        return (
-            jnp.einsum("...ki,...kj->...ij", self.E, self.d[..., None] * self.E),
-            jnp.einsum("...ki,...k->...i", self.E, self.d * self.e + self.q),
-            jnp.sum((self.d * self.e / 2 + self.q) * self.e, axis=-1),
+    def cost(self) -> dict[str, Array]:
+        """The cost in terms of `x`."""
+        return dict(
+            P=jnp.einsum("...ki,...kj->...ij", self.E, self.d[..., None] * self.E),
+            c=jnp.einsum("...ki,...k->...i", self.E, self.d * self.e + self.q),
+            offset=jnp.sum((self.d * self.e / 2 + self.q) * self.e, axis=-1),
         )
 
     def recover(self, solution: gx.Solution) -> tuple[Array, Array]:

@@ -1,8 +1,12 @@
 """gordax as a solver that CVXPY can call."""
 
+import contextlib
 import dataclasses
 import inspect
+import math
+import numbers
 import time
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import cvxpy.settings as keys
@@ -25,18 +29,23 @@ import gordax as gx
 
 from ..backend.precision import enable_x64
 from ..model.failures import failure_message
-from .clock import watching
 from .conic import cold_start, cones_of, free_directions, stays_sparse
 from .options import STEP_LIMITS
 
-_OPTIONS = {*inspect.signature(gx.solve).parameters, "time_limit"} - {
-    "problem",
-    "throw",
-}
+_Callback = Callable[[int, gx.Progress], Any]
+_OPTIONS = {*inspect.signature(gx.solve).parameters, "time_limit"}
+_OPTIONS -= {"problem", "throw"}
 _SYNONYMS = dict.fromkeys(STEP_LIMITS, "max_steps") | {"time_limit_secs": "time_limit"}
 
 # A stalled run counts as a solution of reduced accuracy up to this relative error.
 _INACCURATE = 1e-4
+_STATUSES = dict(
+    optimal=keys.OPTIMAL,
+    infeasible=keys.INFEASIBLE,
+    unbounded=keys.UNBOUNDED,
+    no_interior=keys.OPTIMAL_INACCURATE,
+    max_steps=keys.USER_LIMIT,
+)
 
 
 class _Run(NamedTuple):
@@ -62,14 +71,8 @@ class Gordax(ConicSolver):
             compilation. Keywords of `problem.solve` override them.
     """
 
-    SUPPORTED_CONSTRAINTS = [
-        *ConicSolver.SUPPORTED_CONSTRAINTS,
-        SOC,
-        SvecPSD,
-        ExpCone,
-        PowCone3D,
-        PowConeND,
-    ]
+    SUPPORTED_CONSTRAINTS = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD]
+    SUPPORTED_CONSTRAINTS += [ExpCone, PowCone3D, PowConeND]
     EXP_CONE_ORDER = [0, 1, 2]  # pyright: ignore
     PSD_TRIANGLE_KIND = TriangleKind.UPPER
     PSD_SQRT2_SCALING = True
@@ -97,10 +100,8 @@ class Gordax(ConicSolver):
         return True
 
     def cite(self, data: Any) -> str:  # pyright: ignore
-        return (
-            "@misc{gordax,\n"
-            "  title = {gordax: a differentiable interior-point solver in JAX}\n}"
-        )
+        title = "gordax: a differentiable interior-point solver in JAX"
+        return "@misc{gordax,\n  title = {" + title + "}\n}"
 
     def solve_via_data(  # pyright: ignore
         self,
@@ -114,7 +115,7 @@ class Gordax(ConicSolver):
         cache = {} if solver_cache is None else solver_cache
         options = {"verbose": bool(verbose)} | self.options | _checked(given)
         limit, callback = options.pop("time_limit", None), options.pop("callback", None)
-        with enable_x64(True), watching(limit, callback) as watch:  # pyright: ignore
+        with enable_x64(True), _watching(limit, callback) as watch:  # pyright: ignore
             start = time.perf_counter()
             problem = _problem(data)
             # Only a problem with DPP parameters comes back with new data of these sizes.
@@ -130,7 +131,9 @@ class Gordax(ConicSolver):
             if status == keys.SOLVER_ERROR:
                 cause = failure_message(solution.status, problem)
         if status in keys.SOLUTION_PRESENT and data[self.DIMS].psd:
-            solution = _without_drift(solution, data)
+            free = free_directions(*(data[k] for k in (keys.A, keys.P) if k in data))
+            drift = free.T @ (free @ solution.x)
+            solution = dataclasses.replace(solution, x=solution.x - drift)
         if status == keys.OPTIMAL:
             cache[self.name()] = solution
         return _Run(solution, status, cause, built - start, finish - built)
@@ -184,23 +187,13 @@ def _matrix(value: Any) -> Any:
     return scipy.sparse.coo_array((np.pad(value.data, padding), places), value.shape)
 
 
-def _without_drift(solution: gx.Solution, data: dict[str, Any]) -> gx.Solution:
-    free = free_directions(*(data[key] for key in (keys.A, keys.P) if key in data))
-    return dataclasses.replace(solution, x=solution.x - free.T @ (free @ solution.x))
-
-
 def _problem(data: dict[str, Any]) -> gx.Problem:
     dims = data[ConicSolver.DIMS]
     rows, side, p = scipy.sparse.csr_array(data[keys.A]), data[keys.B], dims.zero
-    return gx.Problem(
-        np.asarray(data[keys.C], float),
-        P=_matrix(data[keys.P]) if keys.P in data else None,
-        A=_matrix(rows[:p]),
-        b=side[:p],
-        G=_matrix(rows[p:]),
-        h=side[p:],
-        cones=cones_of(dims, dims.nonneg),
-    )
+    c, cones = np.asarray(data[keys.C], float), cones_of(dims, dims.nonneg)
+    P = _matrix(data[keys.P]) if keys.P in data else None
+    A, G = _matrix(rows[:p]), _matrix(rows[p:])
+    return gx.Problem(c, P=P, A=A, b=side[:p], G=G, h=side[p:], cones=cones)
 
 
 def _status(solution: gx.Solution, data: dict[str, Any]) -> str:
@@ -213,12 +206,43 @@ def _status(solution: gx.Solution, data: dict[str, Any]) -> str:
         )
         close = all(error <= _INACCURATE for error in errors)
         return keys.OPTIMAL_INACCURATE if close else keys.SOLVER_ERROR
-    statuses = (
-        (gx.Status.optimal, keys.OPTIMAL),
-        (gx.Status.infeasible, keys.INFEASIBLE),
-        (gx.Status.unbounded, keys.UNBOUNDED),
-        (gx.Status.no_interior, keys.OPTIMAL_INACCURATE),
-        (gx.Status.max_steps, keys.USER_LIMIT),
-    )
-    found = (name for status, name in statuses if solution.status == status)
-    return next(found, keys.SOLVER_ERROR)
+    return _STATUSES.get(gx.status_name(solution.status), keys.SOLVER_ERROR)
+
+
+class _Clock:
+    """A time limit. It starts at a run's first point, so compilation does not count."""
+
+    limit: float = math.inf
+    callback: _Callback | None = None
+    start: float | None = None
+
+    def __call__(self, step: int, progress: gx.Progress) -> bool:
+        if self.start is None:
+            self.start = time.perf_counter()
+        stop = self.callback is not None and self.callback(step, progress)
+        return bool(stop) or time.perf_counter() - self.start >= self.limit
+
+
+# A new callback is a new compilation, so clocks are used again. Threads get one each.
+_IDLE: list[_Clock] = []
+
+
+@contextlib.contextmanager
+def _watching(limit: Any, callback: _Callback | None) -> Iterator[_Callback | None]:
+    """One callback for a limit in seconds and the user's own, if there is either."""
+    limit = math.inf if limit is None else limit
+    if not isinstance(limit, numbers.Real) or not float(limit) >= 0:
+        raise ValueError(f"time_limit must be a number from 0 up, but is {limit!r}.")
+    if limit == math.inf and callback is None:
+        yield None
+        return
+    try:
+        clock = _IDLE.pop()
+    except IndexError:
+        clock = _Clock()
+    clock.limit, clock.callback, clock.start = float(limit), callback, None
+    try:
+        yield clock
+    finally:
+        clock.callback = None
+        _IDLE.append(clock)

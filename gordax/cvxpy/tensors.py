@@ -33,10 +33,8 @@ class Terms(NamedTuple):
         entries = scipy.sparse.coo_array((1, 1) if tensor is None else tensor)
         entries.sum_duplicates()
         column, row = np.divmod(entries.row.astype(np.int64), max(height, 1))
-        terms = Terms(
-            row, column, owners[entries.col], features[entries.col], entries.data
-        )
-        return terms.where(terms.weight != 0)
+        owner, feature = owners[entries.col], features[entries.col]
+        return Terms(row, column, owner, feature, entries.data).where(entries.data != 0)
 
     def where(self, kept: np.ndarray) -> "Terms":
         return Terms(*(field[kept] for field in self))
@@ -80,11 +78,9 @@ class Field:
         fixed = terms.owner == CONSTANT
         self.constant = np.bincount(places[fixed], terms.weight[fixed], size)
         self.parts = []
-        for owner in np.unique(terms.owner[~fixed]):
-            own = terms.owner == owner
-            self.parts.append(
-                (owner, places[own], terms.feature[own], terms.weight[own])
-            )
+        for k in np.unique(terms.owner[~fixed]):
+            own = terms.owner == k
+            self.parts.append((k, places[own], terms.feature[own], terms.weight[own]))
 
     def __call__(self, features: Sequence[Float[Array, "..."]], dtype: Any) -> Any:
         batch = np.broadcast_shapes(*(features[k].shape[:-1] for k, *_ in self.parts))

@@ -1,6 +1,6 @@
 """A problem's constraints as scaled rows, each of which knows what the user calls it."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,74 +14,44 @@ from ..trees import Indices
 from .phrases import combination
 
 Vector = Float[np.ndarray, " _"]
+Source = tuple[str, int]
+"""A constraint's kind: a row, a bound or a limit, a fixed variable or a curved cone. Then
+the index of the row or the variable, or the cone's place in the list."""
+_Block = tuple[str, Indices, Any, Vector]
 
 _SWEEPS = 12
+_BOUNDS = dict(lb=">=", ub="<=", fixed="=")
 _LIMITS = dict(l=">=", u="<=", C="=")
 """The kinds of a two-sided row, whose limits may be equal."""
 
 
-class Source(NamedTuple):
-    """A constraint: a row, a bound or a limit, a fixed variable or a curved cone."""
-
-    kind: str
-    index: int  # pyright: ignore
-    """Of the row or the variable; of a cone, its place in the list."""
-
-
-class Constraints(NamedTuple):
+class Constraints:
     """`h − Gx ∈ K`, whose first rows are equalities, then inequalities, then cones."""
 
-    G: csr_array
-    h: Vector
-    equalities: int
-    curved: list[Cone]
-    owner: Indices
-    """For each row, its place in `sources`."""
-    sources: list[Source]
-    centre: Vector
-    """A point inside `K`, with ones for the linear rows."""
-    normal: Vector
-    """A point inside its dual."""
-    columns: Vector
-    """The user's `x` is the scaled one times this."""
-    rows: Vector
-    """The user's rows times this are the scaled ones."""
-    doubt: float
-    """The relative error of a sum that the data's type can explain."""
-
-    @property
-    def linear(self) -> int:
-        return self.h.size - sum(cone.dim for cone in self.curved)
-
-    @staticmethod
-    def of(data: Snapshot) -> "Constraints":
-        blocks, equalities = _linear_blocks(data)
-        sources = [Source(kind, k) for kind, at, *_ in blocks for k in at.tolist()]
-        linear = len(sources)
+    def __init__(self, data: Snapshot):
+        blocks, self.equalities = _linear_blocks(data)
+        self.sources = [(kind, k) for kind, at, *_ in blocks for k in at.tolist()]
+        self.linear = len(self.sources)
         places = [k for k, c in enumerate(data.cones) if type(c) is not Nonnegative]
-        curved = [data.cones[k] for k in places]
-        sources += [Source("cone", k) for k in places]
-        sizes = [1] * linear + [cone.dim for cone in curved]
-        owner = np.repeat(np.arange(len(sources)), np.array(sizes, int))
+        self.curved = [data.cones[k] for k in places]
+        self.sources += [("cone", k) for k in places]
+        sizes = [1] * self.linear + [cone.dim for cone in self.curved]
+        # For each row, its place in `sources`.
+        self.owner = np.repeat(np.arange(len(sizes)), np.array(sizes, int))
         G, h = block(data, "G", "h")
         G = csr_array(vstack([*(M[at] for _, at, M, _ in blocks), G[~data.orthant]]))
         h = np.concatenate([*(side[at] for _, at, _, side in blocks), h[~data.orthant]])
         G.eliminate_zeros()
-        rows, columns = _scales(G, h, owner)
-        centre, normal = np.hstack([np.ones((2, linear)), *_centres(curved)])
-        return Constraints(
-            G=csr_array(diags_array(rows) @ G @ diags_array(columns)),
-            h=rows * h,
-            equalities=equalities,
-            curved=curved,
-            owner=owner,
-            sources=sources,
-            centre=centre,
-            normal=normal,
-            columns=columns,
-            rows=rows,
-            doubt=max(100 * float(np.finfo(data.dtype).eps), 1e-9),
-        )
+        # The user's rows times `rows` are the scaled ones, and the user's `x` is the
+        # scaled one times `columns`.
+        self.rows, self.columns = _scales(G, h, self.owner)
+        self.G = csr_array(diags_array(self.rows) @ G @ diags_array(self.columns))
+        self.h = self.rows * h
+        # Points inside `K` and inside its dual, with ones for the linear rows.
+        points = [np.ones((2, self.linear)), *_centres(self.curved)]
+        self.centre, self.normal = np.hstack(points)
+        # The relative error of a sum that the data's type can explain.
+        self.doubt = max(100 * float(np.finfo(data.dtype).eps), 1e-9)
 
 
 def block(data: Snapshot, matrix: str, side: str) -> tuple[csr_array, Vector]:
@@ -114,26 +84,23 @@ def statement(data: Snapshot, source: Source) -> str:
         cone, start = data.cones[index], sum(c.dim for c in data.cones[:index])
         first, last = data.row("G", start), data.row("G", start + cone.dim - 1)
         return f"{type(getattr(cone, 'base', cone)).__name__}, rows {first} to {last}"
-    if kind in _LIMITS:
-        row = data.fields["C"][[index]].toarray()[0]
-        terms = {data.variable(k): row[k] for k in np.flatnonzero(row).tolist()}
-        limit = data.fields["u" if kind == "u" else "l"][index]
-        return f"{combination(terms)} {_LIMITS[kind]} {limit:.7g}"
-    if kind not in ("A", "G"):
-        relation = dict(lb=">=", ub="<=", fixed="=")[kind]
+    if kind in _BOUNDS:
         bound = data.fields["ub" if kind == "ub" else "lb"][index]
-        return f"{data.variable(index)} {relation} {bound:.7g}"
-    matrix, side = block(data, kind, "b" if kind == "A" else "h")
-    row = matrix[[index]].toarray()[0]
-    sign = -1 if kind == "G" and row.any() and (row <= 0).all() else 1
-    relation = "=" if kind == "A" else "<=" if sign == 1 else ">="
-    terms = {data.variable(k): sign * row[k] for k in np.flatnonzero(row).tolist()}
-    return f"{combination(terms)} {relation} {sign * side[index] + 0:.7g}"
+        return f"{data.variable(index)} {_BOUNDS[kind]} {bound:.7g}"
+    row = data.fields["C" if kind in _LIMITS else kind][[index]].toarray()[0]
+    if kind in _LIMITS:
+        relation, side = _LIMITS[kind], data.fields["u" if kind == "u" else "l"][index]
+    elif kind == "A":
+        relation, side = "=", data.fields["b"][index] + 0
+    elif row.any() and (row <= 0).all():
+        row, relation, side = -row, ">=", 0 - data.fields["h"][index]
+    else:
+        relation, side = "<=", data.fields["h"][index] + 0
+    terms = {data.variable(k): row[k] for k in np.flatnonzero(row).tolist()}
+    return f"{combination(terms)} {relation} {side:.7g}"
 
 
-def _linear_blocks(
-    data: Snapshot,
-) -> tuple[list[tuple[str, Indices, Any, Vector]], int]:
+def _linear_blocks(data: Snapshot) -> tuple[list[_Block], int]:
     """Each kind's rows in force, matrix and side; and the number of equalities."""
     n = data.fields["c"].size
     lb = data.fields.get("lb", np.full(n, -np.inf))
@@ -165,14 +132,10 @@ def _centres(cones: list[Cone]) -> list[Float[np.ndarray, "2 dim"]]:
         leaves, structure = jax.tree.flatten(cone)
         key = structure, *(np.asarray(leaf).tobytes() for leaf in leaves)
         if key not in known:
-            known[key] = np.array(_centre(cone), float)
+            point = jax.numpy.asarray(cone.interior_point(), float)
+            known[key] = np.array((point, -cone.gradient(point)), float)
         found.append(known[key])
     return found
-
-
-def _centre(cone: Cone) -> tuple[Any, Any]:
-    point = jax.numpy.asarray(cone.interior_point(), float)
-    return point, -cone.gradient(point)
 
 
 def _scales(G: csr_array, h: Vector, owner: Indices) -> tuple[Vector, Vector]:

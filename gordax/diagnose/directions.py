@@ -11,24 +11,22 @@ from ..model.snapshot import Snapshot
 from ..trees import Indices
 from .constraints import Constraints, Vector
 from .programs import Programs, Undecided, without_noise
-
-
-class Dependence(NamedTuple):
-    """The last of these rows of `A` is the sum of the others times `weights`."""
-
-    rows: Indices
-    weights: Vector
-    consistent: bool
+from .report import Dependence, Terms
 
 
 class Direction(NamedTuple):
-    """A change of the variables at `places`, in the user's units."""
+    """A change of some variables, by name and in the user's units."""
 
-    places: Indices
-    steps: Vector
+    steps: Terms
     descends: bool
     line: bool
     """Whether the opposite change is feasible too."""
+
+
+def scaled_steps(data: Snapshot, places: Indices, steps: Vector) -> Terms:
+    """The steps of the variables at `places`, over the largest."""
+    shares = (steps / np.abs(steps).max(initial=0)).tolist()
+    return dict(zip(map(data.variable, places), shares, strict=True))
 
 
 def dependences(data: Snapshot, constraints: Constraints) -> Iterator[Dependence]:
@@ -38,7 +36,9 @@ def dependences(data: Snapshot, constraints: Constraints) -> Iterator[Dependence
         weights = weights * constraints.rows[rows]
         terms = weights * b[rows]
         consistent = abs(terms.sum()) <= constraints.doubt * np.abs(terms).sum()
-        yield Dependence(rows, -weights[:-1] / weights[-1], bool(consistent))
+        *others, last = (data.row("A", k) for k in rows)
+        combined = dict(zip(others, -weights[:-1] / weights[-1], strict=True))
+        yield last, combined, bool(consistent)
     if not space.complete:
         raise Undecided
 
@@ -52,7 +52,7 @@ def lines(data: Snapshot, constraints: Constraints) -> Iterator[Direction]:
         terms = c[places] * steps
         descends = abs(terms.sum()) > constraints.doubt * np.abs(terms).sum()
         sign = -np.sign(terms.sum()) if descends else np.sign(steps[0])
-        yield Direction(places, sign * steps / np.abs(steps).max(), descends, line=True)
+        yield Direction(scaled_steps(data, places, sign * steps), descends, line=True)
     if not space.complete:
         raise Undecided
 
@@ -74,18 +74,16 @@ def rays(
     growth = csr_array(-(G.T @ constraints.normal[p:])[None])
     b = np.r_[1, np.zeros(fixed.shape[0])]  # pyright: ignore
     A, h = csr_array(vstack([growth, fixed])), 0 * constraints.h[p:]
-    found = programs.minimise(c, coo_array(G), h, A, b)
-    if found is None:
+    if not (found := programs.minimise(c, coo_array(G), h, A, b)):
         return
     doubt = max(constraints.doubt, programs.noise)
-    d = without_noise(found.x, doubt)
+    d = without_noise(found[0], doubt)
     slack = doubt * (np.abs(c) @ np.abs(d))
     if constraints.curved and (G[constraints.linear - p :] @ d).any():
         slack += programs.noise * np.abs(d).max()
     if c @ d <= slack:
-        places = np.flatnonzero(d)
-        steps = (d * constraints.columns)[places]
-        yield Direction(places, steps / np.abs(steps).max(), c @ d < -slack, line=False)
+        steps = scaled_steps(data, np.flatnonzero(d), (d * constraints.columns)[d != 0])
+        yield Direction(steps, c @ d < -slack, line=False)
 
 
 def _curvature(data: Snapshot, constraints: Constraints) -> csr_array:

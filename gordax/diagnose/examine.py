@@ -1,7 +1,8 @@
 """`diagnose`: pick the problem, and run each examination."""
 
-from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+import itertools
+from collections.abc import Iterator
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -15,7 +16,7 @@ from ..model.soft import with_slacks
 from ..model.solution import Solution, status_counts, status_name
 from ..trees import is_traced
 from . import directions, sizes
-from .constraints import Constraints, Vector, label, statement
+from .constraints import Constraints, label, statement
 from .margins import Chosen, Margins
 from .programs import Programs, Undecided, without_noise
 from .report import Report
@@ -48,9 +49,8 @@ def diagnose(
             f"problem must be a gordax.Problem or DomainProblem, but is {type(problem)}."
         )
     if not isinstance(solution, Solution | None):
-        raise ValueError(
-            f"solution must be a gordax.Solution, but is {type(solution)}."
-        )
+        kind = type(solution)
+        raise ValueError(f"solution must be a gordax.Solution, but is {kind}.")
     if is_traced(problem, solution):
         raise ValueError(
             "diagnose needs values, so call it outside jit, vmap and grad. Return the "
@@ -109,20 +109,18 @@ def _one_member(
 def _domain_names(problem: DomainProblem, hulls: Snapshot) -> Names:
     """The row that a set's hull adds takes the name of the set's first."""
     own = np.searchsorted(problem._rows, np.arange(hulls.fields["h"].size))
-    return Names(
-        equalities=tuple(f"A_eq[{k}]" for k in range(len(hulls.fields.get("b", ())))),
-        inequalities=tuple(f"A[{k}]" for k in own),
-    )
+    equalities = tuple(f"A_eq[{k}]" for k in range(len(hulls.fields.get("b", ()))))
+    return Names(equalities=equalities, inequalities=tuple(f"A[{k}]" for k in own))
 
 
 def _examine(report: Report, data: Snapshot, solution: Solution | None) -> None:
-    constraints = Constraints.of(data)
+    constraints = Constraints(data)
     programs = Programs(constraints)
 
-    def gathered(subject: str, search: Callable[[], Iterable[Found]]) -> list[Found]:
+    def gathered(subject: str, search: Iterator[Found]) -> list[Found]:
         found = []
         try:
-            found.extend(search())
+            found.extend(search)
         except Undecided:
             report.undecided.append(subject)
         return found
@@ -131,50 +129,39 @@ def _examine(report: Report, data: Snapshot, solution: Solution | None) -> None:
         sources = (constraints.sources[k] for k in np.flatnonzero(chosen))
         return {label(data, source): statement(data, source) for source in sources}
 
-    def moved(places: Any, steps: Vector) -> dict[str, float]:
-        return dict(zip(map(data.variable, places), steps.tolist(), strict=True))
-
     report.spread = sizes.spread(data, constraints)
-    for rows, weights, consistent in gathered(
-        "dependent", lambda: directions.dependences(data, constraints)
-    ):
-        *others, last = (data.row("A", k) for k in rows)
-        report.dependent.append(
-            (last, dict(zip(others, weights, strict=True)), consistent)
-        )
-
-    margins = gathered("conflict", lambda: [Margins(constraints, programs)])
-    conflicts = gathered("conflict", margins[0].conflict) if margins else []
+    report.dependent = gathered("dependent", directions.dependences(data, constraints))
+    try:
+        margins = Margins(constraints, programs)
+    except Undecided:
+        margins = None
+        report.undecided.append("conflict")
+    conflicts = gathered("conflict", margins.conflict()) if margins else []
     if conflicts:
         report.conflict = listed(conflicts[-1])
     elif solution is not None and report.status == "infeasible":
         report.conflict = listed(_in_certificate(data, constraints, solution))
         report.undecided.append("conflict")
     elif margins:
-        groups = gathered("tight", lambda: _at_most(margins[0].tight(), _MOST_GROUPS))
-        report.tight = list(map(listed, groups))
+        groups = gathered("tight", itertools.islice(margins.tight(), _MOST_GROUPS + 1))
+        report.tight = list(map(listed, groups[:_MOST_GROUPS]))
+        if len(groups) > _MOST_GROUPS:
+            report.undecided.append("tight")
     else:
         report.undecided.append("tight")
         if report.status in ("optimal", "no_interior", "unbounded"):
             report.undecided.remove("conflict")
 
-    found = gathered("free", lambda: directions.lines(data, constraints))
+    found = gathered("free", directions.lines(data, constraints))
     if not report.conflict and not any(direction.descends for direction in found):
-        found += gathered("free", lambda: directions.rays(data, constraints, programs))
-    report.free = [(moved(d.places, d.steps), d.line) for d in found if not d.descends]
-    report.ray = next((moved(d.places, d.steps) for d in found if d.descends), {})
+        found += gathered("free", directions.rays(data, constraints, programs))
+    report.free = [(d.steps, d.line) for d in found if not d.descends]
+    report.ray = next((d.steps for d in found if d.descends), {})
     if solution is not None and report.status == "unbounded" and not report.ray:
         x = without_noise(np.asarray(solution.x, float), _PROMINENT)
-        report.ray = moved(np.flatnonzero(x), x[x != 0] / np.abs(x).max())
+        report.ray = directions.scaled_steps(data, np.flatnonzero(x), x[x != 0])
     if solution is not None and report.status in ("inaccurate", "max_steps"):
         report.errors = sizes.worst_equations(data, solution)
-
-
-def _at_most(items: Iterable[Found], count: int) -> Iterable[Found]:
-    for index, item in enumerate(items):
-        if index == count:
-            raise Undecided
-        yield item
 
 
 def _in_certificate(

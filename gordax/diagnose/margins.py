@@ -82,17 +82,13 @@ class Margins:
         places = np.r_[G.row + 1, : m + 1], np.r_[G.col, np.full(m + 1, n)]
         values = np.r_[G.data * in_force[G.row], 1, weights]
         side = np.where(in_force, h + give * self._centre, self._centre)
-        found = self._programs.minimise(
-            np.r_[np.zeros(n), -1],
-            coo_array((values, places), (m + 1, n + 1)),
-            np.r_[1, side],
-            csr_array((0, n + 1)),
-            np.zeros(0),
-        )
-        if found is None:
+        cost, A, b = np.r_[np.zeros(n), -1], csr_array((0, n + 1)), np.zeros(0)
+        widened = coo_array((values, places), (m + 1, n + 1))
+        if not (found := self._programs.minimise(cost, widened, np.r_[1, side], A, b)):
             raise Undecided
-        room, z = float(found.x[-1]), found.z[1:]
-        if found.z[0] > 0.5:
+        x, duals = found
+        room, z = float(x[-1]), duals[1:]
+        if duals[0] > 0.5:
             return Margin(room, ~self._every, 1)
         doubt = max(self._constraints.doubt, noise)
         shares = np.bincount(owner, z * self._centre, kept.size)

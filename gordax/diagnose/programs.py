@@ -1,7 +1,6 @@
 """The auxiliary problems of a diagnosis: by the simplex method, if they are linear."""
 
 import time
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -21,14 +20,11 @@ _MOST_DENSE = 250_000
 _SIMPLEX_TOLERANCE = 1e-9
 _CONIC_NOISE = 1e-6
 
+_Optimum = tuple[Vector, Vector] | None
+
 
 class Undecided(Exception):
     """An auxiliary problem was not solved, or time ran out."""
-
-
-class Optimum(NamedTuple):
-    x: Vector
-    z: Vector
 
 
 class Programs:
@@ -42,18 +38,15 @@ class Programs:
 
     def minimise(
         self, c: Vector, G: coo_array, h: Vector, A: csr_array, b: Vector
-    ) -> Optimum | None:
-        """`cᵀx` subject to `Ax = b` and `h − Gx ∈ K`, or `None` if no `x` is feasible.
+    ) -> _Optimum:
+        """`x` and `z` at the least `cᵀx` with `Ax = b`, `h − Gx ∈ K`; `None` if infeasible.
 
         The last rows of `G` belong to the curved cones, and the others are linear.
         """
         if time.monotonic() >= self._deadline:
             raise Undecided
-        return (self._conic if self.curved else self._linear)(c, G, h, A, b)
-
-    def _linear(
-        self, c: Vector, G: coo_array, h: Vector, A: csr_array, b: Vector
-    ) -> Optimum | None:
+        if self.curved:
+            return self._conic(c, G, h, A, b)
         options = dict(
             time_limit=max(self._deadline - time.monotonic(), 0),
             primal_feasibility_tolerance=_SIMPLEX_TOLERANCE,
@@ -62,14 +55,14 @@ class Programs:
         )
         found = linprog(c, G, h, A, b, (None, None), "highs-ds", options=options)
         if found.status == 0:
-            return Optimum(found.x, -found.ineqlin.marginals)
+            return found.x, -found.ineqlin.marginals
         if found.status == 2:
             return None
         raise Undecided
 
     def _conic(
         self, c: Vector, G: coo_array, h: Vector, A: csr_array, b: Vector
-    ) -> Optimum | None:
+    ) -> _Optimum:
         linear = h.size - sum(cone.dim for cone in self.curved)
         small = (h.size + b.size + c.size) * c.size <= _MOST_DENSE
         matrices = dict(A=A.toarray(), G=G.toarray()) if small else dict(A=A, G=G)
@@ -80,7 +73,7 @@ class Programs:
         status = status_name(found.status)
         errors = (found.primal_residual, found.dual_residual, found.gap)
         if status == "optimal" or (status == "inaccurate" and max(errors) < self.noise):
-            return Optimum(np.asarray(found.x), np.asarray(found.z))
+            return np.asarray(found.x), np.asarray(found.z)
         if status == "infeasible":
             return None
         raise Undecided

@@ -11,12 +11,17 @@ from .phrases import combination, counted, first_few
 from .sizes import Range, Spread
 
 Terms = dict[str, float]
+Dependence = tuple[str, Terms, bool]
+"""An equality, the sum that gives its row, and whether their sides agree."""
 Listing = dict[str, str]
 """What each of some constraints says, by its name."""
 
 _WIDTH = 88
 _LINES = 12
 _UNFINISHED = "The search did not finish, so there may be more."
+_WRAPPER = textwrap.TextWrapper(
+    _WIDTH, "  ", "    ", break_long_words=False, break_on_hyphens=False
+)
 
 
 @dataclasses.dataclass(repr=False)
@@ -27,8 +32,7 @@ class Report:
     ranges: list[Range]
     invalid: list[str] = dataclasses.field(default_factory=list)
     spread: Spread = Spread(1.0, "")
-    dependent: list[tuple[str, Terms, bool]] = dataclasses.field(default_factory=list)
-    """An equality, the sum that gives its row, and whether their sides agree."""
+    dependent: list[Dependence] = dataclasses.field(default_factory=list)
     conflict: Listing = dataclasses.field(default_factory=dict)
     tight: list[Listing] = dataclasses.field(default_factory=list)
     free: list[tuple[Terms, bool]] = dataclasses.field(default_factory=list)
@@ -41,18 +45,17 @@ class Report:
     def __repr__(self) -> str:
         sections = {"Problem": self._problem(), "Invalid data": iter(self.invalid)}
         if not self.invalid:
+            errors = (f"{v:.1e} of its terms in {k}" for k, v in self.errors.items())
             sections |= {
                 "Ranges of the data": self._ranges(),
                 "Dependent equalities": self._dependent(),
                 "Conflicting constraints": self._conflict(),
                 "Tight at every feasible point": self._tight(),
                 "Directions that the problem does not determine": self._free(),
-                "Largest errors": self._errors(),
+                "Largest errors": errors,
             }
         sections["What to try"] = (f"- {advice}" for advice in self._advice())
-        bodies = {
-            title: list(map(_wrapped, lines)) for title, lines in sections.items()
-        }
+        bodies = {k: list(map(_WRAPPER.fill, lines)) for k, lines in sections.items()}
         return "\n\n".join("\n".join([k, *v]) for k, v in bodies.items() if v)
 
     @property
@@ -123,16 +126,11 @@ class Report:
             yield "These weigh most in the proof of infeasibility. Fewer may be enough."
         else:
             yield "No point satisfies these together, and the conflict needs each of them."
-        yield from first_few(
-            [f"{k}: {v}" for k, v in self.conflict.items()], 3 * _LINES
-        )
+        yield from _statements(self.conflict, 3 * _LINES)
 
     def _tight(self) -> Iterator[str]:
         if not self.conflict:
-            lines = [
-                "; ".join(first_few([f"{k}: {v}" for k, v in group.items()], _LINES))
-                for group in self.tight
-            ]
+            lines = ["; ".join(_statements(group, _LINES)) for group in self.tight]
             yield from self._listing("tight", lines)
 
     def _free(self) -> Iterator[str]:
@@ -146,18 +144,14 @@ class Report:
         if lines or not self.conflict:
             yield from self._listing("free", lines)
 
-    def _errors(self) -> Iterator[str]:
-        return (f"{v:.1e} of its terms in {name}" for name, v in self.errors.items())
-
     def _advice(self) -> list[str]:
         if self.invalid:
-            return [
-                "Correct the data where they are computed. To keep P semidefinite, form "
-                "it as L @ L.T."
-                if "semidefinite" in self.invalid[0]
-                else "Correct the data where they are computed."
-            ]
-        stalled = self.status in ("inaccurate", "max_steps")
+            cure = "Correct the data where they are computed."
+            if "semidefinite" in self.invalid[0]:
+                cure += " To keep P semidefinite, form it as L @ L.T."
+            return [cure]
+        status = self.status
+        stalled = status in ("inaccurate", "max_steps")
         single, bounded = self.data.dtype == np.float32, not self.ray
         scaled = not self._lopsided and self._span <= self._digits - 3
         cures = {
@@ -175,10 +169,9 @@ class Report:
             "none as inf.": not scaled,
             "Use float64 data: jax.config.update('jax_enable_x64', True).": single
             and (self._lopsided or stalled),
-            "Raise the step limit.": self.status == "max_steps",
-            "Loosen rtol and atol, or ask for a larger gap.": self.status
-            == "inaccurate",
-            "Ask for a smaller gap, or for none.": self.status == "no_interior",
+            "Raise the step limit.": status == "max_steps",
+            "Loosen rtol and atol, or ask for a larger gap.": status == "inaccurate",
+            "Ask for a smaller gap, or for none.": status == "no_interior",
         }
         return [cure for cure, applies in cures.items() if applies] or [
             "No fault was found, but the search did not finish."
@@ -193,12 +186,5 @@ def _move(terms: Terms) -> str:
     return f"move {', '.join(first_few(steps, _LINES))}"
 
 
-def _wrapped(line: str) -> str:
-    return textwrap.fill(
-        line,
-        _WIDTH,
-        initial_indent="  ",
-        subsequent_indent="    ",
-        break_long_words=False,
-        break_on_hyphens=False,
-    )
+def _statements(listing: Listing, most: int) -> list[str]:
+    return first_few([f"{name}: {says}" for name, says in listing.items()], most)

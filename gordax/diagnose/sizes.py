@@ -56,11 +56,8 @@ def spread(data: Snapshot, constraints: Constraints) -> Spread:
         sizes.eliminate_zeros()
         rows = np.flatnonzero(np.diff(sizes.indptr))
         if rows.size:
-            ends = (
-                f.reduceat(sizes.data, sizes.indptr[rows])
-                for f in (np.maximum, np.minimum)
-            )
-            ratios = np.divide(*ends)
+            most = np.maximum.reduceat(sizes.data, sizes.indptr[rows])
+            ratios = most / np.minimum.reduceat(sizes.data, sizes.indptr[rows])
             where = "the cost" if name == "c" else data.row(name, rows[ratios.argmax()])
             widest = max(widest, Spread(float(ratios.max()), where))
     return widest
@@ -68,10 +65,8 @@ def spread(data: Snapshot, constraints: Constraints) -> Spread:
 
 def worst_equations(data: Snapshot, solution: Solution) -> dict[str, float]:
     """The row and the variable with the largest residuals, over their own terms."""
-    x, y, z, s, z_lb, z_ub = (
-        np.asarray(getattr(solution, name), float)
-        for name in ("x", "y", "z", "s", "z_lb", "z_ub")
-    )
+    point = solution.x, solution.y, solution.z, solution.s, solution.z_lb, solution.z_ub
+    x, y, z, s, z_lb, z_ub = (np.asarray(vector, float) for vector in point)
     (A, b), (G, h), c = block(data, "A", "b"), block(data, "G", "h"), data.fields["c"]
     P = data.fields.get("P", csr_array((c.size, c.size)))
     in_force = h < data.dtype.type(INFINITY)

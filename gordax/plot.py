@@ -25,6 +25,7 @@ except ModuleNotFoundError as error:
 __all__ = ["central_path", "convergence", "feasible_set"]
 
 _Limits = Sequence[Sequence[float]]
+_Box = Float[np.ndarray, "2 2"]
 _GRID = 500
 
 
@@ -69,7 +70,6 @@ def feasible_set(
         limits: `((left, right), (bottom, top))`. By default the set fits inside.
         ax: Where to draw; a new figure by default.
     """
-    _check_planar(problem)
     window = _window(problem, limits)
     x, y = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in window))
     points = jnp.asarray(np.stack([x.ravel(), y.ravel()], 1), problem.c.dtype)
@@ -104,7 +104,6 @@ def central_path(
         limits: `((left, right), (bottom, top))`. By default the set fits inside.
         ax: Where to draw; a new figure by default.
     """
-    _check_planar(problem)
     window = _window(problem, limits)
     if gaps is None:
         width = jnp.asarray(np.ptp(window, axis=1), problem.c.dtype)
@@ -127,19 +126,9 @@ def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def _check_planar(problem: Problem) -> None:
-    if problem.c.shape != (2,):
-        raise ValueError(
-            "Only one problem in two variables can be drawn, but c has shape "
-            f"{problem.c.shape}."
-        )
-
-
 @eqx.filter_jit
 @full_products
-def _inside(
-    problem: Problem, points: Float[Array, "points 2"]
-) -> Bool[Array, " points"]:
+def _inside(problem: Problem, points: Float[Array, "k 2"]) -> Bool[Array, " k"]:
     def contains(x: Array) -> Array:
         inside = jnp.array(True)
         for sign, bound in ((1, problem.lb), (-1, problem.ub)):
@@ -156,8 +145,13 @@ def _inside(
     return jax.vmap(contains)(points)
 
 
-def _window(problem: Problem, limits: _Limits | None) -> Float[np.ndarray, "2 2"]:
+def _window(problem: Problem, limits: _Limits | None) -> _Box:
     """The given limits, or a box around the set's extreme points."""
+    if problem.c.shape != (2,):
+        raise ValueError(
+            "Only one problem in two variables can be drawn, but c has shape "
+            f"{problem.c.shape}."
+        )
     if limits is not None:
         window = np.asarray(limits, float)
         if window.shape != (2, 2) or not np.all(window[:, 0] < window[:, 1]):
@@ -176,9 +170,7 @@ def _window(problem: Problem, limits: _Limits | None) -> Float[np.ndarray, "2 2"
     return _padded(np.asarray(extremes.x, float)[found], ~found[:4].reshape(2, 2))
 
 
-def _padded(
-    points: Float[np.ndarray, "points 2"], open_sides: Any = False
-) -> Float[np.ndarray, "2 2"]:
+def _padded(points: Float[np.ndarray, "points 2"], open_sides: Any = False) -> _Box:
     """A box with a margin, which is wide where the set goes on for ever."""
     box = np.stack([points.min(0), points.max(0)], 1)
     width, size = np.ptp(box, axis=1), max(np.abs(box).max(), 1)

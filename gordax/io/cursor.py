@@ -127,8 +127,8 @@ class Cursor:
             if data.shape == (count, width) and np.isfinite(data).all():
                 self._next, self.line = self._next + count, numbers[-1]
                 return Table(data, numbers)
-        rows = ([number(f) for f in self.fields(what, width)] for _ in range(count))
-        flat = np.fromiter((value for row in rows for value in row), float)
+        rows = (self.fields(what, width) for _ in range(count))
+        flat = np.fromiter((number(field) for row in rows for field in row), float)
         return Table(flat.reshape(count, width), numbers)
 
 

@@ -4,16 +4,10 @@ As in `equinox.nn`, a layer takes one example, and `jax.vmap` makes it take a ba
 The only leaves of a layer are its weights.
 """
 
-from .general import ProblemLayer as ProblemLayer
-from .losses import fenchel_young_loss as fenchel_young_loss
-from .losses import spo_plus_loss as spo_plus_loss
-from .projection import Projection as Projection
-from .quadratic import QuadraticLayer as QuadraticLayer
+from .general import ProblemLayer
+from .losses import fenchel_young_loss, spo_plus_loss
+from .projection import Projection
+from .quadratic import QuadraticLayer
 
-__all__ = [
-    "ProblemLayer",
-    "Projection",
-    "QuadraticLayer",
-    "fenchel_young_loss",
-    "spo_plus_loss",
-]
+__all__ = ["ProblemLayer", "Projection", "QuadraticLayer"]
+__all__ += ["fenchel_young_loss", "spo_plus_loss"]

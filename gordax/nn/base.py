@@ -53,16 +53,14 @@ def fixed_options(**options: Any) -> tuple[tuple[str, Any], ...]:
     for name, value in options.items():
         if name not in _OPTIONS:
             raise ValueError(f"{name} is not one of the options {', '.join(_OPTIONS)}.")
-        if isinstance(value, jax.core.Tracer) or (  # pyright: ignore
-            value is not None and (name == "init" or np.ndim(value) != 0)
-        ):
+        traced = isinstance(value, jax.core.Tracer)  # pyright: ignore
+        if traced or (value is not None and (name == "init" or np.ndim(value) != 0)):
             raise ValueError(
                 f"A layer keeps only constant options. Pass this {name} with each call."
             )
         if eqx.is_array(value):
             options[name] = np.asarray(value).item()
-    gap = options["gap"]
-    if callable(gap):
+    if callable(gap := options["gap"]):
         raise ValueError(
             "Pass a schedule with each call: layer(x, gap=schedule(step))."
         )

@@ -91,8 +91,7 @@ class Projection(Layer):
     def solve(self, *inputs: Any, **options: Any) -> Solution:
         problem = self.problem(*inputs, **_take_data(options))
         options = dict(self.options) | options
-        gap = options["gap"]
-        if gap is not None:
+        if (gap := options["gap"]) is not None:
             # A slack is about μ/‖x‖, and must stand out from a rounding of eps·‖x‖.
             bounds = sum(bound is not None for bound in (problem.lb, problem.ub))
             rows = problem.cones.dim + bounds * self.size

@@ -93,16 +93,10 @@ class QuadraticLayer(Layer):
         identity = jnp.eye(size, dtype=centre.dtype)
         # A GPU's default precision would round away the centre's margin.
         with jax.default_matmul_precision("highest"):
-            return Problem(
-                -checked_input(x, size),
-                P=self.root @ self.root.T + self.curvature * identity,
-                A=self.A,
-                b=self.A @ centre,
-                G=self.G,
-                h=self.G @ centre + _positive(self.slack),
-                lb=self.lb,
-                ub=self.ub,
-            )
+            c = -checked_input(x, size)
+            P = self.root @ self.root.T + self.curvature * identity
+            b, h = self.A @ centre, self.G @ centre + _positive(self.slack)
+            return Problem(c, P=P, A=self.A, b=b, G=self.G, h=h, lb=self.lb, ub=self.ub)
 
     def _feasible_point(self) -> Float[Array, " size"]:
         if self.lb is None:

@@ -54,21 +54,15 @@ class _Centring(Solver):
         program, zero = task.program, 0 * task.rtol
         point = Point(0 * program.c, 0 * program.b, 0 * program.h, program.h)
         at = task.criteria.accuracy(program, point, program.residual(point))
-        status = first_of(otherwise=Code.RUNNING)
-        return _State(
-            status=status,
-            progress=at.progress(zero, zero),
-            point=point,
-            decrement=zero + 1,
-            watchdog=Watchdog.fresh(1, program.dtype),
-        )
+        status, progress = first_of(otherwise=Code.RUNNING), at.progress(zero, zero)
+        decrement, watchdog = zero + 1, Watchdog.fresh(1, program.dtype)
+        return _State(status, progress, point, decrement, watchdog)
 
     def step(self, task: Task, fixed: NewtonSystem, state: _State) -> _State:
         program, eps, old = task.program, task.program.eps, state.point
         bare, one = Point(old.x, 0 * old.y, 0 * old.z, old.s), jnp.ones_like(task.rtol)
-        point, decrement, length = centring_step(
-            task, fixed, bare, one, state.watchdog.reg_factor
-        )
+        reg_factor = state.watchdog.reg_factor
+        point, decrement, length = centring_step(task, fixed, bare, one, reg_factor)
         moved = all_finite(point, decrement) & program.cones.contains(point.s)
         point = choose(moved, point, old)
         watchdog = state.watchdog.after([decrement], moved)
@@ -78,9 +72,8 @@ class _Centring(Solver):
         centred = moved & settled(decrement, state.decrement)
         stalled = watchdog.is_hopeless | centred
         far = largest(ray) * jnp.where(stalled, eps**0.4, eps**0.6) > largest(program.h)
-        clear = program.cones.contains(
-            ray - eps**0.5 * largest(point.s) * _unit(program.h)
-        )
+        margin = eps**0.5 * largest(point.s) * _unit(program.h)
+        clear = program.cones.contains(ray - margin)
         status = first_of(
             (centred & exact, Code.OPTIMAL),
             (clear | far, Code.NO_INTERIOR),
@@ -88,13 +81,7 @@ class _Centring(Solver):
             otherwise=Code.RUNNING,
         )
         progress = task.criteria.accuracy(program, point, r).progress(decrement, length)
-        return _State(
-            status=status,
-            progress=progress,
-            point=point,
-            decrement=decrement,
-            watchdog=watchdog,
-        )
+        return _State(status, progress, point, decrement, watchdog)
 
     def terminate(self, task: Task, fixed: NewtonSystem, state: _State) -> Outcome:
         point, found = state.point, state.status == Code.OPTIMAL
@@ -143,17 +130,19 @@ def alternative(
     B = data.get("B", jnp.zeros((m, 0), dtype))
     if B.shape[0] != m:
         raise ValueError(f"B has {B.shape[0]} rows, but C has {m}.")
-    cones = _checked_cones(cones, n)
+    cones = Nonnegative(n) if cones is None else cones
+    cones = [cones] if isinstance(cones, Cone | type) else list(cones)
+    if not all(isinstance(cone, Cone) for cone in cones):
+        raise ValueError(
+            f"cones must be cones such as gordax.PSD(2), but are {cones!r}."
+        )
+    if (size := sum(cone.dim for cone in cones)) != n:
+        raise ValueError(f"cones cover {size} entries, but C has {n} columns.")
     duals = [cone if type(cone) is Nonnegative else cone.dual() for cone in cones]
     product = Product.of(duals, dtype)
-    problem = Problem(
-        jnp.zeros(m, dtype),
-        A=B.T,
-        b=jnp.zeros(B.shape[1], dtype),
-        G=-C.T,
-        h=product.interior_point(dtype)[np.argsort(product.order)],
-        cones=duals,
-    )
+    c, A, b, G = jnp.zeros(m, dtype), B.T, jnp.zeros(B.shape[1], dtype), -C.T
+    h = product.interior_point(dtype)[np.argsort(product.order)]
+    problem = Problem(c, A=A, b=b, G=G, h=h, cones=duals)
     solver = _Centring(linear_solver=linear_solver)
     found = solve(problem, solver, max_steps=max_steps, throw=False)
     feasible = found.status == Status.optimal
@@ -167,16 +156,3 @@ def alternative(
         steps=found.steps,
     )
     return raise_on_failure(result) if throw else result
-
-
-def _checked_cones(cones: Iterable[Cone] | Cone | None, columns: int) -> list[Cone]:
-    cones = Nonnegative(columns) if cones is None else cones
-    cones = [cones] if isinstance(cones, Cone | type) else list(cones)
-    if not all(isinstance(cone, Cone) for cone in cones):
-        raise ValueError(
-            f"cones must be cones such as gordax.PSD(2), but are {cones!r}."
-        )
-    size = sum(cone.dim for cone in cones)
-    if size != columns:
-        raise ValueError(f"cones cover {size} entries, but C has {columns} columns.")
-    return cones

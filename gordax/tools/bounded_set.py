@@ -33,9 +33,7 @@ class _Given(GivenBarrier):
         if np.ndim(degree) != 0 or not (is_traced(degree) or 0 < degree < np.inf):
             raise ValueError(f"degree must be a positive number, but is {degree}.")
         self._adopt(barrier, point, contains)
-        self.parameter = (
-            degree * 1.0 if is_traced(degree) else np.asarray(degree, float)
-        )
+        self.parameter = degree * 1.0 if is_traced(degree) else np.array(degree, float)
 
     def degree(self) -> Float[ArrayLike, ""]:
         return self.parameter
@@ -84,12 +82,9 @@ class _FromPoint(BarrierMethod):
         never = jnp.full_like(at.gap, jnp.inf)
         error = step.gap / at.tolerance  # pyright: ignore
         error = jnp.where(step.ready, jnp.maximum(at.primal, at.dual), error)
-        return dataclasses.replace(
-            super()._seen(at, step),
-            error=error,
-            strict=error,
-            certificates=at.certificates._replace(farkas=never, ray=never),
-        )
+        seen = super()._seen(at, step)
+        none = at.certificates._replace(farkas=never, ray=never)
+        return dataclasses.replace(seen, error=error, strict=error, certificates=none)
 
     def _forward_error(self, task: Task, fixed: Any, point: Any, wanted: Any) -> Scalar:
         return 0 * task.rtol
@@ -131,21 +126,18 @@ def minimize_over(
         raise ValueError(
             f"c has shape {np.shape(c)}, but interior_point has {region.dim} entries."
         )
-    method = _FromPoint(
-        rule=solver.rule, linear_solver=solver.linear_solver, finish=False
-    )
+    rule, linear_solver = solver.rule, solver.linear_solver
+    method = _FromPoint(rule=rule, linear_solver=linear_solver, finish=False)
     problem = Problem.standard(c, None, None, region)
     solution = solve(problem, method, init=None, throw=False, **options)
-    solution = dataclasses.replace(
-        solution, gap=_error_bound(frozen((problem, solution)))
-    )
+    gap = _error_bound(*frozen((problem, solution)))
+    solution = dataclasses.replace(solution, gap=gap)
     return raise_on_failure(solution, problem) if throw else solution
 
 
 @eqx.filter_jit
-def _error_bound(solved: tuple[Problem, Solution]) -> Scalar:
+def _error_bound(problem: Problem, solution: Solution) -> Scalar:
     """`θ/t`, for the `t` of the central path's point."""
-    problem, solution = solved
     region, c = problem.cones[0], problem.c
     bound = region.degree() * region.local_gap(solution.x, c)[0]
     return jnp.where(jnp.all(c == 0), 0, jnp.where(bound > 0, bound, jnp.inf))

@@ -62,8 +62,8 @@ def _secured(locate: Callable[[], Path]) -> Path | None:
                 path.mkdir(mode=0o700, exist_ok=True)
         if (place := _exposed(folder)) is None:
             return folder
-        cause = f"another user can change {place}, so no compiled code is kept"
-        print(f"gordax: warning: {cause} or loaded", file=sys.stderr)
+        cause = f"gordax: warning: another user can change {place}"
+        print(f"{cause}, so no compiled code is kept or loaded", file=sys.stderr)
     jax.config.update("jax_enable_compilation_cache", False)
     return None
 

@@ -33,10 +33,11 @@ def canonicalise(
     _check_parameters(problem, parameters)
     # A copy, since CVXPY keeps one compilation for each problem.
     problem = cp.Problem(problem.objective, problem.constraints)
-    options = dict[str, Any](gp=gp, verbose=verbose, canon_backend=canon_backend)
     with scopes.quad_form_dpp_scope():
-        data, *rest = problem.get_problem_data(Gordax(), enforce_dpp=True, **options)
-    return Canonical(problem, data[PARAM_PROB], *rest)
+        data, chain, inverse_data = problem.get_problem_data(
+            Gordax(), gp, enforce_dpp=True, verbose=verbose, canon_backend=canon_backend
+        )
+    return Canonical(problem, data[PARAM_PROB], chain, inverse_data)
 
 
 def _check_rules(problem: cp.Problem, gp: bool) -> None:

@@ -91,7 +91,7 @@ def statement(data: Snapshot, source: Source) -> str:
     if kind in _LIMITS:
         relation, side = _LIMITS[kind], data.fields["u" if kind == "u" else "l"][index]
     elif kind == "A":
-        relation, side = "=", data.fields["b"][index] + 0
+        relation, side = "=", data.fields["b"][index] + 0  # Adding 0 turns −0 into 0.
     elif row.any() and (row <= 0).all():
         row, relation, side = -row, ">=", 0 - data.fields["h"][index]
     else:

@@ -110,12 +110,10 @@ class Report:
             yield "None."
 
     def _dependent(self) -> Iterator[str]:
-        worst_first = sorted(self.dependent, key=lambda found: found[2])
-        lines = [
-            f"{name} = {combination(terms)}"
-            + ("" if agrees else ", but the right-hand sides disagree")
-            for name, terms, agrees in worst_first
-        ]
+        lines = []
+        for name, terms, agrees in sorted(self.dependent, key=lambda found: found[2]):
+            fault = "" if agrees else ", but the right-hand sides disagree"
+            lines.append(f"{name} = {combination(terms)}{fault}")
         return self._listing("dependent", lines)
 
     def _conflict(self) -> Iterator[str]:
@@ -173,11 +171,10 @@ class Report:
             "Loosen rtol and atol, or ask for a larger gap.": status == "inaccurate",
             "Ask for a smaller gap, or for none.": status == "no_interior",
         }
-        return [cure for cure, applies in cures.items() if applies] or [
-            "No fault was found, but the search did not finish."
-            if self.undecided
-            else "Nothing: no fault was found."
-        ]
+        otherwise = "Nothing: no fault was found."
+        if self.undecided:
+            otherwise = "No fault was found, but the search did not finish."
+        return [cure for cure, applies in cures.items() if applies] or [otherwise]
 
 
 def _move(terms: Terms) -> str:

@@ -19,8 +19,8 @@ VERSION_4 = {"INFNORM", "ONENORM", "GMEAN", "GMEAN*", *QICS_ONLY}
 """What is written, and is in no earlier version."""
 
 LINEAR = {"F", "L=", "L+", "L-"}
-_LEAST = dict.fromkeys(("QR", "GMEAN", "GMEAN*", "GMEANABS", "GMEANABS*"), 2)
-_LEAST |= {"CE": 3, "CRE": 3}
+_LEAST = {"QR": 2, "CE": 3, "CRE": 3}
+_LEAST |= dict.fromkeys(("GMEAN", "GMEAN*", "GMEANABS", "GMEANABS*"), 2)
 _DUALS = {"EXP": "EXP*", "POW": "POW*", "GMEAN": "GMEAN*", "INFNORM": "ONENORM"}
 _DUALS |= {dual: kind for kind, dual in _DUALS.items()}
 

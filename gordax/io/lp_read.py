@@ -83,8 +83,9 @@ class _Parser:
         tokens, program = self.tokens, self.program
         section = tokens.expect("section", "+, - or Subject To")
         if section != END and (word := tokens.text.split()[0]) in program.columns:
-            cause = "{} is read as the start of a section, though a variable has"
-            program.doubts.add(tokens.last.line, cause + " that name", word)
+            cause = "{} is read as the start of a section"
+            cause += ", though a variable has that name"
+            program.doubts.add(tokens.last.line, cause, word)
         return section
 
     def _statement(self, section: str) -> None:

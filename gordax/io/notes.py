@@ -91,7 +91,7 @@ class Notes:
             return
         if len(set(places)) == len(places):
             order = np.argsort(sorted(set(range(count)) - set(places)) + places)
-            ends = starts([cone.dim for cone in model.cones])
+            ends = starts([cone.dim for cone in model.cones]).tolist()
             rows = np.concatenate([np.arange(ends[k], ends[k + 1]) for k in order])
             model.G, model.h = csr_array(model.G[rows]), model.h[rows]
             model.cones = [model.cones[k] for k in order]

@@ -3,37 +3,9 @@
 from importlib import import_module as _import_module
 from sys import modules as _modules
 
-from . import sets
+from . import cones, sets
 from .batch import solve_batch
-from .cones import (
-    PSD,
-    AsymmetricExponential,
-    AsymmetricPower,
-    BarrierCone,
-    Cone,
-    Dual,
-    Exponential,
-    GeneralisedPower,
-    GeometricMean,
-    HermitianPSD,
-    Hyperbolic,
-    InfinityNorm,
-    LogDeterminant,
-    Nonnegative,
-    Power,
-    QuantumEntropy,
-    QuantumRelativeEntropy,
-    RelativeEntropy,
-    RotatedSecondOrder,
-    SecondOrder,
-    SpectralNorm,
-    check_cone,
-    hmat,
-    hvec,
-    logm,
-    smat,
-    svec,
-)
+from .cones import *  # noqa: F403
 from .diagnose import diagnose
 from .domain import DomainDriven, DomainProblem, Sum, SumProblem
 from .io import FormatError, read, write
@@ -66,84 +38,18 @@ from .solvers import (
 from .tools import Alternative, alternative, analytic_center, minimize_over
 from .value import optimal_value
 
-__all__ = [
-    "Alternative",
-    "AsymmetricExponential",
-    "AsymmetricPath",
-    "AsymmetricPower",
-    "BarrierCone",
-    "BarrierMethod",
-    "Cone",
-    "DomainDriven",
-    "DomainProblem",
-    "Dual",
-    "Exponential",
-    "FormatError",
-    "GeneralisedPower",
-    "GeometricMean",
-    "GordanNewton",
-    "GordanPath",
-    "Guess",
-    "HermitianPSD",
-    "Hyperbolic",
-    "InfinityNorm",
-    "LogDeterminant",
-    "Method",
-    "Names",
-    "Nonnegative",
-    "Outcome",
-    "PSD",
-    "Point",
-    "PotentialReduction",
-    "Power",
-    "PredictorCorrector",
-    "Problem",
-    "Progress",
-    "QuadraticPotential",
-    "QuantumEntropy",
-    "QuantumRelativeEntropy",
-    "RelativeEntropy",
-    "Result",
-    "RotatedSecondOrder",
-    "SecondOrder",
-    "Solution",
-    "SolveError",
-    "Solver",
-    "SparseLDL",
-    "SpectralNorm",
-    "State",
-    "Stats",
-    "Status",
-    "Step",
-    "Sum",
-    "SumProblem",
-    "SupernodalLDL",
-    "Task",
-    "alternative",
-    "analytic_center",
-    "at_most",
-    "between",
-    "check_cone",
-    "diagnose",
-    "equal",
-    "formulate",
-    "hmat",
-    "hvec",
-    "inside",
-    "logm",
-    "minimize",
-    "minimize_over",
-    "optimal_value",
-    "psd",
-    "read",
-    "sets",
-    "smat",
-    "solve",
-    "solve_batch",
-    "status_name",
-    "svec",
-    "write",
-]
+__all__ = ["Guess", "Names", "Problem", "optimal_value", "solve", "solve_batch"]
+__all__ += ["Progress", "Solution", "SolveError", "Stats", "Status", "status_name"]
+__all__ += ["Result", "formulate", "minimize"]
+__all__ += ["at_most", "between", "equal", "inside", "psd"]
+__all__ += ["DomainDriven", "DomainProblem", "Sum", "SumProblem", "sets"]
+__all__ += ["BarrierMethod", "GordanNewton", "GordanPath", "PredictorCorrector"]
+__all__ += ["AsymmetricPath", "PotentialReduction", "QuadraticPotential"]
+__all__ += ["Method", "Outcome", "Point", "Solver", "State", "Step", "Task"]
+__all__ += ["SparseLDL", "SupernodalLDL"]
+__all__ += ["Alternative", "alternative", "analytic_center", "minimize_over"]
+__all__ += ["FormatError", "diagnose", "read", "write"]
+__all__ += cones.__all__
 
 
 def _keep_module_paths() -> None:

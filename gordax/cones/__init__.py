@@ -22,32 +22,10 @@ from .second_order import SecondOrder
 from .spectral_norm import SpectralNorm
 from .triangle import hmat, hvec, smat, svec
 
-__all__ = [
-    "AsymmetricExponential",
-    "AsymmetricPower",
-    "BarrierCone",
-    "Cone",
-    "Dual",
-    "Exponential",
-    "GeneralisedPower",
-    "GeometricMean",
-    "HermitianPSD",
-    "Hyperbolic",
-    "InfinityNorm",
-    "LogDeterminant",
-    "Nonnegative",
-    "PSD",
-    "Power",
-    "QuantumEntropy",
-    "QuantumRelativeEntropy",
-    "RelativeEntropy",
-    "RotatedSecondOrder",
-    "SecondOrder",
-    "SpectralNorm",
-    "check_cone",
-    "hmat",
-    "hvec",
-    "logm",
-    "smat",
-    "svec",
-]
+__all__ = ["BarrierCone", "Cone", "Dual", "Hyperbolic", "check_cone"]
+__all__ += ["HermitianPSD", "Nonnegative", "PSD", "RotatedSecondOrder", "SecondOrder"]
+__all__ += ["AsymmetricExponential", "Exponential", "RelativeEntropy"]
+__all__ += ["AsymmetricPower", "GeneralisedPower", "GeometricMean", "Power"]
+__all__ += ["InfinityNorm", "SpectralNorm"]
+__all__ += ["LogDeterminant", "QuantumEntropy", "QuantumRelativeEntropy"]
+__all__ += ["hmat", "hvec", "logm", "smat", "svec"]

@@ -207,3 +207,8 @@ def checked_size(value: Any, name: str, least: int) -> int:
     if size < least:
         raise ValueError(f"{name} must be at least {least}, but is {size}.")
     return size
+
+
+def size_field(name: str, least: int) -> Any:
+    """A required static field, whose argument goes through `checked_size`."""
+    return eqx.field(static=True, converter=lambda n: checked_size(n, name, least))

@@ -1,13 +1,10 @@
 """The hypograph of the geometric mean."""
 
-from typing import ClassVar
-
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from ..trees import Scalar
-from .convex import checked_size
+from .convex import size_field
 from .epigraph import Epigraph, EpigraphMetric
 from .factored import ImplicitMetric
 from .metric import Metric, Vector
@@ -30,11 +27,8 @@ class _SpreadMetric(ImplicitMetric):
 class GeometricMean(Epigraph):
     """`1 + n` rows `(t, x)` with `t ≤ (x₁ ⋯ xₙ)^(1/n)`, for `x ≥ 0`."""
 
-    n: int = eqx.field(static=True)
-    sign: ClassVar[int] = -1
-
-    def __init__(self, n: int):
-        self.n = checked_size(n, "GeometricMean's n", 1)
+    n: int = size_field("GeometricMean's n", 1)
+    sign = -1
 
     def terms(self, w: Vector) -> tuple[Scalar, Scalar]:
         total = jnp.sum(jnp.log(w))

@@ -1,12 +1,11 @@
 """The epigraph of the largest magnitude."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from ..trees import Scalar
 from .base import Cone
-from .convex import checked_size
+from .convex import size_field
 from .factored import ArrowMetric, prepend
 from .metric import Vector
 from .roots import bisect
@@ -15,10 +14,7 @@ from .roots import bisect
 class InfinityNorm(Cone):
     """`1 + n` rows `(t, w)` with `max |wᵢ| ≤ t`. Its `Dual` has `Σ |wᵢ| ≤ t`."""
 
-    n: int = eqx.field(static=True)
-
-    def __init__(self, n: int):
-        self.n = checked_size(n, "InfinityNorm's n", 1)
+    n: int = size_field("InfinityNorm's n", 1)
 
     def barrier(self, s: Vector) -> Scalar:
         t, w = s[0], s[1:]

@@ -1,13 +1,10 @@
 """The hypograph of the perspective of the log-determinant."""
 
-from typing import ClassVar
-
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from ..trees import Scalar
-from .convex import checked_size
+from .convex import size_field
 from .epigraph import Epigraph, EpigraphMetric
 from .factored import ArrowMetric
 from .metric import Metric, Vector
@@ -21,11 +18,8 @@ class LogDeterminant(Epigraph):
     Fix `u = 1` for `t ≤ ln det X`. The barrier is that of Coey, Kapelevich and Vielma.
     """
 
-    order: int = eqx.field(static=True)
-    sign: ClassVar[int] = -1
-
-    def __init__(self, order: int):
-        self.order = checked_size(order, "LogDeterminant's order", 1)
+    order: int = size_field("LogDeterminant's order", 1)
+    sign = -1
 
     def terms(self, w: Vector) -> tuple[Scalar, Scalar]:
         total, log_u = log_det(smat(w[1:])), jnp.log(w[0])

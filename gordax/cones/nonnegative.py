@@ -1,6 +1,5 @@
 """The nonnegative orthant."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -8,7 +7,7 @@ from jaxtyping import Array
 from ..trees import Flag, Scalar, reduce_together
 from .base import Scaling
 from .contact import Approach, Contact
-from .convex import checked_size
+from .convex import size_field
 from .metric import Columns, Metric, Vector
 from .symmetric import SymmetricCone
 
@@ -40,10 +39,7 @@ class DiagonalMetric(Metric):
 class Nonnegative(SymmetricCone):
     """`n` rows with `s ≥ 0`."""
 
-    n: int = eqx.field(static=True)
-
-    def __init__(self, n: int):
-        self.n = checked_size(n, "Nonnegative's n", 0)
+    n: int = size_field("Nonnegative's n", 0)
 
     def barrier(self, s: Vector) -> Scalar:
         return -jnp.sum(jnp.log(s))

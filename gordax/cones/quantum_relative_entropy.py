@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from ..trees import Scalar
-from .convex import checked_size, columns
+from .convex import columns, size_field
 from .epigraph import Epigraph, EpigraphMetric
 from .factored import prepend
 from .logarithm import (
@@ -92,12 +92,8 @@ class QuantumRelativeEntropy(Epigraph):
         complex: Whether they are Hermitian and given by `hvec`, not by `svec`.
     """
 
-    order: int = eqx.field(static=True)
-    complex: bool = eqx.field(static=True)
-
-    def __init__(self, order: int, complex: bool = False):
-        self.order = checked_size(order, "QuantumRelativeEntropy's order", 1)
-        self.complex = bool(complex)
+    order: int = size_field("QuantumRelativeEntropy's order", 1)
+    complex: bool = eqx.field(static=True, default=False, converter=bool)
 
     def terms(self, w: Vector) -> tuple[Scalar, Scalar]:
         first, second = (unpack(v, self.complex) for v in w.reshape(2, -1))

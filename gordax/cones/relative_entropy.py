@@ -1,11 +1,10 @@
 """The vector relative entropy cone."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from ..trees import Scalar
-from .convex import checked_size
+from .convex import size_field
 from .epigraph import Epigraph, EpigraphMetric
 from .factored import ImplicitMetric, prepend
 from .metric import Metric, Vector
@@ -32,10 +31,7 @@ class _PairMetric(ImplicitMetric):
 class RelativeEntropy(Epigraph):
     """`1 + 2n` rows `(t, x, y)` with `Σ xᵢ ln(xᵢ/yᵢ) ≤ t`, for `x, y > 0`."""
 
-    n: int = eqx.field(static=True)
-
-    def __init__(self, n: int):
-        self.n = checked_size(n, "RelativeEntropy's n", 1)
+    n: int = size_field("RelativeEntropy's n", 1)
 
     def terms(self, w: Vector) -> tuple[Scalar, Scalar]:
         return jnp.sum(w[: self.n] * jnp.log(w[: self.n] / w[self.n :])), -jnp.sum(

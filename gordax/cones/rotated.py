@@ -1,13 +1,12 @@
 """The rotated second-order cone, as a reflection of the plain one."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from ..trees import Scalar
 from .base import Scaling
 from .contact import Approach
-from .convex import checked_size
+from .convex import size_field
 from .factored import ImplicitMetric
 from .metric import Metric, Vector
 from .second_order import SecondOrder
@@ -32,10 +31,7 @@ class TurnedMetric(ImplicitMetric):
 class RotatedSecondOrder(SymmetricCone):
     """`n` rows `(u, v, w)` with `‖w‖² ≤ 2uv`, for `u, v ≥ 0`."""
 
-    n: int = eqx.field(static=True)
-
-    def __init__(self, n: int):
-        self.n = checked_size(n, "RotatedSecondOrder's n", 2)
+    n: int = size_field("RotatedSecondOrder's n", 2)
 
     @property
     def _plain(self) -> SecondOrder:

@@ -1,6 +1,5 @@
 """The second-order cone, with the scaling of Nesterov and Todd (1997)."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -8,7 +7,7 @@ from jaxtyping import Array
 from ..trees import Flag, Scalar
 from .base import Scaling
 from .contact import Approach
-from .convex import checked_size
+from .convex import size_field
 from .metric import Columns, Metric, Vector, dot, product
 from .nonnegative import soft_parts
 from .symmetric import SymmetricCone
@@ -69,10 +68,7 @@ class BoostMetric(Metric):
 class SecondOrder(SymmetricCone):
     """`n` rows `(t, u)` with `‖u‖ ≤ t`."""
 
-    n: int = eqx.field(static=True)
-
-    def __init__(self, n: int):
-        self.n = checked_size(n, "SecondOrder's n", 1)
+    n: int = size_field("SecondOrder's n", 1)
 
     def barrier(self, s: Vector) -> Scalar:
         return jnp.where(s[0] > 0, -jnp.log(_determinant(s)), jnp.inf)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from ..trees import Scalar
 from .base import Cone
-from .convex import checked_size
+from .convex import size_field
 from .factored import ArrowMetric, ImplicitMetric, prepend
 from .infinity_norm import InfinityNorm
 from .metric import Metric, Vector
@@ -54,12 +54,8 @@ class SpectralNorm(Cone):
         columns: The number of its columns.
     """
 
-    rows: int = eqx.field(static=True)
-    columns: int = eqx.field(static=True)
-
-    def __init__(self, rows: int, columns: int):
-        self.rows = checked_size(rows, "SpectralNorm's rows", 1)
-        self.columns = checked_size(columns, "SpectralNorm's columns", 1)
+    rows: int = size_field("SpectralNorm's rows", 1)
+    columns: int = size_field("SpectralNorm's columns", 1)
 
     @property
     def _short(self) -> int:

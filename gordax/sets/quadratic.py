@@ -1,11 +1,10 @@
 """Epigraphs of the square of a vector and of a matrix."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..cones.convex import ConvexSet, checked_size
+from ..cones.convex import ConvexSet, size_field
 from ..cones.factored import ImplicitMetric
 from ..cones.metric import Metric, Vector, dot
 from ..cones.psd import CongruenceMetric
@@ -34,10 +33,7 @@ class QuadraticEpigraph(ConvexSet):
     For `xᵀQx + gᵀx + γ ≤ 0` with `Q = RᵀR`, the rows are `(Rx, −gᵀx − γ)`.
     """
 
-    n: int = eqx.field(static=True)
-
-    def __init__(self, n: int):
-        self.n = checked_size(n, "QuadraticEpigraph's n", 1)
+    n: int = size_field("QuadraticEpigraph's n", 1)
 
     def barrier(self, s: Vector) -> Scalar:
         return -jnp.log(s[-1] - dot(s[:-1], s[:-1]))
@@ -87,12 +83,8 @@ class GramEpigraph(ConvexSet):
         columns: The number of columns of `U`.
     """
 
-    rows: int = eqx.field(static=True)
-    columns: int = eqx.field(static=True)
-
-    def __init__(self, rows: int, columns: int):
-        self.rows = checked_size(rows, "GramEpigraph's rows", 1)
-        self.columns = checked_size(columns, "GramEpigraph's columns", 1)
+    rows: int = size_field("GramEpigraph's rows", 1)
+    columns: int = size_field("GramEpigraph's columns", 1)
 
     def barrier(self, s: Vector) -> Scalar:
         U, Z = _parts(s, (self.rows, self.columns))

@@ -1,7 +1,6 @@
 """`solve_batch`: `vmap(solve)` in chunks, on every device."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -71,7 +70,7 @@ def solve_batch(
     *members, solver, settings = checked_request(problem, solver, gap, True, **options)
     members = tuple(members) if mesh is None else _moved(tuple(members), mesh)
     solution = _solve_all(members, solver, settings, chunk_size, _mesh(mesh, members))
-    return delivered(problem, solution, throw)
+    return delivered(problem, solution, throw, None)
 
 
 def _mesh(given: Mesh | None, members: Any) -> Any:
@@ -130,11 +129,7 @@ def _placed(tree: Any, mesh: Any, split: bool) -> Any:
 
 @eqx.filter_jit
 def _solve_all(
-    members: Any,
-    solver: Solver,
-    settings: Settings,
-    chunk_size: int | None,
-    mesh: Mesh | None,
+    members: Any, solver: Solver, settings: Settings, cap: int | None, mesh: Mesh | None
 ) -> Solution:
     members = jax.tree.map(_unwrapped, members, is_leaf=lambda v: isinstance(v, BCOO))
     batched, shared = eqx.partition(members, _batched_leaves(*members))
@@ -162,50 +157,38 @@ def _solve_all(
     mesh = mesh if mesh is not None and mesh.size > 1 else None
     devices = 1 if mesh is None else mesh.size
     share = -(-size // devices)
-    chunk_size = min(
-        chunk_size or _chunk_size(members[0], solver, share, settings.precision), share
-    )
+    cap = cap or _chunk_size(members[0], solver, share, settings.precision)
+    chunk_size = min(cap, share)
     padded = -(-share // chunk_size) * chunk_size * devices
     if padded > size:
         batched = _placed(batched, mesh, split=False)
         batched = jax.tree.map(lambda v: v[np.arange(padded) % size], batched)
 
     def solve_share(own: Any, shared: Any) -> Solution:
-        return _in_chunks(lambda chunk: solve_chunk(chunk, shared), own, chunk_size)
+        chunks = jax.tree.map(lambda v: _in_chunks(v, chunk_size), own)
+        solved = jax.lax.map(lambda chunk: solve_chunk(chunk, shared), chunks)
+        return jax.tree.map(lambda v: jax.lax.collapse(v, 0, 2), solved)
 
     if mesh is not None:
         split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
-        solve_share = jax.shard_map(
-            solve_share,
-            mesh=mesh,
-            in_specs=(split, whole),
-            out_specs=split,
-            check_vma=False,
-        )
+        specs: Any = dict(in_specs=(split, whole), out_specs=split)
+        solve_share = jax.shard_map(solve_share, mesh=mesh, check_vma=False, **specs)
     solution = solve_share(_placed(batched, mesh, True), _placed(shared, mesh, False))
     if padded == size:
         return solution
     return jax.tree.map(lambda v: v[:size], _placed(solution, mesh, split=False))
 
 
-def _in_chunks(
-    function: Callable[[Any], Solution], members: Any, size: int
-) -> Solution:
-    chunks = jax.tree.map(
-        lambda v: v.reshape(len(v) // size, size, *v.shape[1:]), members
-    )
-    solved = jax.lax.map(function, chunks)
-    return jax.tree.map(lambda v: v.reshape(len(v) * size, *v.shape[2:]), solved)
+def _in_chunks(members: jax.Array, size: int) -> jax.Array:
+    return members.reshape(len(members) // size, size, *members.shape[1:])
 
 
 def _unwrapped(value: Any) -> Any:
     """A batched BCOO may share its indices, or its values, through an axis of length 1."""
     if not isinstance(value, BCOO):
         return value
-    shape = (*value.shape[:-2], value.nse)
-    return jax.tree.map(
-        lambda v: jnp.broadcast_to(v, shape), matrices.to_triplets(value)
-    )
+    shape, triplets = (*value.shape[:-2], value.nse), matrices.to_triplets(value)
+    return jax.tree.map(lambda v: jnp.broadcast_to(v, shape), triplets)
 
 
 def _batched_leaves(problem: Problem, gap: Any, init: Any) -> Any:
@@ -222,30 +205,25 @@ def _batched_leaves(problem: Problem, gap: Any, init: Any) -> Any:
         elif name == "cones":
             for stack in problem.cones.stacks:
                 flags += map(beyond, stack.ranks, stack.parameters)
-    return (
-        jax.tree.unflatten(jax.tree.structure(problem), flags),
-        beyond(0, gap),
-        beyond(1, init),
-    )
+    in_problem = jax.tree.unflatten(jax.tree.structure(problem), flags)
+    return in_problem, beyond(0, gap), beyond(1, init)
 
 
-def _chunk_size(
-    problem: Problem, solver: Solver, share: int, precision: np.dtype
-) -> int:
-    """A size that suits the device."""
+def _chunk_size(problem: Problem, solver: Solver, share: int, dtype: np.dtype) -> int:
+    """A size that suits the device, and divides `share` if one nearby does."""
     if jax.default_backend() == "cpu" and is_enabled():
         return share  # Each thread has only a few members in hand anyway.
-    member = _footprint(problem, solver, precision) * precision.itemsize
+    member = _footprint(problem, solver, dtype) * dtype.itemsize
     budget = _CHUNK_BYTES.get(jax.default_backend(), _ACCELERATOR_CHUNK_BYTES)
-    return _divisor_near(share, max(budget // member, 1))
+    chunks = math.ceil(share / max(budget // member, 1))
+    exact = (count for count in range(chunks, 2 * chunks) if share % count == 0)
+    return math.ceil(share / next(exact, chunks))
 
 
 def _footprint(problem: Problem, solver: Solver, precision: np.dtype) -> int:
     """About how many numbers the solve of one member of this batch holds."""
-    n = problem.c.shape[-1]
-    rows = problem.cones.dim + sum(
-        M.shape[-2] for M in (problem.A, problem.C) if M is not None
-    )
+    n, rows = problem.c.shape[-1], problem.cones.dim
+    rows += sum(M.shape[-2] for M in (problem.A, problem.C) if M is not None)
     own, shared = eqx.partition(problem, _batched_leaves(problem, None, None)[0])
     found = []
 
@@ -272,10 +250,3 @@ def _calls_threads(problem: Problem) -> bool:
     rows = max(problem.cones.dim, n, 0 if problem.b is None else problem.b.shape[-1])
     cones = (s.count * s.dim**2 * max(n, s.dim) for s in problem.cones.stacks)
     return not is_enabled() or max(n * n * rows, 0, *cones) > _THREADED_WORK
-
-
-def _divisor_near(share: int, most: int) -> int:
-    """A chunk size up to `most`, which divides `share` if one nearby does."""
-    chunks = math.ceil(share / most)
-    exact = (count for count in range(chunks, 2 * chunks) if share % count == 0)
-    return math.ceil(share / next(exact, chunks))

@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, Float
 from .backend.precision import own_settings
 from .derivative.implicit import Request, answer
 from .domain import DomainDriven, DomainProblem
-from .domain.gap import gap_share
+from .domain.problem import gap_share
 from .kkt.choice import with_patterns
 from .model.failures import raise_on_failure
 from .model.guess import checked_guess
@@ -77,9 +77,9 @@ def checked_request(
 ) -> Request:
     """The arguments of `solve` or `solve_batch`, with their defaults filled in."""
     problem, solver = _conic_pair(stated, solver, gap)
-    shapes = {k: getattr(stated, k, getattr(problem, k)) for k in RANKS}
-    for name, shape in ((k, getattr(v, "shape", ())) for k, v in shapes.items()):
-        if len(shape) > RANKS[name] and not is_batch:
+    for name, rank in RANKS.items():
+        shape = getattr(getattr(stated, name, getattr(problem, name)), "shape", ())
+        if len(shape) > rank and not is_batch:
             raise ValueError(
                 f"{name} has shape {shape}, with one axis too many. For a batch of "
                 "problems use gordax.solve_batch, or jax.vmap."
@@ -91,9 +91,8 @@ def checked_request(
     # Each set of names would get its own compilation.
     problem = problem if problem.names is None else with_fields(problem, names=None)
     problem = with_patterns(problem, solver.linear_solver, is_batch)
-    return Request(
-        problem, _checked_gap(problem, gap, is_batch), init, solver, settings
-    )
+    gap = _checked_gap(problem, gap, is_batch)
+    return Request(problem, gap, init, solver, settings)
 
 
 @eqx.filter_jit
@@ -127,13 +126,11 @@ def _conic_pair(problem: Any, solver: Any, gap: Any) -> tuple[Problem, Solver]:
     return problem, solver
 
 
-def delivered(
-    problem: Any, solution: Solution, throw: bool, gap: Any = None
-) -> Solution:
+def delivered(stated: Any, solution: Solution, throw: bool, gap: Any) -> Solution:
     """The solution in the problem's own terms."""
-    if isinstance(problem, DomainProblem):
-        solution = problem._recover(solution)
-    return raise_on_failure(solution, problem, gap) if throw else solution
+    if isinstance(stated, DomainProblem):
+        solution = stated._recover(solution)
+    return raise_on_failure(solution, stated, gap) if throw else solution
 
 
 def _checked_gap(problem: Problem, gap: Any, is_batch: bool) -> Any:

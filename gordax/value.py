@@ -92,15 +92,10 @@ def _at_solution(fixed: _Kept, _: None) -> Scalar:
     request, outcome, survey = restored(fixed)
     task, status = request.task(survey), outcome.status
     point = task.program.reset_masked(outcome.point)
-    value = jnp.select(
-        [
-            status == Code.INFEASIBLE,
-            status == Code.UNBOUNDED,
-            status == Code.INVALID_INPUT,
-        ],
-        [jnp.inf, -jnp.inf, jnp.nan],
-        _lagrangian(task, point, _mu(task, status)),
-    )
+    codes = Code.INFEASIBLE, Code.UNBOUNDED, Code.INVALID_INPUT
+    failures = [status == code for code in codes]
+    value = _lagrangian(task, point, _mu(task, status))
+    value = jnp.select(failures, [jnp.inf, -jnp.inf, jnp.nan], value)
     return value.astype(request.problem.c.dtype)
 
 
@@ -119,11 +114,9 @@ def _envelope(fixed: _Kept, change: Any) -> Scalar:
 
     slope = eqx.filter_jvp(held, (request,), (change,))[1]
     dtype = request.problem.c.dtype
-    return (
-        jnp.zeros((), dtype)
-        if slope is None
-        else jnp.where(good, slope, 0).astype(dtype)
-    )
+    if slope is None:
+        return jnp.zeros((), dtype)
+    return jnp.where(good, slope, 0).astype(dtype)
 
 
 def _mu(task: Task, status: Array) -> Rows:
@@ -138,9 +131,8 @@ def _fitted_mu(task: Task, point: Point) -> Rows:
     def fitted(cone: Cone, s: Array, z: Array) -> Array:
         if not any(map(eqx.is_inexact_array, jax.tree.leaves(cone))):
             return jnp.zeros_like(s)
-        return jnp.full_like(
-            s, jnp.sum(abs(s * z)) / jnp.sum(abs(s * cone.gradient(s)))
-        )
+        mu = jnp.sum(abs(s * z)) / jnp.sum(abs(s * cone.gradient(s)))
+        return jnp.full_like(s, mu)
 
     return task.program.cones.join(fitted, point.s, point.z)
 

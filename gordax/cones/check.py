@@ -94,11 +94,8 @@ def _report(cone: ConvexSet, samples: int, seed: int, thorough: bool) -> None:
             raise ValueError(
                 f"The interior point must be a vector, but has shape {start.shape}."
             )
-        shape = jax.eval_shape(lambda s: cone.barrier(s), start).shape
-        if shape != ():
-            raise ValueError(
-                f"barrier must return a scalar, but returns shape {shape}."
-            )
+        if got := jax.eval_shape(lambda s: cone.barrier(s), start).shape:
+            raise ValueError(f"barrier must return a scalar, but returns shape {got}.")
         noise = np.random.default_rng(seed).normal(size=(samples, start.size))
         points, faults = jax.device_get(_walk(cone, start, noise, thorough))
     tolerance, found = _tolerance(points.dtype), []
@@ -206,9 +203,8 @@ def _soundness(cone: ConvexSet, s: Vector) -> tuple[Faults, Square, Scalar]:
     square = jnp.sum((slope @ frame) ** 2) / cone.degree()
     if isinstance(cone, Cone):
         defect, size = hessian @ s + slope, jnp.abs(hessian) @ jnp.abs(s)
-        far = jnp.abs(
-            cone.barrier(s) - cone.barrier(4 * s) + jnp.log(4.0) * (slope @ s)
-        )
+        fall = cone.barrier(s) - cone.barrier(4 * s)
+        far = jnp.abs(fall + jnp.log(4.0) * (slope @ s))
         faults["homogeneous"] = jnp.linalg.norm(defect) / jnp.linalg.norm(size + 1e-30)
         faults["homogeneous"] += far / (1 + size @ jnp.abs(s))
         faults["parameter"] = jnp.abs(slope @ s / cone.degree() + 1)
@@ -233,14 +229,11 @@ def _closed_forms(cone: ConvexSet, s: Vector, frame: Square, h: Vector) -> Fault
     def error(covector: Vector, truth: Vector) -> Scalar:
         return jnp.linalg.norm((covector - truth) @ frame)
 
-    def conjugate_error() -> Scalar:
-        back, value = cone.conjugate_gradient(slope), cone.conjugate(slope)
-        distance = jnp.linalg.norm(jnp.linalg.solve(frame, back - s))
-        return distance + jnp.abs(value + cone.barrier(s) - slope @ s)
+    def distance(u: Vector, v: Vector) -> Scalar:
+        return jnp.linalg.norm(jnp.linalg.solve(frame, u - v))
 
     def metric_error(metric: Metric, v: Vector, image: Vector) -> Scalar:
-        distance = jnp.linalg.norm(jnp.linalg.solve(frame, metric.solve(image) - v))
-        return distance + error(metric.mv(v), image)
+        return distance(metric.solve(image), v) + error(metric.mv(v), image)
 
     bents, thirds, sizes = jax.lax.scan(climb, h, length=6)[1]
     slope, bent = _slope(cone, s), bents[0]
@@ -255,7 +248,9 @@ def _closed_forms(cone: ConvexSet, s: Vector, frame: Square, h: Vector) -> Fault
         tests["scaling"] = lambda: metric_error(cone.scaling(s, z).metric, s, z)
     faults = {name: test() for name, test in tests.items() if name in cone._offers}
     if "conjugate" in cone._offers or not cone._searches:
-        faults["conjugate"] = conjugate_error()
+        back, value = cone.conjugate_gradient(slope), cone.conjugate(slope)
+        faults["conjugate"] = distance(back, s)
+        faults["conjugate"] += jnp.abs(value + cone.barrier(s) - slope @ s)
     if isinstance(cone, Cone) and isinstance(cone.dual(), OwnDual):
         faults["dual"] = 0 * cone.dual_barrier(-slope)
     return faults | {"concordant": jnp.max(sizes) / 2 - 1}

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -24,6 +24,7 @@ class GivenBarrier(ConvexSet):
     function: Callable[[Vector], Scalar]
     point: Float[ArrayLike, " dim"]
     test: Callable[[Vector], Any] | None
+    _proven: ClassVar[bool] = False
 
     def _adopt(self, barrier: Any, interior_point: Any, contains: Any) -> None:
         self.point = checked_point(interior_point, "interior_point")
@@ -35,10 +36,6 @@ class GivenBarrier(ConvexSet):
 
     def __check_init__(self) -> None:
         require_sound(self)
-
-    @property
-    def _proven(self) -> bool:
-        return False
 
     def barrier(self, s: Vector) -> Scalar:
         return jnp.asarray(self.function(s), s.dtype)
@@ -134,9 +131,7 @@ def adopted(function: Any, point: Float[ArrayLike, " dim"], name: str) -> Any:
     programs = []
     for dtype in map(np.dtype, (np.float32, np.float64)):
         with enable_x64(True) if dtype == np.float64 else contextlib.nullcontext():
-            given = jax.eval_shape(
-                lambda *both, to=dtype: cast(both, to), arrays, point
-            )
+            given = jax.eval_shape(lambda v, to=dtype: cast(v, to), (arrays, point))
             programs.append(trace(*given)[0])
     tracers = {id(v): v for p in programs for v in p.consts if is_traced(v)}
     forms = (_Form(program, list(tracers)) for program in programs)

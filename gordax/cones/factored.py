@@ -1,7 +1,5 @@
 """Metrics that are built from others, and never form their matrix."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 
@@ -13,14 +11,10 @@ class ImplicitMetric(Metric):
     """A metric that gives its root and the inverse; JAX transposes them."""
 
     def root_t(self, v: Vector) -> Vector:
-        return _transposed(self.root, v)
+        return jax.linear_transpose(self.root, v)(v)[0]
 
     def inverse_root_t(self, v: Vector) -> Vector:
-        return _transposed(self.inverse_root, v)
-
-
-def _transposed(function: Callable[[Vector], Vector], v: Vector) -> Vector:
-    return jax.linear_transpose(function, v)(v)[0]
+        return jax.linear_transpose(self.inverse_root, v)(v)[0]
 
 
 def prepend(head: Scalar, tail: Vector) -> Vector:

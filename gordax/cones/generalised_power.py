@@ -30,10 +30,9 @@ class GeneralisedPower(Cone):
         self.n = checked_size(n, "GeneralisedPower's n", 1)
         ours = is_traced(alpha) or isinstance(alpha, Array)
         self.alpha = jnp.asarray(alpha) if ours else np.asarray(alpha, float)
-        if self.alpha.ndim != 1:
+        if len(shape := self.alpha.shape) != 1:
             raise ValueError(
-                "GeneralisedPower's alpha must be a vector, but has shape "
-                f"{self.alpha.shape}."
+                f"GeneralisedPower's alpha must be a vector, but has shape {shape}."
             )
         if not is_traced(alpha) and not _in_simplex(np.asarray(self.alpha)):
             raise ValueError(

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from ..backend.precision import full_products
 from ..trees import Scalar
-from .triangle import Block, adjoint
+from .triangle import Block, adjoint, inner
 
 Spectrum = Float[Array, " order"]
 Nodes = Float[Array, " nodes"]
@@ -113,11 +113,6 @@ def trace_entropy(diagonal: Block) -> Scalar:
 def _trace_entropy_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     slope = log_diagonal(*primals) + jnp.eye(len(primals[0]), dtype=primals[0].dtype)
     return trace_entropy(*primals), inner(slope, tangents[0])
-
-
-def inner(left: Block, right: Block) -> Scalar:
-    """`tr AB` for Hermitian matrices."""
-    return jnp.sum(jnp.real(jnp.conj(left) * right))
 
 
 def first_differences(spectrum: Spectrum) -> Float[Array, "order order"]:

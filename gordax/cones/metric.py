@@ -93,15 +93,20 @@ class DenseMetric(Metric):
     @staticmethod
     def of(matrix: Square) -> "DenseMetric":
         """Factor a positive definite matrix; any other gives NaN."""
-        lower, inverse = _cholesky_and_inverse(matrix)
+        if (size := len(matrix)) > _TINY:
+            lower = jnp.linalg.cholesky(matrix)
+            identity = jnp.eye(size, dtype=matrix.dtype)
+            inverse = jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
+        else:
+            rows = tiny.cholesky(matrix)
+            lower, inverse = tiny.square(rows), tiny.square(tiny.inverse(rows))
         return DenseMetric(lower.T, inverse.T)
 
     def compose(self, local: Square) -> "DenseMetric":
         """The metric whose matrix, in the columns of this one's frame, is `local`."""
         inner = DenseMetric.of(local)
-        return DenseMetric(
-            product(inner.factor, self.factor), product(self.frame, inner.frame)
-        )
+        factor = product(inner.factor, self.factor)
+        return DenseMetric(factor, product(self.frame, inner.frame))
 
 
 def dot(u: Vector, v: Vector) -> Scalar:
@@ -136,12 +141,3 @@ def sine_in(matrix: Square, u: Vector, v: Vector) -> Scalar:
     pairs = list(zip(raised, tiny.solve(lower, list(v)), strict=True))
     ratio = sum(a * b for a, b in pairs) / sum(b * b for _, b in pairs)
     return jnp.sqrt(sum((a - ratio * b) ** 2 for a, b in pairs))
-
-
-def _cholesky_and_inverse(matrix: Square) -> tuple[Square, Square]:
-    size = matrix.shape[0]
-    if size > _TINY:
-        lower, identity = jnp.linalg.cholesky(matrix), jnp.eye(size, dtype=matrix.dtype)
-        return lower, jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
-    rows = tiny.cholesky(matrix)
-    return tiny.square(rows), tiny.square(tiny.inverse(rows))

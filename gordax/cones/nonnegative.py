@@ -82,12 +82,10 @@ class Nonnegative(SymmetricCone):
 
     def _central(self, v: Vector, approach: Approach) -> tuple[Vector, Vector, Scaling]:
         # In units of the pair's own size, whose square may overflow.
-        k, size = approach.penalty, abs(v) + approach.kink
-        size = jnp.maximum(size, jnp.sqrt(approach.mu / k))
-        share = jnp.maximum(
-            approach.mu / k / size / size, jnp.finfo(v.dtype).tiny ** 0.5
-        )
-        share = jnp.where(approach.mu > 0, share, jnp.finfo(v.dtype).eps)
+        mu, k, size = approach.mu, approach.penalty, abs(v) + approach.kink
+        size, info = jnp.maximum(size, jnp.sqrt(mu / k)), jnp.finfo(v.dtype)
+        share = jnp.maximum(mu / k / size / size, info.tiny**0.5)
+        share = jnp.where(mu > 0, share, info.eps)
         s, z = (size * part for part in soft_parts(v / size, share))
         return s, k * z, self.scaling(s, k * z)
 

@@ -78,19 +78,13 @@ class Product(eqx.Module):
             index, _, members = kinds.setdefault(kind, (len(kinds), cone, []))
             blocks.append((index, len(members)))
             members.append(arrays)
-        for _, cone, _ in kinds.values():
+        stacks = []
+        for kind, (_, cone, members) in kinds.items():
             require_sound(cone)
-        stacks = tuple(
-            Stack(
-                tuple(_stack(arrays, dtype) for arrays in zip(*members, strict=True)),
-                kind,
-                len(members),
-                cone.dim,
-            )
-            for kind, (_, cone, members) in kinds.items()
-        )
+            parameters = (_stack(same, dtype) for same in zip(*members, strict=True))
+            stacks.append(Stack(tuple(parameters), kind, len(members), cone.dim))
         orthant = sum(size for index, size in blocks if index == _ORTHANT)
-        return Product(orthant, stacks, tuple(blocks))
+        return Product(orthant, tuple(stacks), tuple(blocks))
 
     def __len__(self) -> int:
         return len(self.blocks)
@@ -114,11 +108,14 @@ class Product(eqx.Module):
         return all(stack.exact_step for stack in self.stacks)
 
     @property
+    def sizes(self) -> list[int]:
+        return [n if i == _ORTHANT else self.stacks[i].dim for i, n in self.blocks]
+
+    @property
     def order(self) -> np.ndarray:
         """The list's rows in sorted order."""
         which = np.array([index for index, _ in self.blocks], int)
-        sizes = [n if i == _ORTHANT else self.stacks[i].dim for i, n in self.blocks]
-        return np.argsort(np.repeat(which, np.array(sizes, int)), kind="stable")
+        return np.argsort(np.repeat(which, np.array(self.sizes, int)), kind="stable")
 
     def sorted_place(self, index: int) -> int:
         """That of a curved cone of the list, among the curved ones in sorted order."""

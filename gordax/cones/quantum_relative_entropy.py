@@ -9,23 +9,14 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from ..trees import Scalar
+from . import logarithm
 from .convex import columns, size_field
 from .epigraph import Epigraph, EpigraphMetric
 from .factored import prepend
-from .logarithm import (
-    diagonalised,
-    first_differences,
-    inner,
-    log_diagonal,
-    second_differences,
-    third_derivative,
-    trace_entropy,
-    trace_log,
-)
 from .metric import Metric, Square, Vector, dot
 from .quantum_entropy import entropy_curvature, rotation
 from .relative_entropy import entropy_centre
-from .triangle import Block, adjoint, entries, pack, packed_identity, unpack
+from .triangle import Block, adjoint, entries, inner, pack, packed_identity, unpack
 
 
 class _SchurMetric(Metric):
@@ -97,9 +88,10 @@ class QuantumRelativeEntropy(Epigraph):
 
     def terms(self, w: Vector) -> tuple[Scalar, Scalar]:
         first, second = (unpack(v, self.complex) for v in w.reshape(2, -1))
-        (X, _), (Y, basis) = diagonalised(first), diagonalised(second)
-        cross = inner(adjoint(basis) @ first @ basis, log_diagonal(Y))
-        return trace_entropy(X) - cross, -trace_log(X) - trace_log(Y)
+        (X, _), (Y, basis) = map(logarithm.diagonalised, (first, second))
+        cross = inner(adjoint(basis) @ first @ basis, logarithm.log_diagonal(Y))
+        value = logarithm.trace_entropy(X) - cross
+        return value, -logarithm.trace_log(X) - logarithm.trace_log(Y)
 
     def interior_point(self) -> np.ndarray:
         t, x, y = entropy_centre(self.order)
@@ -115,22 +107,21 @@ class QuantumRelativeEntropy(Epigraph):
         X = adjoint(V) @ matrices[0] @ V
         x_slope = U * (jnp.log(x) + 1)[None, :] @ adjoint(U)
         x_slope -= V * jnp.log(y)[None, :] @ adjoint(V)
-        slope = pack(jnp.stack([x_slope, -V @ (first_differences(y) * X) @ adjoint(V)]))
+        y_slope = -V @ (logarithm.first_differences(y) * X) @ adjoint(V)
+        slope = pack(jnp.stack([x_slope, y_slope]))
         return _Expansion(x, y, U, V, X, *self._normal(s, slope.ravel()))
 
     def third(self, s: Vector, u: Vector, v: Vector) -> Vector:
         """Autodiff would multiply full resolvents where diagonal ones will do."""
         x, y, U, V, X, normal, room = self._expansion(s)
-        dX, dY = unpack(
-            jnp.stack([u, v])[:, 1:].reshape(2, 2, -1), self.complex
-        ).swapaxes(0, 1)
-        (A, B), (C, D), (E, F) = (
-            adjoint(U) @ dX @ U,
-            *(adjoint(V) @ d @ V for d in (dX, dY)),
-        )
+        directions = jnp.stack([u, v])[:, 1:].reshape(2, 2, -1)
+        dX, dY = unpack(directions, self.complex).swapaxes(0, 1)
+        A, B = adjoint(U) @ dX @ U
+        C, D = adjoint(V) @ dX @ V
+        E, F = adjoint(V) @ dY @ V
         a, b = dot(normal, u), dot(normal, v)
-        Dx, Dy = first_differences(x), first_differences(y)
-        Tx, Ty = second_differences(x), second_differences(y)
+        Dx, Dy = map(logarithm.first_differences, (x, y))
+        Tx, Ty = map(logarithm.second_differences, (x, y))
 
         def bend(table: Array, left: Block, right: Block) -> Block:
             # Packing takes the Hermitian part, which adds the other order.
@@ -144,10 +135,9 @@ class QuantumRelativeEntropy(Epigraph):
         mixed = b * E + a * F
         own = -(bend(Tx, A, B) + Dx * (b * A + a * B)) / room - guard(x, A, B)
         across = (bend(Ty, E, F) + Dy * mixed) / room
-        other = bend(Ty, C, F) + bend(Ty, D, E) - third_derivative(y, X, E, F)
-        other = (other + Dy * (b * C + a * D) - bend(Ty, X, mixed)) / room - guard(
-            y, E, F
-        )
+        other = bend(Ty, C, F) + bend(Ty, D, E) - logarithm.third_derivative(y, X, E, F)
+        other = (other + Dy * (b * C + a * D) - bend(Ty, X, mixed)) / room
+        other -= guard(y, E, F)
         second = inner(Dx * A, B) - inner(Dy * C, F) - inner(Dy * D, E)
         second += inner(X, bend(Ty, E, F))
         first = U @ own @ adjoint(U) + V @ across @ adjoint(V)
@@ -159,8 +149,9 @@ class QuantumRelativeEntropy(Epigraph):
         x, y, U, V, X, normal, room = self._expansion(s)
         i, j = entries(self.order, self.complex)
         squares = entropy_curvature(x, room)[i, j]
-        coupling, turn = first_differences(y)[i, j] / room, rotation(adjoint(V) @ U)
-        bend = second_differences(y) * X[:, :, None] / room
+        coupling = logarithm.first_differences(y)[i, j] / room
+        turn = rotation(adjoint(V) @ U)
+        bend = logarithm.second_differences(y) * X[:, :, None] / room
 
         def schur(v: Vector) -> Vector:
             own = 2 * pack(jnp.einsum("ikj,kj->ij", bend, unpack(v, self.complex)))

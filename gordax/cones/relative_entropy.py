@@ -34,9 +34,8 @@ class RelativeEntropy(Epigraph):
     n: int = size_field("RelativeEntropy's n", 1)
 
     def terms(self, w: Vector) -> tuple[Scalar, Scalar]:
-        return jnp.sum(w[: self.n] * jnp.log(w[: self.n] / w[self.n :])), -jnp.sum(
-            jnp.log(w)
-        )
+        n = self.n
+        return jnp.sum(w[:n] * jnp.log(w[:n] / w[n:])), -jnp.sum(jnp.log(w))
 
     def interior_point(self) -> np.ndarray:
         t, x, y = entropy_centre(self.n)

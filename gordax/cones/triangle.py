@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 from ..trees import Scalar
 
 Block = Inexact[Array, "order order"]
+Blocks = Inexact[Array, "*batch order order"]
 
 
 def svec(matrix: Float[ArrayLike, "*batch k k"]) -> Float[Array, "*batch rows"]:
@@ -64,30 +65,24 @@ def hvec(matrix: Inexact[ArrayLike, "*batch k k"]) -> Float[Array, "*batch rows"
 def hmat(vector: Float[ArrayLike, "*batch rows"]) -> Complex[Array, "*batch k k"]:
     """The Hermitian matrix whose `hvec` is `vector`."""
     vector = jnp.asarray(vector)
-    size = vector.shape[-1] if vector.ndim else 2
-    order = math.isqrt(size)
-    if order**2 != size:
-        raise ValueError(
-            f"hmat needs vectors of length k², but got shape {vector.shape}."
-        )
+    shape = vector.shape
+    order = math.isqrt(shape[-1] if shape else 0)
+    if shape[-1:] != (order**2,):
+        raise ValueError(f"hmat needs vectors of length k², but got shape {shape}.")
     rows, columns = np.indices((order, order))
     places = np.maximum(rows, columns) ** 2 + 2 * np.minimum(rows, columns)
     real, imaginary = vector[..., places], vector[..., places + (rows != columns)]
     imaginary = jnp.where(rows > columns, -imaginary, imaginary) / math.sqrt(2)
-    return jax.lax.complex(
-        jnp.where(rows == columns, real, real / math.sqrt(2)),
-        jnp.where(rows == columns, 0, imaginary),
-    )
+    real = jnp.where(rows == columns, real, real / math.sqrt(2))
+    return jax.lax.complex(real, jnp.where(rows == columns, 0, imaginary))
 
 
-def pack(matrix: Inexact[Array, "*batch k k"]) -> Float[Array, "*batch rows"]:
+def pack(matrix: Blocks) -> Float[Array, "*batch rows"]:
     """`hvec` or `svec`, as suits the matrix."""
     return hvec(matrix) if jnp.iscomplexobj(matrix) else svec(matrix)
 
 
-def unpack(
-    vector: Float[Array, "*batch rows"], complex: bool
-) -> Inexact[Array, "*batch k k"]:
+def unpack(vector: Float[Array, "*batch rows"], complex: bool) -> Blocks:
     return hmat(vector) if complex else smat(vector)
 
 
@@ -104,6 +99,11 @@ def packed_identity(order: int, complex: bool) -> np.ndarray:
 
 def adjoint(matrix: Block) -> Block:
     return jnp.conj(matrix).T
+
+
+def inner(left: Block, right: Block) -> Scalar:
+    """`tr AB` for Hermitian matrices."""
+    return jnp.sum(jnp.real(jnp.conj(left) * right))
 
 
 def log_det(matrix: Block) -> Scalar:

@@ -17,7 +17,9 @@ from ..linalg.matrices import Stored
 from ..model.guess import Guess
 from ..model.problem import Problem, as_arrays, batch_of, check_shapes
 from ..model.solution import Solution
-from ..sets.hull import Hull
+from ..presolve.program import lower
+from ..sets.hull import Hull, set_degree
+from ..trees import Scalar
 from ..unstable import BCOO
 
 _RANKS = dict(c=1, A=2, b=1, A_eq=2, b_eq=1, offset=0)
@@ -100,17 +102,13 @@ class DomainProblem(eqx.Module):
         """The problem over the sets' conic hulls."""
         A, size = self.A, self._hulls.dim
         if isinstance(A, BCOO):
-            rows = jnp.asarray(np.r_[self._rows, size], A.indices.dtype)[
-                A.indices[..., 0]
-            ]
-            places = jnp.stack([rows, A.indices[..., 1]], axis=-1)
+            rows = jnp.asarray(np.r_[self._rows, size], A.indices.dtype)
+            places = jnp.stack([rows[A.indices[..., 0]], A.indices[..., 1]], axis=-1)
             G = BCOO((-A.data, places), shape=(*A.shape[:-2], size, A.shape[-1]))
         else:
             G = -self._spread(jnp.asarray(A).mT, 0).mT
-        h = self._spread(self.b, 1)
-        problem = Problem(
-            self.c, A=self.A_eq, b=self.b_eq, G=G, h=h, offset=self.offset
-        )
+        h, offset = self._spread(self.b, 1), self.offset
+        problem = Problem(self.c, A=self.A_eq, b=self.b_eq, G=G, h=h, offset=offset)
         return eqx.tree_at(lambda p: p.cones, problem, self._hulls)
 
     def _sizes(self) -> dict[str, int]:
@@ -128,14 +126,11 @@ class DomainProblem(eqx.Module):
             return Guess(guess.x, y=guess.y)
         s, z = self._spread(guess.s, 1), None
         if guess.z is not None:
-            z, hull = self._spread(guess.z, 0), np.ones(self._hulls.dim, bool)
-            hull[self._rows] = False
-            sizes = [
-                n if k < 0 else self._hulls.stacks[k].dim for k, n in self._hulls.blocks
-            ]
-            block = np.repeat(np.arange(len(sizes)), sizes)
+            z, hulls = self._spread(guess.z, 0), self._hulls
+            is_added = ~np.isin(np.arange(hulls.dim), self._rows)
+            block = np.repeat(np.arange(len(hulls)), hulls.sizes)
             products = jnp.zeros_like(s * z).at[..., block].add(s * z)
-            z = jnp.where(hull, -products[..., block], z)
+            z = jnp.where(is_added, -products[..., block], z)
         return Guess(guess.x, s=s, y=guess.y, z=z)
 
     @eqx.filter_jit
@@ -143,6 +138,18 @@ class DomainProblem(eqx.Module):
         """The conic form's solution, without the added rows."""
         s, z = solution.s[..., self._rows], solution.z[..., self._rows]
         return dataclasses.replace(solution, s=s, z=z)
+
+
+def gap_share(problem: Problem) -> Scalar | None:
+    """`θ/ν`: at one central point, the sets' gap `μθ` over the hulls' gap `μν`.
+
+    It is `None` for a problem with no hull.
+    """
+    stacks = problem.cones.stacks
+    if not any(isinstance(stack.cone(stack.parameters), Hull) for stack in stacks):
+        return None
+    program = lower(problem)
+    return set_degree(program.cones, program.degree) / program.degree
 
 
 def _hulls(sets: Iterable[ConvexSet] | ConvexSet, dtype: Any) -> Product:

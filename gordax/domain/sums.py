@@ -164,9 +164,7 @@ class SumProblem(DomainProblem):
         b_eq: Any = None,
     ):
         objective = objective if isinstance(objective, Sum) else Sum.affine(objective)
-        constraints = (
-            [constraints] if isinstance(constraints, Sum) else list(constraints)
-        )
+        constraints = [constraints] if isinstance(constraints, Sum) else [*constraints]
         n = objective.g.size
         for index, constraint in enumerate(constraints):
             if not isinstance(constraint, Sum) or constraint.g.size != n:
@@ -189,16 +187,12 @@ class SumProblem(DomainProblem):
         A = jnp.hstack([arguments, bounds]).reshape(2 * hidden, n + hidden)
         b = jnp.pad(joined("b", g[0, :0])[:, None], ((0, 0), (0, 1))).ravel()
         constants = jnp.stack([each.constant for each in sums])
-        sets = [t.epigraph for t in terms for _ in range(len(t.b))]
-        super().__init__(
-            linear[0],
-            jnp.vstack([-linear[1:], A]),
-            jnp.concatenate([-constants[1:], b]),
-            [Nonnegative(len(constraints)), *sets],
-            A_eq=None if A_eq is None else _widened(A_eq, n, hidden, g.dtype),
-            b_eq=b_eq,
-            offset=constants[0],
-        )
+        epigraphs = (t.epigraph for t in terms for _ in range(len(t.b)))
+        sets = [Nonnegative(len(constraints)), *epigraphs]
+        c, A = linear[0], jnp.vstack([-linear[1:], A])
+        b = jnp.concatenate([-constants[1:], b])
+        A_eq = None if A_eq is None else _widened(A_eq, n, hidden, g.dtype)
+        super().__init__(c, A, b, sets, A_eq=A_eq, b_eq=b_eq, offset=constants[0])
         self._variables, self._constraints, self._terms = n, len(constraints), terms
 
     def _sizes(self) -> dict[str, int]:
@@ -218,9 +212,7 @@ class SumProblem(DomainProblem):
     @eqx.filter_jit
     def _recover(self, solution: Solution) -> Solution:
         solution, sizes = super()._recover(solution), self._sizes()
-        cut = {
-            name: getattr(solution, name)[..., :size] for name, size in sizes.items()
-        }
+        cut = {name: getattr(solution, name)[..., :n] for name, n in sizes.items()}
         return dataclasses.replace(solution, **cut)
 
 

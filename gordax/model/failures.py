@@ -14,18 +14,13 @@ from jaxtyping import Array, Bool
 from ..backend.sharding import mesh_of
 from ..trees import Count, Flag, frozen, is_traced
 from ..unstable import has_primitives
+from . import solution
 from .invalid import invalid_cones, invalid_data, suspects
 from .snapshot import Snapshot
-from .solution import (
-    SolveError,
-    Status,
-    failed_members,
-    member_label,
-    status_counts,
-    status_name,
-)
+from .solution import SolveError, Status
 
 Result = TypeVar("Result")
+_Failed = Bool[Array, "*batch"]
 
 
 class Origin(Protocol):
@@ -53,9 +48,7 @@ def raise_on_failure(
     return result
 
 
-def _error_if(
-    result: Result, failed: Bool[Array, "*batch"], key: Count, mesh: Any
-) -> Result:
+def _error_if(result: Result, failed: _Failed, key: Count, mesh: Any) -> Result:
     """Equinox's error, for a result that may be spread over the devices of `mesh`."""
     if mesh.empty:
         return eqx.branched_error_if(result, failed, key, _MAILBOX)  # pyright: ignore
@@ -94,26 +87,24 @@ def failure_message(
 
 def _message(status: Status, data: Any, mapped: int, in_callback: bool) -> str:
     """Every array has `mapped` leading axes from `vmap`, of length 1 where it is shared."""
-    names = np.asarray(status_name(status))
-    failed = failed_members(names)
+    names = np.asarray(solution.status_name(status))
+    failed = solution.failed_members(names)
     first, name = failed[0], str(names[failed[0]])
     message = Status[getattr(Status, name)]
     if name == "invalid_input" and data[0] is not None:
         own = first[-1] if len(first) > mapped else 0
-        cause = _cause(*_member(data, first[:mapped]), own, in_callback)  # pyright: ignore
+        cause = _cause(_member(data, first[:mapped]), own, in_callback)
         message = f"The input is invalid. {cause}"
     if not first:
         return message
-    return (
-        f"{len(failed)} of {names.size} problems failed "
-        f"({status_counts(names[names != 'optimal'])}), the first at index "
-        f"{member_label(first)}. {message}"
-    )
+    share = f"{len(failed)} of {names.size} problems"
+    counts = solution.status_counts(names[names != "optimal"])
+    index = solution.member_label(first)
+    return f"{share} failed ({counts}), the first at index {index}. {message}"
 
 
-def _cause(
-    problem: Any, gap: Any, origin: Origin | None, member: int, in_callback: bool
-) -> str:
+def _cause(given: tuple[Any, ...], member: int, in_callback: bool) -> str:
+    problem, gap, origin = given
     data = Snapshot.of(problem, member)
     faults = [] if origin is None else origin.faults(member)
     faults = faults or invalid_data(data)
@@ -155,7 +146,7 @@ _MAILBOX = _Mailbox()
 
 
 @eqx.filter_jit
-def _post_message(failed: Bool[Array, "*batch"], facts: Any) -> Count:
+def _post_message(failed: _Failed, facts: Any) -> Count:
     """The key of a message that the host writes, only if some member has failed.
 
     The host sees all the members of every enclosing `vmap` at once.

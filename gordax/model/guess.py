@@ -53,9 +53,9 @@ def checked_guess(init: Any, sizes: dict[str, int], batched: bool) -> Guess:
         init = Guess(init)
     for name in _FIELDS:
         value, size = getattr(init, name), sizes.get(name, 0)
-        if value is not None and (
-            value.shape[-1:] != (size,) or value.ndim > 1 + batched
-        ):
+        if value is None:
+            continue
+        if value.shape[-1:] != (size,) or value.ndim > 1 + batched:
             raise ValueError(
                 f"init.{name} has shape {value.shape}, but the problem needs ({size},)."
             )

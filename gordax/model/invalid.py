@@ -27,18 +27,16 @@ def invalid_data(data: Snapshot) -> list[str]:
 def invalid_cones(data: Snapshot) -> list[str]:
     """A sentence for the first few cones whose parameters are out of range."""
     bad = [k for k in _with_parameters(data) if not data.cones[k].valid()]
-    return [
-        f"{_cone(data, k)} has a parameter that is out of range." for k in bad[:_LISTED]
-    ]
+    listed = (_cone(data, k) for k in bad[:_LISTED])
+    return [f"{cone} has a parameter that is out of range." for cone in listed]
 
 
 def suspects(data: Snapshot) -> str:
     """What else can be invalid, when every array is sound."""
     causes = ["a gap that is not positive"]
     if cones := _with_parameters(data):
-        listed = [_cone(data, k) for k in cones[:_LISTED]] + ["…"] * (
-            len(cones) > _LISTED
-        )
+        listed = [_cone(data, k) for k in cones[:_LISTED]]
+        listed += ["…"] * (len(cones) > _LISTED)
         causes.insert(0, f"a parameter that is out of range in {', '.join(listed)}")
     causes.append(f"data too large to scale in {data.dtype}")
     return f"The arrays are finite, so look for {', or '.join(causes)}."
@@ -69,10 +67,9 @@ def not_finite(data: Snapshot) -> Iterator[str]:
         if bad.any():
             first, others = np.argmax(bad), np.count_nonzero(bad) - 1
             value = "NaN" if np.isnan(values[first]) else f"{values[first]:+}"
-            more = (
-                f", and {others} more of its entries cannot be used" if others else ""
-            )
-            yield f"{data.entry(name, tuple(places[first]))} is {value}{more}."
+            more = f", and {others} more of its entries cannot be used"
+            where = data.entry(name, tuple(places[first]))
+            yield f"{where} is {value}{more if others else ''}."
 
 
 def _not_convex(data: Snapshot) -> Iterator[str]:
@@ -88,14 +85,10 @@ def _not_convex(data: Snapshot) -> Iterator[str]:
     unit = diags_array(np.where(size > 0, size, 1) ** -0.5)
     v = unit @ _least_eigenvector(csr_array(unit @ P @ unit))
     # Less curvature than this may come from the rounding of the entries.
-    doubt = max(2e-6, eps**0.5, data.rounding) * (abs(v) @ abs(P) @ abs(v)) + noise * (
-        v @ v
-    )
-    if v @ P @ v < -doubt:
-        heavy = np.argsort(-abs(v), kind="stable")[:_LISTED]
-        names = [
-            data.variable(k) for k in sorted(heavy) if abs(v[k]) > abs(v).max() / 10
-        ]
+    doubt = max(2e-6, eps**0.5, data.rounding) * (abs(v) @ abs(P) @ abs(v))
+    if v @ P @ v < -(doubt + noise * (v @ v)):
+        heavy = sorted(np.argsort(-abs(v), kind="stable")[:_LISTED])
+        names = [data.variable(k) for k in heavy if abs(v[k]) > abs(v).max() / 10]
         yield (
             f"P is not positive semidefinite: its curvature is {v @ P @ v / (v @ v):.3g} "
             f"in a direction that mostly moves {', '.join(names)}."

@@ -130,12 +130,9 @@ class Problem(eqx.Module):
         check_shapes(data, RANKS, _SIDES)
         if sense not in (1, -1):
             raise ValueError(f"sense must be 1 or -1, but is {sense!r}.")
-        self.c, self.offset = data["c"], data.get("offset", jnp.zeros((), dtype))
-        self.P, self.A, self.b = data.get("P"), data.get("A"), data.get("b")
-        self.G, self.h = data.get("G"), data.get("h")
-        self.lb, self.ub = data.get("lb"), data.get("ub")
-        self.C, self.l, self.u = data.get("C"), data.get("l"), data.get("u")
-        self.penalty = data.get("penalty")
+        data.setdefault("offset", jnp.zeros((), dtype))
+        for name in RANKS:
+            setattr(self, name, data.get(name))
         self.cones = _product(cones, data.get("G"), dtype)
         self.sense, self.names, self._rounding = sense, names, _half_rounding(P)
         self._soft_cones = ()
@@ -151,9 +148,7 @@ class Problem(eqx.Module):
 
     def replace(self, **fields: Any) -> "Problem":
         """A copy with these arguments of the constructor changed. `None` removes one."""
-        kept = {
-            name: getattr(self, name) for name in (*RANKS, "cones", "sense", "names")
-        }
+        kept = {key: getattr(self, key) for key in (*RANKS, "cones", "sense", "names")}
         if unknown := sorted(fields.keys() - kept.keys()):
             raise ValueError(
                 f"A problem has no field {unknown[0]}. It has {', '.join(kept)}."
@@ -166,13 +161,12 @@ class Problem(eqx.Module):
 
     def _sizes(self) -> dict[str, int]:
         """The length of each vector of a solution."""
-        n = self.c.shape[-1]
-        m = self.cones.dim
+        n, m = self.c.shape[-1], self.cones.dim
         p = 0 if self.b is None else self.b.shape[-1]
-        ranges = (
-            {} if self.C is None else dict.fromkeys(("z_l", "z_u"), self.C.shape[-2])
-        )
-        return dict(x=n, s=m, y=p, z=m, z_lb=n, z_ub=n) | ranges
+        sizes = dict(x=n, s=m, y=p, z=m, z_lb=n, z_ub=n)
+        if self.C is not None:
+            sizes["z_l"] = sizes["z_u"] = self.C.shape[-2]
+        return sizes
 
     def _batch(self) -> tuple[int, ...]:
         return batch_of(self, RANKS, self.cones)
@@ -224,15 +218,12 @@ def _half_rounding(matrix: Any) -> float:
 
 def _complete(data: dict[str, Any]) -> None:
     """Give scalars, a diagonal `P` and empty matrices their full shapes."""
-    c = data["c"]
-    if c.ndim == 0 or c.shape[-1] == 0:
-        raise ValueError(
-            f"c needs an entry for each variable, but has shape {c.shape}."
-        )
+    shape = data["c"].shape
+    if not shape or (n := shape[-1]) == 0:
+        raise ValueError(f"c needs an entry for each variable, but has shape {shape}.")
     for name in ("A", "G", "C"):
         if name in data and data[name].shape == (0,):
-            data[name] = jnp.zeros((0, c.shape[-1]), c.dtype)
-    n = c.shape[-1]
+            data[name] = jnp.zeros((0, n), data["c"].dtype)
     shapes: dict[str, Any] = dict(P=(n,), lb=(n,), ub=(n,))
     for matrix, side in _SIDES:
         shapes[side] = data[matrix].shape[-2:-1] if matrix in data else ()
@@ -289,9 +280,8 @@ def _product(cones: Iterable[Cone] | Cone | None, G: Any, dtype: Any) -> Product
             )
     product = Product.of(cones, dtype)
     if product.dim != rows:
-        holder = f"G has {rows} rows"
-        if isinstance(G, NegatedIdentity):
-            holder = f"c has {rows} entries"
+        is_standard = isinstance(G, NegatedIdentity)
+        holder = f"c has {rows} entries" if is_standard else f"G has {rows} rows"
         raise ValueError(f"cones cover {product.dim} rows, but {holder}.")
     return product
 

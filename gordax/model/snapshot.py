@@ -34,12 +34,9 @@ class Snapshot(NamedTuple):
     @staticmethod
     def of(problem: Any, member: int = 0) -> "Snapshot":
         """`member` indexes the fields that have a batch axis."""
-        fields = {
-            field.name: _fetched(value, _RANKS[field.name], member)
-            for field in dataclasses.fields(problem)
-            if field.name in _RANKS
-            and (value := getattr(problem, field.name)) is not None
-        }
+        held = (f.name for f in dataclasses.fields(problem) if f.name in _RANKS)
+        given = {k: v for k in held if (v := getattr(problem, k)) is not None}
+        fields = {k: _fetched(v, _RANKS[k], member) for k, v in given.items()}
         problem = jax.tree.map(
             lambda node: _one_stack(node, member) if isinstance(node, Stack) else node,
             problem,

@@ -25,9 +25,8 @@ def with_slacks(
         for k in np.flatnonzero((penalty < INFINITY) & (-sign * limit < INFINITY)):
             rows.append(k)
             signs.append(sign)
-            labels.append(
-                f"{names.ranges[k] if names and names.ranges else f'C[{k}]'}.{word}"
-            )
+            row = names.ranges[k] if names and names.ranges else f"C[{k}]"
+            labels.append(f"{row}.{word}")
     n, count = fields["c"].size, len(rows)
     places = np.array(rows, int), np.arange(count)
     slacks = csr_array((np.array(signs, float), places), shape=(penalty.size, count))

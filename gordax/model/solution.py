@@ -12,6 +12,7 @@ from ..trees import Count, is_traced
 
 _LISTED = 5
 """How many failed members a summary names."""
+_FIGURES = ("objective", "gap", "primal_residual", "dual_residual")
 
 
 class Status(eqx.Enumeration):
@@ -48,15 +49,8 @@ class Status(eqx.Enumeration):
     )
 
 
-STATUS_NAMES = (
-    "optimal",
-    "infeasible",
-    "unbounded",
-    "no_interior",
-    "inaccurate",
-    "max_steps",
-    "invalid_input",
-)
+STATUS_NAMES = ("optimal", "infeasible", "unbounded", "no_interior")
+STATUS_NAMES += ("inaccurate", "max_steps", "invalid_input")
 
 
 def status_name(status: Status) -> Any:
@@ -188,8 +182,7 @@ class Solution(eqx.Module):
         Its status is `max_steps`, after no step. It has no `history` or `stats`.
         """
         dtype, batch, sizes = problem.c.dtype, problem._batch(), problem._sizes()
-        numbers = ("objective", "gap", "primal_residual", "dual_residual")
-        shapes = {k: (size,) for k, size in sizes.items()} | dict.fromkeys(numbers, ())
+        shapes = {k: (size,) for k, size in sizes.items()} | dict.fromkeys(_FIGURES, ())
         shapes = {k: jax.ShapeDtypeStruct(batch + v, dtype) for k, v in shapes.items()}
         steps = jax.ShapeDtypeStruct(batch, jnp.int32)
         status = jax.tree.map(lambda _: steps, Status.max_steps)
@@ -223,11 +216,9 @@ def members(tree: Any, batch: tuple[int, ...], index: Any) -> Any:
     if not batch:
         raise TypeError("This is the result of one problem, and has no members.")
     # NumPy refuses an index that is out of range, where JAX would take the last member.
-    places = np.arange(np.prod(batch)).reshape(batch)
-    places = (jnp.asarray(places) if is_traced(index) else places)[index]
-    return jax.tree.map(
-        lambda v: v.reshape(np.prod(batch), *v.shape[len(batch) :])[places], tree
-    )
+    places, axes = np.arange(np.prod(batch)).reshape(batch), len(batch)
+    chosen = (jnp.asarray(places) if is_traced(index) else places)[index]
+    return jax.tree.map(lambda v: v.reshape(places.size, *v.shape[axes:])[chosen], tree)
 
 
 def _one(solution: Solution, name: str) -> dict[str, str]:
@@ -251,16 +242,12 @@ def _many(solution: Solution, names: Shaped[np.ndarray, "*batch"]) -> dict[str, 
 def _figures(solution: Solution, names: Shaped[np.ndarray, "*batch"]) -> dict[str, str]:
     """Of the members that hold a point. A certificate has no objective or residual."""
     points = ~np.isin(names, ("infeasible", "unbounded", "invalid_input"))
-    styles = dict(
-        objective=".7g", gap=".2g", primal_residual=".2g", dual_residual=".2g"
-    )
-    return {
-        name.replace("_", " "): _span(
-            np.asarray(getattr(solution, name))[points], style
-        )
-        for name, style in styles.items()
-        if points.any()
-    }
+    lines = {}
+    for name in _FIGURES if points.any() else ():
+        style = ".7g" if name == "objective" else ".2g"
+        values = np.asarray(getattr(solution, name))[points]
+        lines[name.replace("_", " ")] = _span(values, style)
+    return lines
 
 
 def _span(values: Shaped[np.ndarray, "..."], style: str) -> str:

@@ -23,11 +23,9 @@ def convex_shift(P: Matrix, rounding: float, data_eps: float) -> tuple[Scalar, F
     type, and whether `P` is then as convex as data of this `data_eps` must be."""
     P = jax.lax.stop_gradient(P)
     diagonal = matrices.diagonal(P)
+    eps = jnp.finfo(diagonal.dtype).eps
     # Gershgorin's bound on what rounding can do grows with the order.
-    most, eps = (
-        rounding * min(_MOST_SHIFT, diagonal.size),
-        jnp.finfo(diagonal.dtype).eps,
-    )
+    most = rounding * min(_MOST_SHIFT, diagonal.size)
 
     def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
         share = jnp.where(state[0] < 0, 0, jnp.maximum(2 * state[0], rounding / 4))
@@ -73,7 +71,8 @@ def _is_convex(
     spread = jnp.minimum(unit * (matrices.map_entries(jnp.abs, P) @ unit), 100)
     shift = spread * diagonal * margin
     shift += 100 * jnp.max(diagonal) * eps + info.tiny**0.8
-    if isinstance(P, Triplets) and (P.pattern or _suits_host(P)):
+    suits_host = n > _LARGEST_DENSE and jax.default_backend() == "cpu"
+    if isinstance(P, Triplets) and (P.pattern or suits_host):
         whole = Triplets(shift, np.arange(n), np.arange(n), P.shape)
         half = joined([matrices.half_of(P), whole], n)
         if half.pattern is None:
@@ -83,7 +82,3 @@ def _is_convex(
         return all_finite([panel.inverse for panel in state.panels])
     matrix = matrices.to_dense(P) + jnp.diag(shift)
     return jnp.isfinite(jnp.linalg.cholesky(matrix, symmetrize_input=False)[-1, -1])
-
-
-def _suits_host(P: Triplets) -> bool:
-    return P.shape[0] > _LARGEST_DENSE and jax.default_backend() == "cpu"

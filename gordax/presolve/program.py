@@ -13,13 +13,7 @@ from .. import tuning
 from ..backend.precision import cast
 from ..cones.product import Product
 from ..linalg import matrices
-from ..linalg.matrices import (
-    Matrix,
-    NegatedIdentity,
-    Triplets,
-    Widened,
-    transposed_product,
-)
+from ..linalg.matrices import Matrix, NegatedIdentity, Triplets, Widened
 from ..model.problem import INFINITY, Problem, soft_limits
 from ..trees import Rows, Scalar
 from ..unstable import BCOO
@@ -154,23 +148,18 @@ class Program(eqx.Module):
 
     def rows(self, x: Float[Array, " n"]) -> Rows:
         """`Gx`, bounds included."""
-        return self.masked(
-            jnp.concatenate(
-                [k * x for k in self.bounds] + [matrices.product(self.G, x)]
-            )
-        )
+        parts = [sign * x for sign in self.bounds] + [matrices.product(self.G, x)]
+        return self.masked(jnp.concatenate(parts))
 
     def rows_t(self, z: Rows) -> Float[Array, " n"]:
         """`Gᵀz`, bounds included."""
-        total = transposed_product(self.G, self.masked(z)[self.bound_rows :])
+        total = matrices.transposed_product(self.G, self.masked(z)[self.bound_rows :])
         return sum((sign * part for sign, part in self.by_bound(z)), start=total)
 
     def quadratic(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
-        return (
-            jnp.zeros_like(x)
-            if self.P is None
-            else self.P_factor * matrices.product(self.P, x)
-        )
+        if self.P is None:
+            return jnp.zeros_like(x)
+        return self.P_factor * matrices.product(self.P, x)
 
     def curvature(self) -> Float[Array, " n"]:
         """The magnitudes on the diagonal of `P`."""
@@ -185,7 +174,7 @@ class Program(eqx.Module):
         """The residual less its constant terms."""
         x = point.x
         Px = self.quadratic(x)
-        dual = Px + transposed_product(self.A, point.y) + self.rows_t(point.z)
+        dual = Px + matrices.transposed_product(self.A, point.y) + self.rows_t(point.z)
         vector = joined(dual, matrices.product(self.A, x), self.rows(x)) + point.slacks
         return Residual(vector, Px, self.layout)
 
@@ -239,12 +228,7 @@ def lower(problem: Problem, precision: Any = None) -> Program:
     G = matrices.take_rows(matrix(problem.G), order)
     P, A, G = map(matrices.packed, (P, A, G))
     if k := C.shape[0]:
-        own = (
-            -1,
-            side(None, k),
-            side(problem.l, k, -np.inf),
-            side(problem.u, k, np.inf),
-        )
+        own = -1, side(None, k), side(problem.l, k, -np.inf), side(problem.u, k, np.inf)
         signs, costs, lows, highs = zip(own, *_slacks(problem, infinity), strict=True)
         c, b = jnp.concatenate([c, *costs]), jnp.pad(b, (0, k))
         lb = jnp.concatenate([side(lb, n, -np.inf), *lows])

@@ -54,31 +54,26 @@ class Scale(eqx.Module):
         return joined(self.cost * self.columns, self.equalities, self.rows)
 
     def apply(self, program: Program) -> Program:
-        columns, balance, P = self.columns, self.column_balance, program.P
+        columns, balance = self.columns, self.column_balance
+        P, skip = program.P, program.bound_rows
         return program.replace(
             P=None if P is None else matrices.rescale(P, balance, balance),
             P_factor=self.cost * self.size * self.size * program.P_factor,
             c=self.cost * columns * program.c,
             A=matrices.rescale(program.A, self.equality_balance, balance),
             b=self.equalities * program.b,
-            G=matrices.rescale(
-                program.G, self.row_balance[program.bound_rows :], balance
-            ),
+            G=matrices.rescale(program.G, self.row_balance[skip:], balance),
             h=jnp.where(program.row_mask, self.rows * program.h, 1),
             offset=self.cost * program.offset,
         )
 
     def to_user(self, point: Point) -> Point:
-        factors = self.equations
-        return point.holding(
-            point.vector * (factors / self.cost), point.slacks / factors
-        )
+        factor = self.equations
+        return point.holding(point.vector * (factor / self.cost), point.slacks / factor)
 
     def from_user(self, point: Point) -> Point:
-        factors = self.equations
-        return point.holding(
-            point.vector * (self.cost / factors), point.slacks * factors
-        )
+        factor = self.equations
+        return point.holding(point.vector * (self.cost / factor), point.slacks * factor)
 
 
 def equilibrate(program: Program) -> tuple[Scale, Flag]:
@@ -87,12 +82,8 @@ def equilibrate(program: Program) -> tuple[Scale, Flag]:
     The rows of a curved cone share one factor, times a map of the cone onto itself.
     """
     program = jax.lax.stop_gradient(program)
-    A, G, skip, curvature = (
-        program.A,
-        program.G,
-        program.bound_rows,
-        program.curvature(),
-    )
+    A, G = program.A, program.G
+    skip, curvature = program.bound_rows, program.curvature()
     if isinstance(A, Widened):
         # The variables of a two-sided row take that row's scale, and have no say in it.
         A = Widened(A.core, None, A.shape)
@@ -102,9 +93,7 @@ def equilibrate(program: Program) -> tuple[Scale, Flag]:
         sums = [matrices.map_entries(jnp.abs, M) @ ones for M in (A, G)]
         sums[1] = program.cones.shared_maximum(jnp.pad(sums[1], (skip, 0)))[skip:]
         first = [_in_twos(reciprocal(v), jnp.array(True)) for v in sums]
-        A, G = (
-            matrices.rescale(M, v, ones) for M, v in zip((A, G), first, strict=True)
-        )
+        A, G = matrices.rescale(A, first[0], ones), matrices.rescale(G, first[1], ones)
     A, G = (matrices.map_entries(jnp.square, M) for M in (A, G))
 
     def row_squares(columns: Array) -> tuple[Array, Array]:
@@ -139,10 +128,8 @@ def equilibrate(program: Program) -> tuple[Scale, Flag]:
     unit = columns * size
     slope = jnp.maximum(_typical(program.c * unit), _typical(curvature * unit * unit))
     finite = once(finite & jnp.isfinite(slope))
-    cost = _in_twos(
-        _SLOPE / jnp.where(slope > 0, jnp.maximum(slope, _FLATTEST), 1), finite
-    )
-    return Scale(columns, equalities, rows, size, cost), finite
+    cost = _SLOPE / jnp.where(slope > 0, jnp.maximum(slope, _FLATTEST), 1)
+    return Scale(columns, equalities, rows, size, _in_twos(cost, finite)), finite
 
 
 def _size(program: Program, equalities: Array, rows: Array) -> Array:
@@ -150,10 +137,8 @@ def _size(program: Program, equalities: Array, rows: Array) -> Array:
 
     Those that it satisfies may be far from binding, so they count only up to one.
     """
-    h = program.masked(rows * program.h)
-    forced = jnp.append(
-        equalities * program.b, jnp.where(program.flat_rows & (h > 0), 0, h)
-    )
+    h, b = program.masked(rows * program.h), equalities * program.b
+    forced = jnp.append(b, jnp.where(program.flat_rows & (h > 0), 0, h))
     size = jnp.maximum(_typical(forced), jnp.minimum(_typical(h), 1))
     return jnp.where(size > 0, size, 1)
 
@@ -162,9 +147,8 @@ def _typical(vector: Array) -> Array:
     """The root mean square of the entries that are not zero. No square overflows."""
     top = largest(vector)
     top = jnp.where(top > 0, jnp.maximum(top, jnp.finfo(top.dtype).tiny), 0)
-    (squares, count), _ = reduce_together(
-        [(vector * reciprocal(top)) ** 2, (vector != 0).astype(vector.dtype)]
-    )
+    terms = [(vector * reciprocal(top)) ** 2, (vector != 0).astype(vector.dtype)]
+    (squares, count), _ = reduce_together(terms)
     return top * jnp.sqrt(squares / jnp.maximum(count, 1))
 
 

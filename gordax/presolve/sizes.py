@@ -132,9 +132,8 @@ class Ruler(NamedTuple):
         if eps == program.eps:
             return Penalty(equalities, rows)
         weights = moderated(program, sizes) / (jnp.abs(point.vector) + 1)
-        return Penalty(
-            equalities, rows, eps * layout.columns(weights), eps / equalities
-        )
+        proximal = eps * layout.columns(weights)
+        return Penalty(equalities, rows, proximal, eps / equalities)
 
     def weight_cap(self, program: Program, measures: Measures) -> Rows:
         """The most that `z/s` counts for in a factorisation."""
@@ -179,8 +178,6 @@ def _norms(magnitudes: Program) -> Equations:
 
 
 def _magnitudes(program: Program) -> Program:
-    P, A, G = (
-        None if matrix is None else matrices.map_entries(jnp.abs, matrix)
-        for matrix in (program.P, program.A, program.G)
-    )
+    P = None if program.P is None else matrices.map_entries(jnp.abs, program.P)
+    A, G = (matrices.map_entries(jnp.abs, M) for M in (program.A, program.G))
     return program.replace(P=P, A=A, G=G, bounds=(1,) * len(program.bounds))

@@ -52,12 +52,10 @@ class Hull(Cone):
         u = s[1:] / s[0]
         inner = self.base.metric(u)
         slope = inner.inverse_root_t(self.base.gradient(u))
-        corner = (
-            jnp.sqrt(jnp.asarray(self.degree(), s.dtype) - dot(slope, slope)) / s[0]
-        )
-        return ArrowMetric(
-            corner, jnp.full_like(u, 1 / s[0]), inner.root(u) + slope, inner
-        )
+        degree = jnp.asarray(self.degree(), s.dtype)
+        corner = jnp.sqrt(degree - dot(slope, slope)) / s[0]
+        weights = jnp.full_like(u, 1 / s[0])
+        return ArrowMetric(corner, weights, inner.root(u) + slope, inner)
 
     def misalignment(self, scaling: Scaling, s: Vector, z: Vector) -> Scalar:
         excess = 1 if self.base._proven else _GENERAL_EXCESS

@@ -91,9 +91,7 @@ class GramEpigraph(ConvexSet):
         return -log_det(smat(Z) - U @ U.T)
 
     def interior_point(self) -> np.ndarray:
-        return np.r_[
-            np.zeros(self.rows * self.columns), packed_identity(self.rows, False)
-        ]
+        return np.pad(packed_identity(self.rows, False), (self.rows * self.columns, 0))
 
     def degree(self) -> float:
         return float(self.rows)

@@ -25,6 +25,8 @@ class ScalarEpigraph(ConvexSet):
     `|f‴(z)| ≤ 3 f″(z) / z`.
     """
 
+    dim: ClassVar[int] = 2
+
     @abc.abstractmethod
     def value(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """`f(z)`, entry by entry."""
@@ -34,10 +36,6 @@ class ScalarEpigraph(ConvexSet):
 
     def interior_point(self) -> np.ndarray:
         return np.ones(2)
-
-    @property
-    def dim(self) -> int:
-        return 2
 
     def degree(self) -> float:
         return 2.0
@@ -108,10 +106,8 @@ class _WithExponent(ScalarEpigraph):
 
     def __init__(self, p: Float[ArrayLike, ""]):
         name, (low, high) = type(self).__name__, self.limits
-        if np.ndim(p) != 0:
-            raise ValueError(
-                f"{name}'s p must be a scalar, but has shape {np.shape(p)}."
-            )
+        if shape := np.shape(p):
+            raise ValueError(f"{name}'s p must be a scalar, but has shape {shape}.")
         self.p = jnp.asarray(p) * 1.0 if is_traced(p) else np.asarray(p) * np.ones(())
         if not is_traced(p) and not self.valid():
             span = f"lie in [{low}, {high}]" if high < np.inf else f"be at least {low}"
@@ -120,9 +116,8 @@ class _WithExponent(ScalarEpigraph):
             )
 
     def valid(self) -> Bool[ArrayLike, ""]:
-        return (
-            (self.limits[0] <= self.p) & (self.p <= self.limits[1]) & (self.p < np.inf)
-        )
+        low, high = self.limits
+        return (low <= self.p) & (self.p <= high) & (self.p < np.inf)
 
     def _exponent(self, like: Array) -> Scalar:
         return jnp.asarray(self.p, like.dtype)

@@ -18,23 +18,14 @@ from .model.function.result import Result
 from .model.guess import Guess
 from .model.problem import Names, Problem
 from .model.solution import Progress, Solution, SolveError, Stats, Status, status_name
+from .presolve.layout import Point
 from .solve import solve
-from .solvers import (
-    AsymmetricPath,
-    BarrierMethod,
-    GordanNewton,
-    GordanPath,
-    Method,
-    Outcome,
-    Point,
-    PotentialReduction,
-    PredictorCorrector,
-    QuadraticPotential,
-    Solver,
-    State,
-    Step,
-    Task,
-)
+from .solvers.asymmetric import AsymmetricPath, PotentialReduction, QuadraticPotential
+from .solvers.barrier import BarrierMethod
+from .solvers.base import Outcome, Solver, State, Task
+from .solvers.gordan import GordanNewton, GordanPath
+from .solvers.method import Method, Step
+from .solvers.predictor_corrector import PredictorCorrector
 from .tools import Alternative, alternative, analytic_center, minimize_over
 from .value import optimal_value
 

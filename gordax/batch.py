@@ -133,13 +133,11 @@ def _solve_all(
 ) -> Solution:
     members = jax.tree.map(_unwrapped, members, is_leaf=lambda v: isinstance(v, BCOO))
     batched, shared = eqx.partition(members, _batched_leaves(*members))
-    sizes = {leaf.shape[0] for leaf in jax.tree.leaves(batched)}
+    sizes = sorted({leaf.shape[0] for leaf in jax.tree.leaves(batched)})
     if not sizes:
         raise ValueError("No field has a batch axis. For one problem use gordax.solve.")
     if len(sizes) > 1:
-        raise ValueError(
-            f"The batch sizes of problem, gap and init differ: {sorted(sizes)}."
-        )
+        raise ValueError(f"The batch sizes of problem, gap and init differ: {sizes}.")
     (size,) = sizes
     shared, static = eqx.partition((shared, solver, settings), eqx.is_array)
 
@@ -159,13 +157,14 @@ def _solve_all(
     share = -(-size // devices)
     cap = cap or _chunk_size(members[0], solver, share, settings.precision)
     chunk_size = min(cap, share)
-    padded = -(-share // chunk_size) * chunk_size * devices
+    count = -(-share // chunk_size)
+    padded = count * chunk_size * devices
     if padded > size:
         batched = _placed(batched, mesh, split=False)
         batched = jax.tree.map(lambda v: v[np.arange(padded) % size], batched)
 
     def solve_share(own: Any, shared: Any) -> Solution:
-        chunks = jax.tree.map(lambda v: _in_chunks(v, chunk_size), own)
+        chunks = jax.tree.map(lambda v: v.reshape(count, chunk_size, *v.shape[1:]), own)
         solved = jax.lax.map(lambda chunk: solve_chunk(chunk, shared), chunks)
         return jax.tree.map(lambda v: jax.lax.collapse(v, 0, 2), solved)
 
@@ -177,10 +176,6 @@ def _solve_all(
     if padded == size:
         return solution
     return jax.tree.map(lambda v: v[:size], _placed(solution, mesh, split=False))
-
-
-def _in_chunks(members: jax.Array, size: int) -> jax.Array:
-    return members.reshape(len(members) // size, size, *members.shape[1:])
 
 
 def _unwrapped(value: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -24,7 +24,6 @@ class GivenBarrier(ConvexSet):
     function: Callable[[Vector], Scalar]
     point: Float[ArrayLike, " dim"]
     test: Callable[[Vector], Any] | None
-    _proven: ClassVar[bool] = False
 
     def _adopt(self, barrier: Any, interior_point: Any, contains: Any) -> None:
         self.point = checked_point(interior_point, "interior_point")
@@ -36,6 +35,10 @@ class GivenBarrier(ConvexSet):
 
     def __check_init__(self) -> None:
         require_sound(self)
+
+    @property
+    def _proven(self) -> bool:
+        return False
 
     def barrier(self, s: Vector) -> Scalar:
         return jnp.asarray(self.function(s), s.dtype)

@@ -1,7 +1,7 @@
 """The hyperbolicity cone of a polynomial."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,6 @@ class Hyperbolic(Cone):
 
     polynomial: Callable[[Vector], Scalar]
     direction: Float[ArrayLike, " dim"]
-    _proven: ClassVar[bool] = False
 
     def __init__(self, polynomial: Callable[[Vector], Any], direction: Any):
         self.direction = checked_point(direction, "direction")
@@ -37,6 +36,10 @@ class Hyperbolic(Cone):
 
     def __check_init__(self) -> None:
         require_sound(self)
+
+    @property
+    def _proven(self) -> bool:
+        return False
 
     def barrier(self, s: Vector) -> Scalar:
         sign = jnp.sign(self.polynomial(jnp.asarray(self.direction, s.dtype)))

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..trees import Scalar
-from .convex import size_field
+from .convex import checked_size
 from .epigraph import Epigraph, EpigraphMetric
 from .factored import ArrowMetric, prepend
 from .logarithm import diagonalised, first_differences, trace_entropy, trace_log
@@ -25,8 +25,12 @@ class QuantumEntropy(Epigraph):
         complex: Whether `X` is Hermitian and given by `hvec`, not by `svec`.
     """
 
-    order: int = size_field("QuantumEntropy's order", 1)
-    complex: bool = eqx.field(static=True, default=False, converter=bool)
+    order: int = eqx.field(static=True)
+    complex: bool = eqx.field(static=True)
+
+    def __init__(self, order: int, complex: bool = False):
+        self.order = checked_size(order, "QuantumEntropy's order", 1)
+        self.complex = bool(complex)
 
     def terms(self, w: Vector) -> tuple[Scalar, Scalar]:
         (X, _), log_u = diagonalised(unpack(w[1:], self.complex)), jnp.log(w[0])

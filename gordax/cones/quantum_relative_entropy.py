@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from ..trees import Scalar
 from . import logarithm
-from .convex import columns, size_field
+from .convex import checked_size, columns
 from .epigraph import Epigraph, EpigraphMetric
 from .factored import prepend
 from .metric import Metric, Square, Vector, dot
@@ -83,8 +83,12 @@ class QuantumRelativeEntropy(Epigraph):
         complex: Whether they are Hermitian and given by `hvec`, not by `svec`.
     """
 
-    order: int = size_field("QuantumRelativeEntropy's order", 1)
-    complex: bool = eqx.field(static=True, default=False, converter=bool)
+    order: int = eqx.field(static=True)
+    complex: bool = eqx.field(static=True)
+
+    def __init__(self, order: int, complex: bool = False):
+        self.order = checked_size(order, "QuantumRelativeEntropy's order", 1)
+        self.complex = bool(complex)
 
     def terms(self, w: Vector) -> tuple[Scalar, Scalar]:
         first, second = (unpack(v, self.complex) for v in w.reshape(2, -1))
@@ -116,9 +120,8 @@ class QuantumRelativeEntropy(Epigraph):
         x, y, U, V, X, normal, room = self._expansion(s)
         directions = jnp.stack([u, v])[:, 1:].reshape(2, 2, -1)
         dX, dY = unpack(directions, self.complex).swapaxes(0, 1)
-        A, B = adjoint(U) @ dX @ U
-        C, D = adjoint(V) @ dX @ V
-        E, F = adjoint(V) @ dY @ V
+        turned = [adjoint(Q) @ d @ Q for Q, d in ((U, dX), (V, dX), (V, dY))]
+        (A, B), (C, D), (E, F) = turned
         a, b = dot(normal, u), dot(normal, v)
         Dx, Dy = map(logarithm.first_differences, (x, y))
         Tx, Ty = map(logarithm.second_differences, (x, y))

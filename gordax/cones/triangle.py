@@ -32,12 +32,10 @@ def svec(matrix: Float[ArrayLike, "*batch k k"]) -> Float[Array, "*batch rows"]:
 def smat(vector: Float[ArrayLike, "*batch rows"]) -> Float[Array, "*batch k k"]:
     """The symmetric matrix whose `svec` is `vector`."""
     vector = jnp.asarray(vector)
-    size = vector.shape[-1] if vector.ndim else 2
-    order = math.isqrt(2 * size)
-    if order * (order + 1) != 2 * size:
-        raise ValueError(
-            f"smat needs vectors of length k(k+1)/2, but got shape {vector.shape}."
-        )
+    got = vector.shape
+    order = math.isqrt(2 * got[-1] if got else 0)
+    if got[-1:] != (order * (order + 1) // 2,):
+        raise ValueError(f"smat needs vectors of length k(k+1)/2, but got shape {got}.")
     rows, columns = np.indices((order, order))
     high, low = np.maximum(rows, columns), np.minimum(rows, columns)
     matrix = vector[..., high * (high + 1) // 2 + low]
@@ -65,10 +63,10 @@ def hvec(matrix: Inexact[ArrayLike, "*batch k k"]) -> Float[Array, "*batch rows"
 def hmat(vector: Float[ArrayLike, "*batch rows"]) -> Complex[Array, "*batch k k"]:
     """The Hermitian matrix whose `hvec` is `vector`."""
     vector = jnp.asarray(vector)
-    shape = vector.shape
-    order = math.isqrt(shape[-1] if shape else 0)
-    if shape[-1:] != (order**2,):
-        raise ValueError(f"hmat needs vectors of length k², but got shape {shape}.")
+    got = vector.shape
+    order = math.isqrt(got[-1] if got else 0)
+    if got[-1:] != (order**2,):
+        raise ValueError(f"hmat needs vectors of length k², but got shape {got}.")
     rows, columns = np.indices((order, order))
     places = np.maximum(rows, columns) ** 2 + 2 * np.minimum(rows, columns)
     real, imaginary = vector[..., places], vector[..., places + (rows != columns)]

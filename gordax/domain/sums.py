@@ -63,10 +63,8 @@ class Sum(eqx.Module):
         if A.ndim != 2:
             raise ValueError(f"A must be a matrix, but has shape {A.shape}.")
         for name in ("b", "weights"):
-            if data[name].shape not in ((), A.shape[:1]):
-                raise ValueError(
-                    f"{name} has shape {data[name].shape}, but A has {len(A)} rows."
-                )
+            if (shape := data[name].shape) not in ((), A.shape[:1]):
+                raise ValueError(f"{name} has shape {shape}, but A has {len(A)} rows.")
         b, weights = (jnp.broadcast_to(data[k], len(A)) for k in ("b", "weights"))
         terms = _Terms(epigraph, A, b, weights)
         return Sum((terms,), jnp.zeros(A.shape[1], dtype), jnp.zeros((), dtype))
@@ -91,10 +89,8 @@ class Sum(eqx.Module):
     def __add__(self, other: Any) -> "Sum":
         if not isinstance(other, Sum):
             return Sum(self.terms, self.g, self.constant + _number(other))
-        if other.g.shape != self.g.shape:
-            raise ValueError(
-                f"One sum has {self.g.size} variables, but another has {other.g.size}."
-            )
+        if (n := self.g.size) != (m := other.g.size):
+            raise ValueError(f"One sum has {n} variables, but another has {m}.")
         terms = self.terms + other.terms
         return Sum(terms, self.g + other.g, self.constant + other.constant)
 

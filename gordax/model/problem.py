@@ -150,9 +150,8 @@ class Problem(eqx.Module):
         """A copy with these arguments of the constructor changed. `None` removes one."""
         kept = {key: getattr(self, key) for key in (*RANKS, "cones", "sense", "names")}
         if unknown := sorted(fields.keys() - kept.keys()):
-            raise ValueError(
-                f"A problem has no field {unknown[0]}. It has {', '.join(kept)}."
-            )
+            known = ", ".join(kept)
+            raise ValueError(f"A problem has no field {unknown[0]}. It has {known}.")
         if "G" in fields and not self.cones.stacks:
             kept["cones"] = None
         problem = Problem(**kept | fields)

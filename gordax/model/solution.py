@@ -59,9 +59,8 @@ def status_name(status: Status) -> Any:
     It needs values, so call it outside `jit`.
     """
     if not isinstance(status, Status):
-        raise ValueError(
-            f"status must be a solution's status, but is a {type(status).__name__}."
-        )
+        kind = type(status).__name__
+        raise ValueError(f"status must be a solution's status, but is a {kind}.")
     # Status lists its items in the order of the names. NumPy alone is safe in a callback.
     (codes,) = jax.tree.leaves(status)
     names = np.array(STATUS_NAMES)[np.asarray(codes)]
@@ -242,8 +241,10 @@ def _many(solution: Solution, names: Shaped[np.ndarray, "*batch"]) -> dict[str, 
 def _figures(solution: Solution, names: Shaped[np.ndarray, "*batch"]) -> dict[str, str]:
     """Of the members that hold a point. A certificate has no objective or residual."""
     points = ~np.isin(names, ("infeasible", "unbounded", "invalid_input"))
+    if not points.any():
+        return {}
     lines = {}
-    for name in _FIGURES if points.any() else ():
+    for name in _FIGURES:
         style = ".7g" if name == "objective" else ".2g"
         values = np.asarray(getattr(solution, name))[points]
         lines[name.replace("_", " ")] = _span(values, style)

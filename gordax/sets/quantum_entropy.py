@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..cones.convex import ConvexSet, size_field
+from ..cones.convex import ConvexSet, checked_size
 from ..cones.factored import ImplicitMetric
 from ..cones.logarithm import diagonalised, trace_entropy, trace_log
 from ..cones.metric import Metric, Vector, dot
@@ -35,8 +35,12 @@ class _EntropyMetric(ImplicitMetric):
 class QuantumEntropyEpigraph(ConvexSet):
     """Rows `(svec(X), t)` with `tr X ln X ≤ t`; with `complex=True`, `(hvec(X), t)`."""
 
-    order: int = size_field("QuantumEntropyEpigraph's order", 1)
-    complex: bool = eqx.field(static=True, default=False, converter=bool)
+    order: int = eqx.field(static=True)
+    complex: bool = eqx.field(static=True)
+
+    def __init__(self, order: int, complex: bool = False):
+        self.order = checked_size(order, "QuantumEntropyEpigraph's order", 1)
+        self.complex = bool(complex)
 
     def barrier(self, s: Vector) -> Scalar:
         X, _ = diagonalised(unpack(s[:-1], self.complex))

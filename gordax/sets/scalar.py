@@ -25,8 +25,6 @@ class ScalarEpigraph(ConvexSet):
     `|f‴(z)| ≤ 3 f″(z) / z`.
     """
 
-    dim: ClassVar[int] = 2
-
     @abc.abstractmethod
     def value(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """`f(z)`, entry by entry."""
@@ -36,6 +34,10 @@ class ScalarEpigraph(ConvexSet):
 
     def interior_point(self) -> np.ndarray:
         return np.ones(2)
+
+    @property
+    def dim(self) -> int:
+        return 2
 
     def degree(self) -> float:
         return 2.0

@@ -134,9 +134,7 @@ def adopted(function: Any, point: Float[ArrayLike, " dim"], name: str) -> Any:
     programs = []
     for dtype in map(np.dtype, (np.float32, np.float64)):
         with enable_x64(True) if dtype == np.float64 else contextlib.nullcontext():
-            given = jax.eval_shape(
-                lambda *both, to=dtype: cast(both, to), arrays, point
-            )
+            given = jax.eval_shape(lambda v, to=dtype: cast(v, to), (arrays, point))
             programs.append(trace(*given)[0])
     tracers = {id(v): v for p in programs for v in p.consts if is_traced(v)}
     forms = (_Form(program, list(tracers)) for program in programs)

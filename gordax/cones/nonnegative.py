@@ -1,6 +1,5 @@
 """The nonnegative orthant."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -8,7 +7,7 @@ from jaxtyping import Array
 from ..trees import Flag, Scalar, reduce_together
 from .base import Scaling
 from .contact import Approach, Contact
-from .convex import checked_size
+from .convex import size_field
 from .metric import Columns, Metric, Vector
 from .symmetric import SymmetricCone
 
@@ -40,10 +39,7 @@ class DiagonalMetric(Metric):
 class Nonnegative(SymmetricCone):
     """`n` rows with `s ≥ 0`."""
 
-    n: int = eqx.field(static=True)
-
-    def __init__(self, n: int):
-        self.n = checked_size(n, "Nonnegative's n", 0)
+    n: int = size_field("Nonnegative's n", 0)
 
     def barrier(self, s: Vector) -> Scalar:
         return -jnp.sum(jnp.log(s))
@@ -86,12 +82,10 @@ class Nonnegative(SymmetricCone):
 
     def _central(self, v: Vector, approach: Approach) -> tuple[Vector, Vector, Scaling]:
         # In units of the pair's own size, whose square may overflow.
-        k, size = approach.penalty, abs(v) + approach.kink
-        size = jnp.maximum(size, jnp.sqrt(approach.mu / k))
-        share = jnp.maximum(
-            approach.mu / k / size / size, jnp.finfo(v.dtype).tiny ** 0.5
-        )
-        share = jnp.where(approach.mu > 0, share, jnp.finfo(v.dtype).eps)
+        mu, k, size = approach.mu, approach.penalty, abs(v) + approach.kink
+        size, info = jnp.maximum(size, jnp.sqrt(mu / k)), jnp.finfo(v.dtype)
+        share = jnp.maximum(mu / k / size / size, info.tiny**0.5)
+        share = jnp.where(mu > 0, share, info.eps)
         s, z = (size * part for part in soft_parts(v / size, share))
         return s, k * z, self.scaling(s, k * z)
 

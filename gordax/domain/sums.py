@@ -63,10 +63,8 @@ class Sum(eqx.Module):
         if A.ndim != 2:
             raise ValueError(f"A must be a matrix, but has shape {A.shape}.")
         for name in ("b", "weights"):
-            if data[name].shape not in ((), A.shape[:1]):
-                raise ValueError(
-                    f"{name} has shape {data[name].shape}, but A has {len(A)} rows."
-                )
+            if (shape := data[name].shape) not in ((), A.shape[:1]):
+                raise ValueError(f"{name} has shape {shape}, but A has {len(A)} rows.")
         b, weights = (jnp.broadcast_to(data[k], len(A)) for k in ("b", "weights"))
         terms = _Terms(epigraph, A, b, weights)
         return Sum((terms,), jnp.zeros(A.shape[1], dtype), jnp.zeros((), dtype))
@@ -91,10 +89,8 @@ class Sum(eqx.Module):
     def __add__(self, other: Any) -> "Sum":
         if not isinstance(other, Sum):
             return Sum(self.terms, self.g, self.constant + _number(other))
-        if other.g.shape != self.g.shape:
-            raise ValueError(
-                f"One sum has {self.g.size} variables, but another has {other.g.size}."
-            )
+        if (n := self.g.size) != (m := other.g.size):
+            raise ValueError(f"One sum has {n} variables, but another has {m}.")
         terms = self.terms + other.terms
         return Sum(terms, self.g + other.g, self.constant + other.constant)
 
@@ -164,9 +160,7 @@ class SumProblem(DomainProblem):
         b_eq: Any = None,
     ):
         objective = objective if isinstance(objective, Sum) else Sum.affine(objective)
-        constraints = (
-            [constraints] if isinstance(constraints, Sum) else list(constraints)
-        )
+        constraints = [constraints] if isinstance(constraints, Sum) else [*constraints]
         n = objective.g.size
         for index, constraint in enumerate(constraints):
             if not isinstance(constraint, Sum) or constraint.g.size != n:
@@ -189,16 +183,12 @@ class SumProblem(DomainProblem):
         A = jnp.hstack([arguments, bounds]).reshape(2 * hidden, n + hidden)
         b = jnp.pad(joined("b", g[0, :0])[:, None], ((0, 0), (0, 1))).ravel()
         constants = jnp.stack([each.constant for each in sums])
-        sets = [t.epigraph for t in terms for _ in range(len(t.b))]
-        super().__init__(
-            linear[0],
-            jnp.vstack([-linear[1:], A]),
-            jnp.concatenate([-constants[1:], b]),
-            [Nonnegative(len(constraints)), *sets],
-            A_eq=None if A_eq is None else _widened(A_eq, n, hidden, g.dtype),
-            b_eq=b_eq,
-            offset=constants[0],
-        )
+        epigraphs = (t.epigraph for t in terms for _ in range(len(t.b)))
+        sets = [Nonnegative(len(constraints)), *epigraphs]
+        c, A = linear[0], jnp.vstack([-linear[1:], A])
+        b = jnp.concatenate([-constants[1:], b])
+        A_eq = None if A_eq is None else _widened(A_eq, n, hidden, g.dtype)
+        super().__init__(c, A, b, sets, A_eq=A_eq, b_eq=b_eq, offset=constants[0])
         self._variables, self._constraints, self._terms = n, len(constraints), terms
 
     def _sizes(self) -> dict[str, int]:
@@ -218,9 +208,7 @@ class SumProblem(DomainProblem):
     @eqx.filter_jit
     def _recover(self, solution: Solution) -> Solution:
         solution, sizes = super()._recover(solution), self._sizes()
-        cut = {
-            name: getattr(solution, name)[..., :size] for name, size in sizes.items()
-        }
+        cut = {name: getattr(solution, name)[..., :n] for name, n in sizes.items()}
         return dataclasses.replace(solution, **cut)
 
 

@@ -108,10 +108,8 @@ class _WithExponent(ScalarEpigraph):
 
     def __init__(self, p: Float[ArrayLike, ""]):
         name, (low, high) = type(self).__name__, self.limits
-        if np.ndim(p) != 0:
-            raise ValueError(
-                f"{name}'s p must be a scalar, but has shape {np.shape(p)}."
-            )
+        if shape := np.shape(p):
+            raise ValueError(f"{name}'s p must be a scalar, but has shape {shape}.")
         self.p = jnp.asarray(p) * 1.0 if is_traced(p) else np.asarray(p) * np.ones(())
         if not is_traced(p) and not self.valid():
             span = f"lie in [{low}, {high}]" if high < np.inf else f"be at least {low}"
@@ -120,9 +118,8 @@ class _WithExponent(ScalarEpigraph):
             )
 
     def valid(self) -> Bool[ArrayLike, ""]:
-        return (
-            (self.limits[0] <= self.p) & (self.p <= self.limits[1]) & (self.p < np.inf)
-        )
+        low, high = self.limits
+        return (low <= self.p) & (self.p <= high) & (self.p < np.inf)
 
     def _exponent(self, like: Array) -> Scalar:
         return jnp.asarray(self.p, like.dtype)

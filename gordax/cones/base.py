@@ -93,9 +93,12 @@ class Cone(ConvexSet):
         length, least = jnp.linalg.norm(s * slope), _least_room(s)
         back = s - s * (s * slope) / length * jnp.maximum(least - 1 / length, 0)
         further = self.gradient(back)
-        # Where the boundary has an edge, that would turn the normal.
-        turn = s * slope / length - s * further / jnp.linalg.norm(s * further)
-        moves = (approach.mu == 0) & self.contains(back) & (dot(turn, turn) < least)
+        # Where the boundary has an edge, that would turn the normal. The weights alone
+        # would hide a turn in the entries where `s` is small.
+        turns = (
+            sine(w * slope / jnp.linalg.norm(w * slope), w * further) for w in (s, 1)
+        )
+        moves = (approach.mu == 0) & self.contains(back) & (sum(turns) ** 2 < least)
         s, slope = jnp.where(moves, back, s), jnp.where(moves, further, slope)
         mu = jnp.sum(jnp.abs(s * z)) / jnp.sum(jnp.abs(s * slope))
         return Contact(s, -mu * slope, self.metric(s), jnp.full_like(s, mu))

@@ -5,6 +5,7 @@ may want. Nothing else chooses a factorisation.
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -61,27 +62,25 @@ def newton_system(
     solver = _sparse_solver(program) if solver is None else solver
     n, p, m = program.c.size, program.b.size, program.G.shape[0]
     if isinstance(solver, SupernodalLDL):
-        program = program.replace(**_patterned(program))
+        full = {name: M.dense() for name, M in _without_pattern(program).items()}
+        program = program.replace(**full)
     if isinstance(solver, SparseLDL | SupernodalLDL):
         _check_memory(program, 12 * _sparse_entries(program, solver))
-        if _has_pattern(program) and may_overfill(n + p + m):
+        if not _without_pattern(program) and _may_overfill(n + p + m):
             _check_memory(program, 3 * _plan(program, solver).entries)
         return SparseSystem(program, solver, careful)
+    solver, is_default = solver or HalvedCholesky(), solver is None
     if _is_standard(program):
         _check_memory(program, 3 * p * (n + p))
         # Its one matrix takes the whole range of the metric, which float32 cannot hold.
         careful |= program.dtype != np.float64
-        return StandardSystem(
-            program, solver or HalvedCholesky(), careful and solver is None
-        )
+        return StandardSystem(program, solver, careful and is_default)
     m -= sum(s.count * s.dim for s in program.cones.stacks if takes_schur(program, s))
     _check_memory(program, 3 * (n * (n + p + m) + p * p))
     # Semidefinite programs often lack an interior, and then need every digit.
     careful |= any(map(is_semidefinite, program.cones.stacks))
-    twice = careful and solver is None and m == program.G.shape[0]
-    dense = functools.partial(
-        DenseSystem, solver=solver or HalvedCholesky(), twice=twice
-    )
+    twice = careful and is_default and m == program.G.shape[0]
+    dense = functools.partial(DenseSystem, solver=solver, twice=twice)
     if program.soft_cones and m == program.G.shape[0]:
         return SoftConeSystem(program, dense)
     return dense(program)
@@ -98,7 +97,7 @@ def sparse_footprint(system: NewtonSystem) -> int | None:
     return 12 * _sparse_entries(program, solver) + 3 * factor
 
 
-def may_overfill(order: int) -> bool:
+def _may_overfill(order: int) -> bool:
     """Whether the factor of a matrix of this order could exceed the memory, if it filled."""
     return not memory.fits(24 * order**2)
 
@@ -107,24 +106,14 @@ def _is_standard(program: Program) -> bool:
     return program.standard and program.P is None and not program.bounds
 
 
-def _matrices(program: Program) -> dict[str, Triplets | jax.Array]:
-    given = dict(P=program.P, A=program.A, G=program.G)
-    return {name: M for name, M in given.items() if M is not None}  # pyright: ignore
-
-
-def _has_pattern(program: Program) -> bool:
-    """A dense matrix has one: all its entries."""
-    given = _matrices(program).values()
-    return all(M.pattern for M in given if isinstance(M, Triplets))
-
-
-def _patterned(program: Program) -> dict[str, jax.Array]:
-    given = _matrices(program).items()
-    return {k: M.dense() for k, M in given if isinstance(M, Triplets) and not M.pattern}
+def _without_pattern(program: Program) -> dict[str, Triplets]:
+    """The matrices whose places are data. A dense one has a pattern: all its entries."""
+    given = dict(P=program.P, A=program.A, G=program.G).items()
+    return {k: M for k, M in given if isinstance(M, Triplets) and not M.pattern}
 
 
 def _stored_entries(program: Program) -> int:
-    given = _matrices(program).values()
+    given: list[Any] = [M for M in (program.P, program.A, program.G) if M is not None]
     return sum(M.values.size if isinstance(M, Triplets) else M.size for M in given)
 
 
@@ -139,7 +128,7 @@ def _plan(program: Program, solver: lx.AbstractLinearSolver) -> Plan:
     def operator(program: Program) -> object:
         metric = program.cones.metric(program.h)
         diagonal = jnp.zeros(program.layout.lead, program.dtype)
-        return SparseSystem(program, solver).operator(metric, diagonal)
+        return SparseSystem(program, solver, wide=False).operator(metric, diagonal)
 
     shapes = jax.eval_shape(operator, program)
     return plan_of(shapes.half.pattern, shapes.ranks)
@@ -160,7 +149,7 @@ def _sparse_solver(program: Program) -> lx.AbstractLinearSolver | None:
     on_host = jax.default_backend() == "cpu" and block_flops < flops
     on_host &= size > max(LEAST_HOST_SIZE, 8 * _stored_entries(program))
     device = SupernodalLDL()
-    if _has_pattern(program) and not has_schur and flops > _LEAST_FLOPS:
+    if not _without_pattern(program) and not has_schur and flops > _LEAST_FLOPS:
         if _GAIN * _sparse_entries(program, device) < size:
             plan = _plan(program, device)
             heavy = plan.cost > _HEAVY or len(plan.fronts) > _DEEP
@@ -193,22 +182,20 @@ def with_patterns(
     n = problem.c.shape[-1]
     size = n * (n + sum(M.shape[-2] for name, M in given.items() if name != "P"))
     alone = jax.default_backend() == "cpu" and not (is_batch or is_traced(problem))
-    for_host = isinstance(solver, SparseLDL) or (solver is None and alone)
-    if not isinstance(solver, SparseLDL | SupernodalLDL):
-        if solver is not None or size < (
-            LEAST_HOST_SIZE if alone else LEAST_SPARSE_SIZE
-        ):
-            return problem
+    least = LEAST_HOST_SIZE if alone else LEAST_SPARSE_SIZE
+    may_pay = solver is None and size >= least
+    if not (may_pay or isinstance(solver, SparseLDL | SupernodalLDL)):
+        return problem
     found = {
         name: (from_indices if isinstance(M, BCOO) else from_zeros)(M)
         for name, M in given.items()
     }
     found = {name: M for name, M in found.items() if M is not None}
-    if not (alone and for_host):
-        return with_fields(problem, **found)
-    if found and may_overfill(size // n):
+    known = with_fields(problem, **found)
+    if not alone or isinstance(solver, SupernodalLDL):
+        return known
+    if found and _may_overfill(size // n):
         # Only now is the pattern at hand, to refuse a factor that would not fit.
-        known = with_fields(problem, **found)
         jax.eval_shape(lambda p: newton_system(lower(p), solver).program.c, known)
     dense = (k for k in found if not isinstance(given[k], BCOO))
     return with_fields(problem, **{k: found[k].without_pattern() for k in dense})

@@ -54,10 +54,8 @@ class _Scaled(eqx.Module):
         self.places = Triplets(G.values[:0], first + rows.ravel(), columns, shape)
 
     def entries(self, metric: Metric, weight: Float[Array, "count dim"]) -> Triplets:
-        def one(metric: Metric, rows: Array) -> Array:
-            return jax.vmap(metric.root, 1, 1)(rows)
-
-        scaled = jax.vmap(one)(metric, jnp.sqrt(weight)[:, :, None] * self.values)
+        roots = jax.vmap(lambda metric, rows: jax.vmap(metric.root, 1, 1)(rows))
+        scaled = roots(metric, jnp.sqrt(weight)[:, :, None] * self.values)
         rows, slots = self.real.places
         cells = rows.astype(int) * self.real.shape[1] + slots
         return self.places.with_values(take(scaled.ravel(), cells))
@@ -108,21 +106,18 @@ class Rows(eqx.Module):
 
     def __init__(self, program: Program, has_pattern: bool):
         row_mask = program.row_mask[program.bound_rows :].astype(program.dtype)
-        G = matrices.to_triplets(
-            matrices.rescale(program.G, row_mask, jnp.ones_like(program.c))
-        )
-        self.lead, stacks, plain = program.layout.lead, [], np.ones(G.shape[0], bool)
+        G = matrices.rescale(program.G, row_mask, jnp.ones_like(program.c))
+        G = matrices.to_triplets(G)
+        self.lead, plain = program.layout.lead, np.ones(G.shape[0], bool)
+        stacks, expanded = [], []
         for stack, start, rows in _by_stack(program):
             scaled = has_pattern and _is_scaled(rows, stack)
             stacks.append(_Scaled(rows, stack, self.lead + start) if scaled else None)
+            expanded.append(stack.count * (not scaled and is_second_order(stack)))
             plain[start : start + rows.shape[0]] = not scaled
         G = G if plain.all() else G.where(plain[G.rows])
         self.plain = Triplets(G.values, self.lead + G.rows, G.columns, G.shape)
-        self.stacks = tuple(stacks)
-        pairs = zip(program.cones.stacks, stacks, strict=True)
-        self.expanded = tuple(
-            s.count * (own is None and is_second_order(s)) for s, own in pairs
-        )
+        self.stacks, self.expanded = tuple(stacks), tuple(expanded)
 
     @property
     def scaled(self) -> tuple[bool, ...]:
@@ -152,16 +147,13 @@ class Rows(eqx.Module):
         orthant = -metric.parts[0].solve(1 / weights[0])
         parts = [self.plain, part(orthant, places[0], places[0])]
         free = self.lead + cones.dim
-        for k, (scaled, count) in enumerate(
-            zip(self.stacks, self.expanded, strict=True), 1
-        ):
+        for k, scaled in enumerate(self.stacks, 1):
+            count = self.expanded[k - 1]
             own, rows, weight = metric.parts[k], places[k], weights[k]
             extra, free = free + np.arange(2 * count).reshape(-1, 2), free + 2 * count
             if scaled is not None:
-                parts += [
-                    scaled.entries(own, weight),
-                    part(-jnp.ones_like(weight), rows, rows),
-                ]
+                parts.append(scaled.entries(own, weight))
+                parts.append(part(-jnp.ones_like(weight), rows, rows))
                 continue
             if count and isinstance(own, BoostMetric | TurnedMetric):
                 diagonal, u, v = jax.vmap(_expansion)(own, weight)
@@ -169,12 +161,10 @@ class Rows(eqx.Module):
                 parts.append(part(v, rows, extra[:, 1:]))
             else:
                 i, j = np.tril_indices(rows.shape[1])
-                parts.append(
-                    part(jax.vmap(_block)(own, weight)[:, i, j], rows[:, i], rows[:, j])
-                )
-            parts.append(
-                part(jnp.tile(jnp.array([1, -1], ones.dtype), (count, 1)), extra, extra)
-            )
+                blocks = jax.vmap(_block)(own, weight)
+                parts.append(part(blocks[:, i, j], rows[:, i], rows[:, j]))
+            signs = jnp.tile(jnp.array([1, -1], ones.dtype), (count, 1))
+            parts.append(part(signs, extra, extra))
         return parts
 
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
@@ -31,38 +30,27 @@ class DenseSystem(NewtonSystem):
     A: Float[Array, "p n"]
     P: Float[Array, "n n"]
     gram: Gram
-    twice: bool = eqx.field(static=True)
 
     def __init__(self, program: Program, solver: lx.AbstractLinearSolver, twice: bool):
-        self.program, self.solver, self.twice = program, solver, twice
+        self.program, self.solver, self.has_spare_digits = program, solver, twice
         self.A, self.gram, n = to_dense(program.A), Gram(program), program.c.size
         P = jnp.zeros((n, n), program.dtype) if program.P is None else program.P
-        self.P = to_dense(P)
-
-    @property
-    def is_small(self) -> bool:
-        few = self.program.G.shape[0] <= FEW_ROWS
-        return few and is_inverted(self.solver, *self.A.shape)
-
-    @property
-    def has_spare_digits(self) -> bool:
-        return self.twice
+        self.P, few = to_dense(P), program.G.shape[0] <= FEW_ROWS
+        self.is_small = few and is_inverted(solver, *self.A.shape)
 
     def _factor(
         self, metric: ProductMetric, reg_factor: Scalar, near: Any, penalty: Penalty
     ) -> Factored:
         program, unit = self.program, self.program.eps * reg_factor
-        if self.twice:
-            return self._factor_twice(metric, unit, penalty)
+        if self.has_spare_digits:
+            return self._twice(metric, unit, penalty)
         rho, proximal = penalty.equalities, penalty.proximal
         rows = jnp.sqrt(rho)[:, None] * self.A
         matrix = self.gram.add_to(program.P_factor * self.P, metric, rows)
         inner = Definite(self.solver, matrix, tuning.SINGULAR * unit, unit, proximal)
         return _Once(program, metric, Saddle(inner, self.A, unit, penalty.delta), rho)
 
-    def _factor_twice(
-        self, metric: ProductMetric, unit: Array, penalty: Penalty
-    ) -> Factored:
+    def _twice(self, metric: ProductMetric, unit: Array, penalty: Penalty) -> Factored:
         # With digits to spare in `M`, firmer equalities leave fewer to lose in the rest.
         program, rho = self.program, tuning.DEPENDENT * penalty.equalities
         # A shift relative to the whole diagonal would undo the gain in digits.

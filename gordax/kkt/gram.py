@@ -10,8 +10,10 @@ from ..cones import PSD
 from ..cones.product import Product, ProductMetric, Stack
 from ..cones.psd import as_congruence
 from ..linalg import matrices
+from ..linalg.definite import Square
 from ..linalg.matrices import Triplets
 from ..presolve.program import Point, Program
+from ..trees import Rows
 from .schur import Schur
 
 # Below these the dense product is quick enough, and it keeps more digits.
@@ -66,11 +68,8 @@ class Gram(eqx.Module):
         return own._roots(jnp.where(row_mask, self.G, 0))
 
     def add_to(
-        self,
-        matrix: Float[Array, "n n"],
-        metric: ProductMetric,
-        rows: Float[Array, "p n"],
-    ) -> Float[Array, "n n"]:
+        self, matrix: Square, metric: ProductMetric, rows: Float[Array, "p n"]
+    ) -> Square:
         """`matrix + GᵀHG + rowsᵀrows`."""
         program, skip = self.program, self.program.bound_rows
         own = metric.without(skip)
@@ -80,10 +79,9 @@ class Gram(eqx.Module):
             # A sum would become the bias of the product, which costs a kernel to fill.
             matrix = rows.T @ rows - -matrix
         ones = jnp.ones(own.cones.dim, matrix.dtype)
-        weights = own.cones.split(ones if own.weight is None else own.weight)
-        for schur, part, weight in zip(
-            self.schurs, own.parts[1:], weights[1:], strict=True
-        ):
+        weights = own.cones.split(ones if own.weight is None else own.weight)[1:]
+        stacks = zip(self.schurs, own.parts[1:], weights, strict=True)
+        for schur, part, weight in stacks:
             if schur is not None:
                 matrix = schur.add_to(matrix, as_congruence(part), weight[:, 0])
         if program.bounds:
@@ -103,6 +101,12 @@ def bound_weights(program: Program, metric: ProductMetric) -> Float[Array, " n"]
     """The diagonal that the bounds add to `GᵀHG`."""
     weights = program.by_bound(metric.mv(jnp.ones_like(program.h)))
     return sum((part for _, part in weights), start=jnp.zeros_like(program.c))
+
+
+def bound_image(program: Program, dx: Float[Array, " n"], like: Rows) -> Rows:
+    """`G dx` on the rows of the bounds, and zero on the others."""
+    parts = [sign * dx for sign in program.bounds]
+    return program.masked(jnp.concatenate([*parts, 0 * like[program.bound_rows :]]))
 
 
 def without_bounds(program: Program, metric: ProductMetric, rhs: Point) -> Array:

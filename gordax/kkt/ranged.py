@@ -29,11 +29,8 @@ class RangedSystem(NewtonSystem):
 
     def __init__(self, program: Program, system: Callable[[Program], NewtonSystem]):
         self.program, self.inner = program, system(_narrowed(program))
-        self.solver = self.inner.solver
-
-    @property
-    def is_small(self) -> bool:
-        return self.inner.is_small
+        self.solver, self.is_small = self.inner.solver, self.inner.is_small
+        self.has_spare_digits = False
 
     def _factor(
         self, metric: ProductMetric, reg_factor: Scalar, near: Any, penalty: Penalty
@@ -54,23 +51,19 @@ class RangedSystem(NewtonSystem):
         assert isinstance(orthant, DiagonalMetric)
         orthant = DiagonalMetric(_inward(program, orthant.diagonal, B[0] / pivot[0]))
         weight = metric.weight
-        weight = (
-            None if weight is None else _inward(program, weight, jnp.ones_like(own))
-        )
+        if weight is not None:
+            weight = _inward(program, weight, jnp.ones_like(own))
         if near is not None:
             z, s = (_inward(program, v, near.y[p:]) for v in (near.z, near.s))
             near = Point(near.x[:n], near.y[:p], z, s)
-        inner = self.inner.factor(
-            ProductMetric(self.inner.program.cones, (orthant, *curved), weight),
-            reg_factor,
-            near,
-            Penalty(
-                penalty.equalities[:p],
-                _inward(program, penalty.rows, own),
-                None if penalty.proximal is None else penalty.proximal[:n],
-                None if penalty.delta is None else penalty.delta[:p],
-            ),
+        narrowed = ProductMetric(self.inner.program.cones, (orthant, *curved), weight)
+        penalty = Penalty(
+            penalty.equalities[:p],
+            _inward(program, penalty.rows, own),
+            None if penalty.proximal is None else penalty.proximal[:n],
+            None if penalty.delta is None else penalty.delta[:p],
         )
+        inner = self.inner.factor(narrowed, reg_factor, near, penalty)
         return _Ranged(program, metric, inner, delta, B, others, pivot)  # pyright: ignore
 
 
@@ -103,9 +96,8 @@ class _Ranged(Factored):
         bounds = jnp.concatenate([-dx, dx, jnp.zeros_like(d.s[start + k :])])
         ds = rhs.z - program.masked(bounds)
         dz, skip = rhs.s - H.mv(ds), program.bound_rows
-        dz, ds = (
-            jnp.append(v[:skip], w[start + k :]) for v, w in ((dz, d.z), (ds, d.s))
-        )
+        both = (dz, d.z), (ds, d.s)
+        dz, ds = (jnp.append(v[:skip], w[start + k :]) for v, w in both)
         return Point(dx, dy, dz, ds)
 
 
@@ -130,8 +122,8 @@ def _narrowed(program: Program) -> Program:
     """The program in the user's variables, with each two-sided row as one of `G`."""
     A, G, P = program.A, program.G, getattr(program.P, "core", None)
     assert isinstance(A, Widened) and isinstance(G, Widened)
-    A, G = A.core, G.core
-    k, cones = program.ranges, program.cones
+    A, G, k = A.core, G.core, program.ranges
+    orthant = program.cones.orthant - 2 * program.range_variables + k
     n, p = program.c.size - program.range_variables, program.b.size - k
     return program.replace(
         P=P,
@@ -140,9 +132,7 @@ def _narrowed(program: Program) -> Program:
         b=program.b[:p],
         G=matrices.packed(matrices.stacked(matrices.row_range(A, p, p + k), G)),
         h=_inward(program, program.h, program.b[p:]),
-        cones=Product(
-            cones.orthant - 2 * program.range_variables + k, cones.stacks, ()
-        ),
+        cones=Product(orthant, program.cones.stacks, ()),
         row_mask=_inward(program, program.row_mask, jnp.ones(k, bool)),
         ranges=0,
     )

@@ -7,8 +7,6 @@ is a proximal term on its dual, and raising it is one on its slack (Pougkakiotis
 Gondzio, 2021). Neither moves the solution, since both vanish with the step.
 """
 
-import dataclasses
-
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -16,7 +14,7 @@ from ..cones.nonnegative import DiagonalMetric
 from ..cones.product import ProductMetric
 from ..presolve.program import Point
 from ..presolve.sizes import Measures, Penalty, Ruler
-from ..trees import Rows
+from ..trees import Rows, with_fields
 from .system import Factored, NewtonSystem
 
 
@@ -35,22 +33,13 @@ def factor_within(
     true, size = orthant.diagonal, orthant.diagonal.size
     least, most = (None if limit is None else limit[:size] for limit in limits)
     weights = jnp.where(program.row_mask[:size], jnp.clip(true, least, most), true)
-    parts = (DiagonalMetric(weights), *metric.parts[1:])
-    inner = system.factor(
-        dataclasses.replace(metric, parts=parts),
-        reg_factor,
-        near,
-        penalty.times(reg_factor),
-    )
+    clipped = with_fields(metric, parts=(DiagonalMetric(weights), *metric.parts[1:]))
+    inner = system.factor(clipped, reg_factor, near, penalty.times(reg_factor))
     rest = (0, program.h.size - size)
-    return _Proximal(
-        program,
-        metric,
-        inner,
-        weights=jnp.pad(true, rest, constant_values=1),
-        capped=jnp.pad(weights < true, rest),
-        raised=None if least is None else jnp.pad(weights > true, rest),
-    )
+    padded = jnp.pad(true, rest, constant_values=1)
+    capped = jnp.pad(weights < true, rest)
+    raised = None if least is None else jnp.pad(weights > true, rest)
+    return _Proximal(program, metric, inner, padded, capped, raised)
 
 
 def factor_at(

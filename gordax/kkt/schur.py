@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..cones.psd import CongruenceMetric
+from ..linalg.definite import Square
 from ..linalg.matrices import Triplets
 from ..trees import Count
 
@@ -60,11 +61,8 @@ class Schur(eqx.Module):
         self.light = tuple(field.reshape(-1, _TILE) for field in fields)
 
     def add_to(
-        self,
-        matrix: Float[Array, "n n"],
-        metric: CongruenceMetric,
-        weight: Float[Array, " count"],
-    ) -> Float[Array, "n n"]:
+        self, matrix: Square, metric: CongruenceMetric, weight: Float[Array, " count"]
+    ) -> Square:
         """`matrix + GᵀHG`, for `H` the stacked `metric` times `weight`."""
         W = jnp.swapaxes(metric.factor, 1, 2) @ metric.factor
         W *= jnp.sqrt(weight)[:, None, None]
@@ -82,9 +80,8 @@ class Schur(eqx.Module):
         def add_column(k: Array, matrix: Array) -> Array:
             j = self.by_weight[k]
             column = self.G @ (jnp.arange(is_light.size) == j).astype(W.dtype)
-            blocks = jax.vmap(CongruenceMetric.mv)(
-                metric, column.reshape(weight.size, -1)
-            )
+            blocks = column.reshape(weight.size, -1)
+            blocks = jax.vmap(CongruenceMetric.mv)(metric, blocks)
             image = self.G.T @ jnp.ravel(weight[:, None] * blocks)
             return matrix.at[j].add(image).at[:, j].add(jnp.where(is_light, image, 0))
 

@@ -18,7 +18,7 @@ from ..linalg import matrices
 from ..presolve.program import Point, Program
 from ..presolve.sizes import Penalty
 from ..trees import Rows, Scalar
-from .gram import bound_weights, without_bounds
+from .gram import bound_image, bound_weights, without_bounds
 from .system import Factored, NewtonSystem
 
 
@@ -29,10 +29,8 @@ class SoftConeSystem(NewtonSystem):
 
     def __init__(self, program: Program, system: Callable[[Program], NewtonSystem]):
         n, cones = _variables(program), program.cones
-        P, A, G = (
-            None if M is None else matrices.to_dense(M)[:, :n]
-            for M in (program.P, program.A, program.G)
-        )
+        P = None if program.P is None else matrices.to_dense(program.P)[:, :n]
+        A, G = (matrices.to_dense(M)[:, :n] for M in (program.A, program.G))
         orthant = cones.orthant - len(program.bounds) * len(program.soft_cones)
         narrowed = program.replace(
             P=None if P is None else P[:n],
@@ -45,17 +43,10 @@ class SoftConeSystem(NewtonSystem):
             soft_cones=(),
         )
         self.program, self.inner = program, system(narrowed)
-        self.solver = self.inner.solver
+        self.solver, self.is_small = self.inner.solver, self.inner.is_small
+        self.has_spare_digits = self.inner.has_spare_digits
         column = program.rows((jnp.arange(program.c.size) >= n).astype(program.dtype))
         self.column = jnp.where(program.flat_rows, 0, column)
-
-    @property
-    def is_small(self) -> bool:
-        return self.inner.is_small
-
-    @property
-    def has_spare_digits(self) -> bool:
-        return self.inner.has_spare_digits
 
     def _factor(
         self, metric: ProductMetric, reg_factor: Scalar, near: Any, penalty: Penalty
@@ -70,12 +61,9 @@ class SoftConeSystem(NewtonSystem):
         orthant = type(orthant)(_inward(program, orthant.diagonal))
         weight = None if metric.weight is None else _inward(program, metric.weight)
         proximal = None if penalty.proximal is None else penalty.proximal[:n]
-        inner = self.inner.factor(
-            ProductMetric(self.inner.program.cones, (orthant, *curved), weight),
-            reg_factor,
-            None,
-            penalty._replace(rows=_inward(program, penalty.rows), proximal=proximal),
-        )
+        softened = ProductMetric(self.inner.program.cones, (orthant, *curved), weight)
+        own = penalty._replace(rows=_inward(program, penalty.rows), proximal=proximal)
+        inner = self.inner.factor(softened, reg_factor, None, own)
         return _Soft(program, metric, inner, self.column, metric.root_t(scaled), pivot)
 
 
@@ -94,16 +82,13 @@ class _Soft(Factored):
         f = without_bounds(program, H, rhs)[n:]
         f = (f - _by_slack(program, self.column * rhs.s)) / self.pivot
         s = rhs.s + self.image * _on_rows(program, f)
-        d = self.inner.solve(
-            Point(rhs.x[:n], rhs.y, _inward(program, rhs.z), _inward(program, s))
-        )
+        narrowed = Point(rhs.x[:n], rhs.y, _inward(program, rhs.z), _inward(program, s))
+        d = self.inner.solve(narrowed)
         skip, own = program.bound_rows, self.inner.program.bound_rows
         ds, dz = (jnp.pad(v[own:], (skip, 0)) for v in (d.s, d.z))
         de = f + _by_slack(program, self.image * ds) / self.pivot
         dx = jnp.append(d.x, jnp.where(_by_slack(program, self.column**2) > 0, de, 0))
-        bounds = rhs.z - program.masked(
-            jnp.concatenate([k * dx for k in program.bounds] + [0 * ds[skip:]])
-        )
+        bounds = rhs.z - bound_image(program, dx, ds)
         is_bound = np.arange(ds.size) < skip
         ds = jnp.where(is_bound, bounds, ds - self.column * _on_rows(program, de))
         return Point(dx, d.y, jnp.where(is_bound, rhs.s - H.mv(ds), dz), ds)
@@ -136,11 +121,8 @@ def _softened(cone: Cone, metric: Metric, scaled: Vector, kept: Vector) -> Any:
     if type(cone) is Nonnegative:
         return metric
     length = jnp.sqrt(dot(scaled, scaled))
-    return _Shrunk(
-        metric,
-        scaled / jnp.where(length > 0, length, 1),
-        jnp.where(length > 0, kept[0], 1),
-    )
+    along = scaled / jnp.where(length > 0, length, 1)
+    return _Shrunk(metric, along, jnp.where(length > 0, kept[0], 1))
 
 
 def _variables(program: Program) -> int:
@@ -157,9 +139,7 @@ def _inward(program: Program, rows: Array) -> Array:
 def _owners(program: Program) -> np.ndarray:
     """For each row its cone's slack, or else the number of slacks."""
     stacks, count = program.cones.stacks, len(program.soft_cones)
-    sizes = np.repeat(
-        [stack.dim for stack in stacks], [stack.count for stack in stacks]
-    )
+    sizes = np.repeat([s.dim for s in stacks], [s.count for s in stacks])
     owners = np.full(sizes.size, count)
     owners[list(program.soft_cones)] = np.arange(count)
     return np.r_[np.full(program.cones.orthant, count), owners.repeat(sizes)]

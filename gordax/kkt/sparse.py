@@ -23,23 +23,23 @@ from ..presolve.program import Point, Program
 from ..presolve.sizes import Penalty
 from ..trees import Scalar, largest
 from .cone_rows import Rows
-from .gram import bound_weights, without_bounds
+from .gram import bound_image, bound_weights, without_bounds
 from .system import Factored, NewtonSystem
 
 
 class SparseSystem(NewtonSystem):
-    """Factor `[P + B, Aᵀ, Gᵀ; A, 0, 0; G, 0, −H⁻¹]`, with the bounds in the diagonal `B`."""
+    """Factor `[P + B, Aᵀ, Gᵀ; A, 0, 0; G, 0, −H⁻¹]`, with the bounds in the diagonal `B`.
+
+    For spare digits, a float32 matrix is factored in float64. The factor is then rounded.
+    """
 
     constant: Triplets
     rows: Rows
-    wide: bool = eqx.field(static=True)
-    """Whether a float32 matrix is factored in float64. The factor is then rounded."""
 
-    def __init__(
-        self, program: Program, solver: lx.AbstractLinearSolver, careful: bool = False
-    ):
+    def __init__(self, program: Program, solver: lx.AbstractLinearSolver, wide: bool):
         self.program, self.solver = program, solver
-        self.wide = careful and program.dtype != np.float64
+        self.is_small = self.on_device
+        self.has_spare_digits = wide and program.dtype != np.float64
         self.rows, n = Rows(program, self.on_device), program.c.size
         A = matrices.to_triplets(program.A)
         parts = [Triplets(A.values, n + A.rows, A.columns, A.shape)]
@@ -51,14 +51,6 @@ class SparseSystem(NewtonSystem):
     @property
     def on_device(self) -> bool:
         return isinstance(self.solver, SupernodalLDL)
-
-    @property
-    def is_small(self) -> bool:
-        return self.on_device
-
-    @property
-    def has_spare_digits(self) -> bool:
-        return self.wide
 
     def operator(self, metric: ProductMetric, diagonal: Array) -> Quasidefinite:
         """The matrix, with this added to the diagonal of its variables and equalities."""
@@ -72,7 +64,7 @@ class SparseSystem(NewtonSystem):
         self, metric: ProductMetric, reg_factor: Scalar, near: Any, penalty: Penalty
     ) -> Factored:
         program, bounds = self.program, bound_weights(self.program, metric)
-        options: dict[str, Any] = dict(reg_factor=reg_factor, wide=self.wide)
+        options = dict(reg_factor=reg_factor, wide=self.has_spare_digits)
         if self.on_device:
             shift, delta = self._device_shifts(bounds, penalty, reg_factor)
         else:
@@ -91,11 +83,8 @@ class SparseSystem(NewtonSystem):
         """The host regularises for its own float64, and not for coarser right-hand sides."""
         eps = self.program.eps
         unit = (eps - float(jnp.finfo(jnp.float64).eps)) * reg_factor
-        delta = (
-            max(tuning.DEPENDENT * eps, tuning.HOST_DELTA)
-            * reg_factor
-            / penalty.equalities
-        )
+        share = max(tuning.DEPENDENT * eps, tuning.HOST_DELTA)
+        delta = share * reg_factor / penalty.equalities
         return tuning.SINGULAR * unit * penalty.columns(self.program), delta
 
     def _device_shifts(
@@ -109,11 +98,11 @@ class SparseSystem(NewtonSystem):
         held = functools.reduce(operator.or_, bounded, curvature > 0)
         floor = matrices.transposed_product(squares, penalty.equalities)
         floor = program.eps**tuning.LEAST_PIVOT * jnp.where(held, floor, sums)
-        shift = tuning.SINGULAR * unit * (curvature if self.wide else own)
+        shift = tuning.SINGULAR * unit * (curvature if self.has_spare_digits else own)
         shift += jnp.maximum(floor - own, 0)
         shift = jnp.where(held | (sums > 0), shift, unit)
         delta = 1 / penalty.equalities
-        if not self.wide and program.G.shape[0] == 0:
+        if not self.has_spare_digits and program.G.shape[0] == 0:
             delta += squares @ (1 / (own + shift))
         return shift, tuning.DEPENDENT * unit * delta
 
@@ -137,7 +126,7 @@ class _Sparse(Factored):
         program, H = self.program, self.metric
         n, p, skip = program.c.size, program.b.size, program.bound_rows
         top = without_bounds(program, H, rhs)
-        rows = self._by_kind(
+        rows = self._select(
             lambda: H.root(rhs.z) - H.inverse_root_t(rhs.s),
             lambda: rhs.z - H.solve(rhs.s),
         )
@@ -145,20 +134,17 @@ class _Sparse(Factored):
         padded = jnp.pad(stacked, (0, self.size - stacked.size))
         d = self.solver.compute(self.state, padded, dict(refined=True))[0]
         dx, w = d[:n], jnp.pad(d[n + p : stacked.size], (skip, 0))
-        dz = self._by_kind(lambda: H.root_t(w), lambda: w)
-        ds = self._by_kind(
+        dz = self._select(lambda: H.root_t(w), lambda: w)
+        ds = self._select(
             lambda: H.inverse_root(H.inverse_root_t(rhs.s) - w),
             lambda: H.solve(rhs.s - w),
         )
         # Bounds and masked rows get dz from ds; the other rows, ds from dz.
         kept = program.row_mask & (np.arange(dz.size) >= skip)
-        moved = jnp.concatenate([k * dx for k in program.bounds] + [0 * dz[skip:]])
-        ds = jnp.where(kept, ds, rhs.z - program.masked(moved))
+        ds = jnp.where(kept, ds, rhs.z - bound_image(program, dx, dz))
         return Point(dx, d[n : n + p], jnp.where(kept, dz, rhs.s - H.mv(ds)), ds)
 
-    def _by_kind(
-        self, scaled: Callable[[], Array], plain: Callable[[], Array]
-    ) -> Array:
+    def _select(self, scaled: Callable[[], Array], plain: Callable[[], Array]) -> Array:
         cones = self.program.cones
         if not any(self.scaled):
             return plain()

@@ -33,25 +33,20 @@ class StandardSystem(NewtonSystem):
         self.program, self.solver, self.twice = program, solver, twice
         self.inverse = program.G.with_values(1 / program.G.values).T
         self.A = jax.vmap(lambda a: self.inverse.T @ a)(to_dense(program.A))
-
-    @property
-    def is_small(self) -> bool:
-        return is_inverted(self.solver, len(self.A))
+        self.is_small, self.has_spare_digits = is_inverted(solver, len(self.A)), False
 
     def _factor(
         self, metric: ProductMetric, reg_factor: Scalar, near: Any, penalty: Penalty
     ) -> Factored:
         program, unit = self.program, self.program.eps * reg_factor
-        half = jax.vmap(metric.inverse_root_t)(self.A)
-        delta = penalty.delta
+        half, delta = jax.vmap(metric.inverse_root_t)(self.A), penalty.delta
         if self.twice:
             shift = tuning.DEPENDENT * unit / penalty.equalities
             shift = shift if delta is None else shift + delta
             schur = Gramian(jnp.diag(shift), half.T, unit)
         else:
-            schur = Definite(
-                self.solver, half @ half.T, 2 * tuning.SINGULAR * unit, unit**2, delta
-            )
+            matrix, relative = half @ half.T, 2 * tuning.SINGULAR * unit
+            schur = Definite(self.solver, matrix, relative, unit**2, delta)
             shift = schur.shift
         return _Standard(program, metric, self.inverse, self.A, schur, shift)
 

@@ -8,24 +8,14 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import tuning
+from .. import trees, tuning
 from ..backend import repeat
 from ..cones.product import ProductMetric
-from ..linalg import matrices
-from ..linalg.matrices import transposed_product
+from ..linalg.matrices import product, transposed_product
 from ..presolve.layout import Equations, Point, joined
 from ..presolve.program import Program
 from ..presolve.sizes import Penalty
-from ..trees import (
-    Scalar,
-    advance,
-    choose,
-    largest,
-    tied,
-    times,
-    while_loop,
-    zeros_like,
-)
+from ..trees import Scalar, advance, choose, largest, tied, times, zeros_like
 
 
 class Factored(eqx.Module):
@@ -58,7 +48,7 @@ class Factored(eqx.Module):
         dual = program.quadratic(dx) + transposed_product(program.A, d.y)
         dual += program.rows_t(d.z)
         rows = rhs.z if self.has_exact_rows else program.rows(dx) + d.s
-        left = rhs.vector - joined(dual, matrices.product(program.A, dx), rows)
+        left = rhs.vector - joined(dual, product(program.A, dx), rows)
         return d.holding(left, jnp.zeros_like(left))
 
     def refine(self, rhs: Point, d: Point | None, allowed: Equations | None) -> Point:
@@ -78,16 +68,14 @@ class Factored(eqx.Module):
             if self.program.P is not None:
                 dual += primal
             tiny = self.program.masked_dual
-            return defect, jnp.maximum(
-                largest(defect.y, defect.z) / (rounding * primal + tiny),
-                largest(defect.x) / (rounding * dual + tiny),
-            )
+            rows = largest(defect.y, defect.z) / (rounding * primal + tiny)
+            columns = largest(defect.x) / (rounding * dual + tiny)
+            return defect, jnp.maximum(rows, columns)
 
         def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
             d, defect, error, _, count = state
-            better = advance(
-                choose(count > 0, d, zeros_like(d)), 1.0, self.solve(defect)
-            )
+            so_far = choose(count > 0, d, zeros_like(d))
+            better = advance(so_far, 1.0, self.solve(defect))
             defect, left = measure(better)
             more = (left > 1) & (left < error / 2) & (count < tuning.REFINEMENTS)
             return choose(left < error, better, d), defect, left, more, count + 1
@@ -99,7 +87,7 @@ class Factored(eqx.Module):
         else:
             defect, error = measure(d)
             start = (d, defect, error, error > 1, 1)
-        return while_loop(lambda state: state[3], improve, start, error)[0]
+        return trees.while_loop(lambda state: state[3], improve, start, error)[0]
 
     def solve_refined(self, rhs: Point) -> Point:
         """Solve to working precision."""
@@ -109,9 +97,8 @@ class Factored(eqx.Module):
         """Refine a fixed number of times, which keeps the result linear in `rhs`."""
 
         def improve(k: Array, state: tuple[Point, Point]) -> tuple[Point, Point]:
-            d = advance(
-                choose(k > 0, state[0], zeros_like(rhs)), 1.0, self.solve(state[1])
-            )
+            so_far = choose(k > 0, state[0], zeros_like(rhs))
+            d = advance(so_far, 1.0, self.solve(state[1]))
             return d, self.defect(rhs, d)
 
         # The start must vary wherever the factor does, or `shard_map` refuses the loop.
@@ -124,17 +111,10 @@ class NewtonSystem(eqx.Module):
 
     program: Program
     solver: lx.AbstractLinearSolver
-
-    @property
-    def is_small(self) -> bool:
-        """Whether a solve is so cheap that testing its residual would cost more than the
-        solve."""
-        return False
-
-    @property
-    def has_spare_digits(self) -> bool:
-        """Whether it factors with twice the digits of the program's type."""
-        return False
+    is_small: bool = eqx.field(static=True)
+    """Whether a solve is so cheap that testing its residual would cost more."""
+    has_spare_digits: bool = eqx.field(static=True)
+    """Whether it factors with twice the digits of the program's type."""
 
     def factor(
         self,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..trees import Scalar
-from .definite import Definite, HalvedCholesky
+from .definite import Definite, HalvedCholesky, Square, Vector
 
 
 class Frame(eqx.Module):
@@ -19,13 +19,11 @@ class Frame(eqx.Module):
     factor: Definite
     rows: Float[Array, "m n"]
 
-    def enter(
-        self, vector: Float[Array, " n"], weights: Float[Array, " m"]
-    ) -> Float[Array, " n"]:
+    def enter(self, vector: Vector, weights: Float[Array, " m"]) -> Vector:
         """`L⁻¹(vector + Bᵀweights)`, without the rounding of that sum."""
         return self.factor.begin(vector) + weights @ self.rows
 
-    def leave(self, u: Float[Array, " n"]) -> tuple[Float[Array, " n"], Array]:
+    def leave(self, u: Vector) -> tuple[Vector, Float[Array, " m"]]:
         """`x = L⁻ᵀu`, and `Bx` with an error that does not grow with that of `x`."""
         return self.factor.finish(u), jnp.matmul(self.rows, u)
 
@@ -35,12 +33,7 @@ class Gramian(eqx.Module):
     second: Definite
     """The factor of the matrix in that frame."""
 
-    def __init__(
-        self,
-        base: Float[Array, "n n"],
-        rows: Float[Array, "m n"],
-        unit: Scalar,
-    ):
+    def __init__(self, base: Square, rows: Float[Array, "m n"], unit: Scalar):
         """`unit` is the relative rounding error. `base` must hold any shift."""
         solver, spread = HalvedCholesky(), 4 * len(base) ** 0.5
         first = Definite(solver, base + rows.T @ rows, spread * unit, unit)

@@ -11,6 +11,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..backend import inner_products, inverse_factor
 
+Vector = Float[Array, " n"]
+Square = Float[Array, "n n"]
+
 SMALL = 128
 """Up to this order, the arithmetic of an inverse costs less than the calls it saves."""
 FEW_ROWS = 1024
@@ -76,16 +79,16 @@ class Definite(eqx.Module):
 
     solver: lx.AbstractLinearSolver
     state: Any
-    scale: Float[Array, " n"] | None
-    shift: Float[Array, " n"]
+    scale: Vector | None
+    shift: Vector
 
     def __init__(
         self,
         solver: lx.AbstractLinearSolver,
-        matrix: Float[Array, "n n"],
+        matrix: Square,
         relative: Float[ArrayLike, ""],
         empty: Float[ArrayLike, ""],
-        more: Float[Array, " n"] | None = None,
+        more: Vector | None = None,
     ):
         self.solver, self.state, self.scale = solver, None, None
 
@@ -110,7 +113,7 @@ class Definite(eqx.Module):
         """Whether `finish` is the transpose of `begin`. Otherwise it does nothing."""
         return isinstance(self.solver, HalvedCholesky) and self.state is not None
 
-    def begin(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
+    def begin(self, vector: Vector) -> Vector:
         """The first part of `solve`, which is `finish(begin(vector))`."""
         return _forward(self.state, vector) if self.halved else self.solve(vector)
 
@@ -119,10 +122,10 @@ class Definite(eqx.Module):
             return rows
         return _forward(self.state, rows) if self.halved else jax.vmap(self.solve)(rows)
 
-    def finish(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
+    def finish(self, vector: Vector) -> Vector:
         return _backward(self.state, vector) if self.halved else vector
 
-    def solve(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
+    def solve(self, vector: Vector) -> Vector:
         if vector.size == 0:
             return vector
         if self.scale is None:

@@ -13,11 +13,10 @@ import qdldl
 import scipy.sparse
 from jaxtyping import Float, Int
 
-from .tail import analysed
+from .tail import Vector, analysed
 
 Values = Float[np.ndarray, " entries"]
 Places = Int[np.ndarray, "2 entries"]
-Vector = Float[np.ndarray, " n"]
 
 _KEPT_PATTERNS = 8
 _KEPT_FACTORS = 256
@@ -80,18 +79,16 @@ class Factor:
         merged[pattern.diagonal] += _regularisation(pattern, merged, units, reg_factor)
         if self.ldl is not None:
             self.ldl.update(pattern.upper(merged), upper=True)
-        elif (ldl := _unless_singular(analysed, pattern.upper(merged))) is not None:
-            self.ldl = ldl
         else:
-            return
-        self.weights = 1 / np.sqrt(np.maximum(diagonal, np.abs(units)))
+            self.ldl = _unless_singular(analysed, pattern.upper(merged))
+        if self.ldl is not None:
+            self.weights = 1 / np.sqrt(np.maximum(diagonal, np.abs(units)))
 
     def solve(self, rhs: Vector) -> Vector:
         """Undo the regularisation by the method of generalised conjugate residuals."""
         if self.weights is None:
             return np.full(rhs.shape, np.nan)
-        weights = self.weights
-        x = self.ldl.solve(rhs)
+        weights, x = self.weights, self.ldl.solve(rhs)
         residual = weights * (rhs - self.matrix @ x)
         whole, error = np.linalg.norm(weights * rhs), np.linalg.norm(residual)
         basis: list[tuple[Vector, Vector]] = []

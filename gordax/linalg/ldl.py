@@ -1,5 +1,6 @@
 """The host's sparse `LDLᵀ`, as a lineax solver."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -62,10 +63,7 @@ class SparseLDL(SymmetricSolver):
 
 def is_definite(half: Triplets) -> Array:
     """Whether the symmetric matrix with this half is positive definite."""
-
-    def test(values: np.ndarray, places: np.ndarray) -> bool:
-        return host.is_definite(values, places, half.shape[0])
-
+    test = functools.partial(host.is_definite, size=half.shape[0])
     return on_host(test, (), np.int32, half.values, _places(half)) > 0
 
 

@@ -97,9 +97,8 @@ def _parts(matrix: csr_array) -> Iterator[tuple[Indices, Indices]]:
 
 def _basis(matrix: csr_array, tolerance: float) -> Float[np.ndarray, "vectors n"]:
     """Each dependent column, less its expression in the independent ones."""
-    dense = (
-        diags_array(1 / abs(matrix).max(axis=1).toarray().ravel()) @ matrix
-    ).toarray()  # pyright: ignore
+    largest = abs(matrix).max(axis=1).toarray().ravel()
+    dense = (diags_array(1 / largest) @ matrix).toarray()  # pyright: ignore
     units = 1 / np.linalg.norm(dense, axis=0)
     R, order = scipy.linalg.qr(dense * units, mode="r", pivoting=True)  # pyright: ignore
     rank = int(np.count_nonzero(np.abs(np.diag(R)) > tolerance))

@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Int
 
 from . import matrices
+from .definite import Square, Vector
 from .matrices import Triplets
 
+Options = dict[str, Any]
 ROW, VARIABLE, EQUALITY = range(3)
 """The ranks of the unknowns. Each kind gets its pivot from those before it."""
 
@@ -30,10 +32,10 @@ class Quasidefinite(lx.AbstractLinearOperator):
     def ranks(self) -> Int[np.ndarray, " n"]:
         return np.frombuffer(self._ranks, np.int8)
 
-    def mv(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
+    def mv(self, vector: Vector) -> Vector:
         return symmetric_product(self.half, vector)
 
-    def as_matrix(self) -> Float[Array, "n n"]:
+    def as_matrix(self) -> Square:
         half = matrices.to_dense(self.half)
         return half + half.T - jnp.diag(jnp.diagonal(half))
 
@@ -51,7 +53,7 @@ lx.is_symmetric.register(Quasidefinite)(lambda _: True)
 
 
 class SymmetricSolver(lx.AbstractLinearSolver):
-    def transpose(self, state: Any, options: dict[str, Any]) -> Any:
+    def transpose(self, state: Any, options: Options) -> Any:
         return state, options
 
     conj = transpose
@@ -60,16 +62,11 @@ class SymmetricSolver(lx.AbstractLinearSolver):
         return True
 
 
-def symmetric_product(half: Triplets, vector: Float[Array, " n"]) -> Float[Array, " n"]:
+def symmetric_product(half: Triplets, vector: Vector) -> Vector:
     return half @ vector + half.product(vector, 1) - matrices.diagonal(half) * vector
 
 
-def verdict(
-    half: Triplets,
-    rhs: Float[Array, " n"],
-    x: Float[Array, " n"],
-    options: dict[str, Any],
-) -> lx.RESULTS:
+def verdict(half: Triplets, rhs: Vector, x: Vector, options: Options) -> lx.RESULTS:
     """`singular` if `x` leaves a residual, as regularisation makes it do then.
 
     A caller that refines `x` itself passes the option `refined`, and is not told.

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import qdldl
 import scipy.linalg
-import scipy.sparse
 from jaxtyping import Bool, Float
+from scipy.sparse import csc_matrix, csr_array, triu
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..backend import memory
@@ -29,18 +29,14 @@ class DenseTail:
     It has the methods of `qdldl.Solver`.
     """
 
-    def __init__(
-        self, matrix: scipy.sparse.csc_matrix, in_tail: Bool[np.ndarray, " n"]
-    ):
+    def __init__(self, matrix: csc_matrix, in_tail: Bool[np.ndarray, " n"]):
         self.head, self.tail = np.flatnonzero(~in_tail), np.flatnonzero(in_tail)
         self.ldl = qdldl.Solver(matrix[:, self.head][self.head], upper=True)
         self.update(matrix, upper=True)
 
-    def update(self, matrix: scipy.sparse.csc_matrix, upper: bool) -> None:
+    def update(self, matrix: csc_matrix, upper: bool) -> None:
         self.ldl.update(matrix[:, self.head][self.head], upper=upper)
-        rows = scipy.sparse.csr_array(matrix + scipy.sparse.triu(matrix, 1).T)[
-            self.tail
-        ]
+        rows = csr_array(matrix + triu(matrix, 1).T)[self.tail]
         self.border = border = rows[:, self.head]
         schur = rows[:, self.tail].toarray()
         for k, (start, stop) in enumerate(itertools.pairwise(border.indptr)):
@@ -57,7 +53,7 @@ class DenseTail:
         return x
 
 
-def analysed(matrix: scipy.sparse.csc_matrix) -> Any:
+def analysed(matrix: csc_matrix) -> Any:
     """QDLDL's factor, or a `DenseTail` if the fill shows that this would halve the work.
 
     Raises:
@@ -80,7 +76,7 @@ def analysed(matrix: scipy.sparse.csc_matrix) -> Any:
     return DenseTail(matrix, np.argsort(order) > last)
 
 
-def _envelope_work(matrix: scipy.sparse.csc_matrix) -> float:
+def _envelope_work(matrix: csc_matrix) -> float:
     """A quick bound on the work, from the band that Cuthill and McKee's order leaves."""
     places = np.argsort(reverse_cuthill_mckee(matrix))
     entries, first = matrix.tocoo(), np.arange(places.size)
@@ -90,13 +86,12 @@ def _envelope_work(matrix: scipy.sparse.csc_matrix) -> float:
     return float(open_rows @ open_rows)
 
 
-def _fill(matrix: scipy.sparse.csc_matrix) -> tuple[np.ndarray, Vector, Vector]:
+def _fill(matrix: csc_matrix) -> tuple[np.ndarray, Vector, Vector]:
     """An order of elimination, and the factor's entries in each column and row of it."""
     entries, size = matrix.tocoo(), matrix.shape[0]  # pyright: ignore
     order, below, beside = [], [], np.zeros(size)
-    for level in levels_of(
-        entries.row, entries.col, np.zeros(size, int), patient=False
-    ):
+    ranks = np.zeros(size, int)
+    for level in levels_of(entries.row, entries.col, ranks, patient=False):
         by_front = np.argsort(level.front, kind="stable")
         nodes, front = level.nodes[by_front], level.front[by_front]
         sizes = np.bincount(front)

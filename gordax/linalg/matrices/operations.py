@@ -101,12 +101,10 @@ def stacked(top: Plain, bottom: Plain) -> Plain:
         return jnp.concatenate([top, bottom])
     top, bottom = to_triplets(top), to_triplets(bottom)
     join = np.concatenate if top.pattern and bottom.pattern else jnp.concatenate
-    return Triplets(
-        jnp.concatenate([top.values, bottom.values]),
-        join([top.rows, bottom.rows + top.shape[0]]),
-        join([top.columns, bottom.columns]),
-        (top.shape[0] + bottom.shape[0], top.shape[1]),
-    )
+    values, (m, n) = jnp.concatenate([top.values, bottom.values]), top.shape
+    rows = join([top.rows, bottom.rows + m])
+    columns = join([top.columns, bottom.columns])
+    return Triplets(values, rows, columns, (m + bottom.shape[0], n))
 
 
 def half_of(symmetric: Matrix) -> Triplets:
@@ -122,9 +120,5 @@ def symmetric_part(matrix: Plain) -> Plain:
     if not isinstance(matrix, Triplets):
         return (matrix + matrix.T) / 2
     join = np.concatenate if matrix.pattern else jnp.concatenate
-    return Triplets(
-        jnp.tile(matrix.values / 2, 2),
-        join([matrix.rows, matrix.columns]),
-        join([matrix.columns, matrix.rows]),
-        matrix.shape,
-    ).merged()
+    values, i, j = jnp.tile(matrix.values / 2, 2), matrix.rows, matrix.columns
+    return Triplets(values, join([i, j]), join([j, i]), matrix.shape).merged()

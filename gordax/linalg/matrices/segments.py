@@ -1,14 +1,14 @@
 """Sums by segment, for segments that are known when a function is traced."""
 
-import functools
-import operator
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from ...trees import Indices
+
+Entries = Float[Array, " count"]
+Totals = Float[Array, " size"]
 
 _SCATTER = 2.5
 """An entry that is scattered costs as much as this many that are gathered."""
@@ -49,30 +49,25 @@ class Segments:
         rest = np.flatnonzero(~fits)[np.argsort(depth[~fits], kind="stable")]
         self.spilled, self.spilled_to = sources[rest], targets[rest]
 
-    def arranged(self, entries: Float[Array, " count"]) -> tuple[Array, Array]:
+    def arranged(self, entries: Entries) -> tuple[Array, Array]:
         """The entries of the table, and those that it leaves out."""
         if self.table.max(initial=0) == entries.size:
             entries = jnp.pad(entries, (0, 1))
         return take(entries, self.table), take(entries, self.spilled)
 
-    def total(
-        self, table: Array, spilled: Array, start: Array | None = None
-    ) -> Float[Array, " size"]:
+    def total(self, table: Array, spilled: Array, start: Array | None = None) -> Totals:
         """The totals of `arranged` entries, on top of `start`."""
         rows = [] if start is None else [start]
         rows += list(table) if len(table) <= _UNROLLED else [table.sum(0)]
-        total = functools.reduce(
-            operator.add, rows or [jnp.zeros_like(table, shape=table.shape[1:])]
-        )
+        rows = rows or [jnp.zeros_like(table, shape=table.shape[1:])]
+        total = sum(rows[1:], start=rows[0])
         if spilled.size == 0:
             return total
         numbers = lax.ScatterDimensionNumbers((), (0,), (0,))
         places = self.spilled_to.astype(np.int32)[:, None]
         return lax.scatter_add(total, places, spilled, numbers, mode=_IN_BOUNDS)
 
-    def add(
-        self, entries: Float[Array, " count"], start: Array | None = None
-    ) -> Float[Array, " size"]:
+    def add(self, entries: Entries, start: Array | None = None) -> Totals:
         return self.total(*self.arranged(entries), start)
 
 

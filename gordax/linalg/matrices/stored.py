@@ -55,9 +55,7 @@ def accept(value: Any) -> Any:
     if isinstance(value, BCSR):
         value = value.to_bcoo()
     if isinstance(value, BCOO):
-        if value.n_sparse == 2 and value.n_dense == 0:
-            return value
-        return value.todense()
+        return value if value.n_sparse == 2 and value.n_dense == 0 else value.todense()
     if scipy.sparse.issparse(value):
         return scipy.sparse.coo_array(value) if HAS_SPARSE else value.toarray()
     return value
@@ -85,20 +83,16 @@ def with_diagonal(entries: Float[Array, " n"]) -> Stored:
 
 def store(value: Any, dtype: Any) -> Stored:
     """Convert an accepted value to the problem's dtype. A constant stays one in a trace."""
-    with jax.ensure_compile_time_eval():
-        return _converted(value, dtype)
-
-
-def _converted(value: Any, dtype: Any) -> Stored:
     if isinstance(value, NegatedIdentity):
         return value
-    if isinstance(value, BCOO):
-        return BCOO((value.data.astype(dtype), value.indices), shape=value.shape)
-    if scipy.sparse.issparse(value):
-        indices = np.stack([value.row, value.col], axis=1).astype(np.int32)
-        data = jnp.asarray(value.data, dtype)
-        return BCOO((data, jnp.asarray(indices)), shape=value.shape)
-    return jnp.asarray(value, dtype)
+    with jax.ensure_compile_time_eval():
+        if isinstance(value, BCOO):
+            return BCOO((value.data.astype(dtype), value.indices), shape=value.shape)
+        if scipy.sparse.issparse(value):
+            indices = np.stack([value.row, value.col], axis=1).astype(np.int32)
+            data = jnp.asarray(value.data, dtype)
+            return BCOO((data, jnp.asarray(indices)), shape=value.shape)
+        return jnp.asarray(value, dtype)
 
 
 def to_triplets(matrix: Any, dtype: Any = None) -> Triplets:

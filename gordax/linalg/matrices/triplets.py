@@ -139,9 +139,6 @@ def joined(parts: list[Triplets], size: int) -> Triplets:
     """The sum of the parts, as a matrix of this order."""
     parts = [part for part in parts if part.values.size] or parts
     join = np.concatenate if all(part.pattern for part in parts) else jnp.concatenate
-    return Triplets(
-        jnp.concatenate([part.values for part in parts]),
-        join([part.rows for part in parts]),
-        join([part.columns for part in parts]),
-        (size, size),
-    )
+    values = jnp.concatenate([part.values for part in parts])
+    rows, columns = join([v.rows for v in parts]), join([v.columns for v in parts])
+    return Triplets(values, rows, columns, (size, size))

@@ -100,9 +100,8 @@ def _awaited(graph: csr_array, ranks: Indices) -> csr_array:
     # A node of the last rank has no pivot of its own, so it must wait for some.
     alone = np.bincount(edges.row[calm], minlength=ranks.size) == 0
     kept = calm | (lower & (alone & (ranks > 1))[edges.row])
-    return csr_array(
-        (edges.data[kept], (edges.row[kept], edges.col[kept])), graph.shape
-    )
+    places = edges.row[kept], edges.col[kept]
+    return csr_array((edges.data[kept], places), graph.shape)
 
 
 def _pieces(graph: csr_array, ranks: Indices, ready: Flags) -> Flags:
@@ -117,16 +116,14 @@ def _pieces(graph: csr_array, ranks: Indices, ready: Flags) -> Flags:
     members, ranks = {}, ranks[first]
     order = _dissection(quotient, weights)
     for node in order[ready[first][order]].tolist():
-        near = piece[
-            quotient.indices[quotient.indptr[node] : quotient.indptr[node + 1]]
-        ]
+        start, stop = quotient.indptr[node : node + 2]
+        near = piece[quotient.indices[start:stop]]
         near = list(set(near[near >= 0].tolist()))
-        if near and (
-            sizes[node] + sizes[near].sum() > most or (ranks[near] != ranks[node]).any()
-        ):
+        size = sizes[node] + sizes[near].sum()
+        if near and (size > most or (ranks[near] != ranks[node]).any()):
             continue
         members[node] = [node, *(k for other in near for k in members.pop(other))]
-        piece[members[node]], sizes[node] = node, sizes[node] + sizes[near].sum()
+        piece[members[node]], sizes[node] = node, size
     return piece[group] >= 0
 
 

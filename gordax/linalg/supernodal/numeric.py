@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from ...backend import inverse_factor
 from ...trees import Scalar, each
+from ..definite import Vector
 from ..matrices import take
 from .plan import Batch, Plan
 
@@ -44,9 +45,7 @@ def factor(plan: Plan, values: Float[Array, " entries"], share: Scalar) -> list[
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def solve(
-    plan: Plan, panels: list[Panel], rhs: Float[Array, " n"]
-) -> Float[Array, " n"]:
+def solve(plan: Plan, panels: list[Panel], rhs: Vector) -> Vector:
     rest, halves = take(jnp.pad(rhs, (0, 1)), plan.nodes), []
     for batch, panel in zip(plan.batches, panels, strict=True):
         own, rest = jnp.split(rest, [math.prod(batch.block[:2])])

@@ -54,13 +54,9 @@ class Plan:
         """From the matrix's values, and then 1 and −1 for the padding, to the pool."""
         i, j = np.sort(self.places[self._pattern.places], axis=0)
         padding = np.flatnonzero(self.nodes == self.places.size)
-        signs = [
-            np.repeat(self._signs[v.pivots[:, 0]], v.pivots.shape[1])
-            for v in self.fronts
-        ]
-        sources = np.r_[
-            np.arange(i.size), i.size + (np.concatenate(signs)[padding] < 0)
-        ]
+        pivots = (fronts.pivots for fronts in self.fronts)
+        firsts = np.concatenate([np.repeat(v[:, 0], v.shape[1]) for v in pivots])
+        sources = np.r_[np.arange(i.size), i.size + (self._signs[firsts[padding]] < 0)]
         targets = self._find(np.r_[i, padding], np.r_[j, padding])
         return Segments(targets, self._starts[-1], sources, i.size + 2)
 
@@ -70,28 +66,23 @@ class Plan:
         for fronts, start in zip(self.fronts, self._starts[1:], strict=True):
             done += fronts.pivots.size
             real, places = fronts.borders != ABSENT, self.places[fronts.borders]
-            pairs = (
-                real[:, :, None]
-                & real[:, None]
-                & (places[:, :, None] <= places[:, None])
-            )
+            upper = places[:, :, None] <= places[:, None]
+            pairs = real[:, :, None] & real[:, None] & upper
             k, a, b = np.nonzero(pairs)
             targets = self._find(places[k, a], places[k, b])
             # Pivots that were joined may border nodes that never meet.
             met, rest = targets != ABSENT, self._starts[-1] - start
             sources, later = np.flatnonzero(pairs)[met], self.nodes.size - done
-            found.append(
-                Batch(
-                    block=_block(fronts),
-                    signs=self._signs[fronts.pivots[:, :1]],
-                    borders=np.where(real, places - done, 0),
-                    border_signs=self._signs[fronts.borders],
-                    updates=Segments(targets[met] - start, rest, sources, pairs.size),
-                    pushes=Segments(
-                        places[real] - done, later, np.flatnonzero(real), real.size
-                    ),
-                )
+            borders = np.where(real, places - done, 0)
+            batch = Batch(
+                block=_block(fronts),
+                signs=self._signs[fronts.pivots[:, :1]],
+                borders=borders,
+                border_signs=self._signs[fronts.borders],
+                updates=Segments(targets[met] - start, rest, sources, pairs.size),
+                pushes=Segments(borders[real], later, np.flatnonzero(real), real.size),
             )
+            found.append(batch)
         return found
 
     def _find(self, i: Indices, j: Indices) -> Indices:
@@ -108,10 +99,8 @@ class Plan:
             own = done + np.arange(fronts.pivots.size).reshape(fronts.pivots.shape)
             done, rows = done + own.size, own[:, :, None] * size
             keys.append(own * (size + 1) if fronts.is_diagonal else rows + own[:, None])
-            borders = fronts.borders[:, None]
-            keys.append(
-                np.where(borders == ABSENT, ABSENT, rows + self.places[borders])
-            )
+            later = fronts.borders[:, None]
+            keys.append(np.where(later == ABSENT, ABSENT, rows + self.places[later]))
         keys = np.concatenate([own.ravel() for own in keys])
         cells = np.argsort(keys)
         return keys[cells], cells

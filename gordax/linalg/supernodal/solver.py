@@ -41,19 +41,16 @@ class SupernodalLDL(SymmetricSolver):
         half = operator.half
         assert half.pattern is not None
         plan = plan_of(half.pattern, operator.ranks)
-        given = (
-            half.values,
-            jnp.asarray(options.get("reg_factor", 1), half.values.dtype),
-        )
+        reg_factor = jnp.asarray(options.get("reg_factor", 1), half.values.dtype)
+        given = half.values, reg_factor
 
         def factor(given: tuple[Array, Array]) -> list[numeric.Panel]:
             values, reg_factor = given
             eps = float(jnp.finfo(values.dtype).eps)
             return numeric.factor(plan, values, _ROUNDING * eps * reg_factor)
 
-        if options.get("wide"):
-            return _Factor(plan, in_float64(factor, given), half)
-        return _Factor(plan, factor(given), half)
+        panels = in_float64(factor, given) if options.get("wide") else factor(given)
+        return _Factor(plan, panels, half)
 
     def compute(self, state: Any, vector: Any, options: dict[str, Any]) -> Any:
         rhs, unravel = ravel_pytree(vector)

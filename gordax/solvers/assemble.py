@@ -134,17 +134,13 @@ def make_solution(problem: Problem, task: Task, result: Run) -> Solution:
     if task.pins is not None:
         proof = (outcome.status == Code.INFEASIBLE) | (outcome.status == Code.UNBOUNDED)
         x, multiplier = task.pins.restored(user, (task.valid & ~proof).astype(x.dtype))
-        duals = {
-            k: v + jnp.where(-k * multiplier > 0, -k * multiplier, 0)
-            for k, v in duals.items()
-        }
+        for sign in duals:
+            duals[sign] += jnp.where(-sign * multiplier > 0, -sign * multiplier, 0)
     rows = np.argsort(problem.cones.order) + program.bound_rows
     if np.all(np.diff(rows) == 1):
         rows = slice(program.bound_rows, None)
-    n, k = problem.c.size, program.ranges
-    lower = duals.get(-1, zeros)
-    upper = duals.get(1, zeros)
-    has_ranges = problem.C is not None
+    n, k, has_ranges = problem.c.size, program.ranges, problem.C is not None
+    lower, upper = duals.get(-1, zeros), duals.get(1, zeros)
     solution = Solution(
         x=x[:n],
         s=jnp.where(program.row_mask, user.s, INFINITY)[rows],

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import lineax as lx
+from lineax import AbstractLinearSolver
 
 from ..kkt import NewtonSystem, newton_system
 from ..model.problem import Problem
@@ -112,9 +112,7 @@ class Conditions(NamedTuple):
 class Solver(eqx.Module):
     """An interior-point method. It meets cones and Newton systems by their interfaces."""
 
-    linear_solver: lx.AbstractLinearSolver | None = eqx.field(
-        default=None, kw_only=True
-    )
+    linear_solver: AbstractLinearSolver | None = eqx.field(default=None, kw_only=True)
     default_max_steps: ClassVar[int] = 200
 
     def check(self, problem: Problem, has_gap: bool) -> None:

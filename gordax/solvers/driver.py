@@ -18,6 +18,7 @@ from .base import Code, Outcome, Solver, State, Task, first_of
 from .estimate import error_estimate
 
 _COLUMNS = ("objective", "gap", "primal", "dual", "decrement", "length")
+_Carry = tuple[State, Count, Progress | None, Flag, Flag]
 
 
 class Watch(eqx.Module):
@@ -71,15 +72,11 @@ class Course(eqx.Module):
         listeners = [(_print_row, shown)] * watch.verbose
         listeners += [(v, ()) for v in [watch.callback] if v]
 
-        def report(
-            state: State, steps: Array, history: Any, new: Any
-        ) -> tuple[Any, ...]:
+        def report(state: State, steps: Count, history: Any, new: Any) -> _Carry:
             cost, progress, stopped = task.scale.cost, state.progress, self.stopped
-            progress = dataclasses.replace(
-                progress,
-                objective=watch.sense * progress.objective / cost,
-                gap=watch.gap_share * progress.gap / cost,
-            )
+            objective = watch.sense * progress.objective / cost
+            gap = watch.gap_share * progress.gap / cost
+            progress = dataclasses.replace(progress, objective=objective, gap=gap)
             if history is not None:
                 rows = jax.tree.map(lambda h, v: h.at[steps].set(v), history, progress)
                 history = choose(new, rows, history)
@@ -90,7 +87,7 @@ class Course(eqx.Module):
             state = dataclasses.replace(state, progress=None)
             return state, steps, history, stopped, going & ~stopped
 
-        def body(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        def body(carry: _Carry) -> _Carry:
             state, steps, history, _, going = carry
             return report(solver.step(task, fixed, state), steps + 1, history, going)
 
@@ -125,9 +122,8 @@ def run(solver: Solver, task: Task, watch: Watch) -> Run:
     history = Progress(*[blank] * len(_COLUMNS)) if watch.history else None
     count = jnp.zeros((), jnp.int32)
     tally = Tally(jnp.zeros(len(Stage), jnp.int32), count, count + Code.RUNNING)
-    course = Course(
-        watch, count, history, jnp.array(False), tally if watch.stats else None
-    )
+    tally = tally if watch.stats else None
+    course = Course(watch, count, history, jnp.array(False), tally)
     outcome, course = solver.drive(task, course)
     finite = all_finite(outcome.point)
 

@@ -26,14 +26,14 @@ def is_needed(program: Program) -> bool:
 def lifted(task: Task) -> Task:
     """The task with a linear cost. `t` follows the user's variables, and its cone is last."""
     program, scale = task.program, task.scale
-    n, rows = _variables(program), _cone_rows(program)
+    n, below = _variables(program), _cone_rows(program)
     cone = Product.of([RotatedSecondOrder(n + 2)], program.dtype).stacks
     cones, more = program.cones, jnp.zeros(n + 2, program.dtype)
     program = program.replace(
         P=None,
         c=jnp.insert(program.c, n, 1),
         A=_wider(program.A),
-        G=_wider(program.G, rows),
+        G=_wider(program.G, below),
         h=_rows(program, program.h, 1, more.at[1].set(1)),
         cones=Product(cones.orthant + len(program.bounds), cones.stacks + cone, ()),
         row_mask=_rows(program, program.row_mask, False, more == 0),
@@ -41,13 +41,9 @@ def lifted(task: Task) -> Task:
         standard=False,
         soft_cones=(),
     )
-    scale = dataclasses.replace(
-        scale,
-        column_balance=jnp.insert(
-            scale.column_balance, n, 1 / (scale.size * scale.cost)
-        ),
-        row_balance=_rows(task.program, scale.row_balance, 1, more + scale.size),
-    )
+    columns = jnp.insert(scale.column_balance, n, 1 / (scale.size * scale.cost))
+    rows = _rows(task.program, scale.row_balance, 1, more + scale.size)
+    scale = dataclasses.replace(scale, column_balance=columns, row_balance=rows)
     share = program.degree / jnp.maximum(task.program.degree, 1)
     guess, interior = (
         None if point is None else _raised(task.program, program, point)
@@ -71,10 +67,8 @@ def _raised(program: Program, lift: Program, point: Point) -> Point:
     x = jnp.insert(point.x, n, point.x @ program.quadratic(point.x) / 2 + mu)
     s = (lift.h - lift.rows(x))[-n - 2 :]
     z = jnp.concatenate([s[1::-1], -s[2:]])
-    z, s = (
-        _rows(program, point.z, program.masked_dual, z),
-        _rows(program, point.s, 1, s),
-    )
+    z = _rows(program, point.z, program.masked_dual, z)
+    s = _rows(program, point.s, 1, s)
     return Point(x, point.y, z, s)
 
 
@@ -102,34 +96,27 @@ def _cone_rows(program: Program) -> Array | Triplets:
     P: Any = program.P.core if isinstance(program.P, Widened) else program.P
     n = _variables(program)
     diagonal = program.curvature()[:n]
-    if (
-        P is None
-        or isinstance(P, Triplets)
-        and P.pattern
-        and (P.rows == P.columns).all()
-    ):
+    has_pattern = isinstance(P, Triplets) and P.pattern is not None
+    if P is None or (has_pattern and (P.rows == P.columns).all()):
         values, places = -jnp.sqrt(jnp.append(diagonal, 1)), np.arange(n + 1)
         return Triplets(values, np.r_[places[:n] + 2, 0], places, (n + 2, n + 1))
     # With a unit diagonal, the eigenvalues lose no small weight.
     size = jnp.sqrt(diagonal)
     unit = jnp.where(size > 0, 1 / size, 0)
-    values, vectors = jnp.linalg.eigh(
-        matrices.to_dense(matrices.rescale(P, program.P_factor * unit, unit))
-    )
+    scaled = matrices.rescale(P, program.P_factor * unit, unit)
+    values, vectors = jnp.linalg.eigh(matrices.to_dense(scaled))
     root = jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors.T * size[None]
     return -jnp.pad(root, ((2, 0), (0, 1))).at[0, n].set(1)
 
 
 def _wider(matrix: Any, below: Array | Triplets | None = None) -> Any:
     """With a column of zeros for `t`, and these rows."""
-    rows, columns = matrix.shape
+    m, n = matrix.shape
     if isinstance(matrix, Widened):
         core = _wider(matrix.core, below)
-        return Widened(core, matrix.tail, (core.shape[0], columns + 1))
+        return Widened(core, matrix.tail, (core.shape[0], n + 1))
     if isinstance(matrix, Triplets):
-        matrix = Triplets(
-            matrix.values, matrix.rows, matrix.columns, (rows, columns + 1)
-        )
+        matrix = Triplets(matrix.values, matrix.rows, matrix.columns, (m, n + 1))
     else:
         matrix = jnp.pad(matrix, ((0, 0), (0, 1)))
     return matrices.packed(matrix if below is None else matrices.stacked(matrix, below))

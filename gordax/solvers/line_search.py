@@ -22,21 +22,19 @@ def check_rule(rule: Any, rules: tuple[str, ...]) -> None:
         raise ValueError(f"rule must be one of {rules}, but is {rule!r}.")
 
 
-def last_passing(
-    passes: Callable[[Scalar], Flag], low: Scalar, rounds: int = 10
-) -> Scalar:
+def last_passing(test: Callable[..., Flag], low: Scalar, rounds: int = 10) -> Scalar:
     """Bisect the logarithms from `low` to 100 for the last number that passes."""
 
     def halve(_: int, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         middle = jnp.sqrt(ends[0] * ends[1])
-        good = passes(middle)
+        good = test(middle)
         return jnp.where(good, middle, ends[0]), jnp.where(good, ends[1], middle)
 
     return jax.lax.fori_loop(0, rounds, halve, (low, 0 * low + _LONGEST))[0]
 
 
 def step_length(
-    rule: str, slope: Callable[[Scalar], Scalar], decrement: Scalar, curved: bool
+    rule: str, slope: Callable[[Scalar], Scalar], decrement: Scalar, cones: Product
 ) -> Scalar:
     """The length of a Newton step. No rule gains less than the damped one must.
 
@@ -49,7 +47,7 @@ def step_length(
         return damped
     rounds = 24 if rule == "exact" else 10
     exact = last_passing(lambda length: slope(length) < 0, damped, rounds)
-    share = 1.0 if rule == "exact" else _CURVED_SHARE if curved else _FLAT_SHARE
+    share = 1.0 if rule == "exact" else _CURVED_SHARE if cones.stacks else _FLAT_SHARE
     length = jnp.where(decrement < 1, exact, jnp.maximum(share * exact, damped))
     return jnp.where(decrement < 0.1, 1, length)
 

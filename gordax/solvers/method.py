@@ -18,26 +18,20 @@ from .. import tuning
 from ..derivative.central import central_conditions
 from ..kkt import NewtonSystem
 from ..model.problem import Problem
-from ..presolve.program import Point
-from ..trees import Flag, Scalar, all_finite, choose, tied, times
-from . import lift
+from ..presolve.program import Point, Program
+from ..trees import Flag, Scalar, all_finite, choose, largest, tied, times
+from . import lift, termination
 from .base import Code, Conditions, Outcome, Solver, State, Task, first_of
 from .driver import Course, Stage
 from .predictor_corrector import PredictorCorrector
-from .termination import (
-    Accuracy,
-    Criteria,
-    Monitor,
-    forward_error,
-    is_centred,
-    is_spent,
-    newton_step,
-)
+from .termination import Accuracy, Criteria, Monitor, is_centred, is_spent
 
 _NEAR = 1e4
 """The finish starts from a point within this multiple of the tolerance, or else cold."""
 _GAP_ERROR = 0.25
 """A pair has the gap if it misses by `eps` to this power, as one Newton step can."""
+_FEASIBLE = 0.8
+"""A start counts as feasible if its residuals are below `eps` to this power."""
 
 
 class Step(NamedTuple):
@@ -146,9 +140,8 @@ class Method(Solver):
         if task.gap is not None:
             on_gap = (program.degree > 0) & jnp.logical_not(step.no_interior)
             if self.lands:
-                on_target = (
-                    on_gap & ready & is_centred(program, point, r, at, 0 * at.gap, True)
-                )
+                on_target = on_gap & ready
+                on_target &= is_centred(program, point, r, at, 0 * at.gap, True)
                 on_target &= jnp.abs(at.gap / task.gap - 1) <= program.eps**_GAP_ERROR
             else:
                 near = on_gap & moved & (at.gap <= tuning.APPROACH * task.gap)
@@ -198,9 +191,10 @@ class Method(Solver):
         """The error in `x` over its tolerance. It costs a factorisation where `wanted`."""
 
         def estimate() -> Scalar:
-            d = newton_step(fixed.stated, fixed.criteria.ruler, point, 0 * point.z)
+            criteria, program, goal = fixed.criteria, task.program, 0 * point.z
+            d = termination.newton_step(fixed.stated, criteria.ruler, point, goal)
             change = jnp.abs(d.vector)
-            return forward_error(fixed.criteria, task.program, point, d, change).strict
+            return termination.forward_error(criteria, program, point, d, change).strict
 
         unknown = tied(jnp.inf + task.rtol, point.vector)
         return jax.lax.cond(wanted, estimate, lambda: unknown)
@@ -230,7 +224,7 @@ class Method(Solver):
 
         if not self.needs_interior:
             own, guess, more, course = own_run(course, True)
-            outcome = _plain(own)
+            outcome = Outcome(own.point, own.status)
             if self.finish:
                 given = dataclasses.replace(task, guess=guess)
                 last, course = course.run(default, given, more, Stage.FINISH)
@@ -243,12 +237,12 @@ class Method(Solver):
             # The central point at μ = 1. A gap of zero asks for a solution.
             gap = jnp.where(k == 0, program.degree, 0 if task.gap is None else task.gap)
             given = dataclasses.replace(task, gap=gap, guess=guess)
-            found, course = course.run(
-                default, given, wanted, jnp.where(k == 0, Stage.START, Stage.FINISH)
-            )
+            stage = jnp.where(k == 0, Stage.START, Stage.FINISH)
+            found, course = course.run(default, given, wanted, stage)
             starts = (k == 0) & (found.status == Code.OPTIMAL)
             own, guess, more, course = own_run(course, starts, found.point)
-            outcome = choose(starts, _plain(own), choose(wanted, found, outcome))
+            own = Outcome(own.point, own.status)
+            outcome = choose(starts, own, choose(wanted, found, outcome))
             # Where the method cannot start, the finish has the whole problem to solve.
             solution = (found.status == Code.NO_INTERIOR) & (task.gap is None)
             guess = choose(starts, guess, choose(solution, found.point, cold))
@@ -270,6 +264,17 @@ class Method(Solver):
         return outcome
 
 
+def feasible_start(program: Program, guess: Point) -> tuple[Point, Flag, Flag]:
+    """The guess with the slack of its `x`, and whether each side is strictly feasible."""
+    point = program.reset_masked(guess.replace(s=program.h - program.rows(guess.x)))
+    r, cones = program.residual(point), program.cones
+    rounding = program.data_eps**_FEASIBLE
+    primal = largest(r.equality) <= rounding * (1 + largest(point.x))
+    dual = largest(r.dual) <= rounding * (1 + largest(point.y, point.z))
+    primal &= cones.contains(point.s)
+    return point, primal, dual & cones.dual().contains(point.z)
+
+
 def paced(problem: Problem, least: int, per_root: int) -> int:
     """A step limit that grows as `√ν`, with room for the default solver's runs."""
     limit = least + int(per_root * row_count(problem) ** 0.5)
@@ -281,7 +286,3 @@ def row_count(problem: Problem) -> int:
     n, ranges = problem.c.shape[-1], problem._sizes().get("z_l", 0)
     bounds = sum(bound is not None for bound in (problem.lb, problem.ub))
     return problem.cones.dim + (2 * (n + ranges) if ranges else bounds * n)
-
-
-def _plain(outcome: Outcome) -> Outcome:
-    return Outcome(outcome.point, outcome.status)

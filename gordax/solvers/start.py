@@ -30,9 +30,8 @@ def cold_start(program: Program, least_mu: Scalar | float = 0.0) -> Start:
     point = program.central_point()
     mu = jnp.maximum(jnp.asarray(least_mu, program.dtype), 1)
     room = jnp.where(program.is_flat, jnp.maximum(-program.constants, 1), 1)
-    point = program.reset_masked(
-        point.holding(mu * point.vector / room, point.slacks * room)
-    )
+    point = point.holding(mu * point.vector / room, point.slacks * room)
+    point = program.reset_masked(point)
     return Start(point, mu, program.residual(point))
 
 
@@ -55,9 +54,8 @@ def warm_start(program: Program, guess: Point, least_mu: Scalar, cold: Start) ->
     s, z = (program.cones.join(lambda _, pair, k=k: pair[k], pairs) for k in (0, 1))
     point = program.reset_masked(guess.replace(z=z, s=s))
     warm = Start(point, mu, program.residual(point))
-    better = largest(warm.residual.vector) <= tuning.WORTH * largest(
-        cold.residual.vector
-    )
+    warm_error, cold_error = (largest(v.residual.vector) for v in (warm, cold))
+    better = warm_error <= tuning.WORTH * cold_error
     better &= (mu <= cold.mu) & all_finite(warm) & program.cones.contains(point.s)
     return choose(better, warm, cold)
 
@@ -71,9 +69,8 @@ def interior_start(program: Program, guess: Point | None) -> Point:
     cones = program.cones
     s = jnp.where(_inside(cones, guess.s), guess.s, cones.interior_point(program.dtype))
     z = -cones.gradient(s)
-    z = jnp.where(
-        _inside(cones.dual(), guess.z), guess.z, z / jnp.maximum(largest(z), 1)
-    )
+    usable = _inside(cones.dual(), guess.z)
+    z = jnp.where(usable, guess.z, z / jnp.maximum(largest(z), 1))
     point = resting(program, Point(guess.x, jnp.nan_to_num(guess.y), z, s))
     return choose(all_finite(guess.x), point, cold)
 

@@ -10,12 +10,10 @@ from ...model.problem import Problem
 from ...presolve.program import Point
 from ...trees import Scalar, advance, choose, times
 from ..base import Task
-from ..feasible_start import feasible_start
 from ..line_search import RULES, check_rule, step_length
-from ..method import Method, Step, paced
+from ..method import Method, Step, feasible_start, paced
 from ..start import resting
-from ..two_barriers import local as barriers
-from ..two_barriers.local import Local, total_degree
+from ..two_barriers.local import Local, joint_slope, sides, total_degree
 from ..two_barriers.pair import Coupled, Pair
 from ..two_barriers.side import Regularisation, metric_rhs
 
@@ -58,8 +56,8 @@ class PotentialReduction(Method):
         program, point, degree = task.program, iterate, total_degree(task.program)
         local, z = Local.at(program, point), program.masked(point.z)
         near = Regularisation.at(task, point, caution)
-        sides = barriers.sides(system, (local.metric, local.inverse), point, near)
-        pair, gap = Pair(program, *sides, near.point, 0.0, 0.0, 1.0), point.s @ z
+        factors = sides(system, (local.metric, local.inverse), point, near)
+        pair, gap = Pair(program, *factors, near.point, 0.0, 0.0, 1.0), point.s @ z
         rhs = metric_rhs(program, local.descent_s), metric_rhs(program, z)
         (direction,) = pair.solve(Coupled(*rhs, jnp.ones_like(gap), degree / gap))
         d, dtau = direction.step, direction.tau
@@ -69,9 +67,9 @@ class PotentialReduction(Method):
         def slope(length: Scalar) -> Scalar:
             tau, share = 1 + length * dtau, 1 + length * dgap
             rest = degree * dgap / share - dtau / tau
-            cones = barriers.slope(program, point, d, length)
+            cones = joint_slope(program, point, d, length)
             return jnp.where((tau > 0) & (share > 0), cones + rest, jnp.inf)
 
-        length = step_length(self.rule, slope, decrement, bool(program.cones.stacks))
+        length = step_length(self.rule, slope, decrement, program.cones)
         point = times(1 / (1 + length * dtau), advance(point, length, d))
         return Step(resting(program, point), point, decrement, length, patient=True)

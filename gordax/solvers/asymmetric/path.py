@@ -87,12 +87,10 @@ class AsymmetricPath(OnPotential):
         onward = times(iterate.mu, iterate.first_descent)
 
         def measure(w: Ray, mu: Scalar) -> _Measured:
-            found = _measure(
-                program, iterate._replace(w=w, mu=mu), Local.at(program, w.point)
-            )
-            return found._replace(
-                theta=jnp.where(inside(program, w.point), found.theta, jnp.inf)
-            )
+            at = iterate._replace(w=w, mu=mu)
+            descent, theta = _measure(program, at, Local.at(program, w.point))
+            theta = jnp.where(inside(program, w.point), theta, jnp.inf)
+            return _Measured(descent, theta)
 
         def correct(state: tuple[Any, ...]) -> tuple[Any, ...]:
             w, current, *_, count = state
@@ -101,23 +99,16 @@ class AsymmetricPath(OnPotential):
             moved = advance(w, jnp.where(size < 0.8, 1, 1 / (1 + size)), newton)
             there = measure(moved, iterate.mu)
             # The factorisation ages, and the paper's β₁ lies beyond its own theory.
-            better = (there.theta < current.theta) | (
-                (count == 0) & jnp.isfinite(there.theta)
-            )
+            better = there.theta < current.theta
+            better |= (count == 0) & jnp.isfinite(there.theta)
             going = better & (current.theta > narrow) & (count < _MAX_CORRECTORS)
-            return (
-                *choose(going, (moved, there), (w, current)),
-                newton,
-                tangent,
-                going,
-                count + 1,
-            )
+            w, current = choose(going, (moved, there), (w, current))
+            return w, current, newton, tangent, going, count + 1
 
         first = _measure(program, iterate, local)
         start = (iterate.w, first, onward, onward, True, 0)
-        w, current, newton, tangent, *_ = while_loop(
-            lambda s: s[4], correct, start, caution
-        )
+        end = while_loop(lambda state: state[4], correct, start, caution)
+        w, current, newton, tangent, *_ = end
 
         def predicted(odds: Scalar, second_order: Ray) -> tuple[Ray, Scalar]:
             share = odds / (1 + odds)
@@ -139,15 +130,12 @@ class AsymmetricPath(OnPotential):
 
         straight = times(0 * least, tangent)
         passes = 2 if self.rule == "corrected" else 1
-        odds, second_order, _ = jax.lax.fori_loop(
-            0, passes, search, (least, straight, straight)
-        )
+        found = (least, straight, straight)
+        odds, second_order, _ = jax.lax.fori_loop(0, passes, search, found)
         fits = odds > least
         w, mu = choose(fits, predicted(odds, second_order), (w, iterate.mu))
         # A step that neither corrects nor predicts has failed.
         mu = jnp.where(fits | (current.theta < first.theta / 2), mu, jnp.nan)
         lost = (mu < program.eps**1.5) | w.has_escaped(program)
-        iterate, length = iterate._replace(w=w, mu=mu), 1 - mu / iterate.mu
-        return Step(
-            iterate, w.projected(), first.theta, length, lost=lost, patient=True
-        )
+        new, length = iterate._replace(w=w, mu=mu), 1 - mu / iterate.mu
+        return Step(new, w.projected(), first.theta, length, lost=lost, patient=True)

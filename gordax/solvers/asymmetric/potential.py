@@ -51,9 +51,8 @@ class Ray(NamedTuple):
         return has_escaped(program, self.projected(), 0.5)
 
     def residual_product(self, other: "Ray") -> Scalar:
-        return (
-            self.primal @ other.primal + self.dual @ other.dual + self.gap * other.gap
-        )
+        rows = self.primal @ other.primal + self.dual @ other.dual
+        return rows + self.gap * other.gap
 
     def normalised(self, program: Program, degree: Scalar) -> "Ray":
         """`T(w)`: the least `Φ` on the ray."""
@@ -62,9 +61,8 @@ class Ray(NamedTuple):
 
     def descent(self, local: Local) -> "Ray":
         """`−∇Φ`, with each part of the residual taken as a variable of its own."""
-        point = Point(
-            0 * self.point.x, 0 * self.point.y, local.descent_z, local.descent_s
-        )
+        x, y = 0 * self.point.x, 0 * self.point.y
+        point = Point(x, y, local.descent_z, local.descent_s)
         return Ray(point, 1 / self.tau, -self.primal, -self.dual, -self.gap)
 
 
@@ -84,9 +82,7 @@ def first_ray(task: Task, system: NewtonSystem) -> Ray:
     r = program.residual(point)
     rhs = Point(-r.dual, -r.equality, -program.masked(r.cone), 0 * point.s)
     unit = program.cones.interior_point(program.dtype)
-    metric = ProductMetric(
-        program.cones, _shifted(program.cones.metric(unit), unit), None
-    )
+    metric = _shifted(program, program.cones.metric(unit), unit, invert=False)
     d = system.factor(metric).solve_refined(rhs)
     fit = advance(point, 1.0, d)
     start = Point(fit.x, fit.y, point.z, point.s)
@@ -95,8 +91,8 @@ def first_ray(task: Task, system: NewtonSystem) -> Ray:
 
 
 def _shifted(
-    metric: ProductMetric, like: Rows, invert: bool = False
-) -> tuple[Metric, ...]:
+    program: Program, H: ProductMetric, like: Rows, invert: bool
+) -> ProductMetric:
     """`I + H` for each cone, or else `(I + H⁻¹)⁻¹`."""
 
     def one(_: Cone, part: Metric, like: Rows) -> Metric:
@@ -107,11 +103,10 @@ def _shifted(
         root = columns(part.inverse_root_t if invert else part.root, identity)
         upper = jnp.linalg.qr(jnp.concatenate([root, identity]), mode="r")
         inverse = solve_triangular(upper, identity)
-        return (
-            DenseMetric(inverse.T, upper.T) if invert else DenseMetric(upper, inverse)
-        )
+        roots = (inverse.T, upper.T) if invert else (upper, inverse)
+        return DenseMetric(*roots)
 
-    return metric.cones.map(one, metric.parts, like)
+    return ProductMetric(program.cones, H.cones.map(one, H.parts, like), None)
 
 
 class Hessian(NamedTuple):
@@ -126,8 +121,8 @@ class Hessian(NamedTuple):
         task: Task, system: NewtonSystem, w: Ray, local: Local, reg_factor: Scalar
     ) -> "Hessian":
         program, (s, z) = system.program, (w.point.s, w.point.z)
-        primal = ProductMetric(program.cones, _shifted(local.metric, s, True), None)
-        dual = ProductMetric(program.cones, _shifted(local.inverse, z), None)
+        primal = _shifted(program, local.metric, s, invert=True)
+        dual = _shifted(program, local.inverse, z, invert=False)
         near = Regularisation.at(task, w.projected(), reg_factor)
         factors = sides(system, (primal, dual), w.point, near)
         pair = Pair(program, *factors, near.point, 0.0, 1.0, w.tau**-2)
@@ -138,9 +133,8 @@ class Hessian(NamedTuple):
         program, local = self.pair.program, self.local
 
         def reduced(descent: Ray) -> Coupled:
-            primal = self.primal.mv(
-                local.metric.solve(descent.point.s) - descent.primal
-            )
+            primal = local.metric.solve(descent.point.s) - descent.primal
+            primal = self.primal.mv(primal)
             dual = local.inverse.mv(descent.point.z) - descent.dual
             both = (metric_rhs(program, primal), metric_rhs(program, dual))
             return Coupled(*both, descent.tau, -descent.gap)

@@ -9,8 +9,7 @@ from ...trees import Scalar, advance
 from ..base import Task
 from ..line_search import RULES, check_rule, step_length
 from ..method import Step, paced
-from ..two_barriers import local as barriers
-from ..two_barriers.local import Local, total_degree
+from ..two_barriers.local import Local, joint_slope, total_degree
 from .potential import Hessian, OnPotential, Ray, first_ray
 
 
@@ -52,18 +51,12 @@ class QuadraticPotential(OnPotential):
         def slope(length: Scalar) -> Scalar:
             at = advance(w, length, d)
             rest = degree * at.residual_product(d) / at.residual_product(at)
-            cones = barriers.slope(program, w.point, d.point, length)
+            cones = joint_slope(program, w.point, d.point, length)
             return jnp.where(at.tau > 0, cones + rest - d.tau / at.tau, jnp.inf)
 
-        length = step_length(self.rule, slope, decrement, bool(program.cones.stacks))
+        length = step_length(self.rule, slope, decrement, program.cones)
         w = advance(w, length, d).normalised(program, degree)
         # By (4.4) the decrement is at least 1 wherever there is a solution.
         lost = (decrement < 0.5) | w.has_escaped(program)
-        return Step(
-            w,
-            w.projected(),
-            decrement,
-            length,
-            lost=lost,
-            patient=self.rule == "damped",
-        )
+        patient = self.rule == "damped"
+        return Step(w, w.projected(), decrement, length, lost=lost, patient=patient)

@@ -51,6 +51,6 @@ def centring_step(
     def slope(length: Scalar) -> Scalar:
         return z @ d.s / mu + barrier_slope(program.cones, point.s, d.s, length)
 
-    length = step_length("long", slope, decrement, bool(program.cones.stacks))
+    length = step_length("long", slope, decrement, program.cones)
     x, s = point.x + length * d.x, point.s + length * d.s
     return Point(x, point.y + mu * d.y, z, s), decrement, length

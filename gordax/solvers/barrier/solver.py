@@ -10,9 +10,8 @@ from ...model.problem import Problem
 from ...presolve.program import Point
 from ...trees import Rows, Scalar, advance, choose, largest, zeros_like
 from ..base import Task
-from ..feasible_start import feasible_start
 from ..line_search import barrier_slope, check_rule, settled, step_length
-from ..method import Method, Step, paced
+from ..method import Method, Step, feasible_start, paced
 from ..two_barriers.side import metric_rhs
 from .newton import Primal
 
@@ -62,11 +61,8 @@ class BarrierMethod(Method):
         check_rule(self.rule, ("short", "long"))
 
     def step_limit(self, problem: Problem) -> int:
-        return (
-            paced(problem, 1000, 600)
-            if self.rule == "short"
-            else paced(problem, 300, 20)
-        )
+        least, per_root = (1000, 600) if self.rule == "short" else (300, 20)
+        return paced(problem, least, per_root)
 
     def is_final(self, task: Task) -> bool:
         return task.program.P is None
@@ -124,7 +120,7 @@ class BarrierMethod(Method):
                 "long",
                 lambda a: t * z @ d.s + barrier_slope(program.cones, point.s, d.s, a),
                 decrement,
-                bool(program.cones.stacks),
+                program.cones,
             )
         duals = advance(point, jnp.where(t > 0, 1 / t, 0), d)
         moved = Point(point.x + length * d.x, duals.y, duals.z, point.s + length * d.s)
@@ -132,22 +128,18 @@ class BarrierMethod(Method):
         centred = arrived & settled(decrement, iterate.decrement)
         # On a set that is not bounded, the auxiliary path has no end.
         escaped = largest(moved.s) * program.eps > iterate.size
-        iterate = iterate._replace(point=moved, t=t, sigma=sigma, decrement=decrement)
-        iterate = iterate._replace(
-            least_t=jnp.where(centred, _FURTHER * t, iterate.least_t)
-        )
-        return _proposal(task, iterate)._replace(
-            decrement=decrement, length=length, ready=centred, lost=escaped
-        )
+        least_t = jnp.where(centred, _FURTHER * t, iterate.least_t)
+        new = Iterate(moved, t, sigma, iterate.slope, iterate.size, decrement, least_t)
+        step = _proposal(task, new)._replace(decrement=decrement, length=length)
+        return step._replace(ready=centred, lost=escaped)
 
 
 def _proposal(task: Task, iterate: Iterate) -> Step:
     # On the auxiliary path there is no dual estimate yet.
     program, point = task.program, iterate.point
     z = jnp.where(iterate.t > 0, point.z, program.central_point().z)
-    return Step(
-        iterate, point.replace(z=z), patient=True, gap=program.degree / iterate.t
-    )
+    point, gap = point.replace(z=z), program.degree / iterate.t
+    return Step(iterate, point, patient=True, gap=gap)
 
 
 def _last_t(task: Task, point: Point) -> Scalar:

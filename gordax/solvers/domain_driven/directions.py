@@ -51,7 +51,7 @@ def directions(
     task: Task, system: NewtonSystem, path: Path, at: Iterate, reg_factor: Scalar
 ) -> tuple[Direction, Direction]:
     """The predictor, which has `dmu = 1`, and the corrector, which has `dmu = 0`."""
-    program, point, mu = task.program, at.point, at.mu
+    program, point, mu, weight = task.program, at.point, at.mu, path.weight
     g, v = oracles.gradient(program, point.s), -program.masked(point.z) / mu
     metric = oracles.metric(program, point.s)
     delta = at.shadow - point.s
@@ -72,7 +72,7 @@ def directions(
         """`cᵀdx/μ`, for a direction that changes no residual."""
         return rest @ d.x - v @ d.s
 
-    pivot = jnp.sum(metric.root(beta) ** 2) - 2 * g @ beta + path.weight
+    pivot = jnp.sum(metric.root(beta) ** 2) - 2 * g @ beta + weight
     pivot += jnp.maximum(gain(cost), 0)
 
     def combined(by_a: Point, a_side: Scalar, by_w: Point, w_side: Scalar) -> Direction:
@@ -85,14 +85,9 @@ def directions(
         d = Point(primal.x, dy - dtau * point.y, dz - dtau * point.z, primal.s)
         return Direction(d, dtau, dmu)
 
-    weight = path.weight
     predictor = combined(times(-1, by_v), weight - beta @ v, by_g, beta @ g - weight)
-    corrector = combined(
-        by_miss,
-        beta @ (v - g) - v @ delta,
-        times(-1, by_delta),
-        g @ delta - beta @ bent,
-    )
+    a_side = beta @ (v - g) - v @ delta
+    corrector = combined(by_miss, a_side, times(-1, by_delta), g @ delta - beta @ bent)
     predictor = times(1 / predictor.dmu, predictor)
     corrector = advance(corrector, -corrector.dmu, predictor)._replace(dmu=0 * mu)
     return predictor, corrector
@@ -101,11 +96,8 @@ def directions(
 def _growth(path: Path, at: Iterate, d: Point, dtau: Scalar) -> Scalar:
     """The paper's `μ` is linear in `(τx, τ, y)`. This is its relative change along `d`."""
     start, r = path.start.point, path.residual
-    change = (
-        r.cone @ d.z
-        + r.equality @ d.y
-        - dtau * (r.cone @ start.z - path.weight * path.start.mu)
-    )
+    change = r.cone @ d.z + r.equality @ d.y
+    change -= dtau * (r.cone @ start.z - path.weight * path.start.mu)
     change -= r.dual @ (d.x + dtau * (at.point.x - start.x))
     return change / (path.weight * at.tau * at.mu)
 
@@ -117,6 +109,5 @@ def moved(program: Program, at: Iterate, direction: Direction) -> Iterate:
     mu = at.mu * (1 + direction.dmu) / tau_ratio**2
     proximity, shadow = oracles.proximity(program, point.s, -point.z / mu)
     sound = (tau_ratio > 0) & jnp.isfinite(largest(point.x, point.y))
-    return Iterate(
-        point, at.tau * tau_ratio, mu, jnp.where(sound, proximity, jnp.inf), shadow
-    )
+    tau, proximity = at.tau * tau_ratio, jnp.where(sound, proximity, jnp.inf)
+    return Iterate(point, tau, mu, proximity, shadow)

@@ -28,9 +28,8 @@ def _cut(cone: Cone, s: Vector) -> tuple[ConvexSet, Vector, Scalar | float]:
 
 def moving(program: Program) -> Bool[Array, " rows"]:
     """Which rows `Φ` depends on."""
-    kept = program.cones.join(
-        lambda cone: jnp.arange(cone.dim) >= isinstance(cone, Hull)
-    )
+    cones = program.cones
+    kept = cones.join(lambda cone: jnp.arange(cone.dim) >= isinstance(cone, Hull))
     return kept & program.row_mask
 
 
@@ -104,8 +103,6 @@ def with_support(program: Program, z: Rows, shadow: Rows, mu: Scalar) -> Rows:
 
 def hull_margin(program: Program) -> Rows:
     """What a central dual of the hulls adds to `with_support`, for each unit of `μ`."""
-
-    def one(cone: Cone, h: Vector) -> Vector:
-        return jnp.full_like(h, added_degree(cone))
-
-    return jnp.where(moving(program), 0, program.cones.join(one, program.h) / program.h)
+    is_moving, h = moving(program), program.h
+    added = program.cones.join(lambda cone, h: jnp.full_like(h, added_degree(cone)), h)
+    return jnp.where(is_moving, 0, added / h)

@@ -11,13 +11,10 @@ from .directions import Direction, Iterate, moved
 
 NEAR = 1.25
 """Below this proximity, the next step is a predictor. It is the paper's `δ₁`."""
-
 FAR = 1.75
 """A predictor stays below this one, the paper's `δ₂`."""
-
 _NOISE = 0.05
 """A corrector may end anywhere below this, since rounding may hide its gain."""
-
 _MAX_TRIALS = 24
 
 
@@ -48,10 +45,8 @@ def search(
     """
 
     def attempt(state: _Search) -> _Search:
-        step = advance(
-            times(jnp.minimum(state.trial, 1), direction), state.trial, onward
-        )
-        new = moved(program, at, step)
+        step = times(jnp.minimum(state.trial, 1), direction)
+        new = moved(program, at, advance(step, state.trial, onward))
         bar = jnp.where(predicts, FAR, jnp.maximum(state.best.proximity, _NOISE))
         accepted = new.proximity < bar
         length = jnp.where(accepted, state.trial, state.length)

@@ -52,9 +52,8 @@ class DomainDriven(Method):
         program, one = task.program, jnp.ones((), task.program.dtype)
         x, s = jnp.zeros_like(program.c), oracles.centre(program)
         if task.guess is not None:
-            inner = s + (1 - _INWARD) * jnp.where(
-                oracles.moving(program), task.guess.s - s, 0
-            )
+            outward = jnp.where(oracles.moving(program), task.guess.s - s, 0)
+            inner = s + (1 - _INWARD) * outward
             usable = program.cones.contains(inner) & all_finite(task.guess.x)
             x, s = choose(usable, (task.guess.x, inner), (x, s))
         # The paper starts at μ = 1, so this is a choice of the cost's unit.
@@ -77,19 +76,10 @@ class DomainDriven(Method):
         goal = task.rtol / 10 if task.gap is None else task.gap
         affine_length = jnp.clip(at.mu * path.weight / goal, *_AFFINE_LENGTHS)
         onward = choose(predicts, predictor, zeros_like(predictor))
-        at, length = search(
-            program,
-            at,
-            corrector,
-            onward,
-            jnp.where(predicts, affine_length, 1),
-            predicts,
-        )
-        at, point = (
-            at._replace(mu=jnp.where(length > 0, at.mu, jnp.nan)),
-            _conic(program, at),
-        )
-        lost = has_escaped(program, point, 1)
+        longest = jnp.where(predicts, affine_length, 1)
+        at, length = search(program, at, corrector, onward, longest, predicts)
+        mu, point = jnp.where(length > 0, at.mu, jnp.nan), _conic(program, at)
+        at, lost = at._replace(mu=mu), has_escaped(program, point, 1)
         return Step(_Along(at, path), point, proximity, length, lost=lost)
 
 

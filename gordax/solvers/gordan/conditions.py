@@ -23,9 +23,8 @@ _MAX_REG_FACTOR = 1e8
 def unknowns_at(at: Iterate, point: Point) -> Coupled:
     """The minimiser with its multipliers, which are the recovered `point` over `w`."""
     u, e = at.u, times(1 / at.w, point)
-    return Coupled(
-        Point(u.x, e.y, e.z, u.s), Point(e.x, u.y, u.z, e.s), at.tau, 1 / at.w
-    )
+    primal, dual = Point(u.x, e.y, e.z, u.s), Point(e.x, u.y, u.z, e.s)
+    return Coupled(primal, dual, at.tau, 1 / at.w)
 
 
 def _recovered(unknowns: Coupled) -> Point:
@@ -36,8 +35,7 @@ def gordan_conditions(solver: Solver, task: Task, outcome: Outcome) -> Condition
     """(4.9) as the gradient of a Lagrangian, so that it is symmetric, and then (4.10)."""
     frozen, point, current = jax.lax.stop_gradient((task, outcome.point, outcome.extra))
     at, reached = Iterate(current.step, current.tau, 1 / current.k), point.s @ point.z
-    system = solver.system(frozen.program)
-    face = Face.whole(frozen.program)
+    system, face = solver.system(frozen.program), Face.whole(frozen.program)
     inverse = Local.at(frozen.program, at.u).inverse
 
     def residual(moved: Task, unknowns: tuple[Point, Coupled]) -> tuple[Point, Coupled]:
@@ -50,9 +48,8 @@ def gordan_conditions(solver: Solver, task: Task, outcome: Outcome) -> Condition
         def equations(v: Point, cost: Array, sides: Array, last: Array) -> Point:
             descent = transposed_product(program.A, v.y) + program.rows_t(v.z)
             rows = program.rows(v.x) + v.s
-            return Point(
-                descent + cost * c, program.A @ v.x - sides * b, rows - sides * h, last
-            )
+            descent, equalities = descent + cost * c, program.A @ v.x - sides * b
+            return Point(descent, equalities, rows - sides * h, last)
 
         u = unknowns[1].step
         u = Point(u.x, u.y, u.z - reference.z, u.s - reference.s)
@@ -70,17 +67,15 @@ def gordan_conditions(solver: Solver, task: Task, outcome: Outcome) -> Condition
         rhs = Coupled(rhs.primal, times(-1.0, rhs.dual), rhs.tau, -rhs.k / at.w**2)
 
         def attempt(reg_factor: Array) -> Coupled:
-            return Model.of(frozen, system, at, face, reached, reg_factor).pair.solve(
-                rhs
-            )[0]
+            model = Model.of(frozen, system, at, face, reached, reg_factor)
+            return model.pair.solve(rhs)[0]
 
-        return _with_rising_regularisation(attempt, rhs, point.s)
+        return _first_finite(attempt, rhs, point.s)
 
     def solve(rhs: tuple[Point, Coupled]) -> Any:
         change = symmetric_solve(rhs[1])
-        return advance(
-            rhs[0], 1.0, jax.jvp(_recovered, (current,), (change,))[1]
-        ), change
+        _, pushed = jax.jvp(_recovered, (current,), (change,))
+        return advance(rhs[0], 1.0, pushed), change
 
     def transpose_solve(rhs: tuple[Point, Coupled]) -> Any:
         (pulled,) = jax.vjp(_recovered, current)[1](rhs[0])
@@ -89,9 +84,7 @@ def gordan_conditions(solver: Solver, task: Task, outcome: Outcome) -> Condition
     return Conditions(residual, solve, transpose_solve)
 
 
-def _with_rising_regularisation(
-    attempt: Callable[[Array], Tree], shape: Tree, like: Array
-) -> Tree:
+def _first_finite(attempt: Callable[[Array], Tree], shape: Tree, like: Array) -> Tree:
     """The first finite result of `attempt(reg_factor)`, for 1, 100, 10⁴ and so on.
 
     The whole batch shares the factor, so that the columns of a Jacobian share one

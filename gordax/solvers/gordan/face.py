@@ -80,9 +80,8 @@ class Face(NamedTuple):
         r, values = program.linear_part(ray), program.constants * ray.vector
 
         def holds(cones: Product, rows: Rows, defect: Scalar, terms: Array) -> Flag:
-            inside = cones.contains(
-                self.kept(rows) + sharp * cones.interior_point(rows.dtype)
-            )
+            nudged = self.kept(rows) + sharp * cones.interior_point(rows.dtype)
+            inside = cones.contains(nudged)
             rounding = sharp + program.noise * jnp.sum(jnp.abs(terms))
             return inside & (defect < sharp) & (jnp.abs(jnp.sum(terms)) < rounding)
 
@@ -90,9 +89,8 @@ class Face(NamedTuple):
         dual = holds(cones.dual(), ray.z, largest(r.dual), values[n:])
         ray = _scaled(jax.tree.map(jnp.nan_to_num, ray), primal, dual)
         # With a defect of `sharp`, such a row is tight to within the square root of that.
-        tight, loose = (
-            program.flat_rows & (self.kept(v) > sharp**0.5) for v in (ray.z, ray.s)
-        )
+        tight = program.flat_rows & (self.kept(ray.z) > sharp**0.5)
+        loose = program.flat_rows & (self.kept(ray.s) > sharp**0.5)
         ray = advance(self.ray, 1.0, self._made_positive(ray))
         z, s = (jnp.where(program.flat_rows & (v < 0), 0, v) for v in (ray.z, ray.s))
         face = Face(ray.replace(z=z, s=s), self.tight | tight, self.loose | loose)
@@ -104,15 +102,13 @@ class Face(NamedTuple):
         program = pair.program
 
         def outgrown(rows: Rows) -> Rows:
-            size = program.cones.shared_maximum(
-                jnp.abs(program.masked(self.kept(rows)))
-            )
+            size = jnp.abs(program.masked(self.kept(rows)))
+            size = program.cones.shared_maximum(size)
             return jnp.where(size**2 > largest(size) * jnp.maximum(tau, 1), rows, 0)
 
         def project(_: int, v: Point) -> Point:
-            (primal,) = pair.primal.solve(
-                metric_rhs(program, pair.primal.mv(outgrown(v.s)))
-            )
+            descent = pair.primal.mv(outgrown(v.s))
+            (primal,) = pair.primal.solve(metric_rhs(program, descent))
             (dual,) = pair.dual.solve(metric_rhs(program, outgrown(v.z)))
             return Point(primal.x, dual.y, dual.z, primal.s)
 

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -25,12 +25,12 @@ from .conditions import gordan_conditions, unknowns_at
 from .face import Face
 from .potential import Direction, Iterate, Model
 
+_Reference: TypeAlias = Float[ArrayLike, " rows"] | None
+
 _BETA = 0.126
 """The bound (6.6) on the distance from the path."""
 _GAMMA = 0.164
 """The local length of a step along the path."""
-
-
 _ESCAPE = 0.85
 """Beyond `eps` to minus this power, a ray will become no sharper."""
 _FALL = 0.3
@@ -60,12 +60,8 @@ def _as_array(value: Any) -> Any:
 
 
 class _Gordan(Method):
-    reference_s: Float[ArrayLike, " rows"] | None = eqx.field(
-        default=None, kw_only=True, converter=_as_array
-    )
-    reference_z: Float[ArrayLike, " rows"] | None = eqx.field(
-        default=None, kw_only=True, converter=_as_array
-    )
+    reference_s: _Reference = eqx.field(default=None, kw_only=True, converter=_as_array)
+    reference_z: _Reference = eqx.field(default=None, kw_only=True, converter=_as_array)
     lands: ClassVar[bool] = True
     first_t: ClassVar[float]
 
@@ -111,9 +107,8 @@ class _Gordan(Method):
     def begin(self, task: Task, system: NewtonSystem) -> Step:
         program, reference, one = task.program, task.extra, 1 + 0 * task.rtol
         guess = references.implied_guess(program, reference)
-        size = (
-            reference.s @ program.masked(reference.z) / jnp.maximum(program.degree, 1)
-        )
+        gap = reference.s @ program.masked(reference.z)
+        size = gap / jnp.maximum(program.degree, 1)
         at, face, no = Iterate.origin(reference), Face.whole(program), one < 0
         start = _Along(at, self.first_t * one, one, guess, -size * one, face, no, no)
         return Step(start, guess)
@@ -146,12 +141,10 @@ class _Gordan(Method):
         if task.is_lifted:
             # Only the central pair of a lift is feasible without it. Feasible references
             # give that one, so they take the place of the first, once.
-            near = (
-                interior & (t == 0) & (decrement < tuning.CLOSE) & ~iterate.is_central
-            )
-            central = iterate._replace(
-                at=Iterate.central(program, pair), decrement=1 + t, is_central=near
-            )
+            near = interior & (t == 0) & (decrement < tuning.CLOSE)
+            near &= ~iterate.is_central
+            centre = Iterate.central(program, pair)
+            central = iterate._replace(at=centre, decrement=1 + t, is_central=near)
             iterate, converged = choose(near, central, iterate), converged & ~near
         lost = converged | has_escaped(program, size, _ESCAPE)
         lost |= (at.tau < floor * program.eps**-_FALL) & (t > 0)
@@ -164,9 +157,8 @@ class _Gordan(Method):
         )
         again = found & (epsilon > 0)
         again |= jnp.any((smaller.tight != face.tight) | (smaller.loose != face.loose))
-        start = self.begin(task, system).iterate._replace(
-            face=smaller, no_interior=again
-        )
+        start = self.begin(task, system).iterate
+        start = start._replace(face=smaller, no_interior=again)
         iterate = choose(again, start, iterate)
         return Step(
             iterate=iterate,
@@ -239,8 +231,8 @@ class GordanNewton(_Gordan):
 
     def _move(self, model: Model, last: _Along) -> tuple[Direction, Scalar, Scalar]:
         (d,) = model.directions()
-        decrement, curved = model.norm(d), bool(model.program.cones.stacks)
-        length = step_length(self.rule, lambda a: model.slope(d, a), decrement, curved)
+        decrement, cones = model.norm(d), model.program.cones
+        length = step_length(self.rule, lambda a: model.slope(d, a), decrement, cones)
         return d, last.t, length
 
 

@@ -16,8 +16,7 @@ from ...presolve.program import Point, Program
 from ...trees import Scalar, advance, times
 from ..base import Task
 from ..start import resting
-from ..two_barriers import local as barriers
-from ..two_barriers.local import Local
+from ..two_barriers.local import Local, joint_slope, sides
 from ..two_barriers.pair import Coupled, Pair
 from ..two_barriers.side import Regularisation, mean_gap, metric_rhs
 from .face import Face
@@ -76,10 +75,8 @@ class Model(NamedTuple):
         program, size = task.program, jnp.maximum(jnp.abs(at.tau), 1)
         local = face.local(program, at.u)
         near = Regularisation.at(task, times(1 / size, at.u), reg_factor)
-        sides = barriers.sides(
-            system, (local.metric, local.inverse), face.within(at.u), near
-        )
-        pair = Pair(program, *sides, near.point, epsilon, at.w**-2, 0.0, is_at_floor)
+        factors = sides(system, (local.metric, local.inverse), face.within(at.u), near)
+        pair = Pair(program, *factors, near.point, epsilon, at.w**-2, 0.0, is_at_floor)
         return Model(program, at, face, local, pair)
 
     def directions(self, *guesses: Point) -> list[Direction]:
@@ -91,9 +88,8 @@ class Model(NamedTuple):
 
         def descent(primal: Scalar, dual: Scalar, k: Scalar) -> Coupled:
             primal, dual = self.face.kept(primal), self.face.kept(dual)
-            return Coupled(
-                metric_rhs(program, primal), metric_rhs(program, dual), 0 * tau, k
-            )
+            both = metric_rhs(program, primal), metric_rhs(program, dual)
+            return Coupled(*both, 0 * tau, k)
 
         def direction(d: Coupled, descent: Coupled) -> Direction:
             change = Iterate(d.step, d.tau, (descent.k - d.k) * w**2)
@@ -108,14 +104,11 @@ class Model(NamedTuple):
         ]
 
     def norm(self, d: Direction) -> Scalar:
-        square = (
-            self.local.squared_norm(self.face.within(d.change.u))
-            + (d.change.w / self.at.w) ** 2
-        )
-        return jnp.sqrt(square)
+        barriers = self.local.squared_norm(self.face.within(d.change.u))
+        return jnp.sqrt(barriers + (d.change.w / self.at.w) ** 2)
 
     def slope(self, d: Direction, length: Scalar) -> Scalar:
         w = self.at.w + length * d.change.w
         u, du = self.face.within(self.at.u, 1), self.face.within(d.change.u)
-        cones = barriers.slope(self.program, u, du, length)
+        cones = joint_slope(self.program, u, du, length)
         return jnp.where(w > 0, cones - d.change.w / w, jnp.inf)

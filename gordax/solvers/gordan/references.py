@@ -29,9 +29,8 @@ def chosen(task: Task, s: Any, z: Any) -> Point:
         given = jnp.asarray(given, program.dtype)
         if given.size < default.size:
             given = jnp.concatenate([given, jnp.ones(program.bound_rows, given.dtype)])
-        return jnp.where(
-            program.row_mask, jnp.roll(given, program.bound_rows)[cones.order], 1
-        )
+        given = jnp.roll(given, program.bound_rows)[cones.order]
+        return jnp.where(program.row_mask, given, 1)
 
     s = in_order(s, cones.interior_point(program.dtype))
     z = in_order(z, -cones.gradient(s))

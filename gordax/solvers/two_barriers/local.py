@@ -50,10 +50,8 @@ class Local(NamedTuple):
 
 def _inverted(metric: ProductMetric) -> ProductMetric:
     """`H⁻¹`. That of a conjugate barrier is the cone's own kind of metric."""
-    orthant, *parts = metric.parts
-    parts = (
-        p.inner if isinstance(p, InverseMetric) else InverseMetric(p) for p in parts
-    )
+    orthant, *own = metric.parts
+    parts = (p.inner if isinstance(p, InverseMetric) else InverseMetric(p) for p in own)
     orthant = jax.tree.map(jnp.reciprocal, orthant)
     return ProductMetric(metric.cones, (orthant, *parts), None)
 
@@ -65,10 +63,8 @@ def sides(
     near: Regularisation,
 ) -> tuple[Side, Side]:
     """Factor for `∇²F(s)` and `∇²F*(z)⁻¹` at a `point`, or for metrics of their size."""
-    mu = mean_gap(system.program, point)
-    return Side.of(system, metrics[0], mu, near), Side.of(
-        system, metrics[1], 1 / mu, near
-    )
+    (primal, dual), mu = metrics, mean_gap(system.program, point)
+    return Side.of(system, primal, mu, near), Side.of(system, dual, 1 / mu, near)
 
 
 @jax.jit
@@ -78,21 +74,17 @@ def inside(program: Program, point: Point) -> Flag:
     return program.cones.contains(point.s) & program.cones.dual().contains(point.z)
 
 
-def slope(program: Program, point: Point, d: Point, length: Scalar) -> Scalar:
+def joint_slope(program: Program, point: Point, d: Point, length: Scalar) -> Scalar:
     """The derivative of both barriers along `d`, which is +inf outside."""
     primal = barrier_slope(program.cones, point.s, d.s, length)
     return primal + barrier_slope(program.cones.dual(), point.z, d.z, length)
 
 
-def dual_degree(program: Program) -> Scalar:
-    """The dual barrier's parameter on the rows that are not masked."""
-    idle = jnp.sum(~program.row_mask).astype(program.dtype)
-    return program.cones.dual().degree(program.dtype) - idle
-
-
 def total_degree(program: Program) -> Scalar:
-    """The parameter of `F(s) + F*(z) − ln τ`."""
-    return program.degree + dual_degree(program) + 1
+    """The parameter of `F(s) + F*(z) − ln τ`, on the rows that are not masked."""
+    idle = jnp.sum(~program.row_mask).astype(program.dtype)
+    dual = program.cones.dual().degree(program.dtype) - idle
+    return program.degree + dual + 1
 
 
 def has_escaped(program: Program, point: Point, power: float) -> Flag:

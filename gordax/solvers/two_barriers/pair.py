@@ -100,8 +100,6 @@ class Pair(NamedTuple):
             Point(-r.dual, zero.y, zero.z, -z),
             *more,
         )
-        b, c = (
-            b.replace(x=b.x + near.x, s=b.s + s),
-            c.replace(y=c.y + near.y, z=c.z + z),
-        )
+        b = b.replace(x=b.x + near.x, s=b.s + s)
+        c = c.replace(y=c.y + near.y, z=c.z + z)
         return [b, c, *rest]

@@ -1,5 +1,6 @@
 """The Newton system of one barrier, regularised as the default solver's is."""
 
+from operator import itemgetter
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from ...cones.product import ProductMetric
 from ...kkt import Factored, NewtonSystem, factor_within
 from ...presolve.program import Point, Program
 from ...presolve.sizes import Penalty
-from ...trees import Rows, Scalar, Tree
+from ...trees import Rows, Scalar
 from ..base import Task
 
 
@@ -38,9 +39,8 @@ class Regularisation(NamedTuple):
         mu = jnp.minimum(jnp.abs(mean_gap(program, point)), 1)
         measures = measures._replace(terms=measures.terms + mu)
         penalty = ruler.penalty(program, point, ruler.sizes(measures), measures.duals)
-        return Regularisation(
-            point, penalty, ruler.weight_cap(program, measures), reg_factor
-        )
+        cap = ruler.weight_cap(program, measures)
+        return Regularisation(point, penalty, cap, reg_factor)
 
 
 def mean_gap(program: Program, point: Point) -> Scalar:
@@ -67,13 +67,9 @@ class Side(NamedTuple):
         orthant = jax.tree.map(lambda diagonal: weight * diagonal, orthant)
         weights = jnp.where(system.program.flat_rows, 1, weight)
         metric = ProductMetric(metric.cones, (orthant, *curved), weights)
-        limits = None, near.cap
-        return Side(
-            factor_within(
-                system, metric, limits, near.reg_factor, near.point, near.penalty
-            ),
-            weight,
-        )
+        point, penalty, cap, reg_factor = near
+        factor = factor_within(system, metric, (None, cap), reg_factor, point, penalty)
+        return Side(factor, weight)
 
     def mv(self, rows: Rows) -> Rows:
         return self.factored.metric.mv(rows) / self.weight
@@ -88,8 +84,4 @@ class Side(NamedTuple):
             return Point(d.x, d.y / w, d.z / w, d.s)
 
         solved = jax.vmap(one)(jax.tree.map(lambda *leaves: jnp.stack(leaves), *sides))
-        return [_member(solved, k) for k in range(len(sides))]
-
-
-def _member(tree: Tree, k: int) -> Tree:
-    return jax.tree.map(lambda leaf: leaf[k], tree)
+        return [jax.tree.map(itemgetter(k), solved) for k in range(len(sides))]

@@ -19,8 +19,7 @@ from ..cones.metric import Metric
 from ..cones.product import ProductMetric, Stack
 from ..cones.rotated import TurnedMetric, turn
 from ..cones.second_order import BoostMetric
-from ..linalg import matrices
-from ..linalg.matrices import Triplets, take
+from ..linalg.matrices import Pattern, Triplets, rescale, row_range, take, to_triplets
 from ..linalg.quasidefinite import ROW, VARIABLE
 from ..presolve.program import Program
 
@@ -39,7 +38,7 @@ class _Scaled(eqx.Module):
     values: Float[Array, "count dim width"]
     places: Triplets
     """Each entry's place in the matrix. Its values are not read."""
-    real: matrices.Pattern = eqx.field(static=True)
+    real: Pattern = eqx.field(static=True)
     """The cone and the column in `values` of each that is no padding."""
 
     def __init__(self, G: Triplets, stack: Stack, first: int):
@@ -49,7 +48,7 @@ class _Scaled(eqx.Module):
         dense = Triplets(G.values, G.rows, slots[owner], shape).dense()
         self.values = dense.reshape(stack.count, stack.dim, width)
         rows = (cones * stack.dim)[:, None] + np.arange(stack.dim)
-        self.real = matrices.Pattern(rows.ravel(), np.repeat(slots, stack.dim), shape)
+        self.real = Pattern(rows.ravel(), np.repeat(slots, stack.dim), shape)
         columns = np.repeat(columns, stack.dim)
         self.places = Triplets(G.values[:0], first + rows.ravel(), columns, shape)
 
@@ -71,11 +70,10 @@ def _supports(G: Triplets, stack: Stack) -> tuple[Int[np.ndarray, " _"], ...]:
 
 def _by_stack(program: Program) -> Iterator[tuple[Stack, int, Triplets]]:
     """Each stack, its first row of `G`, and its rows."""
-    G = matrices.to_triplets(program.G)
-    start = program.cones.orthant - program.bound_rows
+    G, start = to_triplets(program.G), program.cones.orthant - program.bound_rows
     for stack in program.cones.stacks:
         stop = start + stack.count * stack.dim
-        yield stack, start, matrices.to_triplets(matrices.row_range(G, start, stop))
+        yield stack, start, to_triplets(row_range(G, start, stop))
         start = stop
 
 
@@ -106,8 +104,7 @@ class Rows(eqx.Module):
 
     def __init__(self, program: Program, has_pattern: bool):
         row_mask = program.row_mask[program.bound_rows :].astype(program.dtype)
-        G = matrices.rescale(program.G, row_mask, jnp.ones_like(program.c))
-        G = matrices.to_triplets(G)
+        G = to_triplets(rescale(program.G, row_mask, jnp.ones_like(program.c)))
         self.lead, plain = program.layout.lead, np.ones(G.shape[0], bool)
         stacks, expanded = [], []
         for stack, start, rows in _by_stack(program):

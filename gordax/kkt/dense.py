@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .. import tuning
 from ..cones.product import ProductMetric
-from ..linalg.cholesky_qr import Frame, Gramian
+from ..linalg.cholesky_qr import Gramian
 from ..linalg.definite import FEW_ROWS, Definite, is_inverted
 from ..linalg.matrices import to_dense, transposed_product
 from ..linalg.saddle import Saddle
@@ -60,9 +60,9 @@ class DenseSystem(NewtonSystem):
         base += jnp.diag(bound_weights(program, metric) + shift)
         rows = [self.gram.half(metric), jnp.sqrt(rho)[:, None] * self.A]
         inner = Gramian(base, jnp.concatenate(rows), unit)
-        framed = inner.frame.rows[len(rows[0]) :] / jnp.sqrt(rho)[:, None]
+        framed = inner.rows[len(rows[0]) :] / jnp.sqrt(rho)[:, None]
         saddle = Saddle(inner.second, framed, unit, penalty.delta)
-        return _Twice(program, metric, saddle, rho, inner.frame)
+        return _Twice(program, metric, saddle, rho, inner)
 
 
 class _Dense(Factored):
@@ -84,7 +84,7 @@ class _Once(_Dense):
 
 
 class _Twice(_Dense):
-    frame: Frame
+    frame: Gramian
 
     def solve(self, rhs: Point) -> Point:
         program, H, skip = self.program, self.metric, self.program.bound_rows

@@ -9,9 +9,8 @@ from jaxtyping import Array, Float
 from ..cones import PSD
 from ..cones.product import Product, ProductMetric, Stack
 from ..cones.psd import as_congruence
-from ..linalg import matrices
 from ..linalg.definite import Square
-from ..linalg.matrices import Triplets
+from ..linalg.matrices import Triplets, row_range, to_dense, to_triplets
 from ..presolve.program import Point, Program
 from ..trees import Rows
 from .schur import Schur
@@ -48,17 +47,15 @@ class Gram(eqx.Module):
         for stack in program.cones.stacks:
             stop = start + stack.count * stack.dim
             if takes_schur(program, stack):
-                rows = matrices.to_triplets(matrices.row_range(G, start, stop))
+                rows = to_triplets(row_range(G, start, stop))
                 schurs.append(Schur(rows, math.isqrt(2 * stack.dim)))
             else:
                 schurs.append(None)
                 dense.append((start, stop))
             start = stop
         if any(schurs):
-            blocks = (matrices.row_range(G, *span) for span in dense)
-            G = jnp.concatenate([matrices.to_dense(block) for block in blocks])
-        self.program, self.schurs = program, tuple(schurs)
-        self.G = matrices.to_dense(G)
+            G = jnp.concatenate([to_dense(row_range(G, *span)) for span in dense])
+        self.program, self.G, self.schurs = program, to_dense(G), tuple(schurs)
 
     def half(self, metric: ProductMetric) -> Float[Array, "m n"]:
         """`WG`, without the bounds and the rows of any `Schur`."""

@@ -15,8 +15,7 @@ from jaxtyping import Array, Float
 from .. import tuning
 from ..cones.nonnegative import DiagonalMetric
 from ..cones.product import Product, ProductMetric
-from ..linalg import matrices
-from ..linalg.matrices import Widened
+from ..linalg.matrices import Widened, packed, row_range, stacked
 from ..presolve.program import Point, Program
 from ..presolve.sizes import Penalty
 from ..trees import Scalar
@@ -128,9 +127,9 @@ def _narrowed(program: Program) -> Program:
     return program.replace(
         P=P,
         c=program.c[:n],
-        A=matrices.packed(matrices.row_range(A, 0, p)),
+        A=packed(row_range(A, 0, p)),
         b=program.b[:p],
-        G=matrices.packed(matrices.stacked(matrices.row_range(A, p, p + k), G)),
+        G=packed(stacked(row_range(A, p, p + k), G)),
         h=_inward(program, program.h, program.b[p:]),
         cones=Product(orthant, program.cones.stacks, ()),
         row_mask=_inward(program, program.row_mask, jnp.ones(k, bool)),

@@ -35,10 +35,11 @@ class SparseSystem(NewtonSystem):
 
     constant: Triplets
     rows: Rows
+    on_device: bool = eqx.field(static=True)
 
     def __init__(self, program: Program, solver: lx.AbstractLinearSolver, wide: bool):
         self.program, self.solver = program, solver
-        self.is_small = self.on_device
+        self.is_small = self.on_device = isinstance(solver, SupernodalLDL)
         self.has_spare_digits = wide and program.dtype != np.float64
         self.rows, n = Rows(program, self.on_device), program.c.size
         A = matrices.to_triplets(program.A)
@@ -47,10 +48,6 @@ class SparseSystem(NewtonSystem):
             P = matrices.half_of(program.P)
             parts.append(P.with_values(program.P_factor * P.values))
         self.constant = joined(parts, self.rows.size)
-
-    @property
-    def on_device(self) -> bool:
-        return isinstance(self.solver, SupernodalLDL)
 
     def operator(self, metric: ProductMetric, diagonal: Array) -> Quasidefinite:
         """The matrix, with this added to the diagonal of its variables and equalities."""

@@ -65,8 +65,8 @@ class _Standard(Factored):
         dz = transposed_product(self.inverse, rhs.x)
         scaled = H.inverse_root_t(rhs.s - dz)
         if isinstance(self.schur, Gramian):
-            u = self.schur.frame.enter(self.A @ rhs.z - rhs.y, -scaled)
-            dy, image = self.schur.frame.leave(self.schur.second.solve(u))
+            u = self.schur.enter(self.A @ rhs.z - rhs.y, -scaled)
+            dy, image = self.schur.leave(self.schur.second.solve(u))
         else:
             dy = self.schur.solve(self.A @ (rhs.z - H.inverse_root(scaled)) - rhs.y)
             image = H.inverse_root_t(dy @ self.A)

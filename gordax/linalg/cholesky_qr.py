@@ -13,30 +13,25 @@ from ..trees import Scalar
 from .definite import Definite, HalvedCholesky, Square, Vector
 
 
-class Frame(eqx.Module):
-    """The first factor `L`, and the rows `B L⁻ᵀ`."""
-
-    factor: Definite
-    rows: Float[Array, "m n"]
-
-    def enter(self, vector: Vector, weights: Float[Array, " m"]) -> Vector:
-        """`L⁻¹(vector + Bᵀweights)`, without the rounding of that sum."""
-        return self.factor.begin(vector) + weights @ self.rows
-
-    def leave(self, u: Vector) -> tuple[Vector, Float[Array, " m"]]:
-        """`x = L⁻ᵀu`, and `Bx` with an error that does not grow with that of `x`."""
-        return self.factor.finish(u), jnp.matmul(self.rows, u)
-
-
 class Gramian(eqx.Module):
-    frame: Frame
+    """The first factor `L`, the rows `B L⁻ᵀ`, and the factor of the matrix in that frame."""
+
+    first: Definite
+    rows: Float[Array, "m n"]
     second: Definite
-    """The factor of the matrix in that frame."""
 
     def __init__(self, base: Square, rows: Float[Array, "m n"], unit: Scalar):
         """`unit` is the relative rounding error. `base` must hold any shift."""
         solver, spread = HalvedCholesky(), 4 * len(base) ** 0.5
         first = Definite(solver, base + rows.T @ rows, spread * unit, unit)
         rows, base = first.begin_each(rows), first.begin_each(first.begin_each(base).T)
-        self.frame = Frame(first, rows)
+        self.first, self.rows = first, rows
         self.second = Definite(solver, base + rows.T @ rows, 2 * unit, unit)
+
+    def enter(self, vector: Vector, weights: Float[Array, " m"]) -> Vector:
+        """`L⁻¹(vector + Bᵀweights)`, without the rounding of that sum."""
+        return self.first.begin(vector) + weights @ self.rows
+
+    def leave(self, u: Vector) -> tuple[Vector, Float[Array, " m"]]:
+        """`x = L⁻ᵀu`, and `Bx` with an error that does not grow with that of `x`."""
+        return self.first.finish(u), jnp.matmul(self.rows, u)

@@ -26,8 +26,7 @@ class _Square(lx.MatrixLinearOperator):
     def in_structure(self) -> jax.ShapeDtypeStruct:
         return jax.eval_shape(lambda: self.matrix[0])
 
-    def out_structure(self) -> jax.ShapeDtypeStruct:
-        return self.in_structure()
+    out_structure = in_structure
 
 
 class HalvedCholesky(lx.Cholesky):

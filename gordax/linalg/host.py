@@ -6,7 +6,7 @@ import itertools
 import threading
 import zlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, SupportsInt
 
 import numpy as np
 import qdldl
@@ -164,7 +164,7 @@ def factor(values: Values, places: Places, units: Vector, reg_factor: float) -> 
 
 
 def solve(
-    ticket: int,
+    ticket: SupportsInt,
     values: Values,
     places: Places,
     units: Vector,
@@ -176,6 +176,7 @@ def solve(
     So the result depends on the arguments alone, and a pattern ends with as many
     factors as are in use at once.
     """
+    ticket = int(ticket)
     with _lock:
         pattern = next((p for p in _patterns.values() if ticket in p.factors), None)
     pattern = pattern or _pattern(places, units.size)

@@ -52,11 +52,8 @@ class SparseLDL(SymmetricSolver):
         return _Factor(on_host(host.factor, (), np.int32, *matrix), *matrix)
 
     def compute(self, state: Any, vector: Any, options: dict[str, Any]) -> Any:
-        def solve(ticket: np.ndarray, *rest: Any) -> np.ndarray:
-            return host.solve(int(ticket), *rest)
-
         rhs, unravel = ravel_pytree(vector)
-        solution = on_host(solve, rhs.shape, rhs.dtype, *state, rhs)
+        solution = on_host(host.solve, rhs.shape, rhs.dtype, *state, rhs)
         half = Triplets(state.values, *state.places, shape=(rhs.size, rhs.size))
         return unravel(solution), verdict(half, rhs, solution, options), {}
 

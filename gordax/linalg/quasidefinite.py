@@ -9,9 +9,8 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Int
 
-from . import matrices
 from .definite import Square, Vector
-from .matrices import Triplets
+from .matrices import Triplets, diagonal, to_dense
 
 Options = dict[str, Any]
 ROW, VARIABLE, EQUALITY = range(3)
@@ -36,7 +35,7 @@ class Quasidefinite(lx.AbstractLinearOperator):
         return symmetric_product(self.half, vector)
 
     def as_matrix(self) -> Square:
-        half = matrices.to_dense(self.half)
+        half = to_dense(self.half)
         return half + half.T - jnp.diag(jnp.diagonal(half))
 
     def transpose(self) -> "Quasidefinite":
@@ -45,8 +44,7 @@ class Quasidefinite(lx.AbstractLinearOperator):
     def in_structure(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(self.half.shape[:1], self.half.values.dtype)
 
-    def out_structure(self) -> jax.ShapeDtypeStruct:
-        return self.in_structure()
+    out_structure = in_structure
 
 
 lx.is_symmetric.register(Quasidefinite)(lambda _: True)
@@ -63,7 +61,7 @@ class SymmetricSolver(lx.AbstractLinearSolver):
 
 
 def symmetric_product(half: Triplets, vector: Vector) -> Vector:
-    return half @ vector + half.product(vector, 1) - matrices.diagonal(half) * vector
+    return half @ vector + half.product(vector, 1) - diagonal(half) * vector
 
 
 def verdict(half: Triplets, rhs: Vector, x: Vector, options: Options) -> lx.RESULTS:

@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from .. import tuning
 from ..backend import on_host, sparing_loop
+from ..kkt import newton_system
 from ..model.solution import Progress, Stats, status_of
-from ..trees import Count, Flag, all_finite, choose, while_loop
-from .base import Code, Outcome, Solver, State, Task, first_of
-from .estimate import error_estimate
+from ..trees import Count, Flag, Scalar, all_finite, choose, largest, while_loop
+from .base import Code, Outcome, Solver, State, Task, final_mu, first_of
+from .termination import newton_step
 
 _COLUMNS = ("objective", "gap", "primal", "dual", "decrement", "length")
 _Carry = tuple[State, Count, Progress | None, Flag, Flag]
@@ -139,10 +141,32 @@ def run(solver: Solver, task: Task, watch: Watch) -> Run:
     outcome, stats = Outcome(point, final(outcome.status), outcome.extra), None
     if (tally := course.tally) is not None:
         status = status_of(final(tally.method_status))
-        error = error_estimate(solver, task, outcome)
+        error = _error_estimate(solver, task, outcome)
         start, method, finish = tally.steps
         stats = Stats(error, start, method, finish, status, tally.restarts)
     return Run(outcome, course.steps, course.history, stats)
+
+
+def _error_estimate(solver: Solver, task: Task, outcome: Outcome) -> Scalar:
+    """The largest error in an entry of `x`, in the user's units.
+
+    It is twice a Newton step, which goes half of the way where a slack and its dual both
+    vanish, plus the rounding of the result.
+    """
+    program, point, status = task.program, outcome.point, outcome.status
+    goal = jnp.zeros_like(point.z)
+    if task.gap is not None:
+        # A solver with unknowns of its own has a pair that is not on the central path.
+        centre = -final_mu(task) * program.cones.gradient(point.s)
+        centre = centre if outcome.extra is None else point.z
+        goal = jnp.where(status == Code.NO_INTERIOR, 0, centre)
+    system = newton_system(program, solver.linear_solver, careful=True)
+    d = newton_step(system, task.criteria.ruler, point, goal)
+    errors = 2 * jnp.abs(d.x) + tuning.ROUNDING * program.data_eps * jnp.abs(point.x)
+    error = largest((task.scale.columns * errors)[: d.x.size - program.range_variables])
+    failed = (Code.INFEASIBLE, Code.UNBOUNDED, Code.INVALID_INPUT)
+    known = ~jnp.any(status == jnp.array(failed, jnp.int32)) & (0 * largest(d.x) == 0)
+    return jnp.where(known, error, jnp.inf)
 
 
 def _print_row(step: int, progress: Progress, stage: int | None = None) -> None:

@@ -12,8 +12,7 @@ from jaxtyping import Array
 
 from ..cones import RotatedSecondOrder
 from ..cones.product import Product
-from ..linalg import matrices
-from ..linalg.matrices import Triplets, Widened
+from ..linalg.matrices import Triplets, Widened, packed, rescale, stacked, to_dense
 from ..presolve.program import Point, Program
 from .base import Task
 
@@ -49,15 +48,9 @@ def lifted(task: Task) -> Task:
         None if point is None else _raised(task.program, program, point)
         for point in (task.guess, task.interior)
     )
-    return dataclasses.replace(
-        task,
-        program=program,
-        scale=scale,
-        gap=None if task.gap is None else task.gap * share,
-        guess=guess,
-        interior=interior,
-        is_lifted=True,
-    )
+    gap = None if task.gap is None else task.gap * share
+    task = dataclasses.replace(task, gap=gap, guess=guess, interior=interior)
+    return dataclasses.replace(task, program=program, scale=scale, is_lifted=True)
 
 
 def _raised(program: Program, lift: Program, point: Point) -> Point:
@@ -103,8 +96,8 @@ def _cone_rows(program: Program) -> Array | Triplets:
     # With a unit diagonal, the eigenvalues lose no small weight.
     size = jnp.sqrt(diagonal)
     unit = jnp.where(size > 0, 1 / size, 0)
-    scaled = matrices.rescale(P, program.P_factor * unit, unit)
-    values, vectors = jnp.linalg.eigh(matrices.to_dense(scaled))
+    scaled = to_dense(rescale(P, program.P_factor * unit, unit))
+    values, vectors = jnp.linalg.eigh(scaled)
     root = jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors.T * size[None]
     return -jnp.pad(root, ((2, 0), (0, 1))).at[0, n].set(1)
 
@@ -119,4 +112,4 @@ def _wider(matrix: Any, below: Array | Triplets | None = None) -> Any:
         matrix = Triplets(matrix.values, matrix.rows, matrix.columns, (m, n + 1))
     else:
         matrix = jnp.pad(matrix, ((0, 0), (0, 1)))
-    return matrices.packed(matrix if below is None else matrices.stacked(matrix, below))
+    return packed(matrix if below is None else stacked(matrix, below))

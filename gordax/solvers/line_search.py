@@ -1,15 +1,15 @@
 """Step lengths for Newton's method on a self-concordant function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from ..cones.product import Product
 from ..trees import Flag, Rows, Scalar
 
-RULES = ("long", "damped", "exact")
 _LONGEST = 100.0
 _FLAT_SHARE = 0.9
 """How far a long step goes towards the line's minimum, on the orthant."""
@@ -17,9 +17,13 @@ _CURVED_SHARE = 0.25
 """And with a curved cone. At a half, or a third, one quadratic program in six jams."""
 
 
-def check_rule(rule: Any, rules: tuple[str, ...]) -> None:
-    if rule not in rules:
-        raise ValueError(f"rule must be one of {rules}, but is {rule!r}.")
+def rule_field(default: str, rules: Sequence[str] = ("long", "damped", "exact")) -> Any:
+    def checked(rule: str) -> str:
+        if rule not in rules:
+            raise ValueError(f"rule must be one of {rules}, but is {rule!r}.")
+        return rule
+
+    return eqx.field(default=default, static=True, kw_only=True, converter=checked)
 
 
 def last_passing(test: Callable[..., Flag], low: Scalar, rounds: int = 10) -> Scalar:

@@ -12,7 +12,6 @@ from .operations import symmetric_part as symmetric_part
 from .operations import take_rows as take_rows
 from .operations import to_dense as to_dense
 from .operations import transposed_product as transposed_product
-from .packed import packed as packed
 from .segments import Segments as Segments
 from .segments import take as take
 from .stored import NegatedIdentity as NegatedIdentity
@@ -23,4 +22,5 @@ from .stored import to_triplets as to_triplets
 from .stored import with_diagonal as with_diagonal
 from .triplets import Pattern as Pattern
 from .triplets import Triplets as Triplets
+from .triplets import packed as packed
 from .widened import Widened as Widened

@@ -27,27 +27,23 @@ class Segments:
     """
 
     def __init__(
-        self,
-        targets: Indices,
-        size: int,
-        sources: Indices | None = None,
-        count: int = 0,
+        self, targets: Indices, size: int, picked: Indices | None = None, count: int = 0
     ):
-        """Entry `sources[k]` goes to `targets[k]`. By default that is entry `k`."""
-        if sources is None:
-            sources, count = np.arange(targets.size), targets.size
+        """Entry `picked[k]` goes to `targets[k]`. By default that is entry `k`."""
+        if picked is None:
+            picked, count = np.arange(targets.size), targets.size
         order = np.argsort(targets, kind="stable")
-        sources, targets = sources[order], targets[order]
+        picked, targets = picked[order], targets[order]
         depth = np.arange(targets.size) - np.searchsorted(targets, targets)
         left = targets.size - np.r_[0, np.cumsum(np.bincount(depth))]
         costs = size * np.arange(left.size) + _SCATTER * left + _LAUNCH * (left > 0)
         fits = depth < np.argmin(costs)
         self.table = np.full((np.argmin(costs), size), count, np.int32)
         """`count` marks a place that has no entry."""
-        self.table[depth[fits], targets[fits]] = sources[fits]
+        self.table[depth[fits], targets[fits]] = picked[fits]
         # Additions to one total wait for each other, so they are spread out.
         rest = np.flatnonzero(~fits)[np.argsort(depth[~fits], kind="stable")]
-        self.spilled, self.spilled_to = sources[rest], targets[rest]
+        self.spilled, self.spilled_to = picked[rest], targets[rest]
 
     def arranged(self, entries: Entries) -> tuple[Array, Array]:
         """The entries of the table, and those that it leaves out."""

@@ -1,6 +1,7 @@
 """Sparse matrices inside the solver."""
 
 import functools
+import math
 import zlib
 from typing import Any
 
@@ -11,6 +12,9 @@ from jaxtyping import Array, Float, Int
 
 from ...trees import Indices, Rows
 from .segments import Segments, take
+
+_FULL = 1 / 4
+"""From this share of entries, a dense product is the quicker."""
 
 
 class Pattern:
@@ -34,10 +38,9 @@ class Pattern:
         return f"Pattern({self.places.shape[1]} entries)"
 
     @functools.cached_property
-    def lines(self) -> tuple[Segments, Segments]:
+    def lines(self) -> tuple[Segments, ...]:
         """The entries of each row, and of each column."""
-        rows, columns = map(Segments, self.places, self.shape)
-        return rows, columns
+        return tuple(map(Segments, self.places, self.shape))
 
     @functools.cached_property
     def cells(self) -> Segments:
@@ -78,8 +81,7 @@ class Triplets(eqx.Module):
 
     @property
     def T(self) -> "Triplets":
-        m, n = self.shape
-        return Triplets(self.values, self.columns, self.rows, (n, m))
+        return Triplets(self.values, self.columns, self.rows, self.shape[::-1])
 
     def with_values(self, values: Float[Array, " entries"]) -> "Triplets":
         return eqx.tree_at(lambda matrix: matrix.values, self, values)
@@ -133,6 +135,41 @@ class Triplets(eqx.Module):
         if self.pattern is not None:
             return self.pattern.cells.add(self.values).reshape(self.shape)
         return zeros.at[self.rows, self.columns].add(self.values)
+
+
+class Packed(Triplets):
+    """A matrix with a pattern, whose values are also laid out for its two products."""
+
+    laid: Any
+    """The dense matrix, or else what each of the pattern's `lines` has arranged."""
+
+    def __init__(self, matrix: Triplets, values: Float[Array, " entries"]):
+        self.values, self.places = values, None
+        self.pattern, self.shape = matrix.pattern, matrix.shape
+        assert self.pattern is not None
+        if values.size >= _FULL * math.prod(self.shape):
+            self.laid = self.dense()
+        else:
+            self.laid = tuple(lines.arranged(values) for lines in self.pattern.lines)
+
+    def with_values(self, values: Float[Array, " entries"]) -> "Packed":
+        return Packed(self, values)
+
+    def product(self, vector: Array, axis: int) -> Array:
+        if not isinstance(self.laid, tuple):
+            return vector @ self.laid if axis else self.laid @ vector
+        assert self.pattern is not None
+        lines, across = self.pattern.lines[axis], np.append(self._axis(1 - axis), 0)
+        table, spilled = self.laid[axis]
+        table *= take(vector, across[lines.table])
+        return lines.total(table, spilled * take(vector, across[lines.spilled]))
+
+
+def packed(matrix: Any) -> Any:
+    """The matrix, ready for many products."""
+    if isinstance(matrix, Triplets) and matrix.pattern is not None:
+        return Packed(matrix, matrix.values)
+    return matrix
 
 
 def joined(parts: list[Triplets], size: int) -> Triplets:

@@ -2,7 +2,6 @@
 
 from typing import ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 
 from ...kkt import NewtonSystem
@@ -10,10 +9,10 @@ from ...model.problem import Problem
 from ...presolve.program import Point
 from ...trees import Scalar, advance, choose, times
 from ..base import Task
-from ..line_search import RULES, check_rule, step_length
+from ..line_search import rule_field, step_length
 from ..method import Method, Step, feasible_start, paced
 from ..start import resting
-from ..two_barriers.local import Local, joint_slope, sides, total_degree
+from ..two_barriers.local import Local, joint_slope, total_degree
 from ..two_barriers.pair import Coupled, Pair
 from ..two_barriers.side import Regularisation, metric_rhs
 
@@ -32,11 +31,8 @@ class PotentialReduction(Method):
         linear_solver: The lineax solver of the Newton systems.
     """
 
-    rule: str = eqx.field(default="damped", static=True, kw_only=True)
+    rule: str = rule_field("damped")
     needs_interior: ClassVar[bool] = True
-
-    def __check_init__(self) -> None:
-        check_rule(self.rule, RULES)
 
     def step_limit(self, problem: Problem) -> int:
         return paced(problem, 300, 80 if self.rule == "damped" else 5)
@@ -56,8 +52,8 @@ class PotentialReduction(Method):
         program, point, degree = task.program, iterate, total_degree(task.program)
         local, z = Local.at(program, point), program.masked(point.z)
         near = Regularisation.at(task, point, caution)
-        factors = sides(system, (local.metric, local.inverse), point, near)
-        pair, gap = Pair(program, *factors, near.point, 0.0, 0.0, 1.0), point.s @ z
+        sides = near.sides(system, local.metric, local.inverse, point)
+        pair, gap = Pair(program, *sides, near.point, 0.0, 0.0, 1.0), point.s @ z
         rhs = metric_rhs(program, local.descent_s), metric_rhs(program, z)
         (direction,) = pair.solve(Coupled(*rhs, jnp.ones_like(gap), degree / gap))
         d, dtau = direction.step, direction.tau

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -11,7 +10,7 @@ from ...model.problem import Problem
 from ...presolve.program import Program
 from ...trees import Scalar, advance, choose, times, while_loop
 from ..base import Task
-from ..line_search import check_rule, last_passing
+from ..line_search import last_passing, rule_field
 from ..method import Step, paced
 from ..two_barriers.local import Local, inside, total_degree
 from .potential import Hessian, OnPotential, Ray, first_ray
@@ -65,10 +64,7 @@ class AsymmetricPath(OnPotential):
         linear_solver: The lineax solver of the Newton systems.
     """
 
-    rule: str = eqx.field(default="corrected", static=True, kw_only=True)
-
-    def __check_init__(self) -> None:
-        check_rule(self.rule, tuple(_WIDTHS))
+    rule: str = rule_field("corrected", tuple(_WIDTHS))
 
     def step_limit(self, problem: Problem) -> int:
         return paced(problem, 400, 100 if self.rule == "uncorrected" else 40)

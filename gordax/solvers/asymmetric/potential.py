@@ -24,7 +24,7 @@ from ...trees import Flag, Rows, Scalar, advance, times
 from ..base import Task
 from ..method import Method
 from ..start import interior_start, resting
-from ..two_barriers.local import Local, has_escaped, sides, total_degree
+from ..two_barriers.local import Local, has_escaped, total_degree
 from ..two_barriers.pair import Coupled, Pair
 from ..two_barriers.side import Regularisation, metric_rhs
 
@@ -124,8 +124,8 @@ class Hessian(NamedTuple):
         primal = _shifted(program, local.metric, s, invert=True)
         dual = _shifted(program, local.inverse, z, invert=False)
         near = Regularisation.at(task, w.projected(), reg_factor)
-        factors = sides(system, (primal, dual), w.point, near)
-        pair = Pair(program, *factors, near.point, 0.0, 1.0, w.tau**-2)
+        sides = near.sides(system, primal, dual, w.point)
+        pair = Pair(program, *sides, near.point, 0.0, 1.0, w.tau**-2)
         return Hessian(local, primal, pair)
 
     def solve(self, *rhs: Ray) -> list[Ray]:

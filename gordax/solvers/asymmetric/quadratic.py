@@ -1,13 +1,12 @@
 """Infeasible-start potential reduction, (4.9) and (4.14)."""
 
-import equinox as eqx
 import jax.numpy as jnp
 
 from ...kkt import NewtonSystem
 from ...model.problem import Problem
 from ...trees import Scalar, advance
 from ..base import Task
-from ..line_search import RULES, check_rule, step_length
+from ..line_search import rule_field, step_length
 from ..method import Step, paced
 from ..two_barriers.local import Local, joint_slope, total_degree
 from .potential import Hessian, OnPotential, Ray, first_ray
@@ -27,10 +26,7 @@ class QuadraticPotential(OnPotential):
         linear_solver: The lineax solver of the Newton systems.
     """
 
-    rule: str = eqx.field(default="long", static=True, kw_only=True)
-
-    def __check_init__(self) -> None:
-        check_rule(self.rule, RULES)
+    rule: str = rule_field("long")
 
     def step_limit(self, problem: Problem) -> int:
         return paced(problem, 300, 100 if self.rule == "damped" else 5)

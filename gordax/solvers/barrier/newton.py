@@ -30,7 +30,7 @@ class Primal(NamedTuple):
         mu = jnp.where(t > 0, 1 / t, largest(s) / largest(descent))
         mu = jnp.where((mu > 0) & jnp.isfinite(mu), mu, 1)
         near = Regularisation.at(task, point.replace(z=mu * descent), reg_factor)
-        return Primal(Side.of(system, cones.metric(point.s), mu, near), descent)
+        return Primal(near.side(system, cones.metric(point.s), mu), descent)
 
     def norm(self, d: Point) -> Scalar:
         scaled = self.side.factored.metric.root(d.s)

@@ -2,7 +2,6 @@
 
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 
 from ...kkt import NewtonSystem
@@ -10,7 +9,7 @@ from ...model.problem import Problem
 from ...presolve.program import Point
 from ...trees import Rows, Scalar, advance, choose, largest, zeros_like
 from ..base import Task
-from ..line_search import barrier_slope, check_rule, settled, step_length
+from ..line_search import barrier_slope, rule_field, settled, step_length
 from ..method import Method, Step, feasible_start, paced
 from ..two_barriers.side import metric_rhs
 from .newton import Primal
@@ -54,11 +53,8 @@ class BarrierMethod(Method):
         linear_solver: The lineax solver of the Newton systems.
     """
 
-    rule: str = eqx.field(default="short", static=True, kw_only=True)
+    rule: str = rule_field("short", ("short", "long"))
     needs_interior: ClassVar[bool] = True
-
-    def __check_init__(self) -> None:
-        check_rule(self.rule, ("short", "long"))
 
     def step_limit(self, problem: Problem) -> int:
         least, per_root = (1000, 600) if self.rule == "short" else (300, 20)

@@ -14,7 +14,7 @@ from ...kkt import NewtonSystem
 from ...presolve.program import Point, Program, Residual
 from ...trees import Rows, Scalar, advance, largest, times, zeros_like
 from ..base import Task
-from ..two_barriers.side import Regularisation, Side, metric_rhs
+from ..two_barriers.side import Regularisation, metric_rhs
 from . import oracles
 
 
@@ -59,7 +59,7 @@ def directions(
 
     # With the dual in units of μ, the Newton matrix does not depend on μ. The dual also
     # takes nearly all of `c/μ` away, beside which the small entries would be lost.
-    side = Side.of(system, metric, mu, Regularisation.at(task, point, reg_factor))
+    side = Regularisation.at(task, point, reg_factor).side(system, metric, mu)
     rest, bent = program.residual(point).dual / mu, metric.mv(delta)
     border, cost, by_v, by_g, by_miss, by_delta = side.solve(
         Point(zero.x, -e.equality, -e.cone, g),

@@ -54,14 +54,10 @@ def search(
         between = jnp.where(length > 0, jnp.sqrt(length * refused), refused / 5)
         settled = jnp.where(accepted, new.proximity < 0.1, length > 0)
         done = jnp.where(predicts, refused < 1.03 * length, settled)
-        return _Search(
-            best=choose(accepted, new, state.best),
-            length=length,
-            trial=jnp.where(predicts, between, 0.7 * state.trial),
-            refused=refused,
-            going=~done & (state.trials < _MAX_TRIALS),
-            trials=state.trials + 1,
-        )
+        best = choose(accepted, new, state.best)
+        trial = jnp.where(predicts, between, 0.7 * state.trial)
+        going = ~done & (state.trials < _MAX_TRIALS)
+        return _Search(best, length, trial, refused, going, state.trials + 1)
 
     start = _Search(at, 0 * longest, longest, longest, True, 0)
     end = while_loop(lambda state: state.going, attempt, start, longest)

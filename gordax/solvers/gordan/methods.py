@@ -17,7 +17,7 @@ from ...presolve.program import Point
 from ...trees import Flag, Scalar, advance, all_finite, choose, tied, times
 from .. import lift
 from ..base import Code, Conditions, Outcome, Task
-from ..line_search import RULES, check_rule, settled, step_length
+from ..line_search import rule_field, settled, step_length
 from ..method import Method, Step, paced, row_count
 from ..two_barriers.local import has_escaped, inside
 from . import references
@@ -26,6 +26,7 @@ from .face import Face
 from .potential import Direction, Iterate, Model
 
 _Reference: TypeAlias = Float[ArrayLike, " rows"] | None
+_Move = tuple[Direction, Scalar, Scalar, bool]
 
 _BETA = 0.126
 """The bound (6.6) on the distance from the path."""
@@ -65,13 +66,9 @@ class _Gordan(Method):
     lands: ClassVar[bool] = True
     first_t: ClassVar[float]
 
-    @property
-    def _strides(self) -> bool:
-        return False
-
     @abc.abstractmethod
-    def _move(self, model: Model, last: _Along) -> tuple[Direction, Scalar, Scalar]:
-        """The direction, the next `t`, and the length of the step."""
+    def _move(self, model: Model, last: _Along) -> _Move:
+        """The direction, the next `t`, the step's length, and whether that is damped."""
 
     def check(self, problem: Problem, has_gap: bool) -> None:
         sizes = (problem.cones.dim, row_count(problem))
@@ -127,7 +124,7 @@ class _Gordan(Method):
         epsilon = jnp.where(iterate.no_interior, 0, epsilon)
         is_at_floor = (iterate.at.tau < iterate.floor) & (iterate.t == 0)
         model = Model.of(task, system, iterate.at, face, epsilon, caution, is_at_floor)
-        d, t, length = self._move(model, iterate)
+        d, t, length, is_damped = self._move(model, iterate)
         at = advance(model.at, length, d.change)
         decrement = model.norm(d)
         pair, tau = d.recovered(), jnp.abs(at.tau)
@@ -160,16 +157,10 @@ class _Gordan(Method):
         start = self.begin(task, system).iterate
         start = start._replace(face=smaller, no_interior=again)
         iterate = choose(again, start, iterate)
-        return Step(
-            iterate=iterate,
-            point=point,
-            decrement=decrement,
-            length=length,
-            ready=(converged & interior) | (epsilon == 0),
-            lost=lost & ~again,
-            patient=(epsilon > 0) | again | (not self._strides),
-            no_interior=iterate.no_interior,
-        )
+        ready, lost = (converged & interior) | (epsilon == 0), lost & ~again
+        patient = (epsilon > 0) | again | is_damped
+        step = Step(iterate, point, decrement, length, ready, lost, patient)
+        return step._replace(no_interior=iterate.no_interior)
 
     def concluded(self, task: Task, own: Outcome, outcome: Outcome) -> Outcome:
         if not _keeps_its_pair(task):
@@ -216,24 +207,17 @@ class GordanNewton(_Gordan):
         linear_solver: The lineax solver of the Newton systems.
     """
 
-    rule: str = eqx.field(default="long", static=True, kw_only=True)
+    rule: str = rule_field("long")
     first_t: ClassVar[float] = 0.0
-
-    def __check_init__(self) -> None:
-        check_rule(self.rule, RULES)
-
-    @property
-    def _strides(self) -> bool:
-        return self.rule != "damped"
 
     def step_limit(self, problem: Problem) -> int:
         return paced(problem, 300, 150 if self.rule == "damped" else 5)
 
-    def _move(self, model: Model, last: _Along) -> tuple[Direction, Scalar, Scalar]:
+    def _move(self, model: Model, last: _Along) -> _Move:
         (d,) = model.directions()
         decrement, cones = model.norm(d), model.program.cones
         length = step_length(self.rule, lambda a: model.slope(d, a), decrement, cones)
-        return d, last.t, length
+        return d, last.t, length, self.rule == "damped"
 
 
 class GordanPath(_Gordan):
@@ -254,7 +238,7 @@ class GordanPath(_Gordan):
     def step_limit(self, problem: Problem) -> int:
         return paced(problem, 1000, 600)
 
-    def _move(self, model: Model, last: _Along) -> tuple[Direction, Scalar, Scalar]:
+    def _move(self, model: Model, last: _Along) -> _Move:
         (newton, tilt), t = model.directions(last.guess), last.t
         pace = model.norm(tilt)
         switch = t * pace < 0.5 - _BETA
@@ -262,4 +246,4 @@ class GordanPath(_Gordan):
         d = advance(newton, t, tilt)
         decrement = model.norm(d)
         length = 1 / (1 + jnp.where(t > 0, decrement**2 / (1 + decrement), decrement))
-        return d, t, length
+        return d, t, length, True

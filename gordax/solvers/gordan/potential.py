@@ -16,7 +16,7 @@ from ...presolve.program import Point, Program
 from ...trees import Scalar, advance, times
 from ..base import Task
 from ..start import resting
-from ..two_barriers.local import Local, joint_slope, sides
+from ..two_barriers.local import Local, joint_slope
 from ..two_barriers.pair import Coupled, Pair
 from ..two_barriers.side import Regularisation, mean_gap, metric_rhs
 from .face import Face
@@ -75,8 +75,8 @@ class Model(NamedTuple):
         program, size = task.program, jnp.maximum(jnp.abs(at.tau), 1)
         local = face.local(program, at.u)
         near = Regularisation.at(task, times(1 / size, at.u), reg_factor)
-        factors = sides(system, (local.metric, local.inverse), face.within(at.u), near)
-        pair = Pair(program, *factors, near.point, epsilon, at.w**-2, 0.0, is_at_floor)
+        sides = near.sides(system, local.metric, local.inverse, face.within(at.u))
+        pair = Pair(program, *sides, near.point, epsilon, at.w**-2, 0.0, is_at_floor)
         return Model(program, at, face, local, pair)
 
     def directions(self, *guesses: Point) -> list[Direction]:

@@ -10,12 +10,10 @@ import jax.numpy as jnp
 
 from ...cones.factored import InverseMetric
 from ...cones.product import ProductMetric
-from ...kkt import NewtonSystem
 from ...presolve.program import Point, Program
 from ...trees import Flag, Rows, Scalar, largest
 from ..line_search import barrier_slope
 from ..start import resting
-from .side import Regularisation, Side, mean_gap
 
 
 class Local(NamedTuple):
@@ -54,17 +52,6 @@ def _inverted(metric: ProductMetric) -> ProductMetric:
     parts = (p.inner if isinstance(p, InverseMetric) else InverseMetric(p) for p in own)
     orthant = jax.tree.map(jnp.reciprocal, orthant)
     return ProductMetric(metric.cones, (orthant, *parts), None)
-
-
-def sides(
-    system: NewtonSystem,
-    metrics: tuple[ProductMetric, ProductMetric],
-    point: Point,
-    near: Regularisation,
-) -> tuple[Side, Side]:
-    """Factor for `∇²F(s)` and `∇²F*(z)⁻¹` at a `point`, or for metrics of their size."""
-    (primal, dual), mu = metrics, mean_gap(system.program, point)
-    return Side.of(system, primal, mu, near), Side.of(system, dual, 1 / mu, near)
 
 
 @jax.jit

@@ -42,6 +42,23 @@ class Regularisation(NamedTuple):
         cap = ruler.weight_cap(program, measures)
         return Regularisation(point, penalty, cap, reg_factor)
 
+    def side(self, system: NewtonSystem, H: ProductMetric, weight: Scalar) -> "Side":
+        """Factor a metric which, times `weight`, maps about the point's `s` to its `z`."""
+        orthant, *curved = H.parts
+        orthant = jax.tree.map(lambda diagonal: weight * diagonal, orthant)
+        weights = jnp.where(system.program.flat_rows, 1, weight)
+        H = ProductMetric(H.cones, (orthant, *curved), weights)
+        point, penalty, cap, reg_factor = self
+        factored = factor_within(system, H, (None, cap), reg_factor, point, penalty)
+        return Side(factored, weight)
+
+    def sides(
+        self, system: NewtonSystem, primal: ProductMetric, dual: ProductMetric, u: Point
+    ) -> tuple["Side", "Side"]:
+        """Factor for `∇²F(s)` and `∇²F*(z)⁻¹` at `u`, or for metrics of their size."""
+        mu = mean_gap(system.program, u)
+        return self.side(system, primal, mu), self.side(system, dual, 1 / mu)
+
 
 def mean_gap(program: Program, point: Point) -> Scalar:
     """`sᵀz/ν`, and 1 if every row is switched off."""
@@ -54,22 +71,6 @@ class Side(NamedTuple):
 
     factored: Factored
     weight: Scalar
-
-    @staticmethod
-    def of(
-        system: NewtonSystem,
-        metric: ProductMetric,
-        weight: Scalar,
-        near: Regularisation,
-    ) -> "Side":
-        """Factor a metric which, times `weight`, maps about the `s` of `near` to its `z`."""
-        orthant, *curved = metric.parts
-        orthant = jax.tree.map(lambda diagonal: weight * diagonal, orthant)
-        weights = jnp.where(system.program.flat_rows, 1, weight)
-        metric = ProductMetric(metric.cones, (orthant, *curved), weights)
-        point, penalty, cap, reg_factor = near
-        factor = factor_within(system, metric, (None, cap), reg_factor, point, penalty)
-        return Side(factor, weight)
 
     def mv(self, rows: Rows) -> Rows:
         return self.factored.metric.mv(rows) / self.weight

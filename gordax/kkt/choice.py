@@ -62,11 +62,11 @@ def newton_system(
     solver = _sparse_solver(program) if solver is None else solver
     n, p, m = program.c.size, program.b.size, program.G.shape[0]
     if isinstance(solver, SupernodalLDL):
-        full = {name: M.dense() for name, M in _without_pattern(program).items()}
+        full = {name: M.dense() for name, M in _unknown_patterns(program).items()}
         program = program.replace(**full)
     if isinstance(solver, SparseLDL | SupernodalLDL):
         _check_memory(program, 12 * _sparse_entries(program, solver))
-        if not _without_pattern(program) and _may_overfill(n + p + m):
+        if not _unknown_patterns(program) and _may_overfill(n + p + m):
             _check_memory(program, 3 * _plan(program, solver).entries)
         return SparseSystem(program, solver, careful)
     solver, is_default = solver or HalvedCholesky(), solver is None
@@ -106,7 +106,7 @@ def _is_standard(program: Program) -> bool:
     return program.standard and program.P is None and not program.bounds
 
 
-def _without_pattern(program: Program) -> dict[str, Triplets]:
+def _unknown_patterns(program: Program) -> dict[str, Triplets]:
     """The matrices whose places are data. A dense one has a pattern: all its entries."""
     given = dict(P=program.P, A=program.A, G=program.G).items()
     return {k: M for k, M in given if isinstance(M, Triplets) and not M.pattern}
@@ -149,7 +149,7 @@ def _sparse_solver(program: Program) -> lx.AbstractLinearSolver | None:
     on_host = jax.default_backend() == "cpu" and block_flops < flops
     on_host &= size > max(LEAST_HOST_SIZE, 8 * _stored_entries(program))
     device = SupernodalLDL()
-    if not _without_pattern(program) and not has_schur and flops > _LEAST_FLOPS:
+    if not _unknown_patterns(program) and not has_schur and flops > _LEAST_FLOPS:
         if _GAIN * _sparse_entries(program, device) < size:
             plan = _plan(program, device)
             heavy = plan.cost > _HEAVY or len(plan.fronts) > _DEEP

@@ -117,10 +117,6 @@ class Rows(eqx.Module):
         self.stacks, self.expanded = tuple(stacks), tuple(expanded)
 
     @property
-    def scaled(self) -> tuple[bool, ...]:
-        return tuple(stack is not None for stack in self.stacks)
-
-    @property
     def ranks(self) -> Int[np.ndarray, " unknowns"]:
         extra = np.tile([VARIABLE, ROW], sum(self.expanded))
         return np.r_[np.full(self.plain.shape[0], ROW), extra]

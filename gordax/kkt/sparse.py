@@ -73,7 +73,7 @@ class SparseSystem(NewtonSystem):
             shift, delta = shift + penalty.proximal, delta + penalty.delta
         diagonal = jnp.append(bounds + shift, -delta) if delta.size else bounds + shift
         state = self.solver.init(self.operator(metric, diagonal), options)
-        scaled, size = self.rows.scaled, self.rows.size
+        scaled, size = tuple(v is not None for v in self.rows.stacks), self.rows.size
         return _Sparse(program, metric, self.solver, state, delta, scaled, size)
 
     def _host_shifts(self, penalty: Penalty, reg_factor: Array) -> tuple[Array, Array]:

@@ -44,10 +44,8 @@ def lifted(task: Task) -> Task:
     rows = _rows(task.program, scale.row_balance, 1, more + scale.size)
     scale = dataclasses.replace(scale, column_balance=columns, row_balance=rows)
     share = program.degree / jnp.maximum(task.program.degree, 1)
-    guess, interior = (
-        None if point is None else _raised(task.program, program, point)
-        for point in (task.guess, task.interior)
-    )
+    guess = task.guess and _raised(task.program, program, task.guess)
+    interior = task.interior and _raised(task.program, program, task.interior)
     gap = None if task.gap is None else task.gap * share
     task = dataclasses.replace(task, gap=gap, guess=guess, interior=interior)
     return dataclasses.replace(task, program=program, scale=scale, is_lifted=True)

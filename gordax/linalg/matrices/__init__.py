@@ -22,5 +22,5 @@ from .stored import to_triplets as to_triplets
 from .stored import with_diagonal as with_diagonal
 from .triplets import Pattern as Pattern
 from .triplets import Triplets as Triplets
+from .triplets import Widened as Widened
 from .triplets import packed as packed
-from .widened import Widened as Widened

@@ -10,8 +10,7 @@ from jaxtyping import Array, Float
 from ...backend import contracted
 from ...trees import Rows
 from .stored import to_triplets
-from .triplets import Triplets
-from .widened import Widened
+from .triplets import Triplets, Widened
 
 Plain: TypeAlias = Array | Triplets
 Matrix: TypeAlias = Plain | Widened

@@ -1,5 +1,6 @@
 """The host's sparse `LDLᵀ`, as a lineax solver."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -51,21 +52,15 @@ class SparseLDL(SymmetricSolver):
         return _Factor(on_host(host.factor, (), np.int32, *matrix), *matrix)
 
     def compute(self, state: Any, vector: Any, options: dict[str, Any]) -> Any:
-        def solve(ticket: np.ndarray, *rest: Any) -> np.ndarray:
-            return host.solve(int(ticket), *rest)
-
         rhs, unravel = ravel_pytree(vector)
-        solution = on_host(solve, rhs.shape, rhs.dtype, *state, rhs)
+        solution = on_host(host.solve, rhs.shape, rhs.dtype, *state, rhs)
         half = Triplets(state.values, *state.places, shape=(rhs.size, rhs.size))
         return unravel(solution), verdict(half, rhs, solution, options), {}
 
 
 def is_definite(half: Triplets) -> Array:
     """Whether the symmetric matrix with this half is positive definite."""
-
-    def test(values: np.ndarray, places: np.ndarray) -> bool:
-        return host.is_definite(values, places, half.shape[0])
-
+    test = functools.partial(host.is_definite, size=half.shape[0])
     return on_host(test, (), np.int32, half.values, _places(half)) > 0
 
 

@@ -11,13 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from .. import tuning
 from ..backend import on_host, sparing_loop
+from ..kkt import newton_system
 from ..model.solution import Progress, Stats, status_of
-from ..trees import Count, Flag, all_finite, choose, while_loop
-from .base import Code, Outcome, Solver, State, Task, first_of
-from .estimate import error_estimate
+from ..trees import Count, Flag, Scalar, all_finite, choose, largest, while_loop
+from .base import Code, Outcome, Solver, State, Task, final_mu, first_of
+from .termination import newton_step
 
 _COLUMNS = ("objective", "gap", "primal", "dual", "decrement", "length")
+_Carry = tuple[State, Count, Progress | None, Flag, Flag]
 
 
 class Watch(eqx.Module):
@@ -71,15 +74,11 @@ class Course(eqx.Module):
         listeners = [(_print_row, shown)] * watch.verbose
         listeners += [(v, ()) for v in [watch.callback] if v]
 
-        def report(
-            state: State, steps: Array, history: Any, new: Any
-        ) -> tuple[Any, ...]:
+        def report(state: State, steps: Count, history: Any, new: Any) -> _Carry:
             cost, progress, stopped = task.scale.cost, state.progress, self.stopped
-            progress = dataclasses.replace(
-                progress,
-                objective=watch.sense * progress.objective / cost,
-                gap=watch.gap_share * progress.gap / cost,
-            )
+            objective = watch.sense * progress.objective / cost
+            gap = watch.gap_share * progress.gap / cost
+            progress = dataclasses.replace(progress, objective=objective, gap=gap)
             if history is not None:
                 rows = jax.tree.map(lambda h, v: h.at[steps].set(v), history, progress)
                 history = choose(new, rows, history)
@@ -90,7 +89,7 @@ class Course(eqx.Module):
             state = dataclasses.replace(state, progress=None)
             return state, steps, history, stopped, going & ~stopped
 
-        def body(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        def body(carry: _Carry) -> _Carry:
             state, steps, history, _, going = carry
             return report(solver.step(task, fixed, state), steps + 1, history, going)
 
@@ -125,9 +124,8 @@ def run(solver: Solver, task: Task, watch: Watch) -> Run:
     history = Progress(*[blank] * len(_COLUMNS)) if watch.history else None
     count = jnp.zeros((), jnp.int32)
     tally = Tally(jnp.zeros(len(Stage), jnp.int32), count, count + Code.RUNNING)
-    course = Course(
-        watch, count, history, jnp.array(False), tally if watch.stats else None
-    )
+    tally = tally if watch.stats else None
+    course = Course(watch, count, history, jnp.array(False), tally)
     outcome, course = solver.drive(task, course)
     finite = all_finite(outcome.point)
 
@@ -143,10 +141,32 @@ def run(solver: Solver, task: Task, watch: Watch) -> Run:
     outcome, stats = Outcome(point, final(outcome.status), outcome.extra), None
     if (tally := course.tally) is not None:
         status = status_of(final(tally.method_status))
-        error = error_estimate(solver, task, outcome)
+        error = _error_estimate(solver, task, outcome)
         start, method, finish = tally.steps
         stats = Stats(error, start, method, finish, status, tally.restarts)
     return Run(outcome, course.steps, course.history, stats)
+
+
+def _error_estimate(solver: Solver, task: Task, outcome: Outcome) -> Scalar:
+    """The largest error in an entry of `x`, in the user's units.
+
+    It is twice a Newton step, which goes half of the way where a slack and its dual both
+    vanish, plus the rounding of the result.
+    """
+    program, point, status = task.program, outcome.point, outcome.status
+    goal = jnp.zeros_like(point.z)
+    if task.gap is not None:
+        # A solver with unknowns of its own has a pair that is not on the central path.
+        centre = -final_mu(task) * program.cones.gradient(point.s)
+        centre = centre if outcome.extra is None else point.z
+        goal = jnp.where(status == Code.NO_INTERIOR, 0, centre)
+    system = newton_system(program, solver.linear_solver, careful=True)
+    d = newton_step(system, task.criteria.ruler, point, goal)
+    errors = 2 * jnp.abs(d.x) + tuning.ROUNDING * program.data_eps * jnp.abs(point.x)
+    error = largest((task.scale.columns * errors)[: d.x.size - program.range_variables])
+    failed = (Code.INFEASIBLE, Code.UNBOUNDED, Code.INVALID_INPUT)
+    known = ~jnp.any(status == jnp.array(failed, jnp.int32)) & (0 * largest(d.x) == 0)
+    return jnp.where(known, error, jnp.inf)
 
 
 def _print_row(step: int, progress: Progress, stage: int | None = None) -> None:

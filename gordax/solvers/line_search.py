@@ -1,15 +1,15 @@
 """Step lengths for Newton's method on a self-concordant function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from ..cones.product import Product
 from ..trees import Flag, Rows, Scalar
 
-RULES = ("long", "damped", "exact")
 _LONGEST = 100.0
 _FLAT_SHARE = 0.9
 """How far a long step goes towards the line's minimum, on the orthant."""
@@ -17,26 +17,28 @@ _CURVED_SHARE = 0.25
 """And with a curved cone. At a half, or a third, one quadratic program in six jams."""
 
 
-def check_rule(rule: Any, rules: tuple[str, ...]) -> None:
-    if rule not in rules:
-        raise ValueError(f"rule must be one of {rules}, but is {rule!r}.")
+def rule_field(default: str, rules: Sequence[str] = ("long", "damped", "exact")) -> Any:
+    def checked(rule: str) -> str:
+        if rule not in rules:
+            raise ValueError(f"rule must be one of {rules}, but is {rule!r}.")
+        return rule
+
+    return eqx.field(default=default, static=True, kw_only=True, converter=checked)
 
 
-def last_passing(
-    passes: Callable[[Scalar], Flag], low: Scalar, rounds: int = 10
-) -> Scalar:
+def last_passing(test: Callable[..., Flag], low: Scalar, rounds: int = 10) -> Scalar:
     """Bisect the logarithms from `low` to 100 for the last number that passes."""
 
     def halve(_: int, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         middle = jnp.sqrt(ends[0] * ends[1])
-        good = passes(middle)
+        good = test(middle)
         return jnp.where(good, middle, ends[0]), jnp.where(good, ends[1], middle)
 
     return jax.lax.fori_loop(0, rounds, halve, (low, 0 * low + _LONGEST))[0]
 
 
 def step_length(
-    rule: str, slope: Callable[[Scalar], Scalar], decrement: Scalar, curved: bool
+    rule: str, slope: Callable[[Scalar], Scalar], decrement: Scalar, cones: Product
 ) -> Scalar:
     """The length of a Newton step. No rule gains less than the damped one must.
 
@@ -49,7 +51,7 @@ def step_length(
         return damped
     rounds = 24 if rule == "exact" else 10
     exact = last_passing(lambda length: slope(length) < 0, damped, rounds)
-    share = 1.0 if rule == "exact" else _CURVED_SHARE if curved else _FLAT_SHARE
+    share = 1.0 if rule == "exact" else _CURVED_SHARE if cones.stacks else _FLAT_SHARE
     length = jnp.where(decrement < 1, exact, jnp.maximum(share * exact, damped))
     return jnp.where(decrement < 0.1, 1, length)
 

@@ -1,6 +1,7 @@
 """Sparse matrices inside the solver."""
 
 import functools
+import math
 import zlib
 from typing import Any
 
@@ -11,6 +12,9 @@ from jaxtyping import Array, Float, Int
 
 from ...trees import Indices, Rows
 from .segments import Segments, take
+
+_FULL = 1 / 4
+"""From this share of entries, a dense product is the quicker."""
 
 
 class Pattern:
@@ -34,10 +38,9 @@ class Pattern:
         return f"Pattern({self.places.shape[1]} entries)"
 
     @functools.cached_property
-    def lines(self) -> tuple[Segments, Segments]:
+    def lines(self) -> tuple[Segments, ...]:
         """The entries of each row, and of each column."""
-        rows, columns = map(Segments, self.places, self.shape)
-        return rows, columns
+        return tuple(map(Segments, self.places, self.shape))
 
     @functools.cached_property
     def cells(self) -> Segments:
@@ -135,13 +138,75 @@ class Triplets(eqx.Module):
         return zeros.at[self.rows, self.columns].add(self.values)
 
 
+class Packed(Triplets):
+    """A matrix with a pattern, whose values are also laid out for its two products."""
+
+    laid: Any
+    """The dense matrix, or else what each of the pattern's `lines` has arranged."""
+
+    def __init__(self, matrix: Triplets, values: Float[Array, " entries"]):
+        self.values, self.places = values, None
+        self.pattern, self.shape = matrix.pattern, matrix.shape
+        assert self.pattern is not None
+        if values.size >= _FULL * math.prod(self.shape):
+            self.laid = self.dense()
+        else:
+            self.laid = tuple(lines.arranged(values) for lines in self.pattern.lines)
+
+    def with_values(self, values: Float[Array, " entries"]) -> "Packed":
+        return Packed(self, values)
+
+    def product(self, vector: Array, axis: int) -> Array:
+        if not isinstance(self.laid, tuple):
+            return vector @ self.laid if axis else self.laid @ vector
+        assert self.pattern is not None
+        lines, across = self.pattern.lines[axis], np.append(self._axis(1 - axis), 0)
+        table, spilled = self.laid[axis]
+        table *= take(vector, across[lines.table])
+        return lines.total(table, spilled * take(vector, across[lines.spilled]))
+
+
+class Widened(eqx.Module):
+    """A matrix after each two-sided row has been given variables of its own: `core` at the
+    top left, diagonal blocks side by side at the bottom right, and zeros."""
+
+    core: Array | Triplets
+    tail: Float[Array, "blocks ranges"] | None
+    """The diagonal of each block."""
+    shape: tuple[int, int] = eqx.field(static=True)
+
+    def product(self, vector: Array, axis: int) -> Array:
+        """`self @ vector` for axis 0, and `vector @ self` for axis 1."""
+        core, size = self.core, self.shape[axis]
+        own = vector[: core.shape[1 - axis]]
+        if isinstance(core, Triplets):
+            total = core.product(own, axis)
+        else:
+            total = own @ core if axis else core @ own
+        total = jnp.pad(total, (0, size - total.size))
+        if self.tail is None:
+            return total
+        if axis:
+            more = (self.tail * vector[None, -self.tail.shape[1] :]).ravel()
+        else:
+            more = sum(self.tail * vector[-self.tail.size :].reshape(self.tail.shape))
+        return total + jnp.pad(more, (size - jnp.size(more), 0))
+
+    def __matmul__(self, vector: Float[Array, " columns"]) -> Rows:
+        return self.product(vector, 0)
+
+
+def packed(matrix: Any) -> Any:
+    """The matrix, ready for many products."""
+    if isinstance(matrix, Triplets) and matrix.pattern is not None:
+        return Packed(matrix, matrix.values)
+    return matrix
+
+
 def joined(parts: list[Triplets], size: int) -> Triplets:
     """The sum of the parts, as a matrix of this order."""
     parts = [part for part in parts if part.values.size] or parts
     join = np.concatenate if all(part.pattern for part in parts) else jnp.concatenate
-    return Triplets(
-        jnp.concatenate([part.values for part in parts]),
-        join([part.rows for part in parts]),
-        join([part.columns for part in parts]),
-        (size, size),
-    )
+    values = jnp.concatenate([part.values for part in parts])
+    rows, columns = join([v.rows for v in parts]), join([v.columns for v in parts])
+    return Triplets(values, rows, columns, (size, size))

@@ -30,7 +30,7 @@ class Primal(NamedTuple):
         mu = jnp.where(t > 0, 1 / t, largest(s) / largest(descent))
         mu = jnp.where((mu > 0) & jnp.isfinite(mu), mu, 1)
         near = Regularisation.at(task, point.replace(z=mu * descent), reg_factor)
-        return Primal(Side.of(system, cones.metric(point.s), mu, near), descent)
+        return Primal(near.side(system, cones.metric(point.s), mu), descent)
 
     def norm(self, d: Point) -> Scalar:
         scaled = self.side.factored.metric.root(d.s)
@@ -51,6 +51,6 @@ def centring_step(
     def slope(length: Scalar) -> Scalar:
         return z @ d.s / mu + barrier_slope(program.cones, point.s, d.s, length)
 
-    length = step_length("long", slope, decrement, bool(program.cones.stacks))
+    length = step_length("long", slope, decrement, program.cones)
     x, s = point.x + length * d.x, point.s + length * d.s
     return Point(x, point.y + mu * d.y, z, s), decrement, length

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -17,7 +17,7 @@ from ...presolve.program import Point
 from ...trees import Flag, Scalar, advance, all_finite, choose, tied, times
 from .. import lift
 from ..base import Code, Conditions, Outcome, Task
-from ..line_search import RULES, check_rule, settled, step_length
+from ..line_search import rule_field, settled, step_length
 from ..method import Method, Step, paced, row_count
 from ..two_barriers.local import has_escaped, inside
 from . import references
@@ -25,12 +25,13 @@ from .conditions import gordan_conditions, unknowns_at
 from .face import Face
 from .potential import Direction, Iterate, Model
 
+_Reference: TypeAlias = Float[ArrayLike, " rows"] | None
+_Move = tuple[Direction, Scalar, Scalar, bool]
+
 _BETA = 0.126
 """The bound (6.6) on the distance from the path."""
 _GAMMA = 0.164
 """The local length of a step along the path."""
-
-
 _ESCAPE = 0.85
 """Beyond `eps` to minus this power, a ray will become no sharper."""
 _FALL = 0.3
@@ -60,22 +61,14 @@ def _as_array(value: Any) -> Any:
 
 
 class _Gordan(Method):
-    reference_s: Float[ArrayLike, " rows"] | None = eqx.field(
-        default=None, kw_only=True, converter=_as_array
-    )
-    reference_z: Float[ArrayLike, " rows"] | None = eqx.field(
-        default=None, kw_only=True, converter=_as_array
-    )
+    reference_s: _Reference = eqx.field(default=None, kw_only=True, converter=_as_array)
+    reference_z: _Reference = eqx.field(default=None, kw_only=True, converter=_as_array)
     lands: ClassVar[bool] = True
     first_t: ClassVar[float]
 
-    @property
-    def _strides(self) -> bool:
-        return False
-
     @abc.abstractmethod
-    def _move(self, model: Model, last: _Along) -> tuple[Direction, Scalar, Scalar]:
-        """The direction, the next `t`, and the length of the step."""
+    def _move(self, model: Model, last: _Along) -> _Move:
+        """The direction, the next `t`, the step's length, and whether that is damped."""
 
     def check(self, problem: Problem, has_gap: bool) -> None:
         sizes = (problem.cones.dim, row_count(problem))
@@ -111,9 +104,8 @@ class _Gordan(Method):
     def begin(self, task: Task, system: NewtonSystem) -> Step:
         program, reference, one = task.program, task.extra, 1 + 0 * task.rtol
         guess = references.implied_guess(program, reference)
-        size = (
-            reference.s @ program.masked(reference.z) / jnp.maximum(program.degree, 1)
-        )
+        gap = reference.s @ program.masked(reference.z)
+        size = gap / jnp.maximum(program.degree, 1)
         at, face, no = Iterate.origin(reference), Face.whole(program), one < 0
         start = _Along(at, self.first_t * one, one, guess, -size * one, face, no, no)
         return Step(start, guess)
@@ -132,7 +124,7 @@ class _Gordan(Method):
         epsilon = jnp.where(iterate.no_interior, 0, epsilon)
         is_at_floor = (iterate.at.tau < iterate.floor) & (iterate.t == 0)
         model = Model.of(task, system, iterate.at, face, epsilon, caution, is_at_floor)
-        d, t, length = self._move(model, iterate)
+        d, t, length, is_damped = self._move(model, iterate)
         at = advance(model.at, length, d.change)
         decrement = model.norm(d)
         pair, tau = d.recovered(), jnp.abs(at.tau)
@@ -146,12 +138,10 @@ class _Gordan(Method):
         if task.is_lifted:
             # Only the central pair of a lift is feasible without it. Feasible references
             # give that one, so they take the place of the first, once.
-            near = (
-                interior & (t == 0) & (decrement < tuning.CLOSE) & ~iterate.is_central
-            )
-            central = iterate._replace(
-                at=Iterate.central(program, pair), decrement=1 + t, is_central=near
-            )
+            near = interior & (t == 0) & (decrement < tuning.CLOSE)
+            near &= ~iterate.is_central
+            centre = Iterate.central(program, pair)
+            central = iterate._replace(at=centre, decrement=1 + t, is_central=near)
             iterate, converged = choose(near, central, iterate), converged & ~near
         lost = converged | has_escaped(program, size, _ESCAPE)
         lost |= (at.tau < floor * program.eps**-_FALL) & (t > 0)
@@ -164,20 +154,13 @@ class _Gordan(Method):
         )
         again = found & (epsilon > 0)
         again |= jnp.any((smaller.tight != face.tight) | (smaller.loose != face.loose))
-        start = self.begin(task, system).iterate._replace(
-            face=smaller, no_interior=again
-        )
+        start = self.begin(task, system).iterate
+        start = start._replace(face=smaller, no_interior=again)
         iterate = choose(again, start, iterate)
-        return Step(
-            iterate=iterate,
-            point=point,
-            decrement=decrement,
-            length=length,
-            ready=(converged & interior) | (epsilon == 0),
-            lost=lost & ~again,
-            patient=(epsilon > 0) | again | (not self._strides),
-            no_interior=iterate.no_interior,
-        )
+        ready, lost = (converged & interior) | (epsilon == 0), lost & ~again
+        patient = (epsilon > 0) | again | is_damped
+        step = Step(iterate, point, decrement, length, ready, lost, patient)
+        return step._replace(no_interior=iterate.no_interior)
 
     def concluded(self, task: Task, own: Outcome, outcome: Outcome) -> Outcome:
         if not _keeps_its_pair(task):
@@ -224,24 +207,17 @@ class GordanNewton(_Gordan):
         linear_solver: The lineax solver of the Newton systems.
     """
 
-    rule: str = eqx.field(default="long", static=True, kw_only=True)
+    rule: str = rule_field("long")
     first_t: ClassVar[float] = 0.0
-
-    def __check_init__(self) -> None:
-        check_rule(self.rule, RULES)
-
-    @property
-    def _strides(self) -> bool:
-        return self.rule != "damped"
 
     def step_limit(self, problem: Problem) -> int:
         return paced(problem, 300, 150 if self.rule == "damped" else 5)
 
-    def _move(self, model: Model, last: _Along) -> tuple[Direction, Scalar, Scalar]:
+    def _move(self, model: Model, last: _Along) -> _Move:
         (d,) = model.directions()
-        decrement, curved = model.norm(d), bool(model.program.cones.stacks)
-        length = step_length(self.rule, lambda a: model.slope(d, a), decrement, curved)
-        return d, last.t, length
+        decrement, cones = model.norm(d), model.program.cones
+        length = step_length(self.rule, lambda a: model.slope(d, a), decrement, cones)
+        return d, last.t, length, self.rule == "damped"
 
 
 class GordanPath(_Gordan):
@@ -262,7 +238,7 @@ class GordanPath(_Gordan):
     def step_limit(self, problem: Problem) -> int:
         return paced(problem, 1000, 600)
 
-    def _move(self, model: Model, last: _Along) -> tuple[Direction, Scalar, Scalar]:
+    def _move(self, model: Model, last: _Along) -> _Move:
         (newton, tilt), t = model.directions(last.guess), last.t
         pace = model.norm(tilt)
         switch = t * pace < 0.5 - _BETA
@@ -270,4 +246,4 @@ class GordanPath(_Gordan):
         d = advance(newton, t, tilt)
         decrement = model.norm(d)
         length = 1 / (1 + jnp.where(t > 0, decrement**2 / (1 + decrement), decrement))
-        return d, t, length
+        return d, t, length, True

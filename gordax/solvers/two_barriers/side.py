@@ -1,5 +1,6 @@
 """The Newton system of one barrier, regularised as the default solver's is."""
 
+from operator import itemgetter
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from ...cones.product import ProductMetric
 from ...kkt import Factored, NewtonSystem, factor_within
 from ...presolve.program import Point, Program
 from ...presolve.sizes import Penalty
-from ...trees import Rows, Scalar, Tree
+from ...trees import Rows, Scalar
 from ..base import Task
 
 
@@ -38,9 +39,25 @@ class Regularisation(NamedTuple):
         mu = jnp.minimum(jnp.abs(mean_gap(program, point)), 1)
         measures = measures._replace(terms=measures.terms + mu)
         penalty = ruler.penalty(program, point, ruler.sizes(measures), measures.duals)
-        return Regularisation(
-            point, penalty, ruler.weight_cap(program, measures), reg_factor
-        )
+        cap = ruler.weight_cap(program, measures)
+        return Regularisation(point, penalty, cap, reg_factor)
+
+    def side(self, system: NewtonSystem, H: ProductMetric, weight: Scalar) -> "Side":
+        """Factor a metric which, times `weight`, maps about the point's `s` to its `z`."""
+        orthant, *curved = H.parts
+        orthant = jax.tree.map(lambda diagonal: weight * diagonal, orthant)
+        weights = jnp.where(system.program.flat_rows, 1, weight)
+        H = ProductMetric(H.cones, (orthant, *curved), weights)
+        point, penalty, cap, reg_factor = self
+        factored = factor_within(system, H, (None, cap), reg_factor, point, penalty)
+        return Side(factored, weight)
+
+    def sides(
+        self, system: NewtonSystem, primal: ProductMetric, dual: ProductMetric, u: Point
+    ) -> tuple["Side", "Side"]:
+        """Factor for `∇²F(s)` and `∇²F*(z)⁻¹` at `u`, or for metrics of their size."""
+        mu = mean_gap(system.program, u)
+        return self.side(system, primal, mu), self.side(system, dual, 1 / mu)
 
 
 def mean_gap(program: Program, point: Point) -> Scalar:
@@ -55,26 +72,6 @@ class Side(NamedTuple):
     factored: Factored
     weight: Scalar
 
-    @staticmethod
-    def of(
-        system: NewtonSystem,
-        metric: ProductMetric,
-        weight: Scalar,
-        near: Regularisation,
-    ) -> "Side":
-        """Factor a metric which, times `weight`, maps about the `s` of `near` to its `z`."""
-        orthant, *curved = metric.parts
-        orthant = jax.tree.map(lambda diagonal: weight * diagonal, orthant)
-        weights = jnp.where(system.program.flat_rows, 1, weight)
-        metric = ProductMetric(metric.cones, (orthant, *curved), weights)
-        limits = None, near.cap
-        return Side(
-            factor_within(
-                system, metric, limits, near.reg_factor, near.point, near.penalty
-            ),
-            weight,
-        )
-
     def mv(self, rows: Rows) -> Rows:
         return self.factored.metric.mv(rows) / self.weight
 
@@ -88,8 +85,4 @@ class Side(NamedTuple):
             return Point(d.x, d.y / w, d.z / w, d.s)
 
         solved = jax.vmap(one)(jax.tree.map(lambda *leaves: jnp.stack(leaves), *sides))
-        return [_member(solved, k) for k in range(len(sides))]
-
-
-def _member(tree: Tree, k: int) -> Tree:
-    return jax.tree.map(lambda leaf: leaf[k], tree)
+        return [jax.tree.map(itemgetter(k), solved) for k in range(len(sides))]

@@ -26,9 +26,19 @@ CASES += [
 @pytest.mark.parametrize(("kind", "dtype", "precision", "system"), CASES)
 def test_every_claim_is_right(kind, dtype, precision, system):
     marks = sweep(kind, dtype, precision, system, seeds=2 if system == "host" else 4)
-    # A known limit: on a curved kink x is off by √μ, and float64 ends at about 1e-7.
-    is_limited = (marks.variant == "weakly active") & (kind != "orthant")
-    is_limited &= (dtype == "float64") & (marks.status == "optimal")
-    is_limited &= (1 < marks.x) & (marks.x < 10) & (marks.estimate <= 1)
-    assert marks.variant[marks.wrong & ~is_limited].tolist() == []
+    assert marks.variant[marks.wrong].tolist() == []
     assert marks.undecided.mean() <= (0.1 if precision == "float32" else 0)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "system", "variants"),
+    [
+        ("float64", "sparse", ["moved, linear", "automorphism", "far bounds"]),
+        ("float32", "dense", ["plain", "linear cost", "moved, linear", "scaled"]),
+    ],
+)
+def test_gradients_on_an_edge_of_a_users_cone(dtype, system, variants):
+    """Some of these runs end so near the edge that rounding turns its normal."""
+    marks = sweep("custom-semidefinite", dtype, dtype, system, 32, variants)
+    assert marks.variant[marks.wrong].tolist() == []
+    assert marks.undecided.mean() <= 0.02

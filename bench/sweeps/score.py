@@ -1,5 +1,6 @@
 """Solve a sweep by `jit(vmap(grad))`, and hold each claim to the promise of `optimal`."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -41,12 +42,17 @@ class Marks(NamedTuple):
 
 
 def sweep(
-    kind: str, dtype: str, precision: str, system: str = "dense", seeds: int = 8
+    kind: str,
+    dtype: str,
+    precision: str,
+    system: str = "dense",
+    seeds: int = 8,
+    only: Iterable[str] = VARIANTS,
 ) -> Marks:
-    """Every variant, in one batch."""
+    """The variants, in one batch."""
     face, solver = FACES[kind](), gx.PredictorCorrector(linear_solver=SYSTEMS[system])
     cones = [face.cone] * (ROWS // face.inside.size)
-    variants = np.repeat(list(VARIANTS), seeds)
+    variants = np.repeat(list(only), seeds)
     members = [member(face, name, k % seeds, dtype) for k, name in enumerate(variants)]
 
     def loss(learned: Any, data: Any, weights: Array) -> tuple[Array, gx.Solution]:

@@ -15,6 +15,9 @@ from .metric import DenseMetric, Metric, Vector, dot, product, sine, sine_in
 # Above this many rows, a matrix of third derivatives costs more than the steps it saves.
 _FULL_THIRD_ORDER = 128
 
+_EDGE_ROOM = 1 / 4
+"""An edge's share of `_least_room`. With more, it would give way to a steep cost."""
+
 
 class Scaling(eqx.Module):
     """The linearisation `dz + H ds = μ centre − z` of the central path at `(s, z)`.
@@ -93,15 +96,31 @@ class Cone(ConvexSet):
         length, least = jnp.linalg.norm(s * slope), _least_room(s)
         back = s - s * (s * slope) / length * jnp.maximum(least - 1 / length, 0)
         further = self.gradient(back)
-        # Where the boundary has an edge, that would turn the normal. The weights alone
-        # would hide a turn in the entries where `s` is small.
-        turns = (
-            sine(w * slope / jnp.linalg.norm(w * slope), w * further) for w in (s, 1)
-        )
-        moves = (approach.mu == 0) & self.contains(back) & (sum(turns) ** 2 < least)
+        is_near = (approach.mu[0] == 0) & (least * length > 1)
+        # Where the boundary has an edge, that would turn the normal.
+        moves = is_near & self.contains(back) & (_turn(slope, further, s) ** 2 < least)
         s, slope = jnp.where(moves, back, s), jnp.where(moves, further, slope)
+        # In three rows an edge is straight, and float32 has no room to back into.
+        if s.size > 3 and s.dtype == jnp.float64 and "metric" not in self._offers:
+            mu = jnp.linalg.norm(s * z) * least * _EDGE_ROOM
+            is_near &= ~moves & (least * _EDGE_ROOM * length > 1)
+            s = self._off_edge(s, z, mu, approach.penalty[0], is_near)
+            slope = self.gradient(s)
         mu = jnp.sum(jnp.abs(s * z)) / jnp.sum(jnp.abs(s * slope))
         return Contact(s, -mu * slope, self.metric(s), jnp.full_like(s, mu))
+
+    def _off_edge(
+        self, s: Vector, z: Vector, mu: Scalar, k: Scalar, go: Flag
+    ) -> Vector:
+        """If `go`, the slack of the central pair at `mu` with the same `s − z/k`, provided
+        that it keeps the directions of both. A loop spares its cost where none need it."""
+
+        def back(_: tuple[Vector, Flag]) -> tuple[Vector, Flag]:
+            u, normal = self.smoothed(s, z / k, mu / k)
+            keeps = _turn(z, normal, s) + _turn(s, u, z) < _turn(z, self.gradient(s), s)
+            return jnp.where(keeps, u, s), jnp.array(False)
+
+        return while_loop(lambda state: state[1], back, (s, go), s)[0]
 
     def _centring(self, at: Contact, ds: Vector, dz: Vector, dmu: Vector) -> Vector:
         """`z + μ∇F(s)` after a change from `at`, or an equation with the same roots."""
@@ -304,6 +323,13 @@ def _least_room(s: Vector) -> float:
     """A share of `s` as its distance to the boundary. Slopes in a barrier's parameters
     lose `eps` over it, which is then 6e-6 in float64 and 1e-2 in float32."""
     return min(float(jnp.finfo(s.dtype).eps) ** (2 / 3), 1e-5)
+
+
+def _turn(u: Vector, v: Vector, weights: Vector) -> Scalar:
+    """The sine of their angle with `weights`, so that no scaling of the rows hides it, plus
+    that without, since a weight may vanish."""
+    weighed, plain = (sine(w * u / jnp.linalg.norm(w * u), w * v) for w in (weights, 1))
+    return weighed + plain
 
 
 def _dense(metric: Metric, like: Vector) -> DenseMetric:

@@ -45,5 +45,9 @@ def on_curved_cones(
     helps = step.proximity < jnp.where(centred, before / 2, jnp.inf)
     is_time = (at.error <= 1) & (expected < tuning.NEAR)
     # Going far past the goal would cost digits, so near the boundary.
-    least = tuning.OVERSHOOT * at.mu / jnp.minimum(expected, shortfall)
-    return needed & helps & is_time, least
+    share = tuning.OVERSHOOT / jnp.minimum(expected, shortfall)
+    if not program.cones.exact_step:
+        # The rounding in a barrier's Hessian grows as 1/μ. Approach it in short steps.
+        allowed = tuning.OVERSHOOT * tuning.NEAR * program.default_tolerance
+        share = jnp.maximum(share, jnp.minimum(at.blur / allowed, tuning.SHORT))
+    return needed & helps & is_time, share * at.mu

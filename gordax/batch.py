@@ -70,7 +70,7 @@ def solve_batch(
     *members, solver, settings = checked_request(problem, solver, gap, True, **options)
     members = tuple(members) if mesh is None else _moved(tuple(members), mesh)
     solution = _solve_all(members, solver, settings, chunk_size, _mesh(mesh, members))
-    return delivered(problem, solution, throw, None)
+    return delivered(problem, solution, throw, members[1])
 
 
 def _mesh(given: Mesh | None, members: Any) -> Any:

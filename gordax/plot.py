@@ -130,10 +130,15 @@ def _axes(ax: Axes | None) -> Axes:
 @full_products
 def _inside(problem: Problem, points: Float[Array, "k 2"]) -> Bool[Array, " k"]:
     def contains(x: Array) -> Array:
-        inside = jnp.array(True)
-        for sign, bound in ((1, problem.lb), (-1, problem.ub)):
-            if bound is not None:
-                inside &= jnp.all(sign * x >= sign * bound)
+        inside, Cx = jnp.array(True), None if problem.C is None else problem.C @ x
+        for low, high in (
+            (problem.lb, x),
+            (x, problem.ub),
+            (problem.l, Cx),
+            (Cx, problem.u),
+        ):
+            if low is not None and high is not None:
+                inside &= jnp.all(low <= high)
         if problem.G is not None and problem.h is not None:
             # An infinite slack belongs to a row that is switched off.
             slack, start = jnp.minimum(problem.h - problem.G @ x, 1e20), 0
@@ -159,11 +164,9 @@ def _window(problem: Problem, limits: _Limits | None) -> _Box:
                 f"limits must be ((left, right), (bottom, top)), but is {limits}."
             )
         return window
-    names = ("A", "b", "G", "h", "cones", "lb", "ub")
-    constraints: dict[str, Any] = {name: getattr(problem, name) for name in names}
     # The zero cost finds a point of a set that is unbounded on every side.
     costs = np.array([[1, 0], [-1, 0], [0, 1], [0, -1], [0, 0]], problem.c.dtype)
-    extremes = solve_batch(Problem(costs, **constraints), throw=False)
+    extremes = solve_batch(problem.replace(c=costs, P=None, sense=1), throw=False)
     found = np.asarray(extremes.status == Status.optimal)
     if not found.any():
         raise ValueError("No feasible point was found to centre on. Pass limits=.")

@@ -148,12 +148,9 @@ def while_loop(
         leaves = (next(others) if t is None else next(scalars).astype(t) for t in types)
         return structure.unflatten(leaves)
 
-    packed = loop(
-        lambda carry: going(unpack(carry)),
-        lambda carry: pack(body(unpack(carry))),
-        tied(pack(start), like),
-    )
-    return unpack(packed)
+    first = tied(pack(start), like)
+    last = loop(lambda v: going(unpack(v)), lambda v: pack(body(unpack(v))), first)
+    return unpack(last)
 
 
 def flatten(tree: Tree) -> tuple[Array, Callable[[Array], Tree]]:

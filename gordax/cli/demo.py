@@ -82,5 +82,5 @@ def _train_a_layer(rng: np.random.Generator) -> bool:
             _say(f"   step {step:3d}  regret {losses[-1]:.3f}  {bar}")
     first, last = losses[0], losses[-1]
     _say(f"   The return lost to hindsight fell from {first:.3f} to {last:.3f}.\n")
-    _say("Next: gordax solve FILE, for an MPS, QPS, SDPA or CBF file.")
+    _say("Next: gordax solve FILE, for an MPS, QPS, LP, SDPA or CBF file.")
     return last < first / 2

@@ -160,9 +160,8 @@ class Cone(ConvexSet):
     def step_limit(self, scaling: Scaling, ds: Vector, dz: Vector) -> Scalar:
         """A number `ι` such that no step longer than `1/ι` stays inside."""
         s, z, _ = scaling.local
-        return jnp.maximum(
-            -dot(scaling.centre, ds) / self._degree_like(s), -dot(s, dz) / dot(s, z)
-        )
+        primal = -dot(scaling.centre, ds) / self._degree_like(s)
+        return jnp.maximum(primal, -dot(s, dz) / dot(s, z))
 
     def misalignment(self, scaling: Scaling, s: Vector, z: Vector) -> Scalar:
         """The distance from `−∇F(s)` to the ray of `z`, in the local norm at `s`.
@@ -197,11 +196,8 @@ class Cone(ConvexSet):
             curvature = product(frame.T, frame) / mu + jnp.eye(u.size, dtype=u.dtype)
             step = DenseMetric.of(curvature).solve(slope)
             moved = u - product(frame, step) / (1 + jnp.sqrt(dot(step, step)))
-            return (
-                jnp.where(self.contains(moved), moved, u),
-                dot(step, slope),
-                count + 1,
-            )
+            u = jnp.where(self.contains(moved), moved, u)
+            return u, dot(step, slope), count + 1
 
         start = (jnp.where(self.contains(near), near, far), jnp.ones_like(mu), 0)
         u, *_ = while_loop(lambda st: (st[1] > 1e-6) & (st[2] < 40), newton, start, s)
@@ -336,6 +332,5 @@ def _dense(metric: Metric, like: Vector) -> DenseMetric:
     if isinstance(metric, DenseMetric):
         return metric
     identity = jnp.eye(like.size, dtype=like.dtype)
-    return DenseMetric(
-        *(columns(f, identity) for f in (metric.root, metric.inverse_root))
-    )
+    factor, frame = (columns(f, identity) for f in (metric.root, metric.inverse_root))
+    return DenseMetric(factor, frame)

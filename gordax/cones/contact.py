@@ -48,9 +48,8 @@ class Approach(eqx.Module):
 
     def exchanged(self) -> "Approach":
         """The same, with `s` and `z` in each other's place."""
-        return Approach(
-            self.mu, 1 / self.penalty, self.penalty * self.size, self.tolerance
-        )
+        dual_size = self.penalty * self.size
+        return Approach(self.mu, 1 / self.penalty, dual_size, self.tolerance)
 
     def product(self, spectrum: Float[Array, " rank"], weight: int) -> Scalar:
         """That of paired eigenvalues of `s` and `z/k`, which differ by `spectrum`.

@@ -62,7 +62,6 @@ def linearise(system: NewtonSystem, start: Point, ruler: Ruler, mu: Rows) -> Lin
     measures = ruler.measure(program, start)
     sizes = ruler.sizes(measures)
     penalty = ruler.penalty(program, start, sizes, measures.duals)
-    slacks = program.layout.rows(sizes)
 
     def approach(
         cone: Cone, s: Array, z: Array, mu: Array, k: Array, size: Array
@@ -71,14 +70,8 @@ def linearise(system: NewtonSystem, start: Point, ruler: Ruler, mu: Rows) -> Lin
         given = Approach(mu, k, size, tolerance)
         return given if type(cone) is Nonnegative else given.fitted(s, z)
 
-    approaches = program.cones.map(
-        approach,
-        start.s,
-        start.z,
-        mu,
-        penalty.rows,
-        program.cones.shared_maximum(slacks),
-    )
+    slacks = program.cones.shared_maximum(program.layout.rows(sizes))
+    approaches = program.cones.map(approach, start.s, start.z, mu, penalty.rows, slacks)
     at_limit, fixed = jnp.all(mu == 0), {id(leaf) for leaf in jax.tree.leaves(system)}
     kept = []
 
@@ -92,12 +85,8 @@ def linearise(system: NewtonSystem, start: Point, ruler: Ruler, mu: Rows) -> Lin
 
     search = tied(_Search(start, zero + 1, zero, jnp.array(True)), start.vector)
     blank = tied(zeros_like(attempt.eval_shape(search)[0]), start.vector)
-    own, _ = while_loop(
-        lambda state: state[1].going,
-        lambda state: attempt(state[1]),
-        (blank, search),
-        start.vector,
-    )
+    state, like = (blank, search), start.vector
+    own, _ = while_loop(lambda v: v[1].going, lambda v: attempt(v[1]), state, like)
     return eqx.combine(own, kept[0])
 
 
@@ -112,51 +101,39 @@ def _attempt(
     """Factor for one guess, and test it. A failure is answered with more regularisation."""
     program, cones, eps = system.program, system.program.cones, system.program.eps
     k, slacks = penalty.rows, cones.join(lambda _, approach: approach.size, approaches)
-    retreat = (
-        (search.reg_factor - 1) * eps * slacks * cones.interior_point(program.dtype)
-    )
-    guess = search.guess
-    contacts = cones.map(
-        lambda c, *a: c._contact(*a), guess.s + retreat, guess.z, approaches
-    )
-    s, z, weight = (
-        cones.join(lambda _, contact, name=name: getattr(contact, name), contacts)
-        for name in ("s", "z", "weight")
-    )
+    guess, inward = search.guess, cones.interior_point(program.dtype)
+    s = guess.s + (search.reg_factor - 1) * eps * slacks * inward
+    contacts = cones.map(lambda c, *a: c._contact(*a), s, guess.z, approaches)
+    s, z = (cones.join(lambda _, at, i=i: (at.s, at.z)[i], contacts) for i in (0, 1))
+    weight = cones.join(lambda _, at: at.weight, contacts)
     metric = ProductMetric(cones, tuple(contact.metric for contact in contacts), weight)
     least = jnp.where(at_limit, eps**_SHARPNESS * k, 0)
-    most = k / jnp.where(at_limit, eps**_SHARPNESS, eps)
-    factored = factor_within(
-        system, metric, (least, most), search.reg_factor, start, penalty
-    )
+    limits = least, k / jnp.where(at_limit, eps**_SHARPNESS, eps)
+    factored = factor_within(system, metric, limits, search.reg_factor, start, penalty)
 
     point = program.reset_masked(Point(start.x, start.y, z, s))
     r = program.residual(point)
     # A pair of the orthant is at the end of the path already.
-    onward = jnp.where(program.flat_rows, 0, -z)
-    d = factored.solve_repeatedly(
-        point.holding(-r.vector, program.layout.on_rows(onward)), 2
-    )
+    onward = program.layout.on_rows(jnp.where(program.flat_rows, 0, -z))
+    d = factored.solve_repeatedly(point.holding(-r.vector, onward), 2)
     ds, dz = program.masked(d.s), program.masked(d.z)
     size = program.layout.on_rows(jnp.maximum(abs(ds), abs(dz) / k) / slacks)
     (zero,), (size,) = reduce_together([0 * d.vector + 0 * d.slacks], [size])
     sound, short = zero == 0, size < eps**0.25
     # A long step has left its guess behind, and counts only up to the first crossing.
-    rate = crossing_rate(
-        contacts[0], ds[: cones.orthant], dz[: cones.orthant], approaches[0]
-    )
+    flat = slice(cones.orthant)
+    rate = crossing_rate(contacts[0], ds[flat], dz[flat], approaches[0])
     length = jnp.where(short, 1, _PAST / jnp.maximum(rate, _PAST))
-    nearer = cones.map(
-        lambda c, *a: c._nearer(*a), contacts, length * ds, length * dz, approaches
-    )
+    ds, dz = length * ds, length * dz
+    nearer = cones.map(lambda c, *a: c._nearer(*a), contacts, ds, dz, approaches)
     s, z, moves = (cones.join(lambda _, own, i=i: own[i], nearer) for i in range(3))
 
     guesses = search.guesses + sound
     again = at_limit & jnp.any(moves) & (guesses < _MAX_GUESSES)
     point = choose(at_limit & short, advance(point, 1.0, d), start)
+    guess = choose(sound, Point(start.x, start.y, z, s), guess)
+    reg_factor = jnp.where(sound, 1, _REG_STEP) * search.reg_factor
+    going = jnp.where(sound, again, search.reg_factor < _MAX_REG_FACTOR)
     return Linearised(point, contacts, factored), _Search(
-        guess=choose(sound, Point(start.x, start.y, z, s), guess),
-        reg_factor=jnp.where(sound, 1, _REG_STEP) * search.reg_factor,
-        guesses=guesses,
-        going=jnp.where(sound, again, search.reg_factor < _MAX_REG_FACTOR),
+        guess, reg_factor, guesses, going
     )

@@ -36,14 +36,11 @@ def central_conditions(
 
     def residual(moved: Task, unknowns: tuple[Point, None]) -> tuple[Point, None]:
         program, d = moved.program, advance(unknowns[0], -1.0, start)
-        dmu = jnp.where(
-            on_gap & program.row_mask, final_mu(moved) - final_mu(frozen), 0
-        )
+        cones, moves = program.cones, on_gap & program.row_mask
+        dmu = jnp.where(moves, final_mu(moved) - final_mu(frozen), 0)
         r = program.residual(advance(point, 1.0, d))
-        centring = program.cones.join(
-            lambda cone, *parts: cone._centring(*parts), contacts, d.s, d.z, dmu
-        )
-        return d.holding(r.vector, program.layout.on_rows(centring)), None
+        rows = cones.join(lambda c, *a: c._centring(*a), contacts, d.s, d.z, dmu)
+        return d.holding(r.vector, program.layout.on_rows(rows)), None
 
     def solve(rhs: tuple[Point, None]) -> tuple[Point, None]:
         return factored.solve_repeatedly(rhs[0], _SOLVES), None

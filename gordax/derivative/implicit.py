@@ -74,9 +74,8 @@ def _answer(request: Request) -> Answer:
         result = run(request.solver, task, request.settings.watch)
         solution, outcome = request.solution(task, result), result.outcome
         survey = cast(Survey.of(task, solution), request.problem.c.dtype)
-        return Answer(
-            solution, in_pairs(outcome) if request.is_widened else outcome, survey
-        )
+        outcome = in_pairs(outcome) if request.is_widened else outcome
+        return Answer(solution, outcome, survey)
 
     return request.compiled(solve, request, None)
 
@@ -95,19 +94,18 @@ def _answer_jvp(primals: Any, tangents: Any) -> tuple[Answer, Any]:
 def kept(request: Request, found: Answer) -> tuple[Request, Outcome, Survey]:
     """All that a derivative needs of an answer."""
     # jaxlib 0.11 crashes where a sharded backward pass is handed an empty array.
-    survey = jax.tree.map(
-        lambda v: v if v.size else jax.ShapeDtypeStruct(v.shape, v.dtype), found.survey
-    )
-    return request, found.outcome, survey
+    return request, found.outcome, _where_empty(jax.ShapeDtypeStruct, found.survey)
 
 
 def restored(fixed: tuple[Request, Outcome, Survey]) -> tuple[Request, Outcome, Survey]:
     """What `kept` made of an answer, in the type of the arithmetic."""
     request, outcome, survey = from_pairs(fixed)
-    survey = jax.tree.map(
-        lambda v: v if v.size else jnp.zeros(v.shape, v.dtype), survey
-    )
+    survey = _where_empty(jnp.zeros, survey)
     return request, outcome, cast(survey, request.settings.precision)
+
+
+def _where_empty(make: Callable[..., Any], survey: Survey) -> Survey:
+    return jax.tree.map(lambda v: v if v.size else make(v.shape, v.dtype), survey)
 
 
 def followed(task: Task, outcome: Outcome, solver: Solver) -> Outcome:
@@ -151,30 +149,21 @@ def _tangent(solver: Solver, task: Task, dtask: Any, outcome: Outcome) -> Any:
     good = outcome.differentiable
     point = choose(good, outcome.point, task.program.central_point())
     outcome = dataclasses.replace(outcome, point=point)
-    unknowns = (point, outcome.extra)
-    conditions = solver.conditions(task, outcome)
+    at = point, outcome.extra
+    residual, solve, transposed = solver.conditions(task, outcome)
 
-    _, rhs = eqx.filter_jvp(
-        lambda task: conditions.residual(task, unknowns), (task,), (dtask,)
-    )
-    rhs = jax.tree.map(
-        lambda u, v: jnp.zeros_like(u) if v is None else -v, unknowns, rhs
-    )
+    _, rhs = eqx.filter_jvp(lambda t: residual(t, at), (task,), (dtask,))
+    rhs = jax.tree.map(lambda u, v: jnp.zeros_like(u) if v is None else -v, at, rhs)
     # JAX transposes a linear solve only if every leaf of its right-hand side is linear.
     rhs, unravel = flatten(rhs)
 
     def jacobian(direction: Array) -> Array:
-        residual = functools.partial(conditions.residual, task)
-        return flatten(jax.jvp(residual, (unknowns,), (unravel(direction),))[1])[0]
+        _, change = jax.jvp(lambda u: residual(task, u), (at,), (unravel(direction),))
+        return flatten(change)[0]
 
     def masked(solve: Callable[[Any], Any]) -> Callable[[Any, Array], Array]:
         return lambda _, rhs: jnp.where(good, flatten(solve(unravel(rhs)))[0], 0)
 
-    tangent = jax.lax.custom_linear_solve(
-        jacobian,
-        rhs,
-        masked(conditions.solve),
-        masked(conditions.transpose_solve or conditions.solve),
-        symmetric=conditions.transpose_solve is None,
-    )
-    return unravel(tangent)
+    solves = masked(solve), masked(transposed or solve)
+    is_symmetric = transposed is None
+    return unravel(jax.lax.custom_linear_solve(jacobian, rhs, *solves, is_symmetric))

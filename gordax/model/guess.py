@@ -38,11 +38,12 @@ class Guess(eqx.Module):
         z_l: Any = None,
         z_u: Any = None,
     ):
+        if x is None:
+            raise ValueError("A guess needs x. For a cold start, pass init=None.")
         given = x, s, y, z, z_lb, z_ub, z_l, z_u
         data, _ = as_arrays(dict(zip(_FIELDS, given, strict=True)))
-        self.z_l, self.z_u = data.get("z_l"), data.get("z_u")
-        self.x, self.s, self.y = data["x"], data.get("s"), data.get("y")
-        self.z, self.z_lb, self.z_ub = data.get("z"), data.get("z_lb"), data.get("z_ub")
+        for name in _FIELDS:
+            setattr(self, name, data.get(name))
 
 
 def checked_guess(init: Any, sizes: dict[str, int], batched: bool) -> Guess:

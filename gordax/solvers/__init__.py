@@ -10,23 +10,7 @@ from .gordan import GordanNewton, GordanPath
 from .method import Method, Step
 from .predictor_corrector import PredictorCorrector
 
-__all__ = [
-    "AsymmetricPath",
-    "BarrierMethod",
-    "Code",
-    "Conditions",
-    "DomainDriven",
-    "GordanNewton",
-    "GordanPath",
-    "Method",
-    "Outcome",
-    "Point",
-    "PotentialReduction",
-    "PredictorCorrector",
-    "QuadraticPotential",
-    "Solver",
-    "State",
-    "Step",
-    "Task",
-    "central_conditions",
-]
+__all__ = ["Code", "Conditions", "Outcome", "Point", "Solver", "State", "Task"]
+__all__ += ["Method", "Step", "PredictorCorrector", "central_conditions"]
+__all__ += ["BarrierMethod", "DomainDriven", "GordanNewton", "GordanPath"]
+__all__ += ["AsymmetricPath", "PotentialReduction", "QuadraticPotential"]

@@ -170,6 +170,5 @@ def analytic_center(
     if degree is None or interior_point is None:
         raise ValueError("A barrier function needs its degree and an interior_point.")
     c = jnp.zeros_like(jnp.asarray(interior_point) * 1.0)
-    return minimize_over(
-        c, region, degree, interior_point, contains=contains, solver=solver, atol=scale
-    ).x
+    options: dict[str, Any] = dict(contains=contains, solver=solver, atol=scale)
+    return minimize_over(c, region, degree, interior_point, **options).x

@@ -91,15 +91,9 @@ class Embedding(NamedTuple):
             allowed = tuning.INEXACT * jnp.abs(r) + program.eps / 2 * sizes
             allowed += tolerance / tuning.NEAR * moderated(program, sizes)
         inverse = 1 / jnp.maximum(pivot, kappa)
+        centring = target.centring
         return Embedding(
-            iterate,
-            target.centring,
-            scalings,
-            factored,
-            rhs,
-            constant,
-            inverse,
-            allowed,
+            iterate, centring, scalings, factored, rhs, constant, inverse, allowed
         )
 
     def direction(
@@ -136,24 +130,23 @@ class Embedding(NamedTuple):
     def second_order(self, direction: Direction) -> tuple[Array, Scalar]:
         """The terms that a full step leaves in the cones' equations, and in `τκ = μ`."""
         program, dtau = self.factored.program, direction.dtau
-        d = advance(direction.d, dtau, self.iterate.point)
-        terms = program.cones.join(
-            lambda cone, *parts: cone.correction(*parts), self.scalings, d.s, d.z
-        )
+        cones, d = program.cones, advance(direction.d, dtau, self.iterate.point)
+        terms = cones.join(lambda c, *a: c.correction(*a), self.scalings, d.s, d.z)
         dkappa = direction.dkappa + dtau * self.iterate.kappa
         return program.masked(terms), dtau * dkappa
 
     def limited(self, direction: Direction, fraction: Scalar, rough: bool) -> Direction:
         """The direction, with this `fraction` of the length that the cones allow."""
         cones, scalings, at = self.factored.program.cones, self.scalings, self.iterate
+        d, dtau = direction.d, direction.dtau
         rate = jnp.maximum(
-            shrink_rate(cones, scalings, direction.d), -direction.dkappa / at.kappa
+            shrink_rate(cones, scalings, d), -direction.dkappa / at.kappa
         )
-        longest = fraction / jnp.maximum(rate - direction.dtau, fraction)
-        length, proximity = admitted_step(
-            cones, scalings, at.point, direction.d, longest, direction.dtau, rough
+        longest = fraction / jnp.maximum(rate - dtau, fraction)
+        length, width = admitted_step(
+            cones, scalings, at.point, d, longest, dtau, rough
         )
-        return direction._replace(length=length, proximity=proximity)
+        return direction._replace(length=length, proximity=width)
 
 
 def _gap_change(d: Point, rhs: Point, more: Equations) -> Scalar:

@@ -44,11 +44,7 @@ class Iterate(NamedTuple):
         return jnp.where(is_held, program.data_eps, self.rounding)
 
     def relaxed_residual(
-        self,
-        program: Program,
-        ruler: Ruler,
-        tolerance: Scalar,
-        follows: Flag,
+        self, program: Program, ruler: Ruler, tolerance: Scalar, follows: Flag
     ) -> Equations:
         """The part of the residual that a step should remove, if it `follows` the path.
 
@@ -63,9 +59,8 @@ class Iterate(NamedTuple):
         slack = jnp.minimum(most * sizes, share / measures.plain_duals)
         # Beyond about the pair's own size, it would count for more than the gap does.
         r = self.residual - jnp.where(relaxed, jnp.minimum(slack, 2 * point.slacks), 0)
-        return beyond_rounding(
-            r, jnp.where(tolerance > 0, self.rounding, 0) * measures.terms
-        )
+        rounding = jnp.where(tolerance > 0, self.rounding, 0)
+        return beyond_rounding(r, rounding * measures.terms)
 
     def relaxed_equalities(
         self, factored: Factored, tolerance: Scalar
@@ -74,8 +69,7 @@ class Iterate(NamedTuple):
         duals of dependent equalities small."""
         program = factored.program
         terms = program.layout.equalities(moderated(program, self.measures.terms))
-        most = jnp.minimum(
-            tuning.RELAXATION * tolerance * terms, self.mu / tuning.MODERATE
-        )
+        most = tuning.RELAXATION * tolerance * terms
+        most = jnp.minimum(most, self.mu / tuning.MODERATE)
         most = jnp.maximum(most, tuning.DEPENDENT * program.eps * terms)
         return jnp.clip(factored.delta() * self.point.y, -most, most)

@@ -56,9 +56,7 @@ def transition(phase: Count, seen: Events) -> Transition:
         (seen.stalled & (phase == Phase.GAP), Code.RUNNING, Phase.SOLVE),
         (seen.stalled | seen.solved, Code.INACCURATE, phase),
     ]
-    status = first_of(
-        *((when, code) for when, code, _ in table), otherwise=Code.RUNNING
-    )
+    status = first_of(*(row[:2] for row in table), otherwise=Code.RUNNING)
     phase = first_of(*((when, then) for when, _, then in table), otherwise=phase)
     applies = first_of(*((when, 1) for when, _, _ in table), otherwise=0) > 0
     return Transition(status, phase, applies & (status == Code.RUNNING))

@@ -1,6 +1,6 @@
 """The default solver: a step, the termination test, and the table of phases."""
 
-import dataclasses
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -80,14 +80,12 @@ class PredictorCorrector(Solver):
             start = warm_start(task.program, task.guess, final, start)
             is_warm = start.mu < fixed.cold.mu
             near = is_warm & (start.mu <= tuning.APPROACH * final)
-            state = dataclasses.replace(
-                _at(task, fixed.criteria, start), is_warm=is_warm
-            )
+            state = replace(_at(task, fixed.criteria, start), is_warm=is_warm)
         floor = jnp.where(wants_gap, jnp.minimum(final, start.mu / 2), 0)
         central = centring_on_gap(next_mu(task, start.mu))
         target = choose(near & wants_gap, central, state.target._replace(mu=floor))
         phase = first_of((wants_gap, Phase.GAP), otherwise=Phase.SOLVE)
-        return dataclasses.replace(state, target=target, phase=phase)
+        return replace(state, target=target, phase=phase)
 
     def step(self, task: Task, fixed: _Fixed, state: _State) -> _State:
         program, target = task.program, state.target
@@ -96,14 +94,11 @@ class PredictorCorrector(Solver):
         costly = program.c.size >= tuning.COSTLY
         correctors = self.correctors or 1 + bool(program.cones.stacks) + costly
         reg_factor = state.monitor.watchdog.reg_factor
-        step = mehrotra_step(
-            fixed.system, fixed.criteria, state.iterate, target, reg_factor, correctors
-        )
-        state, events = _tested(
-            task, fixed, dataclasses.replace(state, target=target), step
-        )
+        system, criteria, iterate = fixed.system, fixed.criteria, state.iterate
+        step = mehrotra_step(system, criteria, iterate, target, reg_factor, correctors)
+        state, events = _tested(task, fixed, replace(state, target=target), step)
         status, phase, restart = transition(state.phase, events)
-        onward = dataclasses.replace(state, status=status)
+        onward = replace(state, status=status)
         return choose(once(restart), _restarted(task, fixed, state, phase), onward)
 
     def terminate(self, task: Task, fixed: _Fixed, state: _State) -> Outcome:
@@ -117,11 +112,8 @@ class PredictorCorrector(Solver):
             missed &= _wants_gap(task)
             # A gap near its own rounding may be missed though an interior exists.
             too_fine = tuning.CLEAR * best.rounding > task.gap
-            status = first_of(
-                (missed & too_fine, Code.INACCURATE),
-                (missed, Code.NO_INTERIOR),
-                otherwise=status,
-            )
+            reason = jnp.where(too_fine, Code.INACCURATE, Code.NO_INTERIOR)
+            status = jnp.where(missed, reason.astype(status.dtype), status)
         proved = (status == Code.INFEASIBLE) | (status == Code.UNBOUNDED)
         return Outcome(choose(proved, state.proof, best.point), status)
 
@@ -167,12 +159,10 @@ def _tested(
     # How many tolerances the point is from the goal: first but for its alignment.
     shortfall = unaligned = jnp.maximum(at.strict, step.forward.strict)
     if not program.cones.exact_step:
-        unaligned = jnp.maximum(
-            unaligned, step.derivative / barrier_tolerance(at, True)
-        )
-        shortfall = jnp.maximum(
-            unaligned, step.proximity / barrier_tolerance(at, centred)
-        )
+        derivative = step.derivative / barrier_tolerance(at, True)
+        alignment = step.proximity / barrier_tolerance(at, centred)
+        unaligned = jnp.maximum(unaligned, derivative)
+        shortfall = jnp.maximum(unaligned, alignment)
     shortfall = jnp.where(phase == Phase.FEASIBILITY, at.infeasibility, shortfall)
 
     centring, verdict = state.centring, Verdict.none()
@@ -187,12 +177,11 @@ def _tested(
     kappa = jnp.where(centred, at.mu, step.kappa)
     mu = (at.gap + kappa) / (program.degree + 1)
     least, moved = jnp.where(solving, best.backward, jnp.inf), step.length > 0
-    monitor, seen = state.monitor.after(
-        program, at, shortfall, least, moved, patient=centred & on_gap
-    )
+    patient = centred & on_gap
+    monitor, seen = state.monitor.after(program, at, shortfall, least, moved, patient)
     rounding = state.iterate.rounding_after(program, at, monitor.watchdog.idle)
     events = _events(program, state, at, shortfall, best, seen, verdict)
-    return dataclasses.replace(
+    return replace(
         state,
         progress=at.progress(step.decrement, step.length),
         iterate=Iterate(point, kappa, mu, r.vector, at.measures, rounding),
@@ -223,15 +212,10 @@ def _events(
     stalled = seen.stalled | ((phase == Phase.GAP) & verdict.lost)
     failed = stalled & ~best.is_acceptable()
     is_rough = found.ray < tuning.ROUGH
-    return Events(
-        solved=solved,
-        infeasible=seen.infeasible,
-        ray=seen.ray | ((phase == Phase.RAY) & (found.ray < loose_tolerance(program))),
-        rough_ray=(is_rough & failed)
-        | (found.is_rounded & (is_rough | solved | stalled)),
-        stalled=stalled,
-        cold_may_help=state.is_warm & (failed | (phase == Phase.GAP)),
-    )
+    ray = seen.ray | ((phase == Phase.RAY) & (found.ray < loose_tolerance(program)))
+    rough_ray = (is_rough & failed) | (found.is_rounded & (is_rough | solved | stalled))
+    cold_may_help = state.is_warm & (failed | (phase == Phase.GAP))
+    return Events(solved, seen.infeasible, ray, rough_ray, stalled, cold_may_help)
 
 
 def _target(
@@ -246,10 +230,8 @@ def _target(
     program, on_gap = task.program, task.gap is not None and state.phase == Phase.GAP
     mu, align, least = at.mu, jnp.array(False), 0 * at.mu
     if program.cones.stacks:
-        centred = jnp.asarray(state.target.centring)
-        align, least = on_curved_cones(
-            program, at, step, shortfall, centred, state.proximity
-        )
+        centred, before = jnp.asarray(state.target.centring), state.proximity
+        align, least = on_curved_cones(program, at, step, shortfall, centred, before)
         align = once(align & (state.phase == Phase.SOLVE))
     least = jnp.where(on_gap, centring.threshold / tuning.APPROACH, least)
     target = Target(jnp.array(False), jnp.minimum(least, mu / 2), at.tolerance)
@@ -265,12 +247,12 @@ def _restarted(task: Task, fixed: _Fixed, state: _State, phase: Count) -> _State
     program, again = task.program, fixed.afresh
     shift = program_of(phase, program).constants - program.constants
     feasible = state.monitor.feasible & (state.phase != Phase.RAY)
-    return dataclasses.replace(
+    return replace(
         again,
         phase=phase,
         iterate=again.iterate._replace(residual=again.iterate.residual + shift),
         progress=state.progress,
-        monitor=dataclasses.replace(again.monitor, feasible=feasible),
+        monitor=replace(again.monitor, feasible=feasible),
         best=state.best,
         proof=state.proof,
         restarts=state.restarts + 1,

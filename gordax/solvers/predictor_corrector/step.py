@@ -72,15 +72,11 @@ def mehrotra_step(
         trust *= (k > 0) | centring | (least < tuning.GAIN)
         if centring is not False:
             # Far from the centre, the corrections would diverge.
-            size = largest(metric.inverse_root_t(terms)) / jnp.sqrt(
-                jnp.maximum(mu, goal)
-            )
-            trust = jnp.where(
-                centring, jnp.minimum(trust, tuning.TRUSTED / size), trust
-            )
-        new = embedding.direction(
-            goal * centre - trust * terms, goal - trust * kappa_term, removed, last
-        )
+            size = largest(metric.inverse_root_t(terms))
+            most = tuning.TRUSTED / (size / jnp.sqrt(jnp.maximum(mu, goal)))
+            trust = jnp.where(centring, jnp.minimum(trust, most), trust)
+        goals = goal * centre - trust * terms, goal - trust * kappa_term
+        new = embedding.direction(*goals, removed, last)
         new = embedding.limited(new, fraction, rough=False)
         is_first = (k == 0) & jnp.logical_not(centring)
         return new, choose(is_first | (new.length >= best.length), new, best)
@@ -89,14 +85,11 @@ def mehrotra_step(
 
     along = best.length / (1 + best.length * best.dtau)
     moved = advance(iterate.point, along, best.d)
-    scaled = jnp.maximum(
-        jnp.abs(metric.root(best.d.s)), jnp.abs(metric.inverse_root_t(best.d.z))
-    )
-    proximities = cones.map(
-        lambda cone, *parts: cone.misalignment(*parts) if cone.exact_step else None,
-        scalings,
-        moved.s,
-        moved.z,
+    ds, dz = metric.root(best.d.s), metric.inverse_root_t(best.d.z)
+    scaled = jnp.maximum(jnp.abs(ds), jnp.abs(dz))
+    pairs = scalings, moved.s, moved.z
+    exact = cones.map(
+        lambda c, *a: c.misalignment(*a) if c.exact_step else None, *pairs
     )
     # With τ held, the affine direction halves a pair that vanishes on both sides. While
     # centring, only the constant direction aims at the solution.
@@ -105,7 +98,7 @@ def mehrotra_step(
     change = jnp.abs(jnp.where(centring, constant.vector, 2 * affine))
     # The estimate must hold for the new point too, even after a step the wrong way.
     change = jnp.maximum(change, jnp.abs(along * best.d.vector))
-    proximity, derivative = largest(proximities, best.proximity), 0 * mu
+    proximity, derivative = largest(exact, best.proximity), 0 * mu
     if not cones.exact_step:
         derivative = barrier_error(program, iterate.point, constant, mu)
     step = Step(
@@ -117,11 +110,7 @@ def mehrotra_step(
         forward=forward_error(criteria, program, iterate.point, constant, change),
         derivative=derivative,
     )
-    stay = step._replace(
-        point=iterate.point,
-        kappa=iterate.kappa,
-        length=0 * iterate.kappa,
-        proximity=jnp.inf + iterate.kappa,
-    )
+    point, kappa, far = iterate.point, iterate.kappa, jnp.inf + iterate.kappa
+    stay = step._replace(point=point, kappa=kappa, length=0 * kappa, proximity=far)
     sound = jnp.isfinite(step.kappa + step.proximity) & (step.length > 0)
     return choose(once(sound), step, stay)

@@ -70,11 +70,10 @@ class Criteria(eqx.Module):
         """Measure each equation against its own terms, and the gap against the cost."""
         eps, measures = program.eps, self.ruler.measure(program, point)
         rtol, atol = jnp.maximum(self.rtol, eps), jnp.maximum(self.atol, eps)
-        found = reduce_by_name(
-            self._objective_parts(program, point, r, measures.terms),
-            self._equations(program, point, r, measures.terms, rtol, atol)
-            | dict(product=self._products(program, point, measures)),
-        )
+        sums = self._objective_parts(program, point, r, measures.terms)
+        tops = self._equations(program, point, r, measures.terms, rtol, atol)
+        tops["product"] = self._products(program, point, measures)
+        found = reduce_by_name(sums, tops)
         value, size = found["xPx"] / 2 + found["cx"], found["xPx"] + found["cost_terms"]
         objective, gap = value + program.offset, found["gap"]
         doubt = gap + jnp.abs(found["dual_drift"]) + jnp.abs(found["primal_drift"])
@@ -127,9 +126,8 @@ class Criteria(eqx.Module):
         """Each product `sᵢzᵢ`, divided by the sizes of its row and its dual. A test of the
         total gap alone would pass while a small variable beside a large one is wrong."""
         cones, ruler = program.equation_cones, self.ruler
-        mu = jnp.where(
-            program.is_cone_row, cones.mean_gaps(point.slacks, point.vector), 0
-        )
+        mu = cones.mean_gaps(point.slacks, point.vector)
+        mu = jnp.where(program.is_cone_row, mu, 0)
         slack = cones.shared_maximum(measures.terms + ruler.units)
         return mu / slack / jnp.maximum(measures.duals, ruler.point_units)
 
@@ -151,8 +149,7 @@ class Criteria(eqx.Module):
         share = jnp.clip(rounding, 1 / tuning.MODERATE, 1)
         ordinary = data_sizes(program) + share * moderated(program, terms)
         excess /= rtol * ordinary + atol * ruler.units
+        dual, primal = jnp.where(column, errors, 0), jnp.where(column, 0, errors)
         return dict(
-            dual=jnp.where(column, errors, 0),
-            primal=jnp.where(column, 0, errors),
-            infeasibility=jnp.where(column, 0, excess),
+            dual=dual, primal=primal, infeasibility=jnp.where(column, 0, excess)
         )

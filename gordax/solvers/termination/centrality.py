@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from ... import tuning
 from ...presolve.layout import Point, Residual
 from ...presolve.program import Program
-from ...trees import Flag, Scalar, reduce_by_name
+from ...trees import Flag, Scalar, reduce_together
 from .backward import Accuracy
 
 
@@ -35,16 +35,12 @@ def is_centred(
     inside &= ~program.layout.is_column | balanced
     # Rounding moves a slack near a curved boundary by a share of its distance from it.
     curved = program.is_cone_row & ~program.is_flat
-    found = reduce_by_name(
-        {},
-        dict(
-            left=jnp.where(inside, left / at.sizes, jnp.inf),
-            blur=jnp.where(curved, eps * jnp.abs(terms * v), 0),
-        ),
-    )
+    left = jnp.where(inside, left / at.sizes, jnp.inf)
+    blur = jnp.where(curved, eps * jnp.abs(terms * v), 0)
+    _, (left, blur) = reduce_together([], [left, blur])
     # A corrected Newton step cubes the decrement.
     enough = math.cbrt(program.default_tolerance)
-    blur = tuning.CLEAR * found["blur"] / mu
+    blur = tuning.CLEAR * blur / mu
     centred = decrement < jnp.clip(blur, enough, tuning.CLOSE)
-    clean = found["left"] < jnp.where(again, program.default_tolerance, program.noise)
+    clean = left < jnp.where(again, program.default_tolerance, program.noise)
     return clean & centred & (jnp.maximum(at.primal, at.dual) <= 1)

@@ -76,11 +76,8 @@ def certificates(
         rounding = tuning.CLEAR * program.data_eps * found["diagonal"]
         is_rounded = is_flat & (descent < rounding)
         is_rounded &= descent > program.noise * found["column_terms"]
-    return Certificates(
-        farkas=beyond_doubt(farkas, margin, "row", "column"),
-        ray=beyond_doubt(ray, descent, "column", "row"),
-        is_rounded=is_rounded,
-    )
+    farkas = beyond_doubt(farkas, margin, "row", "column")
+    return Certificates(farkas, beyond_doubt(ray, descent, "column", "row"), is_rounded)
 
 
 def loose_tolerance(program: Program) -> float:

@@ -46,16 +46,9 @@ def forward_error(
     lengths, known = _lengths(program, ruler, point, d)
     # A far bound's slack is mostly its own constant.
     near = jnp.where(known & (2 * lengths < jnp.abs(program.constants)), lengths, 0)
-    found = reduce_by_name(
-        dict(
-            inverses=jnp.where(known, 1 / lengths, 0),
-            count=known.astype(x.dtype),
-            nan=nan,
-        ),
-        dict(
-            change=change, x=x, user_change=units * change, user_x=units * x, near=near
-        ),
-    )
+    sums = dict(inverses=jnp.where(known, 1 / lengths, 0), count=known.astype(x.dtype))
+    tops = dict(change=change, x=x, user_change=units * change, user_x=units * x)
+    found = reduce_by_name(sums | dict(nan=nan), tops | dict(near=near))
     tolerance = tuning.FORWARD * criteria.tolerance
     size = jnp.maximum(found["x"], ruler.least_datum)
     # A harmonic mean, which far bounds hardly raise. If it has nothing else, be wary.
@@ -64,10 +57,8 @@ def forward_error(
     size = jnp.where(length < far * size, jnp.minimum(size, length), size / far)
     least = ruler.least_datum * jnp.min(criteria.scale.column_balance)
     user = found["user_change"] / (tolerance * jnp.maximum(found["user_x"], least))
-    widest = tolerance * jnp.clip(
-        found["near"], found["x"] / tuning.FAR_ORIGIN, found["x"]
-    )
-    rounding = tuning.ROUNDING * program.eps * found["x"] + widest
+    widest = jnp.clip(found["near"], found["x"] / tuning.FAR_ORIGIN, found["x"])
+    rounding = tuning.ROUNDING * program.eps * found["x"] + tolerance * widest
     errors = (found["change"] / (tolerance * size + more) for more in (0, rounding))
     sound = found["nan"] == 0
     strict, normwise = (jnp.where(sound, jnp.maximum(v, user), jnp.inf) for v in errors)

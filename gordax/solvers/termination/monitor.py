@@ -74,22 +74,16 @@ class Monitor(eqx.Module):
         least, near = jnp.minimum(self.farkas, farkas), best < tuning.NEAR
         enough = (least < loose) & ~near & ~feasible
 
-        errors = _Errors(
-            backward=jnp.maximum(at.error, 1),
-            shortfall=jnp.maximum(shortfall, 1),
-            gap=jnp.maximum(at.gap, program.eps**2),
-            ray=ray,
-            farkas=farkas,
-        )
+        backward, gap = jnp.maximum(at.error, 1), jnp.maximum(at.gap, program.eps**2)
+        errors = _Errors(backward, jnp.maximum(shortfall, 1), gap, ray, farkas)
         # With an acceptable point in hand, only brisk progress is worth more steps.
         gain = jnp.where(best <= 1, 1 / 2, tuning.GAIN)
         watchdog = self.watchdog.after(errors, moved, gain)
         watchdog = choose(patient, watchdog.anew(), watchdog)
         stalled = (watchdog.stalled(near | enough) & jnp.logical_not(patient)) | lost
         # So small a gap is that of the rows which are switched off.
-        stalled |= (at.gap < 2 * program.h.size * program.masked_dual) & (
-            program.degree > 0
-        )
+        masked_gap = 2 * program.h.size * program.masked_dual
+        stalled |= (at.gap < masked_gap) & (program.degree > 0)
         is_loose = (jnp.minimum(farkas, ray) < loose) & ~near
         loose_steps = jnp.where(is_loose, self.loose_steps + 1, 0)
         stalled |= (loose_steps > tuning.PATIENCE) & jnp.logical_not(patient)

@@ -28,25 +28,17 @@ class Watchdog(eqx.Module):
         return Watchdog(record, jnp.zeros((), jnp.int32), jnp.ones((), dtype))
 
     def after(
-        self,
-        errors: Iterable[Scalar],
-        moved: Flag,
-        gain: Scalar | float = tuning.GAIN,
+        self, errors: Iterable[Scalar], moved: Flag, gain: Scalar | float = tuning.GAIN
     ) -> "Watchdog":
         """An error has fallen if it is below the share `gain` of its record."""
         pairs = list(zip(errors, self.record, strict=True))
         gains = [error < gain * record for error, record in pairs]
-        return Watchdog(
-            tuple(
-                jnp.where(fell, *pair) for fell, pair in zip(gains, pairs, strict=True)
-            ),
-            jnp.where(functools.reduce(operator.or_, gains), 0, self.idle + 1),
-            jnp.where(
-                moved,
-                jnp.maximum(self.reg_factor / 2, 1),
-                tuning.RETRY * self.reg_factor,
-            ),
+        record = tuple(
+            jnp.where(fell, *v) for fell, v in zip(gains, pairs, strict=True)
         )
+        idle = jnp.where(functools.reduce(operator.or_, gains), 0, self.idle + 1)
+        less, more = jnp.maximum(self.reg_factor / 2, 1), tuning.RETRY * self.reg_factor
+        return Watchdog(record, idle, jnp.where(moved, less, more))
 
     def anew(self) -> "Watchdog":
         """With no record, and the same regularisation."""

@@ -15,8 +15,7 @@ from .domain import DomainProblem
 from .kkt import newton_system
 from .kkt.choice import sparse_footprint
 from .linalg import matrices
-from .model.problem import RANKS, Problem
-from .model.solution import Solution
+from .model import RANKS, Problem, Solution
 from .presolve.program import lower
 from .solve import checked_request, delivered, solve_one
 from .solvers import Solver

@@ -14,10 +14,7 @@ from .derivative.implicit import Request, answer
 from .domain import DomainDriven, DomainProblem
 from .domain.problem import gap_share
 from .kkt.choice import with_patterns
-from .model.failures import raise_on_failure
-from .model.guess import checked_guess
-from .model.problem import RANKS, Problem
-from .model.solution import Progress, Solution
+from .model import RANKS, Problem, Progress, Solution, checked_guess, raise_on_failure
 from .solvers import PredictorCorrector, Solver
 from .solvers.settings import Settings
 from .trees import is_traced, with_fields

@@ -14,9 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .backend.precision import own_settings
 from .cones import Cone, Nonnegative
 from .derivative.implicit import Request, answer, followed, kept, restored
-from .model.failures import raise_on_failure
-from .model.problem import Problem
-from .model.solution import Solution, SolveError
+from .model import Problem, Solution, SolveError, raise_on_failure
 from .presolve.program import Point
 from .solve import checked_request
 from .solvers.assemble import Survey

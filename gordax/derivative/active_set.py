@@ -13,13 +13,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .. import tuning
-from ..cones import Cone, Nonnegative
+from ..cones import Cone, Nonnegative, ProductMetric, crossing_rate
 from ..cones.contact import Approach, Contact
-from ..cones.nonnegative import crossing_rate
-from ..cones.product import ProductMetric
 from ..kkt import Factored, NewtonSystem, factor_within
-from ..presolve.program import Point
-from ..presolve.sizes import Penalty, Ruler
+from ..presolve import Penalty, Point, Ruler
 from ..trees import (
     Flag,
     Rows,

@@ -12,8 +12,7 @@ from jaxtyping import Array
 
 from ..backend import fused
 from ..backend.precision import cast, from_pairs, in_pairs, own_settings, with_x64
-from ..model.problem import Problem
-from ..model.solution import Solution
+from ..model import Problem, Solution
 from ..solvers.assemble import Survey, make_solution, make_task
 from ..solvers.base import Outcome, Solver, Task
 from ..solvers.driver import Run, run

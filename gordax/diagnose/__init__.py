@@ -1,3 +1,3 @@
 """Why a problem fails or is fragile, in its own rows and variables."""
 
-from .examine import diagnose as diagnose
+from .examine import diagnose

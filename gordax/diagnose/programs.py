@@ -9,8 +9,7 @@ from scipy.sparse import coo_array, csr_array
 
 from ..backend.precision import enable_x64
 from ..cones import Nonnegative
-from ..model.problem import Problem
-from ..model.solution import status_name
+from ..model import Problem, status_name
 from ..solve import solve
 from .constraints import Constraints, Vector
 

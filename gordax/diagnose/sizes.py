@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from ..model.problem import INFINITY
+from ..model import INFINITY, Solution
 from ..model.snapshot import Snapshot, entries
-from ..model.solution import Solution
 from .constraints import Constraints, Vector, block
 
 _LIMITS = ("h", "lb", "ub", "l", "u", "penalty")

@@ -9,14 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..cones import Cone
+from ..cones import Cone, ConvexSet, Product
 from ..cones.check import require_sound
-from ..cones.convex import ConvexSet
-from ..cones.product import Product
 from ..linalg.matrices import Stored
-from ..model.guess import Guess
+from ..model import Guess, Solution
 from ..model.problem import Problem, as_arrays, batch_of, check_shapes
-from ..model.solution import Solution
 from ..presolve.program import lower
 from ..sets.hull import Hull, set_degree
 from ..trees import Scalar

@@ -11,9 +11,7 @@ from jaxtyping import Array, Float
 
 from ..backend.precision import full_products
 from ..cones import Nonnegative
-from ..model.guess import Guess
-from ..model.problem import as_arrays
-from ..model.solution import Solution
+from ..model import Guess, Solution, as_arrays
 from ..sets import ScalarEpigraph
 from ..trees import Scalar, is_traced
 from .problem import DomainProblem

@@ -20,8 +20,7 @@ from ..linalg.matrices.stored import LEAST_SPARSE_SIZE
 from ..linalg.supernodal import SupernodalLDL, plan_of
 from ..linalg.supernodal.plan import Plan
 from ..model.problem import RANKS, Problem
-from ..presolve.patterns import from_indices, from_zeros
-from ..presolve.program import Program, lower
+from ..presolve import Program, from_indices, from_zeros, lower
 from ..trees import is_traced, with_fields
 from ..unstable import BCOO
 from .cone_rows import is_second_order, scaled_entries

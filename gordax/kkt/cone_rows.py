@@ -14,11 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..cones import RotatedSecondOrder, SecondOrder
-from ..cones.metric import Metric
+from ..cones import BoostMetric, Metric, RotatedSecondOrder, SecondOrder
 from ..cones.product import ProductMetric, Stack
 from ..cones.rotated import TurnedMetric, turn
-from ..cones.second_order import BoostMetric
 from ..linalg.matrices import Pattern, Triplets, rescale, row_range, take, to_triplets
 from ..linalg.quasidefinite import ROW, VARIABLE
 from ..presolve.program import Program

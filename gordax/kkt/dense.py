@@ -13,8 +13,7 @@ from ..linalg.cholesky_qr import Gramian
 from ..linalg.definite import FEW_ROWS, Definite, is_inverted
 from ..linalg.matrices import to_dense, transposed_product
 from ..linalg.saddle import Saddle
-from ..presolve.program import Point, Program
-from ..presolve.sizes import Penalty
+from ..presolve import Penalty, Point, Program
 from ..trees import Scalar
 from .gram import Gram, bound_weights
 from .system import Factored, NewtonSystem

@@ -6,9 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..cones import PSD
-from ..cones.product import Product, ProductMetric, Stack
-from ..cones.psd import as_congruence
+from ..cones import PSD, Product, ProductMetric, Stack, as_congruence
 from ..linalg.definite import Square
 from ..linalg.matrices import Triplets, row_range, to_dense, to_triplets
 from ..presolve.program import Point, Program

@@ -13,11 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import tuning
-from ..cones.nonnegative import DiagonalMetric
-from ..cones.product import Product, ProductMetric
+from ..cones import DiagonalMetric, Product, ProductMetric
 from ..linalg.matrices import Widened, packed, row_range, stacked
-from ..presolve.program import Point, Program
-from ..presolve.sizes import Penalty
+from ..presolve import Penalty, Point, Program
 from ..trees import Scalar
 from .gram import bound_weights, without_bounds
 from .system import Factored, NewtonSystem

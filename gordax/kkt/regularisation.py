@@ -10,10 +10,8 @@ Gondzio, 2021). Neither moves the solution, since both vanish with the step.
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..cones.nonnegative import DiagonalMetric
-from ..cones.product import ProductMetric
-from ..presolve.program import Point
-from ..presolve.sizes import Measures, Penalty, Ruler
+from ..cones import DiagonalMetric, ProductMetric
+from ..presolve import Measures, Penalty, Point, Ruler
 from ..trees import Rows, with_fields
 from .system import Factored, NewtonSystem
 

@@ -11,12 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..cones import Cone, Nonnegative
-from ..cones.metric import Metric, Vector, dot
-from ..cones.product import Product, ProductMetric
+from ..cones import Cone, Metric, Nonnegative, Product, ProductMetric, Vector, dot
 from ..linalg import matrices
-from ..presolve.program import Point, Program
-from ..presolve.sizes import Penalty
+from ..presolve import Penalty, Point, Program
 from ..trees import Rows, Scalar
 from .gram import bound_image, bound_weights, without_bounds
 from .system import Factored, NewtonSystem

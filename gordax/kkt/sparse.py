@@ -18,9 +18,7 @@ from ..linalg.matrices import Triplets
 from ..linalg.matrices.triplets import joined
 from ..linalg.quasidefinite import EQUALITY, VARIABLE, Quasidefinite
 from ..linalg.supernodal import SupernodalLDL
-from ..presolve import layout
-from ..presolve.program import Point, Program
-from ..presolve.sizes import Penalty
+from ..presolve import Penalty, Point, Program, layout
 from ..trees import Scalar, largest
 from .cone_rows import Rows
 from .gram import bound_image, bound_weights, without_bounds

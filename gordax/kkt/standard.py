@@ -13,8 +13,7 @@ from ..cones.product import ProductMetric
 from ..linalg.cholesky_qr import Gramian
 from ..linalg.definite import Definite, is_inverted
 from ..linalg.matrices import Triplets, to_dense, transposed_product
-from ..presolve.program import Point, Program
-from ..presolve.sizes import Penalty
+from ..presolve import Penalty, Point, Program
 from ..trees import Scalar
 from .system import Factored, NewtonSystem
 

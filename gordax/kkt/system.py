@@ -12,9 +12,7 @@ from .. import trees, tuning
 from ..backend import repeat
 from ..cones.product import ProductMetric
 from ..linalg.matrices import product, transposed_product
-from ..presolve.layout import Equations, Point, joined
-from ..presolve.program import Program
-from ..presolve.sizes import Penalty
+from ..presolve import Equations, Penalty, Point, Program, joined
 from ..trees import Scalar, advance, choose, largest, tied, times, zeros_like
 
 

@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..backend.precision import cast
-from ..cones import Cone, Nonnegative
-from ..cones.product import Product
+from ..cones import Cone, Nonnegative, Product
 from ..linalg import matrices
 from ..linalg.matrices import NegatedIdentity, Stored
 from ..trees import with_fields

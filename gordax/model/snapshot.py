@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.sparse import csr_array, eye_array
 
-from ..cones import Cone, Nonnegative
-from ..cones.product import Stack
+from ..cones import Cone, Nonnegative, Stack
 from ..linalg.matrices import NegatedIdentity
 from ..unstable import BCOO
 from .problem import RANKS, Names, Problem

@@ -3,11 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Bool, Float
 
-from ..cones.base import Cone, Scaling
-from ..cones.convex import ConvexSet
+from ..cones import Cone, ConvexSet, Metric, Product, Scaling, Vector, dot
 from ..cones.factored import ArrowMetric, prepend
-from ..cones.metric import Metric, Vector, dot
-from ..cones.product import Product
 from ..trees import Flag, Scalar
 
 # For any θ-barrier Φ and κ = 4θ, the hull's third derivative is at most 2.7 times what

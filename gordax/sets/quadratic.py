@@ -4,10 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..cones import CongruenceMetric, ImplicitMetric, Metric, Vector, dot
 from ..cones.convex import ConvexSet, size_field
-from ..cones.factored import ImplicitMetric
-from ..cones.metric import Metric, Vector, dot
-from ..cones.psd import CongruenceMetric
 from ..cones.triangle import log_det, packed_identity, smat, svec
 from ..trees import Scalar
 

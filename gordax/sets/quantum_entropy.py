@@ -4,10 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..cones.convex import ConvexSet, checked_size
-from ..cones.factored import ImplicitMetric
+from ..cones import ConvexSet, ImplicitMetric, Metric, Vector, checked_size, dot
 from ..cones.logarithm import diagonalised, trace_entropy, trace_log
-from ..cones.metric import Metric, Vector, dot
 from ..cones.quantum_entropy import entropy_curvature, rotation
 from ..cones.triangle import adjoint, entries, pack, packed_identity, unpack
 from ..trees import Scalar

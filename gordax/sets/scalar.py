@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..cones.convex import ConvexSet
-from ..cones.metric import Vector
+from ..cones import ConvexSet, Vector
 from ..cones.roots import bisect, log_omega
 from ..trees import Scalar, is_traced
 

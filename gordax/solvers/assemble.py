@@ -10,13 +10,10 @@ from jaxtyping import Array, Bool
 
 from ..backend.precision import cast
 from ..linalg import matrices
-from ..model.guess import Guess
+from ..model import Guess, Solution, status_of
 from ..model.problem import INFINITY, Problem, soft_limits
-from ..model.solution import Solution, status_of
+from ..presolve import Point, Program, Scale, equilibrate, lower, substitute_fixed
 from ..presolve.convexity import convex_shift, is_convex, shifted
-from ..presolve.fixed import substitute_fixed
-from ..presolve.program import Point, Program, lower
-from ..presolve.scaling import Scale, equilibrate
 from ..trees import Flag, Scalar, all_finite, choose, largest, once, zeros_like
 from .base import Code, Task
 from .driver import Run

@@ -12,10 +12,7 @@ from lineax import AbstractLinearSolver
 from ..kkt import NewtonSystem, newton_system
 from ..model.problem import Problem
 from ..model.solution import STATUS_NAMES, Progress
-from ..presolve.fixed import FixedVariables
-from ..presolve.program import Point, Program
-from ..presolve.scaling import Scale
-from ..presolve.sizes import Ruler
+from ..presolve import FixedVariables, Point, Program, Ruler, Scale
 from ..trees import Count, Flag, Scalar
 from .termination import Criteria
 

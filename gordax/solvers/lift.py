@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..cones import RotatedSecondOrder
-from ..cones.product import Product
+from ..cones import Product, RotatedSecondOrder
 from ..linalg.matrices import Triplets, Widened, packed, rescale, stacked, to_dense
 from ..presolve.program import Point, Program
 from .base import Task

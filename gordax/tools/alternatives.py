@@ -10,13 +10,10 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..cones import Cone, Nonnegative
-from ..cones.product import Product
+from ..cones import Cone, Nonnegative, Product
 from ..derivative.central import central_conditions
 from ..kkt import NewtonSystem
-from ..model.failures import raise_on_failure
-from ..model.problem import Problem, as_arrays
-from ..model.solution import Status
+from ..model import Problem, Status, as_arrays, raise_on_failure
 from ..presolve.program import Point
 from ..solve import solve
 from ..solvers.barrier.newton import centring_step

@@ -9,15 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..cones.base import Cone
+from ..cones import Cone, ConvexSet, Vector
 from ..cones.contact import Approach, Contact
-from ..cones.convex import ConvexSet
 from ..cones.custom import GivenBarrier
-from ..cones.metric import Vector
 from ..kkt import NewtonSystem
-from ..model.failures import raise_on_failure
-from ..model.problem import Problem
-from ..model.solution import Solution
+from ..model import Problem, Solution, raise_on_failure
 from ..solve import solve
 from ..solvers import BarrierMethod, Step, Task
 from ..solvers.termination import Accuracy

@@ -1,5 +1,5 @@
 """A sparse `LDLᵀ` in plain JAX: levels on the host, and dense batches on the device."""
 
-from .levels import levels_of as levels_of
-from .plan import plan_of as plan_of
-from .solver import SupernodalLDL as SupernodalLDL
+from .levels import levels_of
+from .plan import plan_of
+from .solver import SupernodalLDL

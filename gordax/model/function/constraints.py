@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from ...cones import PSD, Cone, HermitianPSD, Nonnegative
-from ...cones.triangle import pack
+from ...cones import PSD, Cone, HermitianPSD, Nonnegative, pack
 from .messages import location
 
 _is_deferred = contextvars.ContextVar("is_deferred", default=False)

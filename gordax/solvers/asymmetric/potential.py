@@ -11,11 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from ...cones.base import Cone
-from ...cones.convex import columns
-from ...cones.metric import DenseMetric, Metric
-from ...cones.nonnegative import DiagonalMetric
-from ...cones.product import ProductMetric
+from ...cones import Cone, DenseMetric, DiagonalMetric, Metric, ProductMetric, columns
 from ...kkt import NewtonSystem
 from ...kkt.gram import takes_schur
 from ...linalg import matrices

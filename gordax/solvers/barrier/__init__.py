@@ -1,3 +1,3 @@
 """The primal path-following method."""
 
-from .solver import BarrierMethod as BarrierMethod
+from .solver import BarrierMethod

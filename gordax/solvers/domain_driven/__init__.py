@@ -1,3 +1,3 @@
 """The method of Karimi and Tunçel (2018), for sets that need not be cones."""
 
-from .solver import DomainDriven as DomainDriven
+from .solver import DomainDriven

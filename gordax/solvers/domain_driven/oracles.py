@@ -8,11 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ...cones.base import Cone
+from ...cones import ArrowMetric, Cone, Metric, ProductMetric, Vector, dot, prepend
 from ...cones.convex import ConvexSet, newton_inverse
-from ...cones.factored import ArrowMetric, prepend
-from ...cones.metric import Metric, Vector, dot
-from ...cones.product import ProductMetric
 from ...presolve.program import Program
 from ...sets.hull import Hull, added_degree
 from ...trees import Rows, Scalar

@@ -1,4 +1,3 @@
 """The methods of Nesterov (2026), which come from Gordan's theorem of the alternative."""
 
-from .methods import GordanNewton as GordanNewton
-from .methods import GordanPath as GordanPath
+from .methods import GordanNewton, GordanPath

@@ -1,3 +1,3 @@
 """The default method."""
 
-from .solver import PredictorCorrector as PredictorCorrector
+from .solver import PredictorCorrector

@@ -14,8 +14,7 @@ from jaxtyping import Array
 from ... import tuning
 from ...cones.base import Scaling
 from ...kkt import Factored, NewtonSystem, factor_at
-from ...presolve.layout import Equations, Point
-from ...presolve.sizes import Ruler, moderated
+from ...presolve import Equations, Point, Ruler, moderated
 from ...trees import Flag, Scalar, advance, reduce_together
 from .iterate import Iterate
 from .lengths import admitted_step, shrink_rate

@@ -12,8 +12,7 @@ from jaxtyping import Array, Float
 
 from ... import tuning
 from ...kkt import Factored
-from ...presolve.layout import Equations, Point
-from ...presolve.program import Program
+from ...presolve import Equations, Point, Program
 from ...presolve.sizes import Measures, Ruler, beyond_rounding, moderated
 from ...trees import Flag, Scalar
 from ..start import Start

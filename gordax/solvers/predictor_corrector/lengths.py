@@ -9,9 +9,7 @@ from jaxtyping import Array
 
 from ... import tuning
 from ...backend import SMALL_TRIAL, first_success
-from ...cones import Cone
-from ...cones.base import Scaling
-from ...cones.product import Product
+from ...cones import Cone, Product, Scaling
 from ...presolve.layout import Point
 from ...trees import Flag, Scalar, while_loop
 

@@ -5,9 +5,7 @@ import jax.numpy as jnp
 
 from ... import tuning
 from ...model.solution import Progress
-from ...presolve.layout import Equations, Point, Residual
-from ...presolve.program import Program
-from ...presolve.scaling import Scale
+from ...presolve import Equations, Point, Program, Residual, Scale
 from ...presolve.sizes import Measures, Ruler, beyond_rounding, data_sizes, moderated
 from ...trees import Scalar, reduce_by_name
 from .certificates import Certificates, certificates

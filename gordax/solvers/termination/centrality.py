@@ -5,8 +5,7 @@ import math
 import jax.numpy as jnp
 
 from ... import tuning
-from ...presolve.layout import Point, Residual
-from ...presolve.program import Program
+from ...presolve import Point, Program, Residual
 from ...trees import Flag, Scalar, reduce_together
 from .backward import Accuracy
 

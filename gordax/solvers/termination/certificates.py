@@ -5,9 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ... import tuning
-from ...presolve.layout import Equations, Point, Residual
-from ...presolve.program import Program
-from ...presolve.sizes import Ruler
+from ...presolve import Equations, Point, Program, Residual, Ruler
 from ...trees import Flag, Scalar, reduce_by_name
 
 

@@ -12,9 +12,7 @@ from jaxtyping import Array, Bool
 
 from ... import tuning
 from ...kkt import NewtonSystem, factor_at
-from ...presolve.layout import Equations, Point
-from ...presolve.program import Program
-from ...presolve.sizes import Ruler
+from ...presolve import Equations, Point, Program, Ruler
 from ...trees import Rows, Scalar, largest, reduce_by_name
 from .backward import Criteria
 

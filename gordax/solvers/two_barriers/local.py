@@ -8,8 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...cones.factored import InverseMetric
-from ...cones.product import ProductMetric
+from ...cones import InverseMetric, ProductMetric
 from ...presolve.program import Point, Program
 from ...trees import Flag, Rows, Scalar, largest
 from ..line_search import barrier_slope

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 
 from ...cones.product import ProductMetric
 from ...kkt import Factored, NewtonSystem, factor_within
-from ...presolve.program import Point, Program
-from ...presolve.sizes import Penalty
+from ...presolve import Penalty, Point, Program
 from ...trees import Rows, Scalar
 from ..base import Task
 

@@ -36,7 +36,7 @@ TABLE_2 = {30: (10, 39), 60: (12, 72), 120: (13, 140), 300: (16, 310), 960: (18,
 @eqx.filter_jit
 def _start(problem: gx.Problem, solver: gx.Solver) -> tuple:
     settings = Settings.of(problem, solver, is_batch=False)
-    task = solver.complete(make_task(problem, None, None, settings))
+    task = solver.complete(make_task(problem, None, None, settings, None))
     fixed = solver.prepare(task)
     return task, fixed, solver.init(task, fixed)
 

@@ -42,10 +42,7 @@ def convergence(solution: Solution, *, ax: Axes | None = None) -> Axes:
     if solution.history is None:
         raise ValueError("The solution has no history. Solve with history=True.")
     if np.ndim(solution.steps) != 0:
-        raise ValueError(
-            "The solution is a batch. Pick a member with "
-            "jax.tree.map(lambda v: v[0], solution)."
-        )
+        raise ValueError("The solution is a batch. Pick a member, as in solution[0].")
     ax = _axes(ax)
     for name in ("gap", "primal_residual", "dual_residual"):
         values = np.asarray(getattr(solution.history, name))[: int(solution.steps) + 1]
@@ -153,10 +150,8 @@ def _inside(problem: Problem, points: Float[Array, "k 2"]) -> Bool[Array, " k"]:
 def _window(problem: Problem, limits: _Limits | None) -> _Box:
     """The given limits, or a box around the set's extreme points."""
     if problem.c.shape != (2,):
-        raise ValueError(
-            "Only one problem in two variables can be drawn, but c has shape "
-            f"{problem.c.shape}."
-        )
+        rule = "Only one problem in two variables can be drawn"
+        raise ValueError(f"{rule}, but c has shape {problem.c.shape}.")
     if limits is not None:
         window = np.asarray(limits, float)
         if window.shape != (2, 2) or not np.all(window[:, 0] < window[:, 1]):

@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -101,9 +101,7 @@ def reduce_together(
     return results[: len(sums)], results[len(sums) :]
 
 
-def reduce_by_name(
-    sums: Mapping[str, Array], tops: Mapping[str, Array]
-) -> dict[str, Array]:
+def reduce_by_name(sums: dict[str, Array], tops: dict[str, Array]) -> dict[str, Array]:
     """`reduce_together`, for named arrays."""
     totals, largest = reduce_together(list(sums.values()), list(tops.values()))
     return dict(zip([*sums, *tops], totals + largest, strict=True))

@@ -122,7 +122,7 @@ def test_invariants_of_the_paper(rng):
 
     @jax.jit
     def iterates(problem):
-        task = make_task(problem, None, None, settings)
+        task = make_task(problem, None, None, settings, None)
         fixed = solver.prepare(task)
 
         def step(state, _):

@@ -158,3 +158,16 @@ def test_the_datum_is_named_under_grad_without_jit():
         jax.grad(lambda c: checked(gx.Problem(c), np.True_).sum())(
             np.array([1, np.nan])
         )
+
+
+def test_a_traced_gap_of_a_batch_is_named():
+    def solve(gaps):
+        return gx.solve_batch(gx.Problem([1.0], lb=0), gap=gaps).x
+
+    with pytest.raises(Exception, match="gap must be positive and finite, but is -2"):
+        jax.block_until_ready(jax.jit(solve)(np.array([1.0, -2.0])))
+
+
+def test_a_guess_without_x_is_refused():
+    with pytest.raises(ValueError, match="A guess needs x"):
+        gx.Guess(None)

@@ -53,3 +53,11 @@ def test_what_cannot_be_drawn():
         plot.central_path(SQUARE, limits=(0, 1))
     with pytest.raises(ValueError, match="No feasible point"):
         plot.feasible_set(gx.Problem([1.0, -2], lb=1, ub=0))
+
+
+def test_feasible_set_of_two_sided_rows():
+    problem = gx.Problem([1.0, 0], C=[[1, 1], [1, -1]], l=-1, u=[1, 2])
+    ax = plot.feasible_set(problem, ax=Figure().subplots())
+    assert is_shaded(ax, (0, 0)) and is_shaded(ax, (1.2, -0.5))
+    assert not is_shaded(ax, (1, 0.5)) and not is_shaded(ax, (-0.8, 0.5))
+    assert_allclose(ax.get_xlim(), [-1.2, 1.7], atol=1e-5)

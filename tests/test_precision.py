@@ -178,7 +178,8 @@ def test_nothing_needs_subnormals_to_be_flushed(monkeypatch, precision):
 def test_the_iteration_has_few_numbers_and_all_in_one_place():
     root = Path(gx.__file__).parent
     files = [
-        root / v for v in ("presolve/sizes.py", "solvers/start.py", "linalg/saddle.py")
+        root / v
+        for v in ("presolve/sizes.py", "solvers/start.py", "linalg.definite.py")
     ]
     for folder in ("predictor_corrector", "termination"):
         files += (root / "solvers" / folder).glob("*.py")

@@ -20,7 +20,7 @@ def paper_lp(n, seed):
 @eqx.filter_jit
 def _scan(problem, solver, gap, init, steps):
     settings = Settings.of(problem, solver, is_batch=False)
-    task = solver.complete(make_task(problem, gap, init, settings))
+    task = solver.complete(make_task(problem, gap, init, settings, None))
     if solver.needs_interior:
         # These tests give a strictly feasible guess, which takes its place.
         task = dataclasses.replace(task, interior=task.program.central_point())

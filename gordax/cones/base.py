@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, Bool, Float
 
 from ..trees import Flag, Scalar, while_loop
-from .contact import Approach, Contact
+from .contact import Approach, Contact, Next
 from .convex import ConvexSet, columns, in_frame, inverse_hessian, newton_inverse
 from .factored import InverseMetric, SecantMetric
 from .metric import DenseMetric, Metric, Vector, dot, product, sine, sine_in
@@ -104,14 +104,12 @@ class Cone(ConvexSet):
         if s.size > 3 and s.dtype == jnp.float64 and "metric" not in self._offers:
             mu = jnp.linalg.norm(s * z) * least * _EDGE_ROOM
             is_near &= ~moves & (least * _EDGE_ROOM * length > 1)
-            s = self._off_edge(s, z, mu, approach.penalty[0], is_near)
+            s = self._deeper(s, z, mu, approach.penalty[0], is_near)
             slope = self.gradient(s)
         mu = jnp.sum(jnp.abs(s * z)) / jnp.sum(jnp.abs(s * slope))
         return Contact(s, -mu * slope, self.metric(s), jnp.full_like(s, mu))
 
-    def _off_edge(
-        self, s: Vector, z: Vector, mu: Scalar, k: Scalar, go: Flag
-    ) -> Vector:
+    def _deeper(self, s: Vector, z: Vector, mu: Scalar, k: Scalar, go: Flag) -> Vector:
         """If `go`, the slack of the central pair at `mu` with the same `s − z/k`, provided
         that it keeps the directions of both. A loop spares its cost where none need it."""
 
@@ -126,9 +124,7 @@ class Cone(ConvexSet):
         """`z + μ∇F(s)` after a change from `at`, or an equation with the same roots."""
         return at.z + dz + (at.weight + dmu) * self.gradient(at.s + ds)
 
-    def _nearer(
-        self, at: Contact, ds: Vector, dz: Vector, approach: Approach
-    ) -> tuple[Vector, Vector, Flag]:
+    def _nearer(self, at: Contact, ds: Vector, dz: Vector, approach: Approach) -> Next:
         """The pair to linearise at next, given Newton's step to the end of the path, and
         whether that is worth another factorisation.
 
@@ -290,9 +286,7 @@ class Dual(_DualOf):
     def _centring(self, at: Contact, ds: Vector, dz: Vector, dmu: Vector) -> Vector:
         return at.metric.mv(at.weight * self.cone._centring(at.local, dz, ds, dmu))
 
-    def _nearer(
-        self, at: Contact, ds: Vector, dz: Vector, approach: Approach
-    ) -> tuple[Vector, Vector, Flag]:
+    def _nearer(self, at: Contact, ds: Vector, dz: Vector, approach: Approach) -> Next:
         z, s, moves = self.cone._nearer(at.local, dz, ds, approach.exchanged())
         return s, z, moves
 

@@ -195,11 +195,8 @@ def _soundness(cone: ConvexSet, s: Vector) -> tuple[Faults, Square, Scalar]:
     hessian, slope = jax.jacfwd(lambda s: (_slope(cone, s),) * 2, has_aux=True)(s)
     lower, identity = jnp.linalg.cholesky(hessian), jnp.eye(s.size, dtype=s.dtype)
     frame = jax.scipy.linalg.solve_triangular(lower, identity, lower=True).T
-    faults = {
-        "inside": 1.0 * ~(cone.contains(s) & jnp.isfinite(cone.barrier(s))),
-        "smooth": jnp.sum(0 * hessian),
-        "convex": jnp.sum(0 * frame),
-    }
+    faults = dict(inside=1.0 * ~(cone.contains(s) & jnp.isfinite(cone.barrier(s))))
+    faults |= dict(smooth=jnp.sum(0 * hessian), convex=jnp.sum(0 * frame))
     square = jnp.sum((slope @ frame) ** 2) / cone.degree()
     if isinstance(cone, Cone):
         defect, size = hessian @ s + slope, jnp.abs(hessian) @ jnp.abs(s)

@@ -6,9 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..trees import Scalar
+from ..trees import Flag, Scalar
 from .metric import Metric, Vector
 
+Next = tuple[Vector, Vector, Flag]
 _SPREAD = 1e-2
 """An eigenvalue below this share of a cone's largest would spread its metric too far."""
 _KINK = 0.6

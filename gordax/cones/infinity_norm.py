@@ -29,11 +29,9 @@ class InfinityNorm(Cone):
     def metric(self, s: Vector) -> ArrowMetric:
         t, w = s[0], s[1:]
         squares = t**2 + w**2
-        return ArrowMetric(
-            corner=jnp.sqrt(1 + jnp.sum((t - w) * (t + w) / squares)) / t,
-            weights=jnp.sqrt(2 * squares) / ((t - w) * (t + w)),
-            lean=2 * t * w / squares,
-        )
+        corner = jnp.sqrt(1 + jnp.sum((t - w) * (t + w) / squares)) / t
+        weights = jnp.sqrt(2 * squares) / ((t - w) * (t + w))
+        return ArrowMetric(corner=corner, weights=weights, lean=2 * t * w / squares)
 
     def invert_gradient(self, y: Vector) -> Vector:
         # With wᵢ eliminated, t solves 1 + Σ √(1 + t²yᵢ²) = −y₀t.

@@ -6,7 +6,7 @@ from jaxtyping import Array
 
 from ..trees import Flag, Scalar, reduce_together
 from .base import Scaling
-from .contact import Approach, Contact
+from .contact import Approach, Contact, Next
 from .convex import size_field
 from .metric import Columns, Metric, Vector
 from .symmetric import SymmetricCone
@@ -89,9 +89,7 @@ class Nonnegative(SymmetricCone):
         s, z = (size * part for part in soft_parts(v / size, share))
         return s, k * z, self.scaling(s, k * z)
 
-    def _nearer(
-        self, at: Contact, ds: Vector, dz: Vector, approach: Approach
-    ) -> tuple[Vector, Vector, Flag]:
+    def _nearer(self, at: Contact, ds: Vector, dz: Vector, approach: Approach) -> Next:
         # Only the signs count, and a half-line does not turn.
         return at.s + ds, at.z + dz, jnp.any(_crossings(at, ds, dz, approach) > 1)
 

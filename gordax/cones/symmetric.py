@@ -6,9 +6,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..trees import Flag
 from .base import Cone, Scaling
-from .contact import Approach, Contact
+from .contact import Approach, Contact, Next
 from .metric import Vector
 
 _UNEVEN = 4
@@ -44,9 +43,7 @@ class SymmetricCone(Cone):
         linear = dz + at.metric.mv(ds) - dmu * at.local.centre
         return linear + self.correction(at.local, ds, dz)
 
-    def _nearer(
-        self, at: Contact, ds: Vector, dz: Vector, approach: Approach
-    ) -> tuple[Vector, Vector, Flag]:
+    def _nearer(self, at: Contact, ds: Vector, dz: Vector, approach: Approach) -> Next:
         turn = jnp.abs(ds - dz / approach.penalty) / approach.size
         moves = jnp.any(turn > approach.tolerance)
         return at.s + ds, at.z + dz, moves

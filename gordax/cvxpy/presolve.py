@@ -69,11 +69,10 @@ class Substitution(eqx.Module):
 
     def cost(self) -> dict[str, Array]:
         """The cost in terms of `x`."""
-        return dict(
-            P=jnp.einsum("...ki,...kj->...ij", self.E, self.d[..., None] * self.E),
-            c=jnp.einsum("...ki,...k->...i", self.E, self.d * self.e + self.q),
-            offset=jnp.sum((self.d * self.e / 2 + self.q) * self.e, axis=-1),
-        )
+        P = jnp.einsum("...ki,...kj->...ij", self.E, self.d[..., None] * self.E)
+        c = jnp.einsum("...ki,...k->...i", self.E, self.d * self.e + self.q)
+        offset = jnp.sum((self.d * self.e / 2 + self.q) * self.e, axis=-1)
+        return dict(P=P, c=c, offset=offset)
 
     def recover(self, solution: gx.Solution) -> tuple[Array, Array]:
         """`t`, and the cost's slope there. A failed member's have no derivative."""

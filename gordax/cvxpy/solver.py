@@ -39,13 +39,9 @@ _SYNONYMS = dict.fromkeys(STEP_LIMITS, "max_steps") | {"time_limit_secs": "time_
 
 # A stalled run counts as a solution of reduced accuracy up to this relative error.
 _INACCURATE = 1e-4
-_STATUSES = dict(
-    optimal=keys.OPTIMAL,
-    infeasible=keys.INFEASIBLE,
-    unbounded=keys.UNBOUNDED,
-    no_interior=keys.OPTIMAL_INACCURATE,
-    max_steps=keys.USER_LIMIT,
-)
+_STATUSES = dict(optimal=keys.OPTIMAL, no_interior=keys.OPTIMAL_INACCURATE)
+_STATUSES |= dict(infeasible=keys.INFEASIBLE, unbounded=keys.UNBOUNDED)
+_STATUSES |= dict(max_steps=keys.USER_LIMIT)
 
 
 class _Run(NamedTuple):
@@ -142,12 +138,8 @@ class Gordax(ConicSolver):
         run, point = solution, solution.solution
         if run.status == keys.SOLVER_ERROR:
             raise SolverError(f"Solver '{self.name()}' failed. {run.cause}")
-        statistics = {
-            keys.SETUP_TIME: run.setup_time,
-            keys.SOLVE_TIME: run.solve_time,
-            keys.NUM_ITERS: int(point.steps),
-            keys.EXTRA_STATS: point,
-        }
+        times = {keys.SETUP_TIME: run.setup_time, keys.SOLVE_TIME: run.solve_time}
+        statistics = times | {keys.NUM_ITERS: int(point.steps), keys.EXTRA_STATS: point}
         if run.status not in (*keys.SOLUTION_PRESENT, keys.INFEASIBLE):
             return failure_solution(run.status, statistics)
         duals = self.split_duals(np.concatenate([point.y, point.z]), inverse_data)
@@ -199,11 +191,9 @@ def _problem(data: dict[str, Any]) -> gx.Problem:
 def _status(solution: gx.Solution, data: dict[str, Any]) -> str:
     if solution.status == gx.Status.inaccurate:
         side = np.abs(data[keys.B])
-        errors = (
-            solution.primal_residual / (1 + np.max(side[side < 1e20], initial=0)),
-            solution.dual_residual / (1 + np.max(np.abs(data[keys.C]))),
-            solution.gap / (1 + abs(solution.objective)),
-        )
+        primal = solution.primal_residual / (1 + np.max(side[side < 1e20], initial=0))
+        dual = solution.dual_residual / (1 + np.max(np.abs(data[keys.C])))
+        errors = primal, dual, solution.gap / (1 + abs(solution.objective))
         close = all(error <= _INACCURATE for error in errors)
         return keys.OPTIMAL_INACCURATE if close else keys.SOLVER_ERROR
     return _STATUSES.get(gx.status_name(solution.status), keys.SOLVER_ERROR)

@@ -10,24 +10,13 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
-from .. import tuning
+from .. import trees, tuning
 from ..cones import Cone, Nonnegative, ProductMetric, crossing_rate
 from ..cones.contact import Approach, Contact
 from ..kkt import Factored, NewtonSystem, factor_within
 from ..presolve import Penalty, Point, Ruler
-from ..trees import (
-    Flag,
-    Rows,
-    Scalar,
-    advance,
-    choose,
-    reduce_together,
-    tied,
-    while_loop,
-    zeros_like,
-)
+from ..trees import Flag, Rows, Scalar, advance, choose, tied, while_loop
 
 _REG_STEP, _MAX_REG_FACTOR = 16, 1e8
 _MAX_GUESSES = 6
@@ -60,11 +49,9 @@ def linearise(system: NewtonSystem, start: Point, ruler: Ruler, mu: Rows) -> Lin
     sizes = ruler.sizes(measures)
     penalty = ruler.penalty(program, start, sizes, measures.duals)
 
-    def approach(
-        cone: Cone, s: Array, z: Array, mu: Array, k: Array, size: Array
-    ) -> Approach:
+    def approach(cone: Cone, s: Rows, z: Rows, *wanted: Rows) -> Approach:
         tolerance = jnp.full_like(s, tuning.FORWARD * program.default_tolerance)
-        given = Approach(mu, k, size, tolerance)
+        given = Approach(*wanted, tolerance=tolerance)
         return given if type(cone) is Nonnegative else given.fitted(s, z)
 
     slacks = program.cones.shared_maximum(program.layout.rows(sizes))
@@ -81,7 +68,7 @@ def linearise(system: NewtonSystem, start: Point, ruler: Ruler, mu: Rows) -> Lin
         return own, search
 
     search = tied(_Search(start, zero + 1, zero, jnp.array(True)), start.vector)
-    blank = tied(zeros_like(attempt.eval_shape(search)[0]), start.vector)
+    blank = tied(trees.zeros_like(attempt.eval_shape(search)[0]), start.vector)
     state, like = (blank, search), start.vector
     own, _ = while_loop(lambda v: v[1].going, lambda v: attempt(v[1]), state, like)
     return eqx.combine(own, kept[0])
@@ -115,7 +102,7 @@ def _attempt(
     d = factored.solve_repeatedly(point.holding(-r.vector, onward), 2)
     ds, dz = program.masked(d.s), program.masked(d.z)
     size = program.layout.on_rows(jnp.maximum(abs(ds), abs(dz) / k) / slacks)
-    (zero,), (size,) = reduce_together([0 * d.vector + 0 * d.slacks], [size])
+    (zero,), (size,) = trees.reduce_together([0 * d.vector + 0 * d.slacks], [size])
     sound, short = zero == 0, size < eps**0.25
     # A long step has left its guess behind, and counts only up to the first crossing.
     flat = slice(cones.orthant)

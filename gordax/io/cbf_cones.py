@@ -176,19 +176,11 @@ def domain_of(cone: Any) -> Domain:
     name = type(cone).__name__
     if type(cone) is getattr(cones, name, None):
         letter = "H" if getattr(cone, "complex", False) else "S"
-        kinds = {
-            "Nonnegative": "L+",
-            "SecondOrder": "Q",
-            "RotatedSecondOrder": "QR",
-            "Exponential": "EXP",
-            "PSD": "PSD",
-            "InfinityNorm": "INFNORM",
-            "GeometricMean": "GMEAN",
-            "RelativeEntropy": "CRE",
-            "HermitianPSD": "HVECPSD",
-            "QuantumEntropy": f"{letter}VECQE",
-            "QuantumRelativeEntropy": f"{letter}VECQRE",
-        }
+        kinds = dict(Nonnegative="L+", SecondOrder="Q", RotatedSecondOrder="QR")
+        kinds |= dict(Exponential="EXP", RelativeEntropy="CRE", GeometricMean="GMEAN")
+        kinds |= dict(PSD="PSD", HermitianPSD="HVECPSD", InfinityNorm="INFNORM")
+        kinds["QuantumEntropy"] = f"{letter}VECQE"
+        kinds["QuantumRelativeEntropy"] = f"{letter}VECQRE"
         if name in kinds:
             return Domain(kinds[name], cone.dim)
         if name in ("Power", "GeneralisedPower"):

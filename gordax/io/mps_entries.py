@@ -28,12 +28,8 @@ _BOUNDS = {  # The lower bound, the upper one, and what the column becomes.
     "SI": (None, _VALUE, "semi-continuous"),
 }
 # A quadratic section lists one triangle or both, of H or of ½H.
-QUADRATIC = {
-    "QUADOBJ": (True, 1.0),
-    "QSECTION": (True, 1.0),
-    "QMATRIX": (False, 1.0),
-    "QCMATRIX": (False, 2.0),
-}
+QUADRATIC = {"QUADOBJ": (True, 1.0), "QSECTION": (True, 1.0)}
+QUADRATIC |= {"QMATRIX": (False, 1.0), "QCMATRIX": (False, 2.0)}
 
 
 class Entries:

@@ -8,26 +8,19 @@ import lzma
 import os
 import re
 import zlib
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from . import limits
 from .errors import Refusal
 
-PACKERS: dict[str, Callable[[bytes], bytes]] = {
-    ".gz": partial(gzip.compress, compresslevel=6, mtime=0),
-    ".bz2": bz2.compress,
-    ".xz": lzma.compress,
-}
+_gzip = partial(gzip.compress, compresslevel=6, mtime=0)
+PACKERS = {".gz": _gzip, ".bz2": bz2.compress, ".xz": lzma.compress}
 _GZIP = b"\x1f\x8b"
 _UNPACKERS = {_GZIP: gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
-_MARKS = {  # The mark of UTF-32 begins with that of UTF-16, so it comes first.
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# The mark of UTF-32 begins with that of UTF-16, so it comes first.
+_MARKS = dict.fromkeys((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32")
+_MARKS |= dict.fromkeys((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16")
 _STRAY_BYTES = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte)
     for byte in range(128, 256)

@@ -10,9 +10,8 @@ from jaxtyping import Array, Float
 from .. import tuning
 from ..cones.product import ProductMetric
 from ..linalg.cholesky_qr import Gramian
-from ..linalg.definite import FEW_ROWS, Definite, is_inverted
+from ..linalg.definite import FEW_ROWS, Definite, Saddle, is_inverted
 from ..linalg.matrices import to_dense, transposed_product
-from ..linalg.saddle import Saddle
 from ..presolve import Penalty, Point, Program
 from ..trees import Scalar
 from .gram import Gram, bound_weights

@@ -1,4 +1,4 @@
-"""One positive semidefinite matrix, factored by a lineax solver."""
+"""A positive semidefinite matrix, alone or bordered by equalities, factored by lineax."""
 
 from typing import Any
 
@@ -9,7 +9,9 @@ import lineax as lx
 from jax.lax.linalg import triangular_solve
 from jaxtyping import Array, ArrayLike, Float
 
+from .. import tuning
 from ..backend import inner_products, inverse_factor
+from ..trees import Scalar
 
 Vector = Float[Array, " n"]
 Square = Float[Array, "n n"]
@@ -134,3 +136,34 @@ class Definite(eqx.Module):
         size = jnp.max(jnp.abs(vector))
         size = jnp.where(size > 0, size, 1)
         return size * self.scale * self.solver.compute(self.state, vector / size, {})[0]
+
+
+Equalities = Float[Array, " p"]
+Border = Float[Array, "p n"]
+
+
+class Saddle(eqx.Module):
+    """The system `M dx + Aᵀdy = f`, `A dx − shift · dy = g`, by a factor of `A M⁻¹ Aᵀ`."""
+
+    inner: Definite
+    """The factor of `M`."""
+    lifted: Border
+    """`begin` of each row of `A`."""
+    lowered: Border
+    """`A` after `finish`."""
+    outer: Definite
+
+    def __init__(
+        self, inner: Definite, A: Border, unit: Scalar, delta: Equalities | None
+    ):
+        """`unit` is the relative rounding error, and `delta` adds to the shift for it."""
+        self.inner, self.lifted = inner, inner.begin_each(A)
+        self.lowered = self.lifted if inner.halved else A
+        schur = inner_products(self.lifted, self.lowered)
+        relative = tuning.DEPENDENT * unit
+        self.outer = Definite(inner.solver, schur, relative, unit**2, delta)
+
+    def solve(self, f: Vector, g: Equalities) -> tuple[Vector, Equalities]:
+        u = self.inner.begin(f)
+        dy = self.outer.solve(self.lowered @ u - g)
+        return self.inner.finish(u - dy @ self.lifted), dy

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array
 
 from ..linalg import matrices
 from ..linalg.ldl import is_definite
@@ -61,9 +61,7 @@ def _margin(eps: float) -> float:
     return max(2e-6, eps**0.5)
 
 
-def _is_convex(
-    P: Matrix, margin: Float[ArrayLike, ""], eps: Float[ArrayLike, ""]
-) -> Flag:
+def _is_convex(P: Matrix, margin: Scalar | float, eps: Scalar | float) -> Flag:
     diagonal = jnp.abs(matrices.diagonal(P))
     info, n = jnp.finfo(diagonal.dtype), diagonal.size
     unit = jnp.where(diagonal >= info.tiny, jax.lax.rsqrt(diagonal), 0)

@@ -40,11 +40,7 @@ class Survey(NamedTuple):
 
 
 def make_task(
-    problem: Problem,
-    gap: Any,
-    init: Any,
-    settings: Settings,
-    survey: Survey | None = None,
+    problem: Problem, gap: Any, init: Any, settings: Settings, survey: Survey | None
 ) -> Task:
     """Scale the problem, with zeros for its NaNs so that they spread nowhere."""
     given, gap = lower(problem, settings.precision), cast(gap, settings.precision)

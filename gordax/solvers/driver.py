@@ -104,11 +104,10 @@ class Course(eqx.Module):
             stage = Stage.METHOD if stage is None else stage
             # A method that cannot start has the status of its start.
             is_own = wanted & (stage != Stage.FINISH)
-            tally = Tally(
-                tally.steps + (steps - self.steps) * (stage == np.arange(len(Stage))),
-                tally.restarts + getattr(state, "restarts", 0),
-                first_of((is_own, outcome.status), otherwise=tally.method_status),
-            )
+            own = (steps - self.steps) * (stage == np.arange(len(Stage)))
+            restarts = tally.restarts + getattr(state, "restarts", 0)
+            status = first_of((is_own, outcome.status), otherwise=tally.method_status)
+            tally = Tally(tally.steps + own, restarts, status)
         return outcome, Course(watch, steps, history, stopped, tally)
 
 

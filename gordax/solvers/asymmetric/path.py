@@ -15,11 +15,7 @@ from ..method import Step, paced
 from ..two_barriers.local import Local, inside, total_degree
 from .potential import Hessian, OnPotential, Ray, first_ray
 
-_WIDTHS = {
-    "corrected": (0.01, 0.75),
-    "straight": (0.01, 0.75),
-    "uncorrected": (1 / 9, 1 / 9),
-}
+_WIDTHS = dict(corrected=(0.01, 0.75), straight=(0.01, 0.75), uncorrected=(1 / 9,) * 2)
 """The neighbourhoods `β₀` and `β₁` of each rule."""
 _MAX_CORRECTORS = 12
 

@@ -8,10 +8,11 @@ interior. `docs/method.md` writes the system out.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ... import tuning
 from ...kkt import Factored
+from ...linalg.definite import Equalities
 from ...presolve import Equations, Point, Program
 from ...presolve.sizes import Measures, Ruler, beyond_rounding, moderated
 from ...trees import Flag, Scalar
@@ -61,9 +62,7 @@ class Iterate(NamedTuple):
         rounding = jnp.where(tolerance > 0, self.rounding, 0)
         return beyond_rounding(r, rounding * measures.terms)
 
-    def relaxed_equalities(
-        self, factored: Factored, tolerance: Scalar
-    ) -> Float[Array, " p"]:
+    def relaxed_equalities(self, factored: Factored, tolerance: Scalar) -> Equalities:
         """`δy`, which makes `δ` act on `y` itself in place of its change, and so keeps the
         duals of dependent equalities small."""
         program = factored.program

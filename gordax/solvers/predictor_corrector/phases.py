@@ -65,8 +65,6 @@ def transition(phase: Count, seen: Events) -> Transition:
 def program_of(phase: Count, program: Program) -> Program:
     """The program that a phase works on."""
     ray = phase == Phase.RAY
-    return program.replace(
-        c=jnp.where(phase == Phase.FEASIBILITY, 0, program.c),
-        b=jnp.where(ray, 0, program.b),
-        h=jnp.where(ray & program.row_mask, 0, program.h),
-    )
+    c = jnp.where(phase == Phase.FEASIBILITY, 0, program.c)
+    b, h = jnp.where(ray, 0, program.b), jnp.where(ray & program.row_mask, 0, program.h)
+    return program.replace(c=c, b=b, h=h)

@@ -63,10 +63,8 @@ class PredictorCorrector(Solver):
     correctors: int | None = eqx.field(default=None, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
-        if self.correctors is not None and self.correctors < 1:
-            raise ValueError(
-                f"correctors must be at least 1, but is {self.correctors}."
-            )
+        if (count := self.correctors) is not None and count < 1:
+            raise ValueError(f"correctors must be at least 1, but is {count}.")
 
     def prepare(self, task: Task) -> _Fixed:
         program, criteria = task.program, task.criteria
@@ -96,7 +94,7 @@ class PredictorCorrector(Solver):
         reg_factor = state.monitor.watchdog.reg_factor
         system, criteria, iterate = fixed.system, fixed.criteria, state.iterate
         step = mehrotra_step(system, criteria, iterate, target, reg_factor, correctors)
-        state, events = _tested(task, fixed, replace(state, target=target), step)
+        state, events = _judge(task, fixed, replace(state, target=target), step)
         status, phase, restart = transition(state.phase, events)
         onward = replace(state, status=status)
         return choose(once(restart), _restarted(task, fixed, state, phase), onward)
@@ -145,7 +143,7 @@ def _at(task: Task, criteria: Criteria, start: Start) -> _State:
     )
 
 
-def _tested(
+def _judge(
     task: Task, fixed: _Fixed, state: _State, step: Step
 ) -> tuple[_State, Events]:
     """The termination test: measure the new point, and say what it shows."""

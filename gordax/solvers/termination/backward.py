@@ -70,7 +70,7 @@ class Criteria(eqx.Module):
         rtol, atol = jnp.maximum(self.rtol, eps), jnp.maximum(self.atol, eps)
         sums = self._objective_parts(program, point, r, measures.terms)
         tops = self._equations(program, point, r, measures.terms, rtol, atol)
-        tops["product"] = self._products(program, point, measures)
+        tops["product"] = self._pairs(program, point, measures)
         found = reduce_by_name(sums, tops)
         value, size = found["xPx"] / 2 + found["cx"], found["xPx"] + found["cost_terms"]
         objective, gap = value + program.offset, found["gap"]
@@ -118,9 +118,7 @@ class Criteria(eqx.Module):
             primal_drift=jnp.where(column, 0, drift),
         )
 
-    def _products(
-        self, program: Program, point: Point, measures: Measures
-    ) -> Equations:
+    def _pairs(self, program: Program, point: Point, measures: Measures) -> Equations:
         """Each product `sᵢzᵢ`, divided by the sizes of its row and its dual. A test of the
         total gap alone would pass while a small variable beside a large one is wrong."""
         cones, ruler = program.equation_cones, self.ruler

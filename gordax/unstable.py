@@ -11,7 +11,7 @@ import numpy as np
 
 def _optional(module: str, name: str) -> Any:
     try:
-        return getattr(importlib.import_module(f"jax.experimental.{module}"), name)
+        return getattr(importlib.import_module(f"jax.{module}"), name)
     except (ImportError, AttributeError):
         return None
 
@@ -23,13 +23,18 @@ class _Absent:
 if TYPE_CHECKING:
     from jax.experimental.sparse import BCOO as BCOO
     from jax.experimental.sparse import BCSR as BCSR
+    from jax.extend.core import JaxprEqn as JaxprEqn
+    from jax.extend.core import Literal as Literal
 else:
-    BCOO, BCSR = (_optional("sparse", name) or _Absent for name in ("BCOO", "BCSR"))
+    BCOO = _optional("experimental.sparse", "BCOO") or _Absent
+    BCSR = _optional("experimental.sparse", "BCSR") or _Absent
+    JaxprEqn = _optional("extend.core", "JaxprEqn") or _Absent
+    Literal = _optional("extend.core", "Literal") or _Absent
 
 HAS_SPARSE = BCOO is not _Absent
 """Without it, sparse input is stored dense."""
 
-buffer_callback = _optional("buffer_callback", "buffer_callback")
+buffer_callback = _optional("experimental.buffer_callback", "buffer_callback")
 """Without it, the host's factorisation goes through `pure_callback`."""
 
 # Before JAX 0.8 the context manager was experimental.

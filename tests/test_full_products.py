@@ -100,9 +100,11 @@ KEY = jax.random.key(0)
 DIFFERENTIABLE = dict(
     solve=lambda M: gx.solve(planar(M), init=gx.Guess(M[0]), stats=True).x,
     solve_batch=lambda M: gx.solve_batch(planar(M), gap=M[0]).x,
-    minimize=lambda M: gx.minimize(model, M[0], M, linearize=True).objective,
+    minimize=lambda M: (
+        gx.minimize(model, M[0], M, linearize=True, throw=False).objective
+    ),
     optimal_value=lambda M: gx.optimal_value(planar(M), 0.1),
-    spo_plus_loss=lambda M: gx.nn.spo_plus_loss(planar(M), M[1]),
+    spo_plus_loss=lambda M: gx.nn.spo_plus_loss(planar(M), M[1], throw=False),
     alternative=lambda M: gx.alternative(M).z,
     analytic_center=lambda M: gx.analytic_center(planar(M)),
     minimize_over=lambda M: gx.minimize_over(M[0], ball, 2.0, np.zeros(2)).x,

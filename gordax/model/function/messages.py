@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from importlib.util import find_spec
 from typing import Any
 
-from jax.extend.core import JaxprEqn
+from ...unstable import JaxprEqn
 
 _LIBRARIES = ("gordax", "jax", "jaxlib", "equinox", "lineax", "jaxtyping", "numpy")
 _LINEARIZE = "pass linearize=True, which expands the model at `variables`"

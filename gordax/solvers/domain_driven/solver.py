@@ -71,16 +71,18 @@ class DomainDriven(Method):
     ) -> Step:
         program, (at, path) = task.program, iterate
         predictor, corrector = directions(task, system, path, at, caution)
-        predicts, proximity = at.proximity <= NEAR, at.proximity
         # Going far past the goal gains nothing, and costs conditioning.
         goal = task.rtol / 10 if task.gap is None else task.gap
+        # A lift's dual is off by √μ times the distance from the path, so end nearer to it.
+        is_late = task.is_lifted & (at.mu * path.weight < goal)
+        predicts = at.proximity <= jnp.where(is_late, NEAR / 10, NEAR)
         affine_length = jnp.clip(at.mu * path.weight / goal, *_AFFINE_LENGTHS)
         onward = choose(predicts, predictor, zeros_like(predictor))
         longest = jnp.where(predicts, affine_length, 1)
-        at, length = search(program, at, corrector, onward, longest, predicts)
+        last, (at, length) = at, search(program, at, corrector, onward, longest, predicts)
         mu, point = jnp.where(length > 0, at.mu, jnp.nan), _conic(program, at)
         at, lost = at._replace(mu=mu), has_escaped(program, point, 1)
-        return Step(_Along(at, path), point, proximity, length, lost=lost)
+        return Step(_Along(at, path), point, last.proximity, length, lost=lost)
 
 
 def _conic(program: Program, at: Iterate) -> Point:

@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend.core import JaxprEqn
 
 from ....backend.sharding import typed_like
 from ....trees import at_once_if
+from ....unstable import JaxprEqn
 from .terms import Mask, Term
 from .values import is_constant
 

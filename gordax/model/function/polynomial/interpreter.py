@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
 
+from ....unstable import JaxprEqn, Literal
 from . import rules
 from .constants import callee_of, constants
 from .moves import MOVES

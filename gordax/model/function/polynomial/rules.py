@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn
 
 from ....trees import Indices, at_once_if
+from ....unstable import JaxprEqn
 from . import moves
 from .coefficients import Coefficients
 from .constants import bound

@@ -13,10 +13,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
 
 from ....backend.sharding import typed_like
 from ....trees import at_once_if
+from ....unstable import JaxprEqn, Literal
 from .coefficients import Coefficients
 from .constants import callee_of
 from .terms import Columns, Term

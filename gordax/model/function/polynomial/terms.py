@@ -5,11 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.extend.core import JaxprEqn
 from jaxtyping import Bool
 
 from ....trees import Indices
-from ....unstable import constant_of
+from ....unstable import JaxprEqn, constant_of
 from .coefficients import Coefficients
 from .values import is_constant, module_of
 

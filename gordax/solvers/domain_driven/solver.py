@@ -79,7 +79,10 @@ class DomainDriven(Method):
         affine_length = jnp.clip(at.mu * path.weight / goal, *_AFFINE_LENGTHS)
         onward = choose(predicts, predictor, zeros_like(predictor))
         longest = jnp.where(predicts, affine_length, 1)
-        last, (at, length) = at, search(program, at, corrector, onward, longest, predicts)
+        last, (at, length) = (
+            at,
+            search(program, at, corrector, onward, longest, predicts),
+        )
         mu, point = jnp.where(length > 0, at.mu, jnp.nan), _conic(program, at)
         at, lost = at._replace(mu=mu), has_escaped(program, point, 1)
         return Step(_Along(at, path), point, last.proximity, length, lost=lost)

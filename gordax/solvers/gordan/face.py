@@ -47,8 +47,10 @@ class Face(NamedTuple):
 
     def local(self, program: Program, point: Point) -> Local:
         """The barriers, with an infinite weight on tight rows and none on loose ones."""
-        local, least = Local.at(program, self.within(point, 1)), program.eps**2
-        factors = jnp.where(self.tight, 1 / least, jnp.where(self.loose, least, 1))
+        local, eps = Local.at(program, point := self.within(point, 1)), program.eps
+        # The ray is now a line, along which a smaller weight would let rounding move `x`.
+        least = eps / largest(program.masked(point.s)) ** 2
+        factors = jnp.where(self.tight, eps**-2, jnp.where(self.loose, least, 1))
 
         def weighted(metric: ProductMetric) -> ProductMetric:
             orthant, *curved = metric.parts

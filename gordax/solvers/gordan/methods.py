@@ -129,8 +129,11 @@ class _Gordan(Method):
         decrement = model.norm(d)
         pair, tau = d.recovered(), jnp.abs(at.tau)
         interior = (epsilon > 0) & (d.k > 0) & inside(program, pair)
-        point = choose(interior, pair, face.restored(program, times(1 / tau, at.u)))
         size = times(1 / jnp.maximum(tau, 1), at.u)
+        has_outrun = has_escaped(program, face.within(size), _OUTRUN)
+        # Along a path the pair keeps its residuals, so only `u` can become a certificate.
+        interior &= ~(has_outrun & (t > 0))
+        point = choose(interior, pair, face.restored(program, times(1 / tau, at.u)))
         lowest = jnp.finfo(program.dtype).min
         floor = jnp.where(is_at_floor & (decrement < 1), lowest, iterate.floor)
         converged = (t == 0) & ~is_at_floor & settled(decrement, iterate.decrement)
@@ -146,9 +149,8 @@ class _Gordan(Method):
         lost = converged | has_escaped(program, size, _ESCAPE)
         lost |= (at.tau < floor * program.eps**-_FALL) & (t > 0)
 
-        suspect = (epsilon > 0) | has_escaped(program, face.within(size), _OUTRUN)
         smaller, found = jax.lax.cond(
-            suspect,
+            (epsilon > 0) | has_outrun,
             lambda: face.reduced(model.pair, model.at.u, model.at.tau),
             lambda: tied((face, jnp.array(False)), decrement),
         )

@@ -146,7 +146,7 @@ class Method(Solver):
             else:
                 near = on_gap & moved & (at.gap <= tuning.APPROACH * task.gap)
         met = ready & ~on_gap & (at.error <= 1)
-        forward = jnp.maximum(at.strict, self._forward_error(task, fixed, point, met))
+        forward = jnp.maximum(at.strict, self._x_error(task, fixed, point, met))
         rank = jnp.where(met, -1 / forward, jnp.maximum(at.error, 1))
         rank = jnp.where(on_target, -1, jnp.where(near, 1, rank))
         improved = moved & ((rank <= state.rank) | near)
@@ -157,9 +157,8 @@ class Method(Solver):
         # Where solutions are not unique, the estimate is rounding over μ, and only grows.
         lost |= met & (-rank * forward > tuning.NEAR)
         shortfall = jnp.where(met, forward, at.strict)
-        monitor, seen = state.monitor.after(
-            program, at, shortfall, rank, moved, patient=step.patient, lost=lost
-        )
+        record, patient = state.monitor, step.patient
+        monitor, seen = record.after(program, at, shortfall, rank, moved, patient, lost)
         # A stall is judged as the default solver's is.
         enough = 0 if program.dtype == jnp.float64 else -1 / tuning.FORWARD
         stalled = seen.stalled & ~seen.ray & ~seen.infeasible
@@ -185,9 +184,7 @@ class Method(Solver):
     def _seen(self, at: Accuracy, step: Step) -> Accuracy:
         return at if step.gap is None else dataclasses.replace(at, gap=step.gap)
 
-    def _forward_error(
-        self, task: Task, fixed: _Fixed, point: Point, wanted: Flag
-    ) -> Scalar:
+    def _x_error(self, task: Task, fixed: _Fixed, point: Point, wanted: Flag) -> Scalar:
         """The error in `x` over its tolerance. It costs a factorisation where `wanted`."""
 
         def estimate() -> Scalar:

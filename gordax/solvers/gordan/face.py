@@ -49,7 +49,7 @@ class Face(NamedTuple):
         """The barriers, with an infinite weight on tight rows and none on loose ones."""
         local, eps = Local.at(program, point := self.within(point, 1)), program.eps
         # The ray is now a line, along which a smaller weight would let rounding move `x`.
-        least = eps / largest(program.masked(point.s)) ** 2
+        least = eps**0.5 / largest(program.masked(point.s)) ** 2
         factors = jnp.where(self.tight, eps**-2, jnp.where(self.loose, least, 1))
 
         def weighted(metric: ProductMetric) -> ProductMetric:

@@ -94,7 +94,7 @@ class PredictorCorrector(Solver):
         reg_factor = state.monitor.watchdog.reg_factor
         system, criteria, iterate = fixed.system, fixed.criteria, state.iterate
         step = mehrotra_step(system, criteria, iterate, target, reg_factor, correctors)
-        state, events = _judge(task, fixed, replace(state, target=target), step)
+        state, events = _test(task, fixed, replace(state, target=target), step)
         status, phase, restart = transition(state.phase, events)
         onward = replace(state, status=status)
         return choose(once(restart), _restarted(task, fixed, state, phase), onward)
@@ -143,7 +143,7 @@ def _at(task: Task, criteria: Criteria, start: Start) -> _State:
     )
 
 
-def _judge(
+def _test(
     task: Task, fixed: _Fixed, state: _State, step: Step
 ) -> tuple[_State, Events]:
     """The termination test: measure the new point, and say what it shows."""

@@ -82,7 +82,7 @@ class _FromPoint(BarrierMethod):
         none = at.certificates._replace(farkas=never, ray=never)
         return dataclasses.replace(seen, error=error, strict=error, certificates=none)
 
-    def _forward_error(self, task: Task, fixed: Any, point: Any, wanted: Any) -> Scalar:
+    def _x_error(self, task: Task, fixed: Any, point: Any, wanted: Any) -> Scalar:
         return 0 * task.rtol
 
 

@@ -2,6 +2,7 @@
 
 import ast
 import ctypes
+import inspect
 import platform
 from pathlib import Path
 
@@ -16,6 +17,7 @@ import gordax as gx
 from gordax import tuning
 from gordax.backend import fused, on_host, switch
 from gordax.backend.precision import enable_x64
+from gordax.linalg.definite import Saddle
 
 
 def nearest(target, **options):
@@ -177,18 +179,17 @@ def test_nothing_needs_subnormals_to_be_flushed(monkeypatch, precision):
 
 def test_the_iteration_has_few_numbers_and_all_in_one_place():
     root = Path(gx.__file__).parent
-    files = [
-        root / v
-        for v in ("presolve/sizes.py", "solvers/start.py", "linalg.definite.py")
-    ]
+    files = [root / "presolve/sizes.py", root / "solvers/start.py"]
     for folder in ("predictor_corrector", "termination"):
         files += (root / "solvers" / folder).glob("*.py")
     names = ("system", "dense", "sparse", "standard", "ranged", "regularisation")
     files += [root / f"kkt/{name}.py" for name in names]
+    sources = {path: path.read_text("utf-8") for path in files}
+    sources["Saddle"] = inspect.getsource(Saddle)
     numbers = {
-        (path.name, node.value)
-        for path in files
-        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        (place, node.value)
+        for place, source in sources.items()
+        for node in ast.walk(ast.parse(source))
         if isinstance(node, ast.Constant) and type(node.value) in (int, float)
     }
     assert {own for own in numbers if own[1] not in (0, 1, 2, 3, 4)} == set()

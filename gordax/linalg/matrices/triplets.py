@@ -160,7 +160,7 @@ class Packed(Triplets):
         if not isinstance(self.laid, tuple):
             return vector @ self.laid if axis else self.laid @ vector
         assert self.pattern is not None
-        lines, across = self.pattern.lines[axis], np.append(self._axis(1 - axis), 0)
+        lines, across = self.pattern.lines[axis], np.pad(self._axis(1 - axis), (0, 1))
         table, spilled = self.laid[axis]
         table *= take(vector, across[lines.table])
         return lines.total(table, spilled * take(vector, across[lines.spilled]))

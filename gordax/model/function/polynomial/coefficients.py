@@ -104,7 +104,7 @@ class Coefficients:
 
     def _entries(self, source: Indices) -> tuple[Indices, Indices]:
         """Each entry of these rows: its row's place in `source`, and its own."""
-        counts = np.append(self.counts, 0)
+        counts = np.pad(self.counts, (0, 1))
         starts, counts = (np.cumsum(counts) - counts)[source], counts[source]
         rows = np.repeat(np.arange(source.size), counts)
         return rows, np.arange(rows.size) + (starts - np.cumsum(counts) + counts)[rows]
@@ -129,7 +129,7 @@ class Coefficients:
 
     def __matmul__(self, other: "Coefficients") -> "Coefficients":
         """Entry by entry, unless that takes more memory than dense blocks would."""
-        counts = np.append(other.counts, 0)[np.minimum(self.columns, other.height)]
+        counts = np.pad(other.counts, (0, 1))[np.minimum(self.columns, other.height)]
         left = self.where(counts > 0)
         used = [np.unique(v) for v in (left.rows, left.columns, other.columns)]
         m, k, n = (places.size for places in used)

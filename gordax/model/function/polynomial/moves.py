@@ -116,7 +116,7 @@ def _scatter(x: Indices, indices: Indices, updates: Indices, **given: Any) -> An
     if given["update_jaxpr"] is not None:  # That of `.at[].apply`.
         return None
     places = targets(np.arange(x.size).reshape(x.shape), indices, updates, **given)
-    flat = np.append(x, 0)
+    flat = np.pad(x.ravel(), (0, 1))
     flat[places] = updates
     return flat[:-1].reshape(x.shape)
 

@@ -29,6 +29,11 @@ With no other slack to go by, that size is taken to be as many times less than `
 FAR_ORIGIN = 1000
 """Float32 arithmetic cannot resolve distances between constraints that are below
 `max|x| / FAR_ORIGIN`."""
+SETTLED = 1e-2
+"""A column with a cost and no curvature must balance to this share of its own terms, however
+small they are. Otherwise its variable may yet go far, or without limit."""
+COARSEST_GAP = 1e-4
+"""The rounding of `sᵀz` excuses a gap of at most this share of the cost."""
 NOISE = 1e-10
 """A datum below this fraction of its equation's unit is treated as noise, and is ignored
 when scales are chosen."""
@@ -38,9 +43,12 @@ when scales are chosen."""
 SHARP = 0.75
 """A certificate ends a run once the relative error in its equations, its defect, is below
 `eps**SHARP`. In float64 that is 2e-12."""
-LOOSE = 0.44
-"""If the run has stalled far from any solution, a defect below `eps**LOOSE` is enough. In
-float64 that is 1e-7."""
+LOOSE = 1e-9
+"""If the run has stalled far from any solution, a defect below this is enough, or one that
+the rounding of the data explains."""
+SUSPECT = 0.44
+"""A point is tried as a certificate once its defect, beside its margin, is below
+`eps**SUSPECT`. In float64 that is 1e-7."""
 ROUGH = 1e-2
 """An approximate ray with a defect below this starts the phase `RAY`, which refines it."""
 PROOF = 10

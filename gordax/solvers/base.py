@@ -20,6 +20,8 @@ from .termination import Criteria
 class Code(enum.IntEnum):
     """A status inside the loop. The values index `STATUS_NAMES`."""
 
+    PAUSED = -2
+    """The last step has found something for the solver's `review`."""
     RUNNING = -1
     OPTIMAL = STATUS_NAMES.index("optimal")
     INFEASIBLE = STATUS_NAMES.index("infeasible")
@@ -143,6 +145,13 @@ class Solver(eqx.Module):
     @abc.abstractmethod
     def step(self, task: Task, fixed: Any, state: Any) -> State:
         """The next state. Any status but `RUNNING` ends the loop."""
+
+    def review(self, task: Task, fixed: Any, state: Any) -> State:
+        """Act on a state with the status `PAUSED`: end the run, or let it go on.
+
+        Work that is seldom needed belongs here. In lock-step it would burden every step.
+        """
+        return state
 
     @abc.abstractmethod
     def terminate(self, task: Task, fixed: Any, state: Any) -> Outcome:

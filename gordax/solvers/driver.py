@@ -74,6 +74,10 @@ class Course(eqx.Module):
         listeners = [(_print_row, shown)] * watch.verbose
         listeners += [(v, ()) for v in [watch.callback] if v]
 
+        def goes_on(state: State, steps: Count, stopped: Flag) -> Flag:
+            is_running = allowed & (state.status == Code.RUNNING)
+            return is_running & (steps < task.max_steps) & ~stopped
+
         def report(state: State, steps: Count, history: Any, new: Any) -> _Carry:
             cost, progress, stopped = task.scale.cost, state.progress, self.stopped
             objective = watch.sense * progress.objective / cost
@@ -85,9 +89,8 @@ class Course(eqx.Module):
             # The loop waits for each answer, which keeps the rows in order.
             for listener, more in listeners:
                 stopped |= _ask(listener, new, (steps, progress, *more))
-            going = allowed & (state.status == Code.RUNNING) & (steps < task.max_steps)
             state = dataclasses.replace(state, progress=None)
-            return state, steps, history, stopped, going & ~stopped
+            return state, steps, history, stopped, goes_on(state, steps, stopped)
 
         def body(carry: _Carry) -> _Carry:
             state, steps, history, _, going = carry
@@ -97,7 +100,19 @@ class Course(eqx.Module):
         carry = report(solver.init(task, fixed), self.steps, self.history, is_first)
         like = jnp.where(carry[-1], task.scale.cost, 0)
         loop = sparing_loop if watch.sparing else jax.lax.while_loop
-        carry = while_loop(lambda c: c[-1], body, carry, like, loop)
+
+        def until_paused(carry: _Carry) -> _Carry:
+            return while_loop(lambda c: c[-1], body, carry, like, loop)
+
+        def reviewed(carry: _Carry) -> _Carry:
+            state, steps, history, stopped, _ = until_paused(carry)
+            state = solver.review(task, fixed, state)
+            return state, steps, history, stopped, goes_on(state, steps, stopped)
+
+        if type(solver).review is Solver.review:
+            carry = until_paused(carry)
+        else:
+            carry = while_loop(lambda c: c[-1], reviewed, carry, like)
         state, steps, history, stopped, _ = carry
         outcome, tally = solver.terminate(task, fixed, state), self.tally
         if tally is not None:

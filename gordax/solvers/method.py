@@ -157,8 +157,13 @@ class Method(Solver):
         # Where solutions are not unique, the estimate is rounding over μ, and only grows.
         lost |= met & (-rank * forward > tuning.NEAR)
         shortfall = jnp.where(met, forward, at.strict)
-        record, patient = state.monitor, step.patient
-        monitor, seen = record.after(program, at, shortfall, rank, moved, patient, lost)
+        monitor, standing = state.monitor.after(
+            program, at, shortfall, rank, moved, step.patient, lost
+        )
+        proofs = termination.proofs(
+            program, fixed.criteria.ruler, point, at.certificates
+        )
+        monitor, seen = monitor.examined(program, proofs, standing)
         # A stall is judged as the default solver's is.
         enough = 0 if program.dtype == jnp.float64 else -1 / tuning.FORWARD
         stalled = seen.stalled & ~seen.ray & ~seen.infeasible
@@ -178,7 +183,7 @@ class Method(Solver):
             monitor=monitor,
             best=choose(improved, point, state.best),
             rank=rank,
-            proof=choose(seen.is_best_proof, point, state.proof),
+            proof=choose(seen.is_best_proof, proofs.farkas.point, state.proof),
         )
 
     def _seen(self, at: Accuracy, step: Step) -> Accuracy:

@@ -14,8 +14,8 @@ from ...presolve.program import Point, Program
 from ...trees import Count, Flag, Scalar, choose, once
 from ..base import Code, Conditions, Outcome, Solver, State, Task, final_mu, first_of
 from ..start import Start, cold_start, warm_start
-from ..termination import Accuracy, Criteria, Findings, Monitor
-from ..termination.certificates import loose_tolerance
+from ..termination import Accuracy, Criteria, Monitor, Standing, proofs
+from ..termination.certificates import Certificates, loose_tolerance, suspect_tolerance
 from .best import Best
 from .embedding import Target
 from .exact_gap import Centring, Verdict, next_mu
@@ -25,6 +25,21 @@ from .step import Step, mehrotra_step
 from .target import barrier_tolerance, centring_on_gap, on_curved_cones
 
 
+class _Report(NamedTuple):
+    """What the termination test found after a step, for the review."""
+
+    solved: Flag
+    """The phase has reached its goal."""
+    standing: Standing
+    certificates: Certificates
+
+    def needs_review(self, program: Program) -> Flag:
+        rough = self.certificates
+        is_suspect = jnp.minimum(rough.farkas, rough.ray) < suspect_tolerance(program)
+        is_suspect |= rough.is_rounded & (rough.ray < tuning.ROUGH)
+        return self.solved | self.standing.stalled | is_suspect
+
+
 class _State(State):
     phase: Count
     iterate: Iterate
@@ -32,6 +47,7 @@ class _State(State):
     proximity: Scalar
     centring: Centring
     monitor: Monitor
+    report: _Report
     best: Best
     proof: Point
     """The best Farkas certificate, or the ray."""
@@ -94,7 +110,14 @@ class PredictorCorrector(Solver):
         reg_factor = state.monitor.watchdog.reg_factor
         system, criteria, iterate = fixed.system, fixed.criteria, state.iterate
         step = mehrotra_step(system, criteria, iterate, target, reg_factor, correctors)
-        state, events = _test(task, fixed, replace(state, target=target), step)
+        state = _test(task, fixed, replace(state, target=target), step)
+        pauses = state.report.needs_review(program)
+        return replace(
+            state, status=first_of((pauses, Code.PAUSED), otherwise=Code.RUNNING)
+        )
+
+    def review(self, task: Task, fixed: _Fixed, state: _State) -> _State:
+        state, events = _examined(task, fixed, state)
         status, phase, restart = transition(state.phase, events)
         onward = replace(state, status=status)
         return choose(once(restart), _restarted(task, fixed, state, phase), onward)
@@ -127,6 +150,7 @@ def _at(task: Task, criteria: Criteria, start: Start) -> _State:
     program, point = task.program, start.point
     zero, count = jnp.zeros((), program.dtype), jnp.zeros((), jnp.int32)
     at, never = criteria.accuracy(program, point, start.residual), zero + jnp.inf
+    no = jnp.array(False)
     return _State(
         status=count + Code.RUNNING,
         progress=at.progress(zero + jnp.nan, zero + jnp.nan),
@@ -136,6 +160,7 @@ def _at(task: Task, criteria: Criteria, start: Start) -> _State:
         proximity=never,
         centring=Centring.fresh(task),
         monitor=Monitor.fresh(program),
+        report=_Report(no, Standing(no, no, no), Certificates(never, never, no)),
         best=Best(point, never, never, never, zero),
         proof=point,
         is_warm=jnp.array(False),
@@ -143,9 +168,7 @@ def _at(task: Task, criteria: Criteria, start: Start) -> _State:
     )
 
 
-def _test(
-    task: Task, fixed: _Fixed, state: _State, step: Step
-) -> tuple[_State, Events]:
+def _test(task: Task, fixed: _Fixed, state: _State, step: Step) -> _State:
     """The termination test: measure the new point, and say what it shows."""
     phase, point, centred = state.phase, step.point, jnp.asarray(state.target.centring)
     on_gap = jnp.asarray(task.gap is not None and phase == Phase.GAP)
@@ -176,9 +199,17 @@ def _test(
     mu = (at.gap + kappa) / (program.degree + 1)
     least, moved = jnp.where(solving, best.backward, jnp.inf), step.length > 0
     patient = centred & on_gap
-    monitor, seen = state.monitor.after(program, at, shortfall, least, moved, patient)
+    lost = (phase == Phase.GAP) & verdict.lost
+    monitor, standing = state.monitor.after(
+        program, at, shortfall, least, moved, patient
+    )
+    standing = standing._replace(stalled=standing.stalled | lost)
     rounding = state.iterate.rounding_after(program, at, monitor.watchdog.idle)
-    events = _events(program, state, at, shortfall, best, seen, verdict)
+    solved = (phase == Phase.SOLVE) & (shortfall <= 1)
+    solved |= (phase == Phase.GAP) & verdict.reached
+    solved |= (phase == Phase.FEASIBILITY) & monitor.is_feasible(program)
+    # With no sides, a solution shows that there is no ray.
+    solved |= (phase == Phase.RAY) & (at.error <= 1)
     return replace(
         state,
         progress=at.progress(step.decrement, step.length),
@@ -187,33 +218,35 @@ def _test(
         proximity=step.proximity,
         centring=centring,
         monitor=monitor,
+        report=_Report(solved, standing, at.certificates),
         best=best,
-        proof=choose(once(events.ray | seen.is_best_proof), point, state.proof),
-    ), events
+    )
 
 
-def _events(
-    program: Program,
-    state: _State,
-    at: Accuracy,
-    shortfall: Scalar,
-    best: Best,
-    seen: Findings,
-    verdict: Verdict,
-) -> Events:
-    phase, found = state.phase, at.certificates
-    solved = (phase == Phase.SOLVE) & (shortfall <= 1)
-    solved |= (phase == Phase.GAP) & verdict.reached
-    solved |= (phase == Phase.FEASIBILITY) & seen.feasible
-    # With no sides, a solution shows that there is no ray.
-    solved |= (phase == Phase.RAY) & (at.error <= 1)
-    stalled = seen.stalled | ((phase == Phase.GAP) & verdict.lost)
-    failed = stalled & ~best.is_acceptable()
-    is_rough = found.ray < tuning.ROUGH
-    ray = seen.ray | ((phase == Phase.RAY) & (found.ray < loose_tolerance(program)))
-    rough_ray = (is_rough & failed) | (found.is_rounded & (is_rough | solved | stalled))
-    cold_may_help = state.is_warm & (failed | (phase == Phase.GAP))
-    return Events(solved, seen.infeasible, ray, rough_ray, stalled, cold_may_help)
+def _examined(task: Task, fixed: _Fixed, state: _State) -> tuple[_State, Events]:
+    """Try the iterate as a certificate, and say all that it shows."""
+    phase = state.phase
+    solved, standing, rough = state.report
+    program = program_of(phase, task.program)
+    found = proofs(program, fixed.criteria.ruler, state.iterate.point, rough)
+    monitor, seen = state.monitor.examined(program, found, standing)
+
+    is_refined = (phase == Phase.RAY) & (found.ray.defect < loose_tolerance(program))
+    ray = seen.ray | is_refined
+    failed = seen.stalled & ~state.best.is_acceptable()
+    is_rough = rough.ray < tuning.ROUGH
+    would_end = is_rough | solved | seen.stalled
+    events = Events(
+        solved=solved,
+        infeasible=seen.infeasible,
+        ray=ray,
+        rough_ray=(is_rough & failed) | (rough.is_rounded & would_end),
+        stalled=seen.stalled,
+        cold_may_help=state.is_warm & (failed | (phase == Phase.GAP)),
+    )
+    proof = choose(seen.is_best_proof, found.farkas.point, state.proof)
+    proof = choose(ray & ~seen.infeasible, found.ray.point, proof)
+    return replace(state, monitor=monitor, proof=proof), events
 
 
 def _target(

@@ -46,6 +46,8 @@ def on_curved_cones(
     is_time = (at.error <= 1) & (expected < tuning.NEAR)
     # Going far past the goal would cost digits, so near the boundary.
     share = tuning.OVERSHOOT / jnp.minimum(expected, shortfall)
+    # Nor can a gap be measured below its own rounding.
+    share = jnp.maximum(share, tuning.ROUNDING * at.blur / 2)
     if not program.cones.exact_step:
         # The rounding in a barrier's Hessian grows as 1/μ. Approach it in short steps.
         allowed = tuning.OVERSHOOT * tuning.NEAR * program.default_tolerance

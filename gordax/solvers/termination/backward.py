@@ -24,8 +24,8 @@ class Accuracy(eqx.Module):
     error: Scalar
     """The backward error: the worst of those two and of the gap."""
     strict: Scalar
-    """The larger of `error` and the worst relative product `sᵢzᵢ`. A run goes on until this
-    is at most 1."""
+    """The largest of `error`, the worst relative product `sᵢzᵢ`, and the worst imbalance of a
+    small cost. A run goes on until this is at most 1."""
     infeasibility: Scalar
     """`primal`, without the allowance for terms that a diverging `x` makes large."""
     measures: Measures
@@ -71,30 +71,37 @@ class Criteria(eqx.Module):
         sums = self._objective_parts(program, point, r, measures.terms)
         tops = self._equations(program, point, r, measures.terms, rtol, atol)
         tops["product"] = self._pairs(program, point, measures)
+        tops |= self._linear_columns(program, point, r, measures.terms)
         found = reduce_by_name(sums, tops)
         value, size = found["xPx"] / 2 + found["cx"], found["xPx"] + found["cost_terms"]
         objective, gap = value + program.offset, found["gap"]
-        doubt = gap + jnp.abs(found["dual_drift"]) + jnp.abs(found["primal_drift"])
+        doubt = jnp.maximum(gap, eps * found["gap_terms"])
+        doubt += jnp.abs(found["dual_drift"]) + jnp.abs(found["primal_drift"])
         floor = atol * jnp.minimum(1, self.scale.cost)
-        floor += tuning.ROUNDING * eps * (size + found["gap_terms"])
+        gap_rounding = tuning.ROUNDING * eps * found["gap_terms"]
+        floor += tuning.ROUNDING * eps * size
+        floor += jnp.minimum(gap_rounding, tuning.COARSEST_GAP * size + floor)
 
         # A tolerance below eps was raised to eps above. If both were, scale the errors back
         # up, so that a request which rounding cannot meet is not reported as met.
         unmet = jnp.maximum(rtol, atol) / self.tolerance
         primal, dual = found["primal"] * unmet, found["dual"] * unmet
         error = jnp.maximum(jnp.maximum(primal, dual), doubt / (floor + rtol * size))
+        mu = gap / jnp.maximum(program.degree, 1)
+        unsettled = (found["imbalance"] + mu * found["mobility"]) / tuning.SETTLED
+        products = found["product"] / jnp.maximum(rtol, atol)
         return Accuracy(
             primal=primal,
             dual=dual,
             error=error,
-            strict=jnp.maximum(error, found["product"] / jnp.maximum(rtol, atol)),
+            strict=jnp.maximum(error, jnp.maximum(products, unsettled)),
             infeasibility=found["infeasibility"],
             measures=measures,
             sizes=self.ruler.sizes(measures),
             tolerance=self.tolerance,
             objective=objective,
             gap=gap,
-            mu=gap / jnp.maximum(program.degree, 1),
+            mu=mu,
             rounding=eps * (size + found["side_terms"]),
             blur=eps * found["gap_terms"] / gap,
             certificates=certificates(program, point, r, measures.terms, self.ruler),
@@ -126,6 +133,18 @@ class Criteria(eqx.Module):
         mu = jnp.where(program.is_cone_row, mu, 0)
         slack = cones.shared_maximum(measures.terms + ruler.units)
         return mu / slack / jnp.maximum(measures.duals, ruler.point_units)
+
+    def _linear_columns(
+        self, program: Program, point: Point, r: Residual, terms: Equations
+    ) -> Parts:
+        """For each column with a cost and no curvature, its residual over its terms; and the
+        share of those terms that the barrier could supply, for each unit of `μ`."""
+        is_linear = program.layout.is_column & (self.ruler.curvature == 0)
+        inverses = jnp.where(is_linear & (program.constants != 0), 1 / terms, 0)
+        return dict(
+            imbalance=inverses * jnp.abs(r.vector),
+            mobility=inverses / (jnp.abs(point.vector) + 1),
+        )
 
     def _equations(
         self,

@@ -1,8 +1,12 @@
-"""Whether a point proves that the problem is infeasible, or has a ray of descent."""
+"""How near a point is to a proof that the problem is infeasible, or has a ray of descent.
+
+This is cheap enough for every step. `proofs` then checks the points that come near.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from ... import tuning
 from ...presolve import Equations, Point, Program, Residual, Ruler
@@ -51,7 +55,7 @@ def certificates(
         sums |= dict(bounded=jnp.abs(Px) * jnp.minimum(jnp.abs(v), 1))
         sums |= dict(all=v**2 * column, curved=(ruler.curvature > 0) * v**2)
     # An entry either cancels beside its own terms, or must vanish beside the margin.
-    cancels = defects < loose_tolerance(program) * terms
+    cancels = defects < suspect_tolerance(program) * terms
     tops = halves("share", jnp.where(cancels, defects / terms, 0))
     tops |= halves("rest", jnp.where(cancels, 0, defects / ruler.norms))
     found = reduce_by_name(sums, tops)
@@ -66,8 +70,7 @@ def certificates(
 
     is_rounded = jnp.array(False)
     if program.P is not None:
-        flat = max(tuning.ROUNDING * program.data_eps, program.eps**tuning.SHARP)
-        is_flat = found["xPx"] <= flat * found["diagonal"]
+        is_flat = found["xPx"] <= _flatness(program) * found["diagonal"]
         # A weight that is merely small has no ray, so its variable must be small too.
         ray = jnp.maximum(ray, jnp.where(is_flat, 0, found["curved"] / found["all"]))
         ray = jnp.where(descent > found["bounded"], ray, jnp.inf)
@@ -78,6 +81,27 @@ def certificates(
     return Certificates(farkas, beyond_doubt(ray, descent, "column", "row"), is_rounded)
 
 
+def curvature_along(program: Program, ruler: Ruler, x: Float[Array, " n"]) -> Scalar:
+    """`xᵀPx`, as a multiple of what the rounding of `P` could give a flat direction."""
+    diagonal = program.layout.columns(ruler.curvature) @ x**2
+    curvature = x @ program.quadratic(x)
+    return jnp.where(diagonal > 0, curvature / (_flatness(program) * diagonal), 0)
+
+
+def _flatness(program: Program) -> float:
+    return max(tuning.ROUNDING * program.data_eps, program.eps**tuning.SHARP)
+
+
+def sharp_tolerance(program: Program) -> float:
+    """The defect at which a certificate ends a run."""
+    return min(program.eps**tuning.SHARP, loose_tolerance(program) / 2)
+
+
 def loose_tolerance(program: Program) -> float:
     """The defect that a certificate may keep, where rounding stops it from getting sharp."""
-    return max(program.eps**tuning.LOOSE, tuning.CLEAR * program.data_eps)
+    return max(tuning.LOOSE, 2 * tuning.ROUNDING * program.data_eps)
+
+
+def suspect_tolerance(program: Program) -> float:
+    """The rough defect below which a point is tried as a certificate."""
+    return max(program.eps**tuning.SUSPECT, tuning.CLEAR * program.data_eps)

@@ -12,7 +12,8 @@ from ... import tuning
 from ...presolve.program import Program
 from ...trees import Count, Flag, Scalar, choose
 from .backward import Accuracy
-from .certificates import loose_tolerance
+from .certificates import loose_tolerance, sharp_tolerance
+from .proofs import Proofs
 
 
 class Watchdog(eqx.Module):
@@ -61,13 +62,23 @@ def is_spent(program: Program, at: Accuracy) -> Flag:
     return at.gap < jnp.maximum(at.rounding / tuning.ROUNDING, program.eps**2)
 
 
+class Standing(NamedTuple):
+    """How a run is doing after a step."""
+
+    stalled: Flag
+    near: Flag
+    """Whether some point came near to a solution."""
+    approaching: Flag
+    """Whether this one is nearer than any before it."""
+
+
 class Findings(NamedTuple):
+    """What a run has shown, once its point has been tried as a certificate."""
+
     stalled: Flag
     infeasible: Flag
     is_best_proof: Flag
-    """Whether this point is the best Farkas certificate so far."""
-    feasible: Flag
-    """Whether some point was feasible, and no certificate says otherwise."""
+    """Whether this point gives the best Farkas certificate so far."""
     ray: Flag
 
 
@@ -91,14 +102,18 @@ class Monitor(eqx.Module):
     feasible: Flag
     """Whether some iterate was feasible. If so, no Farkas certificate is accepted."""
     loose_steps: Count
-    """How many points in a row were loose certificates. A few steps make one sharp, unless
-    the regularisation holds it back."""
+    """How many points were loose certificates, and no nearer to a solution than those before.
+    A few steps make one sharp, unless the regularisation holds it back."""
 
     @staticmethod
     def fresh(program: Program) -> "Monitor":
         never = jnp.full((), jnp.inf, program.dtype)
         watchdog = Watchdog.fresh(len(_Errors._fields), program.dtype)
-        return Monitor(watchdog, never, jnp.array(False), watchdog.idle)
+        return Monitor(watchdog, never, jnp.array(False), jnp.zeros((), jnp.int32))
+
+    def is_feasible(self, program: Program) -> Flag:
+        """Whether some point was feasible, and no certificate says otherwise."""
+        return self.feasible & (self.farkas >= loose_tolerance(program))
 
     def after(
         self,
@@ -109,34 +124,51 @@ class Monitor(eqx.Module):
         moved: Flag,
         patient: Flag | bool,
         lost: Flag | bool = False,
-    ) -> tuple["Monitor", Findings]:
+    ) -> tuple["Monitor", Standing]:
         """Update the record with a new point, whose error is `shortfall` times the
         tolerance.
 
         `best` is the least backward error so far. `patient` says that the step need not
         have made progress, and `lost` that the method has given up.
         """
-        found, feasible = at.certificates, self.feasible | (at.infeasibility <= 1)
-        farkas, ray = jnp.where(feasible, jnp.inf, found.farkas), found.ray
-        sharp, loose = program.eps**tuning.SHARP, loose_tolerance(program)
-        least, near = jnp.minimum(self.farkas, farkas), best < tuning.NEAR
-        enough = (least < loose) & ~near & ~feasible
-
-        backward, gap = jnp.maximum(at.error, 1), jnp.maximum(at.gap, program.eps**2)
-        errors = _Errors(backward, jnp.maximum(shortfall, 1), gap, ray, farkas)
+        feasible = self.feasible | (at.infeasibility <= 1)
+        near = best < tuning.NEAR
+        errors = _Errors(
+            backward=jnp.maximum(at.error, 1),
+            shortfall=jnp.maximum(shortfall, 1),
+            gap=jnp.maximum(at.gap, program.eps**2),
+            ray=at.certificates.ray,
+            farkas=jnp.where(feasible, jnp.inf, at.certificates.farkas),
+        )
         # With an acceptable point in hand, only brisk progress is worth more steps.
         gain = jnp.where(best <= 1, 1 / 2, tuning.GAIN)
+        approaching = errors.backward < gain * _Errors(*self.watchdog.record).backward
         watchdog = self.watchdog.after(errors, moved, gain)
         watchdog = choose(patient, watchdog.anew(), watchdog)
-        stalled = (watchdog.stalled(near | enough) & jnp.logical_not(patient)) | lost
+        stalled = (watchdog.stalled(near) & jnp.logical_not(patient)) | lost
         # So small a gap is that of the rows which are switched off.
         masked_gap = 2 * program.h.size * program.masked_dual
         stalled |= (at.gap < masked_gap) & (program.degree > 0)
-        is_loose = (jnp.minimum(farkas, ray) < loose) & ~near
-        loose_steps = jnp.where(is_loose, self.loose_steps + 1, 0)
-        stalled |= (loose_steps > tuning.PATIENCE) & jnp.logical_not(patient)
-        proved = (farkas < sharp) | (enough & stalled)
-        is_best = (farkas < self.farkas) & (farkas < loose)
-        is_ray = ray < jnp.where(stalled & ~near, loose, sharp)
-        seen = Findings(stalled, proved, is_best, feasible & (least >= loose), is_ray)
-        return Monitor(watchdog, least, feasible, loose_steps), seen
+        monitor = Monitor(watchdog, self.farkas, feasible, self.loose_steps)
+        return monitor, Standing(stalled, near, approaching | patient)
+
+    def examined(
+        self, program: Program, proofs: Proofs, standing: Standing
+    ) -> tuple["Monitor", Findings]:
+        """Update the record with the certificates that the last point gives."""
+        sharp = sharp_tolerance(program)
+        loose = loose_tolerance(program)
+        farkas = jnp.where(self.feasible, jnp.inf, proofs.farkas.defect)
+        ray = proofs.ray.defect
+        least = jnp.minimum(self.farkas, farkas)
+        is_held = (jnp.minimum(farkas, ray) < loose) & ~standing.near
+        loose_steps = self.loose_steps + (is_held & ~standing.approaching)
+        stalled = standing.stalled | (loose_steps > tuning.PATIENCE)
+        tolerance = jnp.where(stalled & ~standing.near, loose, sharp)
+        findings = Findings(
+            stalled=stalled,
+            infeasible=(least < tolerance) & ~self.feasible,
+            is_best_proof=farkas < jnp.minimum(self.farkas, loose),
+            ray=ray < tolerance,
+        )
+        return Monitor(self.watchdog, least, self.feasible, loose_steps), findings

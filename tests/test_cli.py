@@ -264,3 +264,11 @@ def test_the_demo_solves_and_trains(run):
         float(line.split()[3]) for line in out.splitlines() if " regret " in line
     ]
     assert code == 0 and "1000 of 1000 optimal" in out and regrets[-1] < regrets[0] / 4
+
+
+def test_the_encoding_can_be_named(blend, run):
+    path = blend()
+    path.write_bytes(path.read_text().replace("oats", "燕麦").encode("cp932"))
+    code, out, err = run("solve", path, "--encoding", "cp932", "--json")
+    assert (code, err) == (0, "")
+    assert json.loads(out)["names"]["columns"] == ["燕麦", "rye"]

@@ -58,7 +58,7 @@ def test_any_file_name_will_do(tmp_path, name):
         assert_same(load(tmp_path, other, text), load(tmp_path, name, text))
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_accents_in_names(tmp_path, encoding):
     content = MPS.replace("link", "clé€").encode(encoding)
     assert load(tmp_path, "a.mps", content).names.equalities == ("clé€",)

@@ -43,6 +43,8 @@ def _add_solve_options(solve: argparse.ArgumentParser) -> None:
     add = solve.add_argument
     add("file", metavar="FILE", help="the problem, compressed or not")
     add("--relax", action="store_true", help="treat integer variables as continuous")
+    about = "the file's encoding, such as cp932; detected by default"
+    add("--encoding", metavar="NAME", help=about)
 
     add = solve.add_argument_group("method").add_argument
     add("--solver", type=_solver, metavar="NAME", help=", ".join(solvers()))

@@ -53,7 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _solve(options: argparse.Namespace) -> int:
     outputs.check(options.file, options.output, options.plot)
-    problem = _read(options.file, options.relax)
+    problem = _read(options.file, options.relax, options.encoding)
     run = _run(problem, options)
     result = report.result_of(problem, run)
     if run.solution is not None and result["status"] == "invalid_input":
@@ -82,11 +82,11 @@ def _solve(options: argparse.Namespace) -> int:
     return ANSWER if result["status"] in report.PROVEN else NO_ANSWER
 
 
-def _read(name: str, relax: bool) -> gx.Problem:
+def _read(name: str, relax: bool, encoding: str | None) -> gx.Problem:
     """Read a file, with a line on standard error for each warning."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FormatWarning)
-        problem = gx.read(name, relax=relax)
+        problem = gx.read(name, relax=relax, encoding=encoding)
     for warning in caught:
         print("gordax: warning:", warning.message, file=sys.stderr)
     return problem

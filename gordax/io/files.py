@@ -12,10 +12,12 @@ import numpy as np
 from ..model.problem import Problem
 from . import cbf_read, cbf_write, lp_read, lp_write, mps_read, mps_write, sdpa
 from .atomic import replace_file
+from .code_pages import first_guessed_line, read_with_guess
 from .errors import FormatError, FormatWarning, Refusal, quote
 from .limits import TooLarge
 from .model import Model
-from .text import PACKERS, read_lines
+from .packing import PACKERS, read_bytes
+from .text import detected_encoding, lines_of
 
 _LP_START = re.compile(r"\\|M(IN|AX)(IMI[SZ]E|IMUM)?\b")
 
@@ -23,17 +25,21 @@ _LP_START = re.compile(r"\\|M(IN|AX)(IMI[SZ]E|IMUM)?\b")
 class _Format(NamedTuple):
     read: Callable[[list[str], bool], Model]
     write: Callable[[Model], list[str]]
+    comments: tuple[bytes, ...]
+    """What a line that is a comment may start with."""
 
 
-_MPS = _Format(mps_read.read, mps_write.write)
-_SDPA = _Format(sdpa.read, sdpa.write)
-_CBF = _Format(cbf_read.read, cbf_write.write)
-_LP = _Format(lp_read.read, lp_write.write)
+_MPS = _Format(mps_read.read, mps_write.write, (b"*",))
+_SDPA = _Format(sdpa.read, sdpa.write, (b"*", b'"'))
+_CBF = _Format(cbf_read.read, cbf_write.write, (b"#",))
+_LP = _Format(lp_read.read, lp_write.write, (b"\\",))
 FORMATS = {".mps": _MPS, ".qps": _MPS, ".lp": _LP}
 FORMATS |= {".dat-s": _SDPA, ".sdpa": _SDPA, ".cbf": _CBF}
 
 
-def read(path: str | os.PathLike[str], *, relax: bool = False) -> Problem:
+def read(
+    path: str | os.PathLike[str], *, relax: bool = False, encoding: str | None = None
+) -> Problem:
     """Read a problem from an MPS, QPS, LP, SDPA or CBF file, compressed or not.
 
     Its solution's `objective` is the file's own optimum, with its constant and sense.
@@ -44,23 +50,36 @@ def read(path: str | os.PathLike[str], *, relax: bool = False) -> Problem:
         path: The file. Its extension tells the format, or else its first line does.
         relax: Whether to drop integrality and rank-one conditions. If not, a file that has
             them is refused.
+        encoding: Python's name for the file's encoding, such as `"cp932"`. By default it
+            is detected, and a file whose numbers would depend on a guess is refused.
 
     Raises:
         FormatError: The file is malformed, too large, or not of a supported kind.
         OSError: The file cannot be opened.
     """
     try:
-        lines = read_lines(path)
-        format = FORMATS.get(extensions(path)[0]) or _recognise(lines)
         # A sum that overflows is refused at the end, as an infinite entry.
         with np.errstate(over="ignore", invalid="ignore"):
-            model = format.read(lines, relax)
+            model = _read_model(path, relax, encoding)
             problem = model.to_problem()
     except Refusal as refusal:
         raise FormatError(path, refusal.line, refusal.cause) from None
     for line, cause in sorted(model.doubts):
         warnings.warn(FormatWarning(path, line, cause), stacklevel=2)
     return problem
+
+
+def _read_model(path: str | os.PathLike[str], relax: bool, given: str | None) -> Model:
+    data = read_bytes(path)
+    encoding = given or detected_encoding(data)
+    lines = lines_of(data, encoding)
+    format = FORMATS.get(extensions(path)[0]) or _recognise(lines)
+    is_certain = bool(given) or encoding.startswith("utf")
+    line = None if is_certain else first_guessed_line(data, format.comments)
+    if line is None:
+        del data  # A large file would be held twice while it is parsed.
+        return format.read(lines, relax)
+    return read_with_guess(lambda text: format.read(text, relax), data, encoding, line)
 
 
 def write(problem: Problem, path: str | os.PathLike[str]) -> None:
@@ -97,7 +116,9 @@ def write_text(path: str | os.PathLike[str], content: str) -> None:
 def may_hold_problem(path: str | os.PathLike[str], unless_starts: str) -> bool:
     """Whether a file begins like a problem, or is too large to tell."""
     try:
-        _recognise(lines := read_lines(path))
+        data = read_bytes(path)
+        lines = lines_of(data, detected_encoding(data))
+        _recognise(lines)
     except Refusal as refusal:
         return isinstance(refusal, TooLarge)
     return not lines[0].startswith(unless_starts)

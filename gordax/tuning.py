@@ -49,6 +49,13 @@ the rounding of the data explains."""
 SUSPECT = 0.44
 """A point is tried as a certificate once its defect, beside its margin, is below
 `eps**SUSPECT`. In float64 that is 1e-7."""
+COUPLING = 4
+"""A variable of a curved cone is no part of a ray if it is within this multiple of the
+geometric mean of the ray and the constants."""
+PROJECTIONS = 2
+"""How often a certificate is projected on its equations, and rounded again."""
+PROJECTION_STEPS = 50
+"""The most steps of conjugate gradients in one projection."""
 ROUGH = 1e-2
 """An approximate ray with a defect below this starts the phase `RAY`, which refines it."""
 PROOF = 10
@@ -66,6 +73,9 @@ steps that sharpen a certificate, and those that end on the exact gap."""
 NEAR = 100
 """An error within this multiple of the tolerance is near a solution. A derivative may be
 off by so much, and a direction's own error must be as many times below the tolerance."""
+TRAVEL = 4
+"""If the gap of a feasible point grows by this factor in a step, and a small cost is not
+balanced, then that cost is moving the point."""
 RETRY = 16
 """A failed factorisation multiplies the regularisation by this, and a good one halves it."""
 

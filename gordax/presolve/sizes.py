@@ -131,7 +131,14 @@ class Ruler(NamedTuple):
         rows = layout.rows(duals) / program.cones.shared_maximum(layout.rows(sizes))
         if eps == program.eps:
             return Penalty(equalities, rows)
-        weights = moderated(program, sizes) / (jnp.abs(point.vector) + 1)
+        # A small cost of a column's own must still move it.
+        is_small = (program.constants != 0) & (self.curvature == 0)
+        rounded = jnp.where(
+            is_small,
+            jnp.maximum(sizes - self.own_units, jnp.abs(program.constants)),
+            sizes,
+        )
+        weights = moderated(program, rounded) / (jnp.abs(point.vector) + 1)
         proximal = eps * layout.columns(weights)
         return Penalty(equalities, rows, proximal, eps / equalities)
 

@@ -21,13 +21,33 @@ class Best(NamedTuple):
     """Lower is better. It is negative if the backward error is met."""
     rounding: Scalar
     """How much rounding could move its gap."""
+    least_objective: Scalar
+    """A feasible point below this shows that a small cost was yet to move it far."""
+
+    @staticmethod
+    def none(point: Point) -> "Best":
+        never = jnp.full((), jnp.inf, point.vector.dtype)
+        return Best(point, never, never, never, jnp.zeros_like(never), -never)
+
+    def is_refuted(self, at: Accuracy) -> Flag:
+        return (at.infeasibility <= 1) & (at.objective < self.least_objective)
 
     def after(
         self, step: Step, at: Accuracy, shortfall: Scalar, competes: Flag, wins: Flag
     ) -> "Best":
-        rank = jnp.where(at.error <= 1, -1 / shortfall, at.error)
-        new = Best(step.point, at.error, step.forward.normwise, rank, at.rounding)
-        return choose(once((competes & (rank < self.rank)) | wins), new, self)
+        lowest = at.objective - tuning.NEAR * at.allowed_gap
+        new = Best(
+            point=step.point,
+            backward=at.error,
+            forward=step.forward.normwise,
+            rank=jnp.where(at.error <= 1, -1 / shortfall, at.error),
+            rounding=at.rounding,
+            least_objective=jnp.where(
+                (at.unsettled > 1) & (at.error <= 1), lowest, -jnp.inf
+            ),
+        )
+        is_better = (new.rank < self.rank) | self.is_refuted(at)
+        return choose(once((competes & is_better) | wins), new, self)
 
     def is_acceptable(self) -> Flag:
         """Whether it is `optimal` if no step can improve it.

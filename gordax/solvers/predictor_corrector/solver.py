@@ -161,7 +161,7 @@ def _at(task: Task, criteria: Criteria, start: Start) -> _State:
         centring=Centring.fresh(task),
         monitor=Monitor.fresh(program),
         report=_Report(no, Standing(no, no, no), Certificates(never, never, no)),
-        best=Best(point, never, never, never, zero),
+        best=Best.none(point),
         proof=point,
         is_warm=jnp.array(False),
         restarts=count,
@@ -200,6 +200,10 @@ def _test(task: Task, fixed: _Fixed, state: _State, step: Step) -> _State:
     least, moved = jnp.where(solving, best.backward, jnp.inf), step.length > 0
     patient = centred & on_gap
     lost = (phase == Phase.GAP) & verdict.lost
+    # While a small cost carries the point away, its gap grows, and that is progress.
+    travels = solving & (at.unsettled > 1) & (at.infeasibility <= 1)
+    travels &= at.gap > tuning.TRAVEL * state.iterate.mu * (program.degree + 1)
+    patient |= travels | (solving & state.best.is_refuted(at))
     monitor, standing = state.monitor.after(
         program, at, shortfall, least, moved, patient
     )

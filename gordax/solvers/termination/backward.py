@@ -26,12 +26,15 @@ class Accuracy(eqx.Module):
     strict: Scalar
     """The largest of `error`, the worst relative product `sᵢzᵢ`, and the worst imbalance of a
     small cost. A run goes on until this is at most 1."""
+    unsettled: Scalar
+    """That imbalance alone."""
     infeasibility: Scalar
     """`primal`, without the allowance for terms that a diverging `x` makes large."""
     measures: Measures
     sizes: Equations
     tolerance: Scalar
     objective: Scalar
+    allowed_gap: Scalar
     gap: Scalar
     """`sᵀz`."""
     mu: Scalar
@@ -86,7 +89,8 @@ class Criteria(eqx.Module):
         # up, so that a request which rounding cannot meet is not reported as met.
         unmet = jnp.maximum(rtol, atol) / self.tolerance
         primal, dual = found["primal"] * unmet, found["dual"] * unmet
-        error = jnp.maximum(jnp.maximum(primal, dual), doubt / (floor + rtol * size))
+        allowed_gap = floor + rtol * size
+        error = jnp.maximum(jnp.maximum(primal, dual), doubt / allowed_gap)
         mu = gap / jnp.maximum(program.degree, 1)
         unsettled = (found["imbalance"] + mu * found["mobility"]) / tuning.SETTLED
         products = found["product"] / jnp.maximum(rtol, atol)
@@ -95,11 +99,13 @@ class Criteria(eqx.Module):
             dual=dual,
             error=error,
             strict=jnp.maximum(error, jnp.maximum(products, unsettled)),
+            unsettled=unsettled,
             infeasibility=found["infeasibility"],
             measures=measures,
             sizes=self.ruler.sizes(measures),
             tolerance=self.tolerance,
             objective=objective,
+            allowed_gap=allowed_gap,
             gap=gap,
             mu=mu,
             rounding=eps * (size + found["side_terms"]),

@@ -13,15 +13,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ... import tuning
 from ...cones import Cone, Nonnegative, Product
 from ...presolve import Equations, Point, Program, Ruler
-from ...trees import Flag, Rows, Scalar, choose, largest, tied
+from ...trees import Flag, Rows, Scalar, choose, largest, tied, zeros_like
 from .certificates import (
     Certificates,
     curvature_along,
     sharp_tolerance,
     suspect_tolerance,
 )
+from .projection import Image, corrected
 
 
 class Proof(NamedTuple):
@@ -42,8 +44,8 @@ def proofs(program: Program, ruler: Ruler, point: Point, rough: Certificates) ->
 
     def attempt(prove: Callable[..., Proof], rough_defect: Scalar) -> Proof:
         wanted = rough_defect < suspect_tolerance(program)
-        # In lock-step both branches run, and a cone may search long from a bad point.
-        given = choose(wanted, point, program.central_point())
+        # In lock-step both branches run, and a member that is not wanted must cost nothing.
+        given = choose(wanted, point, zeros_like(point))
         return jax.lax.cond(
             wanted, lambda: prove(program, ruler, given), lambda: nothing
         )
@@ -53,86 +55,94 @@ def proofs(program: Program, ruler: Ruler, point: Point, rough: Certificates) ->
 
 def _farkas(program: Program, ruler: Ruler, point: Point) -> Proof:
     """Duals with `Aᵀy + Gᵀz = 0` and `bᵀy + hᵀz < 0`."""
-    layout = program.layout
-    is_dual = layout.on_rows(program.row_mask, True) & ~layout.is_column
-    duals = jnp.where(is_dual, point.vector, 0)
+    is_column = jnp.asarray(program.layout.is_column)
+    duals = jnp.where(_is_row(program), point.vector, 0)
+    no_slacks = jnp.zeros_like(duals)
 
-    def image(duals: Equations) -> tuple[Equations, Equations]:
-        return _image(program, ruler, point.holding(duals, 0 * duals))
+    image = Image.of(program, ruler, point.holding(duals, no_slacks))
+    level = _level(program, ruler, image, is_column)
+    coarse, fine = _roundings(program, duals, level)
+    candidates = point.holding(coarse, no_slacks), point.holding(fine, no_slacks)
+    certificate, defect = corrected(program, ruler, candidates, is_column)
 
-    level = _level(program, ruler, *image(duals), layout.is_column)
-    duals = jnp.where(_is_negligible(program, duals, level), 0, duals)
-    values, terms = image(duals)
-    defect = _defect(values, terms, layout.is_column)
-    rounded = point.holding(duals, 0 * duals)
-    inside = _nearly_contains(program, program.cones.dual(), rounded.z, level, defect)
-    explained = -jnp.sum(jnp.where(layout.is_column, values * point.vector, 0))
-    has_margin = _has_margin(program, program.constants * duals, explained)
-    return Proof(rounded, jnp.where(inside & has_margin, defect, jnp.inf))
+    inside = _nearly_contains(
+        program, program.cones.dual(), certificate.z, level, defect
+    )
+    left = Image.of(program, ruler, certificate).values
+    explained = -jnp.sum(jnp.where(is_column, left * point.vector, 0))
+    has_margin = _has_margin(program, program.constants * certificate.vector, explained)
+    return Proof(certificate, jnp.where(inside & has_margin, defect, jnp.inf))
 
 
 def _ray(program: Program, ruler: Ruler, point: Point) -> Proof:
     """A direction with `Ax = 0`, `−Gx ∈ K`, `Px = 0` and `cᵀx < 0`."""
-    layout = program.layout
-    is_row = layout.on_rows(program.row_mask, True) & ~layout.is_column
-    x = jnp.where(layout.is_column, point.vector, 0)
+    is_row = _is_row(program)
+    x = jnp.where(program.layout.is_column, point.vector, 0)
 
-    level = _level(
-        program, ruler, *_image(program, ruler, point.holding(x, point.slacks)), is_row
-    )
+    image = Image.of(program, ruler, point.holding(x, point.slacks))
     # A variable with curvature may be held at its own minimum, whatever the rows do.
-    level = jnp.maximum(level, 1)
-    x = jnp.where(_is_negligible(program, x, level), 0, x)
-    rows, terms = _image(program, ruler, point.holding(x, 0 * x))
-    slacks = jnp.where(program.is_flat, jnp.maximum(-rows, 0), point.slacks)
-    slacks = jnp.where(terms > 0, slacks, 0)
-    defect = _defect(rows + slacks, terms, is_row)
-    rounded = point.holding(x, slacks)
-    inside = _nearly_contains(program, program.cones, rounded.s, level, defect)
-    explained = jnp.sum(jnp.where(is_row, (rows + slacks) * point.vector, 0))
-    descends = _has_margin(program, -program.constants * x, explained)
-    is_flat = curvature_along(program, ruler, rounded.x) <= 1
-    return Proof(rounded, jnp.where(inside & descends & is_flat, defect, jnp.inf))
+    level = jnp.maximum(_level(program, ruler, image, is_row), 1)
+    x = jnp.where(_is_coupled(program, ruler, x, level), 0, x)
+
+    def with_slacks(x: Equations) -> Point:
+        rows, terms = Image.of(program, ruler, point.holding(x, 0 * x))
+        slacks = jnp.where(program.is_flat, jnp.maximum(-rows, 0), point.slacks)
+        return point.holding(x, jnp.where(terms > 0, slacks, 0))
+
+    coarse, fine = _roundings(program, x, level)
+    candidates = with_slacks(coarse), with_slacks(fine)
+    ray, defect = corrected(program, ruler, candidates, is_row)
+
+    inside = _nearly_contains(program, program.cones, ray.s, level, defect)
+    left = Image.of(program, ruler, ray).values
+    explained = jnp.sum(jnp.where(is_row, left * point.vector, 0))
+    descends = _has_margin(program, -program.constants * ray.vector, explained)
+    is_flat = curvature_along(program, ruler, ray.x) <= 1
+    return Proof(ray, jnp.where(inside & descends & is_flat, defect, jnp.inf))
 
 
-def _image(program: Program, ruler: Ruler, point: Point) -> tuple[Equations, Equations]:
-    """`Aᵀy + Gᵀz`, `Ax` and `Gx + s`; and the terms of their products."""
-    sizes = point.holding(jnp.abs(point.vector), jnp.zeros_like(point.slacks))
-    values = program.replace(P=None).linear_part(point)
-    return values.vector, ruler.magnitudes.replace(P=None).linear_part(sizes).vector
+def _is_row(program: Program) -> Bool[Array, " equations"]:
+    """Which equations are equalities, or cone rows that are switched on."""
+    return program.layout.on_rows(program.row_mask, True) & ~program.layout.is_column
 
 
 def _level(
-    program: Program,
-    ruler: Ruler,
-    values: Equations,
-    terms: Equations,
-    counts: Bool[Array, " equations"],
+    program: Program, ruler: Ruler, image: Image, counts: Bool[Array, " equations"]
 ) -> Scalar:
     """The size of the entries that are left over: those of equations that do not cancel."""
-    is_left = counts & (jnp.abs(values) > sharp_tolerance(program) * terms)
-    return largest(jnp.where(is_left, values / ruler.norms, 0))
+    is_left = counts & (jnp.abs(image.values) > sharp_tolerance(program) * image.terms)
+    return largest(jnp.where(is_left, image.values / ruler.norms, 0))
 
 
-def _is_negligible(
+def _roundings(
     program: Program, vector: Equations, level: Scalar
-) -> Bool[Array, " equations"]:
-    """Whether each entry is nearer to the `level` than to the certificate's own size.
+) -> tuple[Equations, Equations]:
+    """The vector without the entries that are nearer to the `level` than to its own size; and
+    without only those that are at the level.
 
     In a curved cone, an entry that couples one at that level to a large one may be as large
     as their geometric mean.
     """
     sizes = jnp.abs(vector)
+    coupling = jnp.sqrt(level) * jnp.sqrt(program.equation_cones.shared_maximum(sizes))
     middle = jnp.sqrt(level) * jnp.sqrt(largest(sizes))
     threshold = jnp.minimum(level / sharp_tolerance(program) ** 0.5, middle)
-    coupling = jnp.sqrt(level) * jnp.sqrt(program.equation_cones.shared_maximum(sizes))
-    return sizes <= jnp.maximum(threshold, coupling)
+    coarse = jnp.where(sizes > jnp.maximum(threshold, coupling), vector, 0)
+    is_curved = program.layout.on_rows(jnp.asarray(~program.flat_rows))
+    return coarse, jnp.where(is_curved | (sizes <= coupling), coarse, vector)
 
 
-def _defect(
-    values: Equations, terms: Equations, counts: Bool[Array, " equations"]
-) -> Scalar:
-    return largest(jnp.where(counts & (values != 0), values / terms, 0))
+def _is_coupled(
+    program: Program, ruler: Ruler, x: Equations, level: Scalar
+) -> Bool[Array, " equations"] | bool:
+    """Whether each variable enters a curved cone, and is no larger than a constant lets it
+    be there. Along `x₀² ≤ x₁`, that is `x₀`."""
+    if not program.cones.stacks:
+        return False
+    is_curved = jnp.asarray(~program.flat_rows, program.dtype)
+    enters = program.layout.on_columns(ruler.magnitudes.rows_t(is_curved)) > 0
+    mean = jnp.sqrt(level) * jnp.sqrt(largest(x))
+    return enters & (jnp.abs(x) <= tuning.COUPLING * mean)
 
 
 def _has_margin(program: Program, terms: Equations, explained: Scalar) -> Flag:

@@ -16,6 +16,7 @@ from .kkt import newton_system
 from .kkt.choice import sparse_footprint
 from .linalg import matrices
 from .model import RANKS, Problem, Solution
+from .model.squares import SQUARES_RANKS
 from .presolve.program import lower
 from .solve import checked_request, delivered, solve_one
 from .solvers import Solver
@@ -196,6 +197,9 @@ def _batched_leaves(problem: Problem, gap: Any, init: Any) -> Any:
     for name in problem.__dataclass_fields__:
         if name in RANKS:
             flags += jax.tree.leaves(beyond(RANKS[name], getattr(problem, name)))
+        elif name == "_squares" and problem._squares is not None:
+            for field, rank in SQUARES_RANKS.items():
+                flags += jax.tree.leaves(beyond(rank, getattr(problem._squares, field)))
         elif name == "cones":
             for stack in problem.cones.stacks:
                 flags += map(beyond, stack.ranks, stack.parameters)

@@ -15,6 +15,7 @@ from .domain import DomainDriven, DomainProblem
 from .domain.problem import gap_share
 from .kkt.choice import with_patterns
 from .model import RANKS, Problem, Progress, Solution, checked_guess, raise_on_failure
+from .presolve.residuals import with_residuals, without_residuals
 from .solvers import PredictorCorrector, Solver
 from .solvers.settings import Settings
 from .trees import is_traced, with_fields
@@ -96,13 +97,18 @@ def checked_request(
 def solve_one(
     problem: Problem, gap: Any, init: Any, solver: Solver, settings: Settings
 ) -> Solution:
+    request = Request(problem, gap, init, solver, settings)
     with own_settings():
+        if problem._squares and problem._squares.mixes and not request.is_widened:
+            wider, init = with_residuals(problem, init)
+            solution = answer(request._replace(problem=wider, init=init)).solution
+            return without_residuals(solution, problem)
         share = gap_share(problem)
         if share is None:
-            return answer(Request(problem, gap, init, solver, settings)).solution
+            return answer(request).solution
         settings = eqx.tree_at(lambda s: s.watch.gap_share, settings, share)
         gap = None if gap is None else gap / share
-        solution = answer(Request(problem, gap, init, solver, settings)).solution
+        solution = answer(request._replace(gap=gap, settings=settings)).solution
         return dataclasses.replace(solution, gap=share * solution.gap)
 
 

@@ -1,5 +1,6 @@
 """Names that JAX calls experimental. One that is gone costs its feature, and no more."""
 
+import contextlib
 import functools
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -39,6 +40,14 @@ buffer_callback = _optional("experimental.buffer_callback", "buffer_callback")
 
 # Before JAX 0.8 the context manager was experimental.
 enable_x64: Any = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64  # pyright: ignore
+
+
+def source_of(equation: JaxprEqn) -> contextlib.AbstractContextManager[Any]:
+    """A context in which new equations have this one's place in the user's code."""
+    context = _optional("extend.source_info_util", "user_context")
+    if context is None:
+        return contextlib.nullcontext()
+    return context(equation.source_info.traceback)
 
 
 @functools.cache

@@ -15,6 +15,7 @@ from ..cones import Cone, Nonnegative, Product
 from ..linalg import matrices
 from ..linalg.matrices import NegatedIdentity, Stored
 from ..trees import with_fields
+from .squares import Squares
 
 INFINITY = 1e20
 """Bounds of this magnitude or more are absent."""
@@ -100,6 +101,8 @@ class Problem(eqx.Module):
     _soft_cones: tuple[int, ...] = eqx.field(static=True, repr=False)
     """The cones that the last variables soften, one each. `minimize` alone promises that,
     since a user could change `G`."""
+    _squares: Squares | None = eqx.field(repr=False)
+    """A further part of the cost. Only a problem on its way to a solver has one."""
 
     def __init__(
         self,
@@ -135,6 +138,7 @@ class Problem(eqx.Module):
         self.cones = _product(cones, data.get("G"), dtype)
         self.sense, self.names, self._rounding = sense, names, _half_rounding(P)
         self._soft_cones = ()
+        self._squares = None
 
     @classmethod
     def standard(
@@ -165,6 +169,28 @@ class Problem(eqx.Module):
         if self.C is not None:
             sizes["z_l"] = sizes["z_u"] = self.C.shape[-2]
         return sizes
+
+    def _dense_cost(self) -> Float[Array, "*#batch n n"]:
+        """`P` as an array."""
+        if self.P is None:
+            return jnp.zeros(self.c.shape[-1:] * 2, self.c.dtype)
+        if isinstance(self.P, jax.Array):
+            return self.P
+        return matrices.to_triplets(self.P).dense()
+
+    def _formed(self) -> "Problem":
+        """With the `_squares` added to `P`, `c` and `offset`, in the type that they have."""
+        if self._squares is None:
+            return self
+        with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
+            cost = self._squares.formed(self.c.shape[-1])
+            return with_fields(
+                self,
+                P=self._dense_cost() + cost.P,
+                c=self.c + cost.c,
+                offset=self.offset + cost.offset,
+                _squares=None,
+            )
 
     def _batch(self) -> tuple[int, ...]:
         return batch_of(self, RANKS, self.cones)

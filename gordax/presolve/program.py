@@ -58,6 +58,8 @@ class Program(eqx.Module):
     soft_cones: tuple[int, ...] = eqx.field(static=True, default=())
     """The user's last variables may be the slacks of soft cones. For each, the place of its
     cone among the curved ones, in sorted order."""
+    has_squares: bool = eqx.field(static=True, default=False)
+    """Whether the cost was formed from residuals, so that only their data were rounded."""
 
     @property
     def range_variables(self) -> int:
@@ -208,7 +210,8 @@ def lower(problem: Problem, precision: Any = None) -> Program:
     """Sort the rows, turn bounds into rows, and switch the infinite ones off."""
     data_eps = float(jnp.finfo(problem.c.dtype).eps)
     infinity = float(np.asarray(INFINITY, problem.c.dtype))
-    problem = problem if precision is None else cast(problem, precision)
+    has_squares = problem._squares is not None
+    problem = (problem if precision is None else cast(problem, precision))._formed()
     c, cones = problem.c, problem.cones
     n, dtype, order = c.size, c.dtype, cones.order
 
@@ -261,4 +264,5 @@ def lower(problem: Problem, precision: Any = None) -> Program:
         data_eps=max(data_eps, float(jnp.finfo(dtype).eps)),
         ranges=k,
         soft_cones=tuple(map(problem.cones.sorted_place, problem._soft_cones)),
+        has_squares=has_squares,
     )

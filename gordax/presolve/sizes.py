@@ -131,16 +131,24 @@ class Ruler(NamedTuple):
         rows = layout.rows(duals) / program.cones.shared_maximum(layout.rows(sizes))
         if eps == program.eps:
             return Penalty(equalities, rows)
-        # A small cost of a column's own must still move it.
-        is_small = (program.constants != 0) & (self.curvature == 0)
-        rounded = jnp.where(
-            is_small,
-            jnp.maximum(sizes - self.own_units, jnp.abs(program.constants)),
-            sizes,
-        )
-        weights = moderated(program, rounded) / (jnp.abs(point.vector) + 1)
-        proximal = eps * layout.columns(weights)
+        rounded = moderated(program, self._rounded_terms(program, point, sizes))
+        proximal = eps * layout.columns(rounded / (jnp.abs(point.vector) + 1))
         return Penalty(equalities, rows, proximal, eps / equalities)
+
+    def _rounded_terms(
+        self, program: Program, point: Point, sizes: Equations
+    ) -> Equations:
+        """The part of each column's size that the rounding of the data acts on."""
+        # However small a linear cost is, it must still move its variable.
+        is_linear = (program.constants != 0) & (self.curvature == 0)
+        terms = jnp.maximum(sizes - self.own_units, jnp.abs(program.constants))
+        sizes = jnp.where(is_linear, terms, sizes)
+        if not program.has_squares:
+            return sizes
+        # The slope of ½‖t‖² is Eᵀt, whose terms are at most ‖Eⱼ‖‖t‖.
+        residual = jnp.sqrt(2 * jnp.abs(program.objective(point.x)))
+        slopes = jnp.sqrt(self.curvature) * residual
+        return jnp.where(self.curvature > 0, jnp.minimum(slopes, sizes), sizes)
 
     def weight_cap(self, program: Program, measures: Measures) -> Rows:
         """The most that `z/s` counts for in a factorisation."""

@@ -1,5 +1,6 @@
 """From a model to a `Problem`, and from its solution back to the model's own terms."""
 
+import collections
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,16 +13,20 @@ from jaxtyping import Array, Bool
 
 from ...backend.precision import own_settings
 from ...cones.triangle import unpack
+from ...linalg.matrices import Triplets
 from ...linalg.matrices.stored import suits_pattern
 from ...trees import with_fields
 from ...unstable import BCOO
 from ..problem import Names, Problem
 from ..solution import Solution
+from ..squares import Squares
+from .added import Residuals
 from .blocks import Blocks, Rows, Share, dual, entry_names
 from .constraints import Constraint, cones_of, is_constraint
 from .expansion import Expansion, expanded
-from .polynomial import Coefficients
-from .polynomial.values import joined
+from .messages import short_name
+from .polynomial import Coefficients, Definition, Term
+from .polynomial.values import joined, placed
 from .symmetry import ADVICE, asymmetry
 from .tracing import named
 
@@ -32,7 +37,8 @@ def formulate(
     """The `Problem` that `minimize` solves for these arguments, with the model's names.
 
     Its `x` holds the leaves of `variables`, flattened, in the order of `jax.tree.leaves`.
-    After them comes one variable for each soft cone, which is its violation.
+    After them come the variables that gordax adds, such as the states of a rollout, and then
+    one for each soft cone, which is its violation.
     """
     return formulated(fn, variables, args, linearize).problem
 
@@ -51,17 +57,17 @@ class Asymmetries(eqx.Module):
 
 
 class Formulation(NamedTuple):
-    problem: Problem
+    marked: Problem
+    """What a solver gets. It keeps the squares, and may eliminate its cones' slacks."""
     expansion: Expansion
     shares: list[list[Share]]
     """For each constraint, where its dual is."""
     asymmetries: Asymmetries
-    soft_cones: tuple[int, ...]
 
     @property
-    def marked(self) -> Problem:
-        """The problem, with the promise that lets a solver eliminate its cones' slacks."""
-        return with_fields(self.problem, _soft_cones=self.soft_cones)
+    def problem(self) -> Problem:
+        """In the form that a user can read and change."""
+        return with_fields(self.marked._formed(), _soft_cones=())
 
     def variables(self, solution: Solution) -> Any:
         types, structure = jax.tree.flatten(self.expansion.variables)
@@ -86,7 +92,10 @@ class Formulation(NamedTuple):
 
     def objective(self, solution: Solution) -> Array:
         """The model's own cost where it can be: `½xᵀPx + cᵀx + offset` cancels far from the
-        origin. A soft constraint's part of it is known only to the solver."""
+        origin. A soft constraint's part of it is known only to the solver. Nor can a
+        rollout be simulated again: it may magnify the rounding of the variables."""
+        if any(not v.is_residual for v in self.expansion.settled.definitions):
+            return solution.objective
         if any(v.penalty is not None for _, v in named(self.expansion.constraints)):
             return solution.objective
         leaves = jax.tree.leaves(self.variables(solution))
@@ -100,16 +109,61 @@ def formulated(
 ) -> Formulation:
     model = expanded(fn, variables, args, linearize)
     pairs = named(model.variables, "x")
-    blocks = Blocks([v for name, leaf in pairs for v in entry_names(name, leaf.shape)])
+    labels = [v for name, leaf in pairs for v in entry_names(name, leaf.shape)]
+    definitions = _named_definitions(model.settled.definitions)
+    for name, rows in definitions.items():
+        labels += entry_names(name, rows.shape)
+    blocks = Blocks(labels)
     flags, shares = {}, []
     with own_settings(), np.errstate(invalid="ignore"):
         for name, constraint in named(model.constraints):
             if constraint.matrix is not None:
                 flags |= _checked_symmetry(name, constraint, model.dtype)
             shares.append(_added(blocks, name, constraint))
+        for name, rows in definitions.items():
+            blocks.add_equalities(Rows.of(rows, name))
         problem = _problem(model, blocks, list(flags.values()))
+        squares = _squares(model.settled.residuals, model.dtype)
+    marked = with_fields(
+        problem, _squares=squares, _soft_cones=tuple(blocks.soft_cones)
+    )
     asymmetries = Asymmetries(tuple(flags.values()), tuple(flags))
-    return Formulation(problem, model, shares, asymmetries, tuple(blocks.soft_cones))
+    return Formulation(marked, model, shares, asymmetries)
+
+
+def _named_definitions(definitions: list[Definition]) -> dict[str, Term]:
+    """What must be zero for each group of added variables, named by the line that made
+    them."""
+    found = {}
+    uses: collections.Counter[str] = collections.Counter()
+    for definition in definitions:
+        name = short_name(definition.calls)
+        uses[name] += 1
+        name += f"#{uses[name]}" if uses[name] > 1 else ""
+        own = Coefficients.identity(definition.rows.height, definition.first)
+        found[name] = Term(definition.constant, definition.rows + -own)
+    return found
+
+
+def _squares(residuals: Residuals | None, dtype: np.dtype) -> Squares | None:
+    if residuals is None:
+        return None
+    E, e, W, q = residuals
+    used = np.arange(E.columns.min(), E.columns.max() + 1)
+    with jax.ensure_compile_time_eval():
+        if (W.rows == W.columns).all():
+            weights = jnp.asarray(placed(W.values, W.rows, W.height), dtype)
+        else:
+            values = jnp.asarray(W.values, dtype)
+            weights = Triplets(values, W.rows, W.columns, (W.height, W.height))
+        return Squares(
+            E=jnp.asarray(E.dense(np.arange(E.height), used), dtype),
+            e=jnp.asarray(e, dtype),
+            W=weights,
+            q=jnp.asarray(q, dtype),
+            first=int(used[0]),
+            mixes=bool(E.counts.max() > 1),
+        )
 
 
 def _checked_symmetry(name: str, constraint: Any, dtype: np.dtype) -> dict[str, Array]:
@@ -146,13 +200,14 @@ def _added(blocks: Blocks, name: str, constraint: Constraint) -> list[Share]:
 
 
 def _problem(model: Expansion, blocks: Blocks, invalid: list[Array]) -> Problem:
-    (P, c), n = model.quadratic(), len(blocks.columns)
+    P, c, offset = model.settled.cost
+    n = len(blocks.columns)
     given = {k: Coefficients.stacked(v) for k, v in blocks.rows.items() if v}
     size = n * (n + sum(matrix.height for matrix in given.values()))
     given |= dict(P=P.with_height(n)) if P.size else {}
     sides = [k for k in ("b", "h") if blocks.sides[k]] + sorted(blocks.given)
     vectors = {name: joined(blocks.sides[name]) for name in sides}
-    vectors |= dict(c=joined([c, *blocks.sides["c"]]), offset=model.cost.constant)
+    vectors |= dict(c=joined([c, *blocks.sides["c"]]), offset=offset)
     vectors |= {side: blocks.bounds(side) for side in ("lb", "ub")}
     for flag in invalid:
         vectors["offset"] = jnp.where(flag, jnp.nan, vectors["offset"])

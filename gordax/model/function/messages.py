@@ -3,7 +3,7 @@
 import functools
 import linecache
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from importlib.util import find_spec
 from typing import Any
 
@@ -45,11 +45,9 @@ def not_polynomial(
     """`calls` lead to the operation at fault, which comes last."""
     calls = list(calls)
     name = calls[-1].primitive.name
-    # JAX traces its own functions once, so the lines inside them may be another call's.
-    called = next((k for k, call in enumerate(calls) if _library_name(call)), -1)
-    frames = getattr(calls[called].source_info.traceback, "frames", ())
-    line = location((frame.file_name, frame.line_num) for frame in frames)
-    operation, outer = f"`{name}`", _library_name(calls[called])
+    called = _users_call(calls)
+    line = location(_frames(called))
+    operation, outer = f"`{name}`", _library_name(called)
     if outer and outer != name:
         operation = f"`{outer}` (through `{name}`)"
     if name in _PRODUCTS.split():
@@ -68,6 +66,22 @@ def not_polynomial(
         f"{subject} is not {degree} in the variables: it applies {operation} to them "
         f"at {line}\n{advice}"
     )
+
+
+def short_name(calls: Sequence[JaxprEqn]) -> str:
+    """Such as `scan@plant.py:12`, for the operation that comes last."""
+    path = location(_frames(_users_call(calls))).partition("\n")[0]
+    return f"{calls[-1].primitive.name}@{os.path.basename(path)}".replace(" ", "_")
+
+
+def _users_call(calls: Sequence[JaxprEqn]) -> JaxprEqn:
+    # JAX traces its own functions once, so the lines inside them may be another call's.
+    return next((call for call in calls if _library_name(call)), calls[-1])
+
+
+def _frames(call: JaxprEqn) -> Iterable[tuple[str, int]]:
+    frames = getattr(call.source_info.traceback, "frames", ())
+    return ((frame.file_name, frame.line_num) for frame in frames)
 
 
 def _library_name(call: JaxprEqn) -> str:

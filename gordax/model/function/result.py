@@ -52,7 +52,7 @@ class Result(eqx.Module):
 
         def blank(point: Any) -> Result:
             model = formulated(fn, point, args, linearize)
-            return result_of(model, Solution.blank(model.problem))
+            return result_of(model, Solution.blank(model.marked))
 
         return blank_like(jax.eval_shape(blank, variables))
 

@@ -159,7 +159,8 @@ def _nearly_contains(
     program: Program, cones: Product, rows: Rows, level: Scalar, defect: Scalar
 ) -> Flag:
     """Whether the rows are in the closure of their cones, once each has moved inward by the
-    share `defect` of itself. Entries that are zero move by far less than they were rounded."""
+    share `defect` of itself. Entries that are zero move by far less than they were
+    rounded."""
     share = jnp.maximum(defect, sharp_tolerance(program))
 
     def contains(cone: Cone, rows: Rows) -> Flag:

@@ -8,10 +8,22 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
+from ....backend import memory
 from ....trees import Indices
 from .values import Value, alike, is_constant, joined, placed, product, summed, taken
 
 _LARGEST_INTEGER = 2**20
+_ENTRY_BYTES = 100
+"""What an entry takes at the peak of an operation, with its indices and their sorting."""
+_FEW_ENTRIES = 10**6
+"""For fewer, asking for the free memory would cost more than the operation."""
+
+
+def require_room(entries: int) -> None:
+    """Raises `MemoryError` unless so many coefficients can be worked on."""
+    if entries > _FEW_ENTRIES:
+        what = f"A step of the model, which has {entries} coefficients,"
+        memory.require(_ENTRY_BYTES * entries, what)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,6 +87,13 @@ class Coefficients:
         return np.bincount(self.rows, minlength=self.height)
 
     @property
+    def is_bare(self) -> bool:
+        """Whether variables were only moved, added and negated."""
+        return self.size == 0 or (
+            is_constant(self.values) and self.values.dtype.kind == "i"
+        )
+
+    @property
     def T(self) -> "Coefficients":
         height = int(self.columns.max(initial=-1)) + 1
         return Coefficients.of(self.columns, self.rows, self.values, height)
@@ -84,6 +103,15 @@ class Coefficients:
 
     def with_height(self, height: int) -> "Coefficients":
         return dataclasses.replace(self, height=height)
+
+    def renumbered(self, places: Indices) -> "Coefficients":
+        """With each column at its place. The places must keep the columns in order."""
+        return dataclasses.replace(self, columns=places[self.columns])
+
+    def applied(self, vector: Value) -> Value:
+        """`self @ vector`."""
+        values, entries = alike(self.values, taken(vector, self.columns))
+        return summed(1.0 * values * entries, self.rows, self.height)
 
     def mapped(self, function: Callable[..., Any], *by_row: Value) -> "Coefficients":
         """With `function` of each value, and of its row's entry in each of `by_row`."""
@@ -106,11 +134,13 @@ class Coefficients:
         """Each entry of these rows: its row's place in `source`, and its own."""
         counts = np.pad(self.counts, (0, 1))
         starts, counts = (np.cumsum(counts) - counts)[source], counts[source]
+        require_room(int(counts.sum()))
         rows = np.repeat(np.arange(source.size), counts)
         return rows, np.arange(rows.size) + (starts - np.cumsum(counts) + counts)[rows]
 
     def dense(self, rows: Indices, columns: Indices) -> Any:
         """The block of these sorted rows and columns, which hold all the entries."""
+        require_room(rows.size * columns.size)
         cells = np.searchsorted(rows, self.rows) * columns.size
         cells += np.searchsorted(columns, self.columns)
         block = placed(self.values, cells, rows.size * columns.size)

@@ -1,19 +1,21 @@
 """Walk a jaxpr, and give each of its values a term."""
 
+import collections
 import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from ....unstable import JaxprEqn, Literal
-from . import rules
+from . import lifting, rules
 from .constants import callee_of, constants
 from .moves import MOVES
-from .products import elementwise
+from .products import PRODUCTS, elementwise
+from .residuals import in_residuals
 from .scan import scanned
-from .terms import Columns, Term, pooled
+from .terms import Columns, Origin, Term, pooled
 from .values import is_constant, module_of
 
 _SMALL = 24
@@ -22,8 +24,8 @@ to find the zeros of its result."""
 
 
 class Interpreter:
-    def __init__(self, variables: int):
-        self.columns = Columns(variables)
+    def __init__(self, variables: int, lifts: bool):
+        self.columns = Columns(variables, lifts)
         self.marks_stop_gradient = False
         """Whether `stop_gradient` counts as nonlinear, since a Taylor expansion heeds it."""
 
@@ -37,13 +39,62 @@ class Interpreter:
             is_literal = isinstance(name, Literal)
             return Term.of(name.val, name.aval) if is_literal else terms[name]
 
-        for equation in _needed(jaxpr):
+        equations = _needed(jaxpr)
+        reads = collections.Counter(id(v) for e in equations for v in e.invars)
+        reads.update(map(id, jaxpr.outvars))
+        # What is written twice must be one term, if a square is to be recognised.
+        known: dict[Hashable, tuple[list[Term], list[Term]]] = {}
+        for equation in equations:
             self.columns.calls.append(equation)
-            with np.errstate(all="ignore"):
-                results = self._applied(equation, list(map(read, equation.invars)))
+            for k, name in enumerate(equation.invars):
+                if not isinstance(name, Literal) and lifting.would_fill(
+                    equation, k, terms[name]
+                ):
+                    terms[name] = self._lifted(terms[name])
+            operands = list(map(read, equation.invars))
+            key = _key(equation, operands)
+            if key not in known:
+                counts = [reads[id(name)] for name in equation.outvars]
+                with np.errstate(all="ignore"):
+                    known[key] = operands, self._expanded(equation, operands, counts)
             self.columns.calls.pop()
-            terms.update(zip(equation.outvars, results, strict=True))
+            terms.update(zip(equation.outvars, known[key][1], strict=True))
         return list(map(read, jaxpr.outvars))
+
+    def _expanded(
+        self, equation: JaxprEqn, operands: list[Term], reads: list[int]
+    ) -> list[Term]:
+        """The results, which remember where they came from. Deep ones become variables."""
+        varying = list({id(term): term for term in operands if term.varies}.values())
+        if not varying or _has_body(equation):
+            results = self._applied(equation, operands)
+        elif lifting.is_recurrence(equation, operands[0]) and self._may_lift(
+            operands[0]
+        ):
+            results = [
+                lifting.running_sum(self.columns, operands[0], **equation.params)
+            ]
+        else:
+            depth = lifting.depth_after(equation, operands)
+            results = [
+                term._replace(
+                    origin=None
+                    if varying[1:]
+                    else Origin(varying[0], equation, operands, k),
+                    depth=depth,
+                )
+                for k, term in enumerate(self._applied(equation, operands))
+            ]
+        return [
+            self._lifted(term) if lifting.is_deep(term, count) else term
+            for term, count in zip(results, reads, strict=True)
+        ]
+
+    def _may_lift(self, term: Term) -> bool:
+        return self.columns.lifts and self.columns.is_affine(term.coefficients)
+
+    def _lifted(self, term: Term) -> Term:
+        return self.columns.defined(term) if self._may_lift(term) else term
 
     def _applied(self, equation: JaxprEqn, terms: list[Term]) -> list[Term]:
         name, given = equation.primitive.name, equation.params
@@ -70,12 +121,23 @@ class Interpreter:
             return self._branched(given["branches"], *terms)
         if terms[0].squared is not None and rules.exponent(equation, terms) == 2:
             return [terms[0].squared()]
+        terms = self._in_residuals(equation, terms)
         linear = rules.coefficients(self.columns, equation, terms)
         squared = dict(sqrt=lambda: terms[0], abs=lambda: self._magnitude(terms[0]))
         return [
             term._replace(linear=own, squared=squared.get(name))
             for term, own in zip(constants(equation, terms), linear, strict=True)
         ]
+
+    def _in_residuals(self, equation: JaxprEqn, terms: list[Term]) -> list[Term]:
+        """The operands, with the two factors of a product in terms of their residual."""
+        factors = functools.partial(in_residuals, self._applied, self.columns)
+        if rules.exponent(equation, terms) == 2:
+            return [factors(terms[0], terms[0])[0], *terms[1:]]
+        if equation.primitive.name == "mul" or equation.primitive.name in PRODUCTS:
+            left, right = factors(terms[0], terms[-1])
+            return [left, *terms[1:-1], right]
+        return terms
 
     def _branched(self, branches: Any, which: Term, *terms: Term) -> list[Term]:
         if is_constant(which.constant):
@@ -95,6 +157,7 @@ class Interpreter:
 
     def _magnitude(self, x: Term) -> Term:
         """`|x|²`."""
+        x, _ = in_residuals(self._applied, self.columns, x, x)
         conj = module_of(x.constant).conj(x.constant)
         other = x._replace(
             constant=conj, linear=x.coefficients.mapped(lambda v: v.conj())
@@ -111,6 +174,26 @@ def _needed(jaxpr: Any) -> list[JaxprEqn]:
             needed.update(map(id, equation.invars))
             kept.append(equation)
     return kept[::-1]
+
+
+def _has_body(equation: JaxprEqn) -> bool:
+    """Whether the equation's results are those of other equations, or its own operands."""
+    name = equation.primitive.name
+    return callee_of(equation) is not None or name in ("scan", "cond", "pvary")
+
+
+def _key(equation: JaxprEqn, operands: Sequence[Term]) -> Hashable:
+    """Equations with the same key have the same results."""
+    if equation.effects:
+        return id(equation)
+
+    def identity(name: Any, term: Term) -> Hashable:
+        if isinstance(name, Literal) and is_constant(term.constant):
+            return name.aval, term.constant.tobytes()
+        return id(term)
+
+    identities = tuple(map(identity, equation.invars, operands))
+    return equation.primitive, identities, tuple(equation.params.items())
 
 
 def _moved(equation: JaxprEqn, terms: Sequence[Term]) -> list[Term] | None:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ....trees import Indices
-from .coefficients import Coefficients
+from .coefficients import Coefficients, require_room
 from .moves import windows
 from .terms import Columns, Term
 from .values import is_constant, taken
@@ -23,6 +23,7 @@ def multiplied(
     columns: Columns, left: Term, right: Term, triples: Triples, size: int
 ) -> Coefficients:
     """The product rule: `(a + Ax)(b + Bx) = ab + bAx + aBx + (Ax)(Bx)`."""
+    require_room(np.broadcast(*triples).size)
     out, i, j = (v.ravel() for v in np.broadcast_arrays(*triples))
     total = Coefficients.empty(size).with_values(np.zeros(0))
     varying = left.varying.ravel()[i], right.varying.ravel()[j]

@@ -15,7 +15,7 @@ import numpy as np
 from ....trees import Indices, at_once_if
 from ....unstable import JaxprEqn
 from . import moves
-from .coefficients import Coefficients
+from .coefficients import Coefficients, require_room
 from .constants import bound
 from .products import PRODUCTS, elementwise, multiplied
 from .terms import Columns, Term
@@ -115,6 +115,7 @@ def _reduce_sum(x: Term, *, axes: Any, **_: Any) -> Coefficients:
 
 
 def _cumsum(x: Term, *, axis: int, reverse: bool) -> Coefficients:
+    require_room(x.size * x.shape[axis] // 2)
     later, earlier = (np.triu_indices if reverse else np.tril_indices)(x.shape[axis])
     return _sums(x, x.places.take(later, axis), x.places.take(earlier, axis), x.size)
 
@@ -204,6 +205,10 @@ def _by_columns(equation: JaxprEqn, terms: Sequence[Term]) -> list[Coefficients]
         given = dict(zip(places, own, strict=True))
         return bound(equation, [given.get(k, v.constant) for k, v in enumerate(terms)])
 
+    require_room(used.size * sum(v.aval.size for v in equation.outvars))  # pyright: ignore
+    if equation.primitive.name == "gather":
+        # Its fill value is a constant of the result, and no part of any coefficient.
+        equation = equation.replace(params=equation.params | dict(fill_value=0))
     stacks = [stack(terms[k]) for k in places]
     held = (term.constant for k, term in enumerate(terms) if k not in places)
     with at_once_if(is_constant(*stacks, *held)):

@@ -1,0 +1,128 @@
+"""The residuals of a sum of squares as variables of their own.
+
+Arithmetic with twice the data's digits can form `EᵀWE`. Any other must keep `E` in a
+constraint, where the condition number is not squared.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..linalg import matrices
+from ..linalg.matrices import Stored, Triplets
+from ..model import Guess, Problem, Solution
+from ..model.squares import Squares
+from ..trees import choose, with_fields
+from .convexity import is_convex
+
+_IDLE_ROW = 0.25
+"""A residual with no weight counts as `eps` to this power of the heaviest, in the basis."""
+
+
+def with_residuals(
+    problem: Problem, guess: Guess | None
+) -> tuple[Problem, Guess | None]:
+    """The problem with the variables `u = Tx + t` last, and their equalities after `A`."""
+    assert problem._squares is not None
+    n = problem.c.size
+    squares, is_valid = problem._squares.cleaned()
+    own = squares.over(n)
+    basis, definition, rest = _compressed(squares)
+    definition = definition.over(n)
+    count = definition.e.size
+
+    lifted = dataclasses.replace(own, E=jnp.hstack([rest.over(n).E, basis]), e=rest.e)
+    # A cost may be convex though its parts are not. It must then stay in terms of `x`.
+    P = problem._dense_cost()
+    weights = jax.lax.stop_gradient(basis.T @ squares.weighted(basis))
+    may_lift = is_convex(jax.lax.stop_gradient(P)) & is_convex(weights)
+    squares = choose(may_lift, lifted, own.over(n + count))
+
+    rows = jnp.hstack([definition.E, -jnp.eye(count, dtype=basis.dtype)])
+    A = _wider(problem.A, count)
+    b = -definition.e if problem.b is None else jnp.append(problem.b, -definition.e)
+    wider = with_fields(
+        problem,
+        P=jnp.pad(P, (0, count)),
+        c=jnp.pad(jnp.where(is_valid, problem.c, jnp.nan), (0, count)),
+        A=rows if A is None else matrices.stacked(A, rows),
+        b=b,
+        G=_wider(problem.G, count),
+        C=_wider(problem.C, count),
+        lb=_longer(problem.lb, count, -jnp.inf),
+        ub=_longer(problem.ub, count, jnp.inf),
+        _squares=squares,
+        _soft_cones=(),
+    )._formed()
+    return wider, guess and _extended(guess, wider, definition)
+
+
+def without_residuals(solution: Solution, problem: Problem) -> Solution:
+    """The solution of `with_residuals(problem)`, in the problem's own terms."""
+    sizes = problem._sizes()
+    names = "x", "y", "z_lb", "z_ub"
+    fields = {name: getattr(solution, name)[: sizes[name]] for name in names}
+    return dataclasses.replace(solution, **fields)
+
+
+def _compressed(
+    squares: Squares,
+) -> tuple[Float[Array, "count rank"], Squares, Squares]:
+    """`B`, `T` and `N`, for which `(E e) = BT + N`, and `T` is no taller than it is wide.
+
+    `B` comes from a QR factorisation, and has no derivative. `N` is zero, but has one.
+    """
+    both = jnp.column_stack([squares.E, squares.e])
+    count, width = both.shape
+    if count <= width:
+        basis = jnp.eye(count, dtype=both.dtype)
+        short = both
+        rest = jnp.zeros_like(both)
+    else:
+        roots = jnp.sqrt(jnp.abs(jax.lax.stop_gradient(squares.diagonal())))
+        heaviest = jnp.where(jnp.any(roots > 0), jnp.max(roots), 1)
+        idle = float(jnp.finfo(both.dtype).eps) ** _IDLE_ROW * heaviest
+        roots = jnp.where(roots > 0, roots, idle)[:, None]
+        orthonormal, _ = jnp.linalg.qr(jax.lax.stop_gradient(roots * both))
+        basis = orthonormal / roots
+        short = orthonormal.T @ (roots * both)
+        rest = both - basis @ short
+        rest -= jax.lax.stop_gradient(rest)
+
+    def split(matrix: Float[Array, "rows width"]) -> Squares:
+        return dataclasses.replace(squares, E=matrix[:, :-1], e=matrix[:, -1])
+
+    return basis, split(short), split(rest)
+
+
+def _wider(matrix: Stored | Triplets | None, count: int) -> Array | Triplets | None:
+    if matrix is None:
+        return None
+    if isinstance(matrix, jax.Array):
+        return jnp.pad(matrix, ((0, 0), (0, count)))
+    sparse = matrices.to_triplets(matrix)
+    shape = sparse.shape[0], sparse.shape[1] + count
+    return Triplets(sparse.values, sparse.rows, sparse.columns, shape)
+
+
+def _longer(vector: Array | None, count: int, fill: float) -> Array | None:
+    return None if vector is None else jnp.pad(vector, (0, count), constant_values=fill)
+
+
+def _extended(guess: Guess, wider: Problem, definition: Squares) -> Guess:
+    """With the residuals at its `x`, and the cost's slopes in them as their duals."""
+    count = definition.e.size
+    x = jnp.append(guess.x, definition.E @ guess.x + definition.e)
+    slopes = (wider._dense_cost() @ x + wider.c)[-count:]
+    own = (
+        jnp.zeros(wider._sizes()["y"] - count, x.dtype) if guess.y is None else guess.y
+    )
+    return with_fields(
+        guess,
+        x=x,
+        y=jnp.append(own, slopes),
+        z_lb=_longer(guess.z_lb, count, 0),
+        z_ub=_longer(guess.z_ub, count, 0),
+    )

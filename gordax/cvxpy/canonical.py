@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
+from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.settings import PARAM_PROB
-from cvxpy.utilities import scopes
 
 from .solver import Gordax
 
@@ -29,18 +29,53 @@ def canonicalise(
 ) -> Canonical:
     if not isinstance(problem, cp.Problem):
         raise ValueError(f"problem must be a cvxpy.Problem, but is {type(problem)}.")
-    _check_rules(problem, gp)
-    _check_parameters(problem, parameters)
+    _check_convexity(problem, gp)
     # A copy, since CVXPY keeps one compilation for each problem.
-    problem = cp.Problem(problem.objective, problem.constraints)
-    with scopes.quad_form_dpp_scope():
-        data, chain, inverse_data = problem.get_problem_data(
-            Gordax(), gp, enforce_dpp=True, verbose=verbose, canon_backend=canon_backend
-        )
+    stated = problem
+    problem = (
+        cp.Problem(problem.objective, problem.constraints)
+        if gp
+        else _unshifted(problem)
+    )
+    _check_dpp(problem, stated, gp)
+    _check_parameters(problem, parameters)
+    data, chain, inverse_data = problem.get_problem_data(
+        Gordax(), gp, enforce_dpp=True, verbose=verbose, canon_backend=canon_backend
+    )
     return Canonical(problem, data[PARAM_PROB], chain, inverse_data)
 
 
-def _check_rules(problem: cp.Problem, gp: bool) -> None:
+def _unshifted(problem: cp.Problem) -> cp.Problem:
+    """With a new variable for each argument of the cost's `quad_form`s that has a parameter.
+
+    For a solver that takes a quadratic cost, CVXPY lets the matrix be a parameter, and then
+    refuses one in the argument even where the matrix is a constant.
+    """
+    added = []
+
+    def rewritten(expression: cp.Expression) -> cp.Expression:
+        if not (expression.args and expression.parameters()):
+            return expression
+        if not isinstance(expression, QuadForm):
+            return expression.copy([rewritten(v) for v in expression.args])
+        argument, matrix = expression.args
+        if not argument.parameters() or matrix.parameters():
+            return expression
+        if argument.is_affine():
+            new = cp.Variable(argument.shape, complex=argument.is_complex())
+            added.append(new == argument)
+        else:
+            # The form is monotone in it, or the problem would not be DCP.
+            sign = 1 if argument.is_convex() else -1
+            new = cp.Variable(argument.shape)
+            added.append(sign * new >= sign * argument)
+        return expression.copy([new, matrix])
+
+    objective = type(problem.objective)(rewritten(problem.objective.expr))
+    return cp.Problem(objective, [*problem.constraints, *added])
+
+
+def _check_convexity(problem: cp.Problem, gp: bool) -> None:
     if not problem.variables():
         raise ValueError("The problem has no variables.")
     if problem.is_mixed_integer():
@@ -50,11 +85,14 @@ def _check_rules(problem: cp.Problem, gp: bool) -> None:
     if not gp and not problem.is_dcp():
         hint = " It is a geometric program: pass gp=True." if problem.is_dgp() else ""
         raise ValueError(f"The problem must be DPP, but is not even DCP.{hint}")
+
+
+def _check_dpp(problem: cp.Problem, stated: cp.Problem, gp: bool) -> None:
     context = "dgp" if gp else "dcp"
     if not problem.is_dpp(context, quad_form_dpp="qp"):  # pyright: ignore
-        broken = (c for c in problem.constraints if not c.is_dpp(context))
+        broken = (c for c in stated.constraints if not c.is_dpp(context))
         raise ValueError(
-            f"The problem must be DPP, but `{next(broken, problem.objective)}` is not "
+            f"The problem must be DPP, but `{next(broken, stated.objective)}` is not "
             "DPP. Parameters must enter affinely: compute a product or a function of "
             "parameters in JAX, and pass it as a parameter of its own."
         )

@@ -4,6 +4,7 @@ import functools
 import sys
 from typing import Any
 
+import cvxpy as cp
 import equinox as eqx
 import numpy as np
 from cvxpy.error import SolverError
@@ -11,6 +12,7 @@ from jaxtyping import Array
 
 import gordax as gx
 
+from .attributes import as_inexact, breaches
 from .inputs import Inputs
 
 
@@ -46,4 +48,22 @@ class Arguments(eqx.Module):
                 name, entry = f"{parameter.name()}{first or ''}", value[tuple(first)]
                 what = "NaN" if np.isnan(entry) else f"{entry:g}, but must be positive"
                 found.append(f"Parameter {name} is {what}.")
+            else:
+                found += _undeclared(as_inexact(value, np.float32), parameter)
         return found
+
+
+def _undeclared(value: np.ndarray, parameter: cp.Parameter) -> list[str]:
+    """A sentence on the first thing that the value is not, though it was declared to be."""
+    for declared, where, is_of_entry in breaches(value, parameter, np):
+        if not where.any():
+            continue
+        if not is_of_entry:
+            return [
+                f"Parameter {parameter.name()} was declared {declared}, but is not."
+            ]
+        first = np.argwhere(where)[0].tolist()
+        name = f"{parameter.name()}{first or ''}"
+        entry = value[tuple(first)]
+        return [f"Parameter {name} is {entry:g}, but was declared {declared}."]
+    return []

@@ -9,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 import gordax as gx
 
+from ..model.squares import Squares
+from ..trees import frozen, with_fields
 from . import presolve
+from .attributes import adjoint, as_inexact, breaches, is_hermitian
 from .canonical import Canonical
 from .conic import cones_of, free_directions
-from .presolve import Substitution
 from .tensors import CONSTANT, Field, Places, Terms, as_index
 
 
@@ -72,7 +74,7 @@ class Inputs:
             if rows.size:
                 self.bounds[name] = np.searchsorted(kept, columns), side(rows, -weights)
         diagonal = P._replace(column=0 * P.column)
-        self.substitution = (
+        self.squares = (
             block(matrix, defined.row, -defined.weight, dense=True),
             side(defined.row, -defined.weight),
             Field(diagonal.block(defined.column, first), defined.row.shape),
@@ -81,7 +83,7 @@ class Inputs:
 
     def problem(
         self, values: Sequence[Array], dtype: Any, batch: tuple[int, ...]
-    ) -> tuple[gx.Problem, Substitution | None]:
+    ) -> gx.Problem:
         """A field has a batch axis only if a parameter that it depends on has one."""
         pairs = zip(values, self.parameters, strict=True)
         features = [self._features(*pair, dtype) for pair in pairs]
@@ -90,15 +92,24 @@ class Inputs:
             given, absent = field(features, dtype), -np.inf if name == "lb" else np.inf
             full = jnp.full(given.shape[:-1] + data["c"].shape[-1:], absent, dtype)
             data[name] = full.at[..., as_index(columns)].set(given)
-        substitution = None
-        if self.defined.row.size:
-            parts = (field(features, dtype) for field in self.substitution)
-            substitution, valid = Substitution(*parts).cleaned()
-            for name, part in substitution.cost().items():
-                data[name] += part
-            data["c"] = jnp.where(valid[..., None], data["c"], jnp.nan)
-        data["offset"] = jnp.broadcast_to(data["offset"], batch)
-        return gx.Problem(**data, cones=self.cones, sense=self.sense), substitution
+        offset = jnp.where(self._is_declared(values, dtype), data["offset"], jnp.nan)
+        data["offset"] = jnp.broadcast_to(offset, batch)
+        problem = gx.Problem(**data, cones=self.cones, sense=self.sense)
+        if not self.defined.row.size:
+            return problem
+        squares = Squares(*(field(features, dtype) for field in self.squares))
+        return with_fields(problem, _squares=squares)
+
+    def _is_declared(
+        self, values: Sequence[Array], dtype: Any
+    ) -> Bool[Array, "*#batch"]:
+        """Whether each value has its parameter's sign and structure."""
+        is_sound = jnp.array(True)
+        for value, parameter in zip(frozen(values), self.parameters, strict=True):
+            axes = tuple(range(value.ndim - parameter.ndim, value.ndim))
+            for breach in breaches(as_inexact(value, dtype), parameter, jnp):
+                is_sound &= ~jnp.any(breach.where, axes)
+        return is_sound
 
     def with_constant_indices(self, problem: gx.Problem) -> gx.Problem:
         """The problem, as it was before it left a compiled function."""
@@ -107,14 +118,14 @@ class Inputs:
         return eqx.tree_at(lambda p: [getattr(p, k) for k in sparse], problem, matrices)
 
     def restore(
-        self, solution: gx.Solution, substitution: Substitution | None
+        self, solution: gx.Solution, squares: Squares | None
     ) -> tuple[Array, Array]:
         """The primal and the dual vector of CVXPY's conic form."""
         primal, duals = [solution.x], [solution.y, solution.z]
         for name, (columns, _) in self.bounds.items():
             duals.append(getattr(solution, f"z_{name}")[..., as_index(columns)])
-        if substitution is not None:
-            t, slope = substitution.recover(solution)
+        if squares is not None:
+            t, slope = presolve.recovered(squares, solution)
             primal.append(t)
             duals.append(slope * self.defined.weight.astype(slope.dtype))
         x = jnp.concatenate(primal, axis=-1)[..., as_index(self.column_order)]
@@ -132,6 +143,10 @@ class Inputs:
 
     def _features(self, value: Array, parameter: cp.Parameter, dtype: Any) -> Array:
         batch = value.shape[: value.ndim - parameter.ndim]
+        if is_hermitian(parameter):
+            # CVXPY reads one triangle. A step along the gradient must keep the symmetry.
+            value = as_inexact(value, dtype)
+            value = (value + adjoint(value)) / 2
         flat = value.reshape(*batch, parameter.size)
         parts = [real := flat.real.astype(dtype)]
         if parameter.id in self.logged:

@@ -15,6 +15,7 @@ import gordax as gx
 from ..backend.sharding import with_auto_axes
 from ..model.failures import raise_on_failure
 from ..model.solution import blank_like
+from ..model.squares import Squares
 from ..trees import is_traced
 from .canonical import canonicalise
 from .conic import cold_start
@@ -22,7 +23,6 @@ from .errors import Arguments, layer_error
 from .inputs import Inputs
 from .options import checked_solver, settled, translated
 from .outputs import Outputs
-from .presolve import Substitution
 
 
 class LayerSolution(eqx.Module):
@@ -113,18 +113,20 @@ class CvxpyLayer:
         (arrays, batch), dtype = self._checked(values), _float_type(values)
         options = settled(self._options | translated(solver_args) | options, dtype)
         throw, start = options.pop("throw"), None if init is None else init.solution
-        problem, substitution = _problem(self._inputs, arrays, dtype, batch)
+        problem = _problem(self._inputs, arrays, dtype, batch)
         members = batch or np.shape(options["gap"])
         if start is None and warm_start:
             start = self._warm(problem, members)
         problem = self._inputs.with_constant_indices(problem)
         solve = gx.solve_batch if members else gx.solve
         solution = solve(problem, self._solver, init=start, throw=False, **options)
-        result = _result(self._inputs, self._outputs, solution, substitution)
+        result = _result(self._inputs, self._outputs, solution, problem._squares)
         if throw:
             try:
                 origin = Arguments(arrays, self._inputs)
-                result = raise_on_failure(result, problem, options["gap"], origin)
+                result = raise_on_failure(
+                    result, _formed(problem), options["gap"], origin
+                )
             except gx.SolveError as error:
                 raise layer_error(str(error), result.solution) from None
         if not is_traced(result.solution):
@@ -134,8 +136,8 @@ class CvxpyLayer:
     def problem(self, *values: ArrayLike) -> gx.Problem:
         """The conic form that the layer solves for these values of the parameters."""
         arrays, batch = self._checked(values)
-        problem = _problem(self._inputs, arrays, _float_type(values), batch)[0]
-        return self._inputs.with_constant_indices(problem)
+        problem = _problem(self._inputs, arrays, _float_type(values), batch)
+        return self._inputs.with_constant_indices(_formed(problem))
 
     def blank(self, *values: ArrayLike) -> LayerSolution:
         """The shapes and types of `solve(*values)`, with NaN for every number.
@@ -171,17 +173,25 @@ class CvxpyLayer:
 
 
 @eqx.filter_jit
-def _problem(inputs: Inputs, *arguments: Any) -> tuple[gx.Problem, Substitution | None]:
+def _problem(inputs: Inputs, *arguments: Any) -> gx.Problem:
     with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
         return with_auto_axes(inputs.problem, *arguments)
 
 
+def _formed(problem: gx.Problem) -> gx.Problem:
+    return (
+        problem
+        if problem._squares is None
+        else eqx.filter_jit(gx.Problem._formed)(problem)
+    )
+
+
 @eqx.filter_jit
 def _result(
-    inputs: Inputs, outputs: Outputs, solution: gx.Solution, substitution: Any
+    inputs: Inputs, outputs: Outputs, solution: gx.Solution, squares: Squares | None
 ) -> LayerSolution:
     with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
-        primal, duals = inputs.restore(solution, substitution)
+        primal, duals = inputs.restore(solution, squares)
         values = outputs.values(primal, duals, solution.objective)
     return LayerSolution(*values, solution.status, solution)
 

@@ -5,14 +5,14 @@ Neither change moves the central path. Both are found by their pivots: constant 
 the constraint matrix, in distinct rows and columns.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 
 import gordax as gx
 
+from ..model.squares import Squares
 from .conic import stays_sparse
 from .tensors import CONSTANT, Places, Terms
 
@@ -53,33 +53,14 @@ def bounds(matrix: Terms, orthant: Places, sign: int, n: int) -> Terms:
     return found.where(first if 8 * first.size >= n else first[:0])
 
 
-class Substitution(eqx.Module):
-    """The variables `t = Ex + e`, whose cost is `½ tᵀ diag(d) t + qᵀt`."""
-
-    E: Float[Array, "*#batch count n"]
-    e: Float[Array, "*#batch count"]
-    d: Float[Array, "*#batch count"]
-    q: Float[Array, "*#batch count"]
-
-    def cleaned(self) -> tuple["Substitution", Bool[Array, "*#batch"]]:
-        """Zeros for NaNs, which would reach a shared gradient; and who had none."""
-        finite = jax.tree.map(jnp.isfinite, self)
-        valid = jnp.all(finite.E.all(-1) & finite.e & finite.d & finite.q, axis=-1)
-        return jax.tree.map(lambda ok, v: jnp.where(ok, v, 0), finite, self), valid
-
-    def cost(self) -> dict[str, Array]:
-        """The cost in terms of `x`."""
-        P = jnp.einsum("...ki,...kj->...ij", self.E, self.d[..., None] * self.E)
-        c = jnp.einsum("...ki,...k->...i", self.E, self.d * self.e + self.q)
-        offset = jnp.sum((self.d * self.e / 2 + self.q) * self.e, axis=-1)
-        return dict(P=P, c=c, offset=offset)
-
-    def recover(self, solution: gx.Solution) -> tuple[Array, Array]:
-        """`t`, and the cost's slope there. A failed member's have no derivative."""
-        t = jnp.einsum("...ki,...i->...k", self.E, solution.x) + self.e
-        kept = solution.status == gx.Status.optimal
-        for status in (gx.Status.no_interior, gx.Status.inaccurate):
-            kept |= solution.status == status
-        pair = t, self.d * t + self.q
-        frozen = jax.lax.stop_gradient(pair)
-        return jax.tree.map(lambda a, b: jnp.where(kept[..., None], a, b), pair, frozen)
+def recovered(squares: Squares, solution: gx.Solution) -> tuple[Array, Array]:
+    """The variables `t` that `definitions` found, and the cost's slope in them."""
+    squares, _ = squares.cleaned()
+    t = jnp.einsum("...ki,...i->...k", squares.E, solution.x) + squares.e
+    kept = solution.status == gx.Status.optimal
+    for status in (gx.Status.no_interior, gx.Status.inaccurate):
+        kept |= solution.status == status
+    pair = t, squares.diagonal() * t + squares.q
+    # A member that failed has no derivative.
+    frozen = jax.lax.stop_gradient(pair)
+    return jax.tree.map(lambda a, b: jnp.where(kept[..., None], a, b), pair, frozen)

@@ -6,9 +6,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .. import Problem
+from .. import Problem, Solution, solve
+from ..model.squares import Squares
+from ..trees import with_fields
 from .base import Layer, checked_input, fixed_options
 
 # The least slack of the centre, which keeps an interior in float32 too.
@@ -88,15 +90,28 @@ class QuadraticLayer(Layer):
         self.options = fixed_options(gap=gap, **options)
 
     def problem(self, *inputs: Any) -> Problem:
-        (x,) = inputs
-        size, centre = self.centre.size, self._feasible_point()
-        identity = jnp.eye(size, dtype=centre.dtype)
+        return self._unformed(*inputs)._formed()
+
+    def solve(self, *inputs: Any, **options: Any) -> Solution:
+        """The whole solution. `options` override those of the layer."""
+        return solve(self._unformed(*inputs), **dict(self.options) | options)
+
+    def _unformed(self, x: Float[ArrayLike, " size"]) -> Problem:
+        """With `root` as a square, since its product would round the curvature away."""
+        size, rank = self.root.shape
+        centre = self._feasible_point()
+        c = -checked_input(x, size)
+        P = self.curvature * jnp.eye(size, dtype=centre.dtype)
         # A GPU's default precision would round away the centre's margin.
         with jax.default_matmul_precision("highest"):
-            c = -checked_input(x, size)
-            P = self.root @ self.root.T + self.curvature * identity
-            b, h = self.A @ centre, self.G @ centre + _positive(self.slack)
-            return Problem(c, P=P, A=self.A, b=b, G=self.G, h=h, lb=self.lb, ub=self.ub)
+            b = self.A @ centre
+            h = self.G @ centre + _positive(self.slack)
+        problem = Problem(c, P=P, A=self.A, b=b, G=self.G, h=h, lb=self.lb, ub=self.ub)
+        if not rank:
+            return problem
+        zeros = jnp.zeros(rank, problem.c.dtype)
+        squares = Squares(self.root.T.astype(zeros.dtype), zeros, zeros + 1, zeros)
+        return with_fields(problem, _squares=squares)
 
     def _feasible_point(self) -> Float[Array, " size"]:
         if self.lb is None:

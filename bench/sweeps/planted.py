@@ -103,9 +103,13 @@ def _core(
     rng: np.random.Generator,
     spectrum: Any = None,
     size: float = 1.0,
-    weak: bool = False,
+    room: float | None = None,
+    pressure: float = 1.0,
 ) -> Core:
-    """`size` is that of the solution and of the active pairs, but not of the other slacks."""
+    """`size` is that of the solution and of the active pairs, but not of the other slacks.
+
+    One inactive slack has only so much `room`, and one dual is multiplied by `pressure`.
+    """
     dim, is_linear = face.inside.size, spectrum is not None and not np.any(spectrum)
     active = {1: N - EQUALITIES if is_linear else 5, 3: 4, 6: 2}[dim]
     while True:
@@ -119,13 +123,14 @@ def _core(
             break
     pairs = [(size * contact.s, size * contact.z) for contact in contacts]
     slacks = [rng.uniform(0.3, 2) * face.inside for _ in range(ROWS // dim - active)]
-    if weak:
-        slacks[0] = face.contact(*face.pair(rng)).s
+    pairs[0] = pairs[0][0], pressure * pairs[0][1]
+    if room is not None:
+        slacks[0] = face.contact(*face.pair(rng)).s + room * face.inside
     s = np.concatenate([s for s, _ in pairs] + slacks)
     z = np.concatenate([z for _, z in pairs] + [0 * v for v in slacks])
     x, y = size * rng.normal(size=N), size * rng.normal(size=EQUALITIES)
     c = -data["P"] @ x - A.T @ y - G.T @ z
-    return Core(data | dict(c=c, b=A @ x, h=G @ x + s), pairs, smooth=not weak)
+    return Core(data | dict(c=c, b=A @ x, h=G @ x + s), pairs, smooth=room != 0)
 
 
 def _unsolvable(face: Face, rng: np.random.Generator, status: str) -> Core:
@@ -149,13 +154,24 @@ def _unsolvable(face: Face, rng: np.random.Generator, status: str) -> Core:
     return Core(dict(P=F.T @ F, c=c, A=A, b=b, G=G, h=h), [], status, smooth=False)
 
 
-def _scaled(face: Face, rng: np.random.Generator) -> Units:
+def _scaled(face: Face, rng: np.random.Generator, bits: int = 13) -> Units:
     def factors(size: int) -> Vector:
-        return 2.0 ** rng.integers(-13, 14, size)
+        return 2.0 ** rng.integers(-bits, bits + 1, size)
 
     rows = np.repeat(factors(ROWS // face.inside.size), face.inside.size)
     cost = 2.0 ** rng.integers(-26, 27)
     return Units(factors(N), np.zeros(N), cost, factors(EQUALITIES), np.diag(rows))
+
+
+def _atomic(far: float) -> Units:
+    """Lengths of 1e-21 in float64, and 1e-9 in float32, whose squares must have a range."""
+    unit = 2.0 ** round(-3.5 * np.log2(far))
+    return Units(np.full(N, unit), cost=unit**2, rows=unit * np.eye(ROWS))
+
+
+def _margin(rng: np.random.Generator, far: float) -> float:
+    """A distance from a kink that the rounding of the data cannot cross."""
+    return 10 ** rng.uniform(-1, 2) / far if far > 1e3 else 10 ** rng.uniform(-5, -2)
 
 
 def _stretched(face: Face, rng: np.random.Generator, most: float) -> Units:
@@ -180,7 +196,7 @@ VARIANTS: dict[str, Variant] = {
     "tiny solution": lambda f, r, far: (_core(f, r, size=1e-6), Units()),
     "far bounds": lambda f, r, far: (_core(f, r), Units(bound=10 ** r.uniform(3, 19))),
     "moved, bounds": lambda f, r, far: (_core(f, r), _moved(r, far, bound=1e9)),
-    "weakly active": lambda f, r, far: (_core(f, r, weak=True), Units()),
+    "weakly active": lambda f, r, far: (_core(f, r, room=0), Units()),
     "ray": lambda f, r, far: (_unsolvable(f, r, "unbounded"), Units()),
     "scaled ray": lambda f, r, far: (_unsolvable(f, r, "unbounded"), _scaled(f, r)),
     "conflict": lambda f, r, far: (_unsolvable(f, r, "infeasible"), Units()),
@@ -189,6 +205,16 @@ VARIANTS: dict[str, Variant] = {
         _scaled(f, r),
     ),
     "wide spread": lambda f, r, far: (_core(f, r, np.geomspace(1, 1e5, N)), Units()),
+    "widely scaled": lambda f, r, far: (
+        _core(f, r),
+        _scaled(f, r, 27 if far > 1e3 else 20),
+    ),
+    "atomic units": lambda f, r, far: (_core(f, r), _atomic(far)),
+    "nearly active": lambda f, r, far: (_core(f, r, room=_margin(r, far)), Units()),
+    "nearly inactive": lambda f, r, far: (
+        _core(f, r, pressure=_margin(r, far)),
+        Units(),
+    ),
 }
 """Each takes a face, a generator, and how far the data's type lets the origin go."""
 

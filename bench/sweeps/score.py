@@ -72,9 +72,6 @@ def sweep(
     )
     errors = np.array([_errors(*own, PROMISES[dtype, precision]) for own in given])
     errors = np.where(status[:, None] == "optimal", errors, 0)
-    if precision == "float32":
-        # For that arithmetic it is ill-conditioned, so only `x` is held to the promise.
-        errors[variants == "wide spread", 1] *= 0
     expected = np.array([own.status for own in members])
     return Marks(variants, status, expected, found.steps, *errors.T)
 

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Bool, Float
 
-from ..trees import Flag, Scalar, while_loop
+from ..trees import Flag, Scalar, choose, while_loop
 from .contact import Approach, Contact, Next
 from .convex import ConvexSet, columns, in_frame, inverse_hessian, newton_inverse
 from .factored import InverseMetric, SecantMetric
@@ -17,6 +17,12 @@ _FULL_THIRD_ORDER = 128
 
 _EDGE_ROOM = 1 / 4
 """An edge's share of `_least_room`. With more, it would give way to a steep cost."""
+_ROUNDED_ROOM = 30
+"""Within this many `eps` of the boundary, a barrier has no digits left."""
+_SLOPE_TOLERANCE = 10
+"""A derivative may be off by this multiple of the tolerance of its point."""
+_LARGEST_SEARCH = 128
+"""`smoothed` factors a dense matrix of the cone's size, which is too costly beyond this."""
 
 
 class Scaling(eqx.Module):
@@ -96,7 +102,7 @@ class Cone(ConvexSet):
         length, least = jnp.linalg.norm(s * slope), _least_room(s)
         back = s - s * (s * slope) / length * jnp.maximum(least - 1 / length, 0)
         further = self.gradient(back)
-        is_near = (approach.mu[0] == 0) & (least * length > 1)
+        is_near = (approach.mu[0] == 0) & approach.is_first & (least * length > 1)
         # Where the boundary has an edge, that would turn the normal.
         moves = is_near & self.contains(back) & (_turn(slope, further, s) ** 2 < least)
         s, slope = jnp.where(moves, back, s), jnp.where(moves, further, slope)
@@ -128,9 +134,41 @@ class Cone(ConvexSet):
         """The pair to linearise at next, given Newton's step to the end of the path, and
         whether that is worth another factorisation.
 
-        A barrier cannot reach the end, so the run itself goes near enough.
+        Each direction of that step takes away either the slack or the dual, unless the pair
+        is too far from the end to tell which. `⟨ds, dz⟩/μ` measures that, and so the error of
+        the derivative. It falls with `μ`, while the rounding of the Hessian grows.
         """
-        return at.s, at.z, jnp.array(False)
+        if at.s.size > _LARGEST_SEARCH:
+            return at.s, at.z, jnp.array(False)
+        eps = float(jnp.finfo(at.s.dtype).eps)
+        k = approach.penalty[0]
+        mu = at.weight[0]
+        allowed = _SLOPE_TOLERANCE * approach.tolerance[0]
+        error = jnp.abs(dot(ds, dz)) / mu
+        room = mu / jnp.linalg.norm(at.s * at.z)
+        slack = jnp.linalg.norm(at.s)
+        dual = jnp.linalg.norm(at.z)
+        curvature = jnp.minimum(dual / (k * slack), 1)
+
+        doubt = jnp.minimum(error, 1)
+        share = jnp.maximum(
+            allowed / doubt / 4, jnp.sqrt(curvature * eps / (room * doubt))
+        )
+        change = ds - dz / k
+        pressure = jnp.linalg.norm(at.s * (jnp.abs(at.z) + k * jnp.abs(change)))
+        goal = jnp.maximum(share * mu, _ROUNDED_ROOM * eps * pressure)
+        helps = (goal < mu / 2) | (error > 1 / 2)
+        moves = (approach.mu[0] == 0) & (error > allowed) & helps
+
+        def follow(_: Next) -> Next:
+            s, z = self.smoothed(at.s, at.z / k - change, goal / k)
+            is_sound = self.contains(s) & jnp.all(jnp.isfinite(z))
+            s, z = choose(is_sound, (s, k * z), (at.s, at.z))
+            return s, z, jnp.array(False)
+
+        # A loop spares its cost where no cone needs it.
+        s, z, _ = while_loop(lambda state: state[2], follow, (at.s, at.z, moves), at.s)
+        return s, z, moves & jnp.any(z != at.z)
 
     def scaling(self, s: Vector, z: Vector) -> Scaling:
         """A primal-dual scaling that needs no conjugate barrier.

@@ -1,5 +1,6 @@
 """Where a cone's complementarity is differentiated: on the central path, or at its end."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -10,8 +11,12 @@ from ..trees import Flag, Scalar
 from .metric import Metric, Vector
 
 Next = tuple[Vector, Vector, Flag]
-_SPREAD = 1e-2
-"""An eigenvalue below this share of a cone's largest would spread its metric too far."""
+Spectrum = Float[Array, " rank"]
+_LEAST_PENALTY = 1e-2
+"""A pair's own `k` counts down to this share of its rows'. A smaller dual is near a kink."""
+_LEAST_EIGENVALUE = {32: 1e-3, 64: 3e-6}
+"""By the bits of the arithmetic, the share of a cone's largest eigenvalue to which a smaller
+one is raised, since it would spread the metric too far. That is the error near a kink."""
 _KINK = 0.6
 """A run leaves the two sides of a kink at about `eps` to this power of their size."""
 _LEAST_PRODUCT = {32: 3e-6, 64: 2e-11}
@@ -30,6 +35,8 @@ class Approach(eqx.Module):
     """That of `s`."""
     tolerance: Vector
     """The share of that size by which a pair may be off."""
+    is_first: Flag
+    """Whether the pair is that of the run, and not one from `_nearer`."""
 
     def fitted(self, s: Vector, z: Vector) -> "Approach":
         """With the pair's own sizes, if it is on the boundary of both cones.
@@ -38,9 +45,9 @@ class Approach(eqx.Module):
         """
         slack, dual = jnp.linalg.norm(s), jnp.linalg.norm(z)
         own = jnp.sum(s * z) < self.tolerance * slack * dual
-        penalty = jnp.where(own, dual / slack, self.penalty)
-        size = jnp.where(own, slack, self.size)
-        return Approach(self.mu, penalty, size, self.tolerance)
+        penalty = jnp.maximum(dual / slack, _LEAST_PENALTY * self.penalty)
+        penalty = jnp.where(own, penalty, self.penalty)
+        return replace(self, penalty=penalty, size=jnp.where(own, slack, self.size))
 
     @property
     def kink(self) -> Vector:
@@ -50,18 +57,27 @@ class Approach(eqx.Module):
     def exchanged(self) -> "Approach":
         """The same, with `s` and `z` in each other's place."""
         dual_size = self.penalty * self.size
-        return Approach(self.mu, 1 / self.penalty, dual_size, self.tolerance)
+        return replace(self, penalty=1 / self.penalty, size=dual_size)
 
-    def product(self, spectrum: Float[Array, " rank"], weight: int) -> Scalar:
-        """That of paired eigenvalues of `s` and `z/k`, which differ by `spectrum`.
+    def pairing(self, spectrum: Spectrum, weight: int) -> tuple[Spectrum, Scalar]:
+        """The differences of paired eigenvalues of `s` and `z/k`, and their product.
 
-        On the path it is `weight · μ/k`. At the end it is the least that the float
+        On the path the product is `weight · μ/k`. At the end it is the least that the float
         type can use, since the metric spreads as its inverse.
         """
-        sizes = jnp.abs(spectrum)
-        nearest = jnp.maximum(jnp.min(sizes), _SPREAD * jnp.max(sizes)) + self.kink[0]
-        limit = _LEAST_PRODUCT[jnp.finfo(spectrum.dtype).bits] * nearest**2
-        return jnp.where(self.mu[0] > 0, weight * self.mu[0] / self.penalty[0], limit)
+        bits = jnp.finfo(spectrum.dtype).bits
+        share = _LEAST_EIGENVALUE[bits]
+        largest = jnp.max(jnp.abs(spectrum))
+        sizes = jnp.maximum(jnp.abs(spectrum), share * largest)
+        nearest = jnp.min(sizes) + self.kink[0]
+        limit = jnp.maximum(
+            _LEAST_PRODUCT[bits] * nearest**2, share**3 / 2 * largest**2
+        )
+        is_on_path = self.mu[0] > 0
+        return (
+            jnp.where(is_on_path, spectrum, jnp.where(spectrum > 0, sizes, -sizes)),
+            jnp.where(is_on_path, weight * self.mu[0] / self.penalty[0], limit),
+        )
 
 
 class Contact(eqx.Module):

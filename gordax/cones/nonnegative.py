@@ -80,6 +80,9 @@ class Nonnegative(SymmetricCone):
     def smoothed(self, s: Vector, z: Vector, mu: Scalar) -> tuple[Vector, Vector]:
         return soft_parts(s - z, mu)
 
+    def _spectrum(self, v: Vector) -> Vector:
+        return v
+
     def _central(self, v: Vector, approach: Approach) -> tuple[Vector, Vector, Scaling]:
         # In units of the pair's own size, whose square may overflow.
         mu, k, size = approach.mu, approach.penalty, abs(v) + approach.kink

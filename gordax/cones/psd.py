@@ -153,9 +153,13 @@ class _Semidefinite(SymmetricCone):
         s, z = (pack(basis * part[None] @ adjoint(basis)) for part in parts)
         return s, z
 
+    def _spectrum(self, v: Vector) -> Vector:
+        return jnp.linalg.eigh(unpack(v, self.complex))[0]
+
     def _central(self, v: Vector, approach: Approach) -> tuple[Vector, Vector, Scaling]:
         spectrum, basis = jnp.linalg.eigh(unpack(v, self.complex))
-        k, product = approach.penalty, approach.product(spectrum, 1)
+        k = approach.penalty
+        spectrum, product = approach.pairing(spectrum, 1)
         (s, z), root = soft_parts(spectrum, product), jnp.sqrt(k[0] * product)
         factor = jnp.sqrt(root / s)[None]
         metric = _congruence(adjoint(basis * factor), basis / factor)

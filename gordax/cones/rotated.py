@@ -75,6 +75,9 @@ class RotatedSecondOrder(SymmetricCone):
         s, z = self._plain.smoothed(turn(s), turn(z), mu)
         return turn(s), turn(z)
 
+    def _spectrum(self, v: Vector) -> Vector:
+        return self._plain._spectrum(turn(v))
+
     def _central(self, v: Vector, approach: Approach) -> tuple[Vector, Vector, Scaling]:
         s, z, inner = self._plain._central(turn(v), approach)
         scaling = Scaling(TurnedMetric(inner.metric), turn(inner.centre), inner)

@@ -132,9 +132,13 @@ class SecondOrder(SymmetricCone):
         s, z = (_composed(part, axis) for part in soft_parts(spectrum, 2 * mu))
         return s, z
 
+    def _spectrum(self, v: Vector) -> Array:
+        return _spectral(v)[0]
+
     def _central(self, v: Vector, approach: Approach) -> tuple[Vector, Vector, Scaling]:
         spectrum, axis = _spectral(v)
-        k, product = approach.penalty, approach.product(spectrum, 2)
+        k = approach.penalty
+        spectrum, product = approach.pairing(spectrum, 2)
         s, z = soft_parts(spectrum, product)
         length, root = jnp.sqrt(s[0]) * jnp.sqrt(s[1]), jnp.sqrt(k[0] * product)
         metric = BoostMetric(root / length, _composed(s[::-1] / length, axis))

@@ -3,11 +3,12 @@
 import abc
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .base import Cone, Scaling
-from .contact import Approach, Contact, Next
+from .contact import Approach, Contact, Next, Spectrum
 from .metric import Vector
 
 _UNEVEN = 4
@@ -28,6 +29,10 @@ class SymmetricCone(Cone):
         return -self.gradient(-y)
 
     @abc.abstractmethod
+    def _spectrum(self, v: Vector) -> Spectrum:
+        """The eigenvalues, in a fixed order of size."""
+
+    @abc.abstractmethod
     def _central(self, v: Vector, approach: Approach) -> tuple[Vector, Vector, Scaling]:
         """The pair of `approach` with `s − z/k = v`, and its scaling.
 
@@ -35,15 +40,25 @@ class SymmetricCone(Cone):
         """
 
     def _contact(self, s: Vector, z: Vector, approach: Approach) -> Contact:
-        s, z, scaling = self._central(s - z / approach.penalty, approach)
-        return Contact(s, z, scaling.metric, jnp.ones_like(s), scaling)
+        difference = s - z / approach.penalty
+        s, z, scaling = self._central(difference, approach)
+        return Contact(s, z, scaling.metric, jnp.ones_like(s), (scaling, difference))
 
     def _centring(self, at: Contact, ds: Vector, dz: Vector, dmu: Vector) -> Vector:
         # In Jordan's product the equation is quadratic, and has no pole at the boundary.
-        linear = dz + at.metric.mv(ds) - dmu * at.local.centre
-        return linear + self.correction(at.local, ds, dz)
+        scaling, _ = at.local
+        linear = dz + at.metric.mv(ds) - dmu * scaling.centre
+        return linear + self.correction(scaling, ds, dz)
 
     def _nearer(self, at: Contact, ds: Vector, dz: Vector, approach: Approach) -> Next:
-        turn = jnp.abs(ds - dz / approach.penalty) / approach.size
-        moves = jnp.any(turn > approach.tolerance)
-        return at.s + ds, at.z + dz, moves
+        """Another guess is due if the pair has turned, or an eigenvalue has changed sides."""
+        _, before = at.local
+        s = at.s + ds
+        z = at.z + dz
+        after = s - z / approach.penalty
+        has_turned = jnp.any(
+            jnp.abs(after - before) > approach.tolerance * approach.size
+        )
+        old, new = jax.vmap(self._spectrum)(jnp.stack([before, after]))
+        has_crossed = ((old > 0) != (new > 0)) & (jnp.abs(new) > approach.kink[0])
+        return s, z, has_turned | jnp.any(has_crossed)

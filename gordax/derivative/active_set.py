@@ -5,6 +5,7 @@ Newton step with that guess either confirms it, and then ends at the solution, o
 the next guess (Hintermüller, Ito and Kunisch, 2002).
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -19,7 +20,7 @@ from ..presolve import Penalty, Point, Ruler
 from ..trees import Flag, Rows, Scalar, advance, choose, tied, while_loop
 
 _REG_STEP, _MAX_REG_FACTOR = 16, 1e8
-_MAX_GUESSES = 6
+_MAX_GUESSES = 10
 """Only a point on a kink can need more."""
 _PAST = 1.1
 """A long step ends at this multiple of the way to the first change of sign."""
@@ -51,7 +52,7 @@ def linearise(system: NewtonSystem, start: Point, ruler: Ruler, mu: Rows) -> Lin
 
     def approach(cone: Cone, s: Rows, z: Rows, *wanted: Rows) -> Approach:
         tolerance = jnp.full_like(s, tuning.FORWARD * program.default_tolerance)
-        given = Approach(*wanted, tolerance=tolerance)
+        given = Approach(*wanted, tolerance=tolerance, is_first=jnp.array(True))
         return given if type(cone) is Nonnegative else given.fitted(s, z)
 
     slacks = program.cones.shared_maximum(program.layout.rows(sizes))
@@ -87,6 +88,9 @@ def _attempt(
     k, slacks = penalty.rows, cones.join(lambda _, approach: approach.size, approaches)
     guess, inward = search.guess, cones.interior_point(program.dtype)
     s = guess.s + (search.reg_factor - 1) * eps * slacks * inward
+    approaches = cones.map(
+        lambda _, a: replace(a, is_first=search.guesses == 0), approaches
+    )
     contacts = cones.map(lambda c, *a: c._contact(*a), s, guess.z, approaches)
     s, z = (cones.join(lambda _, at, i=i: (at.s, at.z)[i], contacts) for i in (0, 1))
     weight = cones.join(lambda _, at: at.weight, contacts)

@@ -1,19 +1,32 @@
 """Correct a certificate whose equations nearly cancel, by the least relative change.
 
 An iterate's entries have all sizes, so those that are rounded to zero leave a defect in the
-equations of the next larger ones. Conjugate gradients remove it (Craig, 1955). They need only
-products with the matrices, and so add little to a solve's compilation.
+equations of the next larger ones. Conjugate gradients remove it (Hestenes and Stiefel,
+1952). They need only products with the matrices, and so add little to a solve's
+compilation.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ... import tuning
 from ...presolve import Equations, Point, Program, Ruler
-from ...trees import Count, Flag, Scalar, choose, largest, while_loop
+from ...trees import (
+    Count,
+    Flag,
+    Scalar,
+    advance,
+    choose,
+    largest,
+    while_loop,
+    zeros_like,
+)
 from .certificates import sharp_tolerance
+
+Flags = Bool[Array, " equations"]
 
 
 class Image(NamedTuple):
@@ -27,7 +40,7 @@ class Image(NamedTuple):
         sizes = point.holding(jnp.abs(point.vector), jnp.zeros_like(point.slacks))
         return Image(_product(program, point), _product(ruler.magnitudes, sizes))
 
-    def defect(self, counts: Bool[Array, " equations"]) -> Scalar:
+    def defect(self, counts: Flags) -> Scalar:
         """The largest share of its terms that is left in an equation."""
         is_left = counts & (self.values != 0)
         return largest(jnp.where(is_left, self.values / self.terms, 0))
@@ -36,7 +49,8 @@ class Image(NamedTuple):
 class _Search(NamedTuple):
     point: Point
     residual: Equations
-    direction: Equations
+    direction: Point
+    steepness: Scalar
     steps: Count
 
 
@@ -51,11 +65,13 @@ def corrected(
     program: Program,
     ruler: Ruler,
     candidates: tuple[Point, Point],
-    counts: Bool[Array, " equations"],
+    counts: Flags,
+    is_held: Flags,
 ) -> tuple[Point, Scalar]:
     """The least defect in the equations that count, and the point that has it.
 
-    Each candidate is tried as it is, and then after each of its projections.
+    Each candidate is tried as it is, and then after each of its projections. Those leave
+    alone the rows that are held, which are near the boundary of a curved cone.
     """
     sharp = sharp_tolerance(program)
     turn = tuning.PROJECTIONS + 1
@@ -68,7 +84,7 @@ def corrected(
         defect = image.defect(counts)
         is_best = defect < state.least_defect
         is_last = (defect <= sharp) | (state.rounds % turn == tuning.PROJECTIONS)
-        projected = _projected(program, state.point, image, counts & ~is_last)
+        projected = _projected(program, state.point, image, counts & ~is_last, is_held)
         return _Round(
             point=choose(is_last, candidates[1], projected),
             best=choose(is_best, state.point, state.best),
@@ -84,18 +100,15 @@ def corrected(
 
 
 def _projected(
-    program: Program, point: Point, image: Image, counts: Bool[Array, " equations"]
+    program: Program, point: Point, image: Image, counts: Flags, is_held: Flags
 ) -> Point:
     """The nearest point whose equations cancel. An entry that loses half of itself on the
-    way had no part in the certificate, and becomes zero.
-
-    Entries of curved cones stay as they are, since they may have no room to move.
-    """
-    layout = program.layout
-    is_curved = layout.on_rows(jnp.asarray(~program.flat_rows))
-    scale = jnp.where(counts & ~is_curved & (image.terms > 0), 1 / image.terms, 0)
-    sizes = jnp.where(is_curved, 0, jnp.abs(point.vector))
-    slack_sizes = jnp.where(is_curved, 0, point.slacks)
+    way had no part in the certificate, and becomes zero."""
+    scale = jnp.where(counts & ~is_held & (image.terms > 0), 1 / image.terms, 0)
+    sizes = point.holding(
+        jnp.where(is_held, 0, jnp.abs(point.vector)),
+        jnp.where(is_held, 0, jnp.abs(point.slacks)),
+    )
     no_slacks = jnp.zeros_like(point.slacks)
 
     def going(search: _Search) -> Flag:
@@ -103,35 +116,39 @@ def _projected(
         return is_left & (search.steps < tuning.PROJECTION_STEPS)
 
     def body(search: _Search) -> _Search:
-        multipliers = scale * search.direction
+        multipliers = scale * search.residual
         pull = _product(program, point.holding(multipliers, no_slacks))
-        change = point.holding(
-            sizes * (sizes * pull), slack_sizes * (slack_sizes * multipliers)
-        )
+        slope = _times(sizes, point.holding(pull, multipliers))
+        steepness = slope.vector @ slope.vector + slope.slacks @ slope.slacks
+        direction = advance(slope, steepness / search.steepness, search.direction)
+        change = _times(sizes, direction)
         effect = scale * _product(program, change)
-        before = search.residual @ search.residual
-        length = before / (search.direction @ effect)
-        residual = search.residual - length * effect
+        length = jnp.where(steepness > 0, steepness / (effect @ effect), 0)
         return _Search(
-            point=point.holding(
-                search.point.vector + length * change.vector,
-                search.point.slacks + length * change.slacks,
-            ),
-            residual=residual,
-            direction=residual + (residual @ residual) / before * search.direction,
+            point=advance(search.point, length, change),
+            residual=search.residual - length * effect,
+            direction=direction,
+            steepness=steepness,
             steps=search.steps + 1,
         )
 
-    residual = -scale * image.values
-    start = _Search(point, residual, residual, jnp.zeros((), jnp.int32))
+    start = _Search(
+        point=point,
+        residual=-scale * image.values,
+        direction=zeros_like(point),
+        steepness=jnp.ones((), program.dtype),
+        steps=jnp.zeros((), jnp.int32),
+    )
     moved = while_loop(going, body, start, point.vector).point
 
     def kept(new: Equations, old: Equations) -> Equations:
         return jnp.where(new / old > 1 / 2, new, 0)
 
-    return point.holding(
-        kept(moved.vector, point.vector), kept(moved.slacks, point.slacks)
-    )
+    return jax.tree.map(kept, moved, point)
+
+
+def _times(left: Point, right: Point) -> Point:
+    return jax.tree.map(jnp.multiply, left, right)
 
 
 def _product(program: Program, point: Point) -> Equations:

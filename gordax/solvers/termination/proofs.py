@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
 from ... import tuning
 from ...cones import Cone, Nonnegative, Product
@@ -23,7 +22,7 @@ from .certificates import (
     sharp_tolerance,
     suspect_tolerance,
 )
-from .projection import Image, corrected
+from .projection import Flags, Image, corrected
 
 
 class Proof(NamedTuple):
@@ -63,7 +62,9 @@ def _farkas(program: Program, ruler: Ruler, point: Point) -> Proof:
     level = _level(program, ruler, image, is_column)
     coarse, fine = _roundings(program, duals, level)
     candidates = point.holding(coarse, no_slacks), point.holding(fine, no_slacks)
-    certificate, defect = corrected(program, ruler, candidates, is_column)
+    certificate, defect = corrected(
+        program, ruler, candidates, is_column, _is_curved(program)
+    )
 
     inside = _nearly_contains(
         program, program.cones.dual(), certificate.z, level, defect
@@ -84,14 +85,19 @@ def _ray(program: Program, ruler: Ruler, point: Point) -> Proof:
     level = jnp.maximum(_level(program, ruler, image, is_row), 1)
     x = jnp.where(_is_coupled(program, ruler, x, level), 0, x)
 
+    vanishes, has_room = _curved_slacks(program, ruler, point.holding(x, 0 * x))
+    is_held = _is_curved(program) & ~vanishes & ~has_room
+
     def with_slacks(x: Equations) -> Point:
         rows, terms = Image.of(program, ruler, point.holding(x, 0 * x))
-        slacks = jnp.where(program.is_flat, jnp.maximum(-rows, 0), point.slacks)
-        return point.holding(x, jnp.where(terms > 0, slacks, 0))
+        slacks = jnp.where(program.is_flat, jnp.maximum(-rows, 0), -rows)
+        slacks = jnp.where(is_held, point.slacks, slacks)
+        is_zero = vanishes | (terms == 0) | ~program.is_cone_row
+        return point.holding(x, jnp.where(is_zero, 0, slacks))
 
     coarse, fine = _roundings(program, x, level)
     candidates = with_slacks(coarse), with_slacks(fine)
-    ray, defect = corrected(program, ruler, candidates, is_row)
+    ray, defect = corrected(program, ruler, candidates, is_row, is_held)
 
     inside = _nearly_contains(program, program.cones, ray.s, level, defect)
     left = Image.of(program, ruler, ray).values
@@ -101,14 +107,33 @@ def _ray(program: Program, ruler: Ruler, point: Point) -> Proof:
     return Proof(ray, jnp.where(inside & descends & is_flat, defect, jnp.inf))
 
 
-def _is_row(program: Program) -> Bool[Array, " equations"]:
+def _curved_slacks(program: Program, ruler: Ruler, ray: Point) -> tuple[Flags, Flags]:
+    """For the rows of each curved cone: whether `Gx` nearly vanishes there, and whether `−Gx`
+    is inside."""
+    if not program.cones.stacks:
+        return _is_curved(program), _is_curved(program)
+    rows, terms = Image.of(program, ruler, ray)
+    shared = program.equation_cones.shared_maximum
+    vanishes = shared(jnp.abs(rows)) <= suspect_tolerance(program) ** 0.75 * shared(
+        terms
+    )
+    inside = program.cones.join(
+        lambda cone, s: jnp.full(s.shape, cone.contains(s)), -program.layout.rows(rows)
+    )
+    is_curved = _is_curved(program)
+    return is_curved & vanishes, is_curved & program.layout.on_rows(inside)
+
+
+def _is_curved(program: Program) -> Flags:
+    return program.layout.on_rows(jnp.asarray(~program.flat_rows))
+
+
+def _is_row(program: Program) -> Flags:
     """Which equations are equalities, or cone rows that are switched on."""
     return program.layout.on_rows(program.row_mask, True) & ~program.layout.is_column
 
 
-def _level(
-    program: Program, ruler: Ruler, image: Image, counts: Bool[Array, " equations"]
-) -> Scalar:
+def _level(program: Program, ruler: Ruler, image: Image, counts: Flags) -> Scalar:
     """The size of the entries that are left over: those of equations that do not cancel."""
     is_left = counts & (jnp.abs(image.values) > sharp_tolerance(program) * image.terms)
     return largest(jnp.where(is_left, image.values / ruler.norms, 0))
@@ -128,13 +153,12 @@ def _roundings(
     middle = jnp.sqrt(level) * jnp.sqrt(largest(sizes))
     threshold = jnp.minimum(level / sharp_tolerance(program) ** 0.5, middle)
     coarse = jnp.where(sizes > jnp.maximum(threshold, coupling), vector, 0)
-    is_curved = program.layout.on_rows(jnp.asarray(~program.flat_rows))
-    return coarse, jnp.where(is_curved | (sizes <= coupling), coarse, vector)
+    return coarse, jnp.where(_is_curved(program) | (sizes <= coupling), coarse, vector)
 
 
 def _is_coupled(
     program: Program, ruler: Ruler, x: Equations, level: Scalar
-) -> Bool[Array, " equations"] | bool:
+) -> Flags | bool:
     """Whether each variable enters a curved cone, and is no larger than a constant lets it
     be there. Along `x₀² ≤ x₁`, that is `x₀`."""
     if not program.cones.stacks:

@@ -16,6 +16,9 @@ SINGLE_TOLERANCE = 1e-4
 FORWARD = 10
 """The error in `x` may be this multiple of the tolerance, since it is known only for the
 iterate before the last. Float32 arithmetic that stalls may leave that multiple again."""
+EDGE_ERROR = 0.002
+"""In float32 arithmetic, a run is `inaccurate` if its `edge_error` is above this. The
+true error can be twenty times that estimate."""
 ROUNDING = 8
 """The rounding error of a sum `Σaᵢ` is usually below `ROUNDING · eps · Σ|aᵢ|`."""
 CLEAR = 100
@@ -74,8 +77,8 @@ NEAR = 100
 """An error within this multiple of the tolerance is near a solution. A derivative may be
 off by so much, and a direction's own error must be as many times below the tolerance."""
 TRAVEL = 4
-"""If the gap of a feasible point grows by this factor in a step, and a small cost is not
-balanced, then that cost is moving the point."""
+"""If the gap of a feasible point grows by this factor in a step, a small cost may be carrying
+it far away, and the run has not stalled."""
 RETRY = 16
 """A failed factorisation multiplies the regularisation by this, and a good one halves it."""
 

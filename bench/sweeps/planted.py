@@ -22,7 +22,8 @@ class Core(NamedTuple):
     data: Data
     pairs: list[tuple[Vector, Vector]]
     status: str = "optimal"
-    smooth: bool = True
+    margin: float = np.inf
+    """Its distance from a kink."""
 
 
 class Units(NamedTuple):
@@ -68,6 +69,7 @@ class Member(NamedTuple):
     """In natural units, as are the loss `weights @ x` and its gradient in `c` and `h`."""
     weights: Vector
     gradient: Vector | None
+    margin: float
 
 
 def _matrix(data: Data, contacts: list[Contact]) -> tuple[Matrix, Matrix, Matrix]:
@@ -130,7 +132,11 @@ def _core(
     z = np.concatenate([z for _, z in pairs] + [0 * v for v in slacks])
     x, y = size * rng.normal(size=N), size * rng.normal(size=EQUALITIES)
     c = -data["P"] @ x - A.T @ y - G.T @ z
-    return Core(data | dict(c=c, b=A @ x, h=G @ x + s), pairs, smooth=room != 0)
+    return Core(
+        data | dict(c=c, b=A @ x, h=G @ x + s),
+        pairs,
+        margin=min(pressure, 1 if room is None else room),
+    )
 
 
 def _unsolvable(face: Face, rng: np.random.Generator, status: str) -> Core:
@@ -151,7 +157,7 @@ def _unsolvable(face: Face, rng: np.random.Generator, status: str) -> Core:
     b = A @ x
     if status == "infeasible":
         A[-1], b[-1] = -some @ G, -some @ h - rng.choice([1, 1 / 64])
-    return Core(dict(P=F.T @ F, c=c, A=A, b=b, G=G, h=h), [], status, smooth=False)
+    return Core(dict(P=F.T @ F, c=c, A=A, b=b, G=G, h=h), [], status, margin=0)
 
 
 def _scaled(face: Face, rng: np.random.Generator, bits: int = 13) -> Units:
@@ -171,7 +177,7 @@ def _atomic(far: float) -> Units:
 
 def _margin(rng: np.random.Generator, far: float) -> float:
     """A distance from a kink that the rounding of the data cannot cross."""
-    return 10 ** rng.uniform(-1, 2) / far if far > 1e3 else 10 ** rng.uniform(-5, -2)
+    return 10 ** rng.uniform(0, 3) / far if far > 1e3 else 10 ** rng.uniform(-5, -2)
 
 
 def _stretched(face: Face, rng: np.random.Generator, most: float) -> Units:
@@ -227,4 +233,4 @@ def member(face: Face, variant: str, seed: int, dtype: Any) -> Member:
     w, x, gradient = rng.normal(size=N), np.zeros(N), None
     if core.status == "optimal":
         x, gradient = _solved(face, units.natural(data), core, w)
-    return Member(data, units, core.status, x, w, gradient if core.smooth else None)
+    return Member(data, units, core.status, x, w, gradient, core.margin)

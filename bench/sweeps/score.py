@@ -16,6 +16,8 @@ from .planted import ROWS, VARIANTS, Member, member
 
 SYSTEMS = {"dense": None, "sparse": gx.SupernodalLDL(), "host": gx.SparseLDL()}
 _UNDECIDED = ("inaccurate", "max_steps")
+_KINK = 10
+"""A point this many times nearer to a kink than the promise for `x` counts as on it."""
 _ESTIMATE = 10
 """`stats.error` may be this many times too small."""
 
@@ -93,7 +95,7 @@ def _errors(
     allowed += 4 * rounding * np.any(units.origin)
     gradient = np.r_[units.cost * by_c / units.columns, by_h @ units.rows]
     slope = 0 * gradient.sum()
-    if true.gradient is not None:
+    if true.gradient is not None and true.margin > promise[0] / _KINK:
         slope = np.linalg.norm(gradient - true.gradient) / np.linalg.norm(true.gradient)
     guess = error.max() / (_ESTIMATE * estimate + known)
     return np.max(error / allowed), slope / promise[1], guess

@@ -14,7 +14,7 @@ from .infinity_norm import InfinityNorm
 from .log_determinant import LogDeterminant
 from .logarithm import logm
 from .metric import DenseMetric, Metric, Vector, dot
-from .nonnegative import DiagonalMetric, Nonnegative, crossing_rate
+from .nonnegative import DiagonalMetric, Nonnegative
 from .power import Power
 from .product import Product, ProductMetric, Stack
 from .psd import PSD, CongruenceMetric, HermitianPSD, as_congruence

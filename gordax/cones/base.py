@@ -3,11 +3,12 @@
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Bool, Float
 
 from ..trees import Flag, Scalar, choose, while_loop
-from .contact import Approach, Contact, Next
+from .contact import REACH, Approach, Contact, Next
 from .convex import ConvexSet, columns, in_frame, inverse_hessian, newton_inverse
 from .factored import InverseMetric, SecantMetric
 from .metric import DenseMetric, Metric, Vector, dot, product, sine, sine_in
@@ -16,11 +17,13 @@ from .metric import DenseMetric, Metric, Vector, dot, product, sine, sine_in
 _FULL_THIRD_ORDER = 128
 
 _EDGE_ROOM = 1 / 4
-"""An edge's share of `_least_room`. With more, it would give way to a steep cost."""
-_ROUNDED_ROOM = 30
+"""An edge's share of `least_room`. With more, it would give way to a steep cost."""
+_ROUNDED_ROOM = 100
 """Within this many `eps` of the boundary, a barrier has no digits left."""
 _SLOPE_TOLERANCE = 10
 """A derivative may be off by this multiple of the tolerance of its point."""
+_STIFFENING = 100
+"""In float32, the factor by which an active cone is held more firmly to its boundary."""
 _LARGEST_SEARCH = 128
 """`smoothed` factors a dense matrix of the cone's size, which is too costly beyond this."""
 
@@ -99,7 +102,7 @@ class Cone(ConvexSet):
         is weighed by that of `s`, so that no scaling of the rows matters.
         """
         slope = self.gradient(s)
-        length, least = jnp.linalg.norm(s * slope), _least_room(s)
+        length, least = jnp.linalg.norm(s * slope), least_room(s)
         back = s - s * (s * slope) / length * jnp.maximum(least - 1 / length, 0)
         further = self.gradient(back)
         is_near = (approach.mu[0] == 0) & approach.is_first & (least * length > 1)
@@ -113,7 +116,27 @@ class Cone(ConvexSet):
             s = self._deeper(s, z, mu, approach.penalty[0], is_near)
             slope = self.gradient(s)
         mu = jnp.sum(jnp.abs(s * z)) / jnp.sum(jnp.abs(s * slope))
-        return Contact(s, -mu * slope, self.metric(s), jnp.full_like(s, mu))
+        contact = Contact(s, -mu * slope, self.metric(s), jnp.full_like(s, mu))
+        if s.dtype == jnp.float64 or s.size > _LARGEST_SEARCH:
+            return contact
+        return self._stiffened(contact, approach)
+
+    def _stiffened(self, at: Contact, approach: Approach) -> Contact:
+        """With `exp(βF)/β` for the barrier, if the cone is active.
+
+        Its level sets are the barrier's own, but it holds `s` to them `β` times as firmly.
+        Float32 cannot come near enough to the boundary for the barrier itself to do so.
+        """
+        room = at.weight[0] / jnp.linalg.norm(at.s * at.z)
+        pressure = jnp.linalg.norm(at.z) / approach.penalty[0]
+        is_active = (approach.mu[0] == 0) & (pressure > room * jnp.linalg.norm(at.s))
+        beta = jnp.where(is_active, _STIFFENING, 0).astype(at.s.dtype)
+        metric = _dense(at.metric, at.s)
+        normal = metric.root(at.s)
+        local = jnp.eye(at.s.size, dtype=at.s.dtype) + beta * jnp.outer(normal, normal)
+        return Contact(
+            at.s, at.z, metric.compose(local), at.weight, beta, (1 + beta) * at.z
+        )
 
     def _deeper(self, s: Vector, z: Vector, mu: Scalar, k: Scalar, go: Flag) -> Vector:
         """If `go`, the slack of the central pair at `mu` with the same `s − z/k`, provided
@@ -128,7 +151,11 @@ class Cone(ConvexSet):
 
     def _centring(self, at: Contact, ds: Vector, dz: Vector, dmu: Vector) -> Vector:
         """`z + μ∇F(s)` after a change from `at`, or an equation with the same roots."""
-        return at.z + dz + (at.weight + dmu) * self.gradient(at.s + ds)
+        weight = at.weight + dmu
+        if at.local is not None:
+            rise = self.barrier(at.s + ds)
+            weight *= jnp.exp(at.local * (rise - jax.lax.stop_gradient(rise)))
+        return at.z + dz + weight * self.gradient(at.s + ds)
 
     def _nearer(self, at: Contact, ds: Vector, dz: Vector, approach: Approach) -> Next:
         """The pair to linearise at next, given Newton's step to the end of the path, and
@@ -140,35 +167,46 @@ class Cone(ConvexSet):
         """
         if at.s.size > _LARGEST_SEARCH:
             return at.s, at.z, jnp.array(False)
-        eps = float(jnp.finfo(at.s.dtype).eps)
         k = approach.penalty[0]
         mu = at.weight[0]
+        change = ds - dz / k
         allowed = _SLOPE_TOLERANCE * approach.tolerance[0]
         error = jnp.abs(dot(ds, dz)) / mu
-        room = mu / jnp.linalg.norm(at.s * at.z)
-        slack = jnp.linalg.norm(at.s)
-        dual = jnp.linalg.norm(at.z)
-        curvature = jnp.minimum(dual / (k * slack), 1)
+        wanted = mu * allowed / jnp.minimum(error, 1) / 4
+        dual = jnp.abs(at.z) + k * jnp.abs(change)
+        goal = jnp.maximum(wanted, _least_mu(at.s, dual, k, allowed))
+        moves = (error > allowed) & ((goal < mu / 2) | (error > 1 / 2))
 
-        doubt = jnp.minimum(error, 1)
-        share = jnp.maximum(
-            allowed / doubt / 4, jnp.sqrt(curvature * eps / (room * doubt))
+        # If the dual turns round, the slack is inside by about as much.
+        depth = -dot(at.z, at.z + dz) / jnp.linalg.norm(at.z) / k
+        noise = (
+            least_room(at.s) * jnp.linalg.norm(at.s) + jnp.linalg.norm(at.z) / k / 10
         )
-        change = ds - dz / k
-        pressure = jnp.linalg.norm(at.s * (jnp.abs(at.z) + k * jnp.abs(change)))
-        goal = jnp.maximum(share * mu, _ROUNDED_ROOM * eps * pressure)
-        helps = (goal < mu / 2) | (error > 1 / 2)
-        moves = (approach.mu[0] == 0) & (error > allowed) & helps
+        is_released = depth > noise
+        goal = jnp.where(is_released, k * depth**2 * allowed / 4, goal)
+        moves = (approach.mu[0] == 0) & (moves | is_released)
 
         def follow(_: Next) -> Next:
             s, z = self.smoothed(at.s, at.z / k - change, goal / k)
-            is_sound = self.contains(s) & jnp.all(jnp.isfinite(z))
+            missed = jnp.linalg.norm((s - at.s) - (z - at.z / k) - change)
+            is_sound = (
+                missed < (jnp.linalg.norm(change) + jnp.linalg.norm(at.z) / k) / 10
+            )
             s, z = choose(is_sound, (s, k * z), (at.s, at.z))
             return s, z, jnp.array(False)
 
         # A loop spares its cost where no cone needs it.
         s, z, _ = while_loop(lambda state: state[2], follow, (at.s, at.z, moves), at.s)
         return s, z, moves & jnp.any(z != at.z)
+
+    def _kink_rate(
+        self, at: Contact, ds: Vector, dz: Vector, approach: Approach
+    ) -> Scalar:
+        """One over a length of the step by which the pair may have passed a kink."""
+        k = approach.penalty[0]
+        room = at.weight[0] / jnp.linalg.norm(at.s * at.z)
+        distance = jnp.linalg.norm(at.z) / k + room * jnp.linalg.norm(at.s)
+        return jnp.linalg.norm(ds - dz / k) / (REACH * distance)
 
     def scaling(self, s: Vector, z: Vector) -> Scaling:
         """A primal-dual scaling that needs no conjugate barrier.
@@ -319,7 +357,8 @@ class Dual(_DualOf):
     def _contact(self, s: Vector, z: Vector, approach: Approach) -> Contact:
         inner = self.cone._contact(z, s, approach.exchanged())
         metric = InverseMetric(inner.metric)
-        return Contact(inner.z, inner.s, metric, 1 / inner.weight, inner)
+        pull = None if inner.pull is None else metric.mv(inner.pull / inner.weight)
+        return Contact(inner.z, inner.s, metric, 1 / inner.weight, inner, pull)
 
     def _centring(self, at: Contact, ds: Vector, dz: Vector, dmu: Vector) -> Vector:
         return at.metric.mv(at.weight * self.cone._centring(at.local, dz, ds, dmu))
@@ -327,6 +366,11 @@ class Dual(_DualOf):
     def _nearer(self, at: Contact, ds: Vector, dz: Vector, approach: Approach) -> Next:
         z, s, moves = self.cone._nearer(at.local, dz, ds, approach.exchanged())
         return s, z, moves
+
+    def _kink_rate(
+        self, at: Contact, ds: Vector, dz: Vector, approach: Approach
+    ) -> Scalar:
+        return self.cone._kink_rate(at.local, dz, ds, approach.exchanged())
 
     def scaling(self, s: Vector, z: Vector) -> Scaling:
         inner = self.cone.scaling(z, s)
@@ -347,10 +391,19 @@ class Dual(_DualOf):
         return s, z
 
 
-def _least_room(s: Vector) -> float:
+def least_room(s: Vector) -> float:
     """A share of `s` as its distance to the boundary. Slopes in a barrier's parameters
     lose `eps` over it, which is then 6e-6 in float64 and 1e-2 in float32."""
     return min(float(jnp.finfo(s.dtype).eps) ** (2 / 3), 1e-5)
+
+
+def _least_mu(s: Vector, z: Vector, k: Scalar, allowed: Scalar) -> Scalar:
+    """That at which the rounding of the Hessian is `allowed`. It counts for less where the
+    dual is small, since the boundary's curvature then does."""
+    eps = float(jnp.finfo(s.dtype).eps)
+    share = jnp.minimum(jnp.linalg.norm(z) / (k * jnp.linalg.norm(s)), 1)
+    room = jnp.maximum(jnp.sqrt(share) * eps / allowed, _ROUNDED_ROOM * eps)
+    return jnp.minimum(room, least_room(s)) * jnp.linalg.norm(s * z)
 
 
 def _turn(u: Vector, v: Vector, weights: Vector) -> Scalar:

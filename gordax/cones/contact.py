@@ -12,6 +12,8 @@ from .metric import Metric, Vector
 
 Next = tuple[Vector, Vector, Flag]
 Spectrum = Float[Array, " rank"]
+REACH = 4
+"""A curved cone's pair may move this multiple of its distance from a kink in one guess."""
 _LEAST_PENALTY = 1e-2
 """A pair's own `k` counts down to this share of its rows'. A smaller dual is near a kink."""
 _LEAST_EIGENVALUE = {32: 1e-3, 64: 3e-6}
@@ -89,3 +91,9 @@ class Contact(eqx.Module):
     weight: Vector
     local: Any = None
     """Whatever else the cone wants back."""
+    pull: Vector | None = None
+    """`−(dz + weight · metric ds)` for the step to the end of the path, unless that is
+    `z`."""
+
+    def to_the_end(self) -> Vector:
+        return -(self.z if self.pull is None else self.pull)

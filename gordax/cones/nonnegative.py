@@ -96,10 +96,11 @@ class Nonnegative(SymmetricCone):
         # Only the signs count, and a half-line does not turn.
         return at.s + ds, at.z + dz, jnp.any(_crossings(at, ds, dz, approach) > 1)
 
-
-def crossing_rate(at: Contact, ds: Vector, dz: Vector, approach: Approach) -> Scalar:
-    """One over the step at which a slack or a dual first turns clearly negative."""
-    return jnp.max(_crossings(at, ds, dz, approach), initial=0)
+    def _kink_rate(
+        self, at: Contact, ds: Vector, dz: Vector, approach: Approach
+    ) -> Scalar:
+        """One over the step at which a slack or a dual first turns clearly negative."""
+        return jnp.max(_crossings(at, ds, dz, approach), initial=0)
 
 
 def _crossings(at: Contact, ds: Vector, dz: Vector, approach: Approach) -> Vector:

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..trees import Scalar
 from .base import Cone, Scaling
-from .contact import Approach, Contact, Next, Spectrum
+from .contact import REACH, Approach, Contact, Next, Spectrum
 from .metric import Vector
 
 _UNEVEN = 4
@@ -62,3 +63,11 @@ class SymmetricCone(Cone):
         old, new = jax.vmap(self._spectrum)(jnp.stack([before, after]))
         has_crossed = ((old > 0) != (new > 0)) & (jnp.abs(new) > approach.kink[0])
         return s, z, has_turned | jnp.any(has_crossed)
+
+    def _kink_rate(
+        self, at: Contact, ds: Vector, dz: Vector, approach: Approach
+    ) -> Scalar:
+        # No eigenvalue moves by more than the norm of the step.
+        spectrum = self._spectrum(at.s - at.z / approach.penalty)
+        change = jnp.linalg.norm(ds - dz / approach.penalty)
+        return change / (REACH * jnp.min(jnp.abs(spectrum)) + approach.kink[0])

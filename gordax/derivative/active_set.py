@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from .. import trees, tuning
-from ..cones import Cone, Nonnegative, ProductMetric, crossing_rate
+from ..cones import Cone, Nonnegative, ProductMetric
 from ..cones.contact import Approach, Contact
 from ..kkt import Factored, NewtonSystem, factor_within
 from ..presolve import Penalty, Point, Ruler
@@ -102,15 +102,17 @@ def _attempt(
     point = program.reset_masked(Point(start.x, start.y, z, s))
     r = program.residual(point)
     # A pair of the orthant is at the end of the path already.
-    onward = program.layout.on_rows(jnp.where(program.flat_rows, 0, -z))
+    onward = cones.join(lambda _, at: at.to_the_end(), contacts)
+    onward = program.layout.on_rows(jnp.where(program.flat_rows, 0, onward))
     d = factored.solve_repeatedly(point.holding(-r.vector, onward), 2)
     ds, dz = program.masked(d.s), program.masked(d.z)
     size = program.layout.on_rows(jnp.maximum(abs(ds), abs(dz) / k) / slacks)
     (zero,), (size,) = trees.reduce_together([0 * d.vector + 0 * d.slacks], [size])
     sound, short = zero == 0, size < eps**0.25
     # A long step has left its guess behind, and counts only up to the first crossing.
-    flat = slice(cones.orthant)
-    rate = crossing_rate(contacts[0], ds[flat], dz[flat], approaches[0])
+    rate = trees.largest(
+        cones.map(lambda c, *a: c._kink_rate(*a), contacts, ds, dz, approaches)
+    )
     length = jnp.where(short, 1, _PAST / jnp.maximum(rate, _PAST))
     ds, dz = length * ds, length * dz
     nearer = cones.map(lambda c, *a: c._nearer(*a), contacts, ds, dz, approaches)

@@ -91,10 +91,14 @@ def _compressed(
         rest = both - basis @ short
         rest -= jax.lax.stop_gradient(rest)
 
+    # In the units of x, which the solver's own scaling can change only so far.
+    unit = jax.lax.stop_gradient(jnp.max(jnp.abs(short[:, :-1])))
+    unit = jnp.exp2(jnp.round(jnp.log2(jnp.where(unit > 0, unit, 1))))
+
     def split(matrix: Float[Array, "rows width"]) -> Squares:
         return dataclasses.replace(squares, E=matrix[:, :-1], e=matrix[:, -1])
 
-    return basis, split(short), split(rest)
+    return unit * basis, split(short / unit), split(rest)
 
 
 def _wider(matrix: Stored | Triplets | None, count: int) -> Array | Triplets | None:

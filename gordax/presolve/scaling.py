@@ -14,8 +14,12 @@ from .program import Program
 _COLUMN_RANGE = 1e6
 _SLOPE = 0.3
 """The typical entry of the scaled cost, beside duals that start at 1."""
-_FLATTEST = 1e-36
-"""A smaller cost is scaled only in part, so that its factor stays within float32."""
+_FLATTEST = {32: 1e-36, 64: 1e-72}
+"""By the bits of the arithmetic: a smaller cost is scaled only in part."""
+_TINY = 1e-3
+"""A solution that must be smaller than this share of the constraints' distances sets the
+size. It may lower it by at most the next."""
+_TINIEST = 1e-18
 
 
 class Scale(eqx.Module):
@@ -30,8 +34,13 @@ class Scale(eqx.Module):
     row_balance: Rows
     size: Scalar
     """Divides `x`, `b` and `h`, to bring the solution to unit size."""
-    cost: Scalar
-    """Multiplies the objective."""
+    cost_factors: Float[Array, " 2"]
+    """A float32 can hold each of these, though not the cost of its own data's squares."""
+
+    @property
+    def cost(self) -> Scalar:
+        """Multiplies the objective."""
+        return self.cost_factors[0] * self.cost_factors[1]
 
     @property
     def columns(self) -> Float[Array, " n"]:
@@ -124,22 +133,34 @@ def equilibrate(program: Program) -> tuple[Scale, Flag]:
         columns = jnp.append(columns[: -own.size], own)
     rows = jnp.concatenate([jnp.tile(1 / columns, len(program.bounds)), rows])
 
-    size = _in_twos(_size(program, equalities, rows), finite)
+    size = _in_twos(_size(program, columns, equalities, rows), finite)
     unit = columns * size
     slope = jnp.maximum(_typical(program.c * unit), _typical(curvature * unit * unit))
     finite = once(finite & jnp.isfinite(slope))
-    cost = _SLOPE / jnp.where(slope > 0, jnp.maximum(slope, _FLATTEST), 1)
-    return Scale(columns, equalities, rows, size, _in_twos(cost, finite)), finite
+    flattest = _FLATTEST[jnp.finfo(program.dtype).bits]
+    cost = _SLOPE / jnp.where(slope > 0, jnp.maximum(slope, flattest), 1)
+    root = _in_twos(jnp.sqrt(cost), finite)
+    factors = jnp.stack([root, _in_twos(cost / root, finite)])
+    return Scale(columns, equalities, rows, size, factors), finite
 
 
-def _size(program: Program, equalities: Array, rows: Array) -> Array:
+def _size(program: Program, columns: Array, equalities: Array, rows: Array) -> Array:
     """The typical distance from the origin to the constraints that it violates.
 
-    Those that it satisfies may be far from binding, so they count only up to one.
+    Those that it satisfies may be far from binding, so they count only up to one, and only if
+    a quadratic cost does not hold the solution far nearer.
     """
-    h, b = program.masked(rows * program.h), equalities * program.b
-    forced = jnp.append(b, jnp.where(program.flat_rows & (h > 0), 0, h))
-    size = jnp.maximum(_typical(forced), jnp.minimum(_typical(h), 1))
+    h = program.masked(rows * program.h)
+    violated = jnp.where(program.flat_rows & (h > 0), 0, h)
+    forced = _typical(jnp.append(equalities * program.b, violated))
+    size = jnp.maximum(forced, jnp.minimum(_typical(h), 1))
+    if program.P is not None:
+        curvature = program.curvature()
+        is_held = jnp.all((curvature > 0) | (program.c == 0))
+        pulled = largest(jnp.where(curvature > 0, program.c / curvature / columns, 0))
+        reach = jnp.where(is_held, jnp.maximum(forced, pulled), 0)
+        nearer = jnp.clip(reach / _TINY, _TINIEST * size, size)
+        size = jnp.where(size > 0, jnp.where(reach > 0, nearer, size), reach)
     return jnp.where(size > 0, size, 1)
 
 

@@ -17,7 +17,7 @@ from ..kkt import newton_system
 from ..model.solution import Progress, Stats, status_of
 from ..trees import Count, Flag, Scalar, all_finite, choose, largest, while_loop
 from .base import Code, Outcome, Solver, State, Task, final_mu, first_of
-from .termination import newton_step
+from .termination import edge_error, newton_step
 
 _COLUMNS = ("objective", "gap", "primal", "dual", "decrement", "length")
 _Carry = tuple[State, Count, Progress | None, Flag, Flag]
@@ -142,12 +142,20 @@ def run(solver: Solver, task: Task, watch: Watch) -> Run:
     course = Course(watch, count, history, jnp.array(False), tally)
     outcome, course = solver.drive(task, course)
     finite = all_finite(outcome.point)
+    is_loose = jnp.array(False)
+    if (
+        task.program.dtype != jnp.float64
+        and task.gap is None
+        and task.program.P is not None
+    ):
+        error = edge_error(task.program, task.criteria.ruler, outcome.point)
+        is_loose = (outcome.status == Code.OPTIMAL) & (error > tuning.EDGE_ERROR)
 
     def final(status: Array) -> Array:
         return first_of(
             (~task.valid, Code.INVALID_INPUT),
             (status == Code.RUNNING, Code.MAX_STEPS),
-            (~finite, Code.INACCURATE),
+            (~finite | is_loose, Code.INACCURATE),
             otherwise=status,
         )
 

@@ -29,8 +29,8 @@ class Best(NamedTuple):
         never = jnp.full((), jnp.inf, point.vector.dtype)
         return Best(point, never, never, never, jnp.zeros_like(never), -never)
 
-    def is_refuted(self, at: Accuracy) -> Flag:
-        return (at.infeasibility <= 1) & (at.objective < self.least_objective)
+    def is_refuted(self, at: Accuracy, travels: Flag) -> Flag:
+        return travels & (at.objective < self.least_objective)
 
     def after(
         self, step: Step, at: Accuracy, shortfall: Scalar, competes: Flag, wins: Flag
@@ -42,12 +42,9 @@ class Best(NamedTuple):
             forward=step.forward.normwise,
             rank=jnp.where(at.error <= 1, -1 / shortfall, at.error),
             rounding=at.rounding,
-            least_objective=jnp.where(
-                (at.unsettled > 1) & (at.error <= 1), lowest, -jnp.inf
-            ),
+            least_objective=jnp.where(at.error <= 1, lowest, -jnp.inf),
         )
-        is_better = (new.rank < self.rank) | self.is_refuted(at)
-        return choose(once((competes & is_better) | wins), new, self)
+        return choose(once((competes & (new.rank < self.rank)) | wins), new, self)
 
     def is_acceptable(self) -> Flag:
         """Whether it is `optimal` if no step can improve it.

@@ -190,7 +190,11 @@ def _test(task: Task, fixed: _Fixed, state: _State, step: Step) -> _State:
     if task.gap is not None:
         aimed = state.target.mu
         centring, verdict = centring.after(task, centred & on_gap, aimed, step, r, at)
-    best = state.best.after(step, at, shortfall, solving, verdict.reached)
+    # While a small cost carries a feasible point away, its gap grows.
+    travels = solving & ~centred & (at.infeasibility <= 1)
+    travels &= at.gap > tuning.TRAVEL * state.iterate.mu * (program.degree + 1)
+    has_left = state.best.is_refuted(at, travels)
+    best = state.best.after(step, at, shortfall, solving, verdict.reached | has_left)
     # If even a run with no sides goes as far as rounding lets it, there is no solution.
     refuted = (phase == Phase.RAY) & at.certificates.is_rounded
     best = best._replace(backward=jnp.where(refuted, jnp.inf, best.backward))
@@ -198,16 +202,12 @@ def _test(task: Task, fixed: _Fixed, state: _State, step: Step) -> _State:
     kappa = jnp.where(centred, at.mu, step.kappa)
     mu = (at.gap + kappa) / (program.degree + 1)
     least, moved = jnp.where(solving, best.backward, jnp.inf), step.length > 0
-    patient = centred & on_gap
+    patient = (centred & on_gap) | has_left
     lost = (phase == Phase.GAP) & verdict.lost
-    # While a small cost carries the point away, its gap grows, and that is progress.
-    travels = solving & (at.unsettled > 1) & (at.infeasibility <= 1)
-    travels &= at.gap > tuning.TRAVEL * state.iterate.mu * (program.degree + 1)
-    patient |= travels | (solving & state.best.is_refuted(at))
     monitor, standing = state.monitor.after(
         program, at, shortfall, least, moved, patient
     )
-    standing = standing._replace(stalled=standing.stalled | lost)
+    standing = standing._replace(stalled=(standing.stalled & ~travels) | lost)
     rounding = state.iterate.rounding_after(program, at, monitor.watchdog.idle)
     solved = (phase == Phase.SOLVE) & (shortfall <= 1)
     solved |= (phase == Phase.GAP) & verdict.reached
@@ -250,7 +250,12 @@ def _examined(task: Task, fixed: _Fixed, state: _State) -> tuple[_State, Events]
     )
     proof = choose(seen.is_best_proof, found.farkas.point, state.proof)
     proof = choose(ray & ~seen.infeasible, found.ray.point, proof)
-    return replace(state, monitor=monitor, proof=proof), events
+    best = state.best
+    if program.dtype != jnp.float64:
+        # In float32 a point far along a ray can look settled, so the ray must be ruled out.
+        is_open = (phase == Phase.RAY) & seen.stalled & ~solved
+        best = best._replace(backward=jnp.where(is_open, jnp.inf, best.backward))
+    return replace(state, monitor=monitor, proof=proof, best=best), events
 
 
 def _target(

@@ -26,8 +26,6 @@ class Accuracy(eqx.Module):
     strict: Scalar
     """The largest of `error`, the worst relative product `sᵢzᵢ`, and the worst imbalance of a
     small cost. A run goes on until this is at most 1."""
-    unsettled: Scalar
-    """That imbalance alone."""
     infeasibility: Scalar
     """`primal`, without the allowance for terms that a diverging `x` makes large."""
     measures: Measures
@@ -99,7 +97,6 @@ class Criteria(eqx.Module):
             dual=dual,
             error=error,
             strict=jnp.maximum(error, jnp.maximum(products, unsettled)),
-            unsettled=unsettled,
             infeasibility=found["infeasibility"],
             measures=measures,
             sizes=self.ruler.sizes(measures),

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ... import tuning
+from ...cones.base import Cone, least_room
 from ...kkt import NewtonSystem, factor_at
 from ...presolve import Equations, Point, Program, Ruler
 from ...trees import Rows, Scalar, largest, reduce_by_name
@@ -46,7 +47,14 @@ def forward_error(
     near = jnp.where(known & (2 * lengths < jnp.abs(program.constants)), lengths, 0)
     sums = dict(inverses=jnp.where(known, 1 / lengths, 0), count=known.astype(x.dtype))
     tops = dict(change=change, x=x, user_change=units * change, user_x=units * x)
-    found = reduce_by_name(sums | dict(nan=nan), tops | dict(near=near))
+    tops["near"] = near
+    # A bound rounds nothing, but any other row has the rounding of all that it adds up.
+    may_blur = program.dtype != jnp.float64 and program.b.size + program.G.shape[0] > 0
+    if may_blur:
+        is_bound = lengths > tuning.FAR_BOUND * largest(x)
+        shares = lengths / layout.on_rows(ruler.magnitudes.rows(jnp.abs(point.x)))
+        tops["longest"] = jnp.where(known & ~is_bound, shares, 0)
+    found = reduce_by_name(sums | dict(nan=nan), tops)
     tolerance = tuning.FORWARD * criteria.tolerance
     size = jnp.maximum(found["x"], ruler.least_datum)
     # A harmonic mean, which far bounds hardly raise. If it has nothing else, be wary.
@@ -57,9 +65,14 @@ def forward_error(
     user = found["user_change"] / (tolerance * jnp.maximum(found["user_x"], least))
     widest = jnp.clip(found["near"], found["x"] / tuning.FAR_ORIGIN, found["x"])
     rounding = tuning.ROUNDING * program.eps * found["x"] + tolerance * widest
+    is_sound = found["nan"] == 0
+    if may_blur:
+        longest = found["longest"]
+        is_sound &= (longest == 0) | (longest * tuning.FAR_ORIGIN > 1 / 2)
     errors = (found["change"] / (tolerance * size + more) for more in (0, rounding))
-    sound = found["nan"] == 0
-    strict, normwise = (jnp.where(sound, jnp.maximum(v, user), jnp.inf) for v in errors)
+    strict, normwise = (
+        jnp.where(is_sound, jnp.maximum(v, user), jnp.inf) for v in errors
+    )
     return ForwardError(strict, normwise)
 
 
@@ -94,6 +107,29 @@ def barrier_error(program: Program, point: Point, d: Point, mu: Scalar) -> Scala
     shares = jnp.abs(d.slacks / point.slacks), jnp.abs(d.vector / point.vector)
     ds, dz = (jnp.where(counts & (v < tuning.CLOSE), v, 0) for v in shares)
     return largest(jnp.maximum(ds, dz))
+
+
+def edge_error(program: Program, ruler: Ruler, point: Point) -> Scalar:
+    """The relative error in the derivative, where a cone that is known only by its barrier
+    may be active on an edge.
+
+    The barrier holds `s` there like a spring, as stiff as the dual over the distance to the
+    boundary. The quadratic cost stretches it. In three rows an edge is straight.
+    """
+
+    def error(cone: Cone, s: Rows, z: Rows, compliance: Rows) -> Scalar:
+        if cone.exact_step or s.size <= 3:
+            return jnp.zeros((), s.dtype)
+        room = s @ z / jnp.linalg.norm(s * z) / s.size
+        stretch = (
+            least_room(s) * jnp.linalg.norm(s) / (jnp.linalg.norm(z) * compliance[0])
+        )
+        return jnp.where(
+            (room < least_room(s) ** 0.5) & (compliance[0] > 0), stretch, 0
+        )
+
+    compliance = program.layout.rows(ruler.compliance)
+    return largest(program.cones.map(error, point.s, point.z, compliance))
 
 
 def newton_step(system: NewtonSystem, ruler: Ruler, point: Point, goal: Rows) -> Point:

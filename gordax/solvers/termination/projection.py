@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from ... import tuning
@@ -47,7 +48,7 @@ class Image(NamedTuple):
 
 
 class _Search(NamedTuple):
-    point: Point
+    change: Point
     residual: Equations
     direction: Point
     steepness: Scalar
@@ -107,7 +108,9 @@ def _projected(
     scale = jnp.where(counts & ~is_held & (image.terms > 0), 1 / image.terms, 0)
     sizes = point.holding(
         jnp.where(is_held, 0, jnp.abs(point.vector)),
-        jnp.where(is_held, 0, jnp.abs(point.slacks)),
+        jnp.where(
+            is_held, 0, program.equation_cones.shared_maximum(jnp.abs(point.slacks))
+        ),
     )
     no_slacks = jnp.zeros_like(point.slacks)
 
@@ -125,7 +128,7 @@ def _projected(
         effect = scale * _product(program, change)
         length = jnp.where(steepness > 0, steepness / (effect @ effect), 0)
         return _Search(
-            point=advance(search.point, length, change),
+            change=advance(search.change, length, change),
             residual=search.residual - length * effect,
             direction=direction,
             steepness=steepness,
@@ -133,16 +136,18 @@ def _projected(
         )
 
     start = _Search(
-        point=point,
+        change=zeros_like(point),
         residual=-scale * image.values,
         direction=zeros_like(point),
         steepness=jnp.ones((), program.dtype),
         steps=jnp.zeros((), jnp.int32),
     )
-    moved = while_loop(going, body, start, point.vector).point
+    moved = advance(point, 1.0, while_loop(going, body, start, point.vector).change)
+
+    is_curved = np.pad(~program.flat_rows, (program.layout.lead, 0))
 
     def kept(new: Equations, old: Equations) -> Equations:
-        return jnp.where(new / old > 1 / 2, new, 0)
+        return jnp.where(is_curved | (new / old > 1 / 2), new, 0)
 
     return jax.tree.map(kept, moved, point)
 

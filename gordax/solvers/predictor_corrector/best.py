@@ -23,14 +23,19 @@ class Best(NamedTuple):
     """How much rounding could move its gap."""
     least_objective: Scalar
     """A feasible point below this shows that a small cost was yet to move it far."""
+    is_settled: Flag
 
     @staticmethod
     def none(point: Point) -> "Best":
         never = jnp.full((), jnp.inf, point.vector.dtype)
-        return Best(point, never, never, never, jnp.zeros_like(never), -never)
+        zero = jnp.zeros_like(never)
+        return Best(point, never, never, never, zero, -never, jnp.array(True))
 
     def is_refuted(self, at: Accuracy, travels: Flag) -> Flag:
-        return travels & (at.objective < self.least_objective)
+        """Whether a feasible point is better than this one allows. A settled point yields
+        only to one that `travels`, since rounding alone can lower the objective."""
+        is_better = (at.infeasibility <= 1) & (at.objective < self.least_objective)
+        return is_better & (travels | ~self.is_settled)
 
     def after(
         self, step: Step, at: Accuracy, shortfall: Scalar, competes: Flag, wins: Flag
@@ -43,6 +48,7 @@ class Best(NamedTuple):
             rank=jnp.where(at.error <= 1, -1 / shortfall, at.error),
             rounding=at.rounding,
             least_objective=jnp.where(at.error <= 1, lowest, -jnp.inf),
+            is_settled=at.is_settled,
         )
         return choose(once((competes & (new.rank < self.rank)) | wins), new, self)
 

@@ -193,7 +193,7 @@ def _test(task: Task, fixed: _Fixed, state: _State, step: Step) -> _State:
     # While a small cost carries a feasible point away, its gap grows.
     travels = solving & ~centred & (at.infeasibility <= 1)
     travels &= at.gap > tuning.TRAVEL * state.iterate.mu * (program.degree + 1)
-    has_left = state.best.is_refuted(at, travels)
+    has_left = solving & ~centred & state.best.is_refuted(at, travels)
     best = state.best.after(step, at, shortfall, solving, verdict.reached | has_left)
     # If even a run with no sides goes as far as rounding lets it, there is no solution.
     refuted = (phase == Phase.RAY) & at.certificates.is_rounded
@@ -202,7 +202,7 @@ def _test(task: Task, fixed: _Fixed, state: _State, step: Step) -> _State:
     kappa = jnp.where(centred, at.mu, step.kappa)
     mu = (at.gap + kappa) / (program.degree + 1)
     least, moved = jnp.where(solving, best.backward, jnp.inf), step.length > 0
-    patient = (centred & on_gap) | has_left
+    patient = (centred & on_gap) | has_left | (travels & ~at.is_settled)
     lost = (phase == Phase.GAP) & verdict.lost
     monitor, standing = state.monitor.after(
         program, at, shortfall, least, moved, patient

@@ -7,7 +7,7 @@ from ... import tuning
 from ...model.solution import Progress
 from ...presolve import Equations, Point, Program, Residual, Scale
 from ...presolve.sizes import Measures, Ruler, beyond_rounding, data_sizes, moderated
-from ...trees import Scalar, reduce_by_name
+from ...trees import Flag, Scalar, reduce_by_name
 from .certificates import Certificates, certificates
 
 Parts = dict[str, Equations]
@@ -26,6 +26,8 @@ class Accuracy(eqx.Module):
     strict: Scalar
     """The largest of `error`, the worst relative product `sᵢzᵢ`, and the worst imbalance of a
     small cost. A run goes on until this is at most 1."""
+    is_settled: Flag
+    """Whether every small cost is balanced, so that none can carry its variable far."""
     infeasibility: Scalar
     """`primal`, without the allowance for terms that a diverging `x` makes large."""
     measures: Measures
@@ -97,6 +99,7 @@ class Criteria(eqx.Module):
             dual=dual,
             error=error,
             strict=jnp.maximum(error, jnp.maximum(products, unsettled)),
+            is_settled=unsettled <= 1,
             infeasibility=found["infeasibility"],
             measures=measures,
             sizes=self.ruler.sizes(measures),

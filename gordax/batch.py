@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import ArrayLike, Float
 
 from .backend import is_enabled
+from .backend.platforms import default_platform
 from .domain import DomainProblem
 from .kkt import newton_system
 from .kkt.choice import sparse_footprint
@@ -68,7 +69,7 @@ def solve_batch(
     limits = dict(rtol=rtol, atol=atol, max_steps=max_steps, precision=precision)
     options = dict(init=init, verbose=verbose, history=history, stats=stats) | limits
     *members, solver, settings = checked_request(problem, solver, gap, True, **options)
-    members = tuple(members) if mesh is None else _moved(tuple(members), mesh)
+    members = _moved(tuple(members), mesh)
     solution = _solve_all(members, solver, settings, chunk_size, _mesh(mesh, members))
     return delivered(problem, solution, throw, members[1])
 
@@ -87,7 +88,7 @@ def _mesh(given: Mesh | None, members: Any) -> Any:
     if given is None:
         if jax.device_count() == 1 or not _are_free_to_move(members):
             return None
-        if jax.default_backend() == "cpu" and _calls_threads(members[0]):
+        if default_platform() == "cpu" and _calls_threads(members[0]):
             return None
         return Mesh(np.array(jax.devices()), ("batch",))
     return Mesh(given.devices, given.axis_names)
@@ -107,9 +108,14 @@ def _are_free_to_move(members: Any) -> bool:
     return not (is_traced(jnp.zeros(()) + 0, values) or any(map(_is_committed, values)))
 
 
-def _moved(members: Any, mesh: Mesh) -> Any:
-    """What is committed to one device goes to all of the mesh's."""
-    whole = NamedSharding(Mesh(mesh.devices, mesh.axis_names), PartitionSpec())
+def _moved(members: Any, mesh: Mesh | None) -> Any:
+    """What is committed to one device goes to all of the mesh in force, or the given one."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        whole = PartitionSpec()
+    elif mesh is not None:
+        whole = NamedSharding(Mesh(mesh.devices, mesh.axis_names), PartitionSpec())
+    else:
+        return members
 
     def moved(leaf: Any) -> Any:
         value = frozen(leaf)
@@ -209,10 +215,10 @@ def _batched_leaves(problem: Problem, gap: Any, init: Any) -> Any:
 
 def _chunk_size(problem: Problem, solver: Solver, share: int, dtype: np.dtype) -> int:
     """A size that suits the device, and divides `share` if one nearby does."""
-    if jax.default_backend() == "cpu" and is_enabled():
+    if default_platform() == "cpu" and is_enabled():
         return share  # Each thread has only a few members in hand anyway.
     member = _footprint(problem, solver, dtype) * dtype.itemsize
-    budget = _CHUNK_BYTES.get(jax.default_backend(), _ACCELERATOR_CHUNK_BYTES)
+    budget = _CHUNK_BYTES.get(default_platform(), _ACCELERATOR_CHUNK_BYTES)
     chunks = math.ceil(share / max(budget // member, 1))
     exact = (count for count in range(chunks, 2 * chunks) if share % count == 0)
     return math.ceil(share / next(exact, chunks))

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from . import Problem, Solution, Status, solve_batch
 from .backend.precision import full_products
+from .model.problem import INFINITY
 
 try:
     from matplotlib import pyplot
@@ -61,6 +62,7 @@ def feasible_set(
     """Shade the points that satisfy the constraints of a problem in two variables.
 
     With equalities, their feasible part is a line on the set of the other constraints.
+    Soft rows exclude no point.
 
     Args:
         problem: A problem in two variables, with any cones.
@@ -70,7 +72,7 @@ def feasible_set(
     window = _window(problem, limits)
     x, y = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in window))
     points = jnp.asarray(np.stack([x.ravel(), y.ravel()], 1), problem.c.dtype)
-    inside = np.asarray(_inside(problem, points)).reshape(x.shape)
+    inside = np.asarray(_inside(_hard_part(problem), points)).reshape(x.shape)
     ax = _axes(ax)
     ax.contourf(x, y, inside.astype(float), [0.5, 1.5], colors="C0", alpha=0.2)
     if inside.any() and not inside.all():
@@ -123,28 +125,42 @@ def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
 
 
+def _hard_part(problem: Problem) -> Problem:
+    """The problem with its soft rows switched off."""
+    if problem.penalty is None:
+        return problem
+    is_soft = problem.penalty < INFINITY
+    low = None if problem.l is None else jnp.where(is_soft, -jnp.inf, problem.l)
+    high = None if problem.u is None else jnp.where(is_soft, jnp.inf, problem.u)
+    return problem.replace(l=low, u=high, penalty=None)
+
+
 @eqx.filter_jit
 @full_products
 def _inside(problem: Problem, points: Float[Array, "k 2"]) -> Bool[Array, " k"]:
     def contains(x: Array) -> Array:
-        inside, Cx = jnp.array(True), None if problem.C is None else problem.C @ x
-        for low, high in (
-            (problem.lb, x),
-            (x, problem.ub),
-            (problem.l, Cx),
-            (Cx, problem.u),
-        ):
-            if low is not None and high is not None:
-                inside &= jnp.all(low <= high)
+        inside = _is_between(problem.lb, x, problem.ub).all()
+        if problem.C is not None:
+            inside &= _is_between(problem.l, problem.C @ x, problem.u).all()
         if problem.G is not None and problem.h is not None:
             # An infinite slack belongs to a row that is switched off.
-            slack, start = jnp.minimum(problem.h - problem.G @ x, 1e20), 0
+            slack, start = jnp.minimum(problem.h - problem.G @ x, INFINITY), 0
             for cone in problem.cones:
                 inside &= cone.contains(slack[start : start + cone.dim])
                 start += cone.dim
         return inside
 
     return jax.vmap(contains)(points)
+
+
+def _is_between(
+    low: Float[Array, " m"] | None,
+    value: Float[Array, " m"],
+    high: Float[Array, " m"] | None,
+) -> Bool[Array, " m"]:
+    low_limit = -jnp.inf if low is None else low
+    high_limit = jnp.inf if high is None else high
+    return (low_limit <= value) & (value <= high_limit)
 
 
 def _window(problem: Problem, limits: _Limits | None) -> _Box:
@@ -161,7 +177,8 @@ def _window(problem: Problem, limits: _Limits | None) -> _Box:
         return window
     # The zero cost finds a point of a set that is unbounded on every side.
     costs = np.array([[1, 0], [-1, 0], [0, 1], [0, -1], [0, 0]], problem.c.dtype)
-    extremes = solve_batch(problem.replace(c=costs, P=None, sense=1), throw=False)
+    probes = _hard_part(problem).replace(c=costs, P=None, sense=1)
+    extremes = solve_batch(probes, throw=False)
     found = np.asarray(extremes.status == Status.optimal)
     if not found.any():
         raise ValueError("No feasible point was found to centre on. Pass limits=.")

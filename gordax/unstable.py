@@ -32,6 +32,8 @@ else:
     JaxprEqn = _optional("extend.core", "JaxprEqn") or _Absent
     Literal = _optional("extend.core", "Literal") or _Absent
 
+ClosedJaxpr: Any = _optional("extend.core", "ClosedJaxpr")
+
 HAS_SPARSE = BCOO is not _Absent
 """Without it, sparse input is stored dense."""
 

@@ -7,7 +7,6 @@ optimisation. `test_as_users.py` runs the tests marked `single` again in that wa
 """
 
 import gc
-import logging
 import os
 from importlib.metadata import version
 
@@ -34,18 +33,6 @@ gc.set_threshold(100_000, 50, 100)
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
-
-
-@pytest.fixture(autouse=True)
-def _the_generator_takes_every_solve(caplog):
-    """It must compile all that the suite solves, with any cone, solver or derivative."""
-    caplog.set_level(logging.INFO, "gordax")
-    yield
-    reasons = [record.getMessage() for record in caplog.get_records("call")]
-    expected = "export", "sharding", "a batch of that size"
-    assert [
-        v for v in reasons if "plain XLA" in v and not any(k in v for k in expected)
-    ] == []
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -37,6 +37,9 @@ def check_committed(mesh):
         assert check(function(c)) == {1}
     assert check(jax.jit(lambda other: batch(COSTS) + 0 * other)(c)) == {1}
     assert check(batch(c, mesh=mesh)) == {0, 1}
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        with jax.set_mesh(jax.make_mesh((2,), ("data",), (kind,))):
+            assert check(batch(c)) == {0, 1}
 
 
 def check_throwing(function, place):

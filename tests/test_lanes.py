@@ -1,7 +1,6 @@
 """Batches on the CPU's back end: their shapes, threads, failures and machine code."""
 
 import ctypes
-import logging
 import os
 import subprocess
 import sys
@@ -20,8 +19,9 @@ from problems import random_data
 import gordax as gx
 from gordax.backend import on_host
 from gordax.backend.lanes import call, kernel
-from gordax.backend.lanes.runtime import cache, ffi
+from gordax.backend.lanes.runtime import cache, ffi, symbols
 from gordax.backend.lanes.runtime.machine import Machine
+from gordax.unstable import enable_x64
 
 
 def in_process(script, *arguments, **environment):
@@ -221,18 +221,39 @@ def test_python_is_called_for_each_member_in_turn_and_may_raise():
         run_generated(member, np.full(2, 99.0)).block_until_ready()
 
 
-def test_what_it_cannot_take_runs_as_xla(rng, caplog):
+def test_what_it_cannot_take_runs_as_xla_with_one_warning():
     def barrier(s):
         return -jnp.sum(jnp.log(s)) + 0 * jax.scipy.special.digamma(s[0])
 
     cone, c = gx.BarrierCone(barrier, np.ones(2)), np.array([[1.0, -2.0], [-3.0, 4.0]])
     problem = gx.Problem(c, P=np.eye(2), G=-np.eye(2), h=np.zeros(2), cones=[cone])
-    with caplog.at_level(logging.INFO, "gordax"):
-        np.testing.assert_allclose(
-            gx.solve_batch(problem).x, np.maximum(-c, 0), atol=1e-5
-        )
-    assert "plain XLA, because of the primitive digamma" in caplog.text
-    caplog.clear()
+    with pytest.warns(RuntimeWarning, match="plain XLA.*the primitive digamma") as seen:
+        found = gx.solve_batch(problem).x
+        gx.solve(problem.replace(c=c[0]))
+    np.testing.assert_allclose(found, np.maximum(-c, 0), atol=1e-5)
+    assert len(seen) == 1
+
+
+def test_a_barrier_that_prints_runs_as_xla_with_a_warning():
+    def barrier(s):
+        jax.debug.print("")
+        return -jnp.sum(jnp.log(s))
+
+    cone = gx.BarrierCone(barrier, np.ones(2))
+    problem = gx.Problem(np.ones(2), G=-np.eye(2), h=np.zeros(2), cones=[cone])
+    with pytest.warns(RuntimeWarning, match="plain XLA.*a callback"):
+        jax.jit(lambda problem: gx.solve(problem, throw=False).x).lower(problem)
+
+
+def test_a_large_semidefinite_block_is_generated():
+    def cut(W):
+        def model(y, W):
+            return y.sum(), gx.psd(jnp.diag(y) - W - W.T)
+
+        return gx.minimize(model, jnp.zeros(100), W, throw=False).variables
+
+    text = jax.jit(cut).lower(np.eye(100)).as_text()
+    assert "gordax_lanes_" in text and "stablehlo.while" not in text
 
 
 def test_another_batch_or_another_jit_compiles_nothing(rng, compilations):
@@ -300,6 +321,27 @@ def test_an_export_needs_no_gordax(tmp_path, size):
     exported = export.export(jax.jit(jax.vmap(jax.grad(objective))))(costs)
     (tmp_path / "exported").write_bytes(exported.serialize())
     in_process(CALL_EXPORTED, tmp_path / "exported")
+
+
+def test_an_export_with_a_symbolic_batch_in_float32():
+    def objective(c):
+        return gx.solve(gx.Problem(c, P=1.0, lb=0.0), throw=False).objective
+
+    with enable_x64(False):
+        costs = jax.ShapeDtypeStruct(export.symbolic_shape("batch, 2"), np.float32)
+        function = jax.jit(jax.vmap(jax.grad(objective)))
+        exported = export.export(function, platforms=["cpu", "cuda"])(costs)
+        found = exported.call(np.float32([[1, -2]] * 3))
+    np.testing.assert_allclose(found, [[0, 2]] * 3, atol=1e-4)
+
+
+def test_a_lapack_with_wide_integers_is_not_called(monkeypatch):
+    signature = b"void (char *, int64_t *, double *, int64_t *, int64_t *)"
+    monkeypatch.setattr(symbols, "_capsule_name", lambda _: signature)
+    matrix = np.diag(np.arange(1.0, 20))
+    with pytest.warns(RuntimeWarning, match="plain XLA.*32-bit integers"):
+        found = jax.jit(as_member(jnp.linalg.eigvalsh))(matrix)
+    np.testing.assert_allclose(found, np.diag(matrix))
 
 
 @pytest.mark.parametrize(

@@ -284,6 +284,68 @@ def test_sorting(rng):
     check(function, awkward(rng, 5, 13), rng.integers(0, 3, (MEMBERS, 5, 13)), ulps=0)
 
 
+@FLOATS
+def test_the_largest_entries(rng, dtype):
+    def function(x, keys):
+        return lax.top_k(x, 4), lax.top_k(keys, 13), lax.top_k(x[0], 1)
+
+    keys = rng.integers(-2, 3, (MEMBERS, 5, 13))
+    check(function, awkward(rng, 5, 13, dtype=dtype), keys, ulps=0)
+
+
+@FLOATS
+def test_searching(rng, dtype):
+    def function(table, x):
+        table = jnp.sort(table)
+        methods = "scan", "sort", "compare_all"
+        ways = itertools.product(("left", "right"), methods)
+        return [
+            jnp.searchsorted(table, x, side, method=method) for side, method in ways
+        ]
+
+    table, x = awkward(rng, 2, 21, dtype=dtype).swapaxes(0, 1)
+    check(function, table, x, shared=[0])
+
+
+@FLOATS
+def test_the_error_function_with_its_derivatives(rng, dtype):
+    def function(x):
+        slope = jax.grad(jax.scipy.special.erf)
+        return slope(x), jax.grad(slope)(x), jax.scipy.special.log_ndtr(x)
+
+    check(jax.vmap(function), normal(rng, 9, dtype=dtype), ulps=300, size=1)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        dict(),
+        dict(window_strides=(2, 1), padding=[(2, -1), (0, 3)]),
+        dict(lhs_dilation=(2, 3), rhs_dilation=(1, 2)),
+        dict(feature_group_count=2),
+        dict(batch_group_count=2),
+    ],
+)
+def test_convolutions(rng, options):
+    defaults = dict(window_strides=(1, 1), padding=[(0, 0), (1, 1)])
+    layout = "NHWC", "HWIO", "CNWH"
+
+    def convolved(image, kernel):
+        given = defaults | options
+        return lax.conv_general_dilated(
+            image, kernel, dimension_numbers=layout, **given
+        )
+
+    def function(image, kernel):
+        result, pull = jax.vjp(convolved, image, kernel)
+        row = image.ravel()[:9]
+        return result, pull(result), jnp.convolve(row, row[:4], "same")
+
+    features = 4 // options.get("feature_group_count", 1)
+    image, kernel = normal(rng, 2, 6, 5, 4), normal(rng, 3, 2, features, 6)
+    check(function, image, kernel, shared=[1], size=100)
+
+
 @SEEDS
 @pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
 def test_products(seed, dtype):

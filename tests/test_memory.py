@@ -1,10 +1,16 @@
 """The limits on memory, on a made-up /proc and on this process."""
 
 import sys
+import tracemalloc
+from types import SimpleNamespace
 
+import jax.numpy as jnp
+import psutil
 import pytest
+import scipy.sparse
 from io_samples import load
 
+import gordax as gx
 from gordax.backend import memory
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits")
@@ -20,6 +26,8 @@ def system(tmp_path, monkeypatch):
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(f"{text}\n")
         monkeypatch.setattr(memory, "_PROCESS", tmp_path)
+        idle = SimpleNamespace(rss=0, vms=0, data=0)
+        monkeypatch.setattr(psutil.Process, "memory_info", lambda _: idle)
 
     return make
 
@@ -70,16 +78,23 @@ def test_the_machine_counts_without_a_group(system):
         memory.require(1e16, "This")
 
 
+def test_the_machine_counts_on_other_systems_too(monkeypatch):
+    monkeypatch.setattr(psutil, "LINUX", False)
+    memory.require(1e6, "This")
+    with pytest.raises(MemoryError, match="the machine"):
+        memory.require(psutil.virtual_memory().total, "This")
+
+
 @pytest.mark.parametrize("kind, option", [("RLIMIT_AS", "-v"), ("RLIMIT_DATA", "-d")])
 def test_ulimit_counts_less_what_is_in_use(monkeypatch, kind, option):
-    import resource
-
     with open("/proc/self/status") as status:
         key = "VmSize" if kind == "RLIMIT_AS" else "VmData"
         used = next(1024 * int(line.split()[1]) for line in status if key in line)
-    limits = {getattr(resource, kind): used + 10**8}
-    unlimited = resource.RLIM_INFINITY
-    monkeypatch.setattr(resource, "getrlimit", lambda k: (limits.get(k, unlimited), -1))
+    limits = {getattr(psutil, kind): used + 10**8}
+    unlimited = psutil.RLIM_INFINITY
+    monkeypatch.setattr(
+        psutil.Process, "rlimit", lambda _, k: (limits.get(k, unlimited), -1)
+    )
     memory.require(2e7, "This")
     with pytest.raises(MemoryError, match=f"ulimit {option}"):
         memory.require(2e8, "This")
@@ -90,3 +105,31 @@ def test_a_file_that_cannot_fit_is_not_read(system, tmp_path):
     text = "1\n1\n3000\n1\n" + "".join(f"1 1 {k} {k} 1\n" for k in range(1, 3001))
     with pytest.raises(MemoryError, match="Reading 4,501,501 variables and rows"):
         load(tmp_path, "a.dat-s", text)
+
+
+def random_network(rng):
+    n = 20_000
+    places = rng.integers(n // 2, size=3 * n), rng.integers(n, size=3 * n)
+    A = scipy.sparse.csr_array((rng.normal(size=3 * n), places), (n // 2, n))
+    gx.solve(gx.Problem(rng.random(n), A=A, b=A @ rng.random(n), lb=0.0))
+
+
+def spectrum(rng):
+    def model(x, _):
+        return x.sum(), gx.at_most(jnp.fft.fft(x).real, 1)
+
+    gx.formulate(model, jnp.zeros(20_000))
+
+
+@pytest.mark.parametrize("build", [random_network, spectrum])
+def test_the_refusal_comes_before_the_allocation(monkeypatch, rng, build):
+    room = 2 * 10**8
+    monkeypatch.setattr(memory, "_limits", lambda: [memory._Limit(room, "the test")])
+    tracemalloc.start()
+    try:
+        with pytest.raises(MemoryError, match="the test leaves 0.2 GB"):
+            build(rng)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < room

@@ -61,3 +61,10 @@ def test_feasible_set_of_two_sided_rows():
     assert is_shaded(ax, (0, 0)) and is_shaded(ax, (1.2, -0.5))
     assert not is_shaded(ax, (1, 0.5)) and not is_shaded(ax, (-0.8, 0.5))
     assert_allclose(ax.get_xlim(), [-1.2, 1.7], atol=1e-5)
+
+
+def test_soft_rows_exclude_no_point():
+    problem = SQUARE.replace(C=np.eye(2), u=[0.5, 0.75], penalty=[100, np.inf])
+    ax = plot.feasible_set(problem, ax=Figure().subplots())
+    assert is_shaded(ax, (0.9, 0.7)) and not is_shaded(ax, (0.4, 0.8))
+    assert ax.get_xlim()[1] > 1

@@ -2,15 +2,20 @@
 
 import functools
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.extend.core import jaxpr_as_fun
+from pytest import approx
 
 import gordax as gx
 from gordax.backend import lowering
+from gordax.backend.platforms import default_platform
 from gordax.backend.tpu import for_tpu
+from gordax.cli import main
+from gordax.cvxpy import Gordax
 
 
 def as_on_a_tpu(function, *given):
@@ -51,3 +56,31 @@ def test_only_large_products_reach_the_compiler():
     text = traced.lower(lowering_platforms=("tpu",)).as_text()
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert products and all("40x" in line and "3x3xf64" in line for line in products)
+
+
+@pytest.fixture
+def platforms(monkeypatch):
+    """On a machine whose default is a TPU: the platform of each solve."""
+    seen = []
+    solve = gx.solve
+
+    def noted(*arguments, **options):
+        seen.append(default_platform())
+        return solve(*arguments, **options)
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    monkeypatch.setattr(gx, "solve", noted)
+    yield seen
+    jax.config.update("jax_default_device", None)
+
+
+def test_cvxpys_solver_uses_the_cpu(platforms):
+    x = cp.Variable()
+    assert cp.Problem(cp.Minimize(x), [x >= 2]).solve(solver=Gordax()) == approx(2)
+    assert platforms == ["cpu"] and default_platform() == "tpu"
+
+
+def test_the_command_line_uses_the_cpu(platforms, tmp_path):
+    gx.write(gx.Problem([1.0], lb=2), tmp_path / "floor.mps")
+    assert main(["solve", str(tmp_path / "floor.mps"), "--no-cache"]) == 0
+    assert platforms == ["cpu"]

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..unstable import buffer_callback
+from .platforms import default_platform
 from .switch import composite
 
 
@@ -36,7 +37,7 @@ def on_host(
         bits = (jnp.ravel(v).view(np.int32) for v in arguments)
         words = math.prod(shape) * np.dtype(dtype).itemsize // 4
         result = jax.ShapeDtypeStruct((words,), np.int32)
-        if jax.default_backend() == "cpu" and buffer_callback is not None:
+        if default_platform() == "cpu" and buffer_callback is not None:
             # `pure_callback` has a pool thread copy large operands. On one core that may
             # be the thread that it runs on, and it waits for ever.
             found = buffer_callback(fill, result, vmap_method="sequential")(*bits)

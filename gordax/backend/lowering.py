@@ -1,6 +1,5 @@
 """What the primitive of a solve becomes on each platform."""
 
-import logging
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,13 +10,11 @@ from jaxtyping import Array
 
 from .sharding import local
 from .stacks import with_safe_stacks
-from .switch import is_enabled
+from .switch import is_enabled, warn_of_xla
 from .tpu import for_tpu
 
 if TYPE_CHECKING:
     from .routine import Routine
-
-_log = logging.getLogger("gordax")
 
 
 def _lowered(function: Callable[..., Any], context: Any, operands: Any) -> Any:
@@ -54,18 +51,20 @@ def _generated(context: Any, routine: "Routine") -> Callable[..., Any] | None:
     from .lanes import Axis, Batch, Unsupported
 
     module, axes = context.module_context, [Axis(*axis) for axis in routine.axes]
+    # An export must run without gordax, and an empty batch takes no time.
+    if module.lowering_parameters.for_export or any(axis.size == 0 for axis in axes):
+        return None
+    if axes and not _is_on_one_device(module.axis_context):
+        warn_of_xla("a batch whose sharding is left to the compiler")
+        return None
+    types = (
+        local(aval, sum(axis.operands[k] for axis in axes))
+        for k, aval in enumerate(context.avals_in)
+    )
     try:
-        if module.lowering_parameters.for_export:
-            raise Unsupported("an export, which must run without gordax")
-        if axes and not _is_on_one_device(module.axis_context):
-            raise Unsupported("a batch whose sharding is left to the compiler")
-        types = (
-            local(aval, sum(axis.operands[k] for axis in axes))
-            for k, aval in enumerate(context.avals_in)
-        )
         batch = Batch(*routine.member.traced(tuple(types)), axes)
-    except Unsupported as reason:
-        _log.info("A solve runs as plain XLA, because of %s.", reason)
+    except Unsupported as cause:
+        warn_of_xla(str(cause))
         return None
     for callback in batch.kernel.callbacks:
         module.add_keepalive(callback)

@@ -1,13 +1,12 @@
 """How much more memory this process may take, and what sets that limit."""
 
-import contextlib
-import mmap
 import os
 import re
-import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
+
+import psutil
 
 _PROCESS = Path("/proc/self")
 # The files of a group's limit and its usage, and the prefix of its tree's statistics.
@@ -30,8 +29,8 @@ def require(needed: float, what: str) -> None:
     Raises:
         MemoryError: With a sentence that starts with `what`, and names the limit.
     """
-    least = min(_limits(), default=None)
-    if least is not None and needed > least.left:
+    least = min(_limits())
+    if needed > least.left:
         raise MemoryError(
             f"{what} needs about {needed / 1e9:.1f} GB of memory, "
             f"but {least.source} leaves {max(least.left, 0) / 1e9:.1f} GB."
@@ -43,28 +42,19 @@ def fits(needed: float) -> bool:
 
 
 def _limits() -> Iterator[_Limit]:
-    if sys.platform == "win32":
+    used = psutil.Process().memory_info()
+    yield _Limit(psutil.virtual_memory().total - used.rss, "the machine")
+    if not psutil.LINUX:
         return
-    import resource
-
-    mapped, resident, data = _in_use()
-    yield _Limit(mmap.PAGESIZE * os.sysconf("SC_PHYS_PAGES") - resident, "the machine")
     for size, held in _cgroups():
-        yield _Limit(size - max(held, resident), "the container's limit (cgroup)")
-    for kind, used, source in (
-        (resource.RLIMIT_AS, mapped, "ulimit -v"),
-        (resource.RLIMIT_DATA, data, "ulimit -d"),
+        yield _Limit(size - max(held, used.rss), "the container's limit (cgroup)")
+    for kind, held, source in (
+        (psutil.RLIMIT_AS, used.vms, "ulimit -v"),
+        (psutil.RLIMIT_DATA, used.data, "ulimit -d"),
     ):
-        if (size := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            yield _Limit(size - used, source)
-
-
-def _in_use() -> tuple[int, int, int]:
-    """The bytes that are mapped, resident, and data. Only Linux tells."""
-    with contextlib.suppress(OSError, ValueError):
-        mapped, resident, _, _, _, data, _ = map(int, _text(_PROCESS / "statm").split())
-        return mapped * mmap.PAGESIZE, resident * mmap.PAGESIZE, data * mmap.PAGESIZE
-    return 0, 0, 0
+        size, _ = psutil.Process().rlimit(kind)
+        if size != psutil.RLIM_INFINITY:
+            yield _Limit(size - held, source)
 
 
 def _cgroups() -> Iterator[tuple[int, int]]:

@@ -14,23 +14,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import ad, batching, mlir
+from jaxlib.mlir import ir
+from jaxlib.mlir.dialects import stablehlo
 from jaxtyping import Array, Float32
 
 from ..trees import is_traced
 from ..unstable import enable_x64, has_primitives
+from .platforms import WITH_FLOAT64, default_platform
 
 Flat = Callable[..., Sequence[Array]]
 Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PRECISIONS = ("float32", "float64")
-_WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
 
 
 def working_type(precision: Any, dtype: Any) -> np.dtype:
     """The type of the arithmetic, for the option `precision` and data of this type."""
     if precision is None:
-        is_possible = jax.default_backend() in _WITH_FLOAT64 and has_primitives()
+        is_possible = default_platform() in WITH_FLOAT64 and has_primitives()
         return np.dtype(float if is_possible else dtype)
     try:
         name = np.dtype(precision).name
@@ -149,6 +151,11 @@ def _run(*operands: Array, program: Any) -> Sequence[Array]:
 
 
 def _lower(context: Any, *operands: Any, program: Any) -> Any:
+    # An export passes symbolic sizes and the platform to every function, as the default
+    # integer, which is now wider.
+    wide = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64))
+    sizes = [stablehlo.convert(wide, size) for size in context.dim_var_values]
+    context = context.replace(dim_var_values=sizes)
     with enable_x64(True):
         return mlir.lower_fun(functools.partial(_run, program=program))(
             context, *operands

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import Jaxpr, JaxprEqn
 
-from ..unstable import enable_x64
+from ..unstable import ClosedJaxpr, enable_x64
 
 Rule = Callable[[JaxprEqn], Callable[..., Any] | None]
 """From an equation to the function that takes its place, or `None`."""

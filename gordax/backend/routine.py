@@ -15,13 +15,16 @@ import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray, Tracer
 from jax.export import is_symbolic_dim
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array
 
+from ..unstable import ClosedJaxpr
 from . import lowering, sharding
 from .flags import merge, split
+from .platforms import default_platform
 from .stacks import with_safe_stacks
+from .switch import warn_of_xla
 
 Flat = Callable[..., Sequence[Array]]
 
@@ -47,6 +50,7 @@ def as_primitive(function: Callable[..., Any], fixed: Any, linear: Any) -> Any:
     captured, constants = split(program.consts, traced)
     varying = sharding.varying_axes(leaves)
     if sharding.varying_axes(captured) or (varying and program.effects):
+        warn_of_xla("a barrier or a solver that depends on a `shard_map` around it")
         return function(fixed, linear)
 
     def whole(*operands: Array) -> Sequence[Array]:
@@ -56,7 +60,8 @@ def as_primitive(function: Callable[..., Any], fixed: Any, linear: Any) -> Any:
         )
 
     if program.effects:
-        is_cpu = jax.default_backend() == "cpu"
+        warn_of_xla("a callback or another effect")
+        is_cpu = default_platform() == "cpu"
         results = jaxpr_as_fun(with_safe_stacks(program) if is_cpu else program)(
             *leaves
         )
@@ -140,7 +145,9 @@ class Routine:
 def _batch(operands: Any, dims: Any, *, routine: Routine) -> Any:
     mapped, count = [dim is not None for dim in dims], len(routine.results)
     size = operands[first := mapped.index(True)].shape[dims[first]]
-    if sharding.is_explicit(operands) or is_symbolic_dim(size):
+    if is_explicit := sharding.is_explicit(operands):
+        warn_of_xla("a batch with explicit sharding")
+    if is_explicit or is_symbolic_dim(size):
         return jax.vmap(routine.whole, tuple(dims))(*operands), [0] * count
     # The columns of a Jacobian share one factorisation, so they become part of a member.
     is_inner = not any(mapped[: len(mapped) - routine.linear])

@@ -11,6 +11,7 @@ import jax
 from jaxtyping import Array
 
 from ..unstable import has_primitives
+from .platforms import default_platform
 
 _lock = threading.Lock()
 """XLA refuses a second handler of one name, as two threads might register."""
@@ -40,9 +41,21 @@ def _is_available() -> bool:
     return not obstacle
 
 
+@functools.cache
+def warn_of_xla(cause: str) -> None:
+    """Say, once for each cause, that a solve on a CPU does without generated code."""
+    if default_platform() == "cpu" and is_enabled():
+        warnings.warn(
+            f"A solve runs as plain XLA, several times slower, because of {cause}. "
+            "See 'The CPU back end' in gordax's manual.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
 def _has_primitives() -> bool:
     """If not, a CPU's user is told by `is_enabled`."""
-    return has_primitives() or (jax.default_backend() == "cpu" and is_enabled())
+    return has_primitives() or (default_platform() == "cpu" and is_enabled())
 
 
 def fused(function: Callable[..., Any], fixed: Any, linear: Any = None) -> Any:

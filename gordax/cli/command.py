@@ -13,6 +13,7 @@ import jax
 
 import gordax as gx
 
+from ..backend.platforms import float64_device
 from ..io import FormatWarning
 from ..model.failures import failure_message
 from . import outputs, report
@@ -30,6 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         options = parser().parse_args(arguments)
         jax.config.update("jax_enable_x64", True)
+        jax.config.update("jax_default_device", float64_device())
         with compilation_cache(not options.no_cache):
             if options.command == "solve":
                 return _solve(options)

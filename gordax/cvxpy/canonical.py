@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
+from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.settings import PARAM_PROB
 
@@ -54,7 +55,7 @@ def _unshifted(problem: cp.Problem) -> cp.Problem:
     added = []
 
     def rewritten(expression: cp.Expression) -> cp.Expression:
-        if not (expression.args and expression.parameters()):
+        if not (isinstance(expression, Atom) and expression.parameters()):
             return expression
         if not isinstance(expression, QuadForm):
             return expression.copy([rewritten(v) for v in expression.args])

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 import gordax as gx
 
-from .attributes import as_inexact, breaches
+from .attributes import Value, as_inexact, breaches
 from .inputs import Inputs
 
 
@@ -53,7 +53,7 @@ class Arguments(eqx.Module):
         return found
 
 
-def _undeclared(value: np.ndarray, parameter: cp.Parameter) -> list[str]:
+def _undeclared(value: Value, parameter: cp.Parameter) -> list[str]:
     """A sentence on the first thing that the value is not, though it was declared to be."""
     for declared, where, is_of_entry in breaches(value, parameter, np):
         if not where.any():

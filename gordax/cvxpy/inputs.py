@@ -145,8 +145,8 @@ class Inputs:
         batch = value.shape[: value.ndim - parameter.ndim]
         if is_hermitian(parameter):
             # CVXPY reads one triangle. A step along the gradient must keep the symmetry.
-            value = as_inexact(value, dtype)
-            value = (value + adjoint(value)) / 2
+            matrix = as_inexact(value, dtype)
+            value = jnp.add(matrix, adjoint(matrix)) / 2
         flat = value.reshape(*batch, parameter.size)
         parts = [real := flat.real.astype(dtype)]
         if parameter.id in self.logged:

@@ -27,6 +27,7 @@ from cvxpy.utilities.psd_utils import TriangleKind
 
 import gordax as gx
 
+from ..backend.platforms import float64_device
 from ..backend.precision import enable_x64
 from ..model.failures import failure_message
 from .conic import cold_start, cones_of, free_directions, stays_sparse
@@ -111,7 +112,11 @@ class Gordax(ConicSolver):
         cache = {} if solver_cache is None else solver_cache
         options = {"verbose": bool(verbose)} | self.options | _checked(given)
         limit, callback = options.pop("time_limit", None), options.pop("callback", None)
-        with enable_x64(True), _watching(limit, callback) as watch:  # pyright: ignore
+        with (
+            enable_x64(True),
+            jax.default_device(float64_device()),
+            _watching(limit, callback) as watch,  # pyright: ignore
+        ):
             start = time.perf_counter()
             problem = _problem(data)
             # Only a problem with DPP parameters comes back with new data of these sizes.

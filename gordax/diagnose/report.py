@@ -71,7 +71,7 @@ class Report:
     @property
     def _lopsided(self) -> bool:
         """Whether some equation's small terms keep under three digits."""
-        return np.log10(self.spread.ratio) > self._digits - 3
+        return bool(np.log10(self.spread.ratio) > self._digits - 3)
 
     def _problem(self) -> Iterator[str]:
         fields = self.data.fields

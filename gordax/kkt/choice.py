@@ -13,6 +13,7 @@ import lineax as lx
 import numpy as np
 
 from ..backend import memory
+from ..backend.platforms import default_platform
 from ..linalg.definite import HalvedCholesky
 from ..linalg.ldl import SparseLDL
 from ..linalg.matrices import Triplets
@@ -145,7 +146,7 @@ def _sparse_solver(program: Program) -> lx.AbstractLinearSolver | None:
         flops = n * n * (n / 3 + p + program.cones.orthant - program.bound_rows)
     # A scalar factorisation does an operation in the time that LAPACK does dozens.
     block_flops = 30 * sum(stack.count * stack.dim**3 for stack in blocks)
-    on_host = jax.default_backend() == "cpu" and block_flops < flops
+    on_host = default_platform() == "cpu" and block_flops < flops
     on_host &= size > max(LEAST_HOST_SIZE, 8 * _stored_entries(program))
     device = SupernodalLDL()
     if not _unknown_patterns(program) and not has_schur and flops > _LEAST_FLOPS:
@@ -159,7 +160,7 @@ def _sparse_solver(program: Program) -> lx.AbstractLinearSolver | None:
 
 def _check_memory(program: Program, entries: int) -> None:
     """Refuse before XLA asks for more than there is, which may kill the process."""
-    if jax.default_backend() != "cpu":
+    if default_platform() != "cpu":
         return
     unstructured = (s for s in program.cones.stacks if not s.exact_step)
     entries += 40 * program.h.size + 4 * sum(s.count * s.dim**2 for s in unstructured)
@@ -180,7 +181,7 @@ def with_patterns(
     given = {name: M for name, M in given.items() if M is not None}
     n = problem.c.shape[-1]
     size = n * (n + sum(M.shape[-2] for name, M in given.items() if name != "P"))
-    alone = jax.default_backend() == "cpu" and not (is_batch or is_traced(problem))
+    alone = default_platform() == "cpu" and not (is_batch or is_traced(problem))
     least = LEAST_HOST_SIZE if alone else LEAST_SPARSE_SIZE
     may_pay = solver is None and size >= least
     if not (may_pay or isinstance(solver, SparseLDL | SupernodalLDL)):

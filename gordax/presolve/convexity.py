@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..backend.platforms import default_platform
 from ..linalg import matrices
 from ..linalg.ldl import is_definite
 from ..linalg.matrices import Matrix, Triplets, Widened
@@ -69,7 +70,7 @@ def _is_convex(P: Matrix, margin: Scalar | float, eps: Scalar | float) -> Flag:
     spread = jnp.minimum(unit * (matrices.map_entries(jnp.abs, P) @ unit), 100)
     shift = spread * diagonal * margin
     shift += 100 * jnp.max(diagonal) * eps + info.tiny**0.8
-    suits_host = n > _LARGEST_DENSE and jax.default_backend() == "cpu"
+    suits_host = n > _LARGEST_DENSE and default_platform() == "cpu"
     if isinstance(P, Triplets) and (P.pattern or suits_host):
         whole = Triplets(shift, np.arange(n), np.arange(n), P.shape)
         half = joined([matrices.half_of(P), whole], n)

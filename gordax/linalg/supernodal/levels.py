@@ -27,7 +27,10 @@ _SLOW = 0.05
 """Or with this share, once a level takes a smaller share of its nodes."""
 _SMALL = 12
 """A piece, or a degree, that is never too large."""
-_BYTES = 8
+_EDGE_BYTES = 32
+"""What an edge takes while a level holds its copies of the graph."""
+_SAMPLING = 101
+"""The fill is estimated from one row in so many: a prime, unlike a model's periods."""
 _CROWDED = 2
 """A node waits if its degree is this multiple of its neighbours' mean."""
 
@@ -70,15 +73,23 @@ def levels_of(
         touched: Any = (csr_array(members, (count, left.size)) @ graph)[:, rest]
         borders = touched.data, left[rest][touched.indices], touched.indptr
         yield Level(left[inner], front, csr_array(borders, (count, size)))
-        graph, left = csr_array(graph[rest][:, rest] + _cliques(touched)), left[rest]
-        # Every edge is an entry of the factor.
-        memory.require(_BYTES * graph.nnz, "The fill of a sparse factor")
+        graph = csr_array(graph[rest][:, rest] + _cliques(touched))
+        left = left[rest]
 
 
 def _cliques(touched: csr_array) -> csr_array:
-    """The fill. Fronts with one border make it once."""
+    """The fill. Fronts with one border make it once.
+
+    Raises:
+        MemoryError: If a sample of its rows shows that it would not fit.
+    """
     distinct = np.unique(touched @ _noise(touched.shape[1]), return_index=True)[1]  # pyright: ignore
-    return touched[distinct].T @ touched[distinct]
+    borders = touched[distinct]
+    fronts = csr_array(borders.T)
+    edges = _SAMPLING * (fronts[::_SAMPLING] @ borders).nnz
+    most = fronts.shape[0] ** 2  # pyright: ignore
+    memory.require(_EDGE_BYTES * min(edges, most), "The fill of a sparse factor")
+    return fronts @ borders
 
 
 def _noise(size: int) -> Indices:

@@ -58,7 +58,7 @@ class Plan:
         firsts = np.concatenate([np.repeat(v[:, 0], v.shape[1]) for v in pivots])
         sources = np.r_[np.arange(i.size), i.size + (self._signs[firsts[padding]] < 0)]
         targets = self._find(np.r_[i, padding], np.r_[j, padding])
-        return Segments(targets, self._starts[-1], sources, i.size + 2)
+        return Segments(targets, int(self._starts[-1]), sources, i.size + 2)
 
     @functools.cached_property
     def batches(self) -> list[Batch]:
@@ -79,7 +79,7 @@ class Plan:
                 signs=self._signs[fronts.pivots[:, :1]],
                 borders=borders,
                 border_signs=self._signs[fronts.borders],
-                updates=Segments(targets[met] - start, rest, sources, pairs.size),
+                updates=Segments(targets[met] - start, int(rest), sources, pairs.size),
                 pushes=Segments(borders[real], later, np.flatnonzero(real), real.size),
             )
             found.append(batch)

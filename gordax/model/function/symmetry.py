@@ -26,7 +26,7 @@ def asymmetry(matrix: Term, dtype: np.dtype) -> tuple[str, Bool[Array, ""] | Non
     constant = flat - taken(flat, mirror.ravel()).conj()
     if not is_constant(own.values) and linear.size > own.size:
         alone = np.flatnonzero(linear.counts > own.counts)
-        return _entries(matrix, alone[0]), None
+        return _entries(matrix, int(alone[0])), None
 
     share, flag = float(np.finfo(dtype).eps) ** 0.5, None
     slope = _largest(own.values)

@@ -60,6 +60,18 @@ def _pow(graph: Graph, x: View, exponent: View) -> View:
     return power if y > 0 else graph.map("div", 1, power)
 
 
+def _multiply_add(graph: Graph, x: View, y: View, z: View, **_: object) -> View:
+    return graph.map("add", graph.map("mul", x, y), z)
+
+
+def _polynomial(graph: Graph, x: View, *coefficients: View, **_: object) -> View:
+    """Horner's rule. The coefficients start with the constant term."""
+    total = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        total = _multiply_add(graph, total, x, coefficient)
+    return total.broadcast(np.broadcast_shapes(x.shape, total.shape))
+
+
 def _select_n(graph: Graph, which: View, *cases: View) -> View:
     if which.dtype.kind == "b":
         return graph.map("select", which, cases[-1], cases[0])
@@ -129,6 +141,8 @@ RULES: dict[str, Rule] = {
     "add_any": functools.partial(_direct, "add"),
     "integer_pow": _integer_pow,
     "pow": _pow,
+    "fmuladd": _multiply_add,
+    "polynomial": _polynomial,
     "rsqrt": lambda graph, x, **_: graph.map("div", 1, graph.map("sqrt", x)),
     "clamp": lambda graph, low, x, high: graph.map(
         "min", graph.map("max", x, low), high

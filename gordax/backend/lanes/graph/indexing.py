@@ -14,9 +14,6 @@ from .builder import Graph, Op
 from .elementwise import Rule, combination
 from .views import Unsupported, View
 
-_LONGEST_SORT = 2**15
-"""Sorting compares all pairs, which takes a second at this length."""
-
 
 class _Window(NamedTuple):
     view: View
@@ -180,35 +177,12 @@ def _scatter(
     return _written(graph, x, window, updates, combination(rule, x.dtype))
 
 
-def _sort(
-    graph: Graph, *operands: View, dimension: int, num_keys: int, **_: Any
-) -> list[View]:
-    """A stable sort: each entry goes to the count of those that belong before it."""
-    shape = operands[0].shape
-    if shape[dimension] > _LONGEST_SORT:
-        raise Unsupported("a long sort")
-    pairs, rank = (*shape, shape[dimension]), len(shape)
-
-    def both(x: View) -> tuple[View, View]:
-        along = [rank if k == dimension else k for k in range(rank)]
-        return x.broadcast(pairs, along), x.broadcast(pairs, range(rank))
-
-    before = graph.map("lt", *both(graph.iota(shape, dimension)))
-    for key in reversed(operands[:num_keys]):
-        # NaN goes last.
-        for own in (key, graph.map("ne", key, key)):
-            other, entry = both(own)
-            kept = graph.map("select", graph.map("gt", other, entry), False, before)
-            before = graph.map("or", graph.map("lt", other, entry), kept)
-    places = graph.reduce("add", graph.cast(before, np.int32), [rank])
-    axes = {k: k for k in range(rank) if k != dimension}
-
-    def moved(x: View) -> View:
-        target = graph.new(shape, x.dtype)
-        window = _window(graph, target, [1] * rank, {dimension: places}, shape, axes)
-        return _written(graph, x, window, x, "copy")
-
-    return [moved(x) for x in operands]
+def permuted(graph: Graph, x: View, places: View, axis: int) -> View:
+    """`x` with each entry moved to its place along the axis."""
+    others = {k: k for k in range(x.ndim) if k != axis}
+    target = graph.new(x.shape, x.dtype)
+    window = _window(graph, target, [1] * x.ndim, {axis: places}, x.shape, others)
+    return _written(graph, x, window, x, "copy")
 
 
 RULES: dict[str, Rule] = {
@@ -216,7 +190,6 @@ RULES: dict[str, Rule] = {
     "dynamic_slice": dynamic_slice,
     "dynamic_update_slice": dynamic_update_slice,
     "scatter": functools.partial(_scatter, "copy"),
-    "sort": _sort,
 }
 RULES |= {
     f"scatter{joint}{rule}": functools.partial(_scatter, rule)

@@ -57,7 +57,7 @@ def _tile(graph: Graph, x: View, *, reps: Sequence[int]) -> View:
     return graph.reshape(spread, [copies * length for copies, length in pairs])
 
 
-def _pad(graph: Graph, x: View, fill: View, *, padding_config: Any) -> View:
+def pad(graph: Graph, x: View, fill: View, *, padding_config: Any) -> View:
     def filler(axis: int, count: int) -> View:
         return fill.broadcast((*x.shape[:axis], count, *x.shape[axis + 1 :]))
 
@@ -91,6 +91,6 @@ RULES: dict[str, Rule] = {
     "tile": _tile,
     "concatenate": lambda graph, *x, dimension: graph.concatenate(x, dimension),
     "stack": lambda graph, *x, axis: graph.stack(x, axis),
-    "pad": _pad,
+    "pad": pad,
     "iota": _iota,
 }

@@ -12,7 +12,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from ....unstable import enable_x64
 from ..runtime.callbacks import Callback
-from . import algebra, complexes, elementwise, indexing, moves
+from . import algebra, complexes, convolution, elementwise, indexing, moves, ordering
 from .builder import Graph, Op
 from .views import Pair, Unsupported, Value, View, parts_of, partwise, regrouped
 
@@ -25,7 +25,14 @@ _IDENTITIES = frozenset(
     """copy copy_p stop_gradient optimization_barrier name device_put nonbatchable
     nondifferentiable nondifferentiable_backward reshard sharding_constraint stage""".split()
 )
-_ARRAY_RULES = elementwise.RULES | moves.RULES | indexing.RULES | algebra.RULES
+_ARRAY_RULES = {
+    **elementwise.RULES,
+    **moves.RULES,
+    **indexing.RULES,
+    **ordering.RULES,
+    **algebra.RULES,
+    **convolution.RULES,
+}
 
 
 def checked_type(aval: Any) -> np.dtype:

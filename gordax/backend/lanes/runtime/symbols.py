@@ -3,8 +3,11 @@
 import ctypes
 import functools
 import importlib
+import re
 import sys
 from typing import Any
+
+from ..graph.views import Unsupported
 
 
 @functools.cache
@@ -28,13 +31,29 @@ def in_c(name: str) -> int:
 
 
 def in_lapack(name: str) -> int:
-    """A routine of BLAS or LAPACK, from SciPy, whose copy jaxlib calls too."""
-    modules = (
-        importlib.import_module(f"scipy.linalg.cython_{v}") for v in ("blas", "lapack")
-    )
-    exported = {k: v for module in modules for k, v in module.__pyx_capi__.items()}
-    text, pointer, capsule = ctypes.c_char_p, ctypes.c_void_p, ctypes.py_object
-    label = ctypes.PYFUNCTYPE(text, capsule)(("PyCapsule_GetName", ctypes.pythonapi))
-    opened = ctypes.PYFUNCTYPE(pointer, capsule, text)
-    opened = opened(("PyCapsule_GetPointer", ctypes.pythonapi))
-    return opened(exported[name], label(exported[name]))
+    """A routine of BLAS or LAPACK, from SciPy, whose copy jaxlib calls too.
+
+    Raises:
+        Unsupported: If its signature has other integers than C's `int`, of 32 bits.
+    """
+    capsule = _exported_by_scipy()[name]
+    signature = _capsule_name(capsule)
+    if not re.search(rb"[(,] ?int \*", signature):
+        raise Unsupported("a SciPy whose LAPACK does not take 32-bit integers")
+    return _capsule_pointer(capsule, signature)
+
+
+def _exported_by_scipy() -> dict[str, object]:
+    blas = importlib.import_module("scipy.linalg.cython_blas")
+    lapack = importlib.import_module("scipy.linalg.cython_lapack")
+    return blas.__pyx_capi__ | lapack.__pyx_capi__
+
+
+def _capsule_name(capsule: object) -> bytes:
+    prototype = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    return prototype(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+
+
+def _capsule_pointer(capsule: object, name: bytes) -> int:
+    prototype = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    return prototype(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, name)

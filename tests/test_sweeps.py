@@ -7,6 +7,7 @@ import pytest
 
 sys.path.append(str(Path(__file__).parent.parent))
 
+from bench.sweeps.far import FAMILIES, claims  # noqa: E402
 from bench.sweeps.score import sweep  # noqa: E402
 
 BUILT_IN = ["orthant", "second-order", "semidefinite", "exponential", "power"]
@@ -42,3 +43,12 @@ def test_gradients_on_an_edge_of_a_users_cone(dtype, system, variants):
     marks = sweep("custom-semidefinite", dtype, dtype, system, 32, variants)
     assert marks.variant[marks.wrong].tolist() == []
     assert marks.undecided.mean() <= 0.02
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("name", FAMILIES)
+def test_a_far_solution_is_no_certificate(name, dtype):
+    """The last members of a family are at the limit of the arithmetic."""
+    found = claims(FAMILIES[name], dtype, "float64")
+    assert found.status[found.wrong].tolist() == []
+    assert found.right[:3].all()

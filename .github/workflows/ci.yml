@@ -19,9 +19,9 @@ jobs:
         include:
           - name: oldest
             python: "3.11"
-            pins: jax==0.7.2 jaxlib==0.7.2 lineax==0.1.0
+            pins: jax==0.7.2 jaxlib==0.7.2 lineax==0.1.0 llvmlite==0.44.0
           - name: newest
-            python: "3.13"
+            python: "3.14"
             pins: ""
     steps:
       - uses: actions/checkout@v4
@@ -29,7 +29,7 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
           cache: pip
-      - run: .ci/run ${{ matrix.pins }}
+      - run: PYTHON=python .ci/run ${{ matrix.pins }}
 
   wheels:
     name: Wheels on every platform

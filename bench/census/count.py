@@ -33,7 +33,11 @@ class Census(NamedTuple):
 
 
 def census(text: str) -> Census:
-    """An inner loop of unknown length counts as one trip, with one wait."""
+    """An inner loop of unknown length counts as one trip, with one wait.
+
+    The steps run inside a loop of reviews, which usually takes one trip. So the loop of the
+    steps counts as outermost, and the rest of a review as outside.
+    """
     computations, entry = _parsed(text)
     loops = []
 
@@ -47,7 +51,7 @@ def census(text: str) -> Census:
                 )
                 continue
             trips = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
-            open_ended = operation == "while" and not trips
+            open_ended = operation == "while" and not trips and not _is_review(line)
             inner = Tally(waits=int(open_ended or operation == "conditional"))
             for callee in re.findall(r"%[\w.-]+", str(_CALLEES.findall(line))):
                 inner = inner.plus(tally(callee, outermost and not open_ended))
@@ -59,6 +63,13 @@ def census(text: str) -> Census:
 
     outside = tally(entry, True).launches
     return Census(loops, outside)
+
+
+def _is_review(line: str) -> bool:
+    """Whether the driver's scopes place this operation in a review, outside the steps."""
+    name = re.search(r'op_name="([^"]*)"', line)
+    scopes = re.findall(r"\w+", name[1]) if name else []
+    return "reviews" in scopes and "steps" not in scopes
 
 
 def _parsed(text: str) -> tuple[dict[str, list[tuple[str, str]]], str]:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ..timing import machine, table
+from . import far
 from .faces import FACES
 from .planted import VARIANTS
 from .score import PROMISES, SYSTEMS, Marks, sweep
@@ -24,6 +25,16 @@ def cells(marks: Marks, chosen: np.ndarray) -> list[str]:
     ]
 
 
+def show_far_families(modes: list[str]) -> None:
+    print(table(["Types", "Family", *HEADER[:4]], []))
+    for mode, (name, family) in itertools.product(modes, far.FAMILIES.items()):
+        found = far.claims(family, *mode.split("/"))
+        counts = found.steps.size, found.wrong.sum(), found.undecided.sum()
+        row = [mode, name, *map(str, counts), f"{found.steps.mean():.1f}"]
+        print("| " + " | ".join(row) + " |", flush=True)
+    print()
+
+
 def main() -> None:
     modes = ["/".join(pair) for pair in PROMISES]
     parser = argparse.ArgumentParser(description=__doc__)
@@ -37,6 +48,7 @@ def main() -> None:
     )
     parser.add_argument("--all", action="store_true", help="show sound variants too")
     given = parser.parse_args()
+    show_far_families(given.types)
     print(table(["Types", "System", "Cone", "Variant", *HEADER], []))
     for mode, system, kind in itertools.product(
         given.types, given.systems, given.cones

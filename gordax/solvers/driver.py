@@ -101,6 +101,7 @@ class Course(eqx.Module):
         like = jnp.where(carry[-1], task.scale.cost, 0)
         loop = sparing_loop if watch.sparing else jax.lax.while_loop
 
+        @jax.named_scope("steps")
         def until_paused(carry: _Carry) -> _Carry:
             return while_loop(lambda c: c[-1], body, carry, like, loop)
 
@@ -112,7 +113,8 @@ class Course(eqx.Module):
         if type(solver).review is Solver.review:
             carry = until_paused(carry)
         else:
-            carry = while_loop(lambda c: c[-1], reviewed, carry, like)
+            with jax.named_scope("reviews"):
+                carry = while_loop(lambda c: c[-1], reviewed, carry, like)
         state, steps, history, stopped, _ = carry
         outcome, tally = solver.terminate(task, fixed, state), self.tally
         if tally is not None:

@@ -51,7 +51,8 @@ def expanded(fn: Function, variables: Any, args: Any, linearize: bool) -> Expans
         with own_settings():
             return function(*(v.astype(leaf.dtype) for v, leaf in pairs))[0]
 
-    given = (v.dtype for v in (*types, *program.out_avals) if not v.weak_type)
+    avals: list[Any] = [*types, *program.out_avals]
+    given = (v.dtype for v in avals if not v.weak_type)
     dtype = np.result_type(*(v for v in given if v.kind == "f"))
     return Expansion(structure.unflatten(types), constraints, final, dtype, value)
 

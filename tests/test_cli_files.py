@@ -93,7 +93,7 @@ def test_names_stay_text(tmp_path):
 def test_a_warning_is_one_line_on_standard_error(tmp_path, capsys):
     path = tmp_path / "a.mps"
     path.write_text(MPS.replace("ENDATA", " UP other e 1\nENDATA"))
-    assert command._read(str(path), relax=False).sense == -1
+    assert command._read(str(path), relax=False, encoding=None).sense == -1
     out, err = capsys.readouterr()
     assert (out, err.count("\n")) == ("", 1)
     assert err.startswith(f"gordax: warning: {path}, line 31: BOUNDS has a second set")

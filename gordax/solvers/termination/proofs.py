@@ -84,6 +84,7 @@ def _ray(program: Program, ruler: Ruler, point: Point) -> Proof:
     # A variable with curvature may be held at its own minimum, whatever the rows do.
     level = jnp.maximum(_level(program, ruler, image, is_row), 1)
     x = jnp.where(_is_coupled(program, ruler, x, level), 0, x)
+    x = jnp.where(_is_restrained(program, ruler, x), 0, x)
 
     vanishes, has_room = _curved_slacks(program, ruler, point.holding(x, 0 * x))
     is_held = _is_curved(program) & ~vanishes & ~has_room
@@ -167,6 +168,16 @@ def _is_coupled(
     enters = program.layout.on_columns(ruler.magnitudes.rows_t(is_curved)) > 0
     mean = jnp.sqrt(level) * jnp.sqrt(largest(x))
     return enters & (jnp.abs(x) <= tuning.COUPLING * mean)
+
+
+def _is_restrained(program: Program, ruler: Ruler, x: Equations) -> Flags | bool:
+    """Whether each variable has curvature, and costs no more than the descent can pay for.
+    Under the cost `x₀² − x₁`, that is `x₀`."""
+    if program.P is None:
+        return False
+    descent = jnp.sum(jnp.abs(program.constants * x))
+    is_paid = ruler.curvature * x**2 <= tuning.COUPLING**2 * descent
+    return (ruler.curvature > 0) & is_paid
 
 
 def _has_margin(program: Program, terms: Equations, explained: Scalar) -> Flag:

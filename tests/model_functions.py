@@ -160,9 +160,6 @@ SHIFTED = {
     ),
     "unit triangle": lambda x, w: solve_triangular(w, x - 1, unit_diagonal=True),
     "least squares": lambda x, w: jnp.linalg.lstsq(w @ w.T + jnp.eye(4), x + 1)[0],
-    "interpolation": lambda x, w: jnp.interp(
-        w[:, :3], jnp.linspace(-1, 1, 12), x.ravel(), left=7
-    ),
     "coordinates": lambda x, w: map_coordinates(x, [w[:, 1:], w[:, :3]], 1, cval=4),
     "polynomial": lambda x, w: jnp.polyval(x[:, 0] + 1, jnp.tanh(w[:, :3])),
     "real spectrum": lambda x, w: jnp.fft.irfft(

@@ -156,6 +156,7 @@ def agrees_with_clarabel(problem, **options):
     """Pass the layer's conic form to Clarabel, and the result through its outputs."""
 
     def solve(conic, *_, **__):
+        conic = conic._formed()
         names = ("c", "P", "A", "b", "G", "h", "lb", "ub")
         data = {k: getattr(conic, k) for k in names if getattr(conic, k) is not None}
         data = {k: v.todense() if hasattr(v, "todense") else v for k, v in data.items()}

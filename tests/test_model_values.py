@@ -26,7 +26,8 @@ def values_at(fields, x):
     if A is not None:
         added = np.linalg.solve(A[:, 12:], b - A[:, :12] @ point)
         point = np.r_[point, added]
-    return point @ P @ point / 2 + c @ point + offset, h - G @ point
+    quadratic = 0 if P is None else point @ P @ point / 2
+    return quadratic + c @ point + offset, h - G @ point
 
 
 def check(affine, quadratic, rng):

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ....unstable import JaxprEqn, Literal
-from . import lifting, rules
+from . import composites, lifting, rules
 from .constants import callee_of, constants
 from .moves import MOVES
 from .products import PRODUCTS, elementwise
@@ -104,6 +104,8 @@ class Interpreter:
         if (callee := callee_of(equation)) is not None:
             if varies or (name == "jit" and len(callee.eqns) <= _SMALL):
                 return self.run(callee, terms)
+        if varies and name in composites.DEFINITIONS:
+            return self.run(composites.written_out(equation), terms)
         if name in MOVES and (moved := _moved(equation, terms)) is not None:
             return moved
         if name == "bcoo_transpose" and len(terms[1].shape) == terms[1].shape[1] == 2:

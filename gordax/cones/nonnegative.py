@@ -88,7 +88,7 @@ class Nonnegative(SymmetricCone):
         mu, k, size = approach.mu, approach.penalty, abs(v) + approach.kink
         size, info = jnp.maximum(size, jnp.sqrt(mu / k)), jnp.finfo(v.dtype)
         share = jnp.maximum(mu / k / size / size, info.tiny**0.5)
-        share = jnp.where(mu > 0, share, info.eps)
+        share = jnp.where(mu > 0, share, info.eps**2)
         s, z = (size * part for part in soft_parts(v / size, share))
         return s, k * z, self.scaling(s, k * z)
 

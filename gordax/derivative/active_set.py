@@ -11,13 +11,15 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .. import trees, tuning
+from ..backend import repeat
 from ..cones import Cone, Nonnegative, ProductMetric
 from ..cones.contact import Approach, Contact
 from ..kkt import Factored, NewtonSystem, factor_within
-from ..presolve import Penalty, Point, Ruler
-from ..trees import Flag, Rows, Scalar, advance, choose, tied, while_loop
+from ..presolve import Penalty, Point, Program, Ruler
+from ..trees import Count, Flag, Rows, Scalar, advance, choose, tied, while_loop
 
 _REG_STEP, _MAX_REG_FACTOR = 16, 1e8
 _MAX_GUESSES = 10
@@ -27,6 +29,8 @@ _PAST = 1.1
 _SHARPNESS = 0.6
 """The factor weighs active and inactive rows by `eps` to this power of their penalty,
 and its inverse. That leaves room for rounding in a derivative that is not unique."""
+_SLOWEST = 0.05
+"""Iterative refinement converges if a round leaves at most this share of the error."""
 
 
 class Linearised(NamedTuple):
@@ -40,6 +44,9 @@ class _Search(NamedTuple):
     guess: Point
     reg_factor: Scalar
     guesses: Scalar
+    is_flat: Flag
+    """Whether the cost is taken to be flat along some direction of the face. The weights of
+    inactive rows must then hold it, at the price of hiding any smaller curvature."""
     going: Flag
 
 
@@ -68,7 +75,9 @@ def linearise(system: NewtonSystem, start: Point, ruler: Ruler, mu: Rows) -> Lin
         kept.append(data)
         return own, search
 
-    search = tied(_Search(start, zero + 1, zero, jnp.array(True)), start.vector)
+    is_flat = jnp.array(not _may_curve_slightly(program))
+    search = _Search(start, zero + 1, zero, is_flat, going=jnp.array(True))
+    search = tied(search, start.vector)
     blank = tied(trees.zeros_like(attempt.eval_shape(search)[0]), start.vector)
     state, like = (blank, search), start.vector
     own, _ = while_loop(lambda v: v[1].going, lambda v: attempt(v[1]), state, like)
@@ -95,7 +104,7 @@ def _attempt(
     s, z = (cones.join(lambda _, at, i=i: (at.s, at.z)[i], contacts) for i in (0, 1))
     weight = cones.join(lambda _, at: at.weight, contacts)
     metric = ProductMetric(cones, tuple(contact.metric for contact in contacts), weight)
-    least = jnp.where(at_limit, eps**_SHARPNESS * k, 0)
+    least = jnp.where(at_limit & search.is_flat, eps**_SHARPNESS * k, 0)
     limits = least, k / jnp.where(at_limit, eps**_SHARPNESS, eps)
     factored = factor_within(system, metric, limits, search.reg_factor, start, penalty)
 
@@ -118,12 +127,50 @@ def _attempt(
     nearer = cones.map(lambda c, *a: c._nearer(*a), contacts, ds, dz, approaches)
     s, z, moves = (cones.join(lambda _, own, i=i: own[i], nearer) for i in range(3))
 
+    is_flat = search.is_flat
+    if _may_curve_slightly(program):
+        is_flat |= at_limit & ~_converges(factored, penalty)
+    # A factor that proved too weak has tested nothing.
+    is_repeated = is_flat & ~search.is_flat
+    sound &= ~is_repeated
+
     guesses = search.guesses + sound
     again = at_limit & jnp.any(moves) & (guesses < _MAX_GUESSES)
     point = choose(at_limit & short, advance(point, 1.0, d), start)
     guess = choose(sound, Point(start.x, start.y, z, s), guess)
-    reg_factor = jnp.where(sound, 1, _REG_STEP) * search.reg_factor
+    reg_factor = jnp.where(sound | is_repeated, 1, _REG_STEP) * search.reg_factor
     going = jnp.where(sound, again, search.reg_factor < _MAX_REG_FACTOR)
-    return Linearised(point, contacts, factored), _Search(
-        guess, reg_factor, guesses, going
-    )
+    search = _Search(guess, reg_factor, guesses, is_flat, going)
+    return Linearised(point, contacts, factored), search
+
+
+def _may_curve_slightly(program: Program) -> bool:
+    """Whether `P` can hold a curvature that the weights of inactive rows would hide. If it
+    was rounded to a shorter type, it cannot."""
+    is_exact = program.has_squares or program.data_eps == program.eps
+    return program.P is not None and is_exact
+
+
+def _converges(factored: Factored, penalty: Penalty) -> Flag:
+    """Whether iterative refinement does, for a random change of the cost.
+
+    The direction of least curvature rules the response. If it is flat, the second round moves
+    as far along it as the first.
+    """
+    program = factored.program
+    roots = jnp.sqrt(penalty.columns(program))
+    noise = np.random.default_rng(0).normal(size=roots.size).astype(program.dtype)
+    vector = program.layout.on_columns(roots * noise)
+    change = program.central_point().holding(vector, jnp.zeros_like(vector))
+
+    def refine(
+        _: Count, state: tuple[Point, Scalar, Scalar]
+    ) -> tuple[Point, Scalar, Scalar]:
+        rhs, _, before = state
+        d = factored.solve(rhs)
+        return factored.defect(rhs, d), before, trees.largest(roots * d.x)
+
+    zero = jnp.zeros((), program.dtype)
+    start = tied((change, zero, zero), factored.metric.root(change.z))
+    _, first, second = repeat(2, refine, start)
+    return second <= _SLOWEST * (first + 1)

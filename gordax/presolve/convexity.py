@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .. import tuning
 from ..backend.platforms import default_platform
 from ..linalg import matrices
 from ..linalg.ldl import is_definite
@@ -40,13 +41,19 @@ def convex_shift(P: Matrix, rounding: float, data_eps: float) -> tuple[Scalar, F
     return share, convex
 
 
-def shifted(P: Matrix, share: Scalar) -> Matrix:
+def shifted(P: Matrix, share: Scalar | float) -> Matrix:
     """`P + share · diag(P)`."""
     if isinstance(P, Widened):
         return Widened(shifted(P.core, share), None, P.shape)  # pyright: ignore
     if isinstance(P, Triplets):
         return P.with_values(P.values * (1 + share * (P.rows == P.columns)))
     return P * (1 + share * jnp.eye(len(P), dtype=P.dtype))  # pyright: ignore
+
+
+def is_full_rank(P: Matrix, data_eps: float) -> Flag:
+    """Whether `P = EᵀE` is definite, but for its empty columns, however `E` was rounded."""
+    least = (tuning.ROUNDING * data_eps) ** 2
+    return _is_convex(shifted(jax.lax.stop_gradient(P), -least), 0, 0)
 
 
 def is_convex(P: Matrix | None) -> Flag:

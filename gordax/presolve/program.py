@@ -15,7 +15,7 @@ from ..cones.product import Product
 from ..linalg import matrices
 from ..linalg.matrices import Matrix, NegatedIdentity, Triplets, Widened
 from ..model.problem import INFINITY, Problem, soft_limits
-from ..trees import Rows, Scalar
+from ..trees import Flag, Rows, Scalar
 from ..unstable import BCOO
 from .layout import Equations, Layout, Point, Residual, joined
 
@@ -60,6 +60,9 @@ class Program(eqx.Module):
     cone among the curved ones, in sorted order."""
     has_squares: bool = eqx.field(static=True, default=False)
     """Whether the cost was formed from residuals, so that only their data were rounded."""
+    is_full_rank: Flag | None = None
+    """For such a cost in a shorter type than the arithmetic: whether the columns of the
+    residuals are independent by more than their rounding."""
 
     @property
     def range_variables(self) -> int:

@@ -143,11 +143,11 @@ class Ruler(NamedTuple):
         is_linear = (program.constants != 0) & (self.curvature == 0)
         terms = jnp.maximum(sizes - self.own_units, jnp.abs(program.constants))
         sizes = jnp.where(is_linear, terms, sizes)
-        if not program.has_squares:
+        if program.is_full_rank is None:
             return sizes
         # The slope of ½‖t‖² is Eᵀt, whose terms are at most ‖Eⱼ‖‖t‖.
         residual = jnp.sqrt(2 * jnp.abs(program.objective(point.x)))
-        slopes = jnp.sqrt(self.curvature) * residual
+        slopes = jnp.where(program.is_full_rank, 0, jnp.sqrt(self.curvature) * residual)
         return jnp.where(self.curvature > 0, jnp.minimum(slopes, sizes), sizes)
 
     def weight_cap(self, program: Program, measures: Measures) -> Rows:

@@ -13,7 +13,7 @@ from ..linalg import matrices
 from ..model import Guess, Solution, status_of
 from ..model.problem import INFINITY, Problem, soft_limits
 from ..presolve import Point, Program, Scale, equilibrate, lower, substitute_fixed
-from ..presolve.convexity import convex_shift, is_convex, shifted
+from ..presolve.convexity import convex_shift, is_convex, is_full_rank, shifted
 from ..trees import Flag, Scalar, all_finite, choose, largest, once, zeros_like
 from .base import Code, Task
 from .driver import Run
@@ -27,6 +27,7 @@ class Survey(NamedTuple):
     valid: Flag
     shift: Scalar | None
     """The `t` for which `P + t·diag(P)` is convex in spite of the rounding of `P`."""
+    is_full_rank: Flag | None
     from_below: Bool[Array, " n"]
     """For each variable, whether the dual of its lower bound exceeds that of its upper."""
 
@@ -36,7 +37,8 @@ class Survey(NamedTuple):
         if solution.z_l is not None and solution.z_u is not None:
             from_below = jnp.append(from_below, solution.z_l > solution.z_u)
             from_below = jnp.pad(from_below, (0, task.program.c.size - from_below.size))
-        return Survey(task.scale, task.valid, task.shift, from_below)
+        full_rank = task.program.is_full_rank
+        return Survey(task.scale, task.valid, task.shift, full_rank, from_below)
 
 
 def make_task(
@@ -48,6 +50,11 @@ def make_task(
     program, shift = _finite(given, valid), None
     rounding = problem._rounding or given.data_eps
     is_rounded = rounding > given.eps
+    if survey is not None:
+        program = program.replace(is_full_rank=survey.is_full_rank)
+    elif given.has_squares and given.data_eps > given.eps:
+        full_rank = is_full_rank(_own_cost(program), given.data_eps)
+        program = program.replace(is_full_rank=full_rank)
     if is_rounded and program.P is not None:
         if survey is None or survey.shift is None:
             shift, is_near = convex_shift(_own_cost(program), rounding, given.data_eps)

@@ -88,8 +88,12 @@ def curvature_along(program: Program, ruler: Ruler, x: Float[Array, " n"]) -> Sc
     return jnp.where(diagonal > 0, curvature / (_flatness(program) * diagonal), 0)
 
 
-def _flatness(program: Program) -> float:
-    return max(tuning.ROUNDING * program.data_eps, program.eps**tuning.SHARP)
+def _flatness(program: Program) -> Scalar | float:
+    """The share of its diagonal terms below which `xᵀPx` may be rounding error."""
+    share = max(tuning.ROUNDING * program.data_eps, program.eps**tuning.SHARP)
+    if program.is_full_rank is None:
+        return share
+    return jnp.where(program.is_full_rank, program.eps, share)
 
 
 def sharp_tolerance(program: Program) -> float:

@@ -171,3 +171,17 @@ def test_a_traced_gap_of_a_batch_is_named():
 def test_a_guess_without_x_is_refused():
     with pytest.raises(ValueError, match="A guess needs x"):
         gx.Guess(None)
+
+
+def test_an_inaccurate_member_enters_a_shared_gradient_unless_it_is_masked():
+    def losses(shift):
+        costs = jnp.array([[-1.0, -2], [-3, -4], [np.nan, 0]])
+        problem = gx.Problem(costs - shift, P=jnp.eye(2), lb=0)
+        found = gx.solve_batch(problem, rtol=1e-30, atol=1e-30, throw=False)
+        own = found.x.sum(1)
+        return jnp.stack([own.sum(), jnp.where(found.is_optimal, own, 0).sum()]), found
+
+    slopes, found = jax.jacrev(losses, has_aux=True)(0.0)
+    names = gx.status_name(found.status).tolist()
+    assert names == ["inaccurate", "inaccurate", "invalid_input"]
+    np.testing.assert_allclose(slopes, [4, 0], atol=1e-8)

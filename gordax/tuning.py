@@ -52,6 +52,9 @@ the rounding of the data explains."""
 SUSPECT = 0.44
 """A point is tried as a certificate once its defect, beside its margin, is below
 `eps**SUSPECT`. In float64 that is 1e-7."""
+VANISHING = 0.75
+"""A ray is taken to leave a curved cone alone if its rows there cancel to this power of
+the suspect's defect. That is looser, since those rows settle more slowly."""
 COUPLING = 4
 """A variable of a curved cone is no part of a ray if it is within this multiple of the
 geometric mean of the ray and the constants."""

@@ -121,12 +121,10 @@ def edge_error(program: Program, ruler: Ruler, point: Point) -> Scalar:
         if cone.exact_step or s.size <= 3:
             return jnp.zeros((), s.dtype)
         room = s @ z / jnp.linalg.norm(s * z) / s.size
-        stretch = (
-            least_room(s) * jnp.linalg.norm(s) / (jnp.linalg.norm(z) * compliance[0])
-        )
-        return jnp.where(
-            (room < least_room(s) ** 0.5) & (compliance[0] > 0), stretch, 0
-        )
+        distance = least_room(s) * jnp.linalg.norm(s)
+        stretch = distance / (jnp.linalg.norm(z) * compliance[0])
+        is_near_boundary = room < jnp.sqrt(least_room(s))
+        return jnp.where(is_near_boundary & (compliance[0] > 0), stretch, 0)
 
     compliance = program.layout.rows(ruler.compliance)
     return largest(program.cones.map(error, point.s, point.z, compliance))

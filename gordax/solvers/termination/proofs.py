@@ -6,6 +6,7 @@ its cone, and each of its equations must cancel beside its own terms. It is then
 matrices whose entries differ from those given by the share `defect`.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -115,9 +116,8 @@ def _curved_slacks(program: Program, ruler: Ruler, ray: Point) -> tuple[Flags, F
         return _is_curved(program), _is_curved(program)
     rows, terms = Image.of(program, ruler, ray)
     shared = program.equation_cones.shared_maximum
-    vanishes = shared(jnp.abs(rows)) <= suspect_tolerance(program) ** 0.75 * shared(
-        terms
-    )
+    share = suspect_tolerance(program) ** tuning.VANISHING
+    vanishes = shared(jnp.abs(rows)) <= share * shared(terms)
     inside = program.cones.join(
         lambda cone, s: jnp.full(s.shape, cone.contains(s)), -program.layout.rows(rows)
     )
@@ -152,7 +152,7 @@ def _roundings(
     sizes = jnp.abs(vector)
     coupling = jnp.sqrt(level) * jnp.sqrt(program.equation_cones.shared_maximum(sizes))
     middle = jnp.sqrt(level) * jnp.sqrt(largest(sizes))
-    threshold = jnp.minimum(level / sharp_tolerance(program) ** 0.5, middle)
+    threshold = jnp.minimum(level / math.sqrt(sharp_tolerance(program)), middle)
     coarse = jnp.where(sizes > jnp.maximum(threshold, coupling), vector, 0)
     return coarse, jnp.where(_is_curved(program) | (sizes <= coupling), coarse, vector)
 

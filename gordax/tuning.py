@@ -19,6 +19,8 @@ iterate before the last. Float32 arithmetic that stalls may leave that multiple 
 EDGE_ERROR = 0.002
 """In float32 arithmetic, a run is `inaccurate` if its `edge_error` is above this. The
 true error can be twenty times that estimate."""
+STIFF = 10
+"""A barrier that is this many times as stiff as the cost hides it from Newton's step."""
 ROUNDING = 8
 """The rounding error of a sum `Σaᵢ` is usually below `ROUNDING · eps · Σ|aᵢ|`."""
 CLEAR = 100

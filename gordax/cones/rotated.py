@@ -1,5 +1,7 @@
 """The rotated second-order cone, as a reflection of the plain one."""
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -18,14 +20,47 @@ def turn(v: Vector) -> Vector:
     return jnp.concatenate([jnp.stack([v[0] + v[1], v[0] - v[1]]) / 2**0.5, v[2:]])
 
 
+class Frame(eqx.Module):
+    """A map onto the plain cone: multiply `u` by a factor, divide `v` by it, and `turn`.
+
+    The reflection adds `u` to `v`, which would round away the smaller of the two.
+    """
+
+    factors: Vector
+
+    @staticmethod
+    def levelling(s: Vector) -> "Frame":
+        """The one that gives `s` equal `u` and `v`."""
+        factor = jax.lax.stop_gradient(jnp.sqrt(s[1]) / jnp.sqrt(s[0]))
+        head = jnp.stack([factor, 1 / factor])
+        return Frame(jnp.pad(head, (0, s.size - 2), constant_values=1))
+
+    def slack(self, s: Vector) -> Vector:
+        return turn(self.factors * s)
+
+    def dual(self, z: Vector) -> Vector:
+        return turn(z / self.factors)
+
+    def own_slack(self, plain: Vector) -> Vector:
+        return turn(plain) / self.factors
+
+    def own_dual(self, plain: Vector) -> Vector:
+        return self.factors * turn(plain)
+
+    def own_scaling(self, plain: Scaling) -> Scaling:
+        metric = TurnedMetric(plain.metric, self)
+        return Scaling(metric, self.own_dual(plain.centre), (plain, self))
+
+
 class TurnedMetric(ImplicitMetric):
     inner: Metric
+    frame: Frame
 
     def root(self, v: Vector) -> Vector:
-        return self.inner.root(turn(v))
+        return self.inner.root(self.frame.slack(v))
 
     def inverse_root(self, v: Vector) -> Vector:
-        return turn(self.inner.inverse_root(v))
+        return self.frame.own_slack(self.inner.inverse_root(v))
 
 
 class RotatedSecondOrder(SymmetricCone):
@@ -56,20 +91,25 @@ class RotatedSecondOrder(SymmetricCone):
         return jnp.pad(jnp.stack([shift, -shift]), (0, self.n - 2))
 
     def metric(self, s: Vector) -> Metric:
-        return TurnedMetric(self._plain.metric(turn(s)))
+        frame = Frame.levelling(s)
+        return TurnedMetric(self._plain.metric(frame.slack(s)), frame)
 
     def scaling(self, s: Vector, z: Vector) -> Scaling:
-        inner = self._plain.scaling(turn(s), turn(z))
-        return Scaling(TurnedMetric(inner.metric), turn(inner.centre), inner)
+        frame = Frame.levelling(s)
+        return frame.own_scaling(self._plain.scaling(frame.slack(s), frame.dual(z)))
 
     def correction(self, scaling: Scaling, ds: Vector, dz: Vector) -> Vector:
-        return turn(self._plain.correction(scaling.local, turn(ds), turn(dz)))
+        plain, frame = scaling.local
+        term = self._plain.correction(plain, frame.slack(ds), frame.dual(dz))
+        return frame.own_dual(term)
 
     def step_limit(self, scaling: Scaling, ds: Vector, dz: Vector) -> Scalar:
-        return self._plain.step_limit(scaling.local, turn(ds), turn(dz))
+        plain, frame = scaling.local
+        return self._plain.step_limit(plain, frame.slack(ds), frame.dual(dz))
 
     def misalignment(self, scaling: Scaling, s: Vector, z: Vector) -> Scalar:
-        return self._plain.misalignment(scaling.local, turn(s), turn(z))
+        plain, frame = scaling.local
+        return self._plain.misalignment(plain, frame.slack(s), frame.dual(z))
 
     def smoothed(self, s: Vector, z: Vector, mu: Scalar) -> tuple[Vector, Vector]:
         s, z = self._plain.smoothed(turn(s), turn(z), mu)
@@ -79,6 +119,5 @@ class RotatedSecondOrder(SymmetricCone):
         return self._plain._spectrum(turn(v))
 
     def _central(self, v: Vector, approach: Approach) -> tuple[Vector, Vector, Scaling]:
-        s, z, inner = self._plain._central(turn(v), approach)
-        scaling = Scaling(TurnedMetric(inner.metric), turn(inner.centre), inner)
-        return turn(s), turn(z), scaling
+        s, z, plain = self._plain._central(turn(v), approach)
+        return turn(s), turn(z), Frame(jnp.ones_like(v)).own_scaling(plain)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from ..cones import BoostMetric, Metric, RotatedSecondOrder, SecondOrder
 from ..cones.product import ProductMetric, Stack
-from ..cones.rotated import TurnedMetric, turn
+from ..cones.rotated import TurnedMetric
 from ..linalg.matrices import Pattern, Triplets, rescale, row_range, take, to_triplets
 from ..linalg.quasidefinite import ROW, VARIABLE
 from ..presolve.program import Program
@@ -169,13 +169,14 @@ def _expansion(metric: Any, weight: Array) -> tuple[Array, Array, Array]:
     `u` and `v` are its two eigenvectors in the plane of the boost. As in Domahidi, Chu
     and Boyd (2013), `‖v‖² < a` keeps the expanded matrix quasi-definite.
     """
-    turned = isinstance(metric, TurnedMetric)
-    metric = metric.inner if turned else metric
+    if isinstance(metric, TurnedMetric):
+        diagonal, u, v = _expansion(metric.inner, weight)
+        frame = metric.frame
+        return diagonal / frame.factors**2, frame.own_slack(u), frame.own_slack(v)
     a, head, tail = 1 / (weight[0] * metric.size**2), metric.w[:1], metric.w[1:]
     radius = jnp.linalg.norm(tail)
     axis = tail / jnp.where(radius > 0, radius, 1)
     stretch = head + radius
     u = jnp.sqrt(a * radius * stretch) * jnp.concatenate([jnp.ones_like(head), -axis])
     v = jnp.sqrt(a * radius / stretch) * jnp.concatenate([jnp.ones_like(head), axis])
-    u, v = (turn(u), turn(v)) if turned else (u, v)
     return jnp.full_like(u, -a), u, v

@@ -17,7 +17,7 @@ from ..kkt import newton_system
 from ..model.solution import Progress, Stats, status_of
 from ..trees import Count, Flag, Scalar, all_finite, choose, largest, while_loop
 from .base import Code, Outcome, Solver, State, Task, final_mu, first_of
-from .termination import edge_error, newton_step
+from .termination import edge_error, hidden_error, newton_step
 
 _COLUMNS = ("objective", "gap", "primal", "dual", "decrement", "length")
 _Carry = tuple[State, Count, Progress | None, Flag, Flag]
@@ -187,6 +187,7 @@ def _error_estimate(solver: Solver, task: Task, outcome: Outcome) -> Scalar:
     system = newton_system(program, solver.linear_solver, careful=True)
     d = newton_step(system, task.criteria.ruler, point, goal)
     errors = 2 * jnp.abs(d.x) + tuning.ROUNDING * program.data_eps * jnp.abs(point.x)
+    errors += hidden_error(program, task.criteria.ruler, point, d) * (task.gap is None)
     error = largest((task.scale.columns * errors)[: d.x.size - program.range_variables])
     failed = (Code.INFEASIBLE, Code.UNBOUNDED, Code.INVALID_INPUT)
     known = ~jnp.any(status == jnp.array(failed, jnp.int32)) & (0 * largest(d.x) == 0)

@@ -22,7 +22,13 @@ from .exact_gap import Centring, Verdict, next_mu
 from .iterate import Iterate
 from .phases import Events, Phase, program_of, transition
 from .step import Step, mehrotra_step
-from .target import barrier_tolerance, centring_on_gap, on_curved_cones
+from .target import (
+    barrier_tolerance,
+    centring_on_gap,
+    is_held_by_rounding,
+    least_share,
+    on_curved_cones,
+)
 
 
 class _Report(NamedTuple):
@@ -276,6 +282,10 @@ def _target(
     least = jnp.where(on_gap, centring.threshold / tuning.APPROACH, least)
     target = Target(jnp.array(False), jnp.minimum(least, mu / 2), at.tolerance)
     target = choose(align, target._replace(centring=True, mu=mu), target)
+    if program.cones.stacks and program.cones.exact_step:
+        is_blocked = once(is_held_by_rounding(at) & (state.phase == Phase.SOLVE))
+        floor = least_share(at) * at.mu
+        target = choose(is_blocked, centring_on_gap(floor), target)
     if task.gap is None:
         return target
     central = centring_on_gap(next_mu(task, mu, step.length))

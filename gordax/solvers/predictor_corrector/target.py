@@ -22,6 +22,19 @@ def barrier_tolerance(at: Accuracy, centred: Flag | bool) -> Scalar:
     return tuning.NEAR * at.tolerance + rounding
 
 
+def least_share(at: Accuracy) -> Scalar:
+    """The share of the gap below which its own rounding would hide it."""
+    return tuning.ROUNDING * at.blur / 2
+
+
+def is_held_by_rounding(at: Accuracy) -> Flag:
+    """Whether the gap cannot halve again, though the residuals are a little too large.
+
+    Along the path they fall only with the gap, so a centring step must remove them.
+    """
+    return (least_share(at) > 1 / 2) & (at.error > 1) & (at.error < tuning.NEAR)
+
+
 def on_curved_cones(
     program: Program,
     at: Accuracy,
@@ -46,8 +59,7 @@ def on_curved_cones(
     is_time = (at.error <= 1) & (expected < tuning.NEAR)
     # Going far past the goal would cost digits, so near the boundary.
     share = tuning.OVERSHOOT / jnp.minimum(expected, shortfall)
-    # Nor can a gap be measured below its own rounding.
-    share = jnp.maximum(share, tuning.ROUNDING * at.blur / 2)
+    share = jnp.maximum(share, least_share(at))
     if not program.cones.exact_step:
         # The rounding in a barrier's Hessian grows as 1/μ. Approach it in short steps.
         allowed = tuning.OVERSHOOT * tuning.NEAR * program.default_tolerance

@@ -2,6 +2,13 @@
 
 from .backward import Accuracy, Criteria
 from .centrality import is_centred
-from .forward import ForwardError, barrier_error, edge_error, forward_error, newton_step
+from .forward import (
+    ForwardError,
+    barrier_error,
+    edge_error,
+    forward_error,
+    hidden_error,
+    newton_step,
+)
 from .monitor import Findings, Monitor, Standing, Watchdog, is_spent
 from .proofs import Proofs, proofs

@@ -41,6 +41,9 @@ def forward_error(
     x = jnp.where(layout.is_column, jnp.abs(point.vector), 0)
     change = jnp.where(layout.is_column, change, 0)
     nan, change = 0 * change, change - tuning.ROUNDING * program.eps * x
+    if program.cones.stacks and program.P is not None:
+        hidden = hidden_error(program, ruler, point, d)
+        change = jnp.maximum(change, layout.is_column * hidden)
     units = layout.on_columns(criteria.scale.column_balance)
     lengths, known = _lengths(program, ruler, point, d)
     # A far bound's slack is mostly its own constant.
@@ -91,6 +94,22 @@ def _lengths(
     pressed = (dz < tuning.CLOSE * z) & (ruler.compliance > 0)
     known = program.is_cone_row & (slack | pressed)
     return jnp.where(slack, s, z * ruler.compliance), known
+
+
+def hidden_error(program: Program, ruler: Ruler, point: Point, d: Point) -> Scalar:
+    """How far `x` may be from the solution, though the Newton step `d` leaves it alone.
+
+    Where `d` takes a dual away, the slack that is paired with it has some room. If the
+    barrier is stiffer there than the cost, it holds `x` in the middle of that room until `μ`
+    has fallen much further. `_lengths` sees such room on the orthant, but not inside a curved
+    cone.
+    """
+    cones = program.equation_cones
+    dz = cones.shared_maximum(jnp.abs(d.vector))
+    room = cones.mean_gaps(point.slacks, point.vector) / dz
+    is_curved = program.layout.on_rows(jnp.asarray(~program.flat_rows))
+    is_held = is_curved & (dz * ruler.compliance > tuning.STIFF * room)
+    return largest(jnp.where(is_held, room, 0))
 
 
 def barrier_error(program: Program, point: Point, d: Point, mu: Scalar) -> Scalar:

@@ -35,7 +35,8 @@ def test_every_claim_is_right(kind, dtype, precision, system):
     ("dtype", "system", "variants"),
     [
         ("float64", "sparse", ["moved, linear", "automorphism", "far bounds"]),
-        ("float32", "dense", ["plain", "linear cost", "moved, linear", "scaled"]),
+        ("float64", "dense", ["nearly active", "nearly inactive"]),
+        ("float32", "dense", ["plain", "moved, linear", "scaled", "automorphism"]),
     ],
 )
 def test_gradients_on_an_edge_of_a_users_cone(dtype, system, variants):
@@ -51,4 +52,5 @@ def test_a_far_solution_is_no_certificate(name, dtype):
     """The last members of a family are at the limit of the arithmetic."""
     found = claims(FAMILIES[name], dtype, "float64")
     assert found.status[found.wrong].tolist() == []
-    assert found.right[:3].all()
+    # A second-order cone holds `x₁ + 1` and `x₁ − 1`, which differ by ever fewer digits.
+    assert found.right[: 4 if "second-order" in name else -1].all()

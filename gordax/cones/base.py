@@ -16,8 +16,11 @@ from .metric import DenseMetric, Metric, Vector, dot, product, sine, sine_in
 # Above this many rows, a matrix of third derivatives costs more than the steps it saves.
 _FULL_THIRD_ORDER = 128
 
-_EDGE_ROOM = 1 / 4
-"""An edge's share of `least_room`. With more, it would give way to a steep cost."""
+_EDGE_ROOM = {32: 2, 64: 1 / 4}
+"""By the bits of the arithmetic, an edge's multiple of `least_room`. With more, it would give
+way to a steep cost."""
+_LEAST_TURN = {32: 0.03, 64: 1e-6}
+"""A pair backs away from an edge if rounding has turned its normal by more than this."""
 _ROUNDED_ROOM = 100
 """Within this many `eps` of the boundary, a barrier has no digits left."""
 _SLOPE_TOLERANCE = 10
@@ -105,14 +108,18 @@ class Cone(ConvexSet):
         length, least = jnp.linalg.norm(s * slope), least_room(s)
         back = s - s * (s * slope) / length * jnp.maximum(least - 1 / length, 0)
         further = self.gradient(back)
-        is_near = (approach.mu[0] == 0) & approach.is_first & (least * length > 1)
+        may_back = (approach.mu[0] == 0) & approach.is_first
         # Where the boundary has an edge, that would turn the normal.
-        moves = is_near & self.contains(back) & (_turn(slope, further, s) ** 2 < least)
+        moves = may_back & (least * length > 1) & self.contains(back)
+        moves &= _turn(slope, further, s) ** 2 < least
         s, slope = jnp.where(moves, back, s), jnp.where(moves, further, slope)
-        # In three rows an edge is straight, and float32 has no room to back into.
-        if s.size > 3 and s.dtype == jnp.float64 and "metric" not in self._offers:
-            mu = jnp.linalg.norm(s * z) * least * _EDGE_ROOM
-            is_near &= ~moves & (least * _EDGE_ROOM * length > 1)
+        # In three rows an edge is straight.
+        if s.size > 3 and "metric" not in self._offers:
+            bits = jnp.finfo(s.dtype).bits
+            room = least * _EDGE_ROOM[bits]
+            is_turned = _turn(z, slope, s) > _LEAST_TURN[bits]
+            is_near = may_back & (room * length > 1) & is_turned
+            mu = jnp.linalg.norm(s * z) * room
             s = self._deeper(s, z, mu, approach.penalty[0], is_near)
             slope = self.gradient(s)
         mu = jnp.sum(jnp.abs(s * z)) / jnp.sum(jnp.abs(s * slope))
@@ -402,7 +409,7 @@ def _least_mu(s: Vector, z: Vector, k: Scalar, allowed: Scalar) -> Scalar:
     dual is small, since the boundary's curvature then does."""
     eps = float(jnp.finfo(s.dtype).eps)
     share = jnp.minimum(jnp.linalg.norm(z) / (k * jnp.linalg.norm(s)), 1)
-    room = jnp.maximum(jnp.sqrt(share) * eps / allowed, _ROUNDED_ROOM * eps)
+    room = jnp.maximum(share * eps / allowed, _ROUNDED_ROOM * eps)
     return jnp.minimum(room, least_room(s)) * jnp.linalg.norm(s * z)
 
 

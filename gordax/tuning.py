@@ -106,6 +106,9 @@ COSTLY = 64
 WIDTH = 0.95
 """The largest distance from the central path, in the local norm, at which a step may end.
 From 1 up, `z` may be outside the dual cone."""
+SINGLE_WIDTH = 0.7
+"""That distance in float32 arithmetic. The scaling matrix is singular at 1, and near the
+boundary its rounding takes up much of the rest."""
 TRIALS = 16
 """A cone that is known only by its barrier is tried at this many step lengths."""
 SHORTEST = 1e-3

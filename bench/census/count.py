@@ -36,7 +36,8 @@ def census(text: str) -> Census:
     """An inner loop of unknown length counts as one trip, with one wait.
 
     The steps run inside a loop of reviews, which usually takes one trip. So the loop of the
-    steps counts as outermost, and the rest of a review as outside.
+    steps counts as outermost, and the rest of a review as outside. A review's branches check
+    certificates, and are not taken when every problem has a solution.
     """
     computations, entry = _parsed(text)
     loops = []
@@ -49,6 +50,8 @@ def census(text: str) -> Census:
                 total = total.plus(
                     Tally(1 + _SET_UPS.get(target[1] if target else "", 0))
                 )
+                continue
+            if operation == "conditional" and _is_review(line):
                 continue
             trips = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
             open_ended = operation == "while" and not trips and not _is_review(line)

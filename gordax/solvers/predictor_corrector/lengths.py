@@ -39,6 +39,7 @@ def admitted_step(
     zero = jnp.zeros_like(longest)
     if not searched:
         return longest, zero
+    width = tuning.WIDTH if longest.dtype == jnp.float64 else tuning.SINGLE_WIDTH
 
     def error(cone: Cone, scaling: Scaling, s: Array, z: Array) -> Scalar:
         return zero if cone.exact_step else cone.misalignment(scaling, s, z)
@@ -49,7 +50,7 @@ def admitted_step(
         s, z = point.s + length * d.s, point.z + length * d.z
         errors = cones.join(error, scalings, s, z)
         worst = jnp.max(jnp.where(errors >= 0, errors, jnp.inf))
-        return jnp.where(worst < (1 if rough else tuning.WIDTH), step, 0), worst
+        return jnp.where(worst < (1 if rough else width), step, 0), worst
 
     # The fractions are close together near 1. A predictor's longest step is on the boundary.
     fractions = tuning.SHORTEST ** (np.linspace(0, 1, tuning.TRIALS) ** 2)

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 
@@ -44,11 +45,13 @@ def proofs(program: Program, ruler: Ruler, point: Point, rough: Certificates) ->
 
     def attempt(prove: Callable[..., Proof], rough_defect: Scalar) -> Proof:
         wanted = rough_defect < suspect_tolerance(program)
-        # In lock-step both branches run, and a member that is not wanted must cost nothing.
-        given = choose(wanted, point, zeros_like(point))
-        return jax.lax.cond(
-            wanted, lambda: prove(program, ruler, given), lambda: nothing
-        )
+
+        def proved() -> Proof:
+            # In lock-step, a member that is not wanted must not prolong the projection.
+            given = choose(wanted, point, zeros_like(point))
+            return choose(wanted, prove(program, ruler, given), nothing)
+
+        return jax.lax.cond(eqxi.unvmap_any(wanted), proved, lambda: nothing)
 
     return Proofs(attempt(_farkas, rough.farkas), attempt(_ray, rough.ray))
 

@@ -18,6 +18,9 @@ from .metric import DenseMetric, Metric, Square, Vector, dot
 # Up to this many rows, derivatives are taken in forward mode. In reverse mode XLA may
 # round a shared scalar differently for each row, which tilts a huge gradient's direction.
 _FORWARD_MODE = 8
+_SHIFT = 32
+"""In `eps` for each row, what makes a rounded Hessian positive definite. A larger shift
+would leave the second pass too little to work with, very near the boundary."""
 
 _COLUMNS_AT_ONCE = 128
 
@@ -102,7 +105,7 @@ class ConvexSet(eqx.Module):
         """
         identity = jnp.eye(s.size, dtype=s.dtype)
         rough = columns(lambda v: self.hessian(s, v), identity)
-        shift = 2 * s.size * float(jnp.finfo(s.dtype).eps) ** 0.75
+        shift = _SHIFT * s.size * float(jnp.finfo(s.dtype).eps)
         first = DenseMetric.of(rough * (1 + shift * identity))
         return first.compose(in_frame(self, s, first.frame))
 

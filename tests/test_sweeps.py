@@ -8,6 +8,7 @@ import pytest
 sys.path.append(str(Path(__file__).parent.parent))
 
 from bench.sweeps.far import FAMILIES, claims  # noqa: E402
+from bench.sweeps.planted import VARIANTS  # noqa: E402
 from bench.sweeps.score import sweep  # noqa: E402
 
 BUILT_IN = ["orthant", "second-order", "semidefinite", "exponential", "power"]
@@ -54,3 +55,18 @@ def test_a_far_solution_is_no_certificate(name, dtype):
     assert found.status[found.wrong].tolist() == []
     # A second-order cone holds `x₁ + 1` and `x₁ − 1`, which differ by ever fewer digits.
     assert found.right[: 4 if "second-order" in name else -1].all()
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_no_exponential_is_too_large_to_be_feasible(precision):
+    family = FAMILIES["exponential"]._replace(numbers=range(14, 88))
+    found = claims(family, "float32", precision)
+    assert found.status[found.wrong].tolist() == []
+
+
+def test_float32_sees_when_it_cannot_tell_constraints_apart(monkeypatch):
+    """So far from the origin, every slack is near the rounding of its row."""
+    moved = VARIANTS["moved, linear"]
+    monkeypatch.setitem(VARIANTS, "moved, linear", lambda f, r, _: moved(f, r, 1e5))
+    marks = sweep("orthant", "float32", "float32", only=["moved, linear"])
+    assert not marks.wrong.any()

@@ -54,9 +54,7 @@ def forward_error(
     # A bound rounds nothing, but any other row has the rounding of all that it adds up.
     may_blur = program.dtype != jnp.float64 and program.b.size + program.G.shape[0] > 0
     if may_blur:
-        is_bound = lengths > tuning.FAR_BOUND * largest(x)
-        shares = lengths / layout.on_rows(ruler.magnitudes.rows(jnp.abs(point.x)))
-        tops["longest"] = jnp.where(known & ~is_bound, shares, 0)
+        tops["longest"] = _shares_of_terms(program, ruler, point, d)
     found = reduce_by_name(sums | dict(nan=nan), tops)
     tolerance = tuning.FORWARD * criteria.tolerance
     size = jnp.maximum(found["x"], ruler.least_datum)
@@ -94,6 +92,24 @@ def _lengths(
     pressed = (dz < tuning.CLOSE * z) & (ruler.compliance > 0)
     known = program.is_cone_row & (slack | pressed)
     return jnp.where(slack, s, z * ruler.compliance), known
+
+
+def _shares_of_terms(
+    program: Program, ruler: Ruler, point: Point, d: Point
+) -> Equations:
+    """Each row's length over the terms that `x` puts in it, and zero for a far bound.
+
+    If rounding blurs every slack, `d` leaves none as it is. An inactive row then shows only
+    by the dual that it loses.
+    """
+    shared = program.equation_cones.shared_maximum
+    lengths, known = _lengths(program, ruler, point, d)
+    z, dz = shared(jnp.abs(point.vector)), shared(jnp.abs(d.vector))
+    is_released = program.is_cone_row & ~known & (dz > (1 - tuning.CLOSE) * z)
+    lengths = jnp.where(is_released, shared(jnp.abs(point.slacks)), lengths)
+    is_bound = lengths > tuning.FAR_BOUND * largest(point.x)
+    terms = program.layout.on_rows(ruler.magnitudes.rows(jnp.abs(point.x)))
+    return jnp.where((known | is_released) & ~is_bound, lengths / terms, 0)
 
 
 def hidden_error(program: Program, ruler: Ruler, point: Point, d: Point) -> Scalar:

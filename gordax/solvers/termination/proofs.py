@@ -71,7 +71,7 @@ def _farkas(program: Program, ruler: Ruler, point: Point) -> Proof:
     )
 
     inside = _nearly_contains(
-        program, program.cones.dual(), certificate.z, level, defect
+        program, program.cones.dual(), certificate.z, point.z, defect
     )
     left = Image.of(program, ruler, certificate).values
     explained = -jnp.sum(jnp.where(is_column, left * point.vector, 0))
@@ -104,7 +104,7 @@ def _ray(program: Program, ruler: Ruler, point: Point) -> Proof:
     candidates = with_slacks(coarse), with_slacks(fine)
     ray, defect = corrected(program, ruler, candidates, is_row, is_held)
 
-    inside = _nearly_contains(program, program.cones, ray.s, level, defect)
+    inside = _nearly_contains(program, program.cones, ray.s, point.s, defect)
     left = Image.of(program, ruler, ray).values
     explained = jnp.sum(jnp.where(is_row, left * point.vector, 0))
     descends = _has_margin(program, -program.constants * ray.vector, explained)
@@ -194,20 +194,21 @@ def _has_margin(program: Program, terms: Equations, explained: Scalar) -> Flag:
 
 
 def _nearly_contains(
-    program: Program, cones: Product, rows: Rows, level: Scalar, defect: Scalar
+    program: Program, cones: Product, rows: Rows, unrounded: Rows, defect: Scalar
 ) -> Flag:
     """Whether the rows are in the closure of their cones, once each has moved inward by the
-    share `defect` of itself. Entries that are zero move by far less than they were
-    rounded."""
+    share `defect` of itself. Entries that are zero move by far less than any was rounded."""
     share = jnp.maximum(defect, sharp_tolerance(program))
 
-    def contains(cone: Cone, rows: Rows) -> Flag:
+    def contains(cone: Cone, rows: Rows, unrounded: Rows) -> Flag:
         if type(cone) is Nonnegative:
             return jnp.all(rows >= 0)
         inward = jnp.asarray(cone.interior_point(), rows.dtype)
         size = largest(rows)
-        trace = program.eps * jnp.where(level > 0, jnp.minimum(level, size), size)
+        was_rounded = (rows == 0) & (unrounded != 0) & (inward != 0)
+        least = jnp.min(jnp.where(was_rounded, jnp.abs(unrounded), size))
+        trace = program.eps * jnp.minimum(least, size)
         moved = rows + share * jnp.abs(rows) * jnp.sign(inward) + trace * inward
         return cone.contains(jnp.where(size > 0, moved / size, inward))
 
-    return jnp.all(cones.join(contains, rows))
+    return jnp.all(cones.join(contains, rows, unrounded))

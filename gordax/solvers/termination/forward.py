@@ -106,6 +106,8 @@ def _shares_of_terms(
     lengths, known = _lengths(program, ruler, point, d)
     z, dz = shared(jnp.abs(point.vector)), shared(jnp.abs(d.vector))
     is_released = program.is_cone_row & ~known & (dz > (1 - tuning.CLOSE) * z)
+    # A row through the origin is not far from it.
+    is_released &= program.constants != 0
     lengths = jnp.where(is_released, shared(jnp.abs(point.slacks)), lengths)
     is_bound = lengths > tuning.FAR_BOUND * largest(point.x)
     terms = program.layout.on_rows(ruler.magnitudes.rows(jnp.abs(point.x)))

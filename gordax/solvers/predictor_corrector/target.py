@@ -48,14 +48,15 @@ def on_curved_cones(
     The error in `x` is `√μ` times the proximity to the path, and `μ` once that is small.
     `shortfall` was measured where `step` began, at the proximity `before`.
     """
-    was_aligned = before <= tuning.ALIGNED
+    helps = step.proximity < jnp.where(centred, before / 2, jnp.inf)
+    # What a centring step cannot halve is rounding.
+    was_aligned = (before <= tuning.ALIGNED) | ~helps
     squared = jnp.maximum(at.strict, shortfall**2 * tuning.FORWARD * at.tolerance)
     expected = jnp.where(was_aligned, shortfall, squared)
     needed = step.proximity > tuning.ALIGNED
     needed |= centred & ~was_aligned & (shortfall > 1)
     if not program.cones.exact_step:
         needed |= (step.proximity > barrier_tolerance(at, centred)) & (shortfall <= 1)
-    helps = step.proximity < jnp.where(centred, before / 2, jnp.inf)
     is_time = (at.error <= 1) & (expected < tuning.NEAR)
     # Going far past the goal would cost digits, so near the boundary.
     share = tuning.OVERSHOOT / jnp.minimum(expected, shortfall)

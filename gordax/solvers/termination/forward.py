@@ -123,7 +123,9 @@ def hidden_error(program: Program, ruler: Ruler, point: Point, d: Point) -> Scal
     cone.
     """
     cones = program.equation_cones
-    dz = cones.shared_maximum(jnp.abs(d.vector))
+    # The rows of a user's cone may be in very different units.
+    weights = ruler.norms / cones.shared_maximum(ruler.norms)
+    dz = cones.shared_maximum(weights * jnp.abs(d.vector))
     room = cones.mean_gaps(point.slacks, point.vector) / dz
     is_curved = program.layout.on_rows(jnp.asarray(~program.flat_rows))
     is_held = is_curved & (dz * ruler.compliance > tuning.STIFF * room)

@@ -214,7 +214,9 @@ def _test(task: Task, fixed: _Fixed, state: _State, step: Step) -> _State:
         program, at, shortfall, least, moved, patient
     )
     standing = standing._replace(stalled=(standing.stalled & ~travels) | lost)
-    rounding = state.iterate.rounding_after(program, at, monitor.watchdog.idle)
+    # A centring step does not try to improve.
+    idle = jnp.where(centred, 0, monitor.watchdog.idle)
+    rounding = state.iterate.rounding_after(program, at, idle)
     solved = (phase == Phase.SOLVE) & (shortfall <= 1)
     solved |= (phase == Phase.GAP) & verdict.reached
     solved |= (phase == Phase.FEASIBILITY) & monitor.is_feasible(program)

@@ -100,7 +100,7 @@ def mehrotra_step(
     change = jnp.maximum(change, jnp.abs(along * best.d.vector))
     proximity, derivative = largest(exact, best.proximity), 0 * mu
     if not cones.exact_step:
-        derivative = barrier_error(program, iterate.point, constant, mu)
+        derivative = barrier_error(program, criteria.ruler, iterate.point, constant, mu)
     step = Step(
         point=moved,
         kappa=iterate.kappa + along * best.dkappa,

@@ -132,11 +132,14 @@ def hidden_error(program: Program, ruler: Ruler, point: Point, d: Point) -> Scal
     return largest(jnp.where(is_held, room, 0))
 
 
-def barrier_error(program: Program, point: Point, d: Point, mu: Scalar) -> Scalar:
+def barrier_error(
+    program: Program, ruler: Ruler, point: Point, d: Point, mu: Scalar
+) -> Scalar:
     """The relative error in the derivative of cones that are known only by their barrier.
 
     The barrier's Hessian tends to the normal and the curvature of the boundary. On the
-    path it is off by the share of each entry that `d` still changes.
+    path it is off by the share of each entry that `d` still changes. An active cone also
+    yields like a spring, by `μ/z²`, which must be small beside the give of the cost.
     """
     sizes = [stack.count * stack.dim for stack in program.cones.stacks]
     curved = np.repeat([not stack.exact_step for stack in program.cones.stacks], sizes)
@@ -145,7 +148,13 @@ def barrier_error(program: Program, point: Point, d: Point, mu: Scalar) -> Scala
     counts = curved & (jnp.abs(point.slacks * point.vector) > mu / 2)
     shares = jnp.abs(d.slacks / point.slacks), jnp.abs(d.vector / point.vector)
     ds, dz = (jnp.where(counts & (v < tuning.CLOSE), v, 0) for v in shares)
-    return largest(jnp.maximum(ds, dz))
+    if program.P is None:
+        return largest(ds, dz)
+    shared = program.equation_cones.shared_maximum
+    z = shared(jnp.abs(point.vector))
+    is_pressed = curved & (shared(jnp.abs(d.vector)) < tuning.CLOSE * z)
+    stretch = mu / (z**2 * ruler.compliance)
+    return largest(ds, dz, jnp.where(is_pressed & (ruler.compliance > 0), stretch, 0))
 
 
 def edge_error(program: Program, ruler: Ruler, point: Point) -> Scalar:

@@ -15,10 +15,7 @@ SINGLE_TOLERANCE = 1e-4
 """In float32 arithmetic: about the least that its Newton systems deliver."""
 FORWARD = 10
 """The error in `x` may be this multiple of the tolerance, since it is known only for the
-iterate before the last."""
-STALLED_FORWARD = 5
-"""Float32 arithmetic that stalls may leave this multiple of that error. It is half of what
-`optimal` promises, since the estimate is rounded too."""
+iterate before the last. Float32 arithmetic that stalls may leave that multiple again."""
 EDGE_ERROR = 0.002
 """In float32 arithmetic, a run is `inaccurate` if its `edge_error` is above this. The
 true error can be twenty times that estimate."""

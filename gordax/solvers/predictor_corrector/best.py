@@ -59,5 +59,5 @@ class Best(NamedTuple):
         problem's conditioning. In float32 it may be due to the arithmetic, so the forward
         error must be small too.
         """
-        most = jnp.inf if self.rank.dtype == jnp.float64 else tuning.STALLED_FORWARD
+        most = jnp.inf if self.rank.dtype == jnp.float64 else tuning.FORWARD
         return (self.backward <= 1) & (self.forward <= most)

@@ -8,10 +8,7 @@ from ...model.solution import Progress
 from ...presolve import Equations, Point, Program, Residual, Scale
 from ...presolve.sizes import Measures, Ruler, beyond_rounding, data_sizes, moderated
 from ...trees import Flag, Scalar, reduce_by_name
-from .certificates import Certificates, certificates
-
-Parts = dict[str, Equations]
-"""Vectors to be reduced, all in one pass."""
+from .certificates import Certificates, Parts, certificate_parts, certificates
 
 
 class Accuracy(eqx.Module):
@@ -75,7 +72,10 @@ class Criteria(eqx.Module):
         tops = self._equations(program, point, r, measures.terms, rtol, atol)
         tops["product"] = self._pairs(program, point, measures)
         tops |= self._linear_columns(program, point, r, measures.terms)
-        found = reduce_by_name(sums, tops)
+        more_sums, more_tops = certificate_parts(
+            program, point, r, measures.terms, self.ruler
+        )
+        found = reduce_by_name(sums | more_sums, tops | more_tops)
         value, size = found["xPx"] / 2 + found["cx"], found["xPx"] + found["cost_terms"]
         objective, gap = value + program.offset, found["gap"]
         doubt = jnp.maximum(gap, eps * found["gap_terms"])
@@ -110,7 +110,7 @@ class Criteria(eqx.Module):
             mu=mu,
             rounding=eps * (size + found["side_terms"]),
             blur=eps * found["gap_terms"] / gap,
-            certificates=certificates(program, point, r, measures.terms, self.ruler),
+            certificates=certificates(program, found),
         )
 
     def _objective_parts(

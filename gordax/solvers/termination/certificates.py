@@ -10,7 +10,10 @@ from jaxtyping import Array, Float
 
 from ... import tuning
 from ...presolve import Equations, Point, Program, Residual, Ruler
-from ...trees import Flag, Scalar, reduce_by_name
+from ...trees import Flag, Scalar
+
+Parts = dict[str, Equations]
+"""Vectors to be reduced, all in one pass."""
 
 
 class Certificates(NamedTuple):
@@ -27,15 +30,11 @@ class Certificates(NamedTuple):
     """Whether the rounding of `P` alone could stop a descent along `x`."""
 
 
-def certificates(
+def certificate_parts(
     program: Program, point: Point, r: Residual, terms: Equations, ruler: Ruler
-) -> Certificates:
-    """Measure how nearly a point is a Farkas certificate, and how nearly a ray.
-
-    Where rows force each other tight, `z` may grow along a direction with `Gᵀz = 0`
-    and `hᵀz = 0`, until rounding alone makes a margin. So a margin must exceed what the
-    defects and their rounding could explain at the other half of the same point.
-    """
+) -> tuple[Parts, Parts]:
+    """The vectors whose sums, and those whose maxima, `certificates` needs. The caller
+    reduces them in one pass with its own."""
     v, layout = point.vector, program.layout
     column, Px = layout.is_column, layout.on_columns(r.Px)
     defects = jnp.abs(r.vector - Px - program.constants)
@@ -43,14 +42,14 @@ def certificates(
     values = program.constants * v
     doubts = (defects + program.eps * terms) * jnp.minimum(jnp.abs(v), 1)
 
-    def halves(name: str, vector: Equations) -> dict[str, Equations]:
+    def halves(name: str, vector: Equations) -> Parts:
         own, rest = jnp.where(column, vector, 0), jnp.where(column, 0, vector)
         return {f"column_{name}": own, f"row_{name}": rest}
 
     sums = halves("value", values) | halves("terms", abs(values))
     sums |= halves("doubt", doubts)
     if program.P is not None:
-        sums |= dict(xPx=v * Px, diagonal=ruler.curvature * v**2)
+        sums |= dict(curvature=v * Px, diagonal=ruler.curvature * v**2)
         # A bounded cost has c = −Px₀, and falls along x by no more than this.
         sums |= dict(bounded=jnp.abs(Px) * jnp.minimum(jnp.abs(v), 1))
         sums |= dict(all=v**2 * column, curved=(ruler.curvature > 0) * v**2)
@@ -58,7 +57,17 @@ def certificates(
     cancels = defects < suspect_tolerance(program) * terms
     tops = halves("share", jnp.where(cancels, defects / terms, 0))
     tops |= halves("rest", jnp.where(cancels, 0, defects / ruler.norms))
-    found = reduce_by_name(sums, tops)
+    return sums, tops
+
+
+def certificates(program: Program, found: dict[str, Scalar]) -> Certificates:
+    """How nearly a point is a Farkas certificate, and how nearly a ray, from its reduced
+    `certificate_parts`.
+
+    Where rows force each other tight, `z` may grow along a direction with `Gᵀz = 0`
+    and `hᵀz = 0`, until rounding alone makes a margin. So a margin must exceed what the
+    defects and their rounding could explain at the other half of the same point.
+    """
     descent, margin = -found["column_value"], found["row_value"]
     farkas = jnp.maximum(found["column_share"], found["column_rest"] / margin)
     ray = jnp.maximum(found["row_share"], found["row_rest"] / descent)
@@ -70,7 +79,7 @@ def certificates(
 
     is_rounded = jnp.array(False)
     if program.P is not None:
-        is_flat = found["xPx"] <= _flatness(program) * found["diagonal"]
+        is_flat = found["curvature"] <= _flatness(program) * found["diagonal"]
         # A weight that is merely small has no ray, so its variable must be small too.
         ray = jnp.maximum(ray, jnp.where(is_flat, 0, found["curved"] / found["all"]))
         ray = jnp.where(descent > found["bounded"], ray, jnp.inf)

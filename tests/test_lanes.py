@@ -306,6 +306,8 @@ CALL_EXPORTED = """
 import sys, jax, jax.export, numpy as np
 jax.config.update("jax_enable_x64", True)
 sys.modules["gordax"] = sys.modules["llvmlite"] = None
+if jax.__version__.startswith("0.7."):
+    jax.numpy.linalg.cholesky(np.eye(2))  # It loads LAPACK for no export.
 exported = jax.export.deserialize(bytearray(open(sys.argv[1], "rb").read()))
 found = exported.call(np.array([[1.0, -2, -3]] * 2))
 np.testing.assert_allclose(found, [[0, 2, 3]] * 2, atol=1e-6)

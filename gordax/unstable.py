@@ -24,15 +24,15 @@ class _Absent:
 if TYPE_CHECKING:
     from jax.experimental.sparse import BCOO as BCOO
     from jax.experimental.sparse import BCSR as BCSR
-    from jax.extend.core import ClosedJaxpr as ClosedJaxpr
     from jax.extend.core import JaxprEqn as JaxprEqn
     from jax.extend.core import Literal as Literal
 else:
     BCOO = _optional("experimental.sparse", "BCOO") or _Absent
     BCSR = _optional("experimental.sparse", "BCSR") or _Absent
-    ClosedJaxpr = _optional("extend.core", "ClosedJaxpr") or _Absent
     JaxprEqn = _optional("extend.core", "JaxprEqn") or _Absent
     Literal = _optional("extend.core", "Literal") or _Absent
+
+ClosedJaxpr: Any = _optional("extend.core", "ClosedJaxpr")
 
 HAS_SPARSE = BCOO is not _Absent
 """Without it, sparse input is stored dense."""

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..cones import DiagonalMetric, ProductMetric
 from ..presolve import Measures, Penalty, Point, Ruler
-from ..trees import Rows, with_fields
+from ..trees import Rows, Scalar, with_fields
 from .system import Factored, NewtonSystem
 
 
@@ -47,11 +47,11 @@ def factor_at(
     point: Point,
     measures: Measures,
     reg_factor: Float[ArrayLike, ""],
-    least_size: Float[ArrayLike, ""] = 0.0,
+    least_size: Scalar | float = 0.0,
 ) -> Factored:
     """Factor with the regularisation that suits a point of these `measures`."""
     program, sizes = system.program, ruler.sizes(measures) + least_size
-    penalty = ruler.penalty(program, point, sizes, measures.duals)
+    penalty = ruler.penalty(program, point, sizes, measures.duals, least_size)
     limits = None, ruler.weight_cap(program, measures)
     return factor_within(system, metric, limits, reg_factor, point, penalty)
 

@@ -123,25 +123,38 @@ class Ruler(NamedTuple):
         return Measures(sums.vector + data_sizes(program), duals, reciprocal(plain))
 
     def penalty(
-        self, program: Program, point: Point, sizes: Equations, duals: Equations
+        self,
+        program: Program,
+        point: Point,
+        sizes: Equations,
+        duals: Equations,
+        least_size: Scalar | float = 0.0,
     ) -> Penalty:
+        """`least_size` is a part of the `sizes` that is not from the data."""
         layout, eps = program.layout, program.data_eps
         sway = matrices.product(self.magnitudes.A, 1 / layout.columns(sizes))
         equalities = reciprocal(sway) / layout.equalities(sizes)
         rows = layout.rows(duals) / program.cones.shared_maximum(layout.rows(sizes))
         if eps == program.eps:
             return Penalty(equalities, rows)
-        rounded = moderated(program, self._rounded_terms(program, point, sizes))
+        rounded = self._rounded_terms(program, point, sizes, least_size)
+        rounded = moderated(program, rounded)
         proximal = eps * layout.columns(rounded / (jnp.abs(point.vector) + 1))
         return Penalty(equalities, rows, proximal, eps / equalities)
 
     def _rounded_terms(
-        self, program: Program, point: Point, sizes: Equations
+        self,
+        program: Program,
+        point: Point,
+        sizes: Equations,
+        least_size: Scalar | float,
     ) -> Equations:
         """The part of each column's size that the rounding of the data acts on."""
         # However small a linear cost is, it must still move its variable.
         is_linear = (program.constants != 0) & (self.curvature == 0)
-        terms = jnp.maximum(sizes - self.own_units, jnp.abs(program.constants))
+        terms = jnp.maximum(
+            sizes - self.own_units - least_size, jnp.abs(program.constants)
+        )
         sizes = jnp.where(is_linear, terms, sizes)
         if program.is_full_rank is None:
             return sizes

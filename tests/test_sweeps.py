@@ -37,7 +37,11 @@ def test_every_claim_is_right(kind, dtype, precision, system):
     [
         ("float64", "sparse", ["moved, linear", "automorphism", "far bounds"]),
         ("float64", "dense", ["nearly active", "nearly inactive"]),
-        ("float32", "dense", ["plain", "moved, linear", "scaled", "automorphism"]),
+        (
+            "float32",
+            "dense",
+            ["plain", "linear cost", "moved, linear", "scaled", "automorphism"],
+        ),
     ],
 )
 def test_gradients_on_an_edge_of_a_users_cone(dtype, system, variants):

@@ -21,7 +21,7 @@ from gordax.backend.lanes import call
 from gordax.backend.lanes.emit.ir import Function, Module
 from gordax.backend.lanes.emit.registers import INT64, Register
 from gordax.backend.lanes.runtime.machine import Machine
-from tests.problems import random_data
+from tests.support.problems import random_data
 
 from .applications.speed import gordax_member
 from .applications.structured import mpc

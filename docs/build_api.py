@@ -61,9 +61,7 @@ def _topic(name: str, value: Any) -> str:
     if name.count(".") == 2:
         return f"`{name.rpartition('.')[0]}`"
     package = value.__module__.removeprefix("gordax.")
-    package = (
-        "minimize" if package.startswith("model.function") else package.split(".")[0]
-    )
+    package = "minimize" if package.startswith("modelling") else package.split(".")[0]
     topics = dict(cones="Cones", solvers="Solvers", linalg="Solvers", io="Files")
     topics |= dict(domain="Domain-Driven problems", sets="Domain-Driven problems")
     topics |= dict(tools="Tools", minimize="Models")

@@ -12,12 +12,12 @@ from .io import FormatError, read, write
 from .linalg.ldl import SparseLDL
 from .linalg.supernodal import SupernodalLDL
 from .minimize import minimize
-from .model.function.constraints import at_most, between, equal, inside, psd
-from .model.function.formulation import formulate
-from .model.function.result import Result
 from .model.guess import Guess
 from .model.problem import Names, Problem
 from .model.solution import Progress, Solution, SolveError, Stats, Status, status_name
+from .modelling.constraints import at_most, between, equal, inside, psd
+from .modelling.formulation import formulate
+from .modelling.result import Result
 from .presolve.layout import Point
 from .solve import solve
 from .solvers.asymmetric import AsymmetricPath, PotentialReduction, QuadraticPotential

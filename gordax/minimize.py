@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from .model.failures import raise_on_failure
-from .model.function.formulation import formulated
-from .model.function.result import Result, result_of
+from .modelling.formulation import formulated
+from .modelling.result import Result, result_of
 from .solve import solve
 from .solvers import Solver
 

@@ -9,8 +9,8 @@ import pytest
 
 HERE = Path(__file__)
 MARKED = [
-    path.name
-    for path in sorted(HERE.parent.glob("test_*.py"))
+    str(path.relative_to(HERE.parent))
+    for path in sorted(HERE.parent.rglob("test_*.py"))
     if path != HERE and "mark.single" in path.read_text("utf-8")
 ]
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 import gordax as gx
-from tests.every import complex_forms, every_cone
+from tests.support.every import complex_forms, every_cone
 
 from ..applications.structured import STRUCTURED
 

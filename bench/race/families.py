@@ -6,7 +6,13 @@ from typing import Any, Literal
 import numpy as np
 
 import gordax as gx
-from tests.problems import clarabel_solve, filled, interior, least_depth, random_data
+from tests.support.problems import (
+    clarabel_solve,
+    filled,
+    interior,
+    least_depth,
+    random_data,
+)
 
 from ..applications.catalogue import FAMILIES as APPLICATIONS
 

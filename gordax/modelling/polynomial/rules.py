@@ -1,0 +1,222 @@
+"""The coefficients of an equation's result, from the terms of its operands.
+
+A rule returns `None` where the result is no polynomial, or it does not know the case.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...trees import Indices, at_once_if
+from ...unstable import JaxprEqn
+from . import moves
+from .coefficients import Coefficients, require_room
+from .constants import bound
+from .products import PRODUCTS, elementwise, multiplied
+from .terms import Columns, Term
+from .values import is_constant, module_of
+
+ELEMENTWISE = frozenset(
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex
+    conj convert_element_type cos cosh div eq erf exp exp2 expm1 floor ge gt imag
+    integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow real rem
+    round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()
+)
+"""Each entry of their result depends on that entry of the operands alone."""
+
+_LINEAR_IN = {
+    "gather": (0,),
+    "dynamic_slice": (0,),
+    "dynamic_update_slice": (0, 1),
+    "scatter-add": (0, 2),
+    "scatter-sub": (0, 2),
+    "fft": (0,),
+    "triangular_solve": (1,),
+    "tridiagonal_solve": (3,),
+    "bcsr_dot_general": (3,),
+}
+
+
+def coefficients(
+    columns: Columns, equation: JaxprEqn, terms: Sequence[Term]
+) -> list[Coefficients]:
+    name, given = equation.primitive.name, equation.params
+    avals: list[Any] = [variable.aval for variable in equation.outvars]
+    if name in ELEMENTWISE:
+        terms = [term.broadcast(avals[0].shape) for term in terms]
+    found = None
+    if name in _RULES:
+        found = _RULES[name](*terms, **given)
+    elif name == "mul":
+        found = elementwise(columns, *terms)
+    elif name in ("square", "integer_pow", "pow"):
+        found = _power(columns, equation, terms)
+    elif name in PRODUCTS and (triples := PRODUCTS[name](*terms, **given)):
+        found = multiplied(columns, terms[0], terms[-1], triples, avals[0].size)
+    if found is not None:
+        return [found]
+    if name in ELEMENTWISE:
+        varying = functools.reduce(operator.or_, (term.varying for term in terms))
+        return [columns.unknown(np.asarray(varying))]
+    varies = any(term.varies for term in terms)
+    dense = _by_columns(equation, terms) if varies else None
+    return dense or [columns.unknown(np.full(aval.shape, varies)) for aval in avals]
+
+
+def exponent(equation: JaxprEqn, terms: Sequence[Term]) -> Any:
+    """That of a power, if it is one known number."""
+    name = equation.primitive.name
+    if name != "pow":
+        return dict(square=2, integer_pow=equation.params.get("y")).get(name)
+    if terms[1].varies or not is_constant(terms[1].constant):
+        return None
+    values = np.unique(terms[1].constant)
+    return values[0] if values.size == 1 else None
+
+
+def selected(which: Term, *cases: Term) -> Coefficients | None:
+    """Of the case that data choose. Its pattern is that of all the cases."""
+    if which.varies:
+        return None
+    total = Coefficients.empty(cases[0].size)
+    for k, case in enumerate(cases):
+        if case.linear is not None:
+            chosen = which.broadcast(case.shape).constant.astype(np.int32) == k
+            total += case.linear.mapped(
+                lambda v, kept: module_of(v, kept).where(kept != 0, v, 0.0), chosen
+            )
+    return total
+
+
+def _power(columns: Columns, equation: JaxprEqn, terms: Sequence[Term]) -> Any:
+    power, base = exponent(equation, terms), terms[0]
+    if power == 2:
+        return elementwise(columns, base, base)
+    return {0: Coefficients.empty(base.size), 1: base.linear}.get(power)
+
+
+def _sums(x: Term, rows: Any, places: Indices, size: int) -> Coefficients:
+    """Add the entries of `x` at these places into these rows. Either may be −1 for none."""
+    rows, places = (v.ravel() for v in np.broadcast_arrays(rows, places))
+    used = (rows >= 0) & (places >= 0)
+    matrix = Coefficients.of(rows[used], places[used], np.ones(used.sum(), int), size)
+    return matrix @ x.coefficients
+
+
+def _reduce_sum(x: Term, *, axes: Any, **_: Any) -> Coefficients:
+    shape = [1 if k in axes else size for k, size in enumerate(x.shape)]
+    rows = np.arange(np.prod(shape, dtype=int)).reshape(shape)
+    return _sums(x, rows, x.places, rows.size)
+
+
+def _cumsum(x: Term, *, axis: int, reverse: bool) -> Coefficients:
+    require_room(x.size * x.shape[axis] // 2)
+    later, earlier = (np.triu_indices if reverse else np.tril_indices)(x.shape[axis])
+    return _sums(x, x.places.take(later, axis), x.places.take(earlier, axis), x.size)
+
+
+def _window_sum(x: Term, *, window_dimensions: Any, **given: Any) -> Coefficients:
+    names = "window_strides", "padding", "base_dilation", "window_dilation"
+    places = moves.windows(x.places, window_dimensions, *(given[k] for k in names))
+    rows = np.arange(np.prod(places.shape[:-1])).reshape(*places.shape[:-1], 1)
+    return _sums(x, rows, places, rows.size)
+
+
+def _scatter_add(sign: int, x: Term, at: Term, updates: Term, **given: Any) -> Any:
+    if at.varies or not is_constant(at.constant):
+        return None
+    rows = moves.targets(x.places, at.constant, updates.places, **given)
+    added = _sums(updates, rows, updates.places, x.size)
+    return x.coefficients + (added if sign > 0 else -added)
+
+
+def _converted(x: Term, *, new_dtype: Any, **_: Any) -> Coefficients | None:
+    if not jnp.issubdtype(new_dtype, jnp.inexact):
+        return None
+    is_complex = jnp.issubdtype(new_dtype, jnp.complexfloating)
+    return x.coefficients if is_complex else x.coefficients.mapped(lambda v: v.real)
+
+
+def _frozen(x: Term) -> Coefficients:
+    """It changes no value. JAX adds one of its own where it vmaps a `cond`."""
+    return x.coefficients.mapped(
+        lambda v: 1.0 * v if is_constant(v) else jax.lax.stop_gradient(v)
+    )
+
+
+def _divided(x: Term, by: Term) -> Coefficients | None:
+    return None if by.varies else x.coefficients.mapped(operator.truediv, by.constant)
+
+
+_RULES: dict[str, Callable[..., Coefficients | None]] = {
+    "add": lambda a, b: a.coefficients + b.coefficients,
+    "add_any": lambda a, b: a.coefficients + b.coefficients,
+    "sub": lambda a, b: a.coefficients + -b.coefficients,
+    "neg": lambda x: -x.coefficients,
+    "div": _divided,
+    "stop_gradient": _frozen,
+    "convert_element_type": _converted,
+    "real": lambda x: x.coefficients.mapped(lambda v: v.real),
+    "imag": lambda x: x.coefficients.mapped(lambda v: v.imag),
+    "conj": lambda x, **_: x.coefficients.mapped(lambda v: v.conj()),
+    "complex": lambda a, b: a.coefficients + b.coefficients.mapped(lambda v: 1j * v),
+    "select_n": selected,
+    "reduce_sum": _reduce_sum,
+    "cumsum": _cumsum,
+    "reduce_window_sum": _window_sum,
+    "scatter-add": functools.partial(_scatter_add, 1),
+    "scatter-sub": functools.partial(_scatter_add, -1),
+}
+
+
+def _linear_operands(equation: JaxprEqn, terms: Sequence[Term]) -> Sequence[int]:
+    """Operands in which the equation is linear, with the others held."""
+    name = equation.primitive.name
+    if name == "custom_linear_solve":
+        return range(sum(equation.params["const_lengths"]), len(terms))
+    if name == "scatter" and equation.params["update_jaxpr"] is None:
+        return 0, 2
+    if name in PRODUCTS or name == "scatter-mul":
+        is_last = terms[-1].varies and name != "scatter-mul"
+        return (len(terms) - 1 if is_last else 0,)
+    return _LINEAR_IN.get(name, ())
+
+
+def _by_columns(equation: JaxprEqn, terms: Sequence[Term]) -> list[Coefficients] | None:
+    """Apply a linear primitive to each column, as a dense array.
+
+    This is for those whose results are dense in general, such as a solve or a traced index.
+    """
+    places = _linear_operands(equation, terms)
+    if any(term.varies for k, term in enumerate(terms) if k not in places):
+        return None
+    used = np.unique(np.concatenate([terms[k].coefficients.columns for k in places]))
+
+    def stack(term: Term) -> Any:
+        block = term.coefficients.dense(np.arange(term.size), used)
+        return block.T.reshape(used.size, *term.shape).astype(term.constant.dtype)
+
+    def image(*own: Any) -> list[Any]:
+        given = dict(zip(places, own, strict=True))
+        return bound(equation, [given.get(k, v.constant) for k, v in enumerate(terms)])
+
+    require_room(used.size * sum(v.aval.size for v in equation.outvars))  # pyright: ignore
+    if equation.primitive.name == "gather":
+        # Its fill value is a constant of the result, and no part of any coefficient.
+        equation = equation.replace(params=equation.params | dict(fill_value=0))
+    stacks = [stack(terms[k]) for k in places]
+    held = (term.constant for k, term in enumerate(terms) if k not in places)
+    with at_once_if(is_constant(*stacks, *held)):
+        results = jax.vmap(image)(*stacks)
+    found = []
+    for result in results:
+        size = result.size // used.size
+        values = Term.of(result, result).constant.reshape(used.size, size).T.ravel()
+        rows = np.arange(size).repeat(used.size)
+        found.append(Coefficients.of(rows, np.tile(used, size), values, size))
+    return found

@@ -84,7 +84,8 @@ def _table_1(n: int, instances: int, rule: str) -> list:
 
 
 def _table_2(n: int, instances: int) -> list:
-    solver, rows = gx.QuadraticPotential(rule="exact", finish=False), []
+    solver = gx.QuadraticPotential(rule="exact", finish=False)
+    rows = []
     for seed in range(instances):
         rough, fine = (_until(a, paper_problem(n, seed), solver) for a in (1e-4, 1e-6))
         # Every iterate has the same residual norm, so only the barriers change.
@@ -93,7 +94,8 @@ def _table_2(n: int, instances: int) -> list:
             for w in (rough[0], rough[-1])
         )
         rows.append((len(rough), len(fine), (first - last) / (len(rough) - 1)))
-    (rough, fine, gain), (steps, printed) = np.median(rows, axis=0), TABLE_2[n]
+    (rough, fine, gain) = np.median(rows, axis=0)
+    (steps, printed) = TABLE_2[n]
     return [n, f"{rough:.0f} ({steps})", f"{fine:.0f}", f"{gain:.0f} ({printed})"]
 
 

@@ -31,7 +31,8 @@ def feasible(cones, n, batch):
     rng = np.random.default_rng(0)
     centre = np.concatenate([cone.interior_point() for cone in cones])
     s, z = centre + rng.uniform(-0.2, 0.2, (2, batch, len(centre)))
-    G, x = rng.normal(size=(len(centre), n)), rng.normal(size=(batch, n))
+    G = rng.normal(size=(len(centre), n))
+    x = rng.normal(size=(batch, n))
     return dict(c=-z @ G, G=G, h=x @ G.T + s)
 
 
@@ -42,7 +43,8 @@ def bare():
     }
     rows = []
     for name, pair in pairs.items():
-        data, figures = feasible([pair[0]] * 10, 10, 256), []
+        data = feasible([pair[0]] * 10, 10, 256)
+        figures = []
         for cone in pair:
             problem = gx.Problem(**data, cones=[cone] * 10)
             timing = measure(lambda problem=problem: gx.solve_batch(problem))

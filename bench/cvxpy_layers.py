@@ -33,7 +33,8 @@ class Model(NamedTuple):
 
 def capped_simplex(rng: np.random.Generator) -> Model:
     """Sparsemax over 32 classes, none of which may get more than 0.3."""
-    y, scores = cp.Variable(32), cp.Parameter(32)
+    y = cp.Variable(32)
+    scores = cp.Parameter(32)
     constraints = [cp.sum(y) == 1, y >= 0, y <= 0.3]
     objective = cp.Minimize(cp.sum_squares(y) / 2 - scores @ y)
     return Model(cp.Problem(objective, constraints), [scores], y, [])
@@ -48,7 +49,9 @@ def learned_polytope(rng: np.random.Generator) -> Model:
 
 def portfolio(rng: np.random.Generator) -> Model:
     """The best return of 20 assets within a risk limit, with a learned risk model."""
-    w, returns, root = cp.Variable(20), cp.Parameter(20), cp.Parameter((20, 20))
+    w = cp.Variable(20)
+    returns = cp.Parameter(20)
+    root = cp.Parameter((20, 20))
     constraints = [cp.sum(w) == 1, w >= 0, cp.norm(root @ w) <= 0.4]
     problem = cp.Problem(cp.Maximize(returns @ w), constraints)
     start = np.eye(20) + 0.1 * rng.normal(size=root.shape)
@@ -57,7 +60,8 @@ def portfolio(rng: np.random.Generator) -> Model:
 
 def soft_top_k(rng: np.random.Generator) -> Model:
     """Five of 20 labels, smoothed by entropy, which needs exponential cones."""
-    y, scores = cp.Variable(20), cp.Parameter(20)
+    y = cp.Variable(20)
+    scores = cp.Parameter(20)
     objective = cp.Maximize(scores @ y + cp.sum(cp.entr(y)))
     return Model(cp.Problem(objective, [cp.sum(y) == 5, y <= 1]), [scores], y, [])
 
@@ -69,14 +73,17 @@ MODELS = {
 
 def training_step(model: Model, layer_type: Any, batch: int) -> Callable[[], Any]:
     """One Adam step, from the same weights each time. It returns the gradient first."""
-    rng, size = np.random.default_rng(1), model.variable.size
+    rng = np.random.default_rng(1)
+    size = model.variable.size
     layer = layer_type(model.problem, model.parameters, [model.variable])
     inputs, targets = (
         jnp.asarray(rng.normal(size=(batch, k))) for k in (FEATURES, size)
     )
     weights = [rng.normal(size=(FEATURES, size)) / FEATURES**0.5, *model.shared]
-    weights, optimiser = list(map(jnp.asarray, weights)), optax.adam(1e-3)
-    state, update = optimiser.init(weights), jax.jit(optimiser.update)
+    weights = list(map(jnp.asarray, weights))
+    optimiser = optax.adam(1e-3)
+    state = optimiser.init(weights)
+    update = jax.jit(optimiser.update)
 
     def loss(weights: list[Array]) -> Array:
         (output,) = layer(inputs @ weights[0], *weights[1:])
@@ -98,7 +105,8 @@ def row(name: str, batch: int) -> list[str]:
         timing = measure(training_step(model, module.CvxpyLayer, batch), budget=1.5)
         return timing, np.concatenate([np.ravel(v) for v in timing.result[0]])
 
-    (ours, gradient), (theirs, other) = timed(gordax.cvxpy), timed(cvxpylayers.jax)
+    (ours, gradient) = timed(gordax.cvxpy)
+    (theirs, other) = timed(cvxpylayers.jax)
     return [
         name.replace("_", " "),
         f"{1e3 * ours.median:.1f}",

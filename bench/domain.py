@@ -28,7 +28,8 @@ def geometric(rng, n=20, posynomials=20, terms=4):
 
 
 def entropy(rng, n=60, moments=10):
-    F, x = np.vstack([np.ones(n), rng.normal(size=(moments, n))]), cp.Variable(n)
+    F = np.vstack([np.ones(n), rng.normal(size=(moments, n))])
+    x = cp.Variable(n)
     means = F @ rng.dirichlet(np.ones(n))
     total = gx.Sum.of(gx.sets.EntropyEpigraph(), np.eye(n))
     peer = clarabel(-cp.sum(cp.entr(x)), F @ x == means)
@@ -40,7 +41,8 @@ def completion(rng, rows=10, columns=20):
     known = np.flatnonzero(rng.uniform(size=M.size) < 0.6)
     X = cp.Variable((rows, columns))
     b = np.r_[np.zeros(M.size), gx.svec(np.eye(rows))]
-    A, gram = np.eye(len(b))[:, known], gx.sets.GramEpigraph(rows, columns)
+    A = np.eye(len(b))[:, known]
+    gram = gx.sets.GramEpigraph(rows, columns)
     _, run = clarabel(cp.normNuc(X), cp.vec(X, order="C")[known] == M[known])
 
     def negated():
@@ -53,8 +55,10 @@ def completion(rng, rows=10, columns=20):
 
 def quantum(rng, order=4):
     """A Gibbs state. CVXPY has no exact model, but a semidefinite approximation."""
-    H, X = rng.normal(size=(order, order)), cp.Variable((order, order), symmetric=True)
-    c, trace = np.r_[gx.svec(H), 1], np.r_[gx.svec(np.eye(order)), 0]
+    H = rng.normal(size=(order, order))
+    X = cp.Variable((order, order), symmetric=True)
+    c = np.r_[gx.svec(H), 1]
+    trace = np.r_[gx.svec(np.eye(order)), 0]
     sets = [gx.sets.QuantumEntropyEpigraph(order)]
     problem = gx.DomainProblem(c, np.eye(len(c)), 0 * c, sets, A_eq=[trace], b_eq=[1])
     objective = cp.trace(H @ X) - cp.von_neumann_entr(X, quad_approx=(3, 3))
@@ -71,7 +75,8 @@ CASES = (geometric, entropy, completion, quantum)
 def row(case):
     name, problem, (_, run) = case(np.random.default_rng(0))
     value, steps, seconds = min(run(), run(), key=lambda result: result[2])
-    cells, difference = [name], 0
+    cells = [name]
+    difference = 0
     for solver in (gx.DomainDriven(finish=False), gx.PredictorCorrector()):
         timing = measure(lambda solver=solver: gx.solve(problem, solver), budget=0.3)
         cells += [int(timing.result.steps), f"{1e3 * timing.median:.1f}"]

@@ -12,7 +12,9 @@ import gordax as gx
 
 from .timing import machine, table
 
-VARIABLES, EQUALITIES, GAP = 30, 5, 1e-2
+VARIABLES = 30
+EQUALITIES = 5
+GAP = 1e-2
 FAMILIES: dict[str, list[gx.Cone]] = {
     "LP": [gx.Nonnegative(60)],
     "QP": [gx.Nonnegative(60)],
@@ -33,10 +35,13 @@ def inside(rng: np.random.Generator, cone: gx.Cone, size: int) -> np.ndarray:
 
 def random_batch(family: str, size: int) -> dict[str, np.ndarray]:
     """Problems that are strictly feasible on both sides, with float32 data."""
-    rng, cones, n = np.random.default_rng(0), FAMILIES[family], VARIABLES
+    rng = np.random.default_rng(0)
+    cones = FAMILIES[family]
+    n = VARIABLES
     s, dual = inside(rng, cones[0], 2 * size * len(cones)).reshape(2, size, -1)
     z = -jax.jit(jax.vmap(cones[0].gradient))(dual.reshape(-1, cones[0].dim))
-    x, y = rng.normal(size=(size, n)), rng.normal(size=(size, EQUALITIES))
+    x = rng.normal(size=(size, n))
+    y = rng.normal(size=(size, EQUALITIES))
     A, G = (rng.normal(size=(size, rows, n)) for rows in (EQUALITIES, s.shape[1]))
     c = -np.einsum("bpn,bp->bn", A, y) - np.einsum("bmn,bm->bn", G, z.reshape(size, -1))
     b, Gx = (np.einsum("bmn,bn->bm", matrix, x) for matrix in (A, G))

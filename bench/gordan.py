@@ -102,7 +102,8 @@ def _hot_row(earlier: float, change: float) -> list:
     for solver in RULES.values():
         steps = []
         for seed in SEEDS:
-            old, rng = paper_problem(30, seed), np.random.default_rng(seed)
+            old = paper_problem(30, seed)
+            rng = np.random.default_rng(seed)
             c, b = (
                 v * (1 + change * rng.uniform(-1, 1, v.shape)) for v in (old.c, old.b)
             )

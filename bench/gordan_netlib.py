@@ -46,9 +46,12 @@ def _always_zero(equations: Any, rows: Any, seconds: float) -> int | None:
 def tight_rows(problem: gx.Problem, seconds: float) -> tuple[int | None, int | None]:
     """The numbers of slacks, and of duals, that are zero at every feasible point."""
     model = Model.of(problem)
-    identity, fixed = sp.eye_array(len(model.c), format="csr"), model.lb == model.ub
-    low, high = np.isfinite(model.lb) & ~fixed, np.isfinite(model.ub) & ~fixed
-    A, b = sp.vstack([model.A, identity[fixed]]), np.r_[model.b, model.lb[fixed]]
+    identity = sp.eye_array(len(model.c), format="csr")
+    fixed = model.lb == model.ub
+    low = np.isfinite(model.lb) & ~fixed
+    high = np.isfinite(model.ub) & ~fixed
+    A = sp.vstack([model.A, identity[fixed]])
+    b = np.r_[model.b, model.lb[fixed]]
     G = sp.vstack([model.G, -identity[low], identity[high]])
     h = np.r_[model.h, -model.lb[low], model.ub[high]]
     primal = sp.hstack([A, -b[:, None]]), sp.hstack([-G, h[:, None]])
@@ -62,7 +65,8 @@ def solved(
 ) -> str:
     """The status, the steps and the objective's relative error."""
     assert file.objective is not None
-    size, end = max(1, abs(file.objective)), time.perf_counter() + seconds
+    size = max(1, abs(file.objective))
+    end = time.perf_counter() + seconds
     solution = gx.solve(
         problem,
         gx.GordanNewton(finish=False),

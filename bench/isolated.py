@@ -17,7 +17,8 @@ Task = Callable[..., Iterable[Record]]
 # Children fork from a server that has imported JAX, and has not started a backend.
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(["gordax"])
-_POLL_SECONDS, _IDLE_SECONDS = 0.2, 20
+_POLL_SECONDS = 0.2
+_IDLE_SECONDS = 20
 
 
 def records(
@@ -63,7 +64,9 @@ def merged(task: Task, *arguments: Any, **limits: Any) -> Record:
 def _watch(
     process: Any, reader: Connection, seconds: float, each: bool, limit: float
 ) -> Iterator[Record]:
-    peak, worked, worked_at = 0.0, 0.0, time.monotonic()
+    peak = 0.0
+    worked = 0.0
+    worked_at = time.monotonic()
     deadline = worked_at + seconds
     while True:
         try:
@@ -73,11 +76,13 @@ def _watch(
                 yield record
                 deadline = time.monotonic() + seconds if each else deadline
                 continue
-            child, now = psutil.Process(process.pid), time.monotonic()
+            child = psutil.Process(process.pid)
+            now = time.monotonic()
             peak = max(peak, child.memory_info().rss / 1e6)
             work = child.cpu_times().user
             if work > worked + _POLL_SECONDS or child.status() == psutil.STATUS_STOPPED:
-                worked, worked_at = work, now
+                worked = work
+                worked_at = now
         except psutil.NoSuchProcess:
             continue
         except EOFError:

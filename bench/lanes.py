@@ -28,14 +28,17 @@ from .applications.structured import mpc
 from .isolated import peak_megabytes
 from .timing import machine, measure, table
 
-_SUMS, _TRIPS = 12, 10**7
+_SUMS = 12
+_TRIPS = 10**7
 _SOLVES = 4
 """A step's three solves and its residual each multiply by every matrix, both ways."""
 
 
 def peak_of_one_core() -> float:
     """Floating-point operations a second, in float64: multiply-adds that read no memory."""
-    host, module, dtype = Machine.host(), Module(), np.dtype(float)
+    host = Machine.host()
+    module = Module()
+    dtype = np.dtype(float)
 
     def spin(code: Function, trips: Register) -> Register:
         sums = [code.literal(k, dtype, host.width(dtype)) for k in range(_SUMS)]
@@ -58,13 +61,15 @@ def peak_of_one_core() -> float:
 
 def operations(n: int) -> float:
     """What a step needs at least, with `n/5` equalities and `2n` inequalities."""
-    p, m = n // 5, 2 * n
+    p = n // 5
+    m = 2 * n
     factors = (m + 2 * p) * n**2 + n**3 / 3 + p**2 * n + p**3 / 3
     return factors + _SOLVES * (4 * (m + p) * n + 2 * n**2)
 
 
 def qps(n: int, members: int) -> dict[str, Any]:
-    rng, cones = np.random.default_rng(0), [gx.Nonnegative(2 * n)]
+    rng = np.random.default_rng(0)
+    cones = [gx.Nonnegative(2 * n)]
     each = [random_data(rng, cones, n, n // 5, quadratic=True) for _ in range(members)]
     return jax.device_put(jax.tree.map(lambda *own: np.stack(own), *each))
 
@@ -80,7 +85,8 @@ def gradient(data: dict[str, Any]) -> Any:
 
 def with_kernels(function: Callable[[], Any]) -> tuple[Any, list[Any]]:
     """The result, and each kernel that was generated on the way."""
-    kernels, generate = [], call.generate
+    kernels = []
+    generate = call.generate
     call.generate = lambda *given: kernels.append(generate(*given)) or kernels[-1]
     try:
         return function(), kernels
@@ -89,9 +95,11 @@ def with_kernels(function: Callable[[], Any]) -> tuple[Any, list[Any]]:
 
 
 def peak() -> str:
-    most, rows = (os.cpu_count() or 1) * peak_of_one_core(), []
+    most = (os.cpu_count() or 1) * peak_of_one_core()
+    rows = []
     for n, members in ((10, 1024), (30, 256), (100, 32)):
-        data, solve = qps(n, members), jax.jit(jax.vmap(solved))
+        data = qps(n, members)
+        solve = jax.jit(jax.vmap(solved))
         _, (forward, backward) = with_kernels(
             lambda d=data: jax.jit(jax.vmap(gradient)).lower(d)
         )
@@ -129,7 +137,8 @@ def alone() -> str:
 def pattern() -> str:
     family = mpc(2, horizon=7700)
     function = jax.jit(jax.vmap(gordax_member(family)))
-    start, busy = time.perf_counter(), time.process_time()
+    start = time.perf_counter()
+    busy = time.process_time()
     compiled = function.lower(family.varied).compile()
     row = [
         time.perf_counter() - start,

@@ -17,7 +17,8 @@ from .timing import machine, measure, table
 def clarabel(objective, *constraints):
     def run():
         problem = cp.Problem(cp.Minimize(objective), list(constraints))
-        value, stats = problem.solve(cp.CLARABEL), problem.solver_stats
+        value = problem.solve(cp.CLARABEL)
+        stats = problem.solver_stats
         return value, stats.num_iters, stats.solve_time
 
     return "Clarabel", run
@@ -31,7 +32,8 @@ def epigraph(cone, F, h, c=0):
 
 
 def nuclear_norm(rng, rows=20, columns=40, n=50):
-    F, h = rng.normal(size=(rows * columns, n)), rng.normal(size=rows * columns)
+    F = rng.normal(size=(rows * columns, n))
+    h = rng.normal(size=rows * columns)
     W = cp.reshape(h + F @ cp.Variable(n), (rows, columns), order="C")
     data = epigraph(gx.Dual(gx.SpectralNorm(rows, columns)), F, h)
     return f"nuclear norm, {rows} × {columns}", data, clarabel(cp.normNuc(W))
@@ -39,16 +41,19 @@ def nuclear_norm(rng, rows=20, columns=40, n=50):
 
 def log_determinant(rng, order=25, n=75):
     """D-optimal design, with a price on each experiment."""
-    V, x = rng.normal(size=(n, order)), cp.Variable(n, nonneg=True)
+    V = rng.normal(size=(n, order))
+    x = cp.Variable(n, nonneg=True)
     F = np.vstack([np.zeros(n), gx.svec(V[:, :, None] * V[:, None, :]).T])
     data = epigraph(gx.LogDeterminant(order), F, np.eye(len(F))[0], 1)
-    data["G"][0], data["lb"] = -data["G"][0], np.r_[-np.inf, np.zeros(n)]
+    data["G"][0] = -data["G"][0]
+    data["lb"] = np.r_[-np.inf, np.zeros(n)]
     lifted = clarabel(cp.sum(x) - cp.log_det(V.T @ cp.diag(x) @ V))
     return f"log-determinant, order {order}", data, lifted
 
 
 def relative_entropy(rng, size=1000, n=50):
-    F, h = rng.normal(size=(2 * size, n)), rng.uniform(0.5, 2, 2 * size)
+    F = rng.normal(size=(2 * size, n))
+    h = rng.uniform(0.5, 2, 2 * size)
     w = h + F @ cp.Variable(n)
     lifted = clarabel(cp.sum(cp.rel_entr(w[:size], w[size:])))
     return f"relative entropy, {size}", epigraph(gx.RelativeEntropy(size), F, h), lifted
@@ -58,7 +63,8 @@ def quantum_relative_entropy(rng, order=15):
     """The nearest tridiagonal correlation matrix."""
     import qics
 
-    root, identity = rng.normal(size=(order, order)), np.eye(order)
+    root = rng.normal(size=(order, order))
+    identity = np.eye(order)
     X = root @ root.T / order + 0.1 * identity
     bands = identity[:-1, :, None] * identity[1:, None, :]
     bands += bands.transpose(0, 2, 1)

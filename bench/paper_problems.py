@@ -20,7 +20,8 @@ def _inside(
         return rng.uniform(0, 1, n)
     u, v, t = rng.uniform(0, 1, (3, n // 3))
     if isinstance(cone, gx.SecondOrder):
-        u, v = 2 * u - 1, 2 * v - 1
+        u = 2 * u - 1
+        v = 2 * v - 1
         rows = (np.hypot(u, v) + t, u, v)
     elif isinstance(cone, gx.Power):
         a = float(cone.alpha)

@@ -20,7 +20,8 @@ SETS = (
     "qrep",
     "formats",
 )
-MAX_NONZEROS, MAX_ROWS = 100_000, 50_000
+MAX_NONZEROS = 100_000
+MAX_ROWS = 50_000
 SHIFT_SECONDS = 1.0
 _STATUSES = dict(primal_infeasible="infeasible", dual_infeasible="unbounded")
 
@@ -59,7 +60,9 @@ def instances(data: Path, name: str) -> list[Instance]:
 
 def judge(instance: Instance, record: Record) -> Record:
     """The objective's relative `error`, and a `verdict`: solved, unsolved or wrong."""
-    status, reference, error = record["status"], instance.objective, None
+    status = record["status"]
+    reference = instance.objective
+    error = None
     if reference is not None and record.get("objective") is not None:
         error = abs(record["objective"] - reference) / max(1.0, abs(reference))
     tolerance = 1e-4 if instance.set == "sdplib" else 1e-5
@@ -69,7 +72,8 @@ def judge(instance: Instance, record: Record) -> Record:
     else:
         # A problem may be infeasible on both sides, so those two claims do not clash.
         claimed = status in ("optimal", "infeasible", "unbounded")
-        solved, wrong = False, claimed and "optimal" in (status, instance.status)
+        solved = False
+        wrong = claimed and "optimal" in (status, instance.status)
     verdict = "solved" if solved else "wrong" if wrong else "unsolved"
     return dict(error=error, verdict=verdict)
 
@@ -82,7 +86,8 @@ def shifted_mean(seconds: Sequence[float]) -> float:
 
 def summary(records: Sequence[Record]) -> str:
     """A table with a row for each set and solver, then the files not solved."""
-    rows, misses = [], []
+    rows = []
+    misses = []
     for name in SETS:
         runs = _by_solver([record for record in records if record["set"] == name])
         solved = [{r["name"] for r in own if _solved(r)} for own in runs.values()]

@@ -53,10 +53,8 @@ _STATUSES = dict(
 def run_gordax(path: Path, settings: Record) -> Iterator[Record]:
     """Compile ahead with the data as arguments, then run once."""
     problem = _read(path)
-    start, solver = (
-        time.perf_counter(),
-        gx.GordanNewton(**settings) if settings else None,
-    )
+    start = time.perf_counter()
+    solver = gx.GordanNewton(**settings) if settings else None
     solve = jax.jit(lambda problem: gx.solve(problem, solver, throw=False))
     compiled = solve.lower(problem).compile()
     yield dict(compile_seconds=time.perf_counter() - start)
@@ -74,7 +72,8 @@ def run_clarabel(path: Path, settings: Record) -> Iterator[Record]:
     """Clarabel's time is that of its setup and its solve."""
     import clarabel
 
-    model, options = Model.of(_read(path)), clarabel.DefaultSettings()
+    model = Model.of(_read(path))
+    options = clarabel.DefaultSettings()
     for name, value in (settings | dict(verbose=False)).items():
         setattr(options, name, value)
     needed = _hessian_megabytes(model, options.chordal_decomposition_enable)
@@ -130,7 +129,8 @@ def clarabel_data(model: Model) -> tuple[Any, ...]:
     import clarabel
 
     identity: Any = scipy.sparse.eye_array(len(model.c), format="csr")
-    low, high = np.isfinite(model.lb), np.isfinite(model.ub)
+    low = np.isfinite(model.lb)
+    high = np.isfinite(model.ub)
     rows = scipy.sparse.vstack([model.A, -identity[low], identity[high], model.G])
     sides = np.concatenate([model.b, -model.lb[low], model.ub[high], model.h])
     cones = [
@@ -169,7 +169,8 @@ def _read(path: Path) -> gx.Problem:
 
 def _hessian_megabytes(model: Model, chordal: bool) -> float:
     used = (np.diff(model.G.indptr) > 0) | (model.h != 0)
-    entries, start = 0, 0
+    entries = 0
+    start = 0
     for cone in model.cones:
         if isinstance(cone, gx.PSD):
             order = cone.order
@@ -184,10 +185,13 @@ def _largest_clique(order: int, used: np.ndarray) -> int:
     """The largest block left by a minimum-degree chordal decomposition."""
     graph = np.eye(order, dtype=bool)
     graph[np.tril_indices(order)] |= used
-    graph, largest = graph | graph.T, 0
+    graph = graph | graph.T
+    largest = 0
     while len(graph) > largest:
         node = graph.sum(axis=0).argmin()
-        clique, others = graph[node].copy(), np.arange(len(graph)) != node
+        clique = graph[node].copy()
+        others = np.arange(len(graph)) != node
         graph[np.ix_(clique, clique)] = True
-        graph, largest = graph[np.ix_(others, others)], max(largest, int(clique.sum()))
+        graph = graph[np.ix_(others, others)]
+        largest = max(largest, int(clique.sum()))
     return largest

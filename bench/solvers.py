@@ -34,8 +34,10 @@ def bounded_problem(
     """Random rows in a box, with the origin strictly feasible."""
     rng = np.random.default_rng(seed)
     h = np.concatenate([cone.interior_point() for cone in cones])
-    A, G = rng.normal(size=(p, n)), rng.normal(size=(h.size, n))
-    c, b = rng.normal(size=n), np.zeros(p)
+    A = rng.normal(size=(p, n))
+    G = rng.normal(size=(h.size, n))
+    c = rng.normal(size=n)
+    b = np.zeros(p)
     return gx.Problem(c, A=A, b=b, G=G, h=h, cones=cones, lb=-1.0, ub=1.0)
 
 
@@ -55,7 +57,8 @@ def _row(name: str, problems: list[gx.Problem], optima: list[float]) -> list:
     )
     error = np.abs(np.divide([float(run.result.objective) for run in runs], optima) - 1)
     failed = sum(bool(run.result.status != gx.Status.optimal) for run in runs)
-    label, first = f"`{name}`" + f", {failed} failed" * (failed > 0), runs[0].first
+    label = f"`{name}`" + f", {failed} failed" * (failed > 0)
+    first = runs[0].first
     return [
         label,
         f"{steps:.0f}",

@@ -120,7 +120,8 @@ def _member(owner: type, node: ast.AST, following: Any) -> tuple[str, str, str |
     match node, following:
         case ast.FunctionDef(name=name) as function, _:
             decorators = set(map(ast.unparse, function.decorator_list))
-            label, text = name, ast.get_docstring(function)
+            label = name
+            text = ast.get_docstring(function)
             if not any("property" in decorator for decorator in decorators):
                 bound = not decorators & {"staticmethod", "classmethod"}
                 label += _signature(getattr(owner, name), bound)
@@ -138,7 +139,8 @@ def _definition(value: Any) -> Any:
 
 def _markdown(text: str) -> str:
     """Turn sections such as `Args:` into lists."""
-    lines, listing = [], False
+    lines = []
+    listing = False
     for line in text.splitlines():
         if _HEADING.fullmatch(line):
             lines += [f"**{line[:-1].replace('Args', 'Arguments')}**", ""]

@@ -175,7 +175,8 @@ def _solve_all(
         return jax.tree.map(lambda v: jax.lax.collapse(v, 0, 2), solved)
 
     if mesh is not None:
-        split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+        split = PartitionSpec(mesh.axis_names)
+        whole = PartitionSpec()
         specs: Any = dict(in_specs=(split, whole), out_specs=split)
         solve_share = jax.shard_map(solve_share, mesh=mesh, check_vma=False, **specs)
     solution = solve_share(_placed(batched, mesh, True), _placed(shared, mesh, False))
@@ -188,7 +189,8 @@ def _unwrapped(value: Any) -> Any:
     """A batched BCOO may share its indices, or its values, through an axis of length 1."""
     if not isinstance(value, BCOO):
         return value
-    shape, triplets = (*value.shape[:-2], value.nse), matrices.to_triplets(value)
+    shape = (*value.shape[:-2], value.nse)
+    triplets = matrices.to_triplets(value)
     return jax.tree.map(lambda v: jnp.broadcast_to(v, shape), triplets)
 
 
@@ -226,7 +228,8 @@ def _chunk_size(problem: Problem, solver: Solver, share: int, dtype: np.dtype) -
 
 def _footprint(problem: Problem, solver: Solver, precision: np.dtype) -> int:
     """About how many numbers the solve of one member of this batch holds."""
-    n, rows = problem.c.shape[-1], problem.cones.dim
+    n = problem.c.shape[-1]
+    rows = problem.cones.dim
     rows += sum(M.shape[-2] for M in (problem.A, problem.C) if M is not None)
     own, shared = eqx.partition(problem, _batched_leaves(problem, None, None)[0])
     found = []

@@ -40,10 +40,8 @@ def minimize(
         ValueError: If a constraint is not affine, or the cost is not quadratic. It names
             the constraint, the operation and the line.
     """
-    model, throw = (
-        formulated(fn, variables, args, linearize),
-        options.pop("throw", True),
-    )
+    model = formulated(fn, variables, args, linearize)
+    throw = options.pop("throw", True)
     if isinstance(options.get("init"), Result):
         options["init"] = options["init"].solution
     solution = solve(model.marked, solver, throw=False, **options)

@@ -144,7 +144,8 @@ def _inside(problem: Problem, points: Float[Array, "k 2"]) -> Bool[Array, " k"]:
             inside &= _is_between(problem.l, problem.C @ x, problem.u).all()
         if problem.G is not None and problem.h is not None:
             # An infinite slack belongs to a row that is switched off.
-            slack, start = jnp.minimum(problem.h - problem.G @ x, INFINITY), 0
+            slack = jnp.minimum(problem.h - problem.G @ x, INFINITY)
+            start = 0
             for cone in problem.cones:
                 inside &= cone.contains(slack[start : start + cone.dim])
                 start += cone.dim
@@ -188,6 +189,7 @@ def _window(problem: Problem, limits: _Limits | None) -> _Box:
 def _padded(points: Float[np.ndarray, "points 2"], open_sides: Any = False) -> _Box:
     """A box with a margin, which is wide where the set goes on for ever."""
     box = np.stack([points.min(0), points.max(0)], 1)
-    width, size = np.ptp(box, axis=1), max(np.abs(box).max(), 1)
+    width = np.ptp(box, axis=1)
+    size = max(np.abs(box).max(), 1)
     width = np.where(width > 1e-5 * size, width, size)
     return box + width[:, None] * np.where(open_sides, 1.5, 0.08) * [-1, 1]

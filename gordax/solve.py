@@ -115,7 +115,8 @@ def solve_one(
 def _conic_pair(problem: Any, solver: Any, gap: Any) -> tuple[Problem, Solver]:
     """The problem as solvers see it, and a solver that covers it."""
     if isinstance(problem, DomainProblem):
-        problem, solver = problem._conic(), DomainDriven() if solver is None else solver
+        problem = problem._conic()
+        solver = DomainDriven() if solver is None else solver
     if not isinstance(problem, Problem):
         raise ValueError(
             f"problem must be a gordax.Problem or DomainProblem, but is {type(problem)}."

@@ -142,7 +142,8 @@ def while_loop(
         return jnp.stack(scalars), [v for v, kind in pairs if kind is None]
 
     def unpack(packed: tuple[Array, list[Array]]) -> Tree:
-        scalars, others = iter(packed[0]), iter(packed[1])
+        scalars = iter(packed[0])
+        others = iter(packed[1])
         leaves = (next(others) if t is None else next(scalars).astype(t) for t in types)
         return structure.unflatten(leaves)
 

@@ -43,7 +43,8 @@ def optimal_value(
     """
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a gordax.Problem, but is {type(problem)}.")
-    solver, throw = options.pop("solver", None), options.pop("throw", True)
+    solver = options.pop("solver", None)
+    throw = options.pop("throw", True)
     request = checked_request(problem, solver, gap, False, **options)
     valued = _valued(request)
     if throw:
@@ -82,13 +83,15 @@ def _value(fixed: _Kept) -> Scalar:
 
 @_value.def_jvp
 def _value_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
-    (fixed,), (change, *_) = primals, tangents[0]
+    (fixed,) = primals
+    (change, *_) = tangents[0]
     return _value(fixed), fixed[0].compiled(_envelope, fixed, change)
 
 
 def _at_solution(fixed: _Kept, _: None) -> Scalar:
     request, outcome, survey = restored(fixed)
-    task, status = request.task(survey), outcome.status
+    task = request.task(survey)
+    status = outcome.status
     point = task.program.reset_masked(outcome.point)
     codes = Code.INFEASIBLE, Code.UNBOUNDED, Code.INVALID_INPUT
     failures = [status == code for code in codes]
@@ -100,7 +103,8 @@ def _at_solution(fixed: _Kept, _: None) -> Scalar:
 def _envelope(fixed: _Kept, change: Any) -> Scalar:
     """A higher derivative reaches the point here, through the implicit rule."""
     request, outcome, survey = restored(fixed)
-    task, good = request.task(survey), outcome.differentiable
+    task = request.task(survey)
+    good = outcome.differentiable
     point = followed(task, outcome, request.solver).point
     point = choose(good, point, task.program.central_point())
     weights = _fitted_mu(task, point)
@@ -137,7 +141,9 @@ def _fitted_mu(task: Task, point: Point) -> Rows:
 
 def _lagrangian(task: Task, point: Point, mu: Rows) -> Scalar:
     """In the user's units. `mu` is constant on each curved cone."""
-    program, scale, r = task.program, task.scale, task.program.residual(point)
+    program = task.program
+    scale = task.scale
+    r = task.program.residual(point)
 
     def barrier(cone: Cone, s: Array, mu: Array) -> Scalar:
         if type(cone) is Nonnegative:

@@ -42,7 +42,8 @@ def test_members_have_their_own_gap_and_status(data):
     data["ub"][2] = data["lb"] - 1
     with pytest.raises(gx.SolveError, match="1 of 7 .* index 2") as caught:
         gx.solve_batch(gx.Problem(**data), gap=gaps)
-    solution, good = caught.value.solution, np.arange(7) != 2
+    solution = caught.value.solution
+    good = np.arange(7) != 2
     np.testing.assert_array_equal(solution.status == gx.Status.optimal, good)
     np.testing.assert_allclose(solution.gap[good], gaps[good], rtol=1e-5)
 
@@ -64,7 +65,8 @@ def test_linear_solvers_trace_inside_shard_map(linear_solver):
         solver = gx.PredictorCorrector(linear_solver=linear_solver)
         return gx.solve(problem, solver, throw=False).x[None]
 
-    mesh, split = jax.sharding.Mesh(jax.devices()[:1], ("k",)), jax.P("k")
+    mesh = jax.sharding.Mesh(jax.devices()[:1], ("k",))
+    split = jax.P("k")
     sharded = jax.shard_map(
         solve, mesh=mesh, in_specs=split, out_specs=split, check_vma=False
     )

@@ -31,13 +31,15 @@ def test_central_path_of_a_square():
     ax = plot.central_path(SQUARE, ax=Figure().subplots())
     assert_allclose([ax.get_xlim(), ax.get_ylim()], [[-0.08, 1.08]] * 2, atol=1e-6)
     dots = ax.collections[-1]
-    x, mu = np.asarray(dots.get_offsets()), np.asarray(dots.get_array())[:, None] / 4
+    x = np.asarray(dots.get_offsets())
+    mu = np.asarray(dots.get_array())[:, None] / 4
     assert_allclose(mu / x - mu / (1 - x), np.tile([1, -2], (len(x), 1)), rtol=1e-3)
 
 
 def test_feasible_set_of_cones_bounds_and_equalities():
     cones = [gx.Nonnegative(1), gx.SecondOrder(3)]
-    G, h = [[1, 0], [0, 0], [-1, 0], [0, -1]], [np.inf, 1, 0, 0]
+    G = [[1, 0], [0, 0], [-1, 0], [0, -1]]
+    h = [np.inf, 1, 0, 0]
     problem = gx.Problem([1.0, 0], A=[[1, -1]], b=[0], G=G, h=h, cones=cones, lb=-0.5)
     ax = plot.feasible_set(problem, limits=[(-2, 2)] * 2, ax=Figure().subplots())
     assert is_shaded(ax, (0.9, 0)) and is_shaded(ax, (-0.4, 0.8))

@@ -34,14 +34,18 @@ def members(family):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_matches_clarabel_in_as_few_steps(family):
-    (problems, cones), ours, theirs = members(family), 0, 0
+    (problems, cones) = members(family)
+    ours = 0
+    theirs = 0
     for data, problem in problems:
-        solution, peer = gx.solve(problem), clarabel_solve(data, cones)
+        solution = gx.solve(problem)
+        peer = clarabel_solve(data, cones)
         assert solution.objective == pytest.approx(peer.obj_val, rel=1e-6, abs=1e-6)
         assert max(residuals(data, solution)) < 1e-6
         assert least_depth(cones, solution.s) > 0
         assert least_depth(cones, solution.z, dual=True) > 0
-        ours, theirs = ours + solution.steps, theirs + peer.iterations
+        ours = ours + solution.steps
+        theirs = theirs + peer.iterations
     assert ours <= 1.3 * theirs
 
 

@@ -24,23 +24,29 @@ def centre(program: Program, gap: float) -> tuple[Point, Callable[[Vector], Poin
     basis = scipy.linalg.orth(A) if b.size else np.zeros((0, 0))
     base = saddle(P, np.vstack([basis.T @ A, G]))
     cuts = [c.size, len(base) - h.size]
-    x, y, length = np.zeros(c.size), np.zeros(b.size), 1.0
+    x = np.zeros(c.size)
+    y = np.zeros(b.size)
+    length = 1.0
     s = unit * np.max(np.abs(np.r_[b, h, 1]))
     z = unit * (np.max(np.abs(c)) or 1)
     for _ in range(MAX_STEPS):
         shrink = max(SHRINK, 1 - length)
         mu = max(gap, shrink * (s @ z)) / np.sum(unit)
-        by_s, over_z = _arrow(program, s), _inverse_arrow(program, z)
+        by_s = _arrow(program, s)
+        over_z = _inverse_arrow(program, z)
         matrix = base.copy()
         matrix[cuts[1] :, cuts[1] :] = -over_z @ by_s
-        inverse, excess = _inverse(matrix), by_s @ z - mu * unit
+        inverse = _inverse(matrix)
+        excess = by_s @ z - mu * unit
         dual = program.stationarity(Point(x, y, z))
         side = np.r_[-dual, (b - A @ x) @ basis, h - G @ x - s + over_z @ excess]
         dx, dy, dz = np.split(inverse(side), cuts)
         ds = -over_z @ (excess + by_s @ dz)
         length = min(_step_length(program, s, ds), _step_length(program, z, dz))
-        x, y = x + length * dx, y + length * basis @ dy
-        s, z = s + length * ds, z + length * dz
+        x = x + length * dx
+        y = y + length * basis @ dy
+        s = s + length * ds
+        z = z + length * dz
         if length == 1 and np.max(np.abs(excess)) <= CENTRED * mu:
             break
     else:
@@ -63,14 +69,16 @@ def _arrow(program: Program, v: Vector) -> Matrix:
 
 
 def _inverse_arrow(program: Program, v: Vector) -> Matrix:
-    arrow, rows = _arrow(program, v), slice(3 * program.cones)
+    arrow = _arrow(program, v)
+    rows = slice(3 * program.cones)
     inverse = np.diag(1 / np.diag(arrow))
     inverse[rows, rows] = np.linalg.inv(arrow[rows, rows])
     return inverse
 
 
 def _step_length(program: Program, v: Vector, step: Vector) -> float:
-    length, floor = 1.0, MARGIN * program.eigenvalues(v)[0]
+    length = 1.0
+    floor = MARGIN * program.eigenvalues(v)[0]
     while np.any(program.eigenvalues(v + length * step)[0] < floor):
         length *= 0.7
     return length

@@ -35,10 +35,14 @@ class Program(NamedTuple):
     @classmethod
     def of(cls, data: Data, cones: int) -> "Program":
         n = data["c"].size
-        none, eye, free = np.zeros((0, n)), np.eye(n), np.full(n, np.inf)
+        none = np.zeros((0, n))
+        eye = np.eye(n)
+        free = np.full(n, np.inf)
         G = np.vstack([data.get("G", none), -eye, eye])
         h = np.r_[data.get("h", []), -data.get("lb", -free), data.get("ub", free)]
-        A, b, on = data.get("A", none), data.get("b", np.zeros(0)), np.isfinite(h)
+        A = data.get("A", none)
+        b = data.get("b", np.zeros(0))
+        on = np.isfinite(h)
         return cls(data.get("P", 0 * eye), data["c"], A, b, G[on], h[on], cones)
 
     def split(self, v: Vector) -> tuple[Float[np.ndarray, "cones 3"], Vector]:
@@ -48,7 +52,8 @@ class Program(NamedTuple):
     def eigenvalues(self, v: Vector) -> tuple[Vector, Vector]:
         """The least and the greatest of each cone, then of each orthant row."""
         cones, rows = self.split(v)
-        t, radius = cones[:, 0], np.hypot(cones[:, 1], cones[:, 2])
+        t = cones[:, 0]
+        radius = np.hypot(cones[:, 1], cones[:, 2])
         return np.concatenate([t - radius, rows]), np.concatenate([t + radius, rows])
 
     def objective(self, x: Vector) -> float:
@@ -62,13 +67,16 @@ def saddle(H: Matrix, rows: Matrix) -> Matrix:
     """`[[H, rowsᵀ], [rows, 0]]`."""
     n = len(H)
     matrix = np.zeros((n + len(rows),) * 2)
-    matrix[:n, :n], matrix[n:, :n], matrix[:n, n:] = H, rows, rows.T
+    matrix[:n, :n] = H
+    matrix[n:, :n] = rows
+    matrix[:n, n:] = rows.T
     return matrix
 
 
 def balance(matrix: Matrix) -> Vector:
     """The `d` for which the rows of `diag(d) matrix diag(d)` have sizes near 1."""
-    sizes, d = np.abs(matrix), np.ones(len(matrix))
+    sizes = np.abs(matrix)
+    d = np.ones(len(matrix))
     for _ in range(SWEEPS):
         largest = d * np.max(sizes * d, axis=1)
         d /= np.sqrt(np.where(largest > 0, largest, 1))
@@ -77,7 +85,8 @@ def balance(matrix: Matrix) -> Vector:
 
 def gradients(point: Point, adjoint: Point, rows: int) -> Data:
     """The loss's gradient in each field, where the problem's own `G` has `rows` rows."""
-    (x, y, z), (u, v, q) = point, adjoint
+    (x, y, z) = point
+    (u, v, q) = adjoint
     return dict(
         c=-u,
         P=-(np.outer(u, x) + np.outer(x, u)) / 2,

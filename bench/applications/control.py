@@ -13,7 +13,8 @@ def _cart_pole(
     period: float,
 ) -> tuple[Float[np.ndarray, "4 1"], Float[np.ndarray, "4 4"]]:
     """The step of a 1 kg cart with an upright pole: position, angle, and their rates."""
-    pole, length = 0.1, 0.5
+    pole = 0.1
+    length = 0.5
     flow = np.zeros((5, 5))
     flow[1, 3] = flow[2, 4] = 1
     flow[3, [0, 2]] = 1, -pole * GRAVITY
@@ -64,11 +65,13 @@ def condensed(members: int, horizon: int = 30, seed: int = 0) -> Family:
 
 def battery(members: int, periods: int = 48, seed: int = 0) -> Family:
     """Charge (kW), discharge and store (kWh) over a day of prices, ending half full."""
-    eye, hours = np.eye(periods), 24 / periods
+    eye = np.eye(periods)
+    hours = 24 / periods
     balance = [-0.92 * hours * eye, hours / 0.92 * eye, eye - np.eye(periods, k=-1)]
     wave = np.sin(2 * np.pi * (2 * np.arange(periods) / periods - 0.3))
     noise = np.random.default_rng(seed).normal(size=(members, periods))
-    price, wear = hours * (40 + 25 * wave + 8 * noise), 2 * hours
+    price = hours * (40 + 25 * wave + 8 * noise)
+    wear = 2 * hours
     data = dict(
         c=np.hstack([price + wear, wear - price, 0 * price]),
         A=np.vstack([np.hstack(balance), np.eye(3 * periods)[-1]]),

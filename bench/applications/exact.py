@@ -57,7 +57,8 @@ def solve(program: Program) -> Face:
 def polish(program: Program, start: Point, activity: Activity) -> Face:
     """Meet the conditions of an active set, by the least change if there is a choice."""
     P, _, A, b, G, h, cones = program
-    (x, y, z), cuts = start, [len(P), len(P) + len(A)]
+    (x, y, z) = start
+    cuts = [len(P), len(P) + len(A)]
     for _ in range(CURVED_STEPS if cones else 1):
         normals, curvature = _geometry(program, h - G @ x, z, activity)
         rows = np.vstack([A, normals.T @ G])
@@ -66,7 +67,9 @@ def polish(program: Program, start: Point, activity: Activity) -> Face:
         dual = program.stationarity(Point(x, y, z))
         step = inverse(np.r_[-dual, b - A @ x, (h - G @ x) @ normals])
         dx, dy, multipliers = np.split(step, cuts)
-        x, y, z = x + dx, y + dy, z + normals @ multipliers + curvature @ (G @ dx)
+        x = x + dx
+        y = y + dy
+        z = z + normals @ multipliers + curvature @ (G @ dx)
 
     def adjoint(w: Vector) -> Point:
         u, v, multipliers = np.split(inverse(np.r_[w, np.zeros(len(rows))]), cuts)
@@ -95,7 +98,8 @@ def _sizes(program: Program, point: Point) -> tuple[float, float]:
 
 def _wrong_signs(program: Program, point: Point) -> Vector:
     primal, dual = _sizes(program, point)
-    s, z = (program.h - program.G @ point.x) / primal, point.z / dual
+    s = (program.h - program.G @ point.x) / primal
+    z = point.z / dual
     return -np.minimum(program.eigenvalues(s)[0], program.eigenvalues(z)[0])
 
 
@@ -103,11 +107,14 @@ def _geometry(
     program: Program, s: Vector, z: Vector, activity: Activity
 ) -> tuple[Matrix, Matrix]:
     """The active normals as columns, and the boundary's curvature times the dual."""
-    normals, curvature = np.eye(s.size), np.zeros((s.size, s.size))
+    normals = np.eye(s.size)
+    curvature = np.zeros((s.size, s.size))
     kept = np.r_[np.zeros(3 * program.cones, bool), activity[program.cones :] > INSIDE]
     for cone, state in enumerate(activity[: program.cones]):
-        t, u = 3 * cone, slice(3 * cone + 1, 3 * cone + 3)
-        kept[t], kept[u] = state != INSIDE, state == APEX
+        t = 3 * cone
+        u = slice(3 * cone + 1, 3 * cone + 3)
+        kept[t] = state != INSIDE
+        kept[u] = state == APEX
         if state == BOUNDARY:
             radius = np.linalg.norm(s[u])
             normals[u, t] = inward = -s[u] / radius
@@ -120,7 +127,8 @@ def _inverse(matrix: Matrix) -> Callable[[Vector], Vector]:
     d = balance(matrix)
     values, vectors = scipy.linalg.eigh(d[:, None] * matrix * d, driver="evd")
     kept = np.abs(values) > RANK * np.max(np.abs(values))
-    values, vectors = values[kept], d[:, None] * vectors[:, kept]
+    values = values[kept]
+    vectors = d[:, None] * vectors[:, kept]
 
     def apply(side: Vector) -> Vector:
         answer = np.zeros_like(side)
@@ -141,7 +149,8 @@ def _clarabel(program: Program, unit: float) -> tuple[Point, Vector]:
     blocks = [clarabel.ZeroConeT(b.size), *[clarabel.SecondOrderConeT(3)] * cones]
     blocks.append(clarabel.NonnegativeConeT(h.size - 3 * cones))
     upper, rows = map(scipy.sparse.csc_matrix, (np.triu(P), np.vstack([A, G])))
-    cost, side = c / unit, np.r_[b, h] / unit
+    cost = c / unit
+    side = np.r_[b, h] / unit
     found = clarabel.DefaultSolver(upper, cost, rows, side, blocks, settings).solve()
     x, s, duals = (unit * np.array(v) for v in (found.x, found.s, found.z))
     return Point(x, *np.split(duals, [b.size])), s[b.size :]

@@ -94,8 +94,10 @@ def safety_filter(
 
     Each row is `B̈ + 4Ḃ + 4B ≥ −slack` for the barrier `B = ‖offset‖² − radius²`.
     """
-    rng, shape = np.random.default_rng(seed), (members, obstacles)
-    radius, limit = 0.5, 10.0
+    rng = np.random.default_rng(seed)
+    shape = (members, obstacles)
+    radius = 0.5
+    limit = 10.0
     away = _directions(rng.normal(size=(*shape, 3)))
     distance = rng.uniform(0.8, 4, (*shape, 1))
     velocity = 0.6 * rng.normal(size=(*shape, 3))
@@ -107,7 +109,8 @@ def safety_filter(
     velocity[squeezed, :2] = -(closing * away[:, :2])[squeezed]
     offset = distance * away
     h = np.sum(2 * velocity**2 + 8 * offset * velocity + 4 * offset**2, axis=-1)
-    command, ones = 4 * rng.normal(size=(members, 3)), np.ones(obstacles)
+    command = 4 * rng.normal(size=(members, 3))
+    ones = np.ones(obstacles)
     slacks = np.broadcast_to(np.eye(obstacles), (*shape, obstacles))
     data = dict(
         c=np.hstack([-command, np.full(shape, PENALTY * linear)]),
@@ -127,7 +130,10 @@ def mpc(members: int, horizon: int = 12, seed: int = 0) -> Family:
     cable's angle (rad) and its rate. The target and the first state are learned.
     """
     rng = np.random.default_rng(seed)
-    trolley, load, cable, period = 500.0, 200.0, 5.0, 0.25
+    trolley = 500.0
+    load = 200.0
+    cable = 5.0
+    period = 0.25
     flow = np.zeros((5, 5))
     flow[1, 2] = flow[3, 4] = 1
     flow[2, [0, 3]] = np.array([1, load * GRAVITY]) / trolley
@@ -153,7 +159,8 @@ def mpc(members: int, horizon: int = 12, seed: int = 0) -> Family:
 
 def portfolio(members: int, assets: int = 40, seed: int = 0) -> Family:
     """Long-only mean-variance weights, for daily returns with a market and 3 factors."""
-    rng, aversion = np.random.default_rng(seed), 5.0
+    rng = np.random.default_rng(seed)
+    aversion = 5.0
     exposures = rng.normal([1, 0, 0, 0], [0.3, 1, 1, 1], (members, assets, 4))
     exposures *= [1e-2, 4e-3, 3e-3, 2e-3]
     specific = rng.uniform(0.008, 0.025, (members, assets, 1)) ** 2 * np.eye(assets)
@@ -175,7 +182,8 @@ def _marginals(rows: int, columns: int) -> Float[np.ndarray, "sums cells"]:
 
 def transport(members: int, depots: int = 6, shops: int = 8, seed: int = 0) -> Family:
     """Tonnes from depots to shops, at 0.1 a tonne-kilometre in a 500 km square."""
-    rng, A = np.random.default_rng(seed), _marginals(depots, shops)
+    rng = np.random.default_rng(seed)
+    A = _marginals(depots, shops)
     sources = rng.uniform(0, 500, (members, depots, 1, 2))
     sinks = rng.uniform(0, 500, (members, 1, shops, 2))
     cost = 2 + 0.1 * np.linalg.norm(sources - sinks, axis=-1)
@@ -204,7 +212,8 @@ def assignment(members: int, side: int = 8, seed: int = 0) -> Family:
 
 def shortest_path(members: int, side: int = 5, seed: int = 0) -> Family:
     """From corner to corner of a grid of two-way streets, with times in seconds."""
-    rng, nodes = np.random.default_rng(seed), np.eye(side**2)
+    rng = np.random.default_rng(seed)
+    nodes = np.eye(side**2)
     line = np.diff(np.eye(side), axis=1)
     streets = np.hstack([np.kron(np.eye(side), line), np.kron(line, np.eye(side))])
     A = np.hstack([streets, -streets])
@@ -219,7 +228,8 @@ def shortest_path(members: int, side: int = 5, seed: int = 0) -> Family:
 
 def svm(members: int, samples: int = 40, features: int = 5, seed: int = 0) -> Family:
     """Weights, bias and hinge losses, for learned features that are not standardised."""
-    rng, price = np.random.default_rng(seed), 10.0
+    rng = np.random.default_rng(seed)
+    price = 10.0
     labels = np.resize([1.0, -1.0], samples)[:, None]
     scales = np.geomspace(0.3, 30, features)
     points = rng.normal(1 + 0.4 * labels, 1, (members, samples, features)) * scales
@@ -237,7 +247,9 @@ def svm(members: int, samples: int = 40, features: int = 5, seed: int = 0) -> Fa
 
 def lasso(members: int, features: int = 20, seed: int = 0) -> Family:
     """Coefficients and bounds on their sizes, for correlated features in mixed units."""
-    rng, samples, eye = np.random.default_rng(seed), 5 * features, np.eye(features)
+    rng = np.random.default_rng(seed)
+    samples = 5 * features
+    eye = np.eye(features)
     scales = np.geomspace(0.3, 30, features)
     common = rng.normal(size=(members, samples, 1))
     X = (rng.normal(size=(members, samples, features)) + common) * scales
@@ -261,8 +273,12 @@ def contact(members: int, contacts: int = 4, seed: int = 0) -> Family:
     Each foot has a normal and two tangential forces, and sticks, slides or lifts. The
     free acceleration and the coefficients of friction are learned.
     """
-    rng, n = np.random.default_rng(seed), 3 * contacts
-    radius, height, gyration, softness = 0.3, 0.2, 0.2, 0.1
+    rng = np.random.default_rng(seed)
+    n = 3 * contacts
+    radius = 0.3
+    height = 0.2
+    gyration = 0.2
+    softness = 0.1
     angles = 2 * np.pi * (np.arange(contacts) + 0.5) / contacts
     feet = np.c_[radius * np.cos(angles), radius * np.sin(angles), 0 * angles - height]
     axes = np.eye(3)[[2, 0, 1]]

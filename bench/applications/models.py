@@ -27,12 +27,14 @@ Model = tuple[Callable[..., Any], tuple[int, ...]]
 
 
 def mpc(family: Structured, states: int = 9, inputs: int = 4) -> Model:
-    A, stage = family.shared["A"], inputs + states
+    A = family.shared["A"]
+    stage = inputs + states
     push = -A[:states, :inputs].toarray()
     drift = -A[states : 2 * states, inputs:stage].toarray()
 
     def model(v: Array, own: Any) -> Any:
-        u, x = v[:, :inputs], v[:, inputs:]
+        u = v[:, :inputs]
+        x = v[:, inputs:]
         before = jnp.pad(x[:-1], ((1, 0), (0, 0)))
         step = before @ drift.T + u @ push.T + own["b"].reshape(x.shape)
         cost = (jnp.sum(x**2) + 0.1 * jnp.sum(u**2)) / 2 + own["c"] @ v.ravel()
@@ -46,8 +48,10 @@ def mpc(family: Structured, states: int = 9, inputs: int = 4) -> Model:
 
 
 def shortest_path(family: Structured) -> Model:
-    A, supply = family.shared["A"].tocsc(), family.shared["b"]
-    tails, heads = A.argmin(axis=0), A.argmax(axis=0)
+    A = family.shared["A"].tocsc()
+    supply = family.shared["b"]
+    tails = A.argmin(axis=0)
+    heads = A.argmax(axis=0)
 
     def model(flow: Array, own: Any) -> Any:
         net = jnp.zeros(supply.size).at[np.ravel(heads)].add(flow)
@@ -68,11 +72,13 @@ def transport(family: Structured) -> Model:
 
 
 def factor_model(family: Structured) -> Model:
-    A, variances = family.shared["A"].toarray(), family.shared["P"].diagonal()
+    A = family.shared["A"].toarray()
+    variances = family.shared["P"].diagonal()
     assets = A.shape[1] - len(A) + 1
 
     def model(v: Array, own: Any) -> Any:
-        weights, exposures = v[:assets], v[assets:]
+        weights = v[:assets]
+        exposures = v[assets:]
         rows = (
             gx.equal(A[:-1, :assets] @ weights, exposures),
             gx.equal(weights.sum(), 1),
@@ -97,10 +103,8 @@ def modelled(name: str, family: Structured) -> Member:
 def call(name: str, is_model: bool, members: int) -> Callable[[], Any]:
     family = STRUCTURED[name](members)
     member = modelled(name, family) if is_model else gordax_member(family)
-    function, data = (
-        batched(family, member, gradient=True),
-        jax.device_put(family.varied),
-    )
+    function = batched(family, member, gradient=True)
+    data = jax.device_put(family.varied)
     return lambda: function(data)
 
 
@@ -112,7 +116,8 @@ def first_call(name: str, is_model: bool, members: int) -> Iterator[Record]:
 
 def row(name: str, members: int, budget: float) -> list[str]:
     """The two take turns, since the machine's speed drifts."""
-    calls, turns = [call(name, is_model, members) for is_model in (False, True)], 20
+    calls = [call(name, is_model, members) for is_model in (False, True)]
+    turns = 20
     times = [[measure(f, budget / turns).median for f in calls] for _ in range(turns)]
     by_hand, model = 1e3 * np.median(times, axis=0) / members
     firsts = (
@@ -133,10 +138,8 @@ def controller(v: Any, args: Any) -> Any:
 
 
 def growth(horizon: int, budget: float) -> list[float]:
-    rng, variables = (
-        np.random.default_rng(0),
-        dict(x=np.zeros((horizon, 4)), u=np.zeros((horizon, 1))),
-    )
+    rng = np.random.default_rng(0)
+    variables = dict(x=np.zeros((horizon, 4)), u=np.zeros((horizon, 1)))
     A = 0.95 * np.eye(4) + 0.03 * rng.normal(size=(horizon, 4, 4))
     args = jax.device_put((np.ones(4), A, 0.1 * rng.normal(size=(horizon, 4, 1))))
     start = time.perf_counter()

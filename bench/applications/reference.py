@@ -104,10 +104,12 @@ def _member(
     program = _program(family, data)
     if gap is None:
         face = exact.solve(program)
-        point, adjoint = face.point, face.adjoint
+        point = face.point
+        adjoint = face.adjoint
         kink = _near_kink(family, data, face, np.random.default_rng(index))
     else:
-        (point, adjoint), kink = centre(program, gap), False
+        (point, adjoint) = centre(program, gap)
+        kink = False
     slopes = _slopes(family, point, adjoint(family.w))
     return point.x, program.objective(point.x), slopes, kink
 

@@ -59,7 +59,8 @@ def score(
     family: Family, true: Reference, run: Run, promise: tuple[float, float]
 ) -> Score:
     """The objective is judged at the returned `x`, in float64."""
-    x, data = run.x.astype(float), family.data
+    x = run.x.astype(float)
+    data = family.data
     Px = (data["P"] @ x[..., None])[..., 0] if "P" in data else 0
     objective = np.sum(x * (Px / 2 + data["c"]), axis=1)
     scale = np.maximum(np.abs(true.objective), np.median(np.abs(true.objective)))

@@ -50,8 +50,10 @@ def run_qpax(family: Family, dtype: Any, backend: str = "e") -> Run:
     n = first["c"].size
 
     def solve(data: dict[str, Array]) -> tuple[Array, ...]:
-        none, empty = jnp.zeros((0, n)), jnp.zeros(0)
-        G, h = [data.get("G", none)], [data.get("h", empty)]
+        none = jnp.zeros((0, n))
+        empty = jnp.zeros(0)
+        G = [data.get("G", none)]
+        h = [data.get("h", empty)]
         for name, sign in (("lb", -1), ("ub", 1)):
             if name in data:
                 finite = np.isfinite(first[name])

@@ -31,11 +31,16 @@ def moreau_member(family: Structured) -> Member:
     import moreau.jax
 
     first = family.member(0)
-    n, p = first["c"].size, first["b"].size
-    lb, ub = first["lb"], first.get("ub", np.full(n, np.inf))
-    low, high, eye = np.isfinite(lb), np.isfinite(ub), sp.eye(n, format="csr")
+    n = first["c"].size
+    p = first["b"].size
+    lb = first["lb"]
+    ub = first.get("ub", np.full(n, np.inf))
+    low = np.isfinite(lb)
+    high = np.isfinite(ub)
+    eye = sp.eye(n, format="csr")
     A = sp.csr_array(sp.vstack([first["A"], -eye[low], eye[high]]))
-    P, h = sp.csr_array(first.get("P", (n, n))), np.r_[-lb[low], ub[high]]
+    P = sp.csr_array(first.get("P", (n, n)))
+    h = np.r_[-lb[low], ub[high]]
     solver = moreau.jax.Solver(
         n=n,
         m=A.shape[0],
@@ -90,9 +95,12 @@ def row(name: str, members: int, budget: float) -> list[str]:
         function = batched(family, member, gradient)
         return measure(lambda: function(data), budget)
 
-    ours, theirs = gordax_member(family), moreau_member(family)
-    solve, piqp = timed(ours, False), measure(piqp_batch(family), budget)
-    gradient, moreau = timed(ours, True), timed(theirs, True)
+    ours = gordax_member(family)
+    theirs = moreau_member(family)
+    solve = timed(ours, False)
+    piqp = measure(piqp_batch(family), budget)
+    gradient = timed(ours, True)
+    moreau = timed(theirs, True)
     found, expected = (objectives(family, run.result) for run in (solve, piqp))
     cells = [name, str(family.varied["c"].shape[1])]
     for pair in ((solve, piqp), (gradient, moreau)):

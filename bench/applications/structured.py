@@ -57,7 +57,9 @@ def shortest_path(members: int, side: int = 14) -> Structured:
 
 def transport(members: int, side: int = 24) -> Structured:
     """Equal masses between two clouds of points, with every sum stated."""
-    rng, ones, eye = np.random.default_rng(0), np.ones((1, side)), sp.eye(side)
+    rng = np.random.default_rng(0)
+    ones = np.ones((1, side))
+    eye = sp.eye(side)
     A = sp.vstack([sp.kron(eye, ones, "csr"), sp.kron(ones, eye, "csr")])
     sources = rng.random((members, side, 1, 2))
     sinks = rng.random((members, 1, side, 2))
@@ -68,7 +70,8 @@ def transport(members: int, side: int = 24) -> Structured:
 
 def factor_model(members: int, assets: int = 600, factors: int = 12) -> Structured:
     """Long-only weights, and then their exposures, for daily returns."""
-    rng, aversion = np.random.default_rng(0), 5.0
+    rng = np.random.default_rng(0)
+    aversion = 5.0
     loadings = rng.normal(size=(factors, assets))
     variances = np.r_[rng.uniform(0.008, 0.025, assets), np.full(factors, 3e-3)] ** 2
     A = np.block([[loadings, -np.eye(factors)], [np.ones(assets), np.zeros(factors)]])

@@ -17,7 +17,9 @@ FLOOR = 1e-3
 
 def worst_error(family: Family, gap: float | None) -> float:
     """Of the slopes along a random change of each learned field, away from kinks."""
-    rng, true, errors = np.random.default_rng(0), reference(family, gap), []
+    rng = np.random.default_rng(0)
+    true = reference(family, gap)
+    errors = []
     floor = FLOOR * np.abs(true.x) @ np.abs(family.w)
     for name, gradient in true.gradient.items():
         value = family.data[name]

@@ -11,12 +11,14 @@ from gordax.backend.precision import enable_x64
 from ..timing import table
 from .catalogue import FAMILIES
 
-MEMBERS, CHANGE = 64, 0.01
+MEMBERS = 64
+CHANGE = 0.01
 """Each entry moves by a uniform random share, up to this."""
 
 
 def share(name: str, double: bool) -> str:
-    family, rng = FAMILIES[name](MEMBERS), np.random.default_rng(0)
+    family = FAMILIES[name](MEMBERS)
+    rng = np.random.default_rng(0)
     members = map(family.member, range(MEMBERS))
     old = jax.tree.map(lambda *each: np.stack(each), *members)
     new = {k: v * (1 + CHANGE * rng.uniform(-1, 1, v.shape)) for k, v in old.items()}
@@ -30,7 +32,8 @@ def share(name: str, double: bool) -> str:
     with enable_x64(double):
         run = jax.jit(jax.vmap(solve))
         blank = gx.Solution.blank(gx.Problem(**old, cones=family.cones))
-        warm, cold = run(new, run(old, blank)), run(new, blank)
+        warm = run(new, run(old, blank))
+        cold = run(new, blank)
         return f"{warm.steps.mean() / cold.steps.mean():.2f}"
 
 

@@ -44,7 +44,8 @@ def main() -> int:
     add("--only", default="", help="a pattern for the titles of the coverage")
     add("--large", action="store_true", help="also what needs over 16 GB to compile")
     given = parser.parse_args()
-    device, faults = absent_device(given.platform), []
+    device = absent_device(given.platform)
+    faults = []
     rows = counted()
     covered = [v for v in coverage() if re.search(given.only, v.title)]
     if given.short:
@@ -69,15 +70,14 @@ def _count(device: Any, cases: list[Case]) -> Iterator[str]:
     for case in cases:
         if case.title.startswith("qpax") and not importlib.util.find_spec("qpax"):
             continue
-        lowered, start = (
-            lowered_for(device, *case.program("float32")),
-            time.process_time(),
-        )
+        lowered = lowered_for(device, *case.program("float32"))
+        start = time.process_time()
         program = lowered.compile()
         seconds[case.title] = time.process_time() - start
         loops, outside = census(program.as_text())
         if case.tests_convexity:
-            outside, loops = outside + loops[0].launches, loops[1:]
+            outside = outside + loops[0].launches
+            loops = loops[1:]
         step, *later = loops
         budget = case.budget and int(case.budget * QPAX_LAUNCHES)
         memory = round(program.memory_analysis().temp_size_in_bytes / 1e6)

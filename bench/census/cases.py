@@ -12,7 +12,9 @@ from tests.support.every import complex_forms, every_cone
 
 from ..applications.structured import STRUCTURED
 
-VARIABLES, EQUALITIES, MEMBERS = 30, 6, 1024
+VARIABLES = 30
+EQUALITIES = 6
+MEMBERS = 1024
 QPAX_LAUNCHES = 70
 """Those of a step of qpax 0.1.4 on the QP, which are the unit of each budget."""
 _TOO_LARGE = {("QuantumRelativeEntropy (complex)", "tpu", "float64")}
@@ -47,7 +49,8 @@ class Case(NamedTuple):
         """A function of a batch's data, and their shapes."""
         if self.title in STRUCTURED:
             return self._structured(dtype)
-        (n, p, members), m = self.sizes, sum(cone.dim for cone in self.cones)
+        (n, p, members) = self.sizes
+        m = sum(cone.dim for cone in self.cones)
         own = dict(c=(n,), P=(n, n), A=(p, n), b=(p,), G=(m, n), h=(m,))
         own |= dict(lb=(n,), ub=(n,))
         axes = {k: None if k in self.shared.split() else 0 for k in self.fields.split()}
@@ -61,7 +64,8 @@ class Case(NamedTuple):
         return jax.vmap(member, (axes,)), shapes
 
     def _structured(self, dtype: str) -> tuple[Callable[[Any], Any], Any]:
-        family, members = STRUCTURED[self.title](1), self.sizes[2]
+        family = STRUCTURED[self.title](1)
+        members = self.sizes[2]
 
         def member(own: Any) -> tuple[jax.Array, Any]:
             solution = gx.solve(
@@ -96,7 +100,8 @@ class Case(NamedTuple):
 
 def counted() -> list[Case]:
     """The rows of the census. The first is qpax's."""
-    flat, quadratic = [gx.Nonnegative(2 * VARIABLES)], "P c A b G h"
+    flat = [gx.Nonnegative(2 * VARIABLES)]
+    quadratic = "P c A b G h"
     smooth: Any = dict(gap=1e-3, gradient=True)
     return [
         Case("qpax, QP", flat, None, quadratic),

@@ -77,7 +77,9 @@ def _is_review(line: str) -> bool:
 
 def _parsed(text: str) -> tuple[dict[str, list[tuple[str, str]]], str]:
     """Each computation's operations with their lines, and the name of the entry."""
-    computations, entry, current = {}, "", []
+    computations = {}
+    entry = ""
+    current = []
     for line in text.splitlines():
         if heading := re.match(r"(ENTRY )?(%\S+) .*\{$", line):
             current = computations[heading[2]] = []

@@ -89,7 +89,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    add, settings = parser.add_argument, list(_SETTINGS)
+    add = parser.add_argument
+    settings = list(_SETTINGS)
     add("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     add("--solvers", nargs="*", choices=SOLVERS, default=list(SOLVERS))
     add(

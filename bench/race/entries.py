@@ -111,7 +111,8 @@ def spread(family: Family, one: Callable[..., Any], chunk: int | None) -> Any:
         return share
 
     def sharded(data: Data, tolerance: float) -> Any:
-        split, whole = PartitionSpec("batch"), PartitionSpec()
+        split = PartitionSpec("batch")
+        whole = PartitionSpec()
         return jax.shard_map(
             share,
             mesh=Mesh(np.array(jax.devices()[:devices]), ("batch",)),

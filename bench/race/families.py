@@ -18,7 +18,8 @@ from ..applications.catalogue import FAMILIES as APPLICATIONS
 
 Data = dict[str, np.ndarray]
 MATRICES = ("P", "A", "G")
-_PROBES, _PROBE_STEP = 8, 1e-4
+_PROBES = 8
+_PROBE_STEP = 1e-4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,8 +69,10 @@ def _application_data(name: str, members: int) -> Data:
 
     def member(index: int) -> Data:
         own = family.member(index)
-        d, identity = filled(own), np.eye(own["c"].size)
-        low, high = np.isfinite(d["lb"]), np.isfinite(d["ub"])
+        d = filled(own)
+        identity = np.eye(own["c"].size)
+        low = np.isfinite(d["lb"])
+        high = np.isfinite(d["ub"])
         G = np.vstack([d["G"], -identity[low], identity[high]])
         h = np.r_[d["h"], -d["lb"][low], d["ub"][high]]
         return {k: d[k] for k in "PcAb" if k != "P" or k in own} | dict(G=G, h=h)
@@ -79,8 +82,10 @@ def _application_data(name: str, members: int) -> Data:
 
 
 def _application(name: str) -> Family:
-    data, cones = _application_data(name, 1), APPLICATIONS[name](1).cones
-    (m, n), quadratic = data["G"].shape[1:], "P" in data
+    data = _application_data(name, 1)
+    cones = APPLICATIONS[name](1).cones
+    (m, n) = data["G"].shape[1:]
+    quadratic = "P" in data
     cones = tuple(cones or [gx.Nonnegative(m)])
     return Family(f"{name}, n = {n}", n, cones, 32, quadratic, application=name)
 
@@ -151,14 +156,16 @@ class Contest:
 
     def misses(self, points: np.ndarray) -> int:
         """How many of the first members' points lack the family's accuracy."""
-        rng, cones = np.random.default_rng(0), self.family.cones
+        rng = np.random.default_rng(0)
+        cones = self.family.cones
         inward = np.concatenate([interior(rng, cone) for cone in cones])
         return sum(not self._accurate(k, x, inward) for k, x in enumerate(points))
 
     def _accurate(self, index: int, x: np.ndarray, inward: np.ndarray) -> bool:
         if not np.isfinite(x).all():
             return False
-        d, best = self.family.members(self.data, index), self.objectives[index]
+        d = self.family.members(self.data, index)
+        best = self.objectives[index]
         objective = d["c"] @ x + (x @ d["P"] @ x / 2 if "P" in d else 0)
         room = self.family.accuracy * max(1, *np.abs(d["b"]), *np.abs(d["h"]))
         slack = d["h"] - d["G"] @ x + room * inward
@@ -181,7 +188,8 @@ def _referee(family: Family, member: Data) -> Any:
 
 
 def _random_data(rng: np.random.Generator, family: Family) -> Data:
-    n, cones = family.n, family.cones
+    n = family.n
+    cones = family.cones
     members = [
         random_data(rng, cones, n, family.equalities, family.quadratic)
         for _ in range(family.batch)
@@ -189,7 +197,8 @@ def _random_data(rng: np.random.Generator, family: Family) -> Data:
     if family.shared:
         first = members[0]
         for own in members[1:]:
-            x, s = rng.normal(size=n), interior(rng, cones[0])
+            x = rng.normal(size=n)
+            s = interior(rng, cones[0])
             own.update(b=first["A"] @ x, h=first["G"] @ x + s)
     stacked = {k: np.stack([own[k] for own in members]) for k in members[0]}
     return {k: v if family.varies(k) else v[0] for k, v in stacked.items()}
@@ -200,7 +209,8 @@ def _control_data(rng: np.random.Generator, family: Family) -> Data:
 
     Each of the horizon's stages has two inputs and the four states that follow them.
     """
-    stages, dt = family.n // 6, 0.2
+    stages = family.n // 6
+    dt = 0.2
     drift = np.kron([[1, dt], [0, 1]], np.eye(2))
     push = np.kron([[dt**2 / 2], [dt]], np.eye(2))
     A = np.kron(np.eye(stages), np.c_[-push, np.eye(4)])
@@ -211,7 +221,8 @@ def _control_data(rng: np.random.Generator, family: Family) -> Data:
         G=np.r_[np.eye(family.n), -np.eye(family.n)],
     )
     h = np.tile([0.5, 0.5, 10, 10, 10, 10], 2 * stages).astype(float)
-    state, members = np.array([3.0, -2.0, 0.0, 0.5]), []
+    state = np.array([3.0, -2.0, 0.0, 0.5])
+    members = []
     for _ in range(family.batch):
         b = np.r_[drift @ state, np.zeros(4 * stages - 4)]
         members.append(dict(c=np.zeros(family.n), b=b, h=h))

@@ -129,7 +129,8 @@ def _gradient_error(
     entry: Entry, contest: Contest, gradients: list[Any], count: int
 ) -> float | None:
     """The median relative error of slopes, against the referee's finite differences."""
-    family, errors = contest.family, []
+    family = contest.family
+    errors = []
     if family.shared or family.application:
         return None  # A shared matrix's gradient does not split into members.
 
@@ -155,7 +156,8 @@ def _member(family: Family, calls: list[Any], index: int) -> Any:
 
 def _tenfold(entry: Entry, contest: Contest, record: Record, budget: float) -> Record:
     """Time and memory of each task, for the batch and for ten times it."""
-    family, tolerance = contest.family, record["tolerance"]
+    family = contest.family
+    tolerance = record["tolerance"]
     figures: Record = {task: [] for task in ("solve", "gradient")}
     for task, copies in itertools.product(figures, (1, 10)):
         members = np.tile(np.arange(family.batch), copies)

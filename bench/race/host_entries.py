@@ -20,7 +20,8 @@ def moreau_entries(family: Family, method: str) -> Iterator[Entry]:
     import moreau
     import moreau.jax
 
-    n, cones = family.n, _cone_counts(family)
+    n = family.n
+    cones = _cone_counts(family)
     if method == "auto" and not (family.polyhedral and family.quadratic):
         return  # It would choose its interior-point method, which has its own entry.
     m = cones["z"] + sum(cone.dim for cone in family.cones)
@@ -88,7 +89,8 @@ def _moreau_loop(shape: dict[str, Any], settings: Any) -> Entry:
                 **pattern, settings=settings(tolerance)
             )
             solvers[tolerance].setup(given["P"].data, given["A"].data)
-        points, last = [], None
+        points = []
+        last = None
         for c, b in zip(data["c"], sides, strict=True):
             solution = solvers[tolerance].solve(c[None], b[None], warm_start=last)
             points.append(np.ravel(solution.x))
@@ -168,7 +170,8 @@ def piqp_entries(family: Family) -> Iterator[Entry]:
             {k: v for k, v in m.items() if family.varies(k)} for m in members
         ]
 
-    solver, ready = piqp.DenseSolver(), False
+    solver = piqp.DenseSolver()
+    ready = False
 
     def solve(inputs: Any, tolerance: float) -> tuple[Any, Any]:
         nonlocal ready
@@ -177,7 +180,8 @@ def piqp_entries(family: Family) -> Iterator[Entry]:
         if not ready:
             solver.setup(**inputs[0])
             ready = True
-        points, steps = [], []
+        points = []
+        steps = []
         for changes in inputs[1]:
             solver.update(**changes)
             solver.solve()

@@ -91,7 +91,8 @@ def _times(records: Sequence[Record], task: str) -> Iterator[str]:
     timed = _matching(records, task)
     columns = {name(r): dict(solver=r["solver"], setting=r["setting"]) for r in timed}
     settings = dict.fromkeys(r["setting"] for r in timed if r["solver"] == "gordax")
-    rows, gains = [], {setting: {} for setting in settings}
+    rows = []
+    gains = {setting: {} for setting in settings}
     for key, family in FAMILIES.items():
         if not (own := _matching(timed, task, family=key)):
             continue
@@ -145,7 +146,8 @@ def _tenfold(records: Sequence[Record]) -> Iterator[str]:
         working=("other memory but outputs, MB a device", 1e-6),
     )
     for record in _matching(records, "tenfold"):
-        rows, batch = [], record["members"]
+        rows = []
+        batch = record["members"]
         for task, (small, large) in record["tenfold"].items():
             for key, (label, unit) in labels.items():
                 sizes = (_figure(unit * own[key]) for own in (small, large))

@@ -41,7 +41,8 @@ class Face(abc.ABC):
 
 
 class Orthant(Face):
-    cone, inside = gx.Nonnegative(1), np.ones(1)
+    cone = gx.Nonnegative(1)
+    inside = np.ones(1)
 
     def pair(self, rng: np.random.Generator) -> tuple[Vector, Vector]:
         return np.zeros(1), rng.uniform(0.3, 2, 1)
@@ -63,21 +64,25 @@ class _Graph(Face):
         """The value, the gradient and the Hessian."""
 
     def pair(self, rng: np.random.Generator) -> tuple[Vector, Vector]:
-        s, z = np.array([0, rng.uniform(-1, 1), rng.uniform(0.5, 1.5)]), np.zeros(3)
+        s = np.array([0, rng.uniform(-1, 1), rng.uniform(0.5, 1.5)])
+        z = np.zeros(3)
         z[0] = rng.uniform(0.3, 2)
         return s[list(self.rows)], z[list(self.rows)]
 
     def contact(self, s: Vector, z: Vector) -> Contact:
         order = np.eye(3)[list(self.rows)]
-        s, z = s @ order, z @ order
+        s = s @ order
+        z = z @ order
         value, slope, bend = self.f(s[1:])
-        s, normal = np.r_[value, s[1:]], order @ np.r_[1, -slope]
+        s = np.r_[value, s[1:]]
+        normal = order @ np.r_[1, -slope]
         curvature = order @ np.pad(z[0] * bend, (1, 0)) @ order.T
         return Contact(order @ s, z[0] * normal, normal[:, None], curvature)
 
 
 class SecondOrder(_Graph):
-    cone, inside = gx.SecondOrder(3), np.array([1.0, 0, 0])
+    cone = gx.SecondOrder(3)
+    inside = np.array([1.0, 0, 0])
 
     def f(self, u: Vector) -> tuple[float, Vector, Matrix]:
         norm = float(np.linalg.norm(u))
@@ -85,16 +90,20 @@ class SecondOrder(_Graph):
 
     def automorphism(self, k: float) -> Matrix:
         # The entries of a boost cancel, so the data's rounding allows it less.
-        cosh, sinh = np.cosh(np.log(k) / 3), np.sinh(np.log(k) / 3)
+        cosh = np.cosh(np.log(k) / 3)
+        sinh = np.sinh(np.log(k) / 3)
         return np.array([[cosh, sinh, 0], [sinh, cosh, 0], [0, 0, 1]])
 
 
 class Exponential(_Graph):
-    cone, inside, rows = gx.Exponential(), np.array([-1.0, 0.75, 1.25]), (1, 2, 0)
+    cone = gx.Exponential()
+    inside = np.array([-1.0, 0.75, 1.25])
+    rows = (1, 2, 0)
 
     def f(self, u: Vector) -> tuple[float, Vector, Matrix]:
         ratio = u[0] / u[1]
-        growth, across = np.exp(ratio), np.array([1, -ratio])
+        growth = np.exp(ratio)
+        across = np.array([1, -ratio])
         bend = growth / u[1] * np.outer(across, across)
         return u[1] * growth, growth * np.array([1, 1 - ratio]), bend
 
@@ -105,7 +114,9 @@ class Exponential(_Graph):
 class Power(_Graph):
     """With the exponent 1/4: `x ≥ z⁴/y³`."""
 
-    cone, inside, rows = gx.Power(0.25), np.array([1.0, 1.25, 0]), (0, 2, 1)
+    cone = gx.Power(0.25)
+    inside = np.array([1.0, 1.25, 0])
+    rows = (0, 2, 1)
 
     def pair(self, rng: np.random.Generator) -> tuple[Vector, Vector]:
         s, z = super().pair(rng)
@@ -123,7 +134,8 @@ class Power(_Graph):
 
 
 def _power_barrier(s: jnp.ndarray) -> jnp.ndarray:
-    x, y = jnp.log(s[0]), jnp.log(s[1])
+    x = jnp.log(s[0])
+    y = jnp.log(s[1])
     return -jnp.log(jnp.exp((x + 3 * y) / 2) - s[2] ** 2) - (3 * x + y) / 4
 
 
@@ -146,19 +158,22 @@ class Semidefinite(Face):
     """Of order 3, with a slack of rank 1."""
 
     basis = _packing(3)
-    cone, inside = gx.PSD(3), np.einsum("kii->k", basis)
+    cone = gx.PSD(3)
+    inside = np.einsum("kii->k", basis)
 
     def _packed(self, matrix: Matrix) -> Vector:
         return np.einsum("kij,...ij->...k", self.basis, matrix)
 
     def pair(self, rng: np.random.Generator) -> tuple[Vector, Vector]:
-        Q, sizes = np.linalg.qr(rng.normal(size=(3, 3)))[0], rng.uniform(0.3, 2, 3)
+        Q = np.linalg.qr(rng.normal(size=(3, 3)))[0]
+        sizes = rng.uniform(0.3, 2, 3)
         s, z = (self._packed(Q * sizes * v @ Q.T) for v in ([1, 0, 0], [0, 1, 1]))
         return s, z
 
     def contact(self, s: Vector, z: Vector) -> Contact:
         values, Q = np.linalg.eigh(np.tensordot(s, self.basis, 1))
-        top, V = np.outer(Q[:, 2], Q[:, 2]), Q[:, :2]
+        top = np.outer(Q[:, 2], Q[:, 2])
+        V = Q[:, :2]
         Z = V @ V.T @ np.tensordot(z, self.basis, 1) @ V @ V.T
         N = self._packed(V @ _packing(2) @ V.T).T
         curvature = 2 * self._packed(Z @ self.basis @ top) / values[2]

@@ -11,7 +11,9 @@ from .faces import Contact, Face, Matrix, Vector
 
 Data = dict[str, Float[np.ndarray, "..."]]
 
-N, EQUALITIES, ROWS = 10, 2, 18
+N = 10
+EQUALITIES = 2
+ROWS = 18
 """The rows are shared among as many cones as they can hold."""
 _WELL_CONDITIONED = 1e3
 
@@ -37,10 +39,13 @@ class Units(NamedTuple):
     bound: float = np.inf
 
     def written(self, data: Data) -> Data:
-        D, a = self.columns, self.origin
+        D = self.columns
+        a = self.origin
         P = self.cost * data["P"] / D / D[:, None]
-        A, G = self.equalities[:, None] * data["A"] / D, self.rows @ data["G"] / D
-        b, h = self.equalities * data["b"] + A @ a, self.rows @ data["h"] + G @ a
+        A = self.equalities[:, None] * data["A"] / D
+        G = self.rows @ data["G"] / D
+        b = self.equalities * data["b"] + A @ a
+        h = self.rows @ data["h"] + G @ a
         limits = dict(lb=a - self.bound * D, ub=a + self.bound * D)
         return (
             dict(P=P, c=self.cost * data["c"] / D - P @ a, A=A, b=b, G=G, h=h) | limits
@@ -48,7 +53,9 @@ class Units(NamedTuple):
 
     def natural(self, data: Data) -> Data:
         P, c, A, b, G, h = (data[k].astype(np.longdouble) for k in "PcAbGh")
-        D, a, back = self.columns, self.origin, np.linalg.inv(self.rows)
+        D = self.columns
+        a = self.origin
+        back = np.linalg.inv(self.rows)
         found = dict(
             P=P * D * D[:, None] / self.cost,
             c=(c + P @ a) * D / self.cost,
@@ -84,12 +91,14 @@ def _matrix(data: Data, contacts: list[Contact]) -> tuple[Matrix, Matrix, Matrix
 
 def _solved(face: Face, data: Data, core: Core, w: Vector) -> tuple[Vector, Vector]:
     """The solution of the rounded data by Newton's method, and the gradient of `w @ x`."""
-    pairs, count = core.pairs, len(core.pairs)
+    pairs = core.pairs
+    count = len(core.pairs)
     for _ in range(5):
         contacts = [face.contact(*pair) for pair in pairs]
         K, normals, curvature = _matrix(data, contacts)
         s, z = (np.concatenate([contact[k] for contact in contacts]) for k in (0, 1))
-        G, room = data["G"][: s.size], data["h"][: s.size] - s
+        G = data["G"][: s.size]
+        room = data["h"][: s.size] - s
         rhs = [G.T @ (curvature @ room - z) - data["c"], data["b"], normals.T @ room]
         found = np.linalg.solve(K, np.concatenate(rhs))
         ds = room - G @ found[:N]
@@ -112,7 +121,8 @@ def _core(
 
     One inactive slack has only so much `room`, and one dual is multiplied by `pressure`.
     """
-    dim, is_linear = face.inside.size, spectrum is not None and not np.any(spectrum)
+    dim = face.inside.size
+    is_linear = spectrum is not None and not np.any(spectrum)
     active = {1: N - EQUALITIES if is_linear else 5, 3: 4, 6: 2}[dim]
     while True:
         Q = np.linalg.qr(rng.normal(size=(N, N)))[0]
@@ -130,7 +140,8 @@ def _core(
         slacks[0] = face.contact(*face.pair(rng)).s + room * face.inside
     s = np.concatenate([s for s, _ in pairs] + slacks)
     z = np.concatenate([z for _, z in pairs] + [0 * v for v in slacks])
-    x, y = size * rng.normal(size=N), size * rng.normal(size=EQUALITIES)
+    x = size * rng.normal(size=N)
+    y = size * rng.normal(size=EQUALITIES)
     c = -data["P"] @ x - A.T @ y - G.T @ z
     return Core(
         data | dict(c=c, b=A @ x, h=G @ x + s),
@@ -145,7 +156,11 @@ def _unsolvable(face: Face, rng: np.random.Generator, status: str) -> Core:
     def draw(*shape: int) -> np.ndarray:
         return rng.integers(-8, 9, shape) / 8
 
-    F, A, G, x, c = draw(N - 3, N), draw(EQUALITIES, N), draw(ROWS, N), draw(N), draw(N)
+    F = draw(N - 3, N)
+    A = draw(EQUALITIES, N)
+    G = draw(ROWS, N)
+    x = draw(N)
+    c = draw(N)
     count = ROWS // face.inside.size
     some = np.kron(np.arange(count) % 2 == 0, face.inside)
     if status == "unbounded":
@@ -156,7 +171,8 @@ def _unsolvable(face: Face, rng: np.random.Generator, status: str) -> Core:
     h = G @ x + np.tile(face.inside, count)
     b = A @ x
     if status == "infeasible":
-        A[-1], b[-1] = -some @ G, -some @ h - rng.choice([1, 1 / 64])
+        A[-1] = -some @ G
+        b[-1] = -some @ h - rng.choice([1, 1 / 64])
     return Core(dict(P=F.T @ F, c=c, A=A, b=b, G=G, h=h), [], status, margin=0)
 
 
@@ -230,7 +246,9 @@ def member(face: Face, variant: str, seed: int, dtype: Any) -> Member:
     far = 1e6 if np.dtype(dtype) == np.float64 else 300.0
     core, units = VARIANTS[variant](face, rng, far)
     data = {k: v.astype(dtype) for k, v in units.written(core.data).items()}
-    w, x, gradient = rng.normal(size=N), np.zeros(N), None
+    w = rng.normal(size=N)
+    x = np.zeros(N)
+    gradient = None
     if core.status == "optimal":
         x, gradient = _solved(face, units.natural(data), core, w)
     return Member(data, units, core.status, x, w, gradient, core.margin)

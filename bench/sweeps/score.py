@@ -52,7 +52,8 @@ def sweep(
     only: Iterable[str] = VARIANTS,
 ) -> Marks:
     """The variants, in one batch."""
-    face, solver = FACES[kind](), gx.PredictorCorrector(linear_solver=SYSTEMS[system])
+    face = FACES[kind]()
+    solver = gx.PredictorCorrector(linear_solver=SYSTEMS[system])
     cones = [face.cone] * (ROWS // face.inside.size)
     variants = np.repeat(list(only), seeds)
     members = [member(face, name, k % seeds, dtype) for k, name in enumerate(variants)]
@@ -87,7 +88,8 @@ def _errors(
     estimate: float,
     promise: tuple[float, float],
 ) -> tuple[float, float, float]:
-    units, rounding = true.units, np.finfo(x.dtype).eps * np.abs(x).max()
+    units = true.units
+    rounding = np.finfo(x.dtype).eps * np.abs(x).max()
     error = np.abs(x - units.origin - units.columns * true.x)
     allowed = promise[0] * np.abs(true.x).max() * units.columns
     # The reference has the rounding of its own arithmetic.

@@ -41,11 +41,13 @@ def _expand(*operands: Array, decomposition: Any, **_: Any) -> Sequence[Array]:
 
 
 def _batch(operands: Any, axes: Any, **given: Any) -> Any:
-    mapped, count = [axis is not None for axis in axes], len(given["results"])
+    mapped = [axis is not None for axis in axes]
+    count = len(given["results"])
     if given["how"] == "expand" or is_explicit(operands):
         whole = jax.vmap(lambda *own: _expand(*own, **given), tuple(axes))
         return whole(*operands), [0] * count
-    (stacks, shared), axes = split(operands, mapped), split(axes, mapped)[0]
+    (stacks, shared) = split(operands, mapped)
+    axes = split(axes, mapped)[0]
     stacks = [jnp.moveaxis(v, axis, 0) for v, axis in zip(stacks, axes, strict=True)]
     if given["how"] == "sequence":
 

@@ -158,7 +158,8 @@ def first_success(
         start = [np.array(v, dtype) for v in (-1, 0)]
         return jax.lax.reduce(jax.vmap(one)(operands[-1]), start, larger, (0,))
 
-    operands, results = [*fixed, candidates], [((), dtype)] * 2
+    operands = [*fixed, candidates]
+    results = [((), dtype)] * 2
     step, measure = composite(
         "first_success", together, operands, results, trial=program
     )

@@ -45,7 +45,8 @@ def on_host(
             found = jax.pure_callback(call, result, *bits, vmap_method="sequential")
         return [found.view(dtype).reshape(shape)]
 
-    results, listed = [(shape, dtype)], lambda *arrays: [function(*arrays)]
+    results = [(shape, dtype)]
+    listed = lambda *arrays: [function(*arrays)]
     return composite(
         "on_host", through_xla, arguments, results, "sequence", function=listed
     )[0]

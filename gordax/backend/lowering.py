@@ -50,7 +50,8 @@ def on_cpu(context: Any, *operands: Any, routine: "Routine") -> Any:
 def _generated(context: Any, routine: "Routine") -> Callable[..., Any] | None:
     from .lanes import Axis, Batch, Unsupported
 
-    module, axes = context.module_context, [Axis(*axis) for axis in routine.axes]
+    module = context.module_context
+    axes = [Axis(*axis) for axis in routine.axes]
     # An export must run without gordax, and an empty batch takes no time.
     if module.lowering_parameters.for_export or any(axis.size == 0 for axis in axes):
         return None

@@ -69,7 +69,8 @@ def _cgroups() -> Iterator[tuple[int, int]]:
         if (kind := system.partition(" ")[0]) not in groups:
             continue
         # A container may have only its own group mounted, in place of the whole tree.
-        (root, mount), group = place.split()[3:5], groups[kind]
+        (root, mount) = place.split()[3:5]
+        group = groups[kind]
         inner = (
             group.relative_to(root) if group.is_relative_to(root) else PurePosixPath()
         )

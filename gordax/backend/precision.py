@@ -182,7 +182,8 @@ def _varying(
 
 
 def _jvp(operands: Any, tangents: Any, *, program: Any) -> Any:
-    avals, count = program.out_avals, len(operands)
+    avals = program.out_avals
+    count = len(operands)
     moving = [k for k, v in enumerate(tangents) if type(v) is not ad.Zero]
     real = [k for k, v in enumerate(avals) if jnp.issubdtype(v.dtype, jnp.inexact)]
 

@@ -68,7 +68,8 @@ def as_primitive(function: Callable[..., Any], fixed: Any, linear: Any) -> Any:
     else:
         count = len(jax.tree.leaves(arrays[1]))
         variables = split(program.jaxpr.constvars, traced)[0] + program.jaxpr.invars
-        sources, avals = _sources(program.jaxpr, variables), tuple(program.out_avals)
+        sources = _sources(program.jaxpr, variables)
+        avals = tuple(program.out_avals)
         member = Member(whole, None if captured else program)
         routine = Routine(member, whole, (), count, avals, sources)
         operands = (sharding.made_to_vary(v, varying) for v in (*captured, *leaves))
@@ -94,7 +95,8 @@ class Member:
     """The function of one member. It is traced at most once, whatever the batch."""
 
     def __init__(self, function: Flat, program: Any = None):
-        self.function, self._program = function, program
+        self.function = function
+        self._program = program
 
     def traced(self, types: Sequence[Any]) -> tuple[Any, tuple[int, ...]]:
         """A jaxpr, and the places of the member's results among its own."""
@@ -106,7 +108,8 @@ class Member:
 class _Pruned(Member):
     def __init__(self, whole: Member, used: Sequence[bool]):
         super().__init__(_pruned(whole.function, used))
-        self._whole, self._used = whole, used
+        self._whole = whole
+        self._used = used
 
     def traced(self, types: Sequence[Any]) -> tuple[Any, tuple[int, ...]]:
         program, places = self._whole.traced(types)
@@ -143,7 +146,8 @@ class Routine:
 
 
 def _batch(operands: Any, dims: Any, *, routine: Routine) -> Any:
-    mapped, count = [dim is not None for dim in dims], len(routine.results)
+    mapped = [dim is not None for dim in dims]
+    count = len(routine.results)
     size = operands[first := mapped.index(True)].shape[dims[first]]
     if is_explicit := sharding.is_explicit(operands):
         warn_of_xla("a batch with explicit sharding")
@@ -165,10 +169,12 @@ def _batch(operands: Any, dims: Any, *, routine: Routine) -> Any:
         ShapedArray((*v.shape[:k], size, *v.shape[k:]), v.dtype, v.weak_type)
         for v, k in zip(routine.results, places, strict=True)
     )
-    member, axes = routine.member, (_Axis(size, mapped, [True] * count), *routine.axes)
+    member = routine.member
+    axes = (_Axis(size, mapped, [True] * count), *routine.axes)
     if is_inner:
         firsts = tuple(0 if flag else None for flag in mapped)
-        member, axes = Member(jax.vmap(member.function, firsts)), routine.axes
+        member = Member(jax.vmap(member.function, firsts))
+        axes = routine.axes
     whole = jax.vmap(routine.whole, sources, places)
     routine = Routine(member, whole, axes, routine.linear, results, routine.sources)
     stacked = _fused_p.bind(*operands, routine=routine)
@@ -189,11 +195,10 @@ def _transpose(cotangents: Any, *operands: Any, routine: Routine) -> list[Any]:
     given = [type(v) is not ad.Zero for v in cotangents]
     if not any(given):
         return [None] * len(operands)
-    known, cotangents = split(operands, unknown)[1], split(cotangents, given)[0]
-    avals, count = (
-        tuple(sharding.local(v.aval) for v in split(operands, unknown)[0]),
-        len(known),
-    )
+    known = split(operands, unknown)[1]
+    cotangents = split(cotangents, given)[0]
+    avals = tuple(sharding.local(v.aval) for v in split(operands, unknown)[0])
+    count = len(known)
     axes = tuple(
         _Axis(
             axis.size,
@@ -219,17 +224,16 @@ def _transpose(cotangents: Any, *operands: Any, routine: Routine) -> list[Any]:
 
         return pull
 
-    member, whole = (
-        transposed(routine.member.function, axes),
-        transposed(routine.whole, ()),
-    )
+    member = transposed(routine.member.function, axes)
+    whole = transposed(routine.whole, ())
     routine = Routine(Member(member), whole, axes, len(cotangents), avals)
     results = _fused_p.bind(*known, *cotangents, routine=routine)
     return merge(results, [None] * count, unknown)
 
 
 def _jvp(operands: Any, tangents: Any, *, routine: Routine) -> Any:
-    moving, count = [type(v) is not ad.Zero for v in tangents], len(operands)
+    moving = [type(v) is not ad.Zero for v in tangents]
+    count = len(operands)
     real = [jnp.issubdtype(v.dtype, jnp.inexact) for v in routine.results]
 
     def pushed(function: Flat) -> Flat:

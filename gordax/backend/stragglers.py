@@ -19,7 +19,8 @@ def sparing_loop(
     going: Callable[[Tree], Any], body: Callable[[Tree], Tree], start: Tree
 ) -> Tree:
     """`lax.while_loop`. `going` may read only the carry, and `body` must have no effects."""
-    program, structure = jax.make_jaxpr(body)(start), jax.tree.structure(start)
+    program = jax.make_jaxpr(body)(start)
+    structure = jax.tree.structure(start)
 
     def step(data: list[Any], carry: Tree) -> Tree:
         leaves = jax.core.eval_jaxpr(program.jaxpr, data, *jax.tree.leaves(carry))  # pyright: ignore
@@ -32,7 +33,8 @@ def sparing_loop(
 
     @loop.def_vmap
     def batch(size: int, mapped: Any, data: list[Any], carry: Tree) -> tuple[Tree, Any]:
-        axes, few = [0 if own else None for own in mapped[0]], size // SHARE
+        axes = [0 if own else None for own in mapped[0]]
+        few = size // SHARE
         carry = jax.tree.map(
             lambda v, own: v if own else jnp.broadcast_to(v, (size, *v.shape)),
             carry,
@@ -44,7 +46,8 @@ def sparing_loop(
             return finish(data, carry), everywhere
 
         def advance(data: list[Any], carry: Tree) -> Tree:
-            moved, running = step(data, carry), going(carry)
+            moved = step(data, carry)
+            running = going(carry)
             return jax.tree.map(lambda a, b: jnp.where(running, a, b), moved, carry)
 
         carry = jax.lax.while_loop(

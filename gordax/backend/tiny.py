@@ -39,6 +39,7 @@ def inverse(lower: Triangle) -> Triangle:
 
 
 def square(lower: Triangle) -> Float[Array, "n n"]:
-    size, zero = len(lower), jnp.zeros_like(lower[0][0])
+    size = len(lower)
+    zero = jnp.zeros_like(lower[0][0])
     entries = [v for row in lower for v in row + [zero] * (size - len(row))]
     return jnp.stack(entries).reshape(size, size)

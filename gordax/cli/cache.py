@@ -110,7 +110,8 @@ def _is_foreign(status: os.stat_result) -> bool:
 
 
 def _is_shared(status: os.stat_result) -> bool:
-    by_all, by_group = status.st_mode & stat.S_IWOTH, status.st_mode & stat.S_IWGRP
+    by_all = status.st_mode & stat.S_IWOTH
+    by_group = status.st_mode & stat.S_IWGRP
     return bool(by_all or (by_group and not _is_own_group(status.st_gid)))
 
 
@@ -120,7 +121,8 @@ def _is_own_group(number: int) -> bool:
     import pwd
 
     try:
-        user, group = pwd.getpwuid(os.geteuid()).pw_name, grp.getgrgid(number)
+        user = pwd.getpwuid(os.geteuid()).pw_name
+        group = grp.getgrgid(number)
     except KeyError:
         return False
     return group.gr_name == user and set(group.gr_mem) <= {user}

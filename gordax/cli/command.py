@@ -21,7 +21,9 @@ from .arguments import parser
 from .cache import compilation_cache
 from .watch import Run, Watcher, needs_watching
 
-ANSWER, NO_ANSWER, BAD_INPUT = 0, 1, 2
+ANSWER = 0
+NO_ANSWER = 1
+BAD_INPUT = 2
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -95,7 +97,8 @@ def _read(name: str, relax: bool, encoding: str | None) -> gx.Problem:
 
 
 def _run(problem: gx.Problem, options: argparse.Namespace) -> Run:
-    solver, steps = options.solver or gx.PredictorCorrector(), options.max_steps
+    solver = options.solver or gx.PredictorCorrector()
+    steps = options.max_steps
     if is_method := isinstance(solver, gx.Method):
         solver = dataclasses.replace(solver, finish=not options.no_finish)
     if steps is None:

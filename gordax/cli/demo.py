@@ -15,7 +15,11 @@ from gordax.nn import ProblemLayer
 
 from ..trees import Scalar
 
-_ASSETS, _SIGNALS, _MARKETS, _DAYS, _STEPS = 8, 5, 1000, 64, 200
+_ASSETS = 8
+_SIGNALS = 5
+_MARKETS = 1000
+_DAYS = 64
+_STEPS = 200
 _say = functools.partial(print, flush=True)
 
 
@@ -73,14 +77,16 @@ def _train_a_layer(rng: np.random.Generator) -> bool:
         updates, state = optimiser.update(gradient, state)
         return eqx.apply_updates(forecast, updates), state, loss
 
-    state, losses = optimiser.init(eqx.filter(forecast, eqx.is_array)), []
+    state = optimiser.init(eqx.filter(forecast, eqx.is_array))
+    losses = []
     for step in range(_STEPS + 1):
         forecast, state, loss = train(forecast, state)
         losses.append(float(loss))
         if step % (_STEPS // 8) == 0:
             bar = "#" * round(40 * min(losses[-1] / losses[0], 1))
             _say(f"   step {step:3d}  regret {losses[-1]:.3f}  {bar}")
-    first, last = losses[0], losses[-1]
+    first = losses[0]
+    last = losses[-1]
     _say(f"   The return lost to hindsight fell from {first:.3f} to {last:.3f}.\n")
     _say("Next: gordax solve FILE, for an MPS, QPS, LP, SDPA or CBF file.")
     return last < first / 2

@@ -56,7 +56,8 @@ def write_plot(solution: gx.Solution, name: str) -> None:
 
     from ..plot import convergence
 
-    figure, picture = Figure(layout="constrained"), io.BytesIO()
+    figure = Figure(layout="constrained")
+    picture = io.BytesIO()
     convergence(solution, ax=figure.add_subplot())
     figure.savefig(picture, format=Path(name).suffix[1:].lower(), dpi=150)
     replace_file(name, picture.getvalue())

@@ -44,7 +44,8 @@ class _Entry(NamedTuple):
 
 def result_of(problem: gx.Problem, run: Run) -> Result:
     """Plain values, with `None` for any that is not finite or has no meaning."""
-    solution, stopped_by = run.solution, run.stopped_by
+    solution = run.solution
+    stopped_by = run.stopped_by
     status = "max_steps" if solution is None else gx.status_name(solution.status)
     stopped_by = stopped_by if status == "max_steps" else None
     reason = "abandoned" if solution is None else stopped_by or status
@@ -95,7 +96,8 @@ def as_values(result: Result) -> str:
 
 def as_summary(result: Result, everything: bool) -> str:
     """The status and the main figures, then the entries that matter most."""
-    names, status = result["names"], result["status"]
+    names = result["names"]
+    status = result["status"]
     kinds = dict(columns="variables", equalities="equalities", inequalities="cone rows")
     size = ", ".join(f"{kinds[key]} {len(names[key]):,}" for key in kinds)
     facts = dict(problem=f"{printable(names['problem'])} ({size})".lstrip())
@@ -110,14 +112,16 @@ def as_summary(result: Result, everything: bool) -> str:
         if stages := result["stages"]:
             facts["stages"] = ", ".join(f"{name} {stages[name]}" for name in _STAGES)
             facts["method status"] = stages["method_status"]
-        solving, compiling = result["seconds"], result["compile_seconds"]
+        solving = result["seconds"]
+        compiling = result["compile_seconds"]
         facts["seconds"] = f"{solving:.3f}, after {compiling:.1f} to compile"
         tables = _tables(result, everything)
     return "\n".join([*(f"{key:16}{text}" for key, text in facts.items()), *tables, ""])
 
 
 def _tables(result: Result, everything: bool) -> Iterator[str]:
-    status, entries = result["status"], list(_entries(result))
+    status = result["status"]
+    entries = list(_entries(result))
     variables = [entry for entry in entries if entry.kind == "variable"]
     rows = entries[len(variables) :]
     if status == "infeasible":

@@ -43,8 +43,10 @@ class Watcher:
     """Runs one solve. It is also that solve's `callback`."""
 
     def __init__(self, time_limit: float, show: bool):
-        self._time_limit, self._show = time_limit, show
-        self._run, self._interrupts = Run(), 0
+        self._time_limit = time_limit
+        self._show = show
+        self._run = Run()
+        self._interrupts = 0
         self._began = self._shown_at = self._solving_since = time.perf_counter()
         self._latest: tuple[int, gx.Progress] | None = None
         self._error: BaseException | None = None
@@ -96,7 +98,8 @@ class Watcher:
 
     def _report(self) -> None:
         """Rewrite one line on a terminal; in a log, add a line now and then."""
-        now, terminal = time.perf_counter(), sys.stderr.isatty()
+        now = time.perf_counter()
+        terminal = sys.stderr.isatty()
         pause = 0.1 if terminal and self._line else _QUIET_SECONDS
         if not self._show or now - self._shown_at < pause:
             return
@@ -116,7 +119,8 @@ class Watcher:
             print("\r" + padded, end="", file=sys.stderr, flush=True)
         elif line != self._line:
             print(line, file=sys.stderr, flush=True)
-        self._line, self._shown_at = line, now
+        self._line = line
+        self._shown_at = now
 
 
 @functools.cache

@@ -105,14 +105,16 @@ class Cone(ConvexSet):
         is weighed by that of `s`, so that no scaling of the rows matters.
         """
         slope = self.gradient(s)
-        length, least = jnp.linalg.norm(s * slope), least_room(s)
+        length = jnp.linalg.norm(s * slope)
+        least = least_room(s)
         back = s - s * (s * slope) / length * jnp.maximum(least - 1 / length, 0)
         further = self.gradient(back)
         may_back = (approach.mu[0] == 0) & approach.is_first
         # Where the boundary has an edge, that would turn the normal.
         moves = may_back & (least * length > 1) & self.contains(back)
         moves &= _turn(slope, further, s) ** 2 < least
-        s, slope = jnp.where(moves, back, s), jnp.where(moves, further, slope)
+        s = jnp.where(moves, back, s)
+        slope = jnp.where(moves, further, slope)
         # In three rows an edge is straight.
         if s.size > 3 and "metric" not in self._offers:
             bits = jnp.finfo(s.dtype).bits
@@ -250,7 +252,8 @@ class Cone(ConvexSet):
         """
         *_, near = scaling.local
         if isinstance(near, DenseMetric):
-            u, v = near.root(s), near.inverse_root_t(z / dot(s, z))
+            u = near.root(s)
+            v = near.inverse_root_t(z / dot(s, z))
             distance = sine_in(in_frame(self, s, near.frame), u, v)
         else:
             own = self.metric(s)

@@ -98,7 +98,8 @@ def _report(cone: ConvexSet, samples: int, seed: int, thorough: bool) -> None:
             raise ValueError(f"barrier must return a scalar, but returns shape {got}.")
         noise = np.random.default_rng(seed).normal(size=(samples, start.size))
         points, faults = jax.device_get(_walk(cone, start, noise, thorough))
-    tolerance, found = _tolerance(points.dtype), []
+    tolerance = _tolerance(points.dtype)
+    found = []
     for name, complaint in _COMPLAINTS.items():
         bad = np.flatnonzero(~(faults.get(name, np.zeros(1)) <= tolerance))
         if bad.size:
@@ -135,7 +136,8 @@ def _walk(
             more = _closed_forms(cone, s, frame, h)
             faults |= {name: jnp.where(near(s), more[name], 0) for name in more}
         # Uphill, since a walk with no drift leaves the boundary behind.
-        ahead, behind = s + _STRIDE * h, s - _STRIDE * h
+        ahead = s + _STRIDE * h
+        behind = s - _STRIDE * h
         ahead = jnp.where(cone.barrier(ahead) < cone.barrier(behind), behind, ahead)
         floor = jnp.where(floor > 0, floor, _thinness(frame) / _DEEPEST)
         fine = cone.contains(ahead) & near(ahead) & (_thinness(frame) > floor)
@@ -148,7 +150,8 @@ def _walk(
 
 def _in_range(cone: Cone, s: Vector, limit: float) -> Vector:
     """If `|F(s)|` passes the limit, slide along the ray towards `F = 0` and size 1."""
-    value, degree = cone.barrier(s), -_slope(cone, s) @ s
+    value = cone.barrier(s)
+    degree = -_slope(cone, s) @ s
     to_unit = -jnp.log(jnp.max(jnp.abs(s)))
     shift = jnp.clip(value / degree, jnp.minimum(to_unit, 0), jnp.maximum(to_unit, 0))
     moved = (jnp.exp(shift) * s).astype(s.dtype)
@@ -193,13 +196,15 @@ def _slope(cone: ConvexSet, s: Vector) -> Vector:
 def _soundness(cone: ConvexSet, s: Vector) -> tuple[Faults, Square, Scalar]:
     """The faults of the barrier itself, a frame orthonormal at `s`, and the blur there."""
     hessian, slope = jax.jacfwd(lambda s: (_slope(cone, s),) * 2, has_aux=True)(s)
-    lower, identity = jnp.linalg.cholesky(hessian), jnp.eye(s.size, dtype=s.dtype)
+    lower = jnp.linalg.cholesky(hessian)
+    identity = jnp.eye(s.size, dtype=s.dtype)
     frame = jax.scipy.linalg.solve_triangular(lower, identity, lower=True).T
     faults = dict(inside=1.0 * ~(cone.contains(s) & jnp.isfinite(cone.barrier(s))))
     faults |= dict(smooth=jnp.sum(0 * hessian), convex=jnp.sum(0 * frame))
     square = jnp.sum((slope @ frame) ** 2) / cone.degree()
     if isinstance(cone, Cone):
-        defect, size = hessian @ s + slope, jnp.abs(hessian) @ jnp.abs(s)
+        defect = hessian @ s + slope
+        size = jnp.abs(hessian) @ jnp.abs(s)
         fall = cone.barrier(s) - cone.barrier(4 * s)
         far = jnp.abs(fall + jnp.log(4.0) * (slope @ s))
         faults["homogeneous"] = jnp.linalg.norm(defect) / jnp.linalg.norm(size + 1e-30)
@@ -233,7 +238,8 @@ def _closed_forms(cone: ConvexSet, s: Vector, frame: Square, h: Vector) -> Fault
         return distance(metric.solve(image), v) + error(metric.mv(v), image)
 
     bents, thirds, sizes = jax.lax.scan(climb, h, length=6)[1]
-    slope, bent = _slope(cone, s), bents[0]
+    slope = _slope(cone, s)
+    bent = bents[0]
     tests = {
         "gradient": lambda: error(cone.gradient(s), slope),
         "hessian": lambda: error(cone.hessian(s, h), bent),
@@ -245,7 +251,8 @@ def _closed_forms(cone: ConvexSet, s: Vector, frame: Square, h: Vector) -> Fault
         tests["scaling"] = lambda: metric_error(cone.scaling(s, z).metric, s, z)
     faults = {name: test() for name, test in tests.items() if name in cone._offers}
     if "conjugate" in cone._offers or not cone._searches:
-        back, value = cone.conjugate_gradient(slope), cone.conjugate(slope)
+        back = cone.conjugate_gradient(slope)
+        value = cone.conjugate(slope)
         faults["conjugate"] = distance(back, s)
         faults["conjugate"] += jnp.abs(value + cone.barrier(s) - slope @ s)
     if isinstance(cone, Cone) and isinstance(cone.dual(), OwnDual):

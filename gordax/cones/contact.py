@@ -45,7 +45,8 @@ class Approach(eqx.Module):
 
         Those of the rows' terms grow with the distance of the origin.
         """
-        slack, dual = jnp.linalg.norm(s), jnp.linalg.norm(z)
+        slack = jnp.linalg.norm(s)
+        dual = jnp.linalg.norm(z)
         own = jnp.sum(s * z) < self.tolerance * slack * dual
         penalty = jnp.maximum(dual / slack, _LEAST_PENALTY * self.penalty)
         penalty = jnp.where(own, penalty, self.penalty)

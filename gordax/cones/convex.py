@@ -139,7 +139,8 @@ def newton_inverse(
         s, last, _, count = state
         metric = domain.metric(s)
         scaled = metric.inverse_root_t(y - domain.gradient(s))
-        decrement, step = jnp.sqrt(dot(scaled, scaled)), metric.inverse_root(scaled)
+        decrement = jnp.sqrt(dot(scaled, scaled))
+        step = metric.inverse_root(scaled)
 
         def value(length: Scalar) -> Scalar:
             trial = s + length * step
@@ -166,7 +167,8 @@ def _conjugate_gradient(domain: ConvexSet, y: Vector) -> Vector:
 
 @_conjugate_gradient.def_jvp
 def _conjugate_gradient_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
-    (domain, y), s = primals, _conjugate_gradient(*primals)
+    (domain, y) = primals
+    s = _conjugate_gradient(*primals)
     _, rhs = eqx.filter_jvp(lambda d, y: y - d.gradient(s), (domain, y), tangents)
     return s, jnp.zeros_like(s) if rhs is None else inverse_hessian(domain, s, rhs)
 

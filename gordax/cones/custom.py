@@ -155,7 +155,8 @@ class _Form:
         variables = self.jaxpr.constvars + self.jaxpr.invars
         pairs = zip((*values, *arguments), variables, strict=True)
         typed = [jnp.asarray(value, v.aval.dtype) for value, v in pairs]
-        constants, arguments = typed[: len(values)], tuple(typed[len(values) :])
+        constants = typed[: len(values)]
+        arguments = tuple(typed[len(values) :])
         return jax.core.eval_jaxpr(self.jaxpr, constants, *arguments)[0]  # pyright: ignore
 
 

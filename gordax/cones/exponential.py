@@ -14,7 +14,8 @@ class Exponential(Cone):
 
     def barrier(self, s: Vector) -> Scalar:
         x, y, z = s
-        log_y, log_z = jnp.log(y), jnp.log(z)
+        log_y = jnp.log(y)
+        log_z = jnp.log(z)
         return -jnp.log(y * (log_z - log_y) - x) - log_y - log_z
 
     def interior_point(self) -> np.ndarray:
@@ -28,7 +29,9 @@ class Exponential(Cone):
         return 3.0
 
     def invert_gradient(self, y: Vector) -> Vector:
-        a, b, c = y[0], -y[1], -y[2]
+        a = y[0]
+        b = -y[1]
+        c = -y[2]
         log_ratio = jnp.log(a) - jnp.log(c)
         v = log_omega(2 + b / a - log_ratio)
         middle = 1 / (a * jnp.expm1(v))

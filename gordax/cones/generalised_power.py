@@ -44,7 +44,8 @@ class GeneralisedPower(Cone):
         return alpha / jnp.sum(alpha)
 
     def barrier(self, s: Vector) -> Scalar:
-        alpha, logs = self._exponents(s), jnp.log(s[: -self.n])
+        alpha = self._exponents(s)
+        logs = jnp.log(s[: -self.n])
         ratio = s[-self.n :] * jnp.exp(-jnp.sum(alpha * logs))
         return -jnp.log1p(-jnp.sum(ratio**2)) - jnp.sum((1 + alpha) * logs)
 

@@ -54,7 +54,8 @@ class Hyperbolic(Cone):
         From above, Newton's method never passes that root, and each step covers at
         least `1/degree` of the way to it.
         """
-        cone, s = frozen(self), jax.lax.stop_gradient(s)
+        cone = frozen(self)
+        s = jax.lax.stop_gradient(s)
         e = jnp.asarray(cone.direction, s.dtype)
         degree = jnp.asarray(cone.degree(), s.dtype)
 

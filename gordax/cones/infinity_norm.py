@@ -17,7 +17,8 @@ class InfinityNorm(Cone):
     n: int = size_field("InfinityNorm's n", 1)
 
     def barrier(self, s: Vector) -> Scalar:
-        t, w = s[0], s[1:]
+        t = s[0]
+        w = s[1:]
         return (self.n - 1) * jnp.log(t) - jnp.sum(jnp.log(t - w) + jnp.log(t + w))
 
     def interior_point(self) -> np.ndarray:
@@ -27,7 +28,8 @@ class InfinityNorm(Cone):
         return self.n + 1.0
 
     def metric(self, s: Vector) -> ArrowMetric:
-        t, w = s[0], s[1:]
+        t = s[0]
+        w = s[1:]
         squares = t**2 + w**2
         corner = jnp.sqrt(1 + jnp.sum((t - w) * (t + w) / squares)) / t
         weights = jnp.sqrt(2 * squares) / ((t - w) * (t + w))
@@ -35,7 +37,8 @@ class InfinityNorm(Cone):
 
     def invert_gradient(self, y: Vector) -> Vector:
         # With wᵢ eliminated, t solves 1 + Σ √(1 + t²yᵢ²) = −y₀t.
-        size, q = -y[0], y[1:]
+        size = -y[0]
+        q = y[1:]
         room = size - jnp.sum(jnp.abs(q))
 
         def excess(v: Scalar) -> Scalar:

@@ -22,7 +22,8 @@ class LogDeterminant(Epigraph):
     sign = -1
 
     def terms(self, w: Vector) -> tuple[Scalar, Scalar]:
-        total, log_u = log_det(smat(w[1:])), jnp.log(w[0])
+        total = log_det(smat(w[1:]))
+        log_u = jnp.log(w[0])
         return w[0] * (self.order * log_u - total), -total - log_u
 
     def interior_point(self) -> np.ndarray:
@@ -32,7 +33,8 @@ class LogDeterminant(Epigraph):
         return self.order + 2.0
 
     def metric(self, s: Vector) -> Metric:
-        (normal, room), u = self._normal(s), s[1]
+        (normal, room) = self._normal(s)
+        u = s[1]
         identity = jnp.asarray(packed_identity(self.order, False), s.dtype)
         share = u / (room + u)
         arrow = ArrowMetric(

@@ -134,18 +134,22 @@ def third_derivative(spectrum: Spectrum, A: Block, B: Block, C: Block) -> Block:
     nodes, weights = _quadrature(spectrum)
     r = 1 / (spectrum[None, :] + nodes[:, None])
     across = r[:, None, :]
-    a, b = A[None] * across, B[None] * across
+    a = A[None] * across
+    b = B[None] * across
     chains = ((a @ B + b @ A) * across) @ C + ((a @ C) * across) @ B
     return 2 * jnp.sum(chains * across * (weights[:, None] * r)[:, :, None], axis=0)
 
 
 def _quadrature(spectrum: Spectrum) -> tuple[Nodes, Nodes]:
     """A rule for `∫₀^∞ dt`: trapezoids in `ln t`, with double-exponential tails."""
-    low, high = jnp.log(jnp.min(spectrum)), jnp.log(jnp.max(spectrum))
+    low = jnp.log(jnp.min(spectrum))
+    high = jnp.log(jnp.max(spectrum))
     info = jnp.finfo(spectrum.dtype)
-    count, tail = _NODES[info.bits], float(np.log(-np.log(info.eps)))
+    count = _NODES[info.bits]
+    tail = float(np.log(-np.log(info.eps)))
     edge = (high - low) / 2 + 2.5
     x = (edge + tail) * jnp.linspace(-1, 1, count, dtype=spectrum.dtype)
-    above, below = jnp.exp(x - edge), jnp.exp(-x - edge)
+    above = jnp.exp(x - edge)
+    below = jnp.exp(-x - edge)
     nodes = jnp.exp((low + high) / 2 + x + above - below)
     return nodes, nodes * (1 + above + below) * (2 * (edge + tail) / (count - 1))

@@ -99,7 +99,8 @@ class DenseMetric(Metric):
             inverse = jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
         else:
             rows = tiny.cholesky(matrix)
-            lower, inverse = tiny.square(rows), tiny.square(tiny.inverse(rows))
+            lower = tiny.square(rows)
+            inverse = tiny.square(tiny.inverse(rows))
         return DenseMetric(lower.T, inverse.T)
 
     def compose(self, local: Square) -> "DenseMetric":

@@ -27,7 +27,8 @@ class DiagonalMetric(Metric):
     def inverse_root(self, v: Vector) -> Vector:
         return v / jnp.sqrt(self.diagonal)
 
-    root_t, inverse_root_t = root, inverse_root
+    root_t = root
+    inverse_root_t = inverse_root
 
     def mv(self, v: Vector) -> Vector:
         return self.diagonal * v
@@ -85,8 +86,11 @@ class Nonnegative(SymmetricCone):
 
     def _central(self, v: Vector, approach: Approach) -> tuple[Vector, Vector, Scaling]:
         # In units of the pair's own size, whose square may overflow.
-        mu, k, size = approach.mu, approach.penalty, abs(v) + approach.kink
-        size, info = jnp.maximum(size, jnp.sqrt(mu / k)), jnp.finfo(v.dtype)
+        mu = approach.mu
+        k = approach.penalty
+        size = abs(v) + approach.kink
+        size = jnp.maximum(size, jnp.sqrt(mu / k))
+        info = jnp.finfo(v.dtype)
         share = jnp.maximum(mu / k / size / size, info.tiny**0.5)
         share = jnp.where(mu > 0, share, info.eps**2)
         s, z = (size * part for part in soft_parts(v / size, share))

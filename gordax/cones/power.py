@@ -30,7 +30,9 @@ class Power(Cone):
 
     def barrier(self, s: Vector) -> Scalar:
         x, y, z = s
-        alpha, log_x, log_y = jnp.asarray(self.alpha, s.dtype), jnp.log(x), jnp.log(y)
+        alpha = jnp.asarray(self.alpha, s.dtype)
+        log_x = jnp.log(x)
+        log_y = jnp.log(y)
         log_mean = alpha * log_x + (1 - alpha) * log_y
         ratio = z * jnp.exp(-log_mean)
         return -jnp.log1p(-(ratio**2)) - (1 + alpha) * log_x - (2 - alpha) * log_y
@@ -55,13 +57,15 @@ class Power(Cone):
 
 def invert_power(alpha: Vector, y: Vector) -> Vector:
     """Invert the gradient of a power cone's barrier, for any number of exponents."""
-    r, q = -y[: alpha.size], y[alpha.size :]
+    r = -y[: alpha.size]
+    q = y[alpha.size :]
 
     def bases(v: Scalar) -> tuple[Vector, Scalar]:
         x = (1 + alpha + jnp.exp(v) * alpha) / r
         return x, 2 * jnp.sum(alpha * jnp.log(x)) - jnp.log(2 + jnp.exp(v))
 
-    log_square, reach = jnp.log(jnp.sum(q**2)), 2 - np.log(jnp.finfo(y.dtype).eps)
+    log_square = jnp.log(jnp.sum(q**2))
+    reach = 2 - np.log(jnp.finfo(y.dtype).eps)
     v = bisect(lambda v: v - bases(v)[1] - log_square, 0 * r[0], float(reach))
     x, log_size = bases(v)
     return jnp.concatenate([x, q * jnp.exp(log_size)])

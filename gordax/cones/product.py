@@ -137,7 +137,8 @@ class Product(eqx.Module):
 
     def split(self, rows: Array) -> tuple[Array, ...]:
         """The orthant's rows, then an array of shape `(count, dim)` for each stack."""
-        parts, start = [rows[: self.orthant]], self.orthant
+        parts = [rows[: self.orthant]]
+        start = self.orthant
         for stack in self.stacks:
             stop = start + stack.count * stack.dim
             shape = stack.count, stack.dim, *rows.shape[1:]

@@ -72,7 +72,8 @@ def _matrix(outer: Block) -> Square:
     """That of `_applied`, for a real `outer`."""
     i, j = entries(len(outer), False)
     weights = np.where(i == j, 0.5**0.5, 1).astype(outer.dtype)
-    left, right = outer[:, i] * weights[None], outer[:, j]
+    left = outer[:, i] * weights[None]
+    right = outer[:, j]
     return weights[:, None] * (left[i] * right[j] + right[i] * left[j])  # pyright: ignore
 
 
@@ -143,7 +144,8 @@ class _Semidefinite(SymmetricCone):
 
     def misalignment(self, scaling: Scaling, s: Vector, z: Vector) -> Scalar:
         v = _applied(adjoint(self._lower(s)), z)
-        trace, square = jnp.real(jnp.trace(v)), jnp.sum(jnp.abs(v) ** 2)
+        trace = jnp.real(jnp.trace(v))
+        square = jnp.sum(jnp.abs(v) ** 2)
         across = jnp.eye(self.order, dtype=s.dtype) - v * (trace / square)
         return jnp.where(trace > 0, jnp.sqrt(jnp.sum(jnp.abs(across) ** 2)), jnp.inf)
 
@@ -160,7 +162,8 @@ class _Semidefinite(SymmetricCone):
         spectrum, basis = jnp.linalg.eigh(unpack(v, self.complex))
         k = approach.penalty
         spectrum, product = approach.pairing(spectrum, 1)
-        (s, z), root = soft_parts(spectrum, product), jnp.sqrt(k[0] * product)
+        (s, z) = soft_parts(spectrum, product)
+        root = jnp.sqrt(k[0] * product)
         factor = jnp.sqrt(root / s)[None]
         metric = _congruence(adjoint(basis * factor), basis / factor)
         s, z, centre = (pack(basis * v[None] @ adjoint(basis)) for v in (s, z, 1 / s))

@@ -33,7 +33,8 @@ class QuantumEntropy(Epigraph):
         self.complex = bool(complex)
 
     def terms(self, w: Vector) -> tuple[Scalar, Scalar]:
-        (X, _), log_u = diagonalised(unpack(w[1:], self.complex)), jnp.log(w[0])
+        (X, _) = diagonalised(unpack(w[1:], self.complex))
+        log_u = jnp.log(w[0])
         value = trace_entropy(X) - jnp.real(jnp.trace(X)) * log_u
         return value, -trace_log(X) - log_u
 
@@ -46,10 +47,12 @@ class QuantumEntropy(Epigraph):
         return self.order + 2.0
 
     def metric(self, s: Vector) -> Metric:
-        u, (x, basis) = s[1], jnp.linalg.eigh(unpack(s[2:], self.complex))
+        u = s[1]
+        (x, basis) = jnp.linalg.eigh(unpack(s[2:], self.complex))
         slope = pack(basis * (jnp.log(x / u) + 1)[None, :] @ adjoint(basis))
         normal, room = self._normal(s, prepend(-jnp.sum(x) / u, slope))
-        (i, j), share = entries(self.order, self.complex), x / (room + x)
+        (i, j) = entries(self.order, self.complex)
+        share = x / (room + x)
         arrow = ArrowMetric(
             corner=jnp.sqrt(1 + jnp.sum(share)) / u,
             weights=jnp.sqrt(entropy_curvature(x, room))[i, j],

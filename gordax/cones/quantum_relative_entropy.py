@@ -38,7 +38,8 @@ class _SchurMetric(Metric):
 
     def root(self, v: Vector) -> Vector:
         x, y = v.reshape(2, -1)
-        x, y = self.x_basis.root(x), self.y_basis.root(y)
+        x = self.x_basis.root(x)
+        y = self.y_basis.root(y)
         return jnp.concatenate([self.weights * x - self._coupled(y), y @ self.lower])
 
     def root_t(self, v: Vector) -> Vector:
@@ -122,7 +123,8 @@ class QuantumRelativeEntropy(Epigraph):
         dX, dY = unpack(directions, self.complex).swapaxes(0, 1)
         turned = [adjoint(Q) @ d @ Q for Q, d in ((U, dX), (V, dX), (V, dY))]
         (A, B), (C, D), (E, F) = turned
-        a, b = dot(normal, u), dot(normal, v)
+        a = dot(normal, u)
+        b = dot(normal, v)
         Dx, Dy = map(logarithm.first_differences, (x, y))
         Tx, Ty = map(logarithm.second_differences, (x, y))
 

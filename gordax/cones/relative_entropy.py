@@ -45,14 +45,16 @@ class RelativeEntropy(Epigraph):
         return 2.0 * self.n + 1
 
     def metric(self, s: Vector) -> Metric:
-        (normal, room), (x, y) = self._normal(s), s[1:].reshape(2, -1)
+        (normal, room) = self._normal(s)
+        (x, y) = s[1:].reshape(2, -1)
         k = x / room
         root = jnp.sqrt(1 + k)
         pairs = _PairMetric(root / x, k / (root * y), jnp.sqrt(1 + 2 * k) / (root * y))
         return EpigraphMetric(normal, pairs)
 
     def invert_gradient(self, y: Vector) -> Vector:
-        room, (a, b) = -1 / y[0], y[1:].reshape(2, -1)
+        room = -1 / y[0]
+        (a, b) = y[1:].reshape(2, -1)
         v = log_omega(2 - a * room + jnp.log(-b * room))
         x = room / jnp.expm1(v)
         w = jnp.concatenate([x, -(1 + x / room) / b])
@@ -61,7 +63,9 @@ class RelativeEntropy(Epigraph):
 
 def entropy_centre(n: int) -> tuple[float, float, float]:
     """The `(t, x, y)` with `s = −∇F(s)`, where `n` pairs all equal `(x, y)`."""
-    t, x, y = 1.0, 1.0, 1.0
+    t = 1.0
+    x = 1.0
+    y = 1.0
     for _ in range(60):
         value = n * x * np.log(x / y)
         t = (value + np.sqrt(value**2 + 4)) / 2

@@ -62,7 +62,8 @@ class BoostMetric(Metric):
     def inverse_root(self, v: Vector) -> Vector:
         return _boost(_reflect(self.w), v) / self.size
 
-    root_t, inverse_root_t = root, inverse_root
+    root_t = root
+    inverse_root_t = inverse_root
 
 
 class SecondOrder(SymmetricCone):
@@ -91,8 +92,10 @@ class SecondOrder(SymmetricCone):
         return BoostMetric(2**0.5 / length, _reflect(s) / length)
 
     def scaling(self, s: Vector, z: Vector) -> Scaling:
-        s_length, z_length = jnp.sqrt(_determinant(s)), jnp.sqrt(_determinant(z))
-        s_unit, z_unit = s / s_length, z / z_length
+        s_length = jnp.sqrt(_determinant(s))
+        z_length = jnp.sqrt(_determinant(z))
+        s_unit = s / s_length
+        z_unit = z / z_length
         gamma = jnp.sqrt((1 + dot(s_unit, z_unit)) / 2)
         w = (z_unit + _reflect(s_unit)) / (2 * gamma)
         metric = BoostMetric(jnp.sqrt(z_length / s_length), w)
@@ -105,7 +108,8 @@ class SecondOrder(SymmetricCone):
 
     def correction(self, scaling: Scaling, ds: Vector, dz: Vector) -> Vector:
         unit, length = scaling.local
-        u, v = scaling.metric.root(ds), scaling.metric.inverse_root_t(dz)
+        u = scaling.metric.root(ds)
+        v = scaling.metric.inverse_root_t(dz)
         first = jnp.arange(self.n) == 0
         jordan = jnp.where(first, dot(u, v), u[0] * v + v[0] * u)
         head = dot(_reflect(unit), jordan)
@@ -119,7 +123,8 @@ class SecondOrder(SymmetricCone):
             v = _boost(_reflect(unit), v) / length
             return jnp.sqrt(jnp.sum(v[1:] ** 2)) - v[0]
 
-        u, v = scaling.metric.root(ds), scaling.metric.inverse_root_t(dz)
+        u = scaling.metric.root(ds)
+        v = scaling.metric.inverse_root_t(dz)
         return jnp.maximum(shrink(u), shrink(v))
 
     def misalignment(self, scaling: Scaling, s: Vector, z: Vector) -> Scalar:
@@ -140,7 +145,8 @@ class SecondOrder(SymmetricCone):
         k = approach.penalty
         spectrum, product = approach.pairing(spectrum, 2)
         s, z = soft_parts(spectrum, product)
-        length, root = jnp.sqrt(s[0]) * jnp.sqrt(s[1]), jnp.sqrt(k[0] * product)
+        length = jnp.sqrt(s[0]) * jnp.sqrt(s[1])
+        root = jnp.sqrt(k[0] * product)
         metric = BoostMetric(root / length, _composed(s[::-1] / length, axis))
         unit = (jnp.arange(self.n) == 0).astype(v.dtype)
         scaling = Scaling(metric, _composed(2 / s, axis), (unit, root))

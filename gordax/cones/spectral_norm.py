@@ -41,7 +41,8 @@ def _wide(v: Vector, short: int, tall: bool) -> Wide:
 
 
 def _butterfly(wide: Wide) -> Wide:
-    square, rest = wide[:, : len(wide)], wide[:, len(wide) :]
+    square = wide[:, : len(wide)]
+    rest = wide[:, len(wide) :]
     mixed = (jnp.triu(square + square.T, 1) + jnp.tril(square.T - square, -1)) / 2**0.5
     return jnp.hstack([jnp.where(jnp.eye(len(wide), dtype=bool), square, mixed), rest])
 
@@ -65,7 +66,8 @@ class SpectralNorm(Cone):
         return _wide(s[1:], self._short, self.rows > self.columns)
 
     def barrier(self, s: Vector) -> Scalar:
-        t, W = s[0], self._matrix(s)
+        t = s[0]
+        W = self._matrix(s)
         room = t**2 * jnp.eye(self._short, dtype=s.dtype) - W @ W.T
         return (self._short - 1) * jnp.log(t) - log_det(room)
 
@@ -76,11 +78,13 @@ class SpectralNorm(Cone):
         return self._short + 1.0
 
     def metric(self, s: Vector) -> Metric:
-        t, W = s[0], self._matrix(s)
+        t = s[0]
+        W = self._matrix(s)
         left, sigma, right = jnp.linalg.svd(W)
         arrow = InfinityNorm(self._short).metric(prepend(t, sigma))
         # The columns past the square count as singular values of zero.
-        a, b = sigma[:, None], jnp.pad(sigma, (0, W.shape[1] - self._short))[None, :]
+        a = sigma[:, None]
+        b = jnp.pad(sigma, (0, W.shape[1] - self._short))[None, :]
         i, j = np.indices(W.shape)
         pair = jnp.where(i <= j, t**2 + a * b, t * (t - a) + a * (t - b))
         weights = jnp.sqrt(2 * pair / ((t - a) * (t + a)) / ((t - b) * (t + b)))

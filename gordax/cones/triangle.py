@@ -37,7 +37,8 @@ def smat(vector: Float[ArrayLike, "*batch rows"]) -> Float[Array, "*batch k k"]:
     if got[-1:] != (order * (order + 1) // 2,):
         raise ValueError(f"smat needs vectors of length k(k+1)/2, but got shape {got}.")
     rows, columns = np.indices((order, order))
-    high, low = np.maximum(rows, columns), np.minimum(rows, columns)
+    high = np.maximum(rows, columns)
+    low = np.minimum(rows, columns)
     matrix = vector[..., high * (high + 1) // 2 + low]
     return jnp.where(jnp.eye(order, dtype=bool), matrix, matrix / math.sqrt(2))
 
@@ -69,7 +70,8 @@ def hmat(vector: Float[ArrayLike, "*batch rows"]) -> Complex[Array, "*batch k k"
         raise ValueError(f"hmat needs vectors of length k², but got shape {got}.")
     rows, columns = np.indices((order, order))
     places = np.maximum(rows, columns) ** 2 + 2 * np.minimum(rows, columns)
-    real, imaginary = vector[..., places], vector[..., places + (rows != columns)]
+    real = vector[..., places]
+    imaginary = vector[..., places + (rows != columns)]
     imaginary = jnp.where(rows > columns, -imaginary, imaginary) / math.sqrt(2)
     real = jnp.where(rows == columns, real, real / math.sqrt(2))
     return jax.lax.complex(real, jnp.where(rows == columns, 0, imaginary))

@@ -41,5 +41,6 @@ def free_directions(*matrices: csr_array) -> csr_array:
 
 def cold_start(problem: gx.Problem, batch: tuple[int, ...] = ()) -> gx.Guess:
     """A guess that solvers ignore. It shares its compiled code with a warm start."""
-    sizes, dtype = problem._sizes().items(), problem.c.dtype
+    sizes = problem._sizes().items()
+    dtype = problem.c.dtype
     return gx.Guess(**{k: np.full((*batch, v), np.nan, dtype) for k, v in sizes})

@@ -45,7 +45,8 @@ class Arguments(eqx.Module):
             bad = np.argwhere(~(value > 0) if logged else np.isnan(value))
             if len(bad):
                 first = bad[0].tolist()
-                name, entry = f"{parameter.name()}{first or ''}", value[tuple(first)]
+                name = f"{parameter.name()}{first or ''}"
+                entry = value[tuple(first)]
                 what = "NaN" if np.isnan(entry) else f"{entry:g}, but must be positive"
                 found.append(f"Parameter {name} is {what}.")
             else:

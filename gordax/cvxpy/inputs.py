@@ -30,15 +30,21 @@ class Inputs:
     """
 
     def __init__(self, canonical: Canonical, parameters: Sequence[cp.Parameter]):
-        program, dims = canonical.program, canonical.program.cone_dims
-        n, p, m = program.x.size, dims.zero, program.constr_size
+        program = canonical.program
+        dims = canonical.program.cone_dims
+        n = program.x.size
+        p = dims.zero
+        m = program.constr_size
         self.parameters = tuple(parameters)
         self.sense = -1 if isinstance(canonical.problem.objective, cp.Maximize) else 1
         *sources, self.logged = _sources(canonical, parameters)
         # The tensors hold [c; offset], P, and [−A b; −G h].
-        cost, P = Terms.of(program.q, n + 1, *sources), Terms.of(program.P, n, *sources)
+        cost = Terms.of(program.q, n + 1, *sources)
+        P = Terms.of(program.P, n, *sources)
         both = Terms.of(program.A, m, *sources)
-        matrix, first, last = both.where(both.column < n), np.array([0]), np.array([n])
+        matrix = both.where(both.column < n)
+        first = np.array([0])
+        last = np.array([n])
 
         self.free = None
         if dims.psd:
@@ -89,7 +95,8 @@ class Inputs:
         features = [self._features(*pair, dtype) for pair in pairs]
         data = {name: field(features, dtype) for name, field in self.fields.items()}
         for name, (columns, field) in self.bounds.items():
-            given, absent = field(features, dtype), -np.inf if name == "lb" else np.inf
+            given = field(features, dtype)
+            absent = -np.inf if name == "lb" else np.inf
             full = jnp.full(given.shape[:-1] + data["c"].shape[-1:], absent, dtype)
             data[name] = full.at[..., as_index(columns)].set(given)
         offset = jnp.where(self._is_declared(values, dtype), data["offset"], jnp.nan)
@@ -121,7 +128,8 @@ class Inputs:
         self, solution: gx.Solution, squares: Squares | None
     ) -> tuple[Array, Array]:
         """The primal and the dual vector of CVXPY's conic form."""
-        primal, duals = [solution.x], [solution.y, solution.z]
+        primal = [solution.x]
+        duals = [solution.y, solution.z]
         for name, (columns, _) in self.bounds.items():
             duals.append(getattr(solution, f"z_{name}")[..., as_index(columns)])
         if squares is not None:
@@ -135,7 +143,8 @@ class Inputs:
     def _without_drift(self, x: Array) -> Array:
         if self.free is None:
             return x
-        rows, columns = as_index(self.free.row), as_index(self.free.col)
+        rows = as_index(self.free.row)
+        columns = as_index(self.free.col)
         weights = self.free.data.astype(x.dtype)
         drift = jnp.zeros((*x.shape[:-1], self.free.shape[0]), x.dtype)  # pyright: ignore
         drift = drift.at[..., rows].add(weights * x[..., columns])
@@ -150,7 +159,8 @@ class Inputs:
         flat = value.reshape(*batch, parameter.size)
         parts = [real := flat.real.astype(dtype)]
         if parameter.id in self.logged:
-            positive, logs = real > 0, jnp.log(jnp.where(real > 0, real, 1))
+            positive = real > 0
+            logs = jnp.log(jnp.where(real > 0, real, 1))
             parts.append(jnp.where(positive, logs, jnp.nan))
         elif parameter.is_complex():
             parts.append(flat.imag.astype(dtype))
@@ -166,7 +176,8 @@ def _sources(
     them shows where each one goes. Also returns the parameters that need a logarithm.
     """
     starts = np.cumsum([0, *(2 * parameter.size for parameter in parameters)])
-    places, logged = {}, set()
+    places = {}
+    logged = set()
     for parameter, start in zip(parameters, starts, strict=False):
         own = start + np.arange(parameter.size, dtype=float).reshape(parameter.shape)
         imaginary = 1j * (own + parameter.size) if parameter.is_complex() else 0

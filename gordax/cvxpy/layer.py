@@ -110,9 +110,11 @@ class CvxpyLayer:
             options: Arguments of `gordax.solve`, such as `throw` and `gap`. `gap` may
                 be traced, and may have the batch axis.
         """
-        (arrays, batch), dtype = self._checked(values), _float_type(values)
+        (arrays, batch) = self._checked(values)
+        dtype = _float_type(values)
         options = settled(self._options | translated(solver_args) | options, dtype)
-        throw, start = options.pop("throw"), None if init is None else init.solution
+        throw = options.pop("throw")
+        start = None if init is None else init.solution
         problem = _problem(self._inputs, arrays, dtype, batch)
         members = batch or np.shape(options["gap"])
         if start is None and warm_start:
@@ -149,7 +151,8 @@ class CvxpyLayer:
 
     def _warm(self, problem: gx.Problem, batch: tuple[int, ...]) -> Any:
         """The last solution, if it suits this call."""
-        last, dtype = self._last, problem.c.dtype
+        last = self._last
+        dtype = problem.c.dtype
         if last is not None and last.steps.shape == batch and last.x.dtype == dtype:
             return last
         return cold_start(problem, batch)
@@ -197,7 +200,9 @@ def _result(
 
 
 def _array(value: Any, parameter: cp.Parameter) -> Array:
-    array, shape, name = jnp.asarray(value), parameter.shape, parameter.name()
+    array = jnp.asarray(value)
+    shape = parameter.shape
+    name = parameter.name()
     if shape not in (array.shape, array.shape[1:]):
         raise ValueError(
             f"Parameter {name} takes shape {shape}, with or without a "

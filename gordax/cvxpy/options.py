@@ -46,7 +46,8 @@ def checked_solver(solver: Any) -> Any:
 
 def translated(solver_args: dict[str, Any] | None) -> dict[str, Any]:
     """`solver_args` by the names of `gordax.solve`, so that later ones can override."""
-    given, options = solver_args or {}, {}
+    given = solver_args or {}
+    options = {}
     for name in sorted(given.keys() - _KNOWN):
         warnings.warn(f"gordax ignores solver_args[{name!r}].", stacklevel=3)
     for own, names in _TOLERANCES.items():

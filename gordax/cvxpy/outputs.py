@@ -28,14 +28,16 @@ class Outputs:
             isinstance(variable, cp.Variable) for variable in variables
         ):
             raise ValueError("variables must be a list or tuple of cvxpy.Variable.")
-        problem, program = canonical.problem, canonical.program
+        problem = canonical.problem
+        program = canonical.program
         primal = {variable.id for variable in problem.variables()}
         owners = {v.id: c for c in problem.constraints for v in c.dual_variables}
         self.geometric = any(isinstance(v, Dgp2Dcp) for v in canonical.chain.reductions)
         self.sources = []
         for variable in variables:
             if variable.id in primal:
-                read, size = partial(_primal, canonical, variable), program.x.size
+                read = partial(_primal, canonical, variable)
+                size = program.x.size
             elif variable.id in owners:
                 read = partial(_dual, canonical, owners[variable.id], variable)
                 size = program.constr_size
@@ -108,9 +110,11 @@ def _dual(
     canonical: Canonical, constraint: Any, variable: cp.Variable, duals: np.ndarray
 ) -> Any:
     """The value that CVXPY would give to a dual variable."""
-    reductions, x = canonical.chain.reductions, canonical.program.x
+    reductions = canonical.chain.reductions
+    x = canonical.program.x
     *steps, (solver, rows) = zip(reductions, canonical.inverse_data, strict=True)
-    primal, split = {x.id: np.zeros(x.size)}, solver.split_duals(duals, rows)
+    primal = {x.id: np.zeros(x.size)}
+    split = solver.split_duals(duals, rows)
     solution = CvxpySolution(cp.OPTIMAL, 0.0, primal, split, {})
     for reduction, inverse_data in reversed(steps):
         solution = reduction.invert(solution, inverse_data)

@@ -111,7 +111,8 @@ class Gordax(ConicSolver):
         given = {k: v for k, v in (solver_opts or {}).items() if k != "use_quad_obj"}
         cache = {} if solver_cache is None else solver_cache
         options = {"verbose": bool(verbose)} | self.options | _checked(given)
-        limit, callback = options.pop("time_limit", None), options.pop("callback", None)
+        limit = options.pop("time_limit", None)
+        callback = options.pop("callback", None)
         with (
             enable_x64(True),
             jax.default_device(float64_device()),
@@ -128,7 +129,8 @@ class Gordax(ConicSolver):
             solution = gx.solve(problem, throw=False, callback=watch, **options)  # pyright: ignore
             solution = jax.device_get(solution)
             finish = time.perf_counter()
-            status, cause = _status(solution, data), ""
+            status = _status(solution, data)
+            cause = ""
             if status == keys.SOLVER_ERROR:
                 cause = failure_message(solution.status, problem)
         if status in keys.SOLUTION_PRESENT and data[self.DIMS].psd:
@@ -140,7 +142,8 @@ class Gordax(ConicSolver):
         return _Run(solution, status, cause, built - start, finish - built)
 
     def invert(self, solution: _Run, inverse_data: Any) -> CvxpySolution:
-        run, point = solution, solution.solution
+        run = solution
+        point = solution.solution
         if run.status == keys.SOLVER_ERROR:
             raise SolverError(f"Solver '{self.name()}' failed. {run.cause}")
         times = {keys.SETUP_TIME: run.setup_time, keys.SOLVE_TIME: run.solve_time}
@@ -186,10 +189,14 @@ def _matrix(value: Any) -> Any:
 
 def _problem(data: dict[str, Any]) -> gx.Problem:
     dims = data[ConicSolver.DIMS]
-    rows, side, p = scipy.sparse.csr_array(data[keys.A]), data[keys.B], dims.zero
-    c, cones = np.asarray(data[keys.C], float), cones_of(dims, dims.nonneg)
+    rows = scipy.sparse.csr_array(data[keys.A])
+    side = data[keys.B]
+    p = dims.zero
+    c = np.asarray(data[keys.C], float)
+    cones = cones_of(dims, dims.nonneg)
     P = _matrix(data[keys.P]) if keys.P in data else None
-    A, G = _matrix(rows[:p]), _matrix(rows[p:])
+    A = _matrix(rows[:p])
+    G = _matrix(rows[p:])
     return gx.Problem(c, P=P, A=A, b=side[:p], G=G, h=side[p:], cones=cones)
 
 
@@ -235,7 +242,9 @@ def _watching(limit: Any, callback: _Callback | None) -> Iterator[_Callback | No
         clock = _IDLE.pop()
     except IndexError:
         clock = _Clock()
-    clock.limit, clock.callback, clock.start = float(limit), callback, None
+    clock.limit = float(limit)
+    clock.callback = callback
+    clock.start = None
     try:
         yield clock
     finally:

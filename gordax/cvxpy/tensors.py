@@ -33,7 +33,8 @@ class Terms(NamedTuple):
         entries = scipy.sparse.coo_array((1, 1) if tensor is None else tensor)
         entries.sum_duplicates()
         column, row = np.divmod(entries.row.astype(np.int64), max(height, 1))
-        owner, feature = owners[entries.col], features[entries.col]
+        owner = owners[entries.col]
+        feature = features[entries.col]
         return Terms(row, column, owner, feature, entries.data).where(entries.data != 0)
 
     def where(self, kept: np.ndarray) -> "Terms":
@@ -43,13 +44,15 @@ class Terms(NamedTuple):
         """A row for each feature of each row. What it maps to zero, every value does."""
         keys = np.stack([self.row, self.owner, self.feature])
         distinct, rows = np.unique(keys, axis=1, return_inverse=True)
-        places, shape = (rows.ravel(), self.column), (distinct.shape[1], columns)
+        places = (rows.ravel(), self.column)
+        shape = (distinct.shape[1], columns)
         return scipy.sparse.csr_array((self.weight, places), shape)
 
     def block(self, rows: Places, columns: Places, factors: Any = 1.0) -> "Terms":
         """The submatrix, with each of its rows times a factor."""
         terms = self.where(np.isin(self.row, rows) & np.isin(self.column, columns))
-        row, column = _positions(terms.row, rows), _positions(terms.column, columns)
+        row = _positions(terms.row, rows)
+        column = _positions(terms.column, columns)
         weight = terms.weight * np.broadcast_to(factors, rows.shape)[row]
         return terms._replace(row=row, column=column, weight=weight)
 
@@ -68,13 +71,16 @@ class Field:
     """Evaluates terms as an array, which has a batch axis only if a parameter has."""
 
     def __init__(self, terms: Terms, shape: tuple[int, ...], dense: bool = False):
-        self.shape, self.indices, size = shape, None, math.prod(shape)
+        self.shape = shape
+        self.indices = None
+        size = math.prod(shape)
         places = terms.row * math.prod(shape[1:]) + terms.column
         pattern, compact = np.unique(places, return_inverse=True)
         dense |= not HAS_SPARSE or len(shape) != 2
         if not dense and stays_sparse(shape, pattern.size):
             self.indices = np.stack(np.divmod(pattern, shape[1]), 1).astype(np.int32)
-            places, size = compact, pattern.size
+            places = compact
+            size = pattern.size
         fixed = terms.owner == CONSTANT
         self.constant = np.bincount(places[fixed], terms.weight[fixed], size)
         self.parts = []

@@ -21,7 +21,8 @@ from ..kkt import Factored, NewtonSystem, factor_within
 from ..presolve import Penalty, Point, Program, Ruler
 from ..trees import Count, Flag, Rows, Scalar, advance, choose, tied, while_loop
 
-_REG_STEP, _MAX_REG_FACTOR = 16, 1e8
+_REG_STEP = 16
+_MAX_REG_FACTOR = 1e8
 _MAX_GUESSES = 10
 """Only a point on a kink can need more."""
 _PAST = 1.1
@@ -52,7 +53,8 @@ class _Search(NamedTuple):
 
 def linearise(system: NewtonSystem, start: Point, ruler: Ruler, mu: Rows) -> Linearised:
     """The conditions near `start`, for the central path at `mu`."""
-    program, zero = system.program, jnp.zeros((), system.program.dtype)
+    program = system.program
+    zero = jnp.zeros((), system.program.dtype)
     measures = ruler.measure(program, start)
     sizes = ruler.sizes(measures)
     penalty = ruler.penalty(program, start, sizes, measures.duals)
@@ -64,7 +66,8 @@ def linearise(system: NewtonSystem, start: Point, ruler: Ruler, mu: Rows) -> Lin
 
     slacks = program.cones.shared_maximum(program.layout.rows(sizes))
     approaches = program.cones.map(approach, start.s, start.z, mu, penalty.rows, slacks)
-    at_limit, fixed = jnp.all(mu == 0), {id(leaf) for leaf in jax.tree.leaves(system)}
+    at_limit = jnp.all(mu == 0)
+    fixed = {id(leaf) for leaf in jax.tree.leaves(system)}
     kept = []
 
     @jax.jit
@@ -79,7 +82,8 @@ def linearise(system: NewtonSystem, start: Point, ruler: Ruler, mu: Rows) -> Lin
     search = _Search(start, zero + 1, zero, is_flat, going=jnp.array(True))
     search = tied(search, start.vector)
     blank = tied(trees.zeros_like(attempt.eval_shape(search)[0]), start.vector)
-    state, like = (blank, search), start.vector
+    state = (blank, search)
+    like = start.vector
     own, _ = while_loop(lambda v: v[1].going, lambda v: attempt(v[1]), state, like)
     return eqx.combine(own, kept[0])
 
@@ -93,9 +97,13 @@ def _attempt(
     search: _Search,
 ) -> tuple[Linearised, _Search]:
     """Factor for one guess, and test it. A failure is answered with more regularisation."""
-    program, cones, eps = system.program, system.program.cones, system.program.eps
-    k, slacks = penalty.rows, cones.join(lambda _, approach: approach.size, approaches)
-    guess, inward = search.guess, cones.interior_point(program.dtype)
+    program = system.program
+    cones = system.program.cones
+    eps = system.program.eps
+    k = penalty.rows
+    slacks = cones.join(lambda _, approach: approach.size, approaches)
+    guess = search.guess
+    inward = cones.interior_point(program.dtype)
     s = guess.s + (search.reg_factor - 1) * eps * slacks * inward
     approaches = cones.map(
         lambda _, a: replace(a, is_first=search.guesses == 0), approaches
@@ -114,16 +122,19 @@ def _attempt(
     onward = cones.join(lambda _, at: at.to_the_end(), contacts)
     onward = program.layout.on_rows(jnp.where(program.flat_rows, 0, onward))
     d = factored.solve_repeatedly(point.holding(-r.vector, onward), 2)
-    ds, dz = program.masked(d.s), program.masked(d.z)
+    ds = program.masked(d.s)
+    dz = program.masked(d.z)
     size = program.layout.on_rows(jnp.maximum(abs(ds), abs(dz) / k) / slacks)
     (zero,), (size,) = trees.reduce_together([0 * d.vector + 0 * d.slacks], [size])
-    sound, short = zero == 0, size < eps**0.25
+    sound = zero == 0
+    short = size < eps**0.25
     # A long step has left its guess behind, and counts only up to the first crossing.
     rate = trees.largest(
         cones.map(lambda c, *a: c._kink_rate(*a), contacts, ds, dz, approaches)
     )
     length = jnp.where(short, 1, _PAST / jnp.maximum(rate, _PAST))
-    ds, dz = length * ds, length * dz
+    ds = length * ds
+    dz = length * dz
     nearer = cones.map(lambda c, *a: c._nearer(*a), contacts, ds, dz, approaches)
     s, z, moves = (cones.join(lambda _, own, i=i: own[i], nearer) for i in range(3))
 

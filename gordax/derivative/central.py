@@ -35,8 +35,10 @@ def central_conditions(
     point, contacts, factored = linearise(system, start, frozen.criteria.ruler, mu)
 
     def residual(moved: Task, unknowns: tuple[Point, None]) -> tuple[Point, None]:
-        program, d = moved.program, advance(unknowns[0], -1.0, start)
-        cones, moves = program.cones, on_gap & program.row_mask
+        program = moved.program
+        d = advance(unknowns[0], -1.0, start)
+        cones = program.cones
+        moves = on_gap & program.row_mask
         dmu = jnp.where(moves, final_mu(moved) - final_mu(frozen), 0)
         r = program.residual(advance(point, 1.0, d))
         rows = cones.join(lambda c, *a: c._centring(*a), contacts, d.s, d.z, dmu)

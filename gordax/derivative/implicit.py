@@ -71,7 +71,8 @@ def _answer(request: Request) -> Answer:
     def solve(request: Request, _: None) -> Answer:
         task = request.task()
         result = run(request.solver, task, request.settings.watch)
-        solution, outcome = request.solution(task, result), result.outcome
+        solution = request.solution(task, result)
+        outcome = result.outcome
         survey = cast(Survey.of(task, solution), request.problem.c.dtype)
         outcome = in_pairs(outcome) if request.is_widened else outcome
         return Answer(solution, outcome, survey)
@@ -82,7 +83,8 @@ def _answer(request: Request) -> Answer:
 @answer.def_jvp
 def _answer_jvp(primals: Any, tangents: Any) -> tuple[Answer, Any]:
     # Calling the wrapped function again is what gives the next order its rule.
-    (request,), found = primals, answer(*primals)
+    (request,) = primals
+    found = answer(*primals)
     solution = request.compiled(_answer_tangent, kept(request, found), *tangents)
     blank = jax.tree.map(lambda _: None, found)
     records = dict(history=blank.solution.history, stats=blank.solution.stats)

@@ -81,21 +81,27 @@ def statement(data: Snapshot, source: Source) -> str:
     """What a constraint says, in the user's numbers."""
     kind, index = source
     if kind == "cone":
-        cone, start = data.cones[index], sum(c.dim for c in data.cones[:index])
-        first, last = data.row("G", start), data.row("G", start + cone.dim - 1)
+        cone = data.cones[index]
+        start = sum(c.dim for c in data.cones[:index])
+        first = data.row("G", start)
+        last = data.row("G", start + cone.dim - 1)
         return f"{type(getattr(cone, 'base', cone)).__name__}, rows {first} to {last}"
     if kind in _BOUNDS:
         bound = data.fields["ub" if kind == "ub" else "lb"][index]
         return f"{data.variable(index)} {_BOUNDS[kind]} {bound:.7g}"
     row = data.fields["C" if kind in _LIMITS else kind][[index]].toarray()[0]
     if kind in _LIMITS:
-        relation, side = _LIMITS[kind], data.fields["u" if kind == "u" else "l"][index]
+        relation = _LIMITS[kind]
+        side = data.fields["u" if kind == "u" else "l"][index]
     elif kind == "A":
         relation, side = "=", data.fields["b"][index] + 0  # Adding 0 turns −0 into 0.
     elif row.any() and (row <= 0).all():
-        row, relation, side = -row, ">=", 0 - data.fields["h"][index]
+        row = -row
+        relation = ">="
+        side = 0 - data.fields["h"][index]
     else:
-        relation, side = "<=", data.fields["h"][index] + 0
+        relation = "<="
+        side = data.fields["h"][index] + 0
     terms = {data.variable(k): row[k] for k in np.flatnonzero(row).tolist()}
     return f"{combination(terms)} {relation} {side:.7g}"
 
@@ -105,8 +111,10 @@ def _linear_blocks(data: Snapshot) -> tuple[list[_Block], int]:
     n = data.fields["c"].size
     lb = data.fields.get("lb", np.full(n, -np.inf))
     ub = data.fields.get("ub", np.full(n, np.inf))
-    (A, b), (G, h) = block(data, "A", "b"), block(data, "G", "h")
-    off, identity = float(data.dtype.type(INFINITY)), csr_array(eye_array(n))
+    (A, b) = block(data, "A", "b")
+    (G, h) = block(data, "G", "h")
+    off = float(data.dtype.type(INFINITY))
+    identity = csr_array(eye_array(n))
     fixed = (lb == ub) & (np.abs(lb) < off)
     C = block(data, "C", "l")[0]
     l = data.fields.get("l", np.full(C.shape[0], -np.inf))  # pyright: ignore
@@ -127,7 +135,8 @@ def _linear_blocks(data: Snapshot) -> tuple[list[_Block], int]:
 
 def _centres(cones: list[Cone]) -> list[Float[np.ndarray, "2 dim"]]:
     """Each cone's interior point and its dual, computed once for equal cones."""
-    known, found = {}, []
+    known = {}
+    found = []
     for cone in cones:
         leaves, structure = jax.tree.flatten(cone)
         key = structure, *(np.asarray(leaf).tobytes() for leaf in leaves)
@@ -141,7 +150,10 @@ def _centres(cones: list[Cone]) -> list[Float[np.ndarray, "2 dim"]]:
 def _scales(G: csr_array, h: Vector, owner: Indices) -> tuple[Vector, Vector]:
     """Ruiz's scaling, with one factor for a cone's rows, and then one unit for `x`."""
     entries, (m, n) = abs(G).tocoo(), G.shape  # pyright: ignore
-    i, j, rows, columns = owner[entries.row], entries.col, np.ones(m), np.ones(n)
+    i = owner[entries.row]
+    j = entries.col
+    rows = np.ones(m)
+    columns = np.ones(n)
     # A row with one entry suits any scale, so it has no say in its column's.
     shared = np.bincount(i, minlength=m)[i] > 1
 

@@ -46,7 +46,8 @@ def dependences(data: Snapshot, constraints: Constraints) -> Iterator[Dependence
 def lines(data: Snapshot, constraints: Constraints) -> Iterator[Direction]:
     """Directions that neither a constraint nor `P` sees."""
     seen = csr_array(vstack([constraints.G, _curvature(data, constraints)]))
-    space, c = null_space(seen, constraints.doubt), data.fields["c"]
+    space = null_space(seen, constraints.doubt)
+    c = data.fields["c"]
     for places, steps in space.vectors():
         steps = steps * constraints.columns[places]
         terms = c[places] * steps
@@ -61,8 +62,10 @@ def rays(
     data: Snapshot, constraints: Constraints, programs: Programs
 ) -> Iterator[Direction]:
     """The direction of least cost in which some slack grows, unless its cost rises."""
-    p, P = constraints.equalities, _curvature(data, constraints)
-    fixed, G = csr_array(vstack([constraints.G[:p], P])), constraints.G[p:]
+    p = constraints.equalities
+    P = _curvature(data, constraints)
+    fixed = csr_array(vstack([constraints.G[:p], P]))
+    G = constraints.G[p:]
     boxed = np.bincount([k for kind, k in constraints.sources if kind in ("lb", "ub")])
     if np.count_nonzero(boxed == 2) == constraints.columns.size or G.nnz == 0:
         return
@@ -73,7 +76,8 @@ def rays(
     c = c / (np.abs(c).max() or 1)
     growth = csr_array(-(G.T @ constraints.normal[p:])[None])
     b = np.r_[1, np.zeros(fixed.shape[0])]  # pyright: ignore
-    A, h = csr_array(vstack([growth, fixed])), 0 * constraints.h[p:]
+    A = csr_array(vstack([growth, fixed]))
+    h = 0 * constraints.h[p:]
     if not (found := programs.minimise(c, coo_array(G), h, A, b)):
         return
     doubt = max(constraints.doubt, programs.noise)

@@ -31,12 +31,16 @@ class Margin(NamedTuple):
 
 class Margins:
     def __init__(self, constraints: Constraints, programs: Programs):
-        self._constraints, self._programs = constraints, programs
-        p, m = constraints.equalities, constraints.h.size
+        self._constraints = constraints
+        self._programs = programs
+        p = constraints.equalities
+        m = constraints.h.size
         # An equality is two inequalities, so that it too can give way.
-        twice, signs = np.r_[:p, :m], np.r_[-np.ones(p), np.ones(m)]
+        twice = np.r_[:p, :m]
+        signs = np.r_[-np.ones(p), np.ones(m)]
         self._G = coo_array(vstack([-constraints.G[:p], constraints.G]))
-        self._h, self._centre = signs * constraints.h[twice], constraints.centre[twice]
+        self._h = signs * constraints.h[twice]
+        self._centre = constraints.centre[twice]
         self._owner = constraints.owner[twice]
         self._every = np.ones(len(constraints.sources), bool)
         self._whole = self._margin(self._every, self._every, 0)
@@ -75,19 +79,25 @@ class Margins:
 
     def _margin(self, kept: Chosen, asked: Chosen, give: Vector | float) -> Margin:
         """The room of those `asked`, among those `kept`. Every call has the same shapes."""
-        G, h, owner, noise = self._G, self._h, self._owner, self._programs.noise
+        G = self._G
+        h = self._h
+        owner = self._owner
+        noise = self._programs.noise
         (m, n), in_force = G.shape, kept[owner]  # pyright: ignore
         weights = self._centre * asked[owner]
         # The first row is t ≤ 1.
         places = np.r_[G.row + 1, : m + 1], np.r_[G.col, np.full(m + 1, n)]
         values = np.r_[G.data * in_force[G.row], 1, weights]
         side = np.where(in_force, h + give * self._centre, self._centre)
-        cost, A, b = np.r_[np.zeros(n), -1], csr_array((0, n + 1)), np.zeros(0)
+        cost = np.r_[np.zeros(n), -1]
+        A = csr_array((0, n + 1))
+        b = np.zeros(0)
         widened = coo_array((values, places), (m + 1, n + 1))
         if not (found := self._programs.minimise(cost, widened, np.r_[1, side], A, b)):
             raise Undecided
         x, duals = found
-        room, z = float(x[-1]), duals[1:]
+        room = float(x[-1])
+        z = duals[1:]
         if duals[0] > 0.5:
             return Margin(room, ~self._every, 1)
         doubt = max(self._constraints.doubt, noise)

@@ -30,7 +30,8 @@ class Programs:
     """Solves problems over the cones of some constraints, until a deadline."""
 
     def __init__(self, constraints: Constraints):
-        self.curved, self._doubt = constraints.curved, constraints.doubt
+        self.curved = constraints.curved
+        self._doubt = constraints.doubt
         self.noise = _CONIC_NOISE if self.curved else _SIMPLEX_TOLERANCE
         """How far from zero a scaled quantity may be that is truly zero."""
         self._deadline = time.monotonic() + SECONDS

@@ -92,7 +92,8 @@ class Report:
         for field, least, most, least_at, most_at in self.ranges:
             ends = f"{least:.3g} at {least_at}, to {most:.3g} at {most_at}"
             yield f"{field:5}{ends if least < most else format(most, '.3g')}"
-        dtype, span = self.data.dtype, counted(round(self._span), "digit")
+        dtype = self.data.dtype
+        span = counted(round(self._span), "digit")
         yield f"They span {span}, and {dtype} holds {self._digits:.0f}."
         if self._lopsided:
             yield (
@@ -150,7 +151,8 @@ class Report:
             return [cure]
         status = self.status
         stalled = status in ("inaccurate", "max_steps")
-        single, bounded = self.data.dtype == np.float32, not self.ray
+        single = self.data.dtype == np.float32
+        bounded = not self.ray
         scaled = not self._lopsided and self._span <= self._digits - 3
         cures = {
             "Correct or loosen one of the conflicting constraints, or give it a slack "

@@ -44,7 +44,8 @@ def ranges(data: Snapshot) -> Iterator[Range]:
 
 def spread(data: Snapshot, constraints: Constraints) -> Spread:
     """Of the cost's terms, or a row's, with each variable in its scaled unit."""
-    widest, units = Spread(1.0, ""), diags_array(constraints.columns)
+    widest = Spread(1.0, "")
+    units = diags_array(constraints.columns)
     cost = csr_array(data.fields["c"][None])
     # A variable that shares no row has no unit that another could be compared with.
     coupled = abs(constraints.G[np.diff(constraints.G.indptr) > 1]).sum(axis=0) > 0
@@ -66,10 +67,13 @@ def worst_equations(data: Snapshot, solution: Solution) -> dict[str, float]:
     """The row and the variable with the largest residuals, over their own terms."""
     point = solution.x, solution.y, solution.z, solution.s, solution.z_lb, solution.z_ub
     x, y, z, s, z_lb, z_ub = (np.asarray(vector, float) for vector in point)
-    (A, b), (G, h), c = block(data, "A", "b"), block(data, "G", "h"), data.fields["c"]
+    (A, b) = block(data, "A", "b")
+    (G, h) = block(data, "G", "h")
+    c = data.fields["c"]
     P = data.fields.get("P", csr_array((c.size, c.size)))
     in_force = h < data.dtype.type(INFINITY)
-    s, h = np.where(in_force, s, 0), np.where(in_force, h, 0)
+    s = np.where(in_force, s, 0)
+    h = np.where(in_force, h, 0)
     rows = np.r_[_errors([(A, x)], [-b]), in_force * _errors([(G, x)], [s, -h])]
     products = [((P + P.T) / 2, x), (A.T, y), (G.T, z)]
     if "C" in data.fields:

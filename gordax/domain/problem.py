@@ -66,10 +66,15 @@ class DomainProblem(eqx.Module):
         if (A_eq is None) != (b_eq is None):
             raise ValueError("A_eq and b_eq must be given together.")
         check_shapes(data, _RANKS, (("A", "b"), ("A_eq", "b_eq")))
-        self.c, self.A, self.b = data["c"], data["A"], data["b"]
-        self.A_eq, self.b_eq = data.get("A_eq"), data.get("b_eq")
-        self.offset, self._hulls = data["offset"], _hulls(sets, dtype)
-        covered, rows = len(self._rows), self.b.shape[-1]
+        self.c = data["c"]
+        self.A = data["A"]
+        self.b = data["b"]
+        self.A_eq = data.get("A_eq")
+        self.b_eq = data.get("b_eq")
+        self.offset = data["offset"]
+        self._hulls = _hulls(sets, dtype)
+        covered = len(self._rows)
+        rows = self.b.shape[-1]
         if covered != rows:
             raise ValueError(f"sets cover {covered} rows, but A has {rows} rows.")
 
@@ -97,20 +102,23 @@ class DomainProblem(eqx.Module):
     @eqx.filter_jit
     def _conic(self) -> Problem:
         """The problem over the sets' conic hulls."""
-        A, size = self.A, self._hulls.dim
+        A = self.A
+        size = self._hulls.dim
         if isinstance(A, BCOO):
             rows = jnp.asarray(np.r_[self._rows, size], A.indices.dtype)
             places = jnp.stack([rows[A.indices[..., 0]], A.indices[..., 1]], axis=-1)
             G = BCOO((-A.data, places), shape=(*A.shape[:-2], size, A.shape[-1]))
         else:
             G = -self._spread(jnp.asarray(A).mT, 0).mT
-        h, offset = self._spread(self.b, 1), self.offset
+        h = self._spread(self.b, 1)
+        offset = self.offset
         problem = Problem(self.c, A=self.A_eq, b=self.b_eq, G=G, h=h, offset=offset)
         return eqx.tree_at(lambda p: p.cones, problem, self._hulls)
 
     def _sizes(self) -> dict[str, int]:
         """The length of each vector of a solution."""
-        n, m = self.c.shape[-1], self.b.shape[-1]
+        n = self.c.shape[-1]
+        m = self.b.shape[-1]
         p = 0 if self.b_eq is None else self.b_eq.shape[-1]
         return dict(x=n, s=m, y=p, z=m, z_lb=n, z_ub=n)
 
@@ -121,9 +129,11 @@ class DomainProblem(eqx.Module):
         """A guess for the conic form. Each added dual makes its set complementary."""
         if guess.s is None:
             return Guess(guess.x, y=guess.y)
-        s, z = self._spread(guess.s, 1), None
+        s = self._spread(guess.s, 1)
+        z = None
         if guess.z is not None:
-            z, hulls = self._spread(guess.z, 0), self._hulls
+            z = self._spread(guess.z, 0)
+            hulls = self._hulls
             is_added = ~np.isin(np.arange(hulls.dim), self._rows)
             block = np.repeat(np.arange(len(hulls)), hulls.sizes)
             products = jnp.zeros_like(s * z).at[..., block].add(s * z)
@@ -133,7 +143,8 @@ class DomainProblem(eqx.Module):
     @eqx.filter_jit
     def _recover(self, solution: Solution) -> Solution:
         """The conic form's solution, without the added rows."""
-        s, z = solution.s[..., self._rows], solution.z[..., self._rows]
+        s = solution.s[..., self._rows]
+        z = solution.z[..., self._rows]
         return dataclasses.replace(solution, s=s, z=z)
 
 

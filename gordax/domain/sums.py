@@ -106,7 +106,10 @@ class Sum(eqx.Module):
     def __rsub__(self, other: Any) -> "Sum":
         return -self + other
 
-    __radd__, __rmul__, __le__, __ge__ = __add__, __mul__, __sub__, __rsub__
+    __radd__ = __add__
+    __rmul__ = __mul__
+    __le__ = __sub__
+    __ge__ = __rsub__
 
     def __bool__(self) -> bool:
         raise ValueError("A Sum has no truth value: write `a <= f <= b` as two sums.")
@@ -169,7 +172,8 @@ class SumProblem(DomainProblem):
         sums = [objective, *constraints]
         terms = tuple(t for each in sums for t in each.terms)
         counts = [sum(len(t.b) for t in each.terms) for each in sums]
-        hidden, g = sum(counts), jnp.stack([each.g for each in sums])
+        hidden = sum(counts)
+        g = jnp.stack([each.g for each in sums])
 
         def joined(name: str, empty: Array) -> Array:
             return jnp.concatenate([empty, *(getattr(t, name) for t in terms)])
@@ -183,14 +187,18 @@ class SumProblem(DomainProblem):
         constants = jnp.stack([each.constant for each in sums])
         epigraphs = (t.epigraph for t in terms for _ in range(len(t.b)))
         sets = [Nonnegative(len(constraints)), *epigraphs]
-        c, A = linear[0], jnp.vstack([-linear[1:], A])
+        c = linear[0]
+        A = jnp.vstack([-linear[1:], A])
         b = jnp.concatenate([-constants[1:], b])
         A_eq = None if A_eq is None else _widened(A_eq, n, hidden, g.dtype)
         super().__init__(c, A, b, sets, A_eq=A_eq, b_eq=b_eq, offset=constants[0])
-        self._variables, self._constraints, self._terms = n, len(constraints), terms
+        self._variables = n
+        self._constraints = len(constraints)
+        self._terms = terms
 
     def _sizes(self) -> dict[str, int]:
-        n, m = self._variables, self._constraints
+        n = self._variables
+        m = self._constraints
         return super()._sizes() | dict(x=n, s=m, z=m, z_lb=n, z_ub=n)
 
     @full_products
@@ -205,7 +213,8 @@ class SumProblem(DomainProblem):
 
     @eqx.filter_jit
     def _recover(self, solution: Solution) -> Solution:
-        solution, sizes = super()._recover(solution), self._sizes()
+        solution = super()._recover(solution)
+        sizes = self._sizes()
         cut = {name: getattr(solution, name)[..., :n] for name, n in sizes.items()}
         return dataclasses.replace(solution, **cut)
 

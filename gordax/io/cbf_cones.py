@@ -65,7 +65,8 @@ def image(domain: Domain, literal: bool, qics: bool) -> Image:
         case "QR" if literal:
             return _scaled(cones.RotatedSecondOrder(dim))
         case "QR":
-            rows, columns = np.r_[0, 0, 1, 1, 2:dim], np.r_[0, 1, 0, 1, 2:dim]
+            rows = np.r_[0, 0, 1, 1, 2:dim]
+            columns = np.r_[0, 1, 0, 1, 2:dim]
             values = np.r_[math.sqrt(0.5) * np.array([1, 1, 1, -1]), np.ones(dim - 2)]
             return Image(SecondOrder(dim), rows, columns, values)
         case "EXP" | "EXP*" if dim != 3:

@@ -30,7 +30,8 @@ class _Assembly:
     def __init__(self, file: File, literal: bool):
         self.file = file
         self.qics = any(domain.kind in QICS_ONLY for domain in file.declared)
-        self.n, self.m = file.dim("VAR", "PSDVAR"), file.dim("CON", "PSDCON")
+        self.n = file.dim("VAR", "PSDVAR")
+        self.m = file.dim("CON", "PSDCON")
         self.images: dict[Domain, Image] = {}
         for domain, line in file.declared.items():
             try:
@@ -40,14 +41,21 @@ class _Assembly:
                 raise Refusal(refusal.cause, line) from None
 
     def model(self) -> Model:
-        file, n, m = self.file, self.n, self.m
+        file = self.file
+        n = self.n
+        m = self.m
         cost = self._vector("VAR", "OBJACOORD", "OBJFCOORD", 1)
         model = Model.unconstrained(file.sense * cost)
-        model.sense, model.offset = file.sense, file.sense * file.offset + 0.0
-        model.doubts, matrix = file.doubts, self._matrix()
+        model.sense = file.sense
+        model.offset = file.sense * file.offset + 0.0
+        model.doubts = file.doubts
+        matrix = self._matrix()
         # QICS writes its constraints as Ax − b ∈ K.
         constant = self._vector("CON", "BCOORD", "DCOORD", -1 if self.qics else 1)
-        equal, images, offsets, start = [np.zeros(0, int)], [], [], 0
+        equal = [np.zeros(0, int)]
+        images = []
+        offsets = []
+        start = 0
         for key in ("CON", "PSDCON", "VAR", "PSDVAR"):
             for domain in file.domains[key]:
                 stop = start + domain.dim
@@ -63,7 +71,8 @@ class _Assembly:
                     offsets.append(start)
                 start = stop
         rows = np.concatenate(equal)
-        model.A, model.b = csr_array(matrix[rows]), 0.0 - constant[rows]
+        model.A = csr_array(matrix[rows])
+        model.b = 0.0 - constant[rows]
         maps = cbf_cones.stack(images, offsets, m + n)
         stacked = scipy.sparse.vstack([matrix, scipy.sparse.eye_array(n, format="csr")])
         model.G = csr_array(-(maps @ stacked))
@@ -72,7 +81,8 @@ class _Assembly:
         return model
 
     def _vector(self, key: str, scalars: str, matrices: str, sign: int) -> Vector:
-        one, other = self.file.table(scalars), self.file.table(matrices)
+        one = self.file.table(scalars)
+        other = self.file.table(matrices)
         vector = np.zeros(self.file.dim(key, "PSD" + key))
         for table, (places, values) in (
             (one, (self._scalars(one, 0, key), sign * one.values)),
@@ -84,13 +94,16 @@ class _Assembly:
 
     def _matrix(self) -> csr_array:
         A, F, H = (self.file.table(key) for key in ("ACOORD", "FCOORD", "HCOORD"))
-        A_i, F_i = self._scalars(A, 0, "CON"), self._scalars(F, 0, "CON")
-        A_j, H_j = self._scalars(A, 1, "VAR"), self._scalars(H, 1, "VAR")
+        A_i = self._scalars(A, 0, "CON")
+        F_i = self._scalars(F, 0, "CON")
+        A_j = self._scalars(A, 1, "VAR")
+        H_j = self._scalars(H, 1, "VAR")
         F_j, F_values = self._entries(F, 1, "VAR", F_i)
         H_i, H_values = self._entries(H, 0, "CON", H_j)
         for table, i, j in ((A, A_i, A_j), (F, F_i, F_j), (H, H_i, H_j)):
             table.doubt_repeated(self.file.doubts, i, j)
-        i, j = np.r_[A_i, F_i, H_i], np.r_[A_j, F_j, H_j]
+        i = np.r_[A_i, F_i, H_i]
+        j = np.r_[A_j, F_j, H_j]
         return sparse(np.r_[A.values, F_values, H_values], i, j, (self.m, self.n))
 
     def _scalars(self, table: Table, column: int, key: str) -> Indices:

@@ -32,7 +32,9 @@ class File:
     """What a file says, keyword by keyword."""
 
     def __init__(self, cursor: Cursor):
-        self.cursor, self.sense, self.offset = cursor, 1, 0.0
+        self.cursor = cursor
+        self.sense = 1
+        self.offset = 0.0
         self.seen: set[str] = set()
         self.doubts = Doubts()
         self.tables: dict[str, Table] = {}
@@ -119,7 +121,8 @@ class File:
         elif keyword in self.domains:
             self._domains(keyword)
         elif keyword in _TABLES:
-            (count,), columns = cursor.sizes("entries"), _TABLES[keyword]
+            (count,) = cursor.sizes("entries")
+            columns = _TABLES[keyword]
             what = f"an entry of {keyword} ({', '.join(columns)})"
             self.tables[keyword] = cursor.table(count, len(columns), what)
         else:
@@ -145,7 +148,8 @@ class File:
             kind, dim = self.cursor.fields("a cone and its size", 2)
             domain = Domain(kind.upper(), size(dim, things))
             if match := _POWER.fullmatch(domain.kind):
-                index, alphas = int(match[1]), self.alphas[match[2]]
+                index = int(match[1])
+                alphas = self.alphas[match[2]]
                 if index >= len(alphas):
                     raise Refusal(f"{match[2]}CONES has declared no cone {index}")
                 domain = Domain(match[2], domain.dim, alphas[index])

@@ -29,7 +29,8 @@ def write(model: Model) -> list[str]:
     image = functools.cache(lambda domain: cbf_cones.image(domain, True, qics))
     ends = starts([domain.dim for domain in domains])
     undo = cbf_cones.stack([*map(image, domains)], ends[:-1].tolist(), len(model.h)).T
-    matrix, constant = csr_array(-(undo @ model.G)), np.asarray(undo @ model.h)
+    matrix = csr_array(-(undo @ model.G))
+    constant = np.asarray(undo @ model.h)
 
     is_psd = np.array([domain.kind == "PSD" for domain in domains], bool)
     for position in np.flatnonzero(is_psd).tolist():
@@ -39,7 +40,8 @@ def write(model: Model) -> list[str]:
     blocks += [Domain("L=", len(model.b))] if len(model.b) else []
     A = csr_array(scipy.sparse.vstack([matrix[~in_psd], model.A]))
     b = np.concatenate([constant[~in_psd], -model.b]) * (-1 if qics else 1)
-    sizes, n = np.diff(ends)[is_psd], len(model.c)
+    sizes = np.diff(ends)[is_psd]
+    n = len(model.c)
     tables, kinds = _power_tables(blocks)
 
     version = "4" if any(domain.kind in VERSION_4 for domain in domains) else "3"
@@ -67,7 +69,8 @@ def write(model: Model) -> list[str]:
 def _power_tables(blocks: list[Domain]) -> tuple[list[str], list[str]]:
     """The sections that list the power cones' parameters, and a line for each block."""
     tables: dict[str, dict[tuple[float, ...], int]] = {"POW": {}, "POW*": {}}
-    lines, kinds = [], []
+    lines = []
+    kinds = []
     for kind, dim, alpha in blocks:
         if alpha:
             kind = f"@{tables[kind].setdefault(alpha, len(tables[kind]))}:{kind}"

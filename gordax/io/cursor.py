@@ -69,7 +69,8 @@ class Cursor:
     """A place in the lines of a file, which passes over blanks and comments."""
 
     def __init__(self, lines: list[str], comments: str, separators: str = ""):
-        self._lines, self._next = lines, 0
+        self._lines = lines
+        self._next = 0
         self._comment = re.compile(f"[{re.escape(comments)}].*")
         self._separators = str.maketrans(separators, " " * len(separators))
         # The empty string is in every string, so blank lines go too.
@@ -125,7 +126,8 @@ class Cursor:
             lines = [self._lines[k - 1] for k in numbers]
             data = np.loadtxt(lines, comments=None, ndmin=2)
             if data.shape == (count, width) and np.isfinite(data).all():
-                self._next, self.line = self._next + count, numbers[-1]
+                self._next = self._next + count
+                self.line = numbers[-1]
                 return Table(data, numbers)
         rows = (self.fields(what, width) for _ in range(count))
         flat = np.fromiter((number(field) for row in rows for field in row), float)

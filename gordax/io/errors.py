@@ -10,7 +10,9 @@ class _Finding(Exception):
 
     def __init__(self, path: str | os.PathLike[str], line: int | None, cause: str):
         super().__init__(path, line, cause)
-        self.path, self.line, self.cause = os.fspath(path), line, cause
+        self.path = os.fspath(path)
+        self.line = line
+        self.cause = cause
 
     def __str__(self) -> str:
         place = self.path if self.line is None else f"{self.path}, line {self.line}"
@@ -34,7 +36,8 @@ class Refusal(Exception):
 
     def __init__(self, cause: str, line: int | None = None):
         super().__init__(cause)
-        self.cause, self.line = cause, line
+        self.cause = cause
+        self.line = line
 
 
 class Doubts:

@@ -109,7 +109,8 @@ def write(problem: Problem, path: str | os.PathLike[str]) -> None:
 
 def write_text(path: str | os.PathLike[str], content: str) -> None:
     """Replace a file in one step, compressed as its name says."""
-    data, packing = content.encode(errors="backslashreplace"), extensions(path)[1]
+    data = content.encode(errors="backslashreplace")
+    packing = extensions(path)[1]
     replace_file(path, PACKERS[packing](data) if packing else data)
 
 

@@ -26,17 +26,22 @@ class Row(NamedTuple):
 
 def listing(model: Model, format: str) -> tuple[Names, list[Row]]:
     """Every name, and the rows: the objective in the file's own sense, `A`, then `G`."""
-    names, sense = _complete(model), model.sense
+    names = _complete(model)
+    sense = model.sense
     i, j, values = entries(model.P)
     H = Terms(sense * values, i, j).merged()
     cost = row_entries(csr_array(sense * model.c[None]), 0)
-    side, b, h = float(-sense * model.offset), model.b.tolist(), model.h.tolist()
+    side = float(-sense * model.offset)
+    b = model.b.tolist()
+    h = model.h.tolist()
     rows = [Row("N", names.objective, *cost, side, H if H.values.size else None)]
     for k, name in enumerate(names.equalities):
         rows.append(Row("E", name, *row_entries(model.A, k), b[k]))
     start = 0
     for cone in model.cones:
-        stop, given, kind = start + cone.dim, names.inequalities, type(cone)
+        stop = start + cone.dim
+        given = names.inequalities
+        kind = type(cone)
         if kind is Nonnegative:
             for k in range(start, stop):
                 rows.append(Row("L", given[k], *row_entries(model.G, k), h[k]))
@@ -49,7 +54,8 @@ def listing(model: Model, format: str) -> tuple[Names, list[Row]]:
 
 
 def _quadratic_row(name: str, model: Model, span: slice, format: str) -> Row:
-    G, h = csr_array(model.G[span]), model.h[span]
+    G = csr_array(model.G[span])
+    h = model.h[span]
     try:
         H, columns, values, side = quadratic.from_cone(G, h, model.lb, model.ub)
     except Refusal as refusal:
@@ -68,9 +74,11 @@ def _complete(model: Model) -> Names:
     def invent(name: str) -> str:
         return invent(name + "_") if name in taken else name
 
-    lists, vectors = [], dict(columns=model.c, equalities=model.b, inequalities=model.h)
+    lists = []
+    vectors = dict(columns=model.c, equalities=model.b, inequalities=model.h)
     for letter, (field, vector) in zip("xeg", vectors.items(), strict=True):
-        given, count = getattr(names, field), len(vector)
+        given = getattr(names, field)
+        count = len(vector)
         if len(given) not in (0, count):
             raise Refusal(f"there are {len(given)} names for {count} {field}")
         lists.append(given or tuple(invent(f"{letter}{k}") for k in range(count)))

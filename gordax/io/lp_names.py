@@ -20,7 +20,9 @@ _LONGEST = 200
 
 def distinct(wishes: Sequence[str], fallbacks: Sequence[str]) -> list[str]:
     """Each wish, or for an empty or repeated one, a name like its fallback."""
-    taken, given, names = set(wishes), {""}, []
+    taken = set(wishes)
+    given = {""}
+    names = []
     for index, (name, fallback) in enumerate(zip(wishes, fallbacks, strict=True)):
         if name in given:
             name = name or fallback
@@ -53,7 +55,8 @@ def _nearest(name: str) -> str:
 
 def restore_names(names: Names, lines: list[str], notes: Notes) -> Names:
     """The names with the file's title, and with those that `legal` replaced."""
-    columns, rows = notes.pairs("column"), notes.pairs("row")
+    columns = notes.pairs("column")
+    rows = notes.pairs("row")
     titles = (match[1].strip() for line in lines if (match := _TITLE.match(line)))
 
     def row(name: str) -> str:

@@ -24,8 +24,10 @@ _FORTRAN = re.compile(r"(?<!\d)\d*\.\d*D[-+]\d+(?!\S)", re.I)
 
 
 def read(lines: list[str], relax: bool) -> Model:
-    program, found = NamedProgram(), list(lp_tokens.statements(lines))
-    top, notes = head(lines), Notes("\\", lines)
+    program = NamedProgram()
+    found = list(lp_tokens.statements(lines))
+    top = head(lines)
+    notes = Notes("\\", lines)
     tokens = lp_tokens.Tokens(lines, found, whole_words(found, top, program.doubts))
     try:
         _Parser(tokens, program).parse()
@@ -58,10 +60,12 @@ def _fold_constant(model: Model) -> None:
 
 class _Parser:
     def __init__(self, tokens: lp_tokens.Tokens, program: NamedProgram):
-        self.tokens, self.program = tokens, program
+        self.tokens = tokens
+        self.program = program
 
     def parse(self) -> None:
-        tokens, program = self.tokens, self.program
+        tokens = self.tokens
+        program = self.program
         if tokens.next[:2] not in (("section", MINIMISE), ("section", MAXIMISE)):
             raise tokens.unexpected("Minimize or Maximize")
         program.sense = 1 if tokens.take().text == MINIMISE else -1
@@ -80,7 +84,8 @@ class _Parser:
         program.rows = distinct(program.rows, ["obj", *numbered])
 
     def _section(self) -> str:
-        tokens, program = self.tokens, self.program
+        tokens = self.tokens
+        program = self.program
         section = tokens.expect("section", "+, - or Subject To")
         if section != END and (word := tokens.text.split()[0]) in program.columns:
             cause = "{} is read as the start of a section"
@@ -105,9 +110,12 @@ class _Parser:
 
     def _row(self) -> None:
         """`sum ≤ value`, `value ≤ sum`, or `value ≤ sum ≤ value`, in any sense."""
-        tokens, program = self.tokens, self.program
-        row, limits = program.add_row("N", self._label()), []
-        (constant, has_variables), kind = self._sum(row), self._sense()
+        tokens = self.tokens
+        program = self.program
+        row = program.add_row("N", self._label())
+        limits = []
+        (constant, has_variables) = self._sum(row)
+        kind = self._sense()
         if has_variables or constant is None or tokens.only_a_number_is_left():
             limits.append((kind, self._value()))
         else:
@@ -130,7 +138,8 @@ class _Parser:
             program.far_sides[row] = far - constant
 
     def _bound(self) -> None:
-        tokens, limits = self.tokens, []
+        tokens = self.tokens
+        limits = []
         if tokens.next.kind in ("sign", "number"):
             value = self._value()
             limits.append((_MIRRORED[self._sense()], value))
@@ -149,10 +158,13 @@ class _Parser:
 
     def _sum(self, row: int) -> tuple[float | None, bool]:
         """Add terms to a row. Give their constant, and whether any has a variable."""
-        tokens, constant, has_variables = self.tokens, None, False
+        tokens = self.tokens
+        constant = None
+        has_variables = False
         first = tokens.next.kind in ("number", "name") or tokens.next.text == "["
         while first or tokens.next.kind == "sign":
-            first, (factor, counted) = False, self._coefficient()
+            first = False
+            (factor, counted) = self._coefficient()
             if tokens.next.kind == "name":
                 self.program.add_entry(row, self._variable(), _checked(factor))
                 has_variables = True
@@ -166,12 +178,15 @@ class _Parser:
         return constant, has_variables
 
     def _bracket(self, row: int, outer: float) -> None:
-        tokens, program, terms = self.tokens, self.program, []
+        tokens = self.tokens
+        program = self.program
+        terms = []
         program.line = tokens.last.line
         while not tokens.accept("]"):
             if terms and tokens.next.kind != "sign":
                 raise tokens.unexpected("+, - or ]")
-            factor, i = _checked(self._coefficient()[0]), self._variable()
+            factor = _checked(self._coefficient()[0])
+            i = self._variable()
             if tokens.accept("*"):
                 terms.append((factor, i, self._variable()))
             elif not tokens.accept("^"):
@@ -193,7 +208,8 @@ class _Parser:
             program.add_curvature(row, j, i, outer * factor)
 
     def _variable(self) -> int:
-        name, program = self.tokens.expect("name", "a variable"), self.program
+        name = self.tokens.expect("name", "a variable")
+        program = self.program
         if name not in program.columns:
             if name.count("(") != name.count(")") or _ARITHMETIC.match(name):
                 cause = "{} is read as the name of a variable, not as arithmetic"
@@ -211,7 +227,8 @@ class _Parser:
 
     def _coefficient(self) -> tuple[float, bool]:
         """The signs and the number before a variable, and whether there is a number."""
-        tokens, sign = self.tokens, self._sign()
+        tokens = self.tokens
+        sign = self._sign()
         if tokens.next.kind != "number":
             return sign, False
         value = number(tokens.take().text, infinite=True)

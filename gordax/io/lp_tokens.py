@@ -84,7 +84,8 @@ class Tokens:
     """
 
     def __init__(self, lines: list[str], statements: list[Statement], whole: set[str]):
-        self._lines, self._source = lines, _by_line(statements, whole, len(lines))
+        self._lines = lines
+        self._source = _by_line(statements, whole, len(lines))
         self._rest: list[Token] = []  # What follows `next` on its line, last first.
         self.last = self.next = Token("", "", 1)
         self.take()
@@ -138,7 +139,9 @@ def statements(lines: list[str]) -> Iterator[Statement]:
             if line.endswith(";") or line.startswith(("/*", "//")):
                 raise Refusal(f"{quote(line)}: {_OTHER_FORMAT}", number)
             if (match := KEYWORD.match(line)) and (new := _header(match, section)):
-                section, opens, line = new, True, line[match.end() :].lstrip(": \t")
+                section = new
+                opens = True
+                line = line[match.end() :].lstrip(": \t")
                 if line.lower().startswith("multi-objectives"):
                     raise Refusal("several objectives are not supported", number)
         yield Statement(number, section, opens, line)

@@ -42,8 +42,11 @@ class _Word:
     """Text without spaces, which arithmetic would split."""
 
     def __init__(self, text: str, shape: str, variables: set[str], count: int):
-        self.text, self.shape, self.variables = text, shape, variables
-        self.count, self.line = count, 0
+        self.text = text
+        self.shape = shape
+        self.variables = variables
+        self.count = count
+        self.line = 0
         self.is_name_like = bool(_NAME_LIKE.fullmatch(shape))
         self.has_coefficient = bool(_COEFFICIENT.search(text))
         self.is_name = False  # Whether it stands somewhere that arithmetic cannot.

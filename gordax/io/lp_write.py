@@ -16,15 +16,18 @@ _WIDTH = 88
 
 
 def write(model: Model) -> list[str]:
-    (names, rows), notes = listing(model, "LP"), Notes("\\")
+    (names, rows) = listing(model, "LP")
+    notes = Notes("\\")
     columns = legal(names.columns, "column", notes)
     labels = legal([row.name for row in rows], "row", notes)
     # Variables are numbered as they first appear, so the objective lists them all.
     every = np.arange(len(columns))
     cost = rows[0]._replace(columns=every, values=model.sense * model.c)
-    constant, fixed = [], []
+    constant = []
+    fixed = []
     if cost.side:
-        constant, fixed = [f"{_signed(-cost.side)} {CONSTANT}"], [f" {CONSTANT} = 1"]
+        constant = [f"{_signed(-cost.side)} {CONSTANT}"]
+        fixed = [f" {CONSTANT} = 1"]
         notes.add("constant", [CONSTANT, labels[0]])
 
     title = " ".join(names.problem.split())

@@ -41,8 +41,11 @@ class Model:
     @staticmethod
     def unconstrained(c: Vector) -> "Model":
         n = len(c)
-        P, rows, side = csr_array((n, n)), csr_array((0, n)), np.zeros(0)
-        lb, ub = np.full(n, -np.inf), np.full(n, np.inf)
+        P = csr_array((n, n))
+        rows = csr_array((0, n))
+        side = np.zeros(0)
+        lb = np.full(n, -np.inf)
+        ub = np.full(n, np.inf)
         return Model(c, P, rows, side, rows, side, [], lb, ub)
 
     @staticmethod
@@ -61,7 +64,8 @@ class Model:
         ranges = {name: fields.pop(name) for name in _RANGES if name in fields}
         model = dataclasses.replace(model, **fields)
         model.cones = [cone for cone in jax.device_get(problem.cones) if cone.dim]
-        model.sense, model.names = problem.sense, names
+        model.sense = problem.sense
+        model.names = names
         if ranges:
             model._add_ranges(**ranges)
         model._normalise(np.float64)
@@ -78,12 +82,15 @@ class Model:
         """Two-sided rows, as equalities or as a row for each limit."""
         l, u = (np.broadcast_to(limit, C.shape[:1]) for limit in (l, u))  # pyright: ignore
         equal = (l == u) & (np.abs(l) < INFINITY)
-        lower, upper = ~(l <= -INFINITY) & ~equal, ~(u >= INFINITY) & ~equal
+        lower = ~(l <= -INFINITY) & ~equal
+        upper = ~(u >= INFINITY) & ~equal
         self.A, self.b = csr_array(vstack([self.A, C[equal]])), np.r_[self.b, l[equal]]
-        G, h = csr_array(vstack([-C[lower], C[upper]])), np.r_[-l[lower], u[upper]]
+        G = csr_array(vstack([-C[lower], C[upper]]))
+        h = np.r_[-l[lower], u[upper]]
         self.add_rows(G, h, [Nonnegative(h.size)] if h.size else [])
         if self.names is not None and self.names.ranges:
-            own, names = np.array(self.names.ranges, object), self.names
+            own = np.array(self.names.ranges, object)
+            names = self.names
             both = np.where(lower & upper, own + ".lower", own)
             self.names = dataclasses.replace(
                 names,

@@ -36,9 +36,11 @@ class Entries:
     """A method for each section, which takes the fields of one line."""
 
     def __init__(self):
-        self.program, self.section = NamedProgram(), ""
+        self.program = NamedProgram()
+        self.section = ""
         self.rows: dict[str, int] = {}
-        self.objective, self.marked = "", False
+        self.objective = ""
+        self.marked = False
         self.curved = COST  # The row that a quadratic section is about.
         self._lines = array("i")  # The line of each entry of the matrix.
         self._ranges: dict[int, float] = {}
@@ -53,7 +55,8 @@ class Entries:
         return self.rows[row]
 
     def row(self, fields: list[str]) -> None:
-        kind, program = fields[0].upper(), self.program
+        kind = fields[0].upper()
+        program = self.program
         if kind == "N" and len(fields) == 6:
             raise Refusal("several objectives, with priorities, are not supported")
         if len(fields) != 2 or kind not in ("N", "E", "L", "G"):
@@ -95,10 +98,12 @@ class Entries:
     def side(self, fields: list[str]) -> None:
         if not 2 <= len(fields) <= 5:
             raise expected("a set, then one or two rows with values", fields)
-        named, program = len(fields) % 2, self.program
+        named = len(fields) % 2
+        program = self.program
         counts = self._in_first_set(fields[0] if named else None)
         for name, token in zip(fields[named::2], fields[named + 1 :: 2], strict=True):
-            row, value = self.index(name), number(token, infinite=True)
+            row = self.index(name)
+            value = number(token, infinite=True)
             if counts and self.section == "RHS":
                 program.set_side(row, value)
             elif counts and program.kinds[row] == "N":
@@ -107,7 +112,9 @@ class Entries:
                 program.assign(self._ranges, row, value, "range", name)
 
     def bound(self, fields: list[str]) -> None:
-        kind, rest, columns = fields[0].upper(), fields[1:], self.program.columns
+        kind = fields[0].upper()
+        rest = fields[1:]
+        columns = self.program.columns
         if kind not in _BOUNDS:
             raise Refusal(f"unknown type of bound {quote(fields[0])}")
         *limits, discrete = _BOUNDS[kind]
@@ -139,7 +146,9 @@ class Entries:
     def quadratic(self, fields: list[str]) -> None:
         if len(fields) not in (3, 5):
             raise expected("two columns and a value", fields)
-        program, row, one = self.program, self.curved, fields[0]
+        program = self.program
+        row = self.curved
+        one = fields[0]
         triangle, factor = QUADRATIC[self.section]
         for other, token in zip(fields[1::2], fields[2::2], strict=True):
             value = factor * number(token)
@@ -174,7 +183,8 @@ class Entries:
         if self.objective:
             self.index(self.objective)
         for row, width in self._ranges.items():
-            side, kind = program.sides.get(row, 0.0), program.kinds[row]
+            side = program.sides.get(row, 0.0)
+            kind = program.kinds[row]
             if kind == "E":
                 kind = program.kinds[row] = "L" if width < 0 else "G"
             if abs(width) < INFINITY and abs(side) < INFINITY:
@@ -197,10 +207,12 @@ class Entries:
                 program.doubts.add(line, cause, name)
 
     def _check_matrices(self) -> None:
-        program, names = self.program, list(self.program.columns)
+        program = self.program
+        names = list(self.program.columns)
         i, j = np.asarray(program.places).reshape(-1, 2).T
         if (k := first_repeated(np.asarray(program.values), i, j)) is not None:
-            column, row = names[j[k]], program.rows[i[k]]
+            column = names[j[k]]
+            row = program.rows[i[k]]
             program.doubts.add(self._lines[k], _REPEATED, column, row)
         for row, H in program.hessians.items():
             for (i, j), value in H.items():

@@ -73,13 +73,16 @@ def _fixed(line: str) -> list[str]:
 
 class _Parser:
     def __init__(self, split: Callable[[str], list[str]]):
-        self.split, self.entries = split, Entries()
-        self.program, self.ended = self.entries.program, False
+        self.split = split
+        self.entries = Entries()
+        self.program = self.entries.program
+        self.ended = False
         self.senses: dict[str, int] = {}  # By what states them.
         self.comment = 0  # The line of PuLP's sense.
 
     def parse(self, lines: list[str]) -> None:
-        handle, entries = self._outside, self.entries
+        handle = self._outside
+        entries = self.entries
         for self.program.line, line in enumerate(lines, start=1):  # noqa: B020
             words = line.split()
             if not words:
@@ -104,7 +107,8 @@ class _Parser:
         entries.finish()
 
     def to_model(self, lines: list[str], relax: bool) -> Model:
-        program, senses = self.program, self.senses
+        program = self.program
+        senses = self.senses
         program.sense = sense = senses.get("OBJSENSE", senses.get("*SENSE", 1))
         if sense == -1 and "OBJSENSE" not in senses and self._is_pulp_4(lines):
             program.sense = 1  # The costs are already as a maximisation is stored.
@@ -119,9 +123,11 @@ class _Parser:
         data = "\n".join(line for line in lines if not line.startswith("*"))
         third, fourth = (sum(1 for _ in v.finditer(data)) for v in (_PULP_3, _PULP_4))
         if bool(third) == bool(fourth):
-            taken, other = "maximised, as PuLP 3 means", "MIN to minimise"
+            taken = "maximised, as PuLP 3 means"
+            other = "MIN to minimise"
             if fourth > third:
-                taken, other = "minimised, as PuLP 4 means", "MAX to maximise"
+                taken = "minimised, as PuLP 4 means"
+                other = "MAX to maximise"
             self.program.doubts.add(
                 self.comment,
                 "only this comment gives the sense, and the numbers do not show which "
@@ -144,14 +150,16 @@ class _Parser:
 
     def _bare(self, fields: list[str]) -> list[str]:
         """The fields before a comment, which starts at a `$` or `*` that is no name."""
-        rows, columns = self.entries.rows, self.program.columns
+        rows = self.entries.rows
+        columns = self.program.columns
         for index, field in enumerate(fields[2:], start=2):
             if field[0] in "$*" and field not in rows and field not in columns:
                 return fields[:index]
         return fields
 
     def _begin(self, section: str, title: str) -> Callable[[list[str]], None]:
-        title, entries = title.strip(), self.entries
+        title = title.strip()
+        entries = self.entries
         # Old QPS files put the quadratic term after ENDATA, under a second NAME.
         if self.ended and section not in {"NAME", "ENDATA", *QUADRATIC}:
             raise Refusal(f"{section} comes after ENDATA; a file holds one problem")
@@ -159,7 +167,8 @@ class _Parser:
             self.program.name = " ".join(title.split())
         if section in QUADRATIC:
             entries.curved = self._curved_row(section, title)
-        entries.section, self.ended = section, self.ended or section == "ENDATA"
+        entries.section = section
+        self.ended = self.ended or section == "ENDATA"
         handle = {
             "OBJSENSE": self._sense,
             "OBJNAME": self._objective,

@@ -16,7 +16,8 @@ from .numbers import spell
 
 def write(model: Model) -> list[str]:
     names, listed = listing(model, "MPS")
-    (rows, widths), columns = _with_ranges(listed), names.columns
+    (rows, widths) = _with_ranges(listed)
+    columns = names.columns
     _check([row.name for row in rows], list(columns))
     by_column: list[list[str]] = [[] for _ in columns]
     for row in rows:
@@ -80,7 +81,8 @@ def _check(rows: list[str], columns: list[str]) -> None:
 
 def _with_ranges(listed: list[Row]) -> tuple[list[Row], dict[str, float]]:
     """The rows without those that a range can stand for, and the ranges."""
-    rows, widths = listed[:1], {}
+    rows = listed[:1]
+    widths = {}
     for row in listed[1:]:
         if row.name == rows[-1].name + RANGE_SUFFIX and rows[-1].name not in widths:
             if width := _width(rows[-1], row):
@@ -97,7 +99,8 @@ def _width(one: Row, other: Row) -> float | None:
     same = np.array_equal(one.columns, other.columns)
     if not (same and np.array_equal(one.values, -other.values)):
         return None
-    near, far = one.side, other.side
+    near = one.side
+    far = other.side
     total = near + far
     widths = total, math.nextafter(total, 0), math.nextafter(total, math.inf)
     return next((w for w in widths if 0 < w < 1e19 and w - near == far), None)

@@ -35,12 +35,16 @@ class NamedProgram:
     """Gathered entry by entry. A reader keeps `line` at the place that it has reached."""
 
     def __init__(self):
-        self.name, self.sense, self.line, self.doubts = "", 1, 0, Doubts()
+        self.name = ""
+        self.sense = 1
+        self.line = 0
+        self.doubts = Doubts()
         self.objective: int | None = None
         self.rows: list[str] = []
         self.kinds: list[str] = []  # N, E, L or G, as in MPS.
         self.columns: dict[str, int] = {}
-        self.values, self.places = array("d"), array("i")
+        self.values = array("d")
+        self.places = array("i")
         # For each row, the H of its ½xᵀHx, and the line where that begins.
         self.hessians: dict[int, dict[tuple[int, int], float]] = defaultdict(dict)
         self.hessian_lines: dict[int, int] = {}
@@ -109,9 +113,11 @@ class NamedProgram:
             if columns and not relax:
                 line = min(columns.values())
                 raise refuse_unrelaxed(f"{kind} variables", list(columns), line)
-        n, (i, j) = len(self.columns), np.asarray(self.places).reshape(-1, 2).T
+        n = len(self.columns)
+        (i, j) = np.asarray(self.places).reshape(-1, 2).T
         matrix = sparse(np.asarray(self.values), i, j, (len(self.rows), n))
-        model, objective = Model.unconstrained(np.zeros(n)), ""
+        model = Model.unconstrained(np.zeros(n))
+        objective = ""
         if (row := self.objective) is not None:
             objective = self.rows[row]
             model.c = self.sense * matrix[[row]].toarray().ravel()
@@ -123,7 +129,8 @@ class NamedProgram:
         model.G, model.h, named_G = _gather(matrix, linear)
         model.cones = [Nonnegative(len(linear))] if linear else []
         named_G += self._add_cones(model, matrix, curved)
-        model.sense, model.doubts = self.sense, self.doubts
+        model.sense = self.sense
+        model.doubts = self.doubts
         model.names = Names(self.name, objective, tuple(self.columns), named_A, named_G)
         return model
 
@@ -133,7 +140,8 @@ class NamedProgram:
         return Terms(sign * np.array(list(hessian.values()), float), i, j)
 
     def _bounds(self) -> tuple[Vector, Vector]:
-        lb, ub = np.zeros(len(self.columns)), np.full(len(self.columns), np.inf)
+        lb = np.zeros(len(self.columns))
+        ub = np.full(len(self.columns), np.inf)
         lb[list(self.lower)] = list(self.lower.values())
         ub[list(self.upper)] = list(self.upper.values())
         either = [self.columns[name] for name in self.discrete["semi-continuous"]]
@@ -144,11 +152,14 @@ class NamedProgram:
 
     def _constraints(self) -> tuple[list[_Side], list[_Side], list[_Side]]:
         """The equalities, the linear inequalities and the quadratic ones."""
-        equalities, linear, curved = [], [], []
+        equalities = []
+        linear = []
+        curved = []
         for row, (name, kind) in enumerate(zip(self.rows, self.kinds, strict=True)):
             if kind == "N":
                 continue
-            side, sign = self.sides.get(row, 0.0), -1 if kind == "G" else 1
+            side = self.sides.get(row, 0.0)
+            sign = -1 if kind == "G" else 1
             far = side if kind == "E" else self.far_sides.get(row, -sign * math.inf)
             limits = [_Side(name, row, sign, sign * side)]
             if -sign * far < INFINITY:
@@ -167,7 +178,8 @@ class NamedProgram:
         """Append a cone for each quadratic row, and give the names of the cones' rows."""
         if not curved:
             return ()
-        blocks, names = [], []
+        blocks = []
+        names = []
         for name, row, sign, value in curved:
             columns, linear = row_entries(matrix, row)
             H = self._hessian(row, sign)
@@ -194,6 +206,7 @@ def _gather(
     matrix: csr_array, constraints: list[_Side]
 ) -> tuple[csr_array, Vector, tuple[str, ...]]:
     names, rows, signs, sides = ([row[k] for row in constraints] for k in range(4))
-    count, height = len(constraints), len(matrix.indptr) - 1
+    count = len(constraints)
+    height = len(matrix.indptr) - 1
     chosen = sparse(np.array(signs), np.arange(count), np.array(rows), (count, height))
     return csr_array(chosen @ matrix), np.array(sides, float), tuple(map(str, names))

@@ -86,7 +86,8 @@ class Notes:
         return next((value for value in self._values[key] if type(value) is int), 0)
 
     def _restore_order(self, model: Model) -> None:
-        places, count = self._values["position"], len(model.cones)
+        places = self._values["position"]
+        count = len(model.cones)
         if not places or not all(type(k) is int and 0 <= k < count for k in places):
             return
         if len(set(places)) == len(places):
@@ -102,7 +103,8 @@ class Notes:
             return
         rows, columns, signs = entries(csr_array(model.G[-count:]))
         if np.array_equal(rows, np.arange(count)) and (np.abs(signs) == 1).all():
-            sides, upper = _pop(model, count), signs > 0
+            sides = _pop(model, count)
+            upper = signs > 0
             np.minimum.at(model.ub, columns[upper], sides[upper])
             np.maximum.at(model.lb, columns[~upper], -sides[~upper])
 
@@ -110,15 +112,18 @@ class Notes:
         p = self._count("equalities")
         if len(model.b) or not _ends_with_orthant(model, 2 * p):
             return
-        A, b = csr_array(model.G[-2 * p : -p]), model.h[-2 * p : -p]
+        A = csr_array(model.G[-2 * p : -p])
+        b = model.h[-2 * p : -p]
         if (A + model.G[-p:]).nnz == 0 and np.array_equal(b, -model.h[-p:]):
-            model.A, model.b = A, b
+            model.A = A
+            model.b = b
             _pop(model, 2 * p)
 
     def _restore_names(self, model: Model) -> None:
         if not self._values["problem"]:
             return
-        problem, objective = self._values["problem"], self._values["objective"] or [""]
+        problem = self._values["problem"]
+        objective = self._values["objective"] or [""]
         lists = {}
         for key, vector in zip(_LISTS, (model.c, model.b, model.h), strict=True):
             if len(self._values[key]) == len(vector):

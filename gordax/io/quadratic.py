@@ -44,7 +44,8 @@ class Terms(NamedTuple):
     def merged(self) -> "Terms":
         """The upper triangle of the symmetric part, without zeros."""
         width = max(self.i.max(initial=0), self.j.max(initial=0)) + 1
-        low, high = np.minimum(self.i, self.j), np.maximum(self.i, self.j)
+        low = np.minimum(self.i, self.j)
+        high = np.maximum(self.i, self.j)
         places, which = np.unique(low * width + high, return_inverse=True)
         values = np.bincount(which, np.where(low == high, 1, 0.5) * self.values)
         return Terms(values, places // width, places % width).where(values != 0)
@@ -69,13 +70,15 @@ class Block(NamedTuple):
 
 def to_cone(row: Row, lb: Vector, ub: Vector) -> Block:
     """The cone of `‖Fx‖² ≤ side − aᵀx`, or of `‖Fx‖² − side ≤ yz` for `y, z ≥ 0`."""
-    Q, side = row.H.merged(), row.side
+    Q = row.H.merged()
+    side = row.side
     Q = Q._replace(values=Q.values / 2)
     if not np.isfinite([*Q.values, side]).all():
         raise Refusal("has an infinite entry")
     squared = Q.i[(Q.i == Q.j) & (Q.values > 0)]
     concave = ~(np.isin(Q.i, squared) & np.isin(Q.j, squared))
-    largest, tail = np.abs(row.values).max(initial=0.0), []
+    largest = np.abs(row.values).max(initial=0.0)
+    tail = []
     if concave.any():
         if concave.sum() > 1 or largest or side > 0:
             raise Refusal(_NOT_CONVEX)
@@ -83,12 +86,15 @@ def to_cone(row: Row, lb: Vector, ub: Vector) -> Block:
         tail = [math.sqrt(-side)] if side else []
     elif largest:
         # With t = side − aᵀx, the rows (t/k ± k)/2. This k keeps their terms alike.
-        k, count = math.sqrt(max(abs(side), largest)), len(row.columns)
-        values, rows = np.tile(row.values / k / 2, 2), np.repeat([0, 1], count)
+        k = math.sqrt(max(abs(side), largest))
+        count = len(row.columns)
+        values = np.tile(row.values / k / 2, 2)
+        rows = np.repeat([0, 1], count)
         head = Terms(values, rows, np.tile(row.columns, 2))
         h = [(side / k + k) / 2, (side / k - k) / 2]
     else:
-        head, h = Q.where(concave), [math.copysign(math.sqrt(abs(side)), side)]
+        head = Q.where(concave)
+        h = [math.copysign(math.sqrt(abs(side)), side)]
     F, rank, shift = _factor(Q.where(~concave))
     G = Terms.join([head, F.lowered(len(h))])
     return Block(G, np.r_[h, np.zeros(rank), tail], shift > _UNNOTICED)
@@ -98,7 +104,8 @@ def _axis(
     term: Terms, squared: Indices, lb: Vector, ub: Vector
 ) -> tuple[Terms, list[float]]:
     """A cone's first rows of `G` and `h`, for the term `−y²` or `−yz` of its row."""
-    value, pair = term.values[0], np.r_[term.i, term.j]
+    value = term.values[0]
+    pair = np.r_[term.i, term.j]
     signs = np.where(lb[pair] >= 0, 1, np.where(ub[pair] <= 0, -1, 0))
     if np.isin(pair, squared).any() or value * signs.prod() >= 0:
         raise Refusal(_NOT_CONVEX)
@@ -112,10 +119,13 @@ def _axis(
 def _factor(Q: Terms) -> tuple[Terms, int, float]:
     """A sparse `F` with `FᵀF = Q`, its number of rows, and the shift that it took."""
     diagonal = Q.where(Q.i == Q.j)
-    columns, roots, n = diagonal.j, np.sqrt(diagonal.values), len(diagonal.j)
+    columns = diagonal.j
+    roots = np.sqrt(diagonal.values)
+    n = len(diagonal.j)
     if n == len(Q.values):
         return Terms(roots, np.arange(n), columns), n, 0.0
-    i, j = np.searchsorted(columns, Q.i), np.searchsorted(columns, Q.j)
+    i = np.searchsorted(columns, Q.i)
+    j = np.searchsorted(columns, Q.j)
     unit = Q.values / roots[i] / roots[j]
     for shift in _SHIFTS:
         upper = scipy.sparse.csc_matrix((unit + shift * (i == j), (i, j)), (n, n))
@@ -140,10 +150,13 @@ def from_cone(G: csr_array, h: Vector, lb: Vector, ub: Vector) -> Row:
     S = scipy.sparse.hstack([-G[:, columns], csr_array(h[:, None])])
     S = csr_array(scipy.sparse.vstack([S, csr_array((1, len(columns) + 1))]))
     # As a product, s₀² − s₁² is exact where the two rows share their coefficients.
-    less, more = S[[0]] - S[[1]], S[[0]] + S[[1]]
+    less = S[[0]] - S[[1]]
+    more = S[[0]] + S[[1]]
     i, j, values = entries(csr_array(S[2:].T @ S[2:] - less.T @ more))
-    form, last = Terms(values, i, j).merged(), len(columns)
-    H, a = form.where(form.j < last), form.where((form.i < last) & (form.j == last))
+    form = Terms(values, i, j).merged()
+    last = len(columns)
+    H = form.where(form.j < last)
+    a = form.where((form.i < last) & (form.j == last))
     H = Terms(np.where(H.i == H.j, 2, 4) * H.values, columns[H.i], columns[H.j])
     row = Row(H, columns[a.i], 2 * a.values, -form.values[form.i == last].sum())
 

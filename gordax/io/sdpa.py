@@ -29,7 +29,8 @@ def read(lines: list[str], relax: bool) -> Model:
     notes = Notes("*", lines)
     cursor = Cursor(lines, comments='"*#', separators=",(){}=")
     with cursor.locating():
-        n, count = _count(cursor, "variables"), _count(cursor, "blocks")
+        n = _count(cursor, "variables")
+        count = _count(cursor, "blocks")
         orders = _list(cursor, count, f"{count} block sizes", _order)
         dims = [k * (k + 1) // 2 if k > 0 else -k for k in orders]
         m = limits.check_size(sum(dims), "rows")
@@ -52,7 +53,8 @@ def read(lines: list[str], relax: bool) -> Model:
     limits.check_use(n + m, sum(map(abs, orders)), len(table.lines), declared)
 
     rows, values = to_svec(i, j, -table.values)
-    rows, constant = starts(dims)[block] + np.where(order < 0, i, rows), matrix == 0
+    rows = starts(dims)[block] + np.where(order < 0, i, rows)
+    constant = matrix == 0
     table.doubt_repeated(model.doubts, rows, matrix)
     model.G = sparse(values[~constant], rows[~constant], matrix[~constant] - 1, (m, n))
     model.h = np.zeros(m)
@@ -71,7 +73,8 @@ def _list(cursor: Cursor, count: int, what: str, parse: Callable[[str], T]) -> l
     """`count` numbers on any number of lines. Words may follow the last."""
     values = []
     while len(values) < count:
-        fields, needed = cursor.fields(what), count - len(values)
+        fields = cursor.fields(what)
+        needed = count - len(values)
         if len(fields) > needed and _STARTS_NUMBER.match(fields[needed]):
             raise cursor.unexpected(what)
         values += map(parse, fields[:needed])
@@ -127,7 +130,8 @@ def write(model: Model) -> list[str]:
     columns = scipy.sparse.hstack([csr_array(model.h[:, None]), model.G])
     matrix, rows, values = entries(csr_array(-columns.T))
     block = np.searchsorted(ends, rows, side="right") - 1
-    rows, diagonal = rows - ends[block], np.array(orders)[block] < 0
+    rows = rows - ends[block]
+    diagonal = np.array(orders)[block] < 0
     i, j, values = np.where(diagonal, (rows, rows, values), from_svec(rows, values))
     places = np.stack([matrix, block + 1, i + 1, j + 1], axis=1).astype(int)
     lines = [*notes.lines(), str(n), str(len(orders)), " ".join(map(str, orders))]

@@ -10,7 +10,8 @@ from .model import Vector
 
 def to_svec(i: Indices, j: Indices, values: Vector) -> tuple[Indices, Vector]:
     """The rows and values in `svec` of entries from either triangle."""
-    low, high = np.minimum(i, j), np.maximum(i, j)
+    low = np.minimum(i, j)
+    high = np.maximum(i, j)
     return high * (high + 1) // 2 + low, np.where(i == j, values, values * math.sqrt(2))
 
 

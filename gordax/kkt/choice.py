@@ -60,7 +60,9 @@ def newton_system(
         inner = functools.partial(newton_system, solver=solver, careful=careful)
         return RangedSystem(program, inner)
     solver = _sparse_solver(program) if solver is None else solver
-    n, p, m = program.c.size, program.b.size, program.G.shape[0]
+    n = program.c.size
+    p = program.b.size
+    m = program.G.shape[0]
     if isinstance(solver, SupernodalLDL):
         full = {name: M.dense() for name, M in _unknown_patterns(program).items()}
         program = program.replace(**full)
@@ -92,7 +94,8 @@ def sparse_footprint(system: NewtonSystem) -> int | None:
         return sparse_footprint(system.inner)
     if not isinstance(system, SparseSystem):
         return None
-    program, solver = system.program, system.solver
+    program = system.program
+    solver = system.solver
     factor = _plan(program, solver).entries if system.on_device else 0
     return 12 * _sparse_entries(program, solver) + 3 * factor
 
@@ -136,10 +139,14 @@ def _plan(program: Program, solver: lx.AbstractLinearSolver) -> Plan:
 
 def _sparse_solver(program: Program) -> lx.AbstractLinearSolver | None:
     """The sparse factorisation that beats the dense ones, if either does."""
-    n, p, m = program.c.size, program.b.size, program.G.shape[0]
-    size, flops = n * (n + p + m), n * n * (n / 3 + p + m) + p * p * (n + p / 3)
+    n = program.c.size
+    p = program.b.size
+    m = program.G.shape[0]
+    size = n * (n + p + m)
+    flops = n * n * (n / 3 + p + m) + p * p * (n + p / 3)
     if _is_standard(program):
-        size, flops = p * (n + p), p * p * (n + p / 3)
+        size = p * (n + p)
+        flops = p * p * (n + p / 3)
     blocks = [s for s in program.cones.stacks if not is_second_order(s)]
     has_schur = any(takes_schur(program, stack) for stack in blocks)
     if has_schur:
@@ -164,7 +171,8 @@ def _check_memory(program: Program, entries: int) -> None:
         return
     unstructured = (s for s in program.cones.stacks if not s.exact_step)
     entries += 40 * program.h.size + 4 * sum(s.count * s.dim**2 for s in unstructured)
-    n, rows = program.c.size, program.b.size + program.G.shape[0]
+    n = program.c.size
+    rows = program.b.size + program.G.shape[0]
     what = f"A solve with {n} variables and {rows} rows"
     memory.require(entries * program.dtype.itemsize, what)
 

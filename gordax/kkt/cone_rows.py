@@ -68,7 +68,8 @@ def _supports(G: Triplets, stack: Stack) -> tuple[Int[np.ndarray, " _"], ...]:
 
 def _by_stack(program: Program) -> Iterator[tuple[Stack, int, Triplets]]:
     """Each stack, its first row of `G`, and its rows."""
-    G, start = to_triplets(program.G), program.cones.orthant - program.bound_rows
+    G = to_triplets(program.G)
+    start = program.cones.orthant - program.bound_rows
     for stack in program.cones.stacks:
         stop = start + stack.count * stack.dim
         yield stack, start, to_triplets(row_range(G, start, stop))
@@ -103,8 +104,10 @@ class Rows(eqx.Module):
     def __init__(self, program: Program, has_pattern: bool):
         row_mask = program.row_mask[program.bound_rows :].astype(program.dtype)
         G = to_triplets(rescale(program.G, row_mask, jnp.ones_like(program.c)))
-        self.lead, plain = program.layout.lead, np.ones(G.shape[0], bool)
-        stacks, expanded = [], []
+        self.lead = program.layout.lead
+        plain = np.ones(G.shape[0], bool)
+        stacks = []
+        expanded = []
         for stack, start, rows in _by_stack(program):
             scaled = has_pattern and _is_scaled(rows, stack)
             stacks.append(_Scaled(rows, stack, self.lead + start) if scaled else None)
@@ -112,7 +115,8 @@ class Rows(eqx.Module):
             plain[start : start + rows.shape[0]] = not scaled
         G = G if plain.all() else G.where(plain[G.rows])
         self.plain = Triplets(G.values, self.lead + G.rows, G.columns, G.shape)
-        self.stacks, self.expanded = tuple(stacks), tuple(expanded)
+        self.stacks = tuple(stacks)
+        self.expanded = tuple(expanded)
 
     @property
     def ranks(self) -> Int[np.ndarray, " unknowns"]:
@@ -126,7 +130,8 @@ class Rows(eqx.Module):
 
     def entries(self, metric: ProductMetric) -> list[Triplets]:
         """For a metric without the bounds."""
-        cones, shape = metric.cones, (self.size, self.size)
+        cones = metric.cones
+        shape = (self.size, self.size)
 
         def part(values: Array, rows: Any, columns: Any) -> Triplets:
             rows, columns = (np.broadcast_to(v, values.shape) for v in (rows, columns))
@@ -140,8 +145,11 @@ class Rows(eqx.Module):
         free = self.lead + cones.dim
         for k, scaled in enumerate(self.stacks, 1):
             count = self.expanded[k - 1]
-            own, rows, weight = metric.parts[k], places[k], weights[k]
-            extra, free = free + np.arange(2 * count).reshape(-1, 2), free + 2 * count
+            own = metric.parts[k]
+            rows = places[k]
+            weight = weights[k]
+            extra = free + np.arange(2 * count).reshape(-1, 2)
+            free = free + 2 * count
             if scaled is not None:
                 parts.append(scaled.entries(own, weight))
                 parts.append(part(-jnp.ones_like(weight), rows, rows))
@@ -173,7 +181,9 @@ def _expansion(metric: Any, weight: Array) -> tuple[Array, Array, Array]:
         diagonal, u, v = _expansion(metric.inner, weight)
         frame = metric.frame
         return diagonal / frame.factors**2, frame.own_slack(u), frame.own_slack(v)
-    a, head, tail = 1 / (weight[0] * metric.size**2), metric.w[:1], metric.w[1:]
+    a = 1 / (weight[0] * metric.size**2)
+    head = metric.w[:1]
+    tail = metric.w[1:]
     radius = jnp.linalg.norm(tail)
     axis = tail / jnp.where(radius > 0, radius, 1)
     stretch = head + radius

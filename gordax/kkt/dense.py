@@ -30,19 +30,26 @@ class DenseSystem(NewtonSystem):
     gram: Gram
 
     def __init__(self, program: Program, solver: lx.AbstractLinearSolver, twice: bool):
-        self.program, self.solver, self.has_spare_digits = program, solver, twice
-        self.A, self.gram, n = to_dense(program.A), Gram(program), program.c.size
+        self.program = program
+        self.solver = solver
+        self.has_spare_digits = twice
+        self.A = to_dense(program.A)
+        self.gram = Gram(program)
+        n = program.c.size
         P = jnp.zeros((n, n), program.dtype) if program.P is None else program.P
-        self.P, few = to_dense(P), program.G.shape[0] <= FEW_ROWS
+        self.P = to_dense(P)
+        few = program.G.shape[0] <= FEW_ROWS
         self.is_small = few and is_inverted(solver, *self.A.shape)
 
     def _factor(
         self, metric: ProductMetric, reg_factor: Scalar, near: Any, penalty: Penalty
     ) -> Factored:
-        program, unit = self.program, self.program.eps * reg_factor
+        program = self.program
+        unit = self.program.eps * reg_factor
         if self.has_spare_digits:
             return self._twice(metric, unit, penalty)
-        rho, proximal = penalty.equalities, penalty.proximal
+        rho = penalty.equalities
+        proximal = penalty.proximal
         rows = jnp.sqrt(rho)[:, None] * self.A
         matrix = self.gram.add_to(program.P_factor * self.P, metric, rows)
         inner = Definite(self.solver, matrix, tuning.SINGULAR * unit, unit, proximal)
@@ -50,7 +57,8 @@ class DenseSystem(NewtonSystem):
 
     def _twice(self, metric: ProductMetric, unit: Array, penalty: Penalty) -> Factored:
         # With digits to spare in `M`, firmer equalities leave fewer to lose in the rest.
-        program, rho = self.program, tuning.DEPENDENT * penalty.equalities
+        program = self.program
+        rho = tuning.DEPENDENT * penalty.equalities
         # A shift relative to the whole diagonal would undo the gain in digits.
         shift = tuning.SINGULAR * unit * penalty.columns(program)
         shift = shift if penalty.proximal is None else shift + penalty.proximal
@@ -73,7 +81,11 @@ class _Dense(Factored):
 
 class _Once(_Dense):
     def solve(self, rhs: Point) -> Point:
-        program, H, y, z, s = self.program, self.metric, rhs.y, rhs.z, rhs.s
+        program = self.program
+        H = self.metric
+        y = rhs.y
+        z = rhs.z
+        s = rhs.s
         reduced = rhs.x + program.rows_t(H.mv(z) - s)
         reduced += transposed_product(program.A, self.rho * y)
         dx, dy = self.saddle.solve(reduced, y)
@@ -85,9 +97,14 @@ class _Twice(_Dense):
     frame: Gramian
 
     def solve(self, rhs: Point) -> Point:
-        program, H, skip = self.program, self.metric, self.program.bound_rows
-        y, z, s = rhs.y, rhs.z, rhs.s
-        bound, scaled = np.arange(z.size) < skip, H.root(z)
+        program = self.program
+        H = self.metric
+        skip = self.program.bound_rows
+        y = rhs.y
+        z = rhs.z
+        s = rhs.s
+        bound = np.arange(z.size) < skip
+        scaled = H.root(z)
         term = jnp.where(bound, H.mv(z), 0) - s if skip else -s
         weights = jnp.append(scaled[skip:], jnp.sqrt(self.rho) * y)
         u = self.frame.enter(rhs.x + program.rows_t(term), weights)

@@ -14,7 +14,8 @@ from ..trees import Rows
 from .schur import Schur
 
 # Below these the dense product is quick enough, and it keeps more digits.
-_SCHUR_FLOPS, _SCHUR_ORDER = 1e10, 90
+_SCHUR_FLOPS = 1e10
+_SCHUR_ORDER = 90
 
 
 def is_semidefinite(stack: Stack) -> bool:
@@ -23,7 +24,8 @@ def is_semidefinite(stack: Stack) -> bool:
 
 def takes_schur(program: Program, stack: Stack) -> bool:
     """Whether these are semidefinite cones whose rows of `G` should stay sparse."""
-    order, n = math.isqrt(2 * stack.dim), program.c.size
+    order = math.isqrt(2 * stack.dim)
+    n = program.c.size
     if not is_semidefinite(stack) or not isinstance(program.G, Triplets):
         return False
     flops = stack.count * n * (4 * order**3 + 2 * n * stack.dim)
@@ -40,8 +42,10 @@ class Gram(eqx.Module):
     schurs: tuple[Schur | None, ...]
 
     def __init__(self, program: Program):
-        G, start = program.G, program.cones.orthant - program.bound_rows
-        dense, schurs = [(0, start)], []
+        G = program.G
+        start = program.cones.orthant - program.bound_rows
+        dense = [(0, start)]
+        schurs = []
         for stack in program.cones.stacks:
             stop = start + stack.count * stack.dim
             if takes_schur(program, stack):
@@ -53,7 +57,9 @@ class Gram(eqx.Module):
             start = stop
         if any(schurs):
             G = jnp.concatenate([to_dense(row_range(G, *span)) for span in dense])
-        self.program, self.G, self.schurs = program, to_dense(G), tuple(schurs)
+        self.program = program
+        self.G = to_dense(G)
+        self.schurs = tuple(schurs)
 
     def half(self, metric: ProductMetric) -> Float[Array, "m n"]:
         """`WG`, without the bounds and the rows of any `Schur`."""
@@ -66,7 +72,8 @@ class Gram(eqx.Module):
         self, matrix: Square, metric: ProductMetric, rows: Float[Array, "p n"]
     ) -> Square:
         """`matrix + GᵀHG + rowsᵀrows`."""
-        program, skip = self.program, self.program.bound_rows
+        program = self.program
+        skip = self.program.bound_rows
         own = metric.without(skip)
         if self.G.size:
             rows = jnp.concatenate([self.half(metric), rows])
@@ -85,7 +92,8 @@ class Gram(eqx.Module):
 
     def _dense_part(self, metric: ProductMetric) -> ProductMetric:
         kept = [0] + [k for k, schur in enumerate(self.schurs, 1) if schur is None]
-        cones, weight = metric.cones, metric.weight
+        cones = metric.cones
+        weight = metric.weight
         if weight is not None:
             weight = jnp.concatenate([jnp.ravel(cones.split(weight)[k]) for k in kept])
         cones = Product(cones.orthant, tuple(cones.stacks[k - 1] for k in kept[1:]), ())

@@ -25,26 +25,32 @@ class RangedSystem(NewtonSystem):
     inner: NewtonSystem
 
     def __init__(self, program: Program, system: Callable[[Program], NewtonSystem]):
-        self.program, self.inner = program, system(_narrowed(program))
+        self.program = program
+        self.inner = system(_narrowed(program))
         self.solver, self.is_small = self.inner.solver, self.inner.is_small
         self.has_spare_digits = False
 
     def _factor(
         self, metric: ProductMetric, reg_factor: Scalar, near: Any, penalty: Penalty
     ) -> Factored:
-        program, (n, p, _) = self.program, self.inner.program.layout
-        own, a = penalty.equalities[p:], _tail(program)
+        program = self.program
+        (n, p, _) = self.inner.program.layout
+        own = penalty.equalities[p:]
+        a = _tail(program)
         is_equality = jnp.all(a == 0, axis=0)
-        eps, share = program.eps, tuning.DEPENDENT * program.eps
+        eps = program.eps
+        share = tuning.DEPENDENT * program.eps
         if not self.inner.has_spare_digits:
             share = jnp.where(is_equality, eps**tuning.FIRM, eps**tuning.CAP)
-        B, delta = bound_weights(program, metric)[n:], share * reg_factor / own
+        B = bound_weights(program, metric)[n:]
+        delta = share * reg_factor / own
         if penalty.delta is not None:
             delta = jnp.where(is_equality, penalty.delta[p:], delta)
         # A fixed variable has an empty column, which any weight leaves at zero.
         B = jnp.where(a == 0, 1, jnp.maximum(B.reshape(a.shape), program.masked_dual))
         others = delta[None] + _of_the_others(a * a / B)
-        pivot, (orthant, *curved) = a * a + others * B, metric.parts
+        pivot = a * a + others * B
+        (orthant, *curved) = metric.parts
         assert isinstance(orthant, DiagonalMetric)
         orthant = DiagonalMetric(_inward(program, orthant.diagonal, B[0] / pivot[0]))
         weight = metric.weight
@@ -80,19 +86,25 @@ class _Ranged(Factored):
         return jnp.append(self.inner.delta(), self.shift)
 
     def solve(self, rhs: Point) -> Point:
-        program, H, a = self.program, self.metric, _tail(self.program)
-        (n, p, _), k = self.inner.program.layout, program.ranges
+        program = self.program
+        H = self.metric
+        a = _tail(self.program)
+        (n, p, _) = self.inner.program.layout
+        k = program.ranges
         f = without_bounds(program, H, rhs)[n:]
         f = jnp.where(a == 0, 0, f.reshape(a.shape))
         rest = _of_the_others(a * f / self.weights)
         z = _inward(program, rhs.z, rhs.y[p:])
         s = _inward(program, rhs.s, ((a * f + self.weights * rest) / self.pivot)[0])
-        d, start = self.inner.solve(Point(rhs.x[:n], rhs.y[:p], z, s)), 2 * n
+        d = self.inner.solve(Point(rhs.x[:n], rhs.y[:p], z, s))
+        start = 2 * n
         dt = (a * (d.s[None, start : start + k] - rest) + self.others * f) / self.pivot
-        dx, dy = jnp.append(d.x, dt), jnp.append(d.y, d.z[start : start + k])
+        dx = jnp.append(d.x, dt)
+        dy = jnp.append(d.y, d.z[start : start + k])
         bounds = jnp.concatenate([-dx, dx, jnp.zeros_like(d.s[start + k :])])
         ds = rhs.z - program.masked(bounds)
-        dz, skip = rhs.s - H.mv(ds), program.bound_rows
+        dz = rhs.s - H.mv(ds)
+        skip = program.bound_rows
         both = (dz, d.z), (ds, d.s)
         dz, ds = (jnp.append(v[:skip], w[start + k :]) for v, w in both)
         return Point(dx, dy, dz, ds)
@@ -110,18 +122,24 @@ def _tail(program: Program) -> Float[Array, "blocks ranges"]:
 
 def _inward(program: Program, rows: Array, ranges: Array) -> Array:
     """The bounds of the user's variables, then `ranges`, and then the rows of `G`."""
-    width, n = program.c.size, program.c.size - program.range_variables
+    width = program.c.size
+    n = program.c.size - program.range_variables
     parts = rows[:n], rows[width : width + n], ranges, rows[2 * width :]
     return jnp.concatenate([part for part in parts if part.size])
 
 
 def _narrowed(program: Program) -> Program:
     """The program in the user's variables, with each two-sided row as one of `G`."""
-    A, G, P = program.A, program.G, getattr(program.P, "core", None)
+    A = program.A
+    G = program.G
+    P = getattr(program.P, "core", None)
     assert isinstance(A, Widened) and isinstance(G, Widened)
-    A, G, k = A.core, G.core, program.ranges
+    A = A.core
+    G = G.core
+    k = program.ranges
     orthant = program.cones.orthant - 2 * program.range_variables + k
-    n, p = program.c.size - program.range_variables, program.b.size - k
+    n = program.c.size - program.range_variables
+    p = program.b.size - k
     return program.replace(
         P=P,
         c=program.c[:n],

@@ -26,9 +26,11 @@ def factor_within(
 ) -> Factored:
     """Factor with the weights of the orthant's rows, which `metric` must hold in its
     first part alone, clipped to the `limits`."""
-    program, orthant = system.program, metric.parts[0]
+    program = system.program
+    orthant = metric.parts[0]
     assert isinstance(orthant, DiagonalMetric)
-    true, size = orthant.diagonal, orthant.diagonal.size
+    true = orthant.diagonal
+    size = orthant.diagonal.size
     least, most = (None if limit is None else limit[:size] for limit in limits)
     weights = jnp.where(program.row_mask[:size], jnp.clip(true, least, most), true)
     clipped = with_fields(metric, parts=(DiagonalMetric(weights), *metric.parts[1:]))
@@ -50,7 +52,8 @@ def factor_at(
     least_size: Scalar | float = 0.0,
 ) -> Factored:
     """Factor with the regularisation that suits a point of these `measures`."""
-    program, sizes = system.program, ruler.sizes(measures) + least_size
+    program = system.program
+    sizes = ruler.sizes(measures) + least_size
     penalty = ruler.penalty(program, point, sizes, measures.duals, least_size)
     limits = None, ruler.weight_cap(program, measures)
     return factor_within(system, metric, limits, reg_factor, point, penalty)
@@ -65,10 +68,12 @@ class _Proximal(Factored):
     raised: Bool[Array, " rows"] | None
 
     def solve(self, rhs: Point) -> Point:
-        capped, weights = self.capped, self.weights
+        capped = self.capped
+        weights = self.weights
         rows = jnp.where(capped, rhs.z - rhs.s / weights, rhs.z)
         d = self.inner.solve(Point(rhs.x, rhs.y, rows, jnp.where(capped, 0, rhs.s)))
-        ds, dz = jnp.where(capped, (rhs.s - d.z) / weights, d.s), d.z
+        ds = jnp.where(capped, (rhs.s - d.z) / weights, d.s)
+        dz = d.z
         if self.raised is not None:
             dz = jnp.where(self.raised, rhs.s - weights * ds, dz)
         return Point(d.x, d.y, dz, ds)

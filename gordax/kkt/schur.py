@@ -38,7 +38,8 @@ class Schur(eqx.Module):
     def __init__(self, G: Triplets, order: int):
         self.G = G = G.without_pattern()
         self.order = order
-        (rows, n), stored = G.shape, G.values != 0
+        (rows, n) = G.shape
+        stored = G.values != 0
         dim = order * (order + 1) // 2
         counts = jnp.zeros(n, G.values.dtype).at[G.columns].add(stored)
         self.by_weight = jnp.argsort(-counts)
@@ -70,7 +71,8 @@ class Schur(eqx.Module):
         def add_tile(k: Array, matrix: Array) -> Array:
             u, top, cone, a, b = (field[k // self.tiles] for field in self.light)
             v, side, other, c, d = (field[k % self.tiles] for field in self.light)
-            first, second = W[cone, a].T, W[cone, b].T
+            first = W[cone, a].T
+            second = W[cone, b].T
             pairs = first[c] * second[d] + first[d] * second[c]
             pairs *= jnp.outer(v, u) * (other[:, None] == cone[None, :])
             return matrix.at[side[:, None], top[None, :]].add(pairs)

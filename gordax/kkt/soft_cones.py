@@ -25,7 +25,8 @@ class SoftConeSystem(NewtonSystem):
     """The sum of the slacks' columns."""
 
     def __init__(self, program: Program, system: Callable[[Program], NewtonSystem]):
-        n, cones = _variables(program), program.cones
+        n = _variables(program)
+        cones = program.cones
         P = None if program.P is None else matrices.to_dense(program.P)[:, :n]
         A, G = (matrices.to_dense(M)[:, :n] for M in (program.A, program.G))
         orthant = cones.orthant - len(program.bounds) * len(program.soft_cones)
@@ -39,7 +40,8 @@ class SoftConeSystem(NewtonSystem):
             cones=Product(orthant, cones.stacks, ()),
             soft_cones=(),
         )
-        self.program, self.inner = program, system(narrowed)
+        self.program = program
+        self.inner = system(narrowed)
         self.solver, self.is_small = self.inner.solver, self.inner.is_small
         self.has_spare_digits = self.inner.has_spare_digits
         column = program.rows((jnp.arange(program.c.size) >= n).astype(program.dtype))
@@ -48,7 +50,8 @@ class SoftConeSystem(NewtonSystem):
     def _factor(
         self, metric: ProductMetric, reg_factor: Scalar, near: Any, penalty: Penalty
     ) -> Factored:
-        program, n = self.program, _variables(self.program)
+        program = self.program
+        n = _variables(self.program)
         # A slack that is fixed has an empty column and no weight.
         B = jnp.maximum(bound_weights(program, metric)[n:], program.masked_dual)
         scaled = metric.root(self.column)
@@ -75,13 +78,16 @@ class _Soft(Factored):
         return self.inner.delta()
 
     def solve(self, rhs: Point) -> Point:
-        program, H, n = self.program, self.metric, _variables(self.program)
+        program = self.program
+        H = self.metric
+        n = _variables(self.program)
         f = without_bounds(program, H, rhs)[n:]
         f = (f - _by_slack(program, self.column * rhs.s)) / self.pivot
         s = rhs.s + self.image * _on_rows(program, f)
         narrowed = Point(rhs.x[:n], rhs.y, _inward(program, rhs.z), _inward(program, s))
         d = self.inner.solve(narrowed)
-        skip, own = program.bound_rows, self.inner.program.bound_rows
+        skip = program.bound_rows
+        own = self.inner.program.bound_rows
         ds, dz = (jnp.pad(v[own:], (skip, 0)) for v in (d.s, d.z))
         de = f + _by_slack(program, self.image * ds) / self.pivot
         dx = jnp.append(d.x, jnp.where(_by_slack(program, self.column**2) > 0, de, 0))
@@ -128,14 +134,17 @@ def _variables(program: Program) -> int:
 
 def _inward(program: Program, rows: Array) -> Array:
     """Without the bounds of the slacks."""
-    width, n, skip = program.c.size, _variables(program), program.bound_rows
+    width = program.c.size
+    n = _variables(program)
+    skip = program.bound_rows
     parts = [rows[start : start + n] for start in range(0, skip, width)]
     return jnp.concatenate([*parts, rows[skip:]])
 
 
 def _owners(program: Program) -> np.ndarray:
     """For each row its cone's slack, or else the number of slacks."""
-    stacks, count = program.cones.stacks, len(program.soft_cones)
+    stacks = program.cones.stacks
+    count = len(program.soft_cones)
     sizes = np.repeat([s.dim for s in stacks], [s.count for s in stacks])
     owners = np.full(sizes.size, count)
     owners[list(program.soft_cones)] = np.arange(count)
@@ -144,7 +153,8 @@ def _owners(program: Program) -> np.ndarray:
 
 def _by_slack(program: Program, rows: Array) -> Float[Array, " slacks"]:
     """The sum over each slack's cone."""
-    owners, count = _owners(program), len(program.soft_cones)
+    owners = _owners(program)
+    count = len(program.soft_cones)
     used = np.flatnonzero(owners < count)
     return matrices.Segments(owners[used], count, used, owners.size).add(rows)
 

@@ -36,10 +36,12 @@ class SparseSystem(NewtonSystem):
     on_device: bool = eqx.field(static=True)
 
     def __init__(self, program: Program, solver: lx.AbstractLinearSolver, wide: bool):
-        self.program, self.solver = program, solver
+        self.program = program
+        self.solver = solver
         self.is_small = self.on_device = isinstance(solver, SupernodalLDL)
         self.has_spare_digits = wide and program.dtype != np.float64
-        self.rows, n = Rows(program, self.on_device), program.c.size
+        self.rows = Rows(program, self.on_device)
+        n = program.c.size
         A = matrices.to_triplets(program.A)
         parts = [Triplets(A.values, n + A.rows, A.columns, A.shape)]
         if program.P is not None:
@@ -49,7 +51,8 @@ class SparseSystem(NewtonSystem):
 
     def operator(self, metric: ProductMetric, diagonal: Array) -> Quasidefinite:
         """The matrix, with this added to the diagonal of its variables and equalities."""
-        lead, (n, p, _) = np.arange(diagonal.size), self.program.layout
+        lead = np.arange(diagonal.size)
+        (n, p, _) = self.program.layout
         parts = [self.constant, Triplets(diagonal, lead, lead, self.constant.shape)]
         parts += self.rows.entries(metric.without(self.program.bound_rows))
         ranks = np.r_[np.full(n, VARIABLE), np.full(p, EQUALITY), self.rows.ranks]
@@ -58,20 +61,24 @@ class SparseSystem(NewtonSystem):
     def _factor(
         self, metric: ProductMetric, reg_factor: Scalar, near: Any, penalty: Penalty
     ) -> Factored:
-        program, bounds = self.program, bound_weights(self.program, metric)
+        program = self.program
+        bounds = bound_weights(self.program, metric)
         options = dict(reg_factor=reg_factor, wide=self.has_spare_digits)
         if self.on_device:
             shift, delta = self._device_shifts(bounds, penalty, reg_factor)
         else:
             shift, delta = self._host_shifts(penalty, reg_factor)
             if near is not None:
-                duals, primals = largest(near.y, near.z), largest(near.x)
+                duals = largest(near.y, near.z)
+                primals = largest(near.x)
                 options["balance"] = (1 + duals) / (1 + primals)
         if penalty.proximal is not None and penalty.delta is not None:
-            shift, delta = shift + penalty.proximal, delta + penalty.delta
+            shift = shift + penalty.proximal
+            delta = delta + penalty.delta
         diagonal = jnp.append(bounds + shift, -delta) if delta.size else bounds + shift
         state = self.solver.init(self.operator(metric, diagonal), options)
-        scaled, size = tuple(v is not None for v in self.rows.stacks), self.rows.size
+        scaled = tuple(v is not None for v in self.rows.stacks)
+        size = self.rows.size
         return _Sparse(program, metric, self.solver, state, delta, scaled, size)
 
     def _host_shifts(self, penalty: Penalty, reg_factor: Array) -> tuple[Array, Array]:
@@ -86,9 +93,12 @@ class SparseSystem(NewtonSystem):
         self, bounds: Array, penalty: Penalty, reg_factor: Array
     ) -> tuple[Array, Array]:
         """The factorisation itself shifts a pivot by the rounding of its updates."""
-        program, unit = self.program, self.program.eps * reg_factor
-        curvature, sums = program.curvature(), penalty.columns(program)
-        squares, own = matrices.map_entries(jnp.square, program.A), bounds + curvature
+        program = self.program
+        unit = self.program.eps * reg_factor
+        curvature = program.curvature()
+        sums = penalty.columns(program)
+        squares = matrices.map_entries(jnp.square, program.A)
+        own = bounds + curvature
         bounded = (row_mask for _, row_mask in program.by_bound(program.row_mask))
         held = functools.reduce(operator.or_, bounded, curvature > 0)
         floor = matrices.transposed_product(squares, penalty.equalities)
@@ -118,8 +128,11 @@ class _Sparse(Factored):
         return self.shift
 
     def solve(self, rhs: Point) -> Point:
-        program, H = self.program, self.metric
-        n, p, skip = program.c.size, program.b.size, program.bound_rows
+        program = self.program
+        H = self.metric
+        n = program.c.size
+        p = program.b.size
+        skip = program.bound_rows
         top = without_bounds(program, H, rhs)
         rows = self._select(
             lambda: H.root(rhs.z) - H.inverse_root_t(rhs.s),
@@ -128,7 +141,8 @@ class _Sparse(Factored):
         stacked = layout.joined(top, rhs.y, program.masked(rows)[skip:])
         padded = jnp.pad(stacked, (0, self.size - stacked.size))
         d = self.solver.compute(self.state, padded, dict(refined=True))[0]
-        dx, w = d[:n], jnp.pad(d[n + p : stacked.size], (skip, 0))
+        dx = d[:n]
+        w = jnp.pad(d[n + p : stacked.size], (skip, 0))
         dz = self._select(lambda: H.root_t(w), lambda: w)
         ds = self._select(
             lambda: H.inverse_root(H.inverse_root_t(rhs.s) - w),

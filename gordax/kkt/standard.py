@@ -29,22 +29,28 @@ class StandardSystem(NewtonSystem):
 
     def __init__(self, program: Program, solver: lx.AbstractLinearSolver, twice: bool):
         assert isinstance(program.G, Triplets)
-        self.program, self.solver, self.twice = program, solver, twice
+        self.program = program
+        self.solver = solver
+        self.twice = twice
         self.inverse = program.G.with_values(1 / program.G.values).T
         self.A = jax.vmap(lambda a: self.inverse.T @ a)(to_dense(program.A))
-        self.is_small, self.has_spare_digits = is_inverted(solver, len(self.A)), False
+        self.is_small = is_inverted(solver, len(self.A))
+        self.has_spare_digits = False
 
     def _factor(
         self, metric: ProductMetric, reg_factor: Scalar, near: Any, penalty: Penalty
     ) -> Factored:
-        program, unit = self.program, self.program.eps * reg_factor
-        half, delta = jax.vmap(metric.inverse_root_t)(self.A), penalty.delta
+        program = self.program
+        unit = self.program.eps * reg_factor
+        half = jax.vmap(metric.inverse_root_t)(self.A)
+        delta = penalty.delta
         if self.twice:
             shift = tuning.DEPENDENT * unit / penalty.equalities
             shift = shift if delta is None else shift + delta
             schur = Gramian(jnp.diag(shift), half.T, unit)
         else:
-            matrix, relative = half @ half.T, 2 * tuning.SINGULAR * unit
+            matrix = half @ half.T
+            relative = 2 * tuning.SINGULAR * unit
             schur = Definite(self.solver, matrix, relative, unit**2, delta)
             shift = schur.shift
         return _Standard(program, metric, self.inverse, self.A, schur, shift)

@@ -42,7 +42,8 @@ class Factored(eqx.Module):
     def defect(self, rhs: Point, d: Point) -> Point:
         """The residual of the KKT system: `rhs` minus the matrix times `d`. That of the
         last equation is always zero."""
-        program, dx = self.program, d.x
+        program = self.program
+        dx = d.x
         dual = program.quadratic(dx) + transposed_product(program.A, d.y)
         dual += program.rows_t(d.z)
         rows = rhs.z if self.has_exact_rows else program.rows(dx) + d.s
@@ -62,7 +63,8 @@ class Factored(eqx.Module):
             defect = self.defect(rhs, d)
             if allowed is not None:
                 return defect, largest(defect.vector / allowed)
-            primal, dual = largest(d.x, rhs.y, rhs.z), largest(d.y, d.z, rhs.x)
+            primal = largest(d.x, rhs.y, rhs.z)
+            dual = largest(d.y, d.z, rhs.x)
             if self.program.P is not None:
                 dual += primal
             tiny = self.program.masked_dual

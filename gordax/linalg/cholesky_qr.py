@@ -22,10 +22,13 @@ class Gramian(eqx.Module):
 
     def __init__(self, base: Square, rows: Float[Array, "m n"], unit: Scalar):
         """`unit` is the relative rounding error. `base` must hold any shift."""
-        solver, spread = HalvedCholesky(), 4 * len(base) ** 0.5
+        solver = HalvedCholesky()
+        spread = 4 * len(base) ** 0.5
         first = Definite(solver, base + rows.T @ rows, spread * unit, unit)
-        rows, base = first.begin_each(rows), first.begin_each(first.begin_each(base).T)
-        self.first, self.rows = first, rows
+        rows = first.begin_each(rows)
+        base = first.begin_each(first.begin_each(base).T)
+        self.first = first
+        self.rows = rows
         self.second = Definite(solver, base + rows.T @ rows, 2 * unit, unit)
 
     def enter(self, vector: Vector, weights: Float[Array, " m"]) -> Vector:

@@ -91,7 +91,9 @@ class Definite(eqx.Module):
         empty: Float[ArrayLike, ""],
         more: Vector | None = None,
     ):
-        self.solver, self.state, self.scale = solver, None, None
+        self.solver = solver
+        self.state = None
+        self.scale = None
 
         def shift(diagonal: Array) -> Array:
             own = jnp.where(diagonal <= 0, empty, relative * diagonal)
@@ -157,7 +159,8 @@ class Saddle(eqx.Module):
         self, inner: Definite, A: Border, unit: Scalar, delta: Equalities | None
     ):
         """`unit` is the relative rounding error, and `delta` adds to the shift for it."""
-        self.inner, self.lifted = inner, inner.begin_each(A)
+        self.inner = inner
+        self.lifted = inner.begin_each(A)
         self.lowered = self.lifted if inner.halved else A
         schur = inner_products(self.lifted, self.lowered)
         relative = tuning.DEPENDENT * unit

@@ -21,7 +21,9 @@ Places = Int[np.ndarray, "2 entries"]
 _KEPT_PATTERNS = 8
 _KEPT_FACTORS = 256
 _EPS = float(np.finfo(np.float64).eps)
-_FREE_FLOOR, _FLOOR, _ROUNDING = 1e-8, 1e-14, 64 * _EPS
+_FREE_FLOOR = 1e-8
+_FLOOR = 1e-14
+_ROUNDING = 64 * _EPS
 _KRYLOV_STEPS = 10
 _KRYLOV_TOLERANCE = 1e-9
 
@@ -33,8 +35,10 @@ class Pattern:
         low, high = np.sort(places.astype(np.int64), axis=0)
         diagonal = np.arange(size) * (size + 1)
         keys, slots = np.unique(np.r_[high * size + low, diagonal], return_inverse=True)
-        self.places, self.size = places.copy(), size
-        self.slots, self.diagonal = slots[: low.size], slots[low.size :]
+        self.places = places.copy()
+        self.size = size
+        self.slots = slots[: low.size]
+        self.diagonal = slots[low.size :]
         self.columns, self.rows = np.divmod(keys, size)
         self.starts = np.searchsorted(self.columns, np.arange(size + 1))
         numbered = self.upper(np.arange(1.0, keys.size + 1))
@@ -64,13 +68,15 @@ class Factor:
     """The regularised `LDLᵀ` of a quasi-definite matrix, as a preconditioner for it."""
 
     def __init__(self, pattern: Pattern):
-        self.pattern, self.matrix = pattern, pattern.both.copy()
+        self.pattern = pattern
+        self.matrix = pattern.both.copy()
         self.weights: Vector | None = None
         self.ldl: Any = None
 
     def update(self, values: Values, units: Vector, reg_factor: float) -> None:
         """Factor anew. `units` are the signs and the natural sizes of the diagonal."""
-        pattern, merged = self.pattern, self.pattern.merged(values)
+        pattern = self.pattern
+        merged = self.pattern.merged(values)
         self.weights = None
         if not np.isfinite(merged).all():
             return
@@ -88,16 +94,19 @@ class Factor:
         """Undo the regularisation by the method of generalised conjugate residuals."""
         if self.weights is None:
             return np.full(rhs.shape, np.nan)
-        weights, x = self.weights, self.ldl.solve(rhs)
+        weights = self.weights
+        x = self.ldl.solve(rhs)
         residual = weights * (rhs - self.matrix @ x)
-        whole, error = np.linalg.norm(weights * rhs), np.linalg.norm(residual)
+        whole = np.linalg.norm(weights * rhs)
+        error = np.linalg.norm(residual)
         basis: list[tuple[Vector, Vector]] = []
         while error > _KRYLOV_TOLERANCE * whole and len(basis) < _KRYLOV_STEPS:
             step = self.ldl.solve(residual / weights)
             image = weights * (self.matrix @ step)
             for old_step, old_image in basis:
                 overlap = image @ old_image
-                step, image = step - overlap * old_step, image - overlap * old_image
+                step = step - overlap * old_step
+                image = image - overlap * old_image
             length = np.linalg.norm(image)
             basis.append((step / length, image / length))
             better = x + (residual @ image) / length**2 * step
@@ -105,7 +114,8 @@ class Factor:
             left = np.linalg.norm(residual)
             if not left < error:
                 break
-            x, error = better, left
+            x = better
+            error = left
         return x
 
 
@@ -126,13 +136,17 @@ def _regularisation(
     Shinnerl, 1996). Raising only the smaller of the two disturbs the solution no more
     than the normal equations' rounding would, and far less than one shift for all.
     """
-    signs, units = np.sign(units), np.abs(units)
-    diagonal, rows, columns = merged[pattern.diagonal], pattern.rows, pattern.columns
+    signs = np.sign(units)
+    units = np.abs(units)
+    diagonal = merged[pattern.diagonal]
+    rows = pattern.rows
+    columns = pattern.columns
     free = (signs > 0) & (diagonal == 0)
     floor = reg_factor * np.where(free, _FREE_FLOOR, _FLOOR)
     pivots = np.abs(diagonal) / units + floor
     first = pivots[rows] < pivots[columns]
-    weak, strong = np.where(first, rows, columns), np.where(first, columns, rows)
+    weak = np.where(first, rows, columns)
+    strong = np.where(first, columns, rows)
     growth = (signs[rows] != signs[columns]) * merged**2 / (pivots * units)[strong]
     growth = np.bincount(weak, growth, pattern.size) + np.abs(diagonal)
     return signs * (floor * units + _ROUNDING * reg_factor * growth)
@@ -157,7 +171,8 @@ def _pattern(places: Places, size: int) -> Pattern:
 
 def factor(values: Values, places: Places, units: Vector, reg_factor: float) -> int:
     """Factor a matrix, and return the ticket by which `solve` finds the factor."""
-    pattern, ticket = _pattern(places, units.size), next(_tickets) % 2**31
+    pattern = _pattern(places, units.size)
+    ticket = next(_tickets) % 2**31
     with pattern.lock, np.errstate(all="ignore"):
         pattern.factor(ticket, recycle=True).update(values, units, reg_factor)
     return ticket

@@ -40,10 +40,12 @@ class SparseLDL(SymmetricSolver):
         if not lx.is_symmetric(operator):
             raise ValueError("SparseLDL needs an operator that is tagged symmetric.")
         if isinstance(operator, Quasidefinite):
-            half, positive = operator.half, operator.ranks == VARIABLE
+            half = operator.half
+            positive = operator.ranks == VARIABLE
         else:
             dense = operator.as_matrix()
-            half, positive = matrices.half_of(dense), jnp.diagonal(dense) > 0
+            half = matrices.half_of(dense)
+            positive = jnp.diagonal(dense) > 0
         half, dtype = jax.lax.stop_gradient(half), half.values.dtype
         reg_factor = jnp.asarray(options.get("reg_factor", 1), dtype)
         balance = options.get("balance", 1)

@@ -32,7 +32,10 @@ class NullSpace(NamedTuple):
 
     def orthonormal(self) -> csr_array:
         """Orthonormal rows with the same span."""
-        rows, columns, values, count = [], [], [], 0
+        rows = []
+        columns = []
+        values = []
+        count = 0
         for own, basis in self.blocks:
             q = np.linalg.qr(basis.T)[0].T
             i, j = np.nonzero(np.abs(q) > 8 * np.finfo(float).eps)
@@ -54,7 +57,8 @@ def null_space(matrix: csr_array, tolerance: float) -> NullSpace:
     columns = np.flatnonzero(_may_move(matrix))
     matrix = matrix[:, columns]
     matrix = matrix[np.diff(matrix.indptr) > 0]
-    blocks, complete = [], True
+    blocks = []
+    complete = True
     for rows, own in _parts(matrix):
         entries = rows.size * own.size
         work = entries * min(rows.size, own.size)
@@ -70,7 +74,8 @@ def null_space(matrix: csr_array, tolerance: float) -> NullSpace:
 def _may_move(matrix: csr_array) -> Bool[np.ndarray, " n"]:
     """A row with one entry fixes its column, which may leave another row with one."""
     pattern = csr_array(matrix != 0, dtype=int)
-    by_column, counts = csr_array(pattern.T), np.diff(pattern.indptr)
+    by_column = csr_array(pattern.T)
+    counts = np.diff(pattern.indptr)
     moves = np.ones(matrix.shape[1], bool)  # pyright: ignore
     lone = np.flatnonzero(counts == 1)
     while lone.size:

@@ -25,7 +25,8 @@ class Quasidefinite(lx.AbstractLinearOperator):
     _ranks: bytes = eqx.field(static=True, repr=False)
 
     def __init__(self, half: Triplets, ranks: Int[np.ndarray, " n"]):
-        self.half, self._ranks = half, ranks.astype(np.int8).tobytes()
+        self.half = half
+        self._ranks = ranks.astype(np.int8).tobytes()
 
     @property
     def ranks(self) -> Int[np.ndarray, " n"]:

@@ -30,7 +30,8 @@ class DenseTail:
     """
 
     def __init__(self, matrix: csc_matrix, in_tail: Bool[np.ndarray, " n"]):
-        self.head, self.tail = np.flatnonzero(~in_tail), np.flatnonzero(in_tail)
+        self.head = np.flatnonzero(~in_tail)
+        self.tail = np.flatnonzero(in_tail)
         self.ldl = qdldl.Solver(matrix[:, self.head][self.head], upper=True)
         self.update(matrix, upper=True)
 
@@ -46,7 +47,8 @@ class DenseTail:
         self.lu = scipy.linalg.lu_factor(schur.T, overwrite_a=True, check_finite=False)
 
     def solve(self, rhs: Vector) -> Vector:
-        x, head = np.empty_like(rhs), rhs[self.head]
+        x = np.empty_like(rhs)
+        head = rhs[self.head]
         reduced = rhs[self.tail] - self.border @ self.ldl.solve(head)
         x[self.tail] = scipy.linalg.lu_solve(self.lu, reduced, check_finite=False)
         x[self.head] = self.ldl.solve(head - self.border.T @ x[self.tail])
@@ -62,7 +64,9 @@ def analysed(matrix: csc_matrix) -> Any:
     if _envelope_work(matrix) < _LEAST_BOUND:
         return qdldl.Solver(matrix, upper=True)
     order, below, beside = _fill(matrix)
-    work, entries, size = np.cumsum(below**2), np.cumsum(beside), order.size
+    work = np.cumsum(below**2)
+    entries = np.cumsum(beside)
+    size = order.size
     # For each length of the head: a solve with it for each other row, LU, and its factor.
     tails = np.arange(size - 1.0, -1, -1)
     costs = tails * (2 * entries + 8 * size) + tails**3 / 3 / _LAPACK_SPEED
@@ -79,7 +83,8 @@ def analysed(matrix: csc_matrix) -> Any:
 def _envelope_work(matrix: csc_matrix) -> float:
     """A quick bound on the work, from the band that Cuthill and McKee's order leaves."""
     places = np.argsort(reverse_cuthill_mckee(matrix))
-    entries, first = matrix.tocoo(), np.arange(places.size)
+    entries = matrix.tocoo()
+    first = np.arange(places.size)
     low, high = np.sort([places[entries.row], places[entries.col]], axis=0)
     np.minimum.at(first, high, low)
     open_rows = np.cumsum(np.bincount(first, minlength=first.size) - 1.0)
@@ -89,11 +94,14 @@ def _envelope_work(matrix: csc_matrix) -> float:
 def _fill(matrix: csc_matrix) -> tuple[np.ndarray, Vector, Vector]:
     """An order of elimination, and the factor's entries in each column and row of it."""
     entries, size = matrix.tocoo(), matrix.shape[0]  # pyright: ignore
-    order, below, beside = [], [], np.zeros(size)
+    order = []
+    below = []
+    beside = np.zeros(size)
     ranks = np.zeros(size, int)
     for level in levels_of(entries.row, entries.col, ranks, patient=False):
         by_front = np.argsort(level.front, kind="stable")
-        nodes, front = level.nodes[by_front], level.front[by_front]
+        nodes = level.nodes[by_front]
+        front = level.front[by_front]
         sizes = np.bincount(front)
         place = np.arange(front.size) - np.searchsorted(front, front)
         below.append((sizes + np.diff(level.borders.indptr))[front] - 1.0 - place)

@@ -54,7 +54,8 @@ def _error_if(result: Result, failed: _Failed, key: Count, mesh: Any) -> Result:
         return eqx.branched_error_if(result, failed, key, _MAILBOX)  # pyright: ignore
     # Equinox loses what an array's type says of devices. So it gets one number, which
     # the result then waits for. `EQX_ON_ERROR=nan` spoils that, and so the result.
-    failed, key = eqxi.unvmap_any(failed), eqxi.unvmap_max(key)
+    failed = eqxi.unvmap_any(failed)
+    key = eqxi.unvmap_max(key)
     if mesh.manual_axes or mesh.size == 1 or not has_primitives():
         is_sound = _is_sound(failed, key)
     else:
@@ -89,7 +90,8 @@ def _message(status: Status, data: Any, mapped: int, in_callback: bool) -> str:
     """Every array has `mapped` leading axes from `vmap`, of length 1 where it is shared."""
     names = np.asarray(solution.status_name(status))
     failed = solution.failed_members(names)
-    first, name = failed[0], str(names[failed[0]])
+    first = failed[0]
+    name = str(names[failed[0]])
     message = Status[getattr(Status, name)]
     if name == "invalid_input" and data[0] is not None:
         own = first[-1] if len(first) > mapped else 0

@@ -53,7 +53,8 @@ def checked_guess(init: Any, sizes: dict[str, int], batched: bool) -> Guess:
     elif not isinstance(init, Guess):
         init = Guess(init)
     for name in _FIELDS:
-        value, size = getattr(init, name), sizes.get(name, 0)
+        value = getattr(init, name)
+        size = sizes.get(name, 0)
         if value is None:
             continue
         if value.shape[-1:] != (size,) or value.ndim > 1 + batched:

@@ -65,7 +65,8 @@ def not_finite(data: Snapshot) -> Iterator[str]:
         elif name == "h":
             bad &= ~(data.orthant & (values == np.inf))
         if bad.any():
-            first, others = np.argmax(bad), np.count_nonzero(bad) - 1
+            first = np.argmax(bad)
+            others = np.count_nonzero(bad) - 1
             value = "NaN" if np.isnan(values[first]) else f"{values[first]:+}"
             more = f", and {others} more of its entries cannot be used"
             where = data.entry(name, tuple(places[first]))
@@ -74,7 +75,8 @@ def not_finite(data: Snapshot) -> Iterator[str]:
 
 def _not_convex(data: Snapshot) -> Iterator[str]:
     P = csr_array(data.fields["P"] + data.fields["P"].T) / 2
-    eps, diagonal = np.finfo(data.dtype).eps, P.diagonal()
+    eps = np.finfo(data.dtype).eps
+    diagonal = P.diagonal()
     noise = 100 * eps * np.abs(diagonal).max()
     if diagonal.min() < -noise:
         k = int(np.argmin(diagonal))

@@ -136,7 +136,9 @@ class Problem(eqx.Module):
         for name in RANKS:
             setattr(self, name, data.get(name))
         self.cones = _product(cones, data.get("G"), dtype)
-        self.sense, self.names, self._rounding = sense, names, _half_rounding(P)
+        self.sense = sense
+        self.names = names
+        self._rounding = _half_rounding(P)
         self._soft_cones = ()
         self._squares = None
 
@@ -146,7 +148,8 @@ class Problem(eqx.Module):
     ) -> "Problem":
         """Minimise `cᵀx` subject to `Ax = b` and `x ∈ K`; by default `x ≥ 0`."""
         size = as_arrays(dict(c=c))[0]["c"].shape[-1:] or (0,)
-        G, h = NegatedIdentity(size[0]), np.zeros(size, int)
+        G = NegatedIdentity(size[0])
+        h = np.zeros(size, int)
         return cls(c, A=A, b=b, G=G, h=h, cones=cones)
 
     def replace(self, **fields: Any) -> "Problem":
@@ -163,7 +166,8 @@ class Problem(eqx.Module):
 
     def _sizes(self) -> dict[str, int]:
         """The length of each vector of a solution."""
-        n, m = self.c.shape[-1], self.cones.dim
+        n = self.c.shape[-1]
+        m = self.cones.dim
         p = 0 if self.b is None else self.b.shape[-1]
         sizes = dict(x=n, s=m, y=p, z=m, z_lb=n, z_ub=n)
         if self.C is not None:
@@ -209,7 +213,8 @@ def as_arrays(given: dict[str, Any]) -> tuple[dict[str, Any], Any]:
 
     Python numbers and integer arrays take the type of the other data.
     """
-    data, dtypes = {}, []
+    data = {}
+    dtypes = []
     for name, value in given.items():
         if value is None:
             continue

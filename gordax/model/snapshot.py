@@ -67,7 +67,9 @@ class Snapshot(NamedTuple):
 
     def entry(self, field: str, index: tuple[int, ...]) -> str:
         """Such as `G[2, 0]`, followed by the names of its row and column, if any."""
-        x, a, g = self.names.columns, self.names.equalities, self.names.inequalities
+        x = self.names.columns
+        a = self.names.equalities
+        g = self.names.inequalities
         axes = dict(c=[x], lb=[x], ub=[x], P=[x, x], A=[a, x], b=[a], G=[g, x], h=[g])
         k = self.names.ranges
         axes |= dict(C=[k, x], l=[k], u=[k], penalty=[k])
@@ -113,7 +115,8 @@ def _fetched(value: Any, rank: int, member: int) -> Any:
     if isinstance(value, NegatedIdentity):
         return csr_array(-eye_array(value.size))
     if isinstance(value, BCOO):
-        data, places = _own(value.data, 1, member), _own(value.indices, 2, member)
+        data = _own(value.data, 1, member)
+        places = _own(value.indices, 2, member)
         shape = value.shape[-2:]
         inside = (places < shape).all(axis=1)
         return csr_array((data[inside].astype(float), tuple(places[inside].T)), shape)

@@ -19,7 +19,9 @@ def with_slacks(
     fields = dict(fields)
     if (penalty := fields.pop("penalty", None)) is None:
         return fields, names
-    rows, signs, labels = [], [], []
+    rows = []
+    signs = []
+    labels = []
     for side, sign, word in (("u", -1, "above"), ("l", 1, "below")):
         limit = fields.get(side, np.full(penalty.size, -sign * np.inf))
         for k in np.flatnonzero((penalty < INFINITY) & (-sign * limit < INFINITY)):
@@ -27,7 +29,8 @@ def with_slacks(
             signs.append(sign)
             row = names.ranges[k] if names and names.ranges else f"C[{k}]"
             labels.append(f"{row}.{word}")
-    n, count = fields["c"].size, len(rows)
+    n = fields["c"].size
+    count = len(rows)
     places = np.array(rows, int), np.arange(count)
     slacks = csr_array((np.array(signs, float), places), shape=(penalty.size, count))
     fields["C"] = csr_array(hstack([fields["C"], slacks]))

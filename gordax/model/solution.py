@@ -180,7 +180,9 @@ class Solution(eqx.Module):
         As `init=` it means a cold start, so `lax.scan` can carry it into its first step.
         Its status is `max_steps`, after no step. It has no `history` or `stats`.
         """
-        dtype, batch, sizes = problem.c.dtype, problem._batch(), problem._sizes()
+        dtype = problem.c.dtype
+        batch = problem._batch()
+        sizes = problem._sizes()
         shapes = {k: (size,) for k, size in sizes.items()} | dict.fromkeys(_FIGURES, ())
         shapes = {k: jax.ShapeDtypeStruct(batch + v, dtype) for k, v in shapes.items()}
         steps = jax.ShapeDtypeStruct(batch, jnp.int32)
@@ -215,7 +217,8 @@ def members(tree: Any, batch: tuple[int, ...], index: Any) -> Any:
     if not batch:
         raise TypeError("This is the result of one problem, and has no members.")
     # NumPy refuses an index that is out of range, where JAX would take the last member.
-    places, axes = np.arange(np.prod(batch)).reshape(batch), len(batch)
+    places = np.arange(np.prod(batch)).reshape(batch)
+    axes = len(batch)
     chosen = (jnp.asarray(places) if is_traced(index) else places)[index]
     return jax.tree.map(lambda v: v.reshape(places.size, *v.shape[axes:])[chosen], tree)
 
@@ -252,7 +255,8 @@ def _figures(solution: Solution, names: Shaped[np.ndarray, "*batch"]) -> dict[st
 
 
 def _span(values: Shaped[np.ndarray, "..."], style: str) -> str:
-    least, most = format(values.min(), style), format(values.max(), style)
+    least = format(values.min(), style)
+    most = format(values.max(), style)
     return least if least == most else f"{least} to {most}"
 
 

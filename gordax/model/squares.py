@@ -68,7 +68,9 @@ class Squares(eqx.Module):
     def formed(self, n: int) -> Quadratic:
         """The cost in terms of all `n` variables. `c` is NaN if any datum is not finite."""
         squares, is_valid = self.cleaned()
-        E, e, q = squares.E, squares.e, squares.q
+        E = squares.E
+        e = squares.e
+        q = squares.q
         pull = squares.weighted(e[..., None])[..., 0]
         P = jnp.einsum("...ki,...kj->...ij", E, squares.weighted(E))
         c = jnp.einsum("...ki,...k->...i", E, pull + q)

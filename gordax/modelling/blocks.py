@@ -43,7 +43,8 @@ class Rows(NamedTuple):
         )
 
     def take(self, kept: Indices) -> "Rows":
-        matrix, constant = self.matrix.take(kept), taken(self.constant, kept)
+        matrix = self.matrix.take(kept)
+        constant = taken(self.constant, kept)
         return Rows(matrix, constant, self.entries[kept], self.labels)
 
     def less(self, other: Term) -> "Rows":
@@ -86,7 +87,8 @@ class Blocks:
         if penalty is not None:
             return self._add_ranges(rows, limits, penalty.ravel())
         shares, rest = self._add_bounds(rows, limits)
-        rows, limits = rows.take(rest), {k: taken(v, rest) for k, v in limits.items()}
+        rows = rows.take(rest)
+        limits = {k: taken(v, rest) for k, v in limits.items()}
         if len(limits) == 2:
             return shares + self._add_ranges(rows, limits, None)
         ((sign, limit),) = limits.items()
@@ -109,10 +111,8 @@ class Blocks:
         return [Share(rows.entries, "z", places, 1)]
 
     def bounds(self, side: str) -> Any:
-        places, fill = (
-            np.array([*self.bounded[side]], int),
-            np.inf if side == "ub" else -np.inf,
-        )
+        places = np.array([*self.bounded[side]], int)
+        fill = np.inf if side == "ub" else -np.inf
         if not places.size:
             return None
         return placed(joined(self.sides[side]), places, len(self.columns), fill)
@@ -130,10 +130,8 @@ class Blocks:
     def _add_ranges(
         self, rows: Rows, limits: dict[int, Any], penalty: Any
     ) -> list[Share]:
-        given, size = (
-            dict(l=limits.get(-1), u=limits.get(1), penalty=penalty),
-            rows.entries.size,
-        )
+        given = dict(l=limits.get(-1), u=limits.get(1), penalty=penalty)
+        size = rows.entries.size
         if not size:
             return []
         self.given |= {name for name, value in given.items() if value is not None}
@@ -152,7 +150,8 @@ class Blocks:
     ) -> tuple[list[Share], Indices]:
         """Each row that is a bare variable, or its negative, becomes a bound if that has none
         yet. Returns the other rows too."""
-        matrix, shares = rows.matrix, []
+        matrix = rows.matrix
+        shares = []
         if not is_constant(matrix.values) or matrix.values.dtype.kind != "i":
             return [], np.arange(matrix.height)
         bare = matrix.where(
@@ -178,7 +177,9 @@ class Blocks:
 
     def _add_slacks(self, cones: list[Cone], penalty: Any, name: str) -> Coefficients:
         """A variable for each cone, which moves it along its interior point."""
-        first, count, xp = len(self.columns), len(cones), module_of(penalty)
+        first = len(self.columns)
+        count = len(cones)
+        xp = module_of(penalty)
         labels = entry_names(f"{name}.slack", penalty.shape)
         self.columns = [*self.columns, *labels]
         penalty = penalty.ravel()

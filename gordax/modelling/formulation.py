@@ -83,7 +83,8 @@ class Formulation(NamedTuple):
         )
         found = []
         for constraint, shares in zip(constraints, self.shares, strict=True):
-            value, matrix = constraint.value, constraint.matrix
+            value = constraint.value
+            matrix = constraint.matrix
             z = dual(shares, value.size, solution).reshape(value.shape)
             found.append(
                 z if matrix is None else unpack(z, matrix.constant.dtype.kind == "c")
@@ -114,7 +115,8 @@ def formulated(
     for name, rows in definitions.items():
         labels += entry_names(name, rows.shape)
     blocks = Blocks(labels)
-    flags, shares = {}, []
+    flags = {}
+    shares = []
     with own_settings(), np.errstate(invalid="ignore"):
         for name, constraint in named(model.constraints):
             if constraint.matrix is not None:
@@ -181,7 +183,8 @@ def _added(blocks: Blocks, name: str, constraint: Constraint) -> list[Share]:
     lower: Any = constraint.lower
     upper: Any = constraint.upper
     penalty = getattr(constraint.penalty, "constant", None)
-    rows, zeros = Rows.of(value, name), np.zeros(value.size)
+    rows = Rows.of(value, name)
+    zeros = np.zeros(value.size)
     if constraint.cone is not None:
         parameters = [getattr(v, "constant", v) for v in constraint.parameters]
         cones = cones_of(constraint, parameters, math.prod(value.shape[:-1]))

@@ -47,7 +47,8 @@ def not_polynomial(
     name = calls[-1].primitive.name
     called = _users_call(calls)
     line = location(_frames(called))
-    operation, outer = f"`{name}`", _library_name(called)
+    operation = f"`{name}`"
+    outer = _library_name(called)
     if outer and outer != name:
         operation = f"`{outer}` (through `{name}`)"
     if name in _PRODUCTS.split():

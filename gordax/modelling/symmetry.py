@@ -20,7 +20,8 @@ def asymmetry(matrix: Term, dtype: np.dtype) -> tuple[str, Bool[Array, ""] | Non
 
     They may differ by half the digits of the largest, as rounding can make them.
     """
-    mirror, own = np.swapaxes(matrix.places, -1, -2), matrix.coefficients
+    mirror = np.swapaxes(matrix.places, -1, -2)
+    own = matrix.coefficients
     linear = own + -own.take(mirror).mapped(lambda v: v.conj())
     flat = matrix.constant.ravel()
     constant = flat - taken(flat, mirror.ravel()).conj()
@@ -28,7 +29,8 @@ def asymmetry(matrix: Term, dtype: np.dtype) -> tuple[str, Bool[Array, ""] | Non
         alone = np.flatnonzero(linear.counts > own.counts)
         return _entries(matrix, int(alone[0])), None
 
-    share, flag = float(np.finfo(dtype).eps) ** 0.5, None
+    share = float(np.finfo(dtype).eps) ** 0.5
+    flag = None
     slope = _largest(own.values)
     checks = (
         (linear.values, linear.rows, slope),

@@ -27,7 +27,8 @@ class ProblemLayer(Layer):
             raise ValueError(
                 f"build must be a function that returns a Problem, but is {type(build)}."
             )
-        self.build, self.options = build, fixed_options(gap=gap, **options)
+        self.build = build
+        self.options = fixed_options(gap=gap, **options)
 
     def problem(self, *inputs: Any) -> Problem:
         return self.build(*inputs)

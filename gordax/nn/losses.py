@@ -55,7 +55,8 @@ def spo_plus_loss(
 
 
 def _vector(name: str, value: Any, problem: Problem) -> Float[Array, " n"]:
-    value, n = jnp.asarray(value, problem.c.dtype), problem.c.shape[-1]
+    value = jnp.asarray(value, problem.c.dtype)
+    n = problem.c.shape[-1]
     if value.shape != (n,):
         raise ValueError(
             f"{name} must have shape ({n},), but has shape {value.shape}. "
@@ -66,7 +67,9 @@ def _vector(name: str, value: Any, problem: Problem) -> Float[Array, " n"]:
 
 def _objective(problem: Problem, x: Float[Array, " n"]) -> Scalar:
     """What the problem minimises, with the penalties of its soft rows."""
-    P, C, penalty = problem.P, problem.C, problem.penalty
+    P = problem.P
+    C = problem.C
+    penalty = problem.penalty
     with own_settings():
         total = problem.c @ x + problem.offset + (0 if P is None else x @ (P @ x) / 2)
         for sign, limit in soft_limits(problem):

@@ -74,7 +74,8 @@ class Projection(Layer):
         values: dict[str, Any] = {k: _constant(k, v) for k, v in data.items()}
         if cones is not None:
             values["cones"] = [cones] if isinstance(cones, Cone) else list(cones)
-        self.size, self.constraints = size, _Constants(values)
+        self.size = size
+        self.constraints = _Constants(values)
         self.options = fixed_options(gap=gap, **options)
 
     def problem(self, *inputs: Any, **data: Any) -> Problem:

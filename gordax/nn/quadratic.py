@@ -82,11 +82,13 @@ class QuadraticLayer(Layer):
         if not low < high:
             raise ValueError(f"lb must be below ub, but they are {lb} and {ub}.")
         self.lb, self.ub = (v if math.isfinite(v) else None for v in (low, high))
-        self.curvature, dtype = float(curvature), dtype or float
+        self.curvature = float(curvature)
+        dtype = dtype or float
         self.root = jnp.eye(size, rank, dtype=dtype)
         rows = jax.random.normal(key, (equalities + inequalities, size), dtype)
         self.A, self.G = jnp.split(rows / math.sqrt(size), [equalities])
-        self.centre, self.slack = jnp.zeros(size, dtype), jnp.zeros(inequalities, dtype)
+        self.centre = jnp.zeros(size, dtype)
+        self.slack = jnp.zeros(inequalities, dtype)
         self.options = fixed_options(gap=gap, **options)
 
     def problem(self, *inputs: Any) -> Problem:

@@ -31,7 +31,8 @@ def convex_shift(P: Matrix, rounding: float, data_eps: float) -> tuple[Scalar, F
 
     def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
         share = jnp.where(state[0] < 0, 0, jnp.maximum(2 * state[0], rounding / 4))
-        last, share = share >= most, jnp.minimum(share, most)
+        last = share >= most
+        share = jnp.minimum(share, most)
         margin = jnp.where(last, _margin(data_eps), 0)
         convex = _is_convex(shifted(P, share), margin, jnp.where(last, data_eps, eps))
         return share, convex, ~convex & ~last
@@ -71,7 +72,8 @@ def _margin(eps: float) -> float:
 
 def _is_convex(P: Matrix, margin: Scalar | float, eps: Scalar | float) -> Flag:
     diagonal = jnp.abs(matrices.diagonal(P))
-    info, n = jnp.finfo(diagonal.dtype), diagonal.size
+    info = jnp.finfo(diagonal.dtype)
+    n = diagonal.size
     unit = jnp.where(diagonal >= info.tiny, jax.lax.rsqrt(diagonal), 0)
     # Gershgorin's bound on the effect of the rounding, with the diagonal scaled to one.
     spread = jnp.minimum(unit * (matrices.map_entries(jnp.abs, P) @ unit), 100)

@@ -48,12 +48,16 @@ def substitute_fixed(
     values = jnp.where(is_fixed, values, 0)
 
     gone = jnp.pad(jnp.tile(is_fixed, 2), (0, program.G.shape[0]))
-    mask, h = program.row_mask & ~gone, jnp.where(gone, 1, program.h)
+    mask = program.row_mask & ~gone
+    h = jnp.where(gone, 1, program.h)
     degree = program.degree - jnp.sum(gone).astype(program.dtype)
     whole = program.replace(row_mask=mask, h=h, degree=degree)
-    y, z = jnp.zeros_like(whole.b), jnp.zeros_like(whole.h)
+    y = jnp.zeros_like(whole.b)
+    z = jnp.zeros_like(whole.h)
     point = Point(values, y, z, z)
-    r, sizes, layout = whole.residual(point), terms(whole, point), whole.layout
+    r = whole.residual(point)
+    sizes = terms(whole, point)
+    layout = whole.layout
     kept = (~is_fixed).astype(program.dtype)
 
     def emptied(matrix: matrices.Matrix) -> matrices.Matrix:

@@ -18,7 +18,8 @@ from ..unstable import BCOO, constant_of
 
 def from_indices(matrix: BCOO) -> Triplets | None:
     """Each member of a batch must have the same ones."""
-    indices, (m, n) = constant_of(matrix.indices), matrix.shape[-2:]
+    indices = constant_of(matrix.indices)
+    (m, n) = matrix.shape[-2:]
     if indices is None or indices.size == 0:
         return None
     first = indices[(0,) * (indices.ndim - 2)]

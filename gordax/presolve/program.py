@@ -143,12 +143,14 @@ class Program(eqx.Module):
     def central_point(self) -> Point:
         """The origin, with the cones' own interior point and its dual."""
         s = self.cones.interior_point(self.dtype)
-        x, y = jnp.zeros_like(self.c), jnp.zeros_like(self.b)
+        x = jnp.zeros_like(self.c)
+        y = jnp.zeros_like(self.b)
         return self.reset_masked(Point(x, y, -self.cones.gradient(s), s))
 
     def by_bound(self, rows: Array) -> list[tuple[int, Array]]:
         """Each block of bound rows with its sign, and zeros where it is masked."""
-        n, rows = self.c.size, self.masked(rows)
+        n = self.c.size
+        rows = self.masked(rows)
         return [(sign, rows[k * n : (k + 1) * n]) for k, sign in enumerate(self.bounds)]
 
     def rows(self, x: Float[Array, " n"]) -> Rows:
@@ -215,8 +217,11 @@ def lower(problem: Problem, precision: Any = None) -> Program:
     infinity = float(np.asarray(INFINITY, problem.c.dtype))
     has_squares = problem._squares is not None
     problem = (problem if precision is None else cast(problem, precision))._formed()
-    c, cones = problem.c, problem.cones
-    n, dtype, order = c.size, c.dtype, cones.order
+    c = problem.c
+    cones = problem.cones
+    n = c.size
+    dtype = c.dtype
+    order = cones.order
 
     def matrix(stored: Any) -> Any:
         if stored is None or stored.shape[0] == 0:
@@ -229,14 +234,18 @@ def lower(problem: Problem, precision: Any = None) -> Program:
         return jnp.full(size, fill, dtype) if stored is None else stored
 
     P = None if problem.P is None else matrices.symmetric_part(matrix(problem.P))
-    C, b, lb, ub = matrix(problem.C), side(problem.b), problem.lb, problem.ub
+    C = matrix(problem.C)
+    b = side(problem.b)
+    lb = problem.lb
+    ub = problem.ub
     A = matrices.stacked(matrix(problem.A), C)
     G = matrices.take_rows(matrix(problem.G), order)
     P, A, G = map(matrices.packed, (P, A, G))
     if k := C.shape[0]:
         own = -1, side(None, k), side(problem.l, k, -np.inf), side(problem.u, k, np.inf)
         signs, costs, lows, highs = zip(own, *_slacks(problem, infinity), strict=True)
-        c, b = jnp.concatenate([c, *costs]), jnp.pad(b, (0, k))
+        c = jnp.concatenate([c, *costs])
+        b = jnp.pad(b, (0, k))
         lb = jnp.concatenate([side(lb, n, -np.inf), *lows])
         ub = jnp.concatenate([side(ub, n, np.inf), *highs])
         tail = jnp.asarray(np.outer(signs, np.ones(k)), dtype)

@@ -63,8 +63,10 @@ class Scale(eqx.Module):
         return joined(self.cost * self.columns, self.equalities, self.rows)
 
     def apply(self, program: Program) -> Program:
-        columns, balance = self.columns, self.column_balance
-        P, skip = program.P, program.bound_rows
+        columns = self.columns
+        balance = self.column_balance
+        P = program.P
+        skip = program.bound_rows
         return program.replace(
             P=None if P is None else matrices.rescale(P, balance, balance),
             P_factor=self.cost * self.size * self.size * program.P_factor,
@@ -91,23 +93,29 @@ def equilibrate(program: Program) -> tuple[Scale, Flag]:
     The rows of a curved cone share one factor, times a map of the cone onto itself.
     """
     program = jax.lax.stop_gradient(program)
-    A, G = program.A, program.G
-    skip, curvature = program.bound_rows, program.curvature()
+    A = program.A
+    G = program.G
+    skip = program.bound_rows
+    curvature = program.curvature()
     if isinstance(A, Widened):
         # The variables of a two-sided row take that row's scale, and have no say in it.
         A = Widened(A.core, None, A.shape)
-    ones, first = jnp.ones_like(program.c), (1, 1)
+    ones = jnp.ones_like(program.c)
+    first = (1, 1)
     if program.dtype != jnp.float64:
         # The square of a tiny or a huge row is beyond the range of float32.
         sums = [matrices.map_entries(jnp.abs, M) @ ones for M in (A, G)]
         sums[1] = program.cones.shared_maximum(jnp.pad(sums[1], (skip, 0)))[skip:]
         first = [_in_twos(reciprocal(v), jnp.array(True)) for v in sums]
-        A, G = matrices.rescale(A, first[0], ones), matrices.rescale(G, first[1], ones)
+        A = matrices.rescale(A, first[0], ones)
+        G = matrices.rescale(G, first[1], ones)
     A, G = (matrices.map_entries(jnp.square, M) for M in (A, G))
 
     def row_squares(columns: Array) -> tuple[Array, Array]:
         bounds = jnp.tile(columns, len(program.bounds))
-        norms, cones, balance = jnp.concatenate([bounds, G @ columns]), program.cones, 1
+        norms = jnp.concatenate([bounds, G @ columns])
+        cones = program.cones
+        balance = 1
         if any(stack.exact_step for stack in cones.stacks):
             shifts = cones.join(lambda c, v: c._balance(jnp.log2(v) / 2), norms)
             balance = _in_twos(jnp.exp2(shifts), jnp.array(True)) ** 2
@@ -127,7 +135,8 @@ def equilibrate(program: Program) -> tuple[Scale, Flag]:
     squares = (squares, *row_squares(squares))
     finite = once(all_finite(squares))
     columns, equalities, rows = (_in_twos(jnp.sqrt(v), finite) for v in squares)
-    equalities, rows = first[0] * equalities, first[1] * rows[skip:]
+    equalities = first[0] * equalities
+    rows = first[1] * rows[skip:]
     if k := program.ranges:
         own = jnp.tile(1 / equalities[-k:], program.range_variables // k)
         columns = jnp.append(columns[: -own.size], own)

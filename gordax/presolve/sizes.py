@@ -82,10 +82,13 @@ class Ruler(NamedTuple):
 
     @staticmethod
     def of(program: Program, scale: Scale) -> "Ruler":
-        layout, user = program.layout, scale.equations
-        units, point_units = jnp.minimum(user, 1), jnp.minimum(scale.cost / user, 1)
+        layout = program.layout
+        user = scale.equations
+        units = jnp.minimum(user, 1)
+        point_units = jnp.minimum(scale.cost / user, 1)
         curvature = layout.on_columns(program.curvature())
-        data, magnitudes = data_sizes(program), _magnitudes(program)
+        data = data_sizes(program)
+        magnitudes = _magnitudes(program)
         inverses = jnp.where(data > tuning.NOISE**2, 1 / data, 1)
         least = 1 / jnp.max(inverses, initial=1)
         own = data + curvature * jnp.minimum(point_units, least)
@@ -96,7 +99,8 @@ class Ruler(NamedTuple):
         own = jnp.where(own > tuning.NOISE * units, jnp.minimum(own, units), units)
         softness = layout.columns(jnp.where(curvature > 0, reciprocal(curvature), 0))
         compliance = program.cones.shared_maximum(magnitudes.rows(softness))
-        norms, compliance = _norms(magnitudes), layout.on_rows(compliance)
+        norms = _norms(magnitudes)
+        compliance = layout.on_rows(compliance)
         return Ruler(
             magnitudes, curvature, units, point_units, own, least, compliance, norms
         )
@@ -111,7 +115,8 @@ class Ruler(NamedTuple):
         return measures.terms + self.own_units
 
     def measure(self, program: Program, point: Point) -> Measures:
-        layout, size = program.layout, jnp.abs(point.vector)
+        layout = program.layout
+        size = jnp.abs(point.vector)
         sums = _sums(self.magnitudes, point)
         columns = sums.dual + jnp.abs(program.c) + layout.columns(self.own_units)
         costs = layout.columns(self.costs(program, size + self.point_units))
@@ -131,7 +136,8 @@ class Ruler(NamedTuple):
         least_size: Scalar | float = 0.0,
     ) -> Penalty:
         """`least_size` is a part of the `sizes` that is not from the data."""
-        layout, eps = program.layout, program.data_eps
+        layout = program.layout
+        eps = program.data_eps
         sway = matrices.product(self.magnitudes.A, 1 / layout.columns(sizes))
         equalities = reciprocal(sway) / layout.equalities(sizes)
         rows = layout.rows(duals) / program.cones.shared_maximum(layout.rows(sizes))
@@ -166,7 +172,8 @@ class Ruler(NamedTuple):
     def weight_cap(self, program: Program, measures: Measures) -> Rows:
         """The most that `z/s` counts for in a factorisation."""
         # A bound rounds nothing away, so its cap only keeps dependent duals in check.
-        bound, eps = jnp.arange(program.h.size) < program.bound_rows, program.eps
+        bound = jnp.arange(program.h.size) < program.bound_rows
+        eps = program.eps
         share = jnp.where(bound, tuning.DEPENDENT * eps, eps**tuning.CAP)
         return program.layout.rows(measures.duals / measures.terms) / share
 
@@ -196,7 +203,8 @@ def _sums(magnitudes: Program, point: Point) -> Residual:
 
 def _norms(magnitudes: Program) -> Equations:
     """An empty row of a cone gets the least norm in that cone, and any other empty line 1."""
-    program, ones = magnitudes, jnp.ones_like(magnitudes.c)
+    program = magnitudes
+    ones = jnp.ones_like(magnitudes.c)
     row_mask = program.row_mask[program.bound_rows :].astype(program.dtype)
     columns = transposed_product(program.A, jnp.ones_like(program.b))
     columns += transposed_product(program.G, row_mask)

@@ -9,7 +9,8 @@ from ..trees import Flag, Scalar
 
 # For any θ-barrier Φ and κ = 4θ, the hull's third derivative is at most 2.7 times what
 # self-concordance allows: maximise it over the bounds on Φ′ and Φ‴, at the worst θ = 1.
-_GENERAL_DEGREE, _GENERAL_EXCESS = 4, 2.7
+_GENERAL_DEGREE = 4
+_GENERAL_EXCESS = 2.7
 
 
 class Hull(Cone):

@@ -52,7 +52,8 @@ class QuantumEntropyEpigraph(ConvexSet):
 
     def metric(self, s: Vector) -> Metric:
         x, basis = jnp.linalg.eigh(unpack(s[:-1], self.complex))
-        (i, j), room = entries(self.order, self.complex), s[-1] - dot(x, jnp.log(x))
+        (i, j) = entries(self.order, self.complex)
+        room = s[-1] - dot(x, jnp.log(x))
         weights = jnp.sqrt(entropy_curvature(x, room))[i, j]
         slope = jnp.where(i == j, jnp.log(x)[i] + 1, 0)
         return _EntropyMetric(rotation(basis), weights, slope, room)

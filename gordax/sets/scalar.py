@@ -106,7 +106,8 @@ class _WithExponent(ScalarEpigraph):
     limits: ClassVar[tuple[float, float]]
 
     def __init__(self, p: Float[ArrayLike, ""]):
-        name, (low, high) = type(self).__name__, self.limits
+        name = type(self).__name__
+        (low, high) = self.limits
         if shape := np.shape(p):
             raise ValueError(f"{name}'s p must be a scalar, but has shape {shape}.")
         self.p = jnp.asarray(p) * 1.0 if is_traced(p) else np.asarray(p) * np.ones(())
@@ -133,7 +134,8 @@ class PowerEpigraph(_WithExponent):
         return jnp.abs(z) ** self._exponent(z)
 
     def barrier(self, s: Vector) -> Scalar:
-        p, log_t = self._exponent(s), jnp.log(s[1])
+        p = self._exponent(s)
+        log_t = jnp.log(s[1])
         ratio = s[0] * jnp.exp(-log_t / p)
         return -jnp.log1p(-(ratio**2)) - (2 + 2 / p) * log_t
 
@@ -144,7 +146,8 @@ class PowerEpigraph(_WithExponent):
         return 4.0
 
     def invert_gradient(self, y: Vector) -> Vector:
-        p, a = self._exponent(y), -y[1]
+        p = self._exponent(y)
+        a = -y[1]
 
         def excess(v: Scalar) -> Scalar:
             k = jnp.hypot(jnp.exp(-v), y[0] * jnp.exp(v / p - v))
@@ -167,7 +170,8 @@ class NegativePowerEpigraph(_WithExponent):
         return np.array([1.0, 0.0])
 
     def invert_gradient(self, y: Vector) -> Vector:
-        p, a = self._exponent(y), -y[1]
+        p = self._exponent(y)
+        a = -y[1]
 
         def excess(v: Scalar) -> Scalar:
             return -y[0] - a * p * jnp.exp((p - 1) * v) - jnp.exp(-v)

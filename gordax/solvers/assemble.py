@@ -45,9 +45,11 @@ def make_task(
     problem: Problem, gap: Any, init: Any, settings: Settings, survey: Survey | None
 ) -> Task:
     """Scale the problem, with zeros for its NaNs so that they spread nowhere."""
-    given, gap = lower(problem, settings.precision), cast(gap, settings.precision)
+    given = lower(problem, settings.precision)
+    gap = cast(gap, settings.precision)
     valid = _is_valid(given, gap) if survey is None else survey.valid
-    program, shift = _finite(given, valid), None
+    program = _finite(given, valid)
+    shift = None
     rounding = problem._rounding or given.data_eps
     is_rounded = rounding > given.eps
     if survey is not None:
@@ -89,7 +91,8 @@ def make_task(
 
 def _own_cost(program: Program) -> Any:
     """`P`, without the rows and columns of slacks that it would be factored with."""
-    P, slacks = getattr(program.P, "core", program.P), len(program.soft_cones)
+    P = getattr(program.P, "core", program.P)
+    slacks = len(program.soft_cones)
     return P[:-slacks, :-slacks] if slacks and isinstance(P, Array) else P
 
 
@@ -120,7 +123,9 @@ def _finite(program: Program, valid: Flag) -> Program:
 
 def make_solution(problem: Problem, task: Task, result: Run) -> Solution:
     """Undo the scaling and the sorting, and normalise a certificate."""
-    program, scale, outcome = task.program, task.scale, result.outcome
+    program = task.program
+    scale = task.scale
+    outcome = result.outcome
     point = _normalised(task, outcome.point, outcome.status)
     objective = problem.sense * program.objective(point.x) / scale.cost
     gap = point.s @ program.masked(point.z) / scale.cost
@@ -130,7 +135,9 @@ def make_solution(problem: Problem, task: Task, result: Run) -> Solution:
     primal = largest(r.equality / scale.equalities, program.masked(r.cone) / scale.rows)
     dual = largest(r.dual / scale.columns) / scale.cost
 
-    x, duals, zeros = user.x, dict(program.by_bound(user.z)), jnp.zeros_like(user.x)
+    x = user.x
+    duals = dict(program.by_bound(user.z))
+    zeros = jnp.zeros_like(user.x)
     if task.pins is not None:
         proof = (outcome.status == Code.INFEASIBLE) | (outcome.status == Code.UNBOUNDED)
         x, multiplier = task.pins.restored(user, (task.valid & ~proof).astype(x.dtype))
@@ -139,8 +146,11 @@ def make_solution(problem: Problem, task: Task, result: Run) -> Solution:
     rows = np.argsort(problem.cones.order) + program.bound_rows
     if np.all(np.diff(rows) == 1):
         rows = slice(program.bound_rows, None)
-    n, k, has_ranges = problem.c.size, program.ranges, problem.C is not None
-    lower, upper = duals.get(-1, zeros), duals.get(1, zeros)
+    n = problem.c.size
+    k = program.ranges
+    has_ranges = problem.C is not None
+    lower = duals.get(-1, zeros)
+    upper = duals.get(1, zeros)
     solution = Solution(
         x=x[:n],
         s=jnp.where(program.row_mask, user.s, INFINITY)[rows],
@@ -166,9 +176,11 @@ def make_solution(problem: Problem, task: Task, result: Run) -> Solution:
 
 def _normalised(task: Task, point: Point, status: Array) -> Point:
     """Scale a certificate to `bᵀy + hᵀz = −1` or `cᵀx = −1`, and clear the other side."""
-    program, cost = jax.lax.stop_gradient(task.program), task.scale.cost
+    program = jax.lax.stop_gradient(task.program)
+    cost = task.scale.cost
     fixed = jax.lax.stop_gradient(point)
-    infeasible, unbounded = status == Code.INFEASIBLE, status == Code.UNBOUNDED
+    infeasible = status == Code.INFEASIBLE
+    unbounded = status == Code.UNBOUNDED
     farkas = -cost / (program.b @ fixed.y + program.h @ fixed.z)
     primal = jnp.where(unbounded, -cost / (program.c @ fixed.x), ~infeasible)
     dual = jnp.where(infeasible, farkas, ~unbounded)
@@ -178,24 +190,29 @@ def _normalised(task: Task, point: Point, status: Array) -> Point:
 
 def lower_guess(guess: Guess, problem: Problem, program: Program) -> Point:
     """The guess in the program's rows. A dual that it does not give is NaN."""
-    x, order = guess.x.astype(program.dtype), problem.cones.order
+    x = guess.x.astype(program.dtype)
+    order = problem.cones.order
 
     def given(value: Array | None, size: int, default: float) -> Array:
         value = jnp.full(size, default) if value is None else value
         return value.astype(program.dtype)
 
-    n, k = x.size, program.ranges
+    n = x.size
+    k = program.ranges
     duals = {-1: given(guess.z_lb, n, jnp.nan), 1: given(guess.z_ub, n, jnp.nan)}
     y = given(guess.y, program.b.size - k, 0)
     if k:
-        lower, upper = given(guess.z_l, k, jnp.nan), given(guess.z_u, k, jnp.nan)
-        t, slacks = (program.A @ jnp.pad(x, (0, program.range_variables)))[-k:], []
+        lower = given(guess.z_l, k, jnp.nan)
+        upper = given(guess.z_u, k, jnp.nan)
+        t = (program.A @ jnp.pad(x, (0, program.range_variables)))[-k:]
+        slacks = []
         multiplier = jnp.nan_to_num(upper) - jnp.nan_to_num(lower)
         rest = program.c[n + k :].reshape(-1, k)
         for block, (sign, limit) in enumerate(soft_limits(problem)):
             # A slack's own dual is what the row's dual leaves of the penalty.
             excess = jnp.where(rest[block] > 0, jnp.maximum(sign * (limit - t), 0), 0)
-            t, rest = t + sign * excess, rest.at[block].add(sign * multiplier)
+            t = t + sign * excess
+            rest = rest.at[block].add(sign * multiplier)
             slacks.append(excess)
         x = jnp.concatenate([x, t, *slacks])
         duals[-1] = jnp.concatenate([duals[-1], lower, rest.ravel()])

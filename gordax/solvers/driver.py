@@ -69,7 +69,9 @@ class Course(eqx.Module):
 
         A solver that takes several runs gives each its `stage`, which `verbose` shows.
         """
-        fixed, watch, allowed = solver.prepare(task), self.watch, task.valid & wanted
+        fixed = solver.prepare(task)
+        watch = self.watch
+        allowed = task.valid & wanted
         shown = () if stage is None else (jnp.asarray(stage, jnp.int32),)
         listeners = [(_print_row, shown)] * watch.verbose
         listeners += [(v, ()) for v in [watch.callback] if v]
@@ -79,7 +81,9 @@ class Course(eqx.Module):
             return is_running & (steps < task.max_steps) & ~stopped
 
         def report(state: State, steps: Count, history: Any, new: Any) -> _Carry:
-            cost, progress, stopped = task.scale.cost, state.progress, self.stopped
+            cost = task.scale.cost
+            progress = state.progress
+            stopped = self.stopped
             objective = watch.sense * progress.objective / cost
             gap = watch.gap_share * progress.gap / cost
             progress = dataclasses.replace(progress, objective=objective, gap=gap)
@@ -116,7 +120,8 @@ class Course(eqx.Module):
             with jax.named_scope("reviews"):
                 carry = while_loop(lambda c: c[-1], reviewed, carry, like)
         state, steps, history, stopped, _ = carry
-        outcome, tally = solver.terminate(task, fixed, state), self.tally
+        outcome = solver.terminate(task, fixed, state)
+        tally = self.tally
         if tally is not None:
             stage = Stage.METHOD if stage is None else stage
             # A method that cannot start has the status of its start.
@@ -162,7 +167,8 @@ def run(solver: Solver, task: Task, watch: Watch) -> Run:
         )
 
     point = choose(finite & task.valid, outcome.point, task.program.central_point())
-    outcome, stats = Outcome(point, final(outcome.status), outcome.extra), None
+    outcome = Outcome(point, final(outcome.status), outcome.extra)
+    stats = None
     if (tally := course.tally) is not None:
         status = status_of(final(tally.method_status))
         error = _error_estimate(solver, task, outcome)
@@ -177,7 +183,9 @@ def _error_estimate(solver: Solver, task: Task, outcome: Outcome) -> Scalar:
     It is twice a Newton step, which goes half of the way where a slack and its dual both
     vanish, plus the rounding of the result.
     """
-    program, point, status = task.program, outcome.point, outcome.status
+    program = task.program
+    point = outcome.point
+    status = outcome.status
     goal = jnp.zeros_like(point.z)
     if task.gap is not None:
         # A solver with unknowns of its own has a pair that is not on the central path.
@@ -199,7 +207,8 @@ def _print_row(step: int, progress: Progress, stage: int | None = None) -> None:
     row = f"{step:4d} {objective:16.8e}" + "".join(f"{v:11.2e}" for v in others)
     names = "".join(f"{name:>11}" for name in _COLUMNS[1:])
     if stage is not None:
-        row, names = f"{row}  {Stage(stage).name.lower()}", f"{names}  stage"
+        row = f"{row}  {Stage(stage).name.lower()}"
+        names = f"{names}  stage"
     if step == 0:
         row = f"step {_COLUMNS[0]:>16}{names}\n{row}"
     print(row, flush=True)

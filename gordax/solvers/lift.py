@@ -23,10 +23,13 @@ def is_needed(program: Program) -> bool:
 
 def lifted(task: Task) -> Task:
     """The task with a linear cost. `t` follows the user's variables, and its cone is last."""
-    program, scale = task.program, task.scale
-    n, below = _variables(program), _cone_rows(program)
+    program = task.program
+    scale = task.scale
+    n = _variables(program)
+    below = _cone_rows(program)
     cone = Product.of([RotatedSecondOrder(n + 2)], program.dtype).stacks
-    cones, more = program.cones, jnp.zeros(n + 2, program.dtype)
+    cones = program.cones
+    more = jnp.zeros(n + 2, program.dtype)
     program = program.replace(
         P=None,
         c=jnp.insert(program.c, n, 1),
@@ -52,7 +55,8 @@ def lifted(task: Task) -> Task:
 
 def _raised(program: Program, lift: Program, point: Point) -> Point:
     """The lift's point, as central as `point` is."""
-    n, mu = _variables(program), point.s @ program.masked(point.z) / program.degree
+    n = _variables(program)
+    mu = point.s @ program.masked(point.z) / program.degree
     mu = jnp.where(mu > 0, mu, 1)
     x = jnp.insert(point.x, n, point.x @ program.quadratic(point.x) / 2 + mu)
     s = (lift.h - lift.rows(x))[-n - 2 :]
@@ -65,7 +69,8 @@ def _raised(program: Program, lift: Program, point: Point) -> Point:
 def lowered(program: Program, point: Point) -> Point:
     if not is_needed(program):
         return point
-    n, width = _variables(program), program.c.size + 1
+    n = _variables(program)
+    width = program.c.size + 1
     idle = n + width * np.arange(len(program.bounds))
     z, s = (jnp.delete(v[: -n - 2], idle) for v in (point.z, point.s))
     return Point(jnp.delete(point.x, n), point.y, z, s)
@@ -88,7 +93,8 @@ def _cone_rows(program: Program) -> Array | Triplets:
     diagonal = program.curvature()[:n]
     has_pattern = isinstance(P, Triplets) and P.pattern is not None
     if P is None or (has_pattern and (P.rows == P.columns).all()):
-        values, places = -jnp.sqrt(jnp.append(diagonal, 1)), np.arange(n + 1)
+        values = -jnp.sqrt(jnp.append(diagonal, 1))
+        places = np.arange(n + 1)
         return Triplets(values, np.r_[places[:n] + 2, 0], places, (n + 2, n + 1))
     # With a unit diagonal, the eigenvalues lose no small weight.
     size = jnp.sqrt(diagonal)

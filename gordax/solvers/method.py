@@ -114,7 +114,9 @@ class Method(Solver):
         return _Fixed(own, system, self.begin(own, system), task.criteria, stated)
 
     def init(self, task: Task, fixed: _Fixed) -> _State:
-        program, first, nan = task.program, fixed.first, jnp.nan * task.rtol
+        program = task.program
+        first = fixed.first
+        nan = jnp.nan * task.rtol
         point = program.reset_masked(lift.lowered(program, first.point))
         at = fixed.criteria.accuracy(program, point, program.residual(point))
         return _State(
@@ -128,15 +130,19 @@ class Method(Solver):
         )
 
     def step(self, task: Task, fixed: _Fixed, state: _State) -> _State:
-        program, watchdog = task.program, state.monitor.watchdog
+        program = task.program
+        watchdog = state.monitor.watchdog
         step = self.advance(fixed.own, fixed.system, state.iterate, watchdog.reg_factor)
         moved = all_finite(step.iterate)
         point = program.reset_masked(lift.lowered(program, step.point))
         r = program.residual(point)
         at = self._seen(fixed.criteria.accuracy(program, point, r), step)
 
-        ready, no = moved & step.ready, jnp.array(False)
-        on_gap, on_target, near = no, no, no
+        ready = moved & step.ready
+        no = jnp.array(False)
+        on_gap = no
+        on_target = no
+        near = no
         if task.gap is not None:
             on_gap = (program.degree > 0) & jnp.logical_not(step.no_interior)
             if self.lands:
@@ -193,7 +199,9 @@ class Method(Solver):
         """The error in `x` over its tolerance. It costs a factorisation where `wanted`."""
 
         def estimate() -> Scalar:
-            criteria, program, goal = fixed.criteria, task.program, 0 * point.z
+            criteria = fixed.criteria
+            program = task.program
+            goal = 0 * point.z
             d = termination.newton_step(fixed.stated, criteria.ruler, point, goal)
             change = jnp.abs(d.vector)
             return termination.forward_error(criteria, program, point, d, change).strict
@@ -269,7 +277,8 @@ class Method(Solver):
 def feasible_start(program: Program, guess: Point) -> tuple[Point, Flag, Flag]:
     """The guess with the slack of its `x`, and whether each side is strictly feasible."""
     point = program.reset_masked(guess.replace(s=program.h - program.rows(guess.x)))
-    r, cones = program.residual(point), program.cones
+    r = program.residual(point)
+    cones = program.cones
     rounding = program.data_eps**_FEASIBLE
     primal = largest(r.equality) <= rounding * (1 + largest(point.x))
     dual = largest(r.dual) <= rounding * (1 + largest(point.y, point.z))
@@ -285,6 +294,7 @@ def paced(problem: Problem, least: int, per_root: int) -> int:
 
 def row_count(problem: Problem) -> int:
     """The number of cone rows, bounds included: about the most that `ν` can be."""
-    n, ranges = problem.c.shape[-1], problem._sizes().get("z_l", 0)
+    n = problem.c.shape[-1]
+    ranges = problem._sizes().get("z_l", 0)
     bounds = sum(bound is not None for bound in (problem.lb, problem.ub))
     return problem.cones.dim + (2 * (n + ranges) if ranges else bounds * n)

@@ -41,12 +41,14 @@ class Settings(eqx.Module):
         callback: Callable[..., Any] | None = None,
         stats: bool = False,
     ) -> "Settings":
-        dtype, precision = problem.c.dtype, working_type(precision, problem.c.dtype)
+        dtype = problem.c.dtype
+        precision = working_type(precision, problem.c.dtype)
         if rtol is None and atol is None:
             rtol = atol = default_tolerance(precision, float(np.finfo(dtype).eps))
         max_steps = solver.step_limit(problem) if max_steps is None else max_steps
         rtol, atol = atol if rtol is None else rtol, rtol if atol is None else atol
-        rtol, atol = _number("rtol", rtol, dtype), _number("atol", atol, dtype)
+        rtol = _number("rtol", rtol, dtype)
+        atol = _number("atol", atol, dtype)
         limit = _number("max_steps", max_steps, np.int32)
         if history and is_traced(max_steps):
             raise ValueError("history=True needs a max_steps that is not traced.")

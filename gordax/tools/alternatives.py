@@ -48,23 +48,30 @@ class _Centring(Solver):
     """Newton's method on (3.1), `F*(s̄ + Cᵀu)`. A ray of its domain ends `no_interior`."""
 
     def init(self, task: Task, fixed: NewtonSystem) -> _State:
-        program, zero = task.program, 0 * task.rtol
+        program = task.program
+        zero = 0 * task.rtol
         point = Point(0 * program.c, 0 * program.b, 0 * program.h, program.h)
         at = task.criteria.accuracy(program, point, program.residual(point))
-        status, progress = first_of(otherwise=Code.RUNNING), at.progress(zero, zero)
-        decrement, watchdog = zero + 1, Watchdog.fresh(1, program.dtype)
+        status = first_of(otherwise=Code.RUNNING)
+        progress = at.progress(zero, zero)
+        decrement = zero + 1
+        watchdog = Watchdog.fresh(1, program.dtype)
         return _State(status, progress, point, decrement, watchdog)
 
     def step(self, task: Task, fixed: NewtonSystem, state: _State) -> _State:
-        program, eps, old = task.program, task.program.eps, state.point
-        bare, one = Point(old.x, 0 * old.y, 0 * old.z, old.s), jnp.ones_like(task.rtol)
+        program = task.program
+        eps = task.program.eps
+        old = state.point
+        bare = Point(old.x, 0 * old.y, 0 * old.z, old.s)
+        one = jnp.ones_like(task.rtol)
         reg_factor = state.watchdog.reg_factor
         point, decrement, length = centring_step(task, fixed, bare, one, reg_factor)
         moved = all_finite(point, decrement) & program.cones.contains(point.s)
         point = choose(moved, point, old)
         watchdog = state.watchdog.after([decrement], moved)
 
-        r, ray = program.residual(point), -program.rows(point.x)
+        r = program.residual(point)
+        ray = -program.rows(point.x)
         exact = largest(r.dual) <= eps**0.75 * largest(point.z, point.y)
         centred = moved & settled(decrement, state.decrement)
         stalled = watchdog.is_hopeless | centred
@@ -81,7 +88,8 @@ class _Centring(Solver):
         return _State(status, progress, point, decrement, watchdog)
 
     def terminate(self, task: Task, fixed: NewtonSystem, state: _State) -> Outcome:
-        point, found = state.point, state.status == Code.OPTIMAL
+        point = state.point
+        found = state.status == Code.OPTIMAL
         z = jnp.where(found, point.z, -task.program.cones.gradient(point.s))
         return Outcome(Point(point.x, point.y, z, point.s), state.status)
 
@@ -123,7 +131,8 @@ def alternative(
             raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}.")
     if "C" not in data or 0 in data["C"].shape:
         raise ValueError("C needs at least one row and one column.")
-    C, (m, n) = data["C"], data["C"].shape
+    C = data["C"]
+    (m, n) = data["C"].shape
     B = data.get("B", jnp.zeros((m, 0), dtype))
     if B.shape[0] != m:
         raise ValueError(f"B has {B.shape[0]} rows, but C has {m}.")
@@ -137,7 +146,10 @@ def alternative(
         raise ValueError(f"cones cover {size} entries, but C has {n} columns.")
     duals = [cone if type(cone) is Nonnegative else cone.dual() for cone in cones]
     product = Product.of(duals, dtype)
-    c, A, b, G = jnp.zeros(m, dtype), B.T, jnp.zeros(B.shape[1], dtype), -C.T
+    c = jnp.zeros(m, dtype)
+    A = B.T
+    b = jnp.zeros(B.shape[1], dtype)
+    G = -C.T
     h = product.interior_point(dtype)[np.argsort(product.order)]
     problem = Problem(c, A=A, b=b, G=G, h=h, cones=duals)
     solver = _Centring(linear_solver=linear_solver)

@@ -125,7 +125,8 @@ def minimize_over(
         raise ValueError(
             f"c has shape {np.shape(c)}, but interior_point has {region.dim} entries."
         )
-    rule, linear_solver = solver.rule, solver.linear_solver
+    rule = solver.rule
+    linear_solver = solver.linear_solver
     method = _FromPoint(rule=rule, linear_solver=linear_solver, finish=False)
     problem = Problem.standard(c, None, None, region)
     solution = solve(problem, method, init=None, throw=False, **options)
@@ -137,7 +138,8 @@ def minimize_over(
 @eqx.filter_jit
 def _error_bound(problem: Problem, solution: Solution) -> Scalar:
     """`θ/t`, for the `t` of the central path's point."""
-    region, c = problem.cones[0], problem.c
+    region = problem.cones[0]
+    c = problem.c
     bound = region.degree() * region.local_gap(solution.x, c)[0]
     return jnp.where(jnp.all(c == 0), 0, jnp.where(bound > 0, bound, jnp.inf))
 
@@ -162,7 +164,8 @@ def analytic_center(
         SolveError: If the set is unbounded or has no interior.
     """
     # With no cost, the gap or the tolerance sets only the scale of the duals.
-    solver, scale = BarrierMethod(rule="long"), 1.0
+    solver = BarrierMethod(rule="long")
+    scale = 1.0
     if isinstance(region, Problem):
         region = with_fields(region, P=None, c=jnp.zeros_like(region.c))
         return solve(region, gap=scale).x

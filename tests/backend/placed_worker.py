@@ -64,7 +64,8 @@ def main():
     place = functools.partial(jax.device_put, device=NamedSharding(mesh, SPLIT))
     check_throwing(jax.vmap(solved), place)
     assert jax.vmap(solved)(place(COSTS)).sharding.spec[0] == "data"
-    x, c = cp.Variable(2), cp.Parameter(2)
+    x = cp.Variable(2)
+    c = cp.Parameter(2)
     stated = cp.Problem(cp.Minimize(cp.sum_squares(x + c)), [x >= 0])
     layer = gx.cvxpy.CvxpyLayer(stated, [c], [x])
     check(jax.vmap(lambda c: layer(c)[0])(place(COSTS)))

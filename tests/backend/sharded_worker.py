@@ -36,7 +36,8 @@ def check(c, mesh, gradients):
             return jax.jit(jax.grad(loss, (0, 1), has_aux=True))(c, 2.0)
         return (), function(c, 2.0, mesh)
 
-    found, expected = run(solved, c), run(closed_form, c)
+    found = run(solved, c)
+    expected = run(closed_form, c)
     for ours, true in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
         ours, true = (
             v if v.is_fully_addressable else multihost_utils.process_allgather(v, True)
@@ -49,7 +50,8 @@ def check(c, mesh, gradients):
 def check_a_pattern():
     """In float32, whose derivative is factored in float64."""
     solver = gx.PredictorCorrector(linear_solver=gx.SupernodalLDL())
-    P, c = np.eye(8, dtype=np.float32), np.linspace(-1, 1, 32, dtype=np.float32)
+    P = np.eye(8, dtype=np.float32)
+    c = np.linspace(-1, 1, 32, dtype=np.float32)
     mesh = jax.make_mesh((4,), ("data",), (jax.sharding.AxisType.Auto,))
 
     def slope(c):

@@ -20,7 +20,8 @@ import gordax as gx
 @pytest.fixture
 def lowered(monkeypatch):
     """The line of gordax behind each product that is made with less precision."""
-    lines, product = set(), primitives.dot_general_p
+    lines = set()
+    product = primitives.dot_general_p
     bind = product.bind
 
     def watched(*operands, precision, **options):
@@ -86,7 +87,8 @@ def sums(M):
 
 
 def cvxpy_layer(M):
-    x, A = cp.Variable(2), cp.Parameter((2, 2))
+    x = cp.Variable(2)
+    A = cp.Parameter((2, 2))
     problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - 1)), [x >= 0])
     return gx.cvxpy.CvxpyLayer(problem, [A], [x])(M)[0]
 

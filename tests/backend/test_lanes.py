@@ -39,7 +39,8 @@ def in_process(script, *arguments, **environment):
 @pytest.fixture
 def compilations(monkeypatch):
     """The text of each module that LLVM compiles."""
-    texts, compile = [], Machine.compile
+    texts = []
+    compile = Machine.compile
 
     def counted(machine, text):
         texts.append(text)
@@ -60,10 +61,8 @@ def test_every_remainder_of_a_batch_with_one_compilation(rng, dtype, compilation
         return x * k + 1.25, x.sum() > k, x[:3]
 
     for size in range(1, 35):
-        x, k = (
-            rng.normal(size=(size, 19)).astype(dtype),
-            rng.integers(0, 3, size, "int32"),
-        )
+        x = rng.normal(size=(size, 19)).astype(dtype)
+        k = rng.integers(0, 3, size, "int32")
         found = run_generated(jax.vmap(as_member(function)), x, k)
         expected = x * k[:, None].astype(dtype) + 1.25, x.sum(1) > k, x[:, :3]
         assert_same(found, expected, size=1)
@@ -110,7 +109,9 @@ def batch_of(rng, cones, size):
 def test_a_result_has_the_same_bits_in_any_place_and_company(rng):
     cones = [gx.Nonnegative(2), gx.SecondOrder(3), gx.Exponential(), gx.PSD(3)]
     data = batch_of(rng, cones, 21)
-    data["c"][3, 0], data["h"][5, :2], data["G"][5, :2] = np.nan, -1, 0
+    data["c"][3, 0] = np.nan
+    data["h"][5, :2] = -1
+    data["G"][5, :2] = 0
     function = jax.jit(jax.vmap(jax.grad(lambda d: loss(d, cones), has_aux=True)))
     whole = function(data)
     assert len(set(np.asarray(whole[1].steps))) > 3
@@ -225,7 +226,8 @@ def test_what_it_cannot_take_runs_as_xla_with_one_warning():
     def barrier(s):
         return -jnp.sum(jnp.log(s)) + 0 * jax.scipy.special.digamma(s[0])
 
-    cone, c = gx.BarrierCone(barrier, np.ones(2)), np.array([[1.0, -2.0], [-3.0, 4.0]])
+    cone = gx.BarrierCone(barrier, np.ones(2))
+    c = np.array([[1.0, -2.0], [-3.0, 4.0]])
     problem = gx.Problem(c, P=np.eye(2), G=-np.eye(2), h=np.zeros(2), cones=[cone])
     with pytest.warns(RuntimeWarning, match="plain XLA.*the primitive digamma") as seen:
         found = gx.solve_batch(problem).x
@@ -257,10 +259,8 @@ def test_a_large_semidefinite_block_is_generated():
 
 
 def test_another_batch_or_another_jit_compiles_nothing(rng, compilations):
-    data, gradient = (
-        batch_of(rng, [gx.Nonnegative(7)], 9),
-        jax.grad(lambda d: loss(d)[0]),
-    )
+    data = batch_of(rng, [gx.Nonnegative(7)], 9)
+    gradient = jax.grad(lambda d: loss(d)[0])
     jax.jit(jax.vmap(gradient))(data)
     assert len(compilations) == 2
     jax.clear_caches()
@@ -355,10 +355,8 @@ def test_a_lapack_with_wide_integers_is_not_called(monkeypatch):
     ],
 )
 def test_it_compiles_for_other_processors(rng, triple, processor, features, kind):
-    cones, machine = (
-        [c for c in every_cone() if c.dim == 3][:5],
-        Machine(triple, processor, features),
-    )
+    cones = [c for c in every_cone() if c.dim == 3][:5]
+    machine = Machine(triple, processor, features)
     data = random_data(rng, [gx.Nonnegative(15)], 4, 1, quadratic=True)
     lowered = []
     with pytest.MonkeyPatch.context() as patch:

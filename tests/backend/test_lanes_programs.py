@@ -11,8 +11,11 @@ from jax import lax
 
 def operation(draw, pick, n):
     """A vector or a matrix, from earlier ones. Entries stay near 1, and flags are exact."""
-    a, b, m = pick(1), pick(1), pick(2)
-    k, places = draw.randrange(1, n), np.array([draw.randrange(n) for _ in range(n)])
+    a = pick(1)
+    b = pick(1)
+    m = pick(2)
+    k = draw.randrange(1, n)
+    places = np.array([draw.randrange(n) for _ in range(n)])
     return draw.choice(
         [
             lambda: (a + b) / 2,
@@ -47,7 +50,8 @@ def operation(draw, pick, n):
 
 def program(seed, count, pool, n, depth=0):
     """The pool of arrays, with some more. Each call with one seed does the same."""
-    draw, pool = random.Random(seed), list(pool)
+    draw = random.Random(seed)
+    pool = list(pool)
 
     def pick(rank):
         fitting = [v for v in pool if v.ndim == rank]
@@ -57,7 +61,8 @@ def program(seed, count, pool, n, depth=0):
         if depth > 1 or draw.random() > 0.12:
             pool.append(operation(draw, pick, n))
             continue
-        inner, start = draw.random(), (pick(1), pick(1), pick(2))
+        inner = draw.random()
+        start = (pick(1), pick(1), pick(2))
 
         def body(state, inner=inner, outer=tuple(pool)):
             made = program(inner, count, [*outer, *state], n, depth + 1)

@@ -203,7 +203,8 @@ def test_reductions(seed, dtype):
         parity = lax.reduce_xor((y * 99).astype(int), (1,))
         return results, lax.cumprod(1 + y[0] / 9), parity, x[0, 0].sum()
 
-    x, y = awkward(rng, *shape, dtype=dtype), normal(rng, *shape, dtype=dtype)
+    x = awkward(rng, *shape, dtype=dtype)
+    y = normal(rng, *shape, dtype=dtype)
     check(function, x, y, shared=[1], size=10)
 
     # jaxlib 0.10 can lose a NaN in a maximum, so NumPy is the judge of those.
@@ -211,7 +212,8 @@ def test_reductions(seed, dtype):
         groups = [(0,), (1,), (2,), (0, 2), (0, 1, 2)]
         return [f(axes) for f in (x.max, x.min) for axes in groups]
 
-    x, y = np.asarray(x), np.asarray(y)
+    x = np.asarray(x)
+    y = np.asarray(y)
     expected = jax.tree.map(lambda *v: np.stack(v), *map(extremes, x, y))
     assert_same(run_generated(jax.vmap(as_member(extremes)), x, y), expected)
     assert_same(run_generated(as_member(extremes), x[0], y[0]), extremes(x[0], y[0]))
@@ -342,7 +344,8 @@ def test_convolutions(rng, options):
         return result, pull(result), jnp.convolve(row, row[:4], "same")
 
     features = 4 // options.get("feature_group_count", 1)
-    image, kernel = normal(rng, 2, 6, 5, 4), normal(rng, 3, 2, features, 6)
+    image = normal(rng, 2, 6, 5, 4)
+    kernel = normal(rng, 3, 2, features, 6)
     check(function, image, kernel, shared=[1], size=100)
 
 
@@ -352,7 +355,9 @@ def test_products(seed, dtype):
     rng, (b, m, n, k) = lengths(seed, 4, 12 if "complex" in dtype else 45)
 
     def function(x, y):
-        a, c, v = x[0], y[0], y[1, :, 0]
+        a = x[0]
+        c = y[0]
+        v = y[1, :, 0]
         return (
             (a @ c, c.T @ a.T, a @ a.T, a.T @ a, a @ x[1].T, c.T @ y[1], x @ y),
             (
@@ -368,7 +373,8 @@ def test_products(seed, dtype):
         )
 
     b = 2 + b % 2
-    x, y = normal(rng, b, m, k, dtype=dtype), normal(rng, b, k, n, dtype=dtype)
+    x = normal(rng, b, m, k, dtype=dtype)
+    y = normal(rng, b, k, n, dtype=dtype)
     check(function, x, y, shared=[seed % 2], size=10)
 
 
@@ -377,7 +383,8 @@ def test_products_keep_nan_and_infinity_to_their_own_entries(rng):
         return a @ v, a.T @ a[:, 0], a @ a.T
 
     a = normal(rng, 11, 13)
-    a[:, 2, 9], a[:, 5, 3] = np.inf, np.nan
+    a[:, 2, 9] = np.inf
+    a[:, 5, 3] = np.nan
     check(function, a, normal(rng, 13), size=10)
 
 
@@ -412,10 +419,8 @@ def test_cholesky_and_substitution(rng, order, dtype, seed):
         factor = functools.partial(jnp.linalg.cholesky, symmetrize_input=False)
         return solves, factor(jnp.tril(a)), factor(a.at[0, -1, -1].set(0))
 
-    a, b = (
-        definite(rng, 2, order, order, dtype=dtype),
-        normal(rng, 2, order, 19, dtype=dtype),
-    )
+    a = definite(rng, 2, order, order, dtype=dtype)
+    b = normal(rng, 2, order, 19, dtype=dtype)
     check(function, a, b, shared=[0], size=10)
 
 
@@ -436,7 +441,9 @@ def test_the_inverse_of_a_factor(rng, order):
 def test_eigenvalues(rng, order, dtype):
     a = normal(rng, order, order, dtype=dtype)
     a = a + a.conj().swapaxes(1, 2)
-    a[0], a[1], a[2] = 0, np.eye(order), 1
+    a[0] = 0
+    a[1] = np.eye(order)
+    a[2] = 1
     a[3], a[4], a[-1, -1, 0] = 1e30 * a[3], 1e-30 * a[4], np.nan
 
     def function(a):

@@ -109,7 +109,8 @@ def test_the_slowest_members_end_by_themselves():
     for n in starts:
         calls.append(0)
         while n > 1:
-            n, calls[-1] = 3 * n + 1 if n % 2 else n // 2, calls[-1] + 1
+            n = 3 * n + 1 if n % 2 else n // 2
+            calls[-1] = calls[-1] + 1
     batch = jax.jit(jax.vmap(collatz, (0, None)))
     np.testing.assert_array_equal(batch(starts, 3), calls)
     assert "tensor<50xi64>" in batch.lower(starts, 3).as_text()

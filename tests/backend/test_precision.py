@@ -21,7 +21,8 @@ from gordax.linalg.definite import Saddle
 
 def nearest(target, **options):
     """The projection onto the unit disc."""
-    G, h = -jnp.eye(3, 2, -1, target.dtype), jnp.eye(3, dtype=target.dtype)[0]
+    G = -jnp.eye(3, 2, -1, target.dtype)
+    h = jnp.eye(3, dtype=target.dtype)[0]
     P = jnp.eye(2, dtype=target.dtype)
     return gx.solve(
         gx.Problem(-target, P=P, G=G, h=h, cones=gx.SecondOrder(3)), **options
@@ -45,7 +46,8 @@ def test_results_keep_the_type_of_the_data(x64, dtype, precision):
         return found.x[0], found
 
     with enable_x64(x64):
-        run, target = jax.jit(jax.grad(first, has_aux=True)), jnp.array([4, 3], dtype)
+        run = jax.jit(jax.grad(first, has_aux=True))
+        target = jnp.array([4, 3], dtype)
         slope, found = run(target)
         assert jax.config.jax_enable_x64 == x64
         text = run.trace(target).lower(lowering_platforms=("cuda",)).as_text()
@@ -74,7 +76,8 @@ def test_a_barrier_that_closes_over_a_tracer(precision):
 
     def largest(alpha):
         def barrier(s):
-            x, y = jnp.log(s[0]), jnp.log(s[1])
+            x = jnp.log(s[0])
+            y = jnp.log(s[1])
             mean = jnp.exp(2 * alpha * (x - y) + 2 * y)
             return -jnp.log(mean - s[2] ** 2) - x + alpha * (x - y)
 
@@ -139,7 +142,8 @@ def test_strict_promotion(x64):
 def test_nothing_needs_subnormals_to_be_flushed(monkeypatch, precision):
     """A GPU keeps them. XLA's threads do not, and restore that after their own callbacks.
     So one generated call changes the mode, and runs the accelerators' program."""
-    libm, saved = ctypes.CDLL("libm.so.6"), ctypes.create_string_buffer(256)
+    libm = ctypes.CDLL("libm.so.6")
+    saved = ctypes.create_string_buffer(256)
 
     def keep(_):
         libm.fegetenv(saved)
@@ -150,7 +154,8 @@ def test_nothing_needs_subnormals_to_be_flushed(monkeypatch, precision):
         return [(v.view(jnp.int32) + zero).view(jnp.float32) for v in arrays]
 
     def first(target, row, cost):
-        G, P = row * jnp.ones((1, 2)), cost * jnp.eye(2)
+        G = row * jnp.ones((1, 2))
+        P = cost * jnp.eye(2)
         problem = gx.Problem(-cost * target, P=P, G=G, h=G[:, 0], lb=-5)
         found = gx.solve(problem, precision=precision, throw=False)
         return found.x[0], jnp.append(found.x, found.status == gx.Status.optimal)

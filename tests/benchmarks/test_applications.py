@@ -60,7 +60,8 @@ def test_likewise_on_the_sparse_factorisation(name, smooth):
 def check(name, smooth, precision="float64", **options):
     family = FAMILIES[name](40, seed=1)
     dtype = "float64" if jax.config.jax_enable_x64 else "float32"
-    gap, promise = family.gap if smooth else None, PROMISES[dtype, precision]
+    gap = family.gap if smooth else None
+    promise = PROMISES[dtype, precision]
     run = run_gordax(family, dtype, gap, precision=precision, **options)
     marks = score(family, reference(family, gap), run, promise)
     assert marks.optimal.all() and not marks.wrong.any() and not marks.nan.any()

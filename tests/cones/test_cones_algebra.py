@@ -17,7 +17,8 @@ def hermitian_matrices(rng, order, dtype):
         basis = np.linalg.qr(square)[0]
         return basis * spectrum @ basis.conj().T
 
-    normal, ones = rng.normal(size=order), np.ones(order)
+    normal = rng.normal(size=order)
+    ones = np.ones(order)
     matrices = [
         *(rotated(scale * normal) for scale in (1, 1e-25, 1e25)),
         rotated(np.logspace(-12, 0, order)),
@@ -37,13 +38,15 @@ def test_least_eigenvalue(rng, order, dtype):
     spectra = np.linalg.eigvalsh(matrices.astype(complex))
     allowed = 8 * order * np.finfo(dtype).eps * np.abs(spectra).max(axis=1)
     assert np.all(np.abs(least(matrices) - spectra[:, 0]) <= allowed)
-    matrices[::2, -1, 0], matrices[1::2, 0, 0] = np.nan, np.inf
+    matrices[::2, -1, 0] = np.nan
+    matrices[1::2, 0, 0] = np.inf
     assert np.isnan(least(matrices)).all()
 
 
 @pytest.mark.parametrize("size", [1, 3, 4, 5])
 def test_dense_metric(rng, size):
-    root, (u, v) = rng.normal(size=(size, size)), rng.normal(size=(2, size))
+    root = rng.normal(size=(size, size))
+    (u, v) = rng.normal(size=(2, size))
     matrix = root @ root.T + np.eye(size)
     upper = np.linalg.cholesky(matrix).T
     metric = jax.jit(DenseMetric.of)(matrix)

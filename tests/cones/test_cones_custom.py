@@ -63,7 +63,8 @@ def test_gradients_reach_the_parameters_of_cones():
 
     def total(a):
         cones = [gx.Power(a[0]), gx.Dual(gx.BarrierCone(PowerBarrier(a[1]), [1, 1, 0]))]
-        G, h = -np.kron(np.eye(2), [[0], [0], [1]]), np.tile([2.0, 3, 0], 2)
+        G = -np.kron(np.eye(2), [[0], [0], [1]])
+        h = np.tile([2.0, 3, 0], 2)
         problem = gx.Problem(-np.ones(2), G=G, h=h, cones=cones)
         return jnp.sum(gx.solve(problem, throw=False).x)
 

@@ -44,7 +44,8 @@ def test_hermitian_layout(rng):
 
 def test_logm_has_every_derivative_where_eigenvalues_repeat(rng):
     """The logarithm of a block Toeplitz matrix holds the Taylor coefficients."""
-    E, W = state(rng, 3), state(rng, 3)
+    E = state(rng, 3)
+    W = state(rng, 3)
 
     @jax.jit
     def derivatives(X):

@@ -17,7 +17,9 @@ from gordax.unstable import enable_x64
 )
 def test_a_polynomial_fit_keeps_its_digits(dtype, degree, error):
     M = np.vander(np.linspace(0, 1, 60), degree + 1).astype(dtype)
-    w, design, y = cp.Variable(degree + 1), cp.Parameter(M.shape), cp.Parameter(60)
+    w = cp.Variable(degree + 1)
+    design = cp.Parameter(M.shape)
+    y = cp.Parameter(60)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(design @ w - y)), [w >= -9])
     with enable_x64(dtype == "float64"):
         (found,) = CvxpyLayer(problem, [design, y], [w])(M, M.sum(1))
@@ -28,7 +30,8 @@ def test_a_polynomial_fit_keeps_its_digits(dtype, degree, error):
 def test_the_slope_of_a_wide_lasso_in_float32(rng):
     M = np.float32(rng.normal(size=(30, 50))).astype(float)
     y = np.float32(M[:, :4].sum(1) + rng.normal(size=30) / 2).astype(float)
-    w, weight = cp.Variable(50), cp.Parameter(nonneg=True, value=2.0**-8)
+    w = cp.Variable(50)
+    weight = cp.Parameter(nonneg=True, value=2.0**-8)
     problem = cp.Problem(
         cp.Minimize(cp.sum_squares(M @ w - y) / 2 + weight * cp.norm1(w))
     )
@@ -52,7 +55,8 @@ def test_the_slope_of_a_wide_lasso_in_float32(rng):
     ],
 )
 def test_a_value_that_breaks_its_declaration_is_invalid(declared, bad):
-    X, target = cp.Variable((2, 2)), cp.Parameter((2, 2), "M", **{declared: True})
+    X = cp.Variable((2, 2))
+    target = cp.Parameter((2, 2), "M", **{declared: True})
     problem = cp.Problem(cp.Minimize(cp.sum_squares(X - target)))
     layer = CvxpyLayer(problem, [target], [X])
     values = jnp.array([np.eye(2), bad])
@@ -63,7 +67,8 @@ def test_a_value_that_breaks_its_declaration_is_invalid(declared, bad):
 
 
 def test_a_quadratic_form_about_a_parameter():
-    x, centre = cp.Variable(2), cp.Parameter(2)
+    x = cp.Variable(2)
+    centre = cp.Parameter(2)
     cost = cp.quad_form(x - centre, np.array([[4.0, 1], [1, 2]]))
     layer = CvxpyLayer(cp.Problem(cp.Minimize(cost), [x >= 0]), [centre], [x])
     found, pull = jax.vjp(lambda centre: layer(centre)[0], jnp.array([3.0, -2]))
@@ -75,7 +80,8 @@ def test_least_squares_in_si_units(rng):
     """Cross-sections in square metres, and column densities for each square metre."""
     sections = 1e-21 * rng.random((30, 4))
     densities = 1e20 * np.array([3.0, 0.5, 2, 1])
-    x, absorbed = cp.Variable(4), cp.Parameter(30, value=sections @ densities)
+    x = cp.Variable(4)
+    absorbed = cp.Parameter(30, value=sections @ densities)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(sections @ x - absorbed)), [x >= 0])
     (found,) = CvxpyLayer(problem, [absorbed], [x])(absorbed.value)
     assert_allclose(found, densities, rtol=1e-6)

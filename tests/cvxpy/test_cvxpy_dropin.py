@@ -26,7 +26,9 @@ def _single():
 @pytest.fixture(scope="module")
 def floor():
     """`y = clip(x, 0, top)`, with the dual of its lower bound."""
-    y, x, top = cp.Variable(2), cp.Parameter(2, name="x"), cp.Parameter(name="top")
+    y = cp.Variable(2)
+    x = cp.Parameter(2, name="x")
+    top = cp.Parameter(name="top")
     problem = cp.Problem(cp.Minimize(cp.sum_squares(y - x) / 2), [y >= 0, y <= top])
     return CvxpyLayer(problem, [x, top], [y, problem.constraints[0].dual_variables[0]])
 
@@ -70,7 +72,9 @@ def test_gradients_of_a_dual_and_errors_without_jit(floor):
 
 
 def test_ridge_regression_with_a_shared_matrix(rng):
-    A, b, x = cp.Parameter((100, 20)), cp.Parameter(100), cp.Variable(20)
+    A = cp.Parameter((100, 20))
+    b = cp.Parameter(100)
+    x = cp.Variable(20)
     cost = cp.sum_squares(A @ x - b) + cp.sum_squares(x)
     layer = CvxpyLayer(cp.Problem(cp.Minimize(cost)), [A, b], [x])
     M = np.float32(rng.normal(size=(100, 20)))
@@ -78,7 +82,8 @@ def test_ridge_regression_with_a_shared_matrix(rng):
     slopes = jax.jit(jax.grad(lambda *v: layer(*v)[0].sum(), (0, 1)))
     by_A, by_b = jax.device_get(slopes(M, sides))
 
-    M, total = np.float64(M), np.float64(sides).sum(0)
+    M = np.float64(M)
+    total = np.float64(sides).sum(0)
     fit, w = np.linalg.solve(M.T @ M + np.eye(20), np.c_[M.T @ total, np.ones(20)]).T
     assert np.linalg.norm(by_b - M @ w) < 1e-6
     assert (
@@ -88,7 +93,8 @@ def test_ridge_regression_with_a_shared_matrix(rng):
 
 
 def test_a_tight_tolerance_gives_all_the_digits_of_float32():
-    y, x = cp.Variable(2), cp.Parameter(2)
+    y = cp.Variable(2)
+    x = cp.Parameter(2)
     entropy = cp.sum(cp.entr(y) + cp.entr(1 - y))
     problem = cp.Problem(cp.Maximize(x @ y + entropy))
     layer = CvxpyLayer(problem, [x], [y], solver_args=dict(eps=1e-10))
@@ -132,7 +138,8 @@ def test_every_transform_reaches_inside_float64(wide):
 
 
 def test_a_plain_matrix_in_a_semidefinite_cone_stays_symmetric():
-    Y, C = cp.Variable((3, 3)), cp.Parameter((3, 3))
+    Y = cp.Variable((3, 3))
+    C = cp.Parameter((3, 3))
     problem = cp.Problem(cp.Minimize(cp.trace(C @ Y)), [Y >> 0, cp.trace(Y) == 1])
     cost = np.float32([[2, 0.5, 0.1], [0.5, 3, 0.2], [0.1, 0.2, 1]])
     lowest = np.linalg.eigh(np.float64(cost))[1][:, 0]
@@ -142,7 +149,8 @@ def test_a_plain_matrix_in_a_semidefinite_cone_stays_symmetric():
 
 
 def test_a_geometric_program_names_a_parameter_that_is_not_positive():
-    y, a = cp.Variable(pos=True), cp.Parameter(pos=True, name="a")
+    y = cp.Variable(pos=True)
+    a = cp.Parameter(pos=True, name="a")
     layer = CvxpyLayer(cp.Problem(cp.Minimize(y), [a <= y]), [a], [y], gp=True)
     assert_allclose(layer(jnp.array([2.0, 0.5]))[0], [2, 0.5], rtol=1e-4)
     with pytest.raises(cp.SolverError, match="index 1.* a is -3, but must be positive"):

@@ -13,7 +13,8 @@ from gordax.cvxpy import CvxpyLayer
 
 
 def softmax():
-    y, x = cp.Variable(4), cp.Parameter(4)
+    y = cp.Variable(4)
+    x = cp.Parameter(4)
     problem = cp.Problem(cp.Maximize(x @ y + cp.sum(cp.entr(y))), [cp.sum(y) == 1])
     inputs = [[0.6, 0.58, -1, 2], [0, 3, -3, 1]]
     return CvxpyLayer(problem, [x], [y]), jax.nn.softmax, inputs
@@ -24,7 +25,8 @@ def sparsemax():
         levels = (jnp.cumsum(-jnp.sort(-x)) - 1) / jnp.arange(1, 5)
         return jnp.maximum(x - jnp.max(levels), 0)
 
-    y, x = cp.Variable(4), cp.Parameter(4)
+    y = cp.Variable(4)
+    x = cp.Parameter(4)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(y - x)), [cp.sum(y) == 1, y >= 0])
     return CvxpyLayer(problem, [x], [y]), known, [[0.6, 0.5, -1, 0.3], [0, 3, -3, 2.5]]
 
@@ -36,7 +38,8 @@ def lasso():
     def known(x):
         return jnp.sign(x @ basis) * jnp.maximum(jnp.abs(x @ basis) - 0.5, 0)
 
-    y, x = cp.Variable(4), cp.Parameter(6)
+    y = cp.Variable(4)
+    x = cp.Parameter(6)
     objective = cp.Minimize(cp.sum_squares(basis @ y - x) + cp.norm1(y))
     inputs = np.array([[1, -0.2, 0.1, -2], [0.3, 0.8, -0.9, 0]]) @ basis.T + 0.01
     return CvxpyLayer(cp.Problem(objective), [x], [y]), known, inputs
@@ -47,7 +50,8 @@ def psd_projection():
         spectrum, basis = jnp.linalg.eigh((x + x.T) / 2)
         return basis @ jnp.diag(jnp.maximum(spectrum, 0)) @ basis.T
 
-    y, x = cp.Variable((3, 3), PSD=True), cp.Parameter((3, 3))
+    y = cp.Variable((3, 3), PSD=True)
+    x = cp.Parameter((3, 3))
     problem = cp.Problem(cp.Minimize(cp.sum_squares(y - x)))
     inputs = np.random.default_rng(0).normal(size=(2, 3, 3))
     return CvxpyLayer(problem, [x], [y]), known, inputs
@@ -70,7 +74,8 @@ def test_known_jacobians(model):
 
 
 def test_hessian_of_a_smoothed_linear_program():
-    y, cost = cp.Variable(), cp.Parameter()
+    y = cp.Variable()
+    cost = cp.Parameter()
     problem = cp.Problem(cp.Minimize(cost * y), [y >= 0])
     layer = CvxpyLayer(problem, [cost], [y], gap=1.0)
     hessian = jax.jit(jax.hessian(lambda v: layer(v[0], gap=v[1])[0]))
@@ -82,7 +87,10 @@ def test_hessian_of_a_smoothed_linear_program():
 @pytest.fixture(scope="module")
 def clipped():
     """`y = clip(x / scale, 0, top)`."""
-    y, x, top, scale = cp.Variable(2), cp.Parameter(2), cp.Parameter(2), cp.Parameter()
+    y = cp.Variable(2)
+    x = cp.Parameter(2)
+    top = cp.Parameter(2)
+    scale = cp.Parameter()
     objective = cp.Minimize(cp.sum_squares(scale * y - x))
     problem = cp.Problem(objective, [y >= 0, y <= top])
     return CvxpyLayer(
@@ -161,13 +169,16 @@ def agrees_with_clarabel(problem, **options):
         data = {k: getattr(conic, k) for k in names if getattr(conic, k) is not None}
         data = {k: v.todense() if hasattr(v, "todense") else v for k, v in data.items()}
         found = clarabel_solve(data, list(conic.cones), 1e-10)
-        n, p, m = conic.c.size, len(data.get("b", ())), conic.cones.dim
+        n = conic.c.size
+        p = len(data.get("b", ()))
+        m = conic.cones.dim
         y, z, rest = np.split(np.array(found.z), [p, p + m])
         finite = [np.isfinite(data.get(k, np.full(n, np.inf))) for k in ("lb", "ub")]
         bounds = np.zeros((2, n))
         bounds[np.array(finite)] = rest
         value = conic.sense * (found.obj_val + conic.offset)
-        zero, point = jnp.zeros(()), map(jnp.asarray, (found.x, z, y, z, *bounds))
+        zero = jnp.zeros(())
+        point = map(jnp.asarray, (found.x, z, y, z, *bounds))
         return gx.Solution(*point, value, zero, gx.Status.optimal, zero, zero, zero)
 
     duals = [v for c in problem.constraints for v in c.dual_variables]
@@ -194,8 +205,10 @@ def parameter(value, **attributes):
 
 
 def test_every_kind_of_constraint_and_its_duals(rng):
-    X, S = cp.Variable((2, 3)), cp.Variable((3, 3), symmetric=True)
-    u, t = cp.Variable(3, nonneg=True), cp.Variable(2)
+    X = cp.Variable((2, 3))
+    S = cp.Variable((3, 3), symmetric=True)
+    u = cp.Variable(3, nonneg=True)
+    t = cp.Variable(2)
     square = rng.normal(size=(3, 3))
     cost = cp.sum_squares(X - parameter(3 * rng.normal(size=(2, 3))))
     cost += cp.sum_squares(S - parameter(square + square.T, symmetric=True))
@@ -215,7 +228,8 @@ def test_every_kind_of_constraint_and_its_duals(rng):
 
 @pytest.mark.filterwarnings("ignore:Reading from a sparse")
 def test_structured_and_complex_leaves(rng):
-    D, Z = cp.Variable((3, 3), diag=True), cp.Variable((2, 2), hermitian=True)
+    D = cp.Variable((3, 3), diag=True)
+    Z = cp.Variable((2, 2), hermitian=True)
     W = cp.Variable((2, 3), sparsity=([0, 1, 1], [2, 0, 1]))
     H = parameter(np.array([[1, 2 + 1j], [2 - 1j, -1]]), hermitian=True)
     cost = cp.sum_squares(D - parameter(np.diag([1.0, -2, 3]), diag=True) + 1)
@@ -226,14 +240,17 @@ def test_structured_and_complex_leaves(rng):
 
 
 def test_geometric_program():
-    x, y = cp.Variable(2, pos=True), cp.Variable(pos=True)
-    a, power = parameter(np.array([2.0, 0.5]), pos=True), parameter(-0.7)
+    x = cp.Variable(2, pos=True)
+    y = cp.Variable(pos=True)
+    a = parameter(np.array([2.0, 0.5]), pos=True)
+    power = parameter(-0.7)
     constraints = [a @ x + y <= parameter(3.0, pos=True), y**power <= x[0]]
     agrees_with_clarabel(cp.Problem(cp.Maximize(cp.prod(x) * y), constraints), gp=True)
 
 
 def test_an_equality_that_defines_a_variable_keeps_its_dual(rng):
-    x, t = cp.Variable(2), cp.Variable(2)
+    x = cp.Variable(2)
+    t = cp.Variable(2)
     defines = [t[0] == parameter(rng.normal(size=2)) @ x + 1, x[0] - t[1] == 2]
     cost = cp.sum_squares(t) + 3 * t[0] + cp.norm(x - 1)
     conic = agrees_with_clarabel(cp.Problem(cp.Minimize(cost), defines))
@@ -241,20 +258,25 @@ def test_an_equality_that_defines_a_variable_keeps_its_dual(rng):
 
 
 def test_a_large_sparse_model_stays_sparse(rng):
-    x, signal = cp.Variable(300), parameter(rng.normal(size=300))
+    x = cp.Variable(300)
+    signal = parameter(rng.normal(size=300))
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - signal)), [cp.diff(x) >= -0.5])
     assert agrees_with_clarabel(problem).G.nse == 2 * 299
 
 
 def test_a_large_dense_parameter_adds_no_variables(rng):
-    x, Q = cp.Variable(100), parameter(rng.normal(size=(100, 100)))
+    x = cp.Variable(100)
+    Q = parameter(rng.normal(size=(100, 100)))
     problem = cp.Problem(cp.Minimize(cp.sum_squares(Q @ x)), [cp.sum(x) == 1])
     assert_allclose(agrees_with_clarabel(problem).P, 2 * Q.value.T @ Q.value, atol=1e-9)
 
 
 def test_bad_models_are_named():
-    x, a, b = cp.Variable(name="x"), cp.Parameter(name="a"), cp.Parameter(name="b")
-    good, k = cp.Problem(cp.Minimize(cp.abs(x - a))), cp.Variable(integer=True)
+    x = cp.Variable(name="x")
+    a = cp.Parameter(name="a")
+    b = cp.Parameter(name="b")
+    good = cp.Problem(cp.Minimize(cp.abs(x - a)))
+    k = cp.Variable(integer=True)
     positive = cp.Variable(2, pos=True)
     for message, arguments in {
         r"a \* b.* is not DPP": (cp.Problem(good.objective, [x >= a * b]), [a, b], [x]),
@@ -285,9 +307,11 @@ def test_bad_values_are_named(clipped):
 
 
 def test_a_blank_starts_a_scan():
-    x, target = cp.Variable(3), cp.Parameter(3)
+    x = cp.Variable(3)
+    target = cp.Parameter(3)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [x >= 0])
-    layer, targets = CvxpyLayer(problem, [target], [x]), jnp.ones((4, 2, 3))
+    layer = CvxpyLayer(problem, [target], [x])
+    targets = jnp.ones((4, 2, 3))
     blank = layer.blank(targets[0])
     last, _ = jax.lax.scan(
         lambda last, v: (layer.solve(v, init=last), 0), blank, targets

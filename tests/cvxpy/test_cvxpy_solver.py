@@ -28,13 +28,15 @@ def test_standard(case):
 
 @pytest.fixture
 def cheapest():
-    x, total = cp.Variable(2), cp.Parameter(value=1.0)
+    x = cp.Variable(2)
+    total = cp.Parameter(value=1.0)
     constraints = [cp.sum(x) == total, x >= 0]
     return cp.Problem(cp.Minimize(x[0] + 2 * x[1] + 5), constraints), x, total
 
 
 def test_duals_statistics_and_warm_starts(cheapest):
-    (problem, x, total), solver = cheapest, Gordax()
+    (problem, x, total) = cheapest
+    solver = Gordax()
     assert_allclose(problem.solve(solver=solver), 6)
     assert_allclose(problem.solution.opt_val, 6)
     assert_allclose(problem.constraints[0].dual_value, -1, atol=1e-7)
@@ -79,7 +81,8 @@ def test_geometric_program():
 
 
 def test_large_sparse_problem_in_float64_with_x64_off(rng):
-    x, signal = cp.Variable(400), rng.normal(size=400)
+    x = cp.Variable(400)
+    signal = rng.normal(size=400)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - signal)), [cp.diff(x) >= 0])
     expected = problem.solve(solver=cp.CLARABEL)
     jax.config.update("jax_enable_x64", False)
@@ -106,7 +109,9 @@ def test_new_values_compile_nothing(cheapest, caplog):
 
 
 def test_new_zeros_in_a_model_that_is_not_dpp_compile_nothing(rng, caplog):
-    x, w, signal = cp.Variable(200), cp.Parameter(200), rng.normal(size=200)
+    x = cp.Variable(200)
+    w = cp.Parameter(200)
+    signal = rng.normal(size=200)
     constraints = [cp.multiply(w * w[0], x) <= 1]
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 2 * signal)), constraints)
     w.value = np.ones(200)

@@ -134,7 +134,8 @@ def test_the_slope_in_a_cones_parameter(solver, gap):
 
 def lorentz_projection(v):
     radius = jnp.linalg.norm(v[1:])
-    upper, lower = jnp.maximum(v[0] + radius, 0), jnp.maximum(v[0] - radius, 0)
+    upper = jnp.maximum(v[0] + radius, 0)
+    lower = jnp.maximum(v[0] - radius, 0)
     return jnp.append(upper + lower, (upper - lower) * v[1:] / radius) / 2
 
 
@@ -190,7 +191,8 @@ def test_with_no_gap_the_jacobian_is_the_projections_own(rng, name):
 
 def test_the_second_derivative_at_the_limit():
     def solved(v):
-        cones, identity = [gx.SecondOrder(3)], np.eye(3)
+        cones = [gx.SecondOrder(3)]
+        identity = np.eye(3)
         problem = gx.Problem(-v, P=identity, G=-identity, h=np.zeros(3), cones=cones)
         return gx.solve(problem).x[1]
 

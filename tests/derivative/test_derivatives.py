@@ -64,7 +64,8 @@ def test_entropy_gives_the_jacobian_of_softmax():
 
     def weights(values):
         c = -jnp.append(values, jnp.full(2, 0.02))
-        h, cones = [0, 0, 1] * 2, [gx.Exponential()] * 2
+        h = [0, 0, 1] * 2
+        cones = [gx.Exponential()] * 2
         problem = gx.Problem(c, A=[[1, 1, 0, 0]], b=[1], G=G, h=h, cones=cones)
         return gx.solve(problem).x[:2]
 
@@ -93,7 +94,8 @@ def clipped(target, ub, cotangent, max_steps=50):
     ("bad", "status"), [(-1.0, gx.Status.infeasible), (np.nan, gx.Status.invalid_input)]
 )
 def test_a_failed_member_disturbs_nothing(bad, status):
-    target, ub = jnp.array([2.0, 3]), jnp.array([[1, 5], [bad, 5], [jnp.inf, 2]])
+    target = jnp.array([2.0, 3])
+    ub = jnp.array([[1, 5], [bad, 5], [jnp.inf, 2]])
     x, statuses, shared, own = clipped(target, ub, jnp.ones((3, 2)))
     assert list(statuses == status) == [False, True, False]
     assert np.isfinite(x).all()
@@ -104,7 +106,8 @@ def test_a_failed_member_disturbs_nothing(bad, status):
 
 
 def test_the_pullback_is_linear(rng):
-    target, ub = jnp.array([2.0, 3]), jnp.asarray(rng.uniform(1, 4, (3, 2)))
+    target = jnp.array([2.0, 3])
+    ub = jnp.asarray(rng.uniform(1, 4, (3, 2)))
     u, v = rng.normal(size=(2, 3, 2)) * np.array([1e-3, 1e3])[:, None, None]
     first, second, both = (
         clipped(target, ub, jnp.asarray(w))[2] for w in (u, v, u + v)

@@ -20,7 +20,8 @@ COST = np.array([0.3, 0.1, 0.5])
 @pytest.mark.single
 @pytest.mark.parametrize("units", [1.0, 3e3])
 def test_the_value_has_the_barrier_and_its_gradient_is_the_solution(units):
-    c, mu = units * COST, units * 0.1
+    c = units * COST
+    mu = units * 0.1
     y = scipy.optimize.brentq(lambda y: np.sum(mu / (c + y)) - 1, -0.09 * units, units)
     x = mu / (c + y)
     both = jax.value_and_grad(lambda c, gap: gx.optimal_value(simplex(c), gap), (0, 1))
@@ -56,8 +57,10 @@ def test_two_derivatives_in_every_datum(gap):
     def value(t):
         return gx.optimal_value(mixed(t), gap)
 
-    both, steps = jax.jit(jax.vmap(jax.value_and_grad(value))), 1e-3 * np.eye(11)
-    (above, rising), (below, falling) = both(steps), both(-steps)
+    both = jax.jit(jax.vmap(jax.value_and_grad(value)))
+    steps = 1e-3 * np.eye(11)
+    (above, rising) = both(steps)
+    (below, falling) = both(-steps)
     assert_allclose(both(0 * steps)[1][0], (above - below) / 2e-3, atol=3e-5)
     assert_allclose(
         jax.jit(jax.hessian(value))(np.zeros(11)), (rising - falling) / 2e-3, atol=2e-3
@@ -110,7 +113,8 @@ def test_spo_plus_by_its_definition_over_the_vertices(rng):
     predicted, true = rng.normal(size=(2, 20, 3))
     loss = jax.value_and_grad(lambda c, true: gx.nn.spo_plus_loss(simplex(c), true))
     values, slopes = jax.jit(jax.vmap(loss))(predicted, true)
-    best, tilted = np.eye(3)[true.argmin(1)], true - 2 * predicted
+    best = np.eye(3)[true.argmin(1)]
+    tilted = true - 2 * predicted
     expected = tilted.max(1) + 2 * np.sum(predicted * best, 1) - true.min(1)
     assert_allclose(values, expected, atol=1e-6)
     assert_allclose(slopes, 2 * (best - np.eye(3)[tilted.argmax(1)]), atol=1e-6)

@@ -26,7 +26,8 @@ def in_units(rng, rows, columns, digits=3):
 
 def ended(problem, status, **fields):
     """A solution with this status, whose other fields are zero unless given."""
-    n, m = problem.c.size, problem.cones.dim
+    n = problem.c.size
+    m = problem.cones.dim
     p = 0 if problem.b is None else problem.b.shape[-1]
     sizes = dict(x=n, s=m, y=p, z=m, z_lb=n, z_ub=n)
     vectors = {k: np.array(fields.get(k, np.zeros(v)), float) for k, v in sizes.items()}
@@ -36,7 +37,8 @@ def ended(problem, status, **fields):
 
 
 def around_a_point(rng, m=20, n=8):
-    G, x = rng.normal(size=(m, n)), rng.normal(size=n)
+    G = rng.normal(size=(m, n))
+    x = rng.normal(size=n)
     return G, x, G @ x + rng.uniform(0.5, 2, m)
 
 
@@ -50,7 +52,8 @@ def test_planted_rows_in_any_units(dtype, seed):
     rows, columns = in_units(rng, 20, 8)
 
     def report(G, h):
-        G, c = rows[:, None] * G * columns, np.zeros(8)
+        G = rows[:, None] * G * columns
+        c = np.zeros(8)
         return gx.diagnose(typed(dtype, c=c, G=G, h=rows * h, A=A * columns, b=A @ x))
 
     sound = report(G, h)
@@ -73,7 +76,9 @@ def test_planted_rows_in_any_units(dtype, seed):
 @pytest.mark.parametrize("seed", range(5))
 def test_a_conflict_is_irreducible(seed):
     rng = np.random.default_rng(seed)
-    G, h, A = rng.normal(size=(40, 5)), rng.normal(size=40), rng.normal(size=(2, 5))
+    G = rng.normal(size=(40, 5))
+    h = rng.normal(size=40)
+    A = rng.normal(size=(2, 5))
     x = cp.Variable(5)
     named = {f"G[{k}]": G[k] @ x <= h[k] for k in range(40)}
     named |= {f"A[{k}]": A[k] @ x == 1 for k in range(2)}
@@ -91,7 +96,8 @@ def test_a_conflict_is_irreducible(seed):
 
 @pytest.mark.parametrize("dtype", TYPES)
 def test_narrow_and_distant_limits_are_not_faults(dtype):
-    G, h = [[1, 1e-9, 1], [-1, 0, 1], [0, 0, 1]], [1, 1, np.inf]
+    G = [[1, 1e-9, 1], [-1, 0, 1], [0, 0, 1]]
+    h = [1, 1, np.inf]
     problem = typed(
         dtype, c=[1, 1, 1], G=G, h=h, lb=[0, 0, 3e-13], ub=[1e15, 1e-12, 1e20]
     )
@@ -107,8 +113,10 @@ def test_directions():
     def report(c, **data):
         return gx.diagnose(gx.Problem(c, G=[[1, 2, 0, 0]], h=[1], **data))
 
-    lb, P = [-np.inf, -np.inf, 0, -np.inf], np.diag([0, 0, 0, 1])
-    line, both = {"x[0]": 1, "x[1]": -0.5}, True
+    lb = [-np.inf, -np.inf, 0, -np.inf]
+    P = np.diag([0, 0, 0, 1])
+    line = {"x[0]": 1, "x[1]": -0.5}
+    both = True
     assert report([-1, -2, 1, 5], lb=lb, P=P).free == [(pytest.approx(line), both)]
     assert report([-1, -2, 0, 5], lb=lb, P=P).free[1] == ({"x[2]": 1}, not both)
     assert report([-1, -2, -1, 5], lb=lb, P=P).ray == {"x[2]": 1}

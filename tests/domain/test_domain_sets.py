@@ -60,8 +60,10 @@ def test_conjugates_match_their_formulas_and_domains(rng):
     members = (sets.ExpEpigraph(), sets.BarrierSet(ball, 1, np.zeros(2)))
     members += (sets.PowerEpigraph(1), sets.NegativePowerEpigraph(1))
     found = jax.jit(jax.vmap(lambda y: [m.conjugate(y) for m in members]))(y)
-    (u, a), inside = (y * [1, -1]).T, (y * [1, -1] > 0).all(axis=1)
-    u, a = u[inside], a[inside]
+    (u, a) = (y * [1, -1]).T
+    inside = (y * [1, -1] > 0).all(axis=1)
+    u = u[inside]
+    a = a[inside]
     expected = (u + 1) * (np.log((u + 1) / a) - 1) - np.log(u) - 1
     np.testing.assert_allclose(found[0][inside], expected, atol=1e-12)
     assert np.isposinf(found[0][~inside]).all()
@@ -81,7 +83,8 @@ def independent_blocks(rng):
         blocks.append(
             (member, [slope, 1], np.eye(2), [0.2, 0], lifted(f(z + 0.2) + slope * z))
         )
-    W, H = rng.normal(size=(2, 2)), state(rng, 2)
+    W = rng.normal(size=(2, 2))
+    H = state(rng, 2)
     gram = (
         np.eye(7, 4),
         np.r_[np.zeros(4), pack(np.eye(2))],
@@ -117,7 +120,8 @@ def test_every_set_solves_a_problem(rng):
 
 
 def test_the_conic_hull_has_the_same_optimum_and_central_path(rng):
-    every, solver = independent_blocks(rng), gx.PredictorCorrector()
+    every = independent_blocks(rng)
+    solver = gx.PredictorCorrector()
     blocks = [every[0], every[-3], every[-1]]
     np.testing.assert_allclose(solved_together(blocks, solver, 1e-7)[1], 0, atol=1e-7)
     solution, _ = solved_together(blocks, solver, 0.1)

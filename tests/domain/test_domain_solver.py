@@ -66,7 +66,8 @@ def test_the_finish_finds_the_ray_of_an_unbounded_problem(kind, rng):
 
 
 def test_repeated_and_contradictory_equalities(rng):
-    data, rows = domains.linear(rng, 30), np.tile(rng.normal(size=10), (2, 1))
+    data = domains.linear(rng, 30)
+    rows = np.tile(rng.normal(size=10), (2, 1))
     side = rows[0] @ solve_linear(data).x + 0.01
     peer = scipy.optimize.linprog(
         data["c"], -data["A"], data["b"], rows[:1], [side], bounds=(None, None)
@@ -95,7 +96,8 @@ def test_the_finish_lands_on_a_gap_or_refuses_it(rng):
 def test_exponential_family_as_a_batch_with_a_failed_member(rng):
     members = [domains.exponential(rng, 30) for _ in range(6)]
     # In the last, exp z ≤ −1.
-    members[-1]["A"][1], members[-1]["b"][1] = 0, -1
+    members[-1]["A"][1] = 0
+    members[-1]["b"][1] = -1
     batch = {key: np.stack([member[key] for member in members]) for key in "cAb"}
     solution = gx.solve_batch(
         gx.DomainProblem(**batch, sets=[EXP] * 15), ALONE, throw=False
@@ -110,7 +112,8 @@ def test_exponential_family_as_a_batch_with_a_failed_member(rng):
         )
     # The support function of the set at −z proves it infeasible.
     z = np.asarray(solution.z[-1])
-    y, a = -z[::2], z[1::2]
+    y = -z[::2]
+    a = z[1::2]
     assert np.sum(y * np.log(y / a) - y) + members[-1]["b"] @ z <= -1
     assert np.abs(z @ members[-1]["A"]).max() < 1e-7
 
@@ -131,9 +134,12 @@ def test_invariants_of_the_paper(rng):
         return task.program, jax.lax.scan(step, solver.init(task, fixed), length=14)[1]
 
     program, at = jax.device_get(iterates(problem))
-    A, c, tau = -program.G, program.c, at.tau
+    A = -program.G
+    c = program.c
+    tau = at.tau
     x, z, s = (np.asarray(getattr(at.point, name)) for name in "xzs")
-    y, z0 = -tau[:, None] * z, s[0] - program.h
+    y = -tau[:, None] * z
+    z0 = s[0] - program.h
     u = x @ A.T + z0 / tau[:, None]
     np.testing.assert_allclose(u + program.h, at.point.s, atol=1e-9)
     np.testing.assert_allclose(
@@ -143,7 +149,8 @@ def test_invariants_of_the_paper(rng):
     y_tau = -y[0] @ z0 - weight * at.mu[0]
     mu = tau * (-y_tau - tau * (x @ c) - np.sum(y * u, axis=1)) / weight
     np.testing.assert_allclose(mu, tau**2 * at.mu, rtol=1e-8)
-    growth, predicted = mu[1:] / mu[:-1], at.proximity[:-1] <= NEAR
+    growth = mu[1:] / mu[:-1]
+    predicted = at.proximity[:-1] <= NEAR
     assert 3 < predicted.sum() < 12 and np.all(growth[predicted] > 1.01)
     np.testing.assert_allclose(growth[~predicted], 1, rtol=1e-8)
     assert np.all(np.diff(at.proximity)[~predicted] < 0)
@@ -151,7 +158,8 @@ def test_invariants_of_the_paper(rng):
 
 def test_central_point_and_its_derivatives(rng):
     """A p-norm regression with an equality, against finite differences."""
-    F, weights = rng.normal(size=(3, 2)), rng.normal(size=5)
+    F = rng.normal(size=(3, 2))
+    weights = rng.normal(size=5)
     A = np.hstack([np.kron(F, [[1], [0]]), np.kron(np.eye(3), [[0], [1]])])
     data = dict(c=np.r_[0, 0, 1.0, 1, 1], A=A, b=rng.normal(size=6), p=2.5, gap=0.1)
 

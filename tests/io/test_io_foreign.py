@@ -60,7 +60,8 @@ NAMES = "A-B 2020_buy 3x A->B a+b a*b age>=65 2020-01-01 x[a-b,c] b- -a x^2".spl
 @pytest.mark.parametrize("writer, offset", [("pulp4", 0), ("gurobi", 10)])
 def test_names_are_read_as_their_writer_meant(writer, offset):
     problem = gx.read(FOLDER / f"{writer}_names.lp")
-    data, names = dense(problem), problem.names
+    data = dense(problem)
+    names = problem.names
     assert sorted(names.columns) == sorted(NAMES) and names.equalities == ("x<=5",)
     order = [names.columns.index(name) for name in NAMES]
     expected = dict(

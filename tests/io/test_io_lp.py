@@ -20,14 +20,19 @@ def highs(path):
 
 def as_highs_reads(path):
     model = highs(path).getModel()
-    lp, a, q = model.lp_, model.lp_.a_matrix_, model.hessian_
-    n, sense = lp.num_col_, int(lp.sense_)
+    lp = model.lp_
+    a = model.lp_.a_matrix_
+    q = model.hessian_
+    n = lp.num_col_
+    sense = int(lp.sense_)
     M = sp.csc_array((a.value_, a.index_, a.start_), (lp.num_row_, n)).toarray()
     P = np.zeros((n, n))
     if q.dim_:
         P = sp.csc_array((q.value_, q.index_, q.start_), (n, n)).toarray()
-    lower, upper = np.array(lp.row_lower_), np.array(lp.row_upper_)
-    equal, signs = lower == upper, np.where(np.isfinite(lower), -1, 1)
+    lower = np.array(lp.row_lower_)
+    upper = np.array(lp.row_upper_)
+    equal = lower == upper
+    signs = np.where(np.isfinite(lower), -1, 1)
     return gx.Problem(
         sense * np.array(lp.col_cost_),
         P=sense * (P + np.tril(P, -1).T),
@@ -71,7 +76,8 @@ def test_reading_agrees_with_highs(tmp_path, style):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_files_pass_to_highs_and_back(tmp_path, seed):
-    rng, n = np.random.default_rng(seed), 12
+    rng = np.random.default_rng(seed)
+    n = 12
     F, A, G = rng.integers(-8, 9, (3, 4, n)) * (rng.random((3, 4, n)) < 0.5) / 4
     names = ("end", "x y", "x_y", "1st", "a-b", "free", "inflow", "é", "q[0]", "st")
     ub = rng.choice([np.inf, -1, 0, 2], n)
@@ -116,7 +122,8 @@ def test_the_constant_is_written_as_gurobi_does(tmp_path, name, offset):
     names = gx.Names(objective="cost", columns=("x", name))
     problem = gx.Problem([1.0, 2], lb=[0.0, 1], ub=[4.0, 1], offset=offset, names=names)
     gx.write(problem, tmp_path / "a.lp")
-    text, found = (tmp_path / "a.lp").read_text(), gx.read(tmp_path / "a.lp")
+    text = (tmp_path / "a.lp").read_text()
+    found = gx.read(tmp_path / "a.lp")
     for spelling in ("- 10.0 Constant\n", "\n Constant = 1"):
         assert (spelling in text) == bool(offset)
     assert_same(found, problem)

@@ -76,7 +76,8 @@ def mps(Q, a, side, section="QCMATRIX", digits=17):
 @pytest.mark.parametrize("rank", [1, 3, 8])
 def test_the_cone_measures_what_the_row_does(tmp_path, rng, section, rank):
     F = rng.normal(size=(rank, 8)) * 10.0 ** rng.integers(-3, 3, 8)
-    a, x = rng.normal(size=8), rng.normal(size=(8, 20))
+    a = rng.normal(size=8)
+    x = rng.normal(size=(8, 20))
     data = dense(load(tmp_path, "a.mps", mps(F.T @ F, a, 3.0, section)))
     s = data["h"][:, None] - data["G"] @ x
     room = 3 - a @ x - ((F @ x) ** 2).sum(0)

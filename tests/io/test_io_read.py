@@ -151,7 +151,8 @@ def mean(p):
 )
 def test_norms_and_means_hold_the_points_that_define_them(tmp_path, rng, kind, holds):
     problem = load(tmp_path, "a.cbf", cbf(f"4 1\n{kind} 4", "1 1\nF 1", [0]))
-    (cone,), data = problem.cones, dense(problem)
+    (cone,) = problem.cones
+    data = dense(problem)
     points = rng.normal(size=(300, 4)) * [1, 0.5, 0.5, 2] + [1.5, 0.5, 0.5, 0]
     inside = jax.jit(jax.vmap(cone.contains))(data["h"] - points @ data["G"].T)
     assert inside.tolist() == [holds(point) for point in points]

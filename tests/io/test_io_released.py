@@ -13,11 +13,13 @@ FOLDER = Path(__file__).parent / "released_files"
 
 
 def problem_in(name):
-    parts, cones = dict(offset=2.5, sense=-1), [gx.Nonnegative(3)]
+    parts = dict(offset=2.5, sense=-1)
+    cones = [gx.Nonnegative(3)]
     if ".qps" in name or ".lp" in name:
         parts["P"] = [[2, 0.5, 0], [0.5, 1, 0], [0, 0, 0]]
     if ".dat-s" in name:
-        parts, cones = {}, [gx.PSD(2), *cones, gx.PSD(1)]
+        parts = {}
+        cones = [gx.PSD(2), *cones, gx.PSD(1)]
     if ".cbf" in name:
         cones += [gx.PSD(2), gx.SecondOrder(3), gx.RotatedSecondOrder(3)]
         cones += [gx.Exponential(), gx.Dual(gx.Exponential()), gx.Dual(gx.Power(0.25))]
@@ -49,7 +51,8 @@ NAMES = ["a.mps", "a.qps", "a.dat-s", "a.cbf", "quantum.cbf", "a.qps.gz", "a.lp"
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", NAMES)
 def test_a_released_file_opens_whole(name):
-    found, expected = gx.read(FOLDER / name), problem_in(name)
+    found = gx.read(FOLDER / name)
+    expected = problem_in(name)
     assert_same(found, expected, rtol=3e-16)
     assert found.names == expected.names
 

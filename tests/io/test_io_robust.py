@@ -192,8 +192,10 @@ WORDS += "F Q PSD RHS VAR [ ] <= End".split()
 
 def mutate(content, rng):
     lines = content.splitlines(keepends=True)
-    k, other = rng.randrange(len(lines)), rng.choice(lines)
-    words, place = re.split(rb"(\s+)", lines[k]), rng.randrange(len(content))
+    k = rng.randrange(len(lines))
+    other = rng.choice(lines)
+    words = re.split(rb"(\s+)", lines[k])
+    place = rng.randrange(len(content))
     match rng.randrange(7):
         case 0:
             return content[:place] + rng.randbytes(1) + content[place + 1 :]
@@ -221,7 +223,8 @@ def test_mutants_are_read_or_refused_in_one_line(tmp_path, name, count=300):
         cones = None if "mps" in name else [gx.PSD(2), gx.Nonnegative(5)]
         gx.write(gx.Problem(lp.c, cones=cones, **parts), tmp_path / name)
         original = (tmp_path / name).read_bytes()
-    rng, refused = random.Random(name), 0
+    rng = random.Random(name)
+    refused = 0
     for _ in range(count):
         content = original
         for _ in range(rng.randint(1, 2)):

@@ -31,9 +31,14 @@ def random_problem(rng, extension, cones=None):
         cones = [gx.Nonnegative(4)] * rng.integers(2)
     elif cones is None:
         cones = [kinds[k] for k in rng.integers(len(kinds), size=rng.integers(1, 6))]
-    n, p, m = 5, 2 * rng.integers(2), sum(cone.dim for cone in cones)
-    lb, ub, h = numbers(n), numbers(n), numbers(m)
-    lb[rng.random(n) < 0.3], ub[rng.random(n) < 0.3] = -np.inf, np.inf
+    n = 5
+    p = 2 * rng.integers(2)
+    m = sum(cone.dim for cone in cones)
+    lb = numbers(n)
+    ub = numbers(n)
+    h = numbers(m)
+    lb[rng.random(n) < 0.3] = -np.inf
+    ub[rng.random(n) < 0.3] = np.inf
     if cones and isinstance(cones[0], gx.Nonnegative) and rng.random() < 0.3:
         h[0] = np.inf
     names = [tuple(f"{x}{k}" for k in range(size)) for x, size in (("é", n), ("$", p))]
@@ -188,7 +193,8 @@ def test_a_failed_write_leaves_the_old_file_alone(tmp_path, monkeypatch, failure
 
 @pytest.mark.skipif(os.name != "posix", reason="needs links and permissions")
 def test_replacing_keeps_links_and_permissions(tmp_path):
-    target, link = tmp_path / "target", tmp_path / "link"
+    target = tmp_path / "target"
+    link = tmp_path / "link"
     target.write_bytes(b"old")
     target.chmod(0o640)
     link.symlink_to(target)

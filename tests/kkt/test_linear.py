@@ -75,7 +75,8 @@ def test_a_users_solver_factors_the_small_matrix_of_the_standard_form(rng):
             return super().init(operator, options)
 
     cones = [gx.PSD(3), gx.Nonnegative(4)]
-    A, x = rng.normal(size=(3, 10)), np.r_[pack(np.eye(3)), np.ones(4)]
+    A = rng.normal(size=(3, 10))
+    x = np.r_[pack(np.eye(3)), np.ones(4)]
     data = dict(c=x + A.T @ rng.normal(size=3), A=A, b=A @ x)
     problem = gx.Problem.standard(**data, cones=cones)
     solution = gx.solve(problem, gx.PredictorCorrector(linear_solver=Spy()))
@@ -87,7 +88,8 @@ def test_a_users_solver_factors_the_small_matrix_of_the_standard_form(rng):
 @pytest.mark.parametrize("size", [1e3, 3e3])
 def test_a_narrow_cone_far_along_its_boundary_on_the_sparse_path(size):
     """The least `t` with `u² ≤ 4t`, written as `‖(t − 1, u)‖ ≤ t + 1`, for `u ≥ size`."""
-    G, h = -np.array([[1.0, 0], [1, 0], [0, 1]]), np.array([1.0, -1, 0])
+    G = -np.array([[1.0, 0], [1, 0], [0, 1]])
+    h = np.array([1.0, -1, 0])
     problem = gx.Problem(
         [1, 0], G=G, h=h, cones=[gx.SecondOrder(3)], lb=[-np.inf, size]
     )
@@ -97,21 +99,25 @@ def test_a_narrow_cone_far_along_its_boundary_on_the_sparse_path(size):
 
 def test_sparse_ldl_is_a_lineax_solver(rng):
     B = rng.normal(size=(2, 3))
-    matrix, vector = np.block([[np.eye(3), B.T], [B, np.zeros((2, 2))]]), np.arange(5.0)
+    matrix = np.block([[np.eye(3), B.T], [B, np.zeros((2, 2))]])
+    vector = np.arange(5.0)
     operator = lx.MatrixLinearOperator(jnp.asarray(matrix), lx.symmetric_tag)
     solution = lx.linear_solve(operator, jnp.asarray(vector), gx.SparseLDL())
     np.testing.assert_allclose(matrix @ solution.value, vector, atol=1e-8)
 
 
 def test_a_factor_that_fills_in_gets_a_dense_tail(rng):
-    n, p = 2400, 1200
+    n = 2400
+    p = 1200
     A = scipy.sparse.random_array((p, n), density=0.006, rng=rng)
     half = scipy.sparse.block_array(
         [[scipy.sparse.eye_array(n), A.T], [None, -scipy.sparse.eye_array(p)]]
     ).tocoo()
-    places, signs = np.stack(half.coords), np.repeat([1.0, -1.0], [n, p])
+    places = np.stack(half.coords)
+    signs = np.repeat([1.0, -1.0], [n, p])
     for values in (half.data, half.data * rng.uniform(1, 2, half.nnz)):
-        half.data, rhs = values, rng.normal(size=n + p)
+        half.data = values
+        rhs = rng.normal(size=n + p)
         ticket = host.factor(values, places, signs, 1.0)
         x = host.solve(ticket, values, places, signs, 1.0, rhs)
         np.testing.assert_allclose(
@@ -127,7 +133,9 @@ def smoothing(n):
 
 
 def test_large_sparse_input_stays_sparse_under_vmap_and_grad(rng, monkeypatch):
-    n, analyses, analyse = 500, [], host.Factor.__init__
+    n = 500
+    analyses = []
+    analyse = host.Factor.__init__
     data = smoothing(n) | dict(h=np.full(n - 1, 0.05))
     G = BCOO.from_scipy_sparse(data["G"].tocoo())
 

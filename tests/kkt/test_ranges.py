@@ -20,12 +20,15 @@ def ranged(rng):
         clarabel_solve(data | dict(c=rng.normal(size=7), h=data["h"] - 0.05)).x
     )
     l, u = (C @ x + k * ~EQUAL * np.abs(C).mean(1) * 0.2 for k in (-1, 1))
-    l[[1, 2]], u[[2, 4]] = -np.inf, np.inf
+    l[[1, 2]] = -np.inf
+    u[[2, 4]] = np.inf
     return data | dict(C=C, l=l, u=u)
 
 
 def spelled_out(d):
-    C, l, u = d["C"], d["l"], d["u"]
+    C = d["C"]
+    l = d["l"]
+    u = d["u"]
     rest = {k: v for k, v in d.items() if k not in "Clu"}
     join = jax.numpy.concatenate
     return rest | dict(

@@ -8,13 +8,17 @@ from numpy.testing import assert_allclose
 
 import gordax as gx
 
-N, ROWS = 5, 9
+N = 5
+ROWS = 9
 
 
 def data(seed):
     rng = np.random.default_rng(seed)
-    middle, width = 3 * rng.normal(size=ROWS), rng.uniform(0, 1, ROWS)
-    l, u, penalty = middle - width, middle + width, rng.uniform(0.3, 3, ROWS)
+    middle = 3 * rng.normal(size=ROWS)
+    width = rng.uniform(0, 1, ROWS)
+    l = middle - width
+    u = middle + width
+    penalty = rng.uniform(0.3, 3, ROWS)
     l[0], u[1], l[2], penalty[3] = -np.inf, np.inf, u[2], np.inf
     return dict(
         c=rng.normal(size=N), C=rng.normal(size=(ROWS, N)), l=l, u=u, penalty=penalty

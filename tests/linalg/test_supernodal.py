@@ -27,7 +27,8 @@ def quasidefinite(rng, size, density):
     ranks = rng.integers(3, size=size)
     half = sp.random(size, size, density, random_state=rng).toarray()
     half[0], half[1] = rng.normal(size=(2, size))
-    matrix, signs = half + half.T, np.where(ranks == 1, 1, -1)
+    matrix = half + half.T
+    signs = np.where(ranks == 1, 1, -1)
     np.fill_diagonal(
         matrix, signs * (0.1 + np.abs(matrix * np.equal.outer(signs, signs)).sum(1))
     )
@@ -81,7 +82,8 @@ def is_sparse(text, order):
 @pytest.mark.parametrize("kind", ["scipy", "numpy", "bcoo", "operator", "ranges"])
 def test_a_known_pattern_stays_on_the_device(kind):
     data = mpc(1, 12).member(0)
-    A, n = sp.coo_array(data["A"]), data["c"].size
+    A = sp.coo_array(data["A"])
+    n = data["c"].size
 
     def solve(values, weights):
         own = dict(
@@ -105,7 +107,8 @@ def test_a_traced_pattern_and_a_lone_solve_go_to_the_host():
 @pytest.mark.single
 def test_control_with_the_gradient_of_the_dynamics():
     family = mpc(3, 12)
-    A, w = sp.coo_array(family.shared["A"]), np.cos(np.arange(13 * 12))
+    A = sp.coo_array(family.shared["A"])
+    w = np.cos(np.arange(13 * 12))
 
     def loss(values, own):
         matrix = BCOO((values, np.c_[A.row, A.col]), shape=A.shape)
@@ -159,7 +162,8 @@ def test_every_cone_against_the_dense_system(rng, part):
     cones = every_cone()[part::2] + [gx.SecondOrder(40)]
     m = sum(cone.dim for cone in cones)
     G = sp.random(m, 30, 0.03, random_state=rng) + sp.eye(m, 30, k=30 - m)
-    G, A = sp.coo_array(G), rng.normal(size=(2, 30))
+    G = sp.coo_array(G)
+    A = rng.normal(size=(2, 30))
     problem = gx.Problem(
         np.ones(30), A=A, b=np.ones(2), G=G, h=np.ones(m), cones=cones, lb=0
     )
@@ -179,7 +183,8 @@ def test_every_cone_against_the_dense_system(rng, part):
 
 
 def test_a_cvxpy_layer_keeps_its_pattern_under_jit(rng):
-    x, target = cp.Variable(400), cp.Parameter(400)
+    x = cp.Variable(400)
+    target = cp.Parameter(400)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [cp.diff(x) >= 0])
     layer = gx.cvxpy.CvxpyLayer(problem, [target], [x], throw=False)
     targets = np.linspace(0, 1, 400) + 0.1 * rng.normal(size=(2, 400))
@@ -200,7 +205,8 @@ def test_the_gordan_method_on_it():
 
 def test_the_memory_check_foresees_the_fill(rng, monkeypatch):
     """The same number of entries fits as a band, and not at random."""
-    n, limit = 6000, memory._Limit(60e6, "this test")
+    n = 6000
+    limit = memory._Limit(60e6, "this test")
     monkeypatch.setattr(memory, "_limits", lambda: iter([limit]))
     band = sp.diags([1.0, 2, 3, 4], range(4), (n, n))
     scattered = sp.random(n, n, 4 / n, random_state=rng)

@@ -31,7 +31,8 @@ def test_runs_and_draws(path, tmp_path, monkeypatch):
 def test_first_cell_installs_from_the_source_and_keeps_jax(path, monkeypatch):
     cells = nbformat.read(path, as_version=4).cells
     source = next(cell.source for cell in cells if cell.cell_type == "code")
-    others, commands = [metadata.distribution(name) for name in ("jax", "jaxlib")], []
+    others = [metadata.distribution(name) for name in ("jax", "jaxlib")]
+    commands = []
     monkeypatch.setattr(metadata, "distributions", lambda: others)
     monkeypatch.setattr(subprocess, "check_call", commands.append)
     with pytest.raises(RuntimeError, match="SOURCE"):
@@ -52,7 +53,8 @@ def test_first_cell_installs_from_the_source_and_keeps_jax(path, monkeypatch):
 )
 def test_the_race_installs_its_peer_for_the_device(monkeypatch, platform, cuda, build):
     cells = nbformat.read(NOTEBOOKS[0].with_name("race.ipynb"), as_version=4).cells
-    source, commands = next(v.source for v in cells if "google.colab" in v.source), []
+    source = next(v.source for v in cells if "google.colab" in v.source)
+    commands = []
     monkeypatch.setitem(sys.modules, "google.colab", SimpleNamespace())
     monkeypatch.setattr(jax, "devices", lambda: [SimpleNamespace(platform=platform)])
     monkeypatch.setattr(importlib.util, "find_spec", f"jax_cuda{cuda}_plugin".__eq__)

@@ -90,7 +90,8 @@ def test_members_of_nested_maps_share_some_data():
         problem = gx.Problem(c, G=np.eye(2), h=h)
         return checked(problem, jnp.isnan(c).any() & (h[0] > 1))
 
-    c, h = np.ones((3, 2)), np.array([[1.0, 1], [2, 2]])
+    c = np.ones((3, 2))
+    h = np.array([[1.0, 1], [2, 2]])
     c[2, 1] = np.nan
     both = jax.jit(jax.vmap(jax.vmap(check, (0, None)), (None, 0)))
     with pytest.raises(Exception, match=r"1 of 6 .* index \(1, 2\).* c\[1\] is NaN"):

@@ -77,7 +77,9 @@ def test_a_batch_is_pointed_to_solve_batch():
     ],
 )
 def test_every_kind_of_matrix(kind):
-    P, A, G = np.diag([1, 1, 2]), np.array([[1, 1, 0]]), np.array([[0, 0, -1]])
+    P = np.diag([1, 1, 2])
+    A = np.array([[1, 1, 0]])
+    G = np.array([[0, 0, -1]])
     problem = gx.Problem([0, 0, 0], P=kind(P), A=kind(A), b=[4], G=kind(G), h=[-1])
     np.testing.assert_allclose(gx.solve(problem).x, [2, 2, 1], atol=1e-7)
 
@@ -107,7 +109,8 @@ def test_short_forms_of_the_cost_and_the_sides():
 
 
 def test_a_changed_copy():
-    cones, names = [gx.Power(0.3)], gx.Names("p")
+    cones = [gx.Power(0.3)]
+    names = gx.Names("p")
     problem = gx.Problem(np.ones(3), G=np.eye(3), h=1, cones=cones, lb=0, names=names)
     changed = problem.replace(h=2, lb=None, P=1)
     assert (changed.h.tolist(), changed.lb, changed.names) == ([2, 2, 2], None, names)

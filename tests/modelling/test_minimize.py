@@ -14,7 +14,8 @@ import gordax as gx
 TIGHT = dict(solver="CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
 HORIZON = 8
 PLAN = dict(x=np.zeros((HORIZON, 2)), u=np.zeros((HORIZON, 1)))
-A, B = np.array([[1, 0.3], [0.1, 1]]), np.array([[0.0], [0.3]])
+A = np.array([[1, 0.3], [0.1, 1]])
+B = np.array([[0.0], [0.3]])
 
 
 def control(v, args):
@@ -29,8 +30,10 @@ def control(v, args):
 
 
 def control_by_cvxpy(x0, penalty):
-    x, u = cp.Variable((HORIZON, 2)), cp.Variable((HORIZON, 1))
-    rate, excess = u[1:] - u[:-1], cp.Variable(HORIZON, nonneg=True)
+    x = cp.Variable((HORIZON, 2))
+    u = cp.Variable((HORIZON, 1))
+    rate = u[1:] - u[:-1]
+    excess = cp.Variable(HORIZON, nonneg=True)
     before = cp.vstack([x0[None], x[:-1]])
     rows = [x - before @ A.T - u @ B.T == 0, u <= 2, u >= -2, rate <= 1, rate >= -1.5]
     rows += [x[:, 1] <= 0.5 + excess, x[:, 1] >= -0.5 - excess]
@@ -64,10 +67,12 @@ def test_a_controller_with_its_duals(x0, penalty):
 
 
 def test_every_kind_of_cone_with_its_dual(rng):
-    M, target = rng.normal(size=(3, 3)), rng.normal(size=(2, 3))
+    M = rng.normal(size=(3, 3))
+    target = rng.normal(size=(2, 3))
 
     def model(v):
-        (points, packed), t = v["pair"], v["t"]
+        (points, packed) = v["pair"]
+        t = v["t"]
         cost = jnp.sum((points - target) ** 2) + jnp.sum((gx.smat(packed) - M) ** 2) + t
         return cost, [
             gx.inside(points, gx.SecondOrder(3)),
@@ -78,7 +83,9 @@ def test_every_kind_of_cone_with_its_dual(rng):
         ]
 
     result = gx.minimize(model, dict(pair=(np.zeros((2, 3)), np.zeros(6)), t=0.0))
-    p, X, t = cp.Variable((2, 3)), cp.Variable((3, 3), symmetric=True), cp.Variable()
+    p = cp.Variable((2, 3))
+    X = cp.Variable((3, 3), symmetric=True)
+    t = cp.Variable()
     rows = [cp.SOC(p[:, 0], p[:, 1:], axis=1), X >> 0, cp.ExpCone(p[0, 0], 1, t)]
     rows += [p[:, 2] >= 0.1, 2**0.5 * X[0, 1] <= t / 100, 2**0.5 * X[0, 1] >= -t]
     cost = cp.sum_squares(p - target) + cp.sum_squares(X - M) + t
@@ -107,7 +114,8 @@ def test_a_lyapunov_inequality_has_the_gradient_of_its_equation(rng):
 
 
 def test_a_hermitian_matrix_and_stacked_cones_with_their_own_parameters():
-    H, alphas = np.array([[1, 2j], [-2j, -1]]), jnp.array([0.2, 0.7])
+    H = np.array([[1, 2j], [-2j, -1]])
+    alphas = jnp.array([0.2, 0.7])
 
     def model(v, alphas):
         def mean(t, alpha):
@@ -163,7 +171,8 @@ SOFT = {
 
 @pytest.mark.parametrize("kind", SOFT)
 def test_a_soft_constraint_costs_its_violation_and_is_exact_at_last(kind):
-    (constraint, violation), target = SOFT[kind], np.array([1.0, 2, 4])
+    (constraint, violation) = SOFT[kind]
+    target = np.array([1.0, 2, 4])
 
     def solved(w):
         return gx.minimize(
@@ -181,7 +190,8 @@ def test_a_soft_constraint_costs_its_violation_and_is_exact_at_last(kind):
         return result.variables, result.objective
 
     both = jax.jit(lambda w: jax.jvp(outputs, (w,), (1.0,)))
-    (found, slopes), expected = both(0.7), by_cvxpy(0.7)
+    (found, slopes) = both(0.7)
+    expected = by_cvxpy(0.7)
     assert_close(found, expected[:2], 1e-5)
     assert expected[2] > 0.1
     assert_close(slopes[1], expected[2], 1e-5)
@@ -262,11 +272,10 @@ def test_a_batch_under_scan_with_warm_starts_and_its_gradient():
         return x @ x, steps
 
     run = jax.vmap(jax.value_and_grad(closed_loop, 1, has_aux=True), (0, None, None))
-    run, starts = jax.jit(run, static_argnums=2), jnp.array([[1.0, 0.2], [2, 1.6]])
-    ((warm, few), slopes), ((cold, many), _) = (
-        run(starts, A, True),
-        run(starts, A, False),
-    )
+    run = jax.jit(run, static_argnums=2)
+    starts = jnp.array([[1.0, 0.2], [2, 1.6]])
+    ((warm, few), slopes) = run(starts, A, True)
+    ((cold, many), _) = run(starts, A, False)
     assert_allclose(warm, cold, rtol=1e-4)
     assert few.sum() < many.sum()
     change = 3e-4 * np.array([[1, -1], [0.5, 1]])
@@ -285,8 +294,10 @@ def test_inside_shard_map():
     def value(t):
         return gx.minimize(model, t, t, linearize=True, throw=False).objective
 
-    mesh, split = jax.sharding.Mesh(jax.devices()[:1], "data"), jax.P("data")
-    slopes, data = jax.vmap(jax.grad(value)), jnp.array([[2.0, 2], [0.5, 1]])
+    mesh = jax.sharding.Mesh(jax.devices()[:1], "data")
+    split = jax.P("data")
+    slopes = jax.vmap(jax.grad(value))
+    data = jnp.array([[2.0, 2], [0.5, 1]])
     spread = jax.shard_map(slopes, mesh=mesh, in_specs=split, out_specs=split)
     assert_close(jax.jit(spread)(data), jax.jit(slopes)(data))
 

@@ -78,7 +78,8 @@ def pendulum():
 
 def best_forces(start, horizon):
     A, B = pendulum()
-    x, u = cp.Variable((horizon + 1, 2)), cp.Variable(horizon)
+    x = cp.Variable((horizon + 1, 2))
+    u = cp.Variable(horizon)
     dynamics = x[1:] == x[:-1] @ A.T + cp.outer(u, B)
     cost = cp.sum_squares(x[1:]) + cp.sum_squares(u) / 4
     problem = cp.Problem(cp.Minimize(cost), [x[0] == start, dynamics, cp.abs(u) <= 2])

@@ -35,7 +35,8 @@ def assert_same(found, expected):
 
 @pytest.mark.parametrize("name", AFFINE)
 def test_an_affine_function_with_known_and_traced_data(name, rng):
-    f, w = AFFINE[name], rng.normal(size=(4, 4))
+    f = AFFINE[name]
+    w = rng.normal(size=(4, 4))
     if name == "multiply":  # JAX differentiates that only for unique indices.
         expected = reference(lambda x, w: x * jnp.ones((4, 1)).at[1].set(w[0, 0]), w)
     else:
@@ -48,7 +49,8 @@ def test_an_affine_function_with_known_and_traced_data(name, rng):
 def test_a_random_affine_program_and_its_derivative_in_the_data(seed):
     rng = np.random.default_rng(seed)
     steps = rng.choice([k for k in AFFINE if k != "multiply"], 5)
-    sources, w = [rng.integers(k + 1) for k in range(5)], rng.normal(size=(4, 4))
+    sources = [rng.integers(k + 1) for k in range(5)]
+    w = rng.normal(size=(4, 4))
 
     def program(x, w):
         values = [x]
@@ -67,7 +69,9 @@ def test_a_random_affine_program_and_its_derivative_in_the_data(seed):
 
 @pytest.mark.parametrize("name", QUADRATIC)
 def test_a_quadratic_cost(name, rng):
-    f, w, x = QUADRATIC[name], rng.normal(size=(4, 4)), rng.normal(size=12)
+    f = QUADRATIC[name]
+    w = rng.normal(size=(4, 4))
+    x = rng.normal(size=12)
 
     def found(w):
         problem = gx.formulate(f, jnp.zeros((4, 3)), w)
@@ -95,7 +99,8 @@ def scanned_controller(v, args):
     x0, A, B, weights = args
 
     def step(carry, own):
-        (before, cost), (x, u, A, B) = carry, own
+        (before, cost) = carry
+        (x, u, A, B) = own
         cost += weights @ x**2 + u @ u
         limits = gx.between(-1, u, 1), gx.at_most(-2, x[0])
         return (x, cost), (gx.equal(x, A @ before + B @ u), limits)
@@ -122,7 +127,8 @@ def test_the_structure_of_a_controller_is_found_in_linear_space(model):
             v.aval.size for e in traced.eqns for v in e.outvars
         )
 
-    (short, _), (long, largest) = sizes(300), sizes(3000)
+    (short, _) = sizes(300)
+    (long, largest) = sizes(3000)
     assert long <= 1.5 * short  # A scan takes a logarithmic number of products.
     assert largest <= 3 * 24 * 3000
 

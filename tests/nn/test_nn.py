@@ -21,8 +21,10 @@ SAVED = Path(__file__).with_name("saved_layers.eqx")
 
 def train(model, inputs, targets, steps):
     """The model, its losses, and how often the step was traced as `gap` fell."""
-    optimiser, gap = optax.adam(0.05), optax.exponential_decay(0.1, steps, 0.1)
-    traces, losses = [], []
+    optimiser = optax.adam(0.05)
+    gap = optax.exponential_decay(0.1, steps, 0.1)
+    traces = []
+    losses = []
 
     @eqx.filter_jit
     def step(model, state, count):
@@ -53,7 +55,8 @@ def capped(top, x):
 
 
 def test_problem_layer_learns_a_bound(rng):
-    x, top = rng.normal(size=(32, 2)), np.array([0.5, -0.3])
+    x = rng.normal(size=(32, 2))
+    top = np.array([0.5, -0.3])
     layer = nn.ProblemLayer(eqx.Partial(capped, jnp.zeros(2)))
     layer, _, traces = train(layer, x, np.minimum(x, top), 100)
     assert_allclose(layer.build.args[0], top, atol=0.05)
@@ -95,7 +98,8 @@ def test_a_file_from_the_first_release_keeps_its_meaning():
     )
     quadratic, _, general = eqx.tree_deserialise_leaves(SAVED, skeleton)
     x = np.ones(2, np.float32)
-    centre, slack = np.log1p(np.exp([0.5, -1])) + 1e-3, np.log1p(np.exp(2)) + 1e-3
+    centre = np.log1p(np.exp([0.5, -1])) + 1e-3
+    slack = np.log1p(np.exp(2)) + 1e-3
     expected = dict(c=-x, P=[[5.1, 11], [11, 25.1]], A=[[5, 6]], G=[[7, -8]], lb=[0, 0])
     expected |= dict(b=[centre @ [5, 6]], h=[centre @ [7, -8] + slack])
     found = data_of(quadratic.problem(x))
@@ -106,7 +110,8 @@ def test_a_file_from_the_first_release_keeps_its_meaning():
 
 
 def ball_slice():
-    G, h = np.vstack([np.zeros(4), -np.eye(4)]), [0.8, 0, 0, 0, 0]
+    G = np.vstack([np.zeros(4), -np.eye(4)])
+    h = [0.8, 0, 0, 0, 0]
     constraints = dict(A=np.ones((1, 4)), b=[1], G=G, h=h, lb=0)
     return nn.Projection(4, cones=[gx.SecondOrder(5)], **constraints), constraints
 

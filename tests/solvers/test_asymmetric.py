@@ -34,8 +34,10 @@ def residual_map(task):
     """The matrix that takes `(s, z, τ)` and the free variables to the residual."""
     program = task.program
     G = np.diag(program.G.values)
-    (m, n), zero = program.A.shape, np.zeros((30, 30))
-    null, x = scipy.linalg.null_space(program.A), np.linalg.pinv(program.A) @ program.b
+    (m, n) = program.A.shape
+    zero = np.zeros((30, 30))
+    null = scipy.linalg.null_space(program.A)
+    x = np.linalg.pinv(program.A) @ program.b
     dual = np.linalg.solve(G, np.c_[program.c, program.A.T])
     return np.block(
         [
@@ -55,7 +57,8 @@ def test_quadratic_potential_falls(rule, most):
     task, states = trajectory(
         PROBLEM, gx.QuadraticPotential(rule=rule, finish=False), most
     )
-    matrix, values = residual_map(task), []
+    matrix = residual_map(task)
+    values = []
     across = scipy.linalg.null_space(matrix[:, NU:].T)
     for state in states:
         v, r = parts(state.iterate)
@@ -77,7 +80,8 @@ def test_path_keeps_its_neighbourhood_and_pace(rule, width):
         v, r = parts(state.iterate.w)
         return r @ matrix - np.pad(1 / v, (0, 30))
 
-    thetas, mus = [], np.array([state.iterate.mu for state in states])
+    thetas = []
+    mus = np.array([state.iterate.mu for state in states])
     for state in states:
         # Further on, rounding in this check is larger than what it measures.
         if state.iterate.mu > 1e-6:
@@ -99,7 +103,9 @@ def test_an_unknown_rule(kind):
 
 
 def test_barriers_are_the_papers(rng):
-    power, exponential, a = gx.AsymmetricPower(0.3), gx.AsymmetricExponential(), 0.3
+    power = gx.AsymmetricPower(0.3)
+    exponential = gx.AsymmetricExponential()
+    a = 0.3
     x, y, z = s = interior(rng, power)
     np.testing.assert_allclose(
         power.barrier(s), -np.log((x**0.6 * y**1.4 - z**2) * x * y)

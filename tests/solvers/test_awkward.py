@@ -7,14 +7,17 @@ from problems import assert_farkas, assert_ray, clarabel_solve, random_data, res
 
 import gordax as gx
 
-N, EQUALITIES, ROWS = 6, 3, 10
+N = 6
+EQUALITIES = 3
+ROWS = 10
 
 
 def padded(c, P=(), A=(), b=(), G=(), h=(), lb=-np.inf, ub=np.inf):
     """The data at one common size: zero columns, and rows `0 = 0` and `0 ≤ ∞`."""
 
     def grown(value, *shape, fill=0.0):
-        full, value = np.full(shape, fill), np.asarray(value, float)
+        full = np.full(shape, fill)
+        value = np.asarray(value, float)
         if value.size:
             full[tuple(map(slice, value.shape))] = value
         return full

@@ -13,11 +13,16 @@ import gordax as gx
 
 def test_invariant_rate_and_bound(rng):
     """From a given point very near the boundary."""
-    G, c, h = rng.normal(size=(30, 10)), rng.normal(size=10), rng.uniform(1, 2, 30)
+    G = rng.normal(size=(30, 10))
+    c = rng.normal(size=10)
+    h = rng.uniform(1, 2, 30)
     h[0] = 1e-6
-    problem, start = gx.Problem(c, G=G, h=h), gx.Guess(np.zeros(10))
+    problem = gx.Problem(c, G=G, h=h)
+    start = gx.Guess(np.zeros(10))
     task, states = trajectory(problem, gx.BarrierMethod(finish=False), 1200, init=start)
-    program, theta, states = task.program, 30, [state.iterate for state in states]
+    program = task.program
+    theta = 30
+    states = [state.iterate for state in states]
     main = [state for state in states if state.t > 0]
     assert np.all(states[0].point.x == 0) and 100 < len(states) - len(main) < 300
     for state in main:
@@ -45,7 +50,8 @@ def test_minimum_over_a_ball_and_its_derivative():
         solution = gx.minimize_over(c, barrier, 1, [1.5, 1.0])
         return solution.x, solution
 
-    c, unit = np.array([3.0, 4.0]), np.array([0.6, 0.8])
+    c = np.array([3.0, 4.0])
+    unit = np.array([0.6, 0.8])
     (by_radius, by_cost), solution = jax.jit(jax.jacrev(least, (0, 1), has_aux=True))(
         2.0, c
     )

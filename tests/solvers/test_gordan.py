@@ -16,7 +16,8 @@ from trajectories import paper_lp, trajectory
 
 import gordax as gx
 
-NEWTON, PATH = gx.GordanNewton(finish=False), gx.GordanPath(finish=False)
+NEWTON = gx.GordanNewton(finish=False)
+PATH = gx.GordanPath(finish=False)
 DAMPED = gx.GordanNewton(rule="damped", finish=False)
 
 
@@ -39,8 +40,11 @@ def test_strictly_feasible_with_the_gap(gap):
 def constraints(task):
     """Columns that span the changes of `(X, S, w)`, from the paper's definitions."""
     program = task.program
-    c, A, b = program.c, program.A, program.b
-    (m, n), G = A.shape, np.diag(program.G.values)
+    c = program.c
+    A = program.A
+    b = program.b
+    (m, n) = A.shape
+    G = np.diag(program.G.values)
     rows = np.block(
         [
             [-G, np.zeros((n, m + 1))],
@@ -112,7 +116,8 @@ def test_residuals_are_a_multiple_of_the_guess(rng):
 def test_hot_start_halves_the_steps(solver):
     for seed in range(3):
         # A guess of ones gives the cold references, and saves a compilation.
-        problem, ones = standard(30, seed), np.ones(30)
+        problem = standard(30, seed)
+        ones = np.ones(30)
         start = gx.Guess(ones, s=ones, y=np.zeros(10), z=ones, z_lb=ones, z_ub=ones)
         cold, rough = (
             gx.solve(problem, solver, gap=e, init=start) for e in (1e-6, 1e-4)
@@ -148,7 +153,8 @@ def test_a_hot_start_whose_minimiser_has_a_negative_tau(
 )
 @pytest.mark.parametrize("fault", FAULTS)
 def test_status_and_certificate(fault, solver, gap):
-    data, status = with_fault(fault), FAULTS[fault]
+    data = with_fault(fault)
+    status = FAULTS[fault]
     problem = gx.Problem(**data)
     solution = gx.solve(problem, solver, gap=gap, throw=False)
     assert solution.steps < solver.step_limit(problem) / 2
@@ -203,7 +209,8 @@ def test_history_under_vmap():
 
     gaps = np.array([1e-1, 1e-6])
     solutions = jax.vmap(run)(gaps)
-    history, last = solutions.history, (np.arange(2), np.asarray(solutions.steps))
+    history = solutions.history
+    last = (np.arange(2), np.asarray(solutions.steps))
     assert history.gap.shape == (2, 31) and np.all(np.isnan(history.gap[:, -1]))
     np.testing.assert_allclose(history.gap[last], gaps, 1e-6)
     assert np.all(history.decrement[last] < 1e-3) and np.all(
@@ -246,9 +253,12 @@ def test_standard_form_with_curved_cones_keeps_its_digits(rng, solver):
 )
 def test_the_other_branch_of_the_alternative(rng, cone):
     """Each `Ax = b, x ∈ K` has a `y` with `Aᵀy` inside the dual cone and `bᵀy < 0`."""
-    members, cones = [], [cone] * 2
+    members = []
+    cones = [cone] * 2
     for _ in range(40):
-        y, A, b = rng.normal(size=2), rng.normal(size=(2, 6)), rng.normal(size=2)
+        y = rng.normal(size=2)
+        A = rng.normal(size=(2, 6))
+        b = rng.normal(size=2)
         z, c = (np.r_[*(interior(rng, k, True) for k in cones)] for _ in range(2))
         A += np.outer(y, z - y @ A) / (y @ y)
         members.append((c, A, b - y * (y @ b + rng.uniform(0.1, 2)) / (y @ y)))

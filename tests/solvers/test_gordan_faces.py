@@ -8,19 +8,28 @@ from trajectories import trajectory
 import gordax as gx
 
 NEWTON = gx.GordanNewton(finish=False)
-N, M, TIGHT, LOOSE = 8, 20, range(4), range(4, 7)
+N = 8
+M = 20
+TIGHT = range(4)
+LOOSE = range(4, 7)
 
 
 def planted(seed, room=0.0):
     """Four rows add up to `0 ≤ room`. Without room, three more recede along a free ray."""
     rng = np.random.default_rng(seed)
-    G, s, z = rng.normal(size=(M, N)), rng.uniform(1, 2, M), rng.uniform(1, 2, M)
-    G[3], s[TIGHT] = -G[:3].sum(0), room / 4
+    G = rng.normal(size=(M, N))
+    s = rng.uniform(1, 2, M)
+    z = rng.uniform(1, 2, M)
+    G[3] = -G[:3].sum(0)
+    s[TIGHT] = room / 4
     if not room:
-        G[:, 0], z[LOOSE] = 0, 0
+        G[:, 0] = 0
+        z[LOOSE] = 0
         G[LOOSE, 0] = -rng.uniform(1, 2, 3)
     G = G @ np.linalg.qr(rng.normal(size=(N, N)))[0]
-    c, h, scale = -z @ G, G @ rng.normal(size=N) + s, 10 ** rng.uniform(-2, 2, M)
+    c = -z @ G
+    h = G @ rng.normal(size=N) + s
+    scale = 10 ** rng.uniform(-2, 2, M)
     return dict(c=c, G=scale[:, None] * G, h=scale * h)
 
 
@@ -42,7 +51,8 @@ def test_the_certificate_holds_and_names_only_the_planted_rows():
     for seed in range(3):
         problem = gx.Problem(**planted(seed))
         task, states = trajectory(problem, NEWTON, 80, 1e-3)
-        (ray, tight, loose), program = states[-1].iterate.face, task.program
+        (ray, tight, loose) = states[-1].iterate.face
+        program = task.program
         named = set(np.flatnonzero(tight)), set(np.flatnonzero(loose))
         assert named in [
             (set(TIGHT), set(LOOSE)),
@@ -65,7 +75,8 @@ def test_a_thin_interior_is_one(room):
 
 
 def test_a_semidefinite_matrix_with_a_zero_on_its_diagonal():
-    cost, A = np.diag([1.0, 2, 3]), np.array([np.eye(3), np.diag([1.0, 0, 0])])
+    cost = np.diag([1.0, 2, 3])
+    A = np.array([np.eye(3), np.diag([1.0, 0, 0])])
     rows = np.array([gx.svec(matrix) for matrix in A])
     problem = gx.Problem.standard(gx.svec(cost), rows, [1.0, 0], [gx.PSD(3)])
     found = gx.solve(problem, NEWTON, gap=1e-3, throw=False)
@@ -75,6 +86,7 @@ def test_a_semidefinite_matrix_with_a_zero_on_its_diagonal():
 
 def test_a_quadratic_cost_gets_its_central_point():
     """The minimiser of `½x² + cx − μ ln x` is a root of `x² + cx − μ`."""
-    c, mu = np.array([-3.0, 0, 2]), 1e-3
+    c = np.array([-3.0, 0, 2])
+    mu = 1e-3
     found = gx.solve(gx.Problem(c, P=np.eye(3), lb=0.0), NEWTON, gap=3 * mu)
     np.testing.assert_allclose(found.x, (np.sqrt(c**2 + 4 * mu) - c) / 2, 1e-6)

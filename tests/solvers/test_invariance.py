@@ -17,7 +17,8 @@ BOUNDS = dict(float64=(1e-6, 1e-4, 1e-3), float32=(1e-4, 2e-2, 1e-2))
 """For each precision, those of the backward error, the point and the gradient."""
 if DOUBLE:
     BOUNDS = dict(float64=(1e-8, 1e-7, 1e-6))
-MEMBERS, MU = 50, 1e-3
+MEMBERS = 50
+MU = 1e-3
 
 
 @pytest.fixture(params=BOUNDS)
@@ -50,7 +51,8 @@ def sweep(precision, *changes, mu=0.0, gap=None, count=MEMBERS, sparse=False):
         for quadratic in (False, True)
         for member in disguised(0, count // 2, quadratic, *changes, mu=mu)
     ]
-    data, costs = stacked(members), np.array([member.cost for member in members])
+    data = stacked(members)
+    costs = np.array([member.cost for member in members])
     gap = mu * costs * planted.degree(data) if mu else gap and gap * costs
     weights = np.stack([WEIGHTS @ member.basis for member in members])
     return members, data, *jax.device_get(solved(data, weights, gap, precision, sparse))

@@ -77,7 +77,8 @@ def test_a_problem_with_no_inequality(name):
 
 
 def test_the_limit_and_the_history_cover_the_start(rng):
-    data, rows = random_data(rng, [gx.Nonnegative(12)], 6, 2), []
+    data = random_data(rng, [gx.Nonnegative(12)], 6, 2)
+    rows = []
     run = functools.partial(gx.solve, gx.Problem(**data), gx.PotentialReduction())
     whole = run(history=True, callback=lambda *row: rows.append(row))
     assert [step for step, _ in rows] == list(range(whole.steps + 1))

@@ -24,11 +24,15 @@ SIMPLEX = gx.Problem([1.0, 2.0], A=[[1.0, 1.0]], b=[1.0], lb=0)
 
 def quadratic_program(rng):
     """Data whose solution `x` has five active constraints, two of them curved."""
-    active, u, t = np.arange(10) < 3, rng.normal(size=2), rng.normal()
+    active = np.arange(10) < 3
+    u = rng.normal(size=2)
+    t = rng.normal()
     s = np.r_[~active * rng.uniform(0.1, 2, 10), np.linalg.norm(u), u, t, 1, np.exp(t)]
     z = np.r_[active * rng.uniform(0.1, 2, 10), np.linalg.norm(u), -u]
     z = np.r_[z, -1, t - 1, np.exp(-t)]
-    x, G, root = rng.normal(size=8), rng.normal(size=(16, 8)), rng.normal(size=(8, 6))
+    x = rng.normal(size=8)
+    G = rng.normal(size=(16, 8))
+    root = rng.normal(size=(8, 6))
     P = root @ root.T * 10 ** rng.uniform(-2, 1)
     return dict(c=-P @ x - z @ G, P=P, G=G, h=G @ x + s), x
 
@@ -37,7 +41,8 @@ def linear_program(rng):
     """A sparse one with many solutions, whose entries span six orders of magnitude."""
     A = rng.normal(size=(15, 40)) * (rng.uniform(size=(15, 40)) < 0.25) + np.eye(15, 40)
     x, z = 10 ** rng.uniform(-3, 3, (2, 40))
-    x[20:], z[:20] = 0, 0
+    x[20:] = 0
+    z[:20] = 0
     c = z + rng.normal(size=15) @ A
     return dict(c=c, A=A, b=A @ x, lb=np.zeros(40), ub=np.full(40, 1e4)), c @ x
 
@@ -91,8 +96,11 @@ def test_a_method_that_cannot_start_has_the_status_of_its_start(capsys, finish):
     for fault, own in [("opposed rows", "no_interior"), ("none", "optimal")]:
         problem = gx.Problem(**with_fault(fault))
         found = gx.solve(problem, solver, stats=True, verbose=True, throw=False)
-        stats, status = found.stats, found.stats.method_status
-        start, method, last = stats.start_steps, stats.method_steps, stats.finish_steps
+        stats = found.stats
+        status = found.stats.method_status
+        start = stats.start_steps
+        method = stats.method_steps
+        last = stats.finish_steps
         assert gx.status_name(status) == own and (method > 0) == (own == "optimal")
         assert gx.status_name(found.status) == ("optimal" if finish else own)
         assert (last > 0) == (finish and own != "optimal")

@@ -42,7 +42,8 @@ def instance(seed):
     """Data with a free variable and an idle row, and a direction in which to move them."""
     rng = np.random.default_rng(seed)
     data = random_data(rng, PLAIN, 7, 2, bounds=True)
-    data["lb"][0], data["ub"][0] = -np.inf, np.inf
+    data["lb"][0] = -np.inf
+    data["ub"][0] = np.inf
     data["ub"][1] = np.inf
     return data, {name: rng.normal(size=value.shape) for name, value in data.items()}
 
@@ -78,7 +79,8 @@ def assert_inside(solution):
 @pytest.mark.parametrize("name", SOLVERS)
 def test_solution_and_gradient(name):
     # A Gordan solver is given a gap, so that the next test compiles nothing.
-    run, gap = differentiated(name), 1e-8 if "Gordan" in name else None
+    run = differentiated(name)
+    gap = 1e-8 if "Gordan" in name else None
     for seed in range(4):
         data, direction = instance(seed)
         expected = clarabel_solve(data, PLAIN, 1e-11)

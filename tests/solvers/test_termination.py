@@ -33,7 +33,8 @@ def rounded(*changes):
 
 @pytest.mark.parametrize("gap", [None, 1e-2])
 def test_optimal_is_never_above_the_tolerance(gap):
-    data, counts = rounded(planted.scaled_rows), []
+    data = rounded(planted.scaled_rows)
+    counts = []
     for tolerance in (TOLERANCE, 30 * EPS, 3 * EPS, EPS / 1e4):
         solution = each(data, gap, tolerance)
         optimal = np.asarray(solution.status == gx.Status.optimal)
@@ -79,7 +80,8 @@ def test_equal_bounds_are_an_equality():
         solution = gx.solve(problem, gap=0.1)
         return solution.objective, solution
 
-    lb, ub = jnp.array([0, 0, 0.5, 1]), jnp.array([jnp.inf, jnp.inf, 0.5, 1])
+    lb = jnp.array([0, 0, 0.5, 1])
+    ub = jnp.array([jnp.inf, jnp.inf, 0.5, 1])
     (by_lb, by_ub), found = jax.jit(jax.grad(solve, (0, 1), has_aux=True))(lb, ub)
     rest = gx.solve(gx.Problem([1.0, 2], A=np.ones((1, 2)), b=[1.5], lb=0), gap=0.1)
     assert_allclose(found.x, np.r_[rest.x, 0.5, 1], 1e-4)
@@ -105,12 +107,14 @@ def test_pinned_variables_that_break_an_equality():
 def test_an_assignment_with_all_its_sums(standard):
     side = 20
     A = np.vstack([np.kron(*pair) for pair in both_orders(np.eye(side), np.ones(side))])
-    c, b = np.random.default_rng(0).uniform(size=(4, side**2)), np.ones(2 * side)
+    c = np.random.default_rng(0).uniform(size=(4, side**2))
+    b = np.ones(2 * side)
     problem = (
         gx.Problem.standard(c, A, b) if standard else gx.Problem(c, A=A, b=b, lb=0)
     )
     solution = gx.solve_batch(problem, gap=1e-2)
-    x, y = np.asarray(solution.x, float), np.asarray(solution.y, float)
+    x = np.asarray(solution.x, float)
+    y = np.asarray(solution.y, float)
     assert_allclose(x @ A.T, 1, atol=1e-5)
     assert_allclose(x * (c + y @ A), 1e-2 / side**2, rtol=2e-2)
     assert np.abs(y).max() < 10
@@ -128,7 +132,8 @@ def test_a_gram_matrix_in_a_short_float(dtype):
         return gx.solve(gx.Problem(jnp.ones(20), P=P, lb=-1, ub=1), throw=False)
 
     F = jax.random.normal(jax.random.key(0), (16, 20, 5), dtype)
-    solution, exact = solve(F @ F.mT), F.astype(float) @ F.astype(float).mT
+    solution = solve(F @ F.mT)
+    exact = F.astype(float) @ F.astype(float).mT
     assert np.all(solution.status == gx.Status.optimal)
     assert_allclose(solution.objective, solve(exact).objective, rtol=0.1)
     indefinite = (exact - jnp.eye(20)[None]).astype(dtype)

@@ -48,7 +48,8 @@ def cold(family, data):
 
 
 def steps_from(family, data, guess):
-    warm, expected = solver_for(family)(data, guess), cold(family, data)
+    warm = solver_for(family)(data, guess)
+    expected = cold(family, data)
     assert np.all(warm.status == expected.status)
     solved = np.asarray(expected.status == gx.Status.optimal)
     np.testing.assert_allclose(warm.x[solved], expected.x[solved], atol=1e-4)

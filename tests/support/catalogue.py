@@ -50,7 +50,8 @@ def state(rng, order, complex=False):
 
 
 def least_squares(rng):
-    A, b = rng.normal(size=(4, 2)), rng.normal(size=4)
+    A = rng.normal(size=(4, 2))
+    b = rng.normal(size=4)
     return affine(
         gx.RotatedSecondOrder(6),
         [1, 0, 0],
@@ -61,7 +62,9 @@ def least_squares(rng):
 
 def cobb_douglas(rng):
     """The cheapest inputs that make a given output."""
-    alpha, prices, w = np.array([0.2, 0.3, 0.5]), rng.uniform(1, 2, 3), [0.6, 0.8]
+    alpha = np.array([0.2, 0.3, 0.5])
+    prices = rng.uniform(1, 2, 3)
+    w = [0.6, 0.8]
     cone = gx.GeneralisedPower(alpha, 2)
     return affine(
         cone, prices, lambda x: np.r_[x, w], np.prod((prices / alpha) ** alpha)
@@ -80,14 +83,17 @@ def largest_box(rng):
 
 
 def regression(rng, cone, norm):
-    A, b, v = rng.normal(size=(5, 2)), rng.normal(size=5), cp.Variable(2)
+    A = rng.normal(size=(5, 2))
+    b = rng.normal(size=5)
+    v = cp.Variable(2)
     optimum = lifted(cp.norm(A @ v - b, norm))
     return affine(cone, [1, 0, 0], lambda x: np.r_[x[0], A @ x[1:] - b], optimum)
 
 
 def gibbs(rng):
     """Donsker and Varadhan: the least of ⟨e, p⟩ + KL(p, q) is −ln ⟨q, exp(−e)⟩."""
-    e, q = np.r_[rng.normal(size=2), 0], rng.uniform(0.2, 1, 3)
+    e = np.r_[rng.normal(size=2), 0]
+    q = rng.uniform(0.2, 1, 3)
     return affine(
         gx.RelativeEntropy(3),
         np.r_[1, e[:2]],
@@ -141,8 +147,10 @@ def free_energy(rng):
 
 def coherence(rng, complex):
     """The diagonal state nearest to a state is its diagonal (Baumgratz et al., 2014)."""
-    X, packed = state(rng, 2, complex), hermitian_pack if complex else pack
-    spectrum, diagonal = np.linalg.eigvalsh(X), np.diag(X).real
+    X = state(rng, 2, complex)
+    packed = hermitian_pack if complex else pack
+    spectrum = np.linalg.eigvalsh(X)
+    diagonal = np.diag(X).real
     return affine(
         gx.QuantumRelativeEntropy(2, complex),
         [1, 0],

@@ -6,9 +6,12 @@ import numpy as np
 def linear(rng, m, kind="optimal"):
     """`Ax + b ≥ 0`, with `m / 3` variables."""
     n = m // 3
-    A, s, z = rng.normal(size=(m, n)), rng.uniform(0.1, 2, m), rng.uniform(0.1, 2, m)
+    A = rng.normal(size=(m, n))
+    s = rng.uniform(0.1, 2, m)
+    z = rng.uniform(0.1, 2, m)
     if kind in ("infeasible", "no primal interior", "both"):
-        A[1], s[:2] = -A[0], (0, 0 if kind == "no primal interior" else -1)
+        A[1] = -A[0]
+        s[:2] = (0, 0 if kind == "no primal interior" else -1)
     if kind in ("unbounded", "no dual interior", "both"):
         A[:, 0] = np.abs(A[:, 0]) * (np.arange(m) >= m - 3)
         z[-3:] = 0
@@ -20,7 +23,8 @@ def linear(rng, m, kind="optimal"):
 
 def exponential(rng, m):
     """Pairs of rows with `exp z ≤ t`, strictly feasible on both sides."""
-    A, z = rng.normal(size=(m, m // 3)), rng.normal(size=m // 2)
+    A = rng.normal(size=(m, m // 3))
+    z = rng.normal(size=m // 2)
     s = np.c_[z, np.exp(z) + rng.uniform(0.1, 2, m // 2)].ravel()
     dual = (rng.uniform(0.1, 2, (m // 2, 2)) * [-1, 1]).ravel()
     return dict(c=A.T @ dual, A=A, b=s - A @ rng.normal(size=m // 3))

@@ -5,7 +5,9 @@ from problems import clarabel_solve, random_data
 
 import gordax as gx
 
-N, P, M = 8, 3, 10
+N = 8
+P = 3
+M = 10
 FAULTS = {
     "none": "optimal",
     "free variables": "optimal",
@@ -34,24 +36,31 @@ def with_fault(fault, seed=0):
     c, A, b, G, h, lb, ub = (d[k] for k in ("c", "A", "b", "G", "h", "lb", "ub"))
     x = np.asarray(_inside(d))
     if fault == "free variables":
-        lb[:], ub[:] = -np.inf, np.inf
+        lb[:] = -np.inf
+        ub[:] = np.inf
     if fault == "idle rows":
         h[::3] = np.inf
     if fault == "no cost":
         c[:] = 0
     if fault == "badly scaled":
-        rows, columns = 10 ** rng.uniform(-3, 3, M), 10 ** rng.uniform(-3, 3, N)
+        rows = 10 ** rng.uniform(-3, 3, M)
+        columns = 10 ** rng.uniform(-3, 3, N)
         d |= dict(c=c * columns, A=A * columns, G=rows[:, None] * G * columns)
         d |= dict(h=rows * h, lb=lb / columns, ub=ub / columns)
     if fault in ("repeated equality", "crossed equalities"):
-        A[1], b[1] = A[0], b[0] + (fault == "crossed equalities")
+        A[1] = A[0]
+        b[1] = b[0] + (fault == "crossed equalities")
     if fault in ("fixed variable", "crossed bounds"):
-        lb[0], ub[0] = x[0], x[0] - (fault == "crossed bounds")
+        lb[0] = x[0]
+        ub[0] = x[0] - (fault == "crossed bounds")
     if "ray" in fault or fault == "line":
         b -= A[:, 0] * x[0]
         h -= G[:, 0] * x[0]
-        A[:, 0], G[:, 0], x[0] = 0, -np.abs(G[:, 0]) * (fault != "line"), 0
-        lb[0], ub[0] = (-np.inf if fault == "line" else -1), np.inf
+        A[:, 0] = 0
+        G[:, 0] = -np.abs(G[:, 0]) * (fault != "line")
+        x[0] = 0
+        lb[0] = -np.inf if fault == "line" else -1
+        ub[0] = np.inf
         c[0] = 0 if "free ray" in fault else -1
     if "opposed rows" in fault or "crossed rows" in fault:
         G[0, 0] = 0

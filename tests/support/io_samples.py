@@ -244,7 +244,8 @@ def assert_same(one, other, rtol=0.0):
 
 def optimum(problem):
     """The file's optimal value, by Clarabel."""
-    data, kinds = dense(problem), []
+    data = dense(problem)
+    kinds = []
     for cone in jax.device_get(problem.cones):
         if isinstance(cone, cones.PSD):
             kinds.append(clarabel.PSDTriangleConeT(cone.order))
@@ -254,7 +255,8 @@ def optimum(problem):
             kinds.append(clarabel.ExponentialConeT())
         else:
             kinds.append(getattr(clarabel, f"{type(cone).__name__}ConeT")(cone.dim))
-    eye, sides = np.eye(len(data["c"])), np.r_[-data["lb"], data["ub"]]
+    eye = np.eye(len(data["c"]))
+    sides = np.r_[-data["lb"], data["ub"]]
     finite = np.isfinite(sides)
     settings = clarabel.DefaultSettings()
     settings.verbose = False

@@ -7,8 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-N, EQUALITIES, ROWS = 6, 2, 8
-SPARE_COLUMNS, SPARE_EQUALITIES, SPARE_ROWS = 2, 2, 4
+N = 6
+EQUALITIES = 2
+ROWS = 8
+SPARE_COLUMNS = 2
+SPARE_EQUALITIES = 2
+SPARE_ROWS = 4
 CORE = EQUALITIES + ROWS
 FIRST_ROW = EQUALITIES + SPARE_EQUALITIES
 SPARE = FIRST_ROW + ROWS
@@ -35,13 +39,17 @@ def core(rng, quadratic, mu=0.0):
         if np.linalg.cond(rows[:active]) < 30 and np.all(np.any(rows, axis=1)):
             break
     root = rng.integers(-2, 3, (N, N)) / 2
-    P, x = quadratic * (root @ root.T + np.eye(N)) / 4, rng.integers(-16, 17, N) / 8
-    tight, equal = np.arange(CORE) < active, np.arange(CORE) < EQUALITIES
+    P = quadratic * (root @ root.T + np.eye(N)) / 4
+    x = rng.integers(-16, 17, N) / 8
+    tight = np.arange(CORE) < active
+    equal = np.arange(CORE) < EQUALITIES
     large = rng.integers(2, 17, CORE) / 8
-    s, z = np.where(tight, mu / large, large), np.where(tight, large, mu / large)
+    s = np.where(tight, mu / large, large)
+    z = np.where(tight, large, mu / large)
     s[equal] = 0
     kept = tight | (mu > 0)
-    B, give = rows[kept], np.diag(s[kept] / z[kept])
+    B = rows[kept]
+    give = np.diag(s[kept] / z[kept])
     rhs = np.r_[WEIGHTS, np.zeros(kept.sum())]
     adjoint = np.linalg.solve(np.block([[P, B.T], [B, -give]]), rhs)
     by_side = np.zeros(CORE)
@@ -54,19 +62,25 @@ class Disguise:
     """Its rows are `mix` times the core's, and the core's `x` is `basis` times its own."""
 
     def __init__(self, core):
-        self.core, n = core, N + SPARE_COLUMNS
+        self.core = core
+        n = N + SPARE_COLUMNS
         self.mix = np.zeros((SPARE + SPARE_ROWS, CORE))
         self.mix[:EQUALITIES, :EQUALITIES] = np.eye(EQUALITIES)
         self.mix[FIRST_ROW:SPARE, EQUALITIES:] = np.eye(ROWS)
-        self.basis, self.cost = np.eye(N, n), 1.0
-        self.lb, self.ub = np.full(n, -np.inf), np.full(n, np.inf)
-        self.c, self.curvature = np.zeros(n), np.zeros(n)
+        self.basis = np.eye(N, n)
+        self.cost = 1.0
+        self.lb = np.full(n, -np.inf)
+        self.ub = np.full(n, np.inf)
+        self.c = np.zeros(n)
+        self.curvature = np.zeros(n)
         self.rows, self.sides = np.zeros((len(self.mix), n)), np.zeros(len(self.mix))
-        self.shift, self.zero_rows = np.zeros(N), 0
+        self.shift = np.zeros(N)
+        self.zero_rows = 0
 
     def data(self):
         P, c, rows, sides, *_ = self.core
-        c, sides = c + P @ self.shift, sides - rows @ self.shift
+        c = c + P @ self.shift
+        sides = sides - rows @ self.shift
         rows = self.mix @ rows @ self.basis + self.rows
         sides = self.mix @ sides + self.sides
         unused = ~np.any(rows, axis=1) & (sides == 0)
@@ -119,7 +133,8 @@ def scaled_solution(rng, d):
 
 
 def all_scaled(rng, d):
-    rows, columns = powers(rng, 3, (len(d.mix), 1)), powers(rng, 3, d.basis.shape[1])
+    rows = powers(rng, 3, (len(d.mix), 1))
+    columns = powers(rng, 3, d.basis.shape[1])
     d.mix, d.sides, d.rows = rows * d.mix, rows[:, 0] * d.sides, rows * d.rows * columns
     d.basis, d.lb, d.ub = d.basis * columns, d.lb / columns, d.ub / columns
     d.cost = powers(rng, 3)
@@ -135,12 +150,15 @@ def free_direction(rng, d):
 
 
 def large_variable(rng, d):
-    d.c[N], d.lb[N] = 1, 10.0 ** rng.integers(3, 8)
+    d.c[N] = 1
+    d.lb[N] = 10.0 ** rng.integers(3, 8)
 
 
 def large_penalty(rng, d):
     """A slack on the first row, at a price that keeps it at zero."""
-    d.c[N], d.lb[N], d.rows[FIRST_ROW, N] = 10.0 ** rng.integers(6, 10), 0, -1
+    d.c[N] = 10.0 ** rng.integers(6, 10)
+    d.lb[N] = 0
+    d.rows[FIRST_ROW, N] = -1
 
 
 def heavy_weight(rng, d):
@@ -173,7 +191,8 @@ def row_repeats_equality(rng, d):
 
 def rows_force_each_other(rng, d):
     first, second = d.mix[:EQUALITIES].copy()
-    d.mix[:EQUALITIES], d.mix[SPARE : SPARE + 3] = 0, [first, second, -first - second]
+    d.mix[:EQUALITIES] = 0
+    d.mix[SPARE : SPARE + 3] = [first, second, -first - second]
 
 
 def zero_row(rng, d):
@@ -210,19 +229,23 @@ WITHOUT_INTERIOR = [
 
 
 def crossed_rows(rng, d):
-    d.mix[-1], d.sides[-1] = -d.mix[FIRST_ROW + 1], -(10.0 ** rng.integers(-1, 2))
+    d.mix[-1] = -d.mix[FIRST_ROW + 1]
+    d.sides[-1] = -(10.0 ** rng.integers(-1, 2))
 
 
 def crossed_equalities(rng, d):
-    d.mix[EQUALITIES], d.sides[EQUALITIES] = d.mix[0] - d.mix[1], 0.5
+    d.mix[EQUALITIES] = d.mix[0] - d.mix[1]
+    d.sides[EQUALITIES] = 0.5
 
 
 def crossed_bounds(rng, d):
-    d.lb[N + 1], d.ub[N + 1] = 1, 0
+    d.lb[N + 1] = 1
+    d.ub[N + 1] = 0
 
 
 def descent_ray(rng, d):
-    d.c[N + 1], d.lb[N + 1] = -1, 0
+    d.c[N + 1] = -1
+    d.lb[N + 1] = 0
     d.rows[FIRST_ROW + 2 : SPARE, N + 1] = -rng.integers(0, 3, ROWS - 2)
 
 
@@ -285,12 +308,14 @@ def assert_certificates(data, solution, status, tolerance):
         identity = np.eye(len(x))
         rows = np.vstack([d["A"], d["G"], -identity, identity])
         sides = np.r_[d["b"], d["h"], -d["lb"], d["ub"]]
-        live, equal = np.isfinite(sides), np.arange(len(sides)) < len(y)
+        live = np.isfinite(sides)
+        equal = np.arange(len(sides)) < len(y)
         if status == "infeasible":
             duals = np.r_[y, z, low, up]
             assert np.all(duals[~equal] >= 0) and not duals[~live].any()
             assert abs(sides[live] @ duals[live] + 1) < 1e-2
-            defect, terms = np.abs(duals @ rows), np.abs(duals) @ np.abs(rows)
+            defect = np.abs(duals @ rows)
+            terms = np.abs(duals) @ np.abs(rows)
         else:
             assert abs(d["c"] @ x + 1) < 1e-2
             assert x @ d["P"] @ x <= tolerance * (1 + np.abs(d["P"]).max() * (x @ x))

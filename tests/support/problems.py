@@ -31,12 +31,15 @@ def interior(rng, cone, dual=False):
         u = rng.normal(size=cone.dim - 1)
         return np.r_[np.linalg.norm(u) + rng.uniform(0.1, 1), u]
     if isinstance(cone, gx.RotatedSecondOrder):
-        u, w = rng.uniform(0.5, 2), rng.normal(size=cone.dim - 2)
+        u = rng.uniform(0.5, 2)
+        w = rng.normal(size=cone.dim - 2)
         return np.r_[u, w @ w / (2 * u) + rng.uniform(0.1, 1), w]
     if isinstance(cone, gx.PSD):
         root = rng.normal(size=(cone.order, cone.order))
         return pack(root @ root.T / cone.order + 0.1 * np.eye(cone.order))
-    u, v, w = rng.uniform(0.5, 2), rng.uniform(0.5, 2), rng.uniform(-0.9, 0.9)
+    u = rng.uniform(0.5, 2)
+    v = rng.uniform(0.5, 2)
+    w = rng.uniform(-0.9, 0.9)
     if isinstance(cone, gx.Exponential):
         if dual:
             return np.array([-u, w, u * np.exp(-w / u - 1) + v / 2])
@@ -72,15 +75,18 @@ def random_data(rng, cones, n, p, quadratic=False, bounds=False):
     """Arguments of a `Problem` that is strictly feasible on both sides."""
     s = np.concatenate([interior(rng, cone) for cone in cones])
     z = np.concatenate([interior(rng, cone, dual=True) for cone in cones])
-    x, y = rng.normal(size=n), rng.normal(size=p)
-    A, G = rng.normal(size=(p, n)), rng.normal(size=(len(s), n))
+    x = rng.normal(size=n)
+    y = rng.normal(size=p)
+    A = rng.normal(size=(p, n))
+    G = rng.normal(size=(len(s), n))
     data = dict(c=-A.T @ y - G.T @ z, A=A, b=A @ x, G=G, h=G @ x + s)
     if quadratic:
         root = rng.normal(size=(n, n))
         data["P"] = root @ root.T / n + 0.1 * np.eye(n)
         data["c"] -= data["P"] @ x
     if bounds:
-        data["lb"], data["ub"] = x - rng.uniform(0.1, 2, n), x + rng.uniform(0.1, 2, n)
+        data["lb"] = x - rng.uniform(0.1, 2, n)
+        data["ub"] = x + rng.uniform(0.1, 2, n)
     return data
 
 
@@ -106,7 +112,8 @@ def residuals(data, solution):
 
 
 def duality_gap(data, solution):
-    d, x = filled(data), np.asarray(solution.x, float)
+    d = filled(data)
+    x = np.asarray(solution.x, float)
     gap = np.asarray(solution.s, float) @ np.asarray(solution.z, float)
     for room, dual in ((x - d["lb"], solution.z_lb), (d["ub"] - x, solution.z_ub)):
         gap += np.where(room < 1e19, room, 0) @ np.asarray(dual)
@@ -129,7 +136,8 @@ def assert_farkas(data, solution, cones=None, tolerance=1e-7):
 
 def assert_ray(data, solution, cones=None, tolerance=1e-7):
     assert solution.status == gx.Status.unbounded
-    d, x = filled(data), np.asarray(solution.x)
+    d = filled(data)
+    x = np.asarray(solution.x)
     margin = -d["c"] @ x
     assert margin > 0
     on = d["h"] < 1e20
@@ -153,7 +161,9 @@ def clarabel_solve(data, cones=None, tolerance=None):
         gx.Exponential: lambda cone: clarabel.ExponentialConeT(),
         gx.Power: lambda cone: clarabel.PowerConeT(float(cone.alpha)),
     }
-    identity, low, up = np.eye(len(d["c"])), d["lb"] > -1e20, d["ub"] < 1e20
+    identity = np.eye(len(d["c"]))
+    low = d["lb"] > -1e20
+    up = d["ub"] < 1e20
     blocks = [
         *(cones or [gx.Nonnegative(len(d["h"]))]),
         gx.Nonnegative(low.sum() + up.sum()),

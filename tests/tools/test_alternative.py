@@ -21,7 +21,8 @@ def assert_answer(answer, C, B, cones, slack=0.0):
 
 
 def test_random_systems_fall_on_both_sides(rng):
-    C, B = rng.normal(size=(40, 6, 10)), rng.normal(size=(40, 6, 1))
+    C = rng.normal(size=(40, 6, 10))
+    B = rng.normal(size=(40, 6, 1))
     sides = set()
     for k in range(40):
         answer = gx.alternative(C[k], B[k])
@@ -32,7 +33,8 @@ def test_random_systems_fall_on_both_sides(rng):
 
 @pytest.mark.parametrize("room", [0.0, 1e-5])
 def test_feasible_only_on_the_boundary_or_barely(rng, room):
-    C, B = rng.normal(size=(6, 10)), np.eye(6)[:, 1:2]
+    C = rng.normal(size=(6, 10))
+    B = np.eye(6)[:, 1:2]
     C[0, :6], C[0, 6:], C[0, 0] = 0, np.abs(C[0, 6:]), -room
     C[1:, 5] = -C[1:, :5] @ np.ones(5)
     answer = gx.alternative(C, B)
@@ -50,7 +52,8 @@ def test_lyapunov_inequality_under_vmap_and_jvp():
             [np.eye(3), np.transpose([-pack(A.T @ E + E @ A) for E in basis])]
         )
 
-    C, cones = -np.eye(6), [gx.PSD(2)] * 2
+    C = -np.eye(6)
+    cones = [gx.PSD(2)] * 2
     B = np.stack([system(shift) for shift in (-0.1, 0.1, -0.1 + 1e-5, -0.1 - 1e-5)])
 
     def decide(B):

@@ -94,7 +94,8 @@ class Batch:
         self._sizes = [axis.size for axis in axes]
         if not 0 < math.prod(self._sizes) < 2**31:
             raise Unsupported("a batch of that size")
-        inputs, outputs = program.in_avals, program.out_avals
+        inputs = program.in_avals
+        outputs = program.out_avals
         stacked = {k: [axis.results[j] for axis in axes] for j, k in enumerate(wanted)}
         self._results = [
             _Result(aval, stacked.get(k)) for k, aval in enumerate(outputs)
@@ -113,7 +114,8 @@ class Batch:
         self._target, self.kernel = _load(program, signature)
 
     def __call__(self, *operands: Array) -> list[Array]:
-        members, span = math.prod(self._sizes), self._span()
+        members = math.prod(self._sizes)
+        span = self._span()
         avals = [result.aval for result in self._results]
 
         def part(result: _Result) -> jax.ShapeDtypeStruct:
@@ -136,7 +138,8 @@ class Batch:
         call = jax.ffi.ffi_call(
             self._target, _per_part(avals, map(part, self._results))
         )
-        parts, results = iter(call(*given)), []
+        parts = iter(call(*given))
+        results = []
         for result in self._results:
             own = next(parts)
             own = (
@@ -153,7 +156,8 @@ class Batch:
 
     def _span(self) -> int:
         """The members of a chunk, which a thread takes at once."""
-        members, lanes = math.prod(self._sizes), self.kernel.lanes
+        members = math.prod(self._sizes)
+        lanes = self.kernel.lanes
         if self.kernel.is_serial:
             return members
         summed = sum(

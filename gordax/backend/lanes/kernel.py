@@ -21,7 +21,8 @@ alone. In a batch, the threads have other members to work on."""
 _LONG_ROW = 64
 """A factorisation of this order fills vectors by itself, and its lanes would not fit the
 cache."""
-_LARGE, _HUGE = 2**16, 2**17
+_LARGE = 2**16
+_HUGE = 2**17
 """The bytes of a member's largest array. From the first, a core waits for its cache, and
 half as many lanes do better. From the second, so does one member at a time."""
 _NARROWEST = 32
@@ -45,7 +46,8 @@ def generate(program: Any, signature: Signature, machine: Machine) -> Kernel:
     graph = Graph(_LIBRARY_WORK[signature.is_alone])
     operands = [_operand(graph, aval) for aval in program.in_avals]
     results = parts_of(*reader.read(graph, program, operands))
-    operands, live = parts_of(*operands), {view.buffer for view in results}
+    operands = parts_of(*operands)
+    live = {view.buffer for view in results}
     ops = passes.needed(graph.ops, live)
     for view, access in zip(operands, signature.operands, strict=True):
         view.buffer.varies = access != Access.SHARED and view.buffer.constant is None
@@ -56,7 +58,8 @@ def generate(program: Any, signature: Signature, machine: Machine) -> Kernel:
     work = max((op.option.work for op in every if op.name == "library"), default=0)
     is_serial = bool(callbacks) or work >= graph.library_work
     lanes = 1 if is_serial or signature.is_alone else _lanes(every, operands, machine)
-    module, storage = Module(), Storage(lanes, 1 + len(operands))
+    module = Module()
+    storage = Storage(lanes, 1 + len(operands))
     used = {
         k: view
         for k, view in enumerate(operands)

@@ -47,7 +47,8 @@ def map_entries(function: Callable[[Array], Array], matrix: Matrix) -> Matrix:
 def rescale(matrix: Matrix, rows: Rows, columns: Float[Array, " columns"]) -> Matrix:
     """`diag(rows) @ matrix @ diag(columns)`."""
     if isinstance(matrix, Widened):
-        (m, n), tail = matrix.core.shape, matrix.tail
+        (m, n) = matrix.core.shape
+        tail = matrix.tail
         if tail is not None:
             tail = rows[None, -tail.shape[1] :] * tail * columns[n:].reshape(tail.shape)
         return Widened(rescale(matrix.core, rows[:m], columns[:n]), tail, matrix.shape)  # pyright: ignore
@@ -98,9 +99,11 @@ def stacked(top: Plain, bottom: Plain) -> Plain:
         return top if top.shape[0] else bottom
     if not isinstance(top, Triplets) and not isinstance(bottom, Triplets):
         return jnp.concatenate([top, bottom])
-    top, bottom = to_triplets(top), to_triplets(bottom)
+    top = to_triplets(top)
+    bottom = to_triplets(bottom)
     join = np.concatenate if top.pattern and bottom.pattern else jnp.concatenate
-    values, (m, n) = jnp.concatenate([top.values, bottom.values]), top.shape
+    values = jnp.concatenate([top.values, bottom.values])
+    (m, n) = top.shape
     rows = join([top.rows, bottom.rows + m])
     columns = join([top.columns, bottom.columns])
     return Triplets(values, rows, columns, (m + bottom.shape[0], n))
@@ -119,5 +122,7 @@ def symmetric_part(matrix: Plain) -> Plain:
     if not isinstance(matrix, Triplets):
         return (matrix + matrix.T) / 2
     join = np.concatenate if matrix.pattern else jnp.concatenate
-    values, i, j = jnp.tile(matrix.values / 2, 2), matrix.rows, matrix.columns
+    values = jnp.tile(matrix.values / 2, 2)
+    i = matrix.rows
+    j = matrix.columns
     return Triplets(values, join([i, j]), join([j, i]), matrix.shape).merged()

@@ -31,9 +31,11 @@ class Segments:
     ):
         """Entry `picked[k]` goes to `targets[k]`. By default that is entry `k`."""
         if picked is None:
-            picked, count = np.arange(targets.size), targets.size
+            picked = np.arange(targets.size)
+            count = targets.size
         order = np.argsort(targets, kind="stable")
-        picked, targets = picked[order], targets[order]
+        picked = picked[order]
+        targets = targets[order]
         depth = np.arange(targets.size) - np.searchsorted(targets, targets)
         left = targets.size - np.r_[0, np.cumsum(np.bincount(depth))]
         costs = size * np.arange(left.size) + _SCATTER * left + _LAUNCH * (left > 0)
@@ -43,7 +45,8 @@ class Segments:
         self.table[depth[fits], targets[fits]] = picked[fits]
         # Additions to one total wait for each other, so they are spread out.
         rest = np.flatnonzero(~fits)[np.argsort(depth[~fits], kind="stable")]
-        self.spilled, self.spilled_to = picked[rest], targets[rest]
+        self.spilled = picked[rest]
+        self.spilled_to = targets[rest]
 
     def arranged(self, entries: Entries) -> tuple[Array, Array]:
         """The entries of the table, and those that it leaves out."""

@@ -103,9 +103,11 @@ def to_triplets(matrix: Any, dtype: Any = None) -> Triplets:
     if isinstance(matrix, NegatedIdentity):
         return Triplets(-jnp.ones(n, dtype), np.arange(n), np.arange(n), (n, n))
     if isinstance(matrix, BCOO):
-        rows, columns = matrix.indices[..., 0], matrix.indices[..., 1]
+        rows = matrix.indices[..., 0]
+        columns = matrix.indices[..., 1]
         inside = (rows < m) & (columns < n)  # BCOO pads with indices out of range.
-        rows, columns = jnp.where(inside, rows, 0), jnp.where(inside, columns, 0)
+        rows = jnp.where(inside, rows, 0)
+        columns = jnp.where(inside, columns, 0)
         return Triplets(jnp.where(inside, matrix.data, 0), rows, columns, (m, n))
     rows, columns = np.indices((m, n)).reshape(2, m * n)
     return Triplets(matrix.ravel(), rows, columns, (m, n))

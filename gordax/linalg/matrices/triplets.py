@@ -21,7 +21,8 @@ class Pattern:
     """The places of a matrix's entries, as a part of the compiled program."""
 
     def __init__(self, rows: Indices, columns: Indices, shape: tuple[int, int]):
-        self.places, self.shape = np.array([rows, columns], np.int32), shape
+        self.places = np.array([rows, columns], np.int32)
+        self.shape = shape
         self._hash = zlib.crc32(self.places.tobytes())
 
     def __hash__(self) -> int:
@@ -45,7 +46,8 @@ class Pattern:
     @functools.cached_property
     def cells(self) -> Segments:
         """The entries at each place of the dense matrix."""
-        (rows, columns), (m, n) = self.places.astype(int), self.shape
+        (rows, columns) = self.places.astype(int)
+        (m, n) = self.shape
         return Segments(rows * n + columns, m * n)
 
 
@@ -62,7 +64,10 @@ class Triplets(eqx.Module):
     shape: tuple[int, int] = eqx.field(static=True)
 
     def __init__(self, values: Array, rows: Any, columns: Any, shape: tuple[int, int]):
-        self.values, self.shape, self.places, self.pattern = values, shape, None, None
+        self.values = values
+        self.shape = shape
+        self.places = None
+        self.pattern = None
         if isinstance(rows, np.ndarray) and isinstance(columns, np.ndarray):
             self.pattern = Pattern(rows, columns, shape)
         else:
@@ -145,8 +150,10 @@ class Packed(Triplets):
     """The dense matrix, or else what each of the pattern's `lines` has arranged."""
 
     def __init__(self, matrix: Triplets, values: Float[Array, " entries"]):
-        self.values, self.places = values, None
-        self.pattern, self.shape = matrix.pattern, matrix.shape
+        self.values = values
+        self.places = None
+        self.pattern = matrix.pattern
+        self.shape = matrix.shape
         assert self.pattern is not None
         if values.size >= _FULL * math.prod(self.shape):
             self.laid = self.dense()
@@ -160,7 +167,8 @@ class Packed(Triplets):
         if not isinstance(self.laid, tuple):
             return vector @ self.laid if axis else self.laid @ vector
         assert self.pattern is not None
-        lines, across = self.pattern.lines[axis], np.pad(self._axis(1 - axis), (0, 1))
+        lines = self.pattern.lines[axis]
+        across = np.pad(self._axis(1 - axis), (0, 1))
         table, spilled = self.laid[axis]
         table *= take(vector, across[lines.table])
         return lines.total(table, spilled * take(vector, across[lines.spilled]))
@@ -177,7 +185,8 @@ class Widened(eqx.Module):
 
     def product(self, vector: Array, axis: int) -> Array:
         """`self @ vector` for axis 0, and `vector @ self` for axis 1."""
-        core, size = self.core, self.shape[axis]
+        core = self.core
+        size = self.shape[axis]
         own = vector[: core.shape[1 - axis]]
         if isinstance(core, Triplets):
             total = core.product(own, axis)
@@ -208,5 +217,6 @@ def joined(parts: list[Triplets], size: int) -> Triplets:
     parts = [part for part in parts if part.values.size] or parts
     join = np.concatenate if all(part.pattern for part in parts) else jnp.concatenate
     values = jnp.concatenate([part.values for part in parts])
-    rows, columns = join([v.rows for v in parts]), join([v.columns for v in parts])
+    rows = join([v.rows for v in parts])
+    columns = join([v.columns for v in parts])
     return Triplets(values, rows, columns, (size, size))

@@ -27,12 +27,14 @@ class Fronts(NamedTuple):
 
     @property
     def cost(self) -> float:
-        (count, size), reach = self.pivots.shape, self.borders.shape[1]
+        (count, size) = self.pivots.shape
+        reach = self.borders.shape[1]
         return BATCH_COST + count * float(_cost(size, reach, self.is_diagonal))
 
 
 def _cost(size: Indices | int, reach: Indices | int, diagonal: bool) -> np.ndarray:
-    size, reach = np.asarray(size, float), np.asarray(reach, float)
+    size = np.asarray(size, float)
+    reach = np.asarray(reach, float)
     inner = size if diagonal else size**2
     work = size * reach**2 + inner * (size * (not diagonal) + reach)
     return work + _MOVE * (reach**2 + 2 * size * reach + 2 * inner)
@@ -41,8 +43,10 @@ def _cost(size: Indices | int, reach: Indices | int, diagonal: bool) -> np.ndarr
 def batches(level: Level, ranks: Indices) -> list[Fronts]:
     sizes = np.bincount(level.front)
     marks = np.ones(level.nodes.size, bool), (level.front, level.nodes)
-    pivots, borders = csr_array(marks, level.borders.shape), level.borders
-    lone, dense = np.flatnonzero(sizes == 1), np.flatnonzero(sizes > 1)
+    pivots = csr_array(marks, level.borders.shape)
+    borders = level.borders
+    lone = np.flatnonzero(sizes == 1)
+    dense = np.flatnonzero(sizes > 1)
     merged = _merged(pivots[lone], borders[lone], ranks)
     apart = [*_shapes(*merged, True), *_shapes(pivots[dense], borders[dense], False)]
     together = list(_shapes(pivots, borders, False)) if dense.size else apart
@@ -73,7 +77,8 @@ def _merged(
 
 def _shapes(pivots: csr_array, borders: csr_array, diagonal: bool) -> Iterator[Fronts]:
     """Split the fronts in two for as long as the padding costs more than a batch."""
-    size, reach = np.diff(pivots.indptr), np.diff(borders.indptr)
+    size = np.diff(pivots.indptr)
+    reach = np.diff(borders.indptr)
     if size.size == 0:
         return
 
@@ -81,12 +86,14 @@ def _shapes(pivots: csr_array, borders: csr_array, diagonal: bool) -> Iterator[F
         tops = (np.maximum.accumulate(v[order]) for v in (size, reach))
         return np.arange(1, order.size + 1) * _cost(*tops, diagonal)  # pyright: ignore
 
-    best, parts = running(np.arange(size.size))[-1] - BATCH_COST, ()
+    best = running(np.arange(size.size))[-1] - BATCH_COST
+    parts = ()
     for key in (_cost(size, reach, diagonal), reach, size)[: 3 * (size.size > 1)]:
         order = np.argsort(key, kind="stable")
         totals = running(order)[:-1] + running(order[::-1])[-2::-1]
         if totals.min() < best:
-            best, parts = totals.min(), np.split(order, [totals.argmin() + 1])
+            best = totals.min()
+            parts = np.split(order, [totals.argmin() + 1])
     for part in parts:
         yield from _shapes(pivots[np.sort(part)], borders[np.sort(part)], diagonal)
     if not parts:

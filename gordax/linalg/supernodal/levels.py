@@ -57,7 +57,8 @@ def levels_of(
     awaited = _awaited(graph, ranks) if patient else csr_array((size, size), dtype=bool)
     left = np.arange(size)
     while left.size:
-        own, alive = ranks[left], np.zeros(size)
+        own = ranks[left]
+        alive = np.zeros(size)
         is_root = left.size <= _ROOT or graph.nnz >= _FULL * left.size**2
         taken = own == own.min()
         if not is_root:
@@ -67,7 +68,8 @@ def levels_of(
             pieces = _pieces(graph, own, calm if calm.any() else ready)
             is_root = max(pieces.mean(), _SLOW) * left.size**2 <= graph.nnz
             taken = taken if is_root else pieces
-        inner, rest = np.flatnonzero(taken), np.flatnonzero(~taken)
+        inner = np.flatnonzero(taken)
+        rest = np.flatnonzero(~taken)
         count, front = connected_components(graph[inner][:, inner], directed=False)
         members = np.ones(inner.size, bool), (front, inner)
         touched: Any = (csr_array(members, (count, left.size)) @ graph)[:, rest]
@@ -123,8 +125,10 @@ def _pieces(graph: csr_array, ranks: Indices, ready: Flags) -> Flags:
     )
     quotient = csr_array(graph[first][:, first] > eye_array(first.size, dtype=bool))
     most = max(_SMALL, 0.75 * np.median(np.diff(graph.indptr)))
-    piece, sizes = np.full(first.size, -1), weights.copy()
-    members, ranks = {}, ranks[first]
+    piece = np.full(first.size, -1)
+    sizes = weights.copy()
+    members = {}
+    ranks = ranks[first]
     order = _dissection(quotient, weights)
     for node in order[ready[first][order]].tolist():
         start, stop = quotient.indptr[node : node + 2]
@@ -134,7 +138,8 @@ def _pieces(graph: csr_array, ranks: Indices, ready: Flags) -> Flags:
         if near and (size > most or (ranks[near] != ranks[node]).any()):
             continue
         members[node] = [node, *(k for other in near for k in members.pop(other))]
-        piece[members[node]], sizes[node] = node, size
+        piece[members[node]] = node
+        sizes[node] = size
     return piece[group] >= 0
 
 

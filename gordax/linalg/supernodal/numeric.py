@@ -27,14 +27,18 @@ class Panel(NamedTuple):
 @functools.partial(jax.jit, static_argnums=0)
 def factor(plan: Plan, values: Float[Array, " entries"], share: Scalar) -> list[Panel]:
     """Each update moves a later pivot away from zero by this `share` of itself."""
-    dtype, panels = values.dtype, []
+    dtype = values.dtype
+    panels = []
     pool = plan.assembly.add(jnp.append(values, np.array([1, -1], dtype)))
     for batch in plan.batches:
-        (count, size), reach = batch.block[:2], batch.borders.shape[1]
+        (count, size) = batch.block[:2]
+        reach = batch.borders.shape[1]
         ends = np.cumsum([math.prod(batch.block), count * size * reach])
         block, rows, pool = jnp.split(pool, ends)
-        block, rows = block.reshape(batch.block), rows.reshape(count, size, reach)
-        block, rows = _signed(batch, block), _signed(batch, rows)
+        block = block.reshape(batch.block)
+        rows = rows.reshape(count, size, reach)
+        block = _signed(batch, block)
+        rows = _signed(batch, rows)
         panel, square = each(_eliminated, count, block, rows)
         panels.append(panel)
         if reach:
@@ -46,7 +50,8 @@ def factor(plan: Plan, values: Float[Array, " entries"], share: Scalar) -> list[
 
 @functools.partial(jax.jit, static_argnums=0)
 def solve(plan: Plan, panels: list[Panel], rhs: Vector) -> Vector:
-    rest, halves = take(jnp.pad(rhs, (0, 1)), plan.nodes), []
+    rest = take(jnp.pad(rhs, (0, 1)), plan.nodes)
+    halves = []
     for batch, panel in zip(plan.batches, panels, strict=True):
         own, rest = jnp.split(rest, [math.prod(batch.block[:2])])
         own = own.reshape(batch.block[:2])

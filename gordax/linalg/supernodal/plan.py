@@ -35,7 +35,8 @@ class Plan:
     """The batches of a pattern. Their index arrays are built when they are first read."""
 
     def __init__(self, pattern: Pattern, ranks: Indices):
-        self._pattern, self._signs = pattern, np.where(ranks == 1, 1, -1)
+        self._pattern = pattern
+        self._signs = np.where(ranks == 1, 1, -1)
         levels = levels_of(pattern.places[0], pattern.places[1], ranks)
         self.fronts = [own for level in levels for own in batches(level, ranks)]
         self.cost = sum(fronts.cost for fronts in self.fronts)
@@ -62,17 +63,21 @@ class Plan:
 
     @functools.cached_property
     def batches(self) -> list[Batch]:
-        found, done = [], 0
+        found = []
+        done = 0
         for fronts, start in zip(self.fronts, self._starts[1:], strict=True):
             done += fronts.pivots.size
-            real, places = fronts.borders != ABSENT, self.places[fronts.borders]
+            real = fronts.borders != ABSENT
+            places = self.places[fronts.borders]
             upper = places[:, :, None] <= places[:, None]
             pairs = real[:, :, None] & real[:, None] & upper
             k, a, b = np.nonzero(pairs)
             targets = self._find(places[k, a], places[k, b])
             # Pivots that were joined may border nodes that never meet.
-            met, rest = targets != ABSENT, self._starts[-1] - start
-            sources, later = np.flatnonzero(pairs)[met], self.nodes.size - done
+            met = targets != ABSENT
+            rest = self._starts[-1] - start
+            sources = np.flatnonzero(pairs)[met]
+            later = self.nodes.size - done
             borders = np.where(real, places - done, 0)
             batch = Batch(
                 block=_block(fronts),
@@ -94,10 +99,13 @@ class Plan:
 
     @functools.cached_property
     def _index(self) -> tuple[Indices, Indices]:
-        keys, done, size = [], 0, self.nodes.size
+        keys = []
+        done = 0
+        size = self.nodes.size
         for fronts in self.fronts:
             own = done + np.arange(fronts.pivots.size).reshape(fronts.pivots.shape)
-            done, rows = done + own.size, own[:, :, None] * size
+            done = done + own.size
+            rows = own[:, :, None] * size
             keys.append(own * (size + 1) if fronts.is_diagonal else rows + own[:, None])
             later = fronts.borders[:, None]
             keys.append(np.where(later == ABSENT, ABSENT, rows + self.places[later]))

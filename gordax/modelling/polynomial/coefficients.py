@@ -133,7 +133,8 @@ class Coefficients:
     def _entries(self, source: Indices) -> tuple[Indices, Indices]:
         """Each entry of these rows: its row's place in `source`, and its own."""
         counts = np.pad(self.counts, (0, 1))
-        starts, counts = (np.cumsum(counts) - counts)[source], counts[source]
+        starts = (np.cumsum(counts) - counts)[source]
+        counts = counts[source]
         require_room(int(counts.sum()))
         rows = np.repeat(np.arange(source.size), counts)
         return rows, np.arange(rows.size) + (starts - np.cumsum(counts) + counts)[rows]
@@ -167,7 +168,8 @@ class Coefficients:
             return left._dense_product(other, *used)
         own, entries = other._entries(left.columns)
         values = alike(taken(left.values, own), taken(other.values, entries))
-        rows, columns = left.rows[own], other.columns[entries]
+        rows = left.rows[own]
+        columns = other.columns[entries]
         return Coefficients.of(rows, columns, values[0] * values[1], self.height)
 
     def _dense_product(

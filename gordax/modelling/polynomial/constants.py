@@ -65,7 +65,8 @@ def constants(
     equation: JaxprEqn, terms: Sequence[Term], supports: Sequence[Any] | None = None
 ) -> list[Term]:
     """Terms without their linear parts. `supports` are theirs, if the caller knows."""
-    name, values = equation.primitive.name, [term.constant for term in terms]
+    name = equation.primitive.name
+    values = [term.constant for term in terms]
     avals: list[Any] = [variable.aval for variable in equation.outvars]
     is_known = is_constant(*values) and not equation.effects
     if is_known and name in _NUMPY and avals[0].dtype.kind in "biufc":
@@ -82,7 +83,8 @@ def constants(
 
 def bound(equation: JaxprEqn, values: Sequence[Any], typed: bool = True) -> list[Any]:
     """The equation's results for these operands."""
-    primitive, given = equation.primitive, equation.params
+    primitive = equation.primitive
+    given = equation.params
     # Before JAX 0.10, the functions among the parameters came apart.
     found: Any = primitive.get_bind_params(given)
     functions, given = found if isinstance(found, tuple) else ((), found)

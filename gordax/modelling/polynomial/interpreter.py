@@ -97,7 +97,8 @@ class Interpreter:
         return self.columns.defined(term) if self._may_lift(term) else term
 
     def _applied(self, equation: JaxprEqn, terms: list[Term]) -> list[Term]:
-        name, given = equation.primitive.name, equation.params
+        name = equation.primitive.name
+        given = equation.params
         varies = any(term.linear is not None for term in terms)
         if name == "pvary":  # Each equation gives its operands their types again.
             return terms
@@ -170,7 +171,8 @@ class Interpreter:
 
 def _needed(jaxpr: Any) -> list[JaxprEqn]:
     """The equations that a result or an effect depends on."""
-    needed, kept = set(map(id, jaxpr.outvars)), []
+    needed = set(map(id, jaxpr.outvars))
+    kept = []
     for equation in reversed(jaxpr.eqns):
         if equation.effects or not needed.isdisjoint(map(id, equation.outvars)):
             needed.update(map(id, equation.invars))

@@ -81,8 +81,10 @@ def _as_stack(array: np.ndarray, batch: Any, contracted: Any) -> np.ndarray:
 def _convolution(left: Term, right: Term, **given: Any) -> Triples | None:
     if given["batch_group_count"] != 1:
         return None
-    numbers, groups = given["dimension_numbers"], given["feature_group_count"]
-    x, w = left.places.transpose(numbers[0]), right.places.transpose(numbers[1])
+    numbers = given["dimension_numbers"]
+    groups = given["feature_group_count"]
+    x = left.places.transpose(numbers[0])
+    w = right.places.transpose(numbers[1])
     patches = windows(
         x,
         (1, *w.shape[1:]),
@@ -103,13 +105,15 @@ def _sparse_dot(
 ) -> Triples | None:
     """Of a BCOO matrix whose indices are constants."""
     (own, contracted), (batch, _) = dimension_numbers
-    shape, places = given["lhs_spinfo"].shape, indices.constant
+    shape = given["lhs_spinfo"].shape
+    places = indices.constant
     if batch or not is_constant(places) or (len(shape), places.shape[1:]) != (2, (2,)):
         return None
     if len(own) != 1:
         return None
     entries = np.flatnonzero((places < shape).all(axis=1))
-    (b,), places = _as_stack(right.places, (), contracted), places[entries] % shape
+    (b,) = _as_stack(right.places, (), contracted)
+    places = places[entries] % shape
     out = places[:, 1 - own[0], None] * len(b) + np.arange(len(b))
     return out, entries[:, None], b.T[places[:, own[0]]]
 

@@ -45,7 +45,8 @@ _LINEAR_IN = {
 def coefficients(
     columns: Columns, equation: JaxprEqn, terms: Sequence[Term]
 ) -> list[Coefficients]:
-    name, given = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    given = equation.params
     avals: list[Any] = [variable.aval for variable in equation.outvars]
     if name in ELEMENTWISE:
         terms = [term.broadcast(avals[0].shape) for term in terms]
@@ -94,7 +95,8 @@ def selected(which: Term, *cases: Term) -> Coefficients | None:
 
 
 def _power(columns: Columns, equation: JaxprEqn, terms: Sequence[Term]) -> Any:
-    power, base = exponent(equation, terms), terms[0]
+    power = exponent(equation, terms)
+    base = terms[0]
     if power == 2:
         return elementwise(columns, base, base)
     return {0: Coefficients.empty(base.size), 1: base.linear}.get(power)

@@ -166,9 +166,11 @@ def _results(columns: Columns, scan: _Scan, found: _Pass) -> list[Term]:
     """The last carries and the outputs, with the states defined and the rest substituted."""
     last = list(found.last)
     for k, state in found.states.items():
-        rows, constant = found.after[k].coefficients, found.after[k].constant
+        rows = found.after[k].coefficients
+        constant = found.after[k].constant
         columns.define(state.coefficients, rows, constant, family=found.start)
-    definitions, drifts = [], []
+    definitions = []
+    drifts = []
     for k in scan.varying:
         initial = scan.initial[k]
         after = found.states.get(k, found.after[k])
@@ -306,14 +308,16 @@ def _reached(jaxpr: Any, flags: Sequence[bool]) -> list[bool]:
 
 
 def _reached_by(equation: JaxprEqn, flags: list[bool]) -> list[bool]:
-    name, given = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    given = equation.params
     if (callee := callee_of(equation)) is not None:
         return _reached(getattr(callee, "jaxpr", callee), flags)
     if name == "cond" and not flags[0]:
         cases = (_reached(branch.jaxpr, flags[1:]) for branch in given["branches"])
         return list(map(any, zip(*cases, strict=True)))
     if name == "scan":
-        body, carry = given["jaxpr"].jaxpr, _carry(equation)
+        body = given["jaxpr"].jaxpr
+        carry = _carry(equation)
         flags = _spread(body, flags, carry)
         return flags[carry] + _reached(body, flags)[carry.stop - carry.start :]
     return [any(flags)] * len(equation.outvars)

@@ -262,7 +262,8 @@ class Columns:
 
     def unknown(self, varying: Mask) -> Coefficients:
         """One new column for these entries, whose values have no polynomial."""
-        rows, column = np.flatnonzero(varying), self._added(1, None).columns
+        rows = np.flatnonzero(varying)
+        column = self._added(1, None).columns
         ones = np.ones(rows.size)
         return Coefficients(rows, np.repeat(column, rows.size), ones, varying.size)
 

@@ -49,19 +49,25 @@ class PotentialReduction(Method):
     def advance(
         self, task: Task, system: NewtonSystem, iterate: Point, caution: Scalar
     ) -> Step:
-        program, point, degree = task.program, iterate, total_degree(task.program)
-        local, z = Local.at(program, point), program.masked(point.z)
+        program = task.program
+        point = iterate
+        degree = total_degree(task.program)
+        local = Local.at(program, point)
+        z = program.masked(point.z)
         near = Regularisation.at(task, point, caution)
         sides = near.sides(system, local.metric, local.inverse, point)
-        pair, gap = Pair(program, *sides, near.point, 0.0, 0.0, 1.0), point.s @ z
+        pair = Pair(program, *sides, near.point, 0.0, 0.0, 1.0)
+        gap = point.s @ z
         rhs = metric_rhs(program, local.descent_s), metric_rhs(program, z)
         (direction,) = pair.solve(Coupled(*rhs, jnp.ones_like(gap), degree / gap))
-        d, dtau = direction.step, direction.tau
+        d = direction.step
+        dtau = direction.tau
         decrement = jnp.sqrt(local.squared_norm(d) + dtau**2)
         dgap = (z @ d.s + point.s @ d.z) / gap - dtau
 
         def slope(length: Scalar) -> Scalar:
-            tau, share = 1 + length * dtau, 1 + length * dgap
+            tau = 1 + length * dtau
+            share = 1 + length * dgap
             rest = degree * dgap / share - dtau / tau
             cones = joint_slope(program, point, d, length)
             return jnp.where((tau > 0) & (share > 0), cones + rest, jnp.inf)

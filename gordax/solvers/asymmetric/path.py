@@ -73,7 +73,8 @@ class AsymmetricPath(OnPotential):
     def advance(
         self, task: Task, system: NewtonSystem, iterate: _OnPath, caution: Scalar
     ) -> Step:
-        program, (narrow, wide) = task.program, _WIDTHS[self.rule]
+        program = task.program
+        (narrow, wide) = _WIDTHS[self.rule]
         local = Local.at(program, iterate.w.point)
         hessian = Hessian.at(task, system, iterate.w, local, caution)
         onward = times(iterate.mu, iterate.first_descent)
@@ -129,5 +130,6 @@ class AsymmetricPath(OnPotential):
         # A step that neither corrects nor predicts has failed.
         mu = jnp.where(fits | (current.theta < first.theta / 2), mu, jnp.nan)
         lost = (mu < program.eps**1.5) | w.has_escaped(program)
-        new, length = iterate._replace(w=w, mu=mu), 1 - mu / iterate.mu
+        new = iterate._replace(w=w, mu=mu)
+        length = 1 - mu / iterate.mu
         return Step(new, w.projected(), first.theta, length, lost=lost, patient=True)

@@ -57,7 +57,8 @@ class Ray(NamedTuple):
 
     def descent(self, local: Local) -> "Ray":
         """`−∇Φ`, with each part of the residual taken as a variable of its own."""
-        x, y = 0 * self.point.x, 0 * self.point.y
+        x = 0 * self.point.x
+        y = 0 * self.point.y
         point = Point(x, y, local.descent_z, local.descent_s)
         return Ray(point, 1 / self.tau, -self.primal, -self.dual, -self.gap)
 
@@ -73,7 +74,8 @@ class OnPotential(Method):
 
 def first_ray(task: Task, system: NewtonSystem) -> Ray:
     """The guess or the cones' own points, with `x` and `y` that fit them."""
-    program, degree = task.program, total_degree(task.program)
+    program = task.program
+    degree = total_degree(task.program)
     point = interior_start(program, task.guess)
     r = program.residual(point)
     rhs = Point(-r.dual, -r.equality, -program.masked(r.cone), 0 * point.s)
@@ -116,7 +118,8 @@ class Hessian(NamedTuple):
     def at(
         task: Task, system: NewtonSystem, w: Ray, local: Local, reg_factor: Scalar
     ) -> "Hessian":
-        program, (s, z) = system.program, (w.point.s, w.point.z)
+        program = system.program
+        (s, z) = (w.point.s, w.point.z)
         primal = _shifted(program, local.metric, s, invert=True)
         dual = _shifted(program, local.inverse, z, invert=False)
         near = Regularisation.at(task, w.projected(), reg_factor)
@@ -126,7 +129,8 @@ class Hessian(NamedTuple):
 
     def solve(self, *rhs: Ray) -> list[Ray]:
         """`∇²Φ⁻¹ rhs`, with the residuals of the cone rows eliminated."""
-        program, local = self.pair.program, self.local
+        program = self.pair.program
+        local = self.local
 
         def reduced(descent: Ray) -> Coupled:
             primal = local.metric.solve(descent.point.s) - descent.primal
@@ -136,7 +140,8 @@ class Hessian(NamedTuple):
             return Coupled(*both, descent.tau, -descent.gap)
 
         def restored(descent: Ray, d: Coupled) -> Ray:
-            primal, dual = descent.primal + d.primal.z, descent.dual + d.dual.s
+            primal = descent.primal + d.primal.z
+            dual = descent.dual + d.dual.s
             point = Point(d.primal.x, d.dual.y, d.dual.z + dual, d.primal.s + primal)
             return Ray(point, d.tau, primal, dual, d.k + descent.gap)
 

@@ -38,7 +38,9 @@ class QuadraticPotential(OnPotential):
     def advance(
         self, task: Task, system: NewtonSystem, iterate: Ray, caution: Scalar
     ) -> Step:
-        program, w, degree = task.program, iterate, total_degree(task.program)
+        program = task.program
+        w = iterate
+        degree = total_degree(task.program)
         local = Local.at(program, w.point)
         hessian = Hessian.at(task, system, w, local, caution)
         (d,) = hessian.solve(w.descent(local))

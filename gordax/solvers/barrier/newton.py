@@ -24,7 +24,8 @@ class Primal(NamedTuple):
         task: Task, system: NewtonSystem, point: Point, t: Scalar, reg_factor: Scalar
     ) -> "Primal":
         """Near the central path at `t`. For zero, the duals get the size of the slacks."""
-        program, cones = task.program, task.program.cones
+        program = task.program
+        cones = task.program.cones
         descent = -program.masked(cones.gradient(point.s))
         s = program.masked(point.s) / jnp.maximum(jnp.abs(program.h), 1)
         mu = jnp.where(t > 0, 1 / t, largest(s) / largest(descent))
@@ -44,13 +45,16 @@ def centring_step(
 
     It changes no residual. The new `z` is inside its cone if the decrement is below 1.
     """
-    program, primal = system.program, Primal.at(task, system, point, 0 * mu, reg_factor)
+    program = system.program
+    primal = Primal.at(task, system, point, 0 * mu, reg_factor)
     (d,) = primal.side.solve(metric_rhs(program, primal.descent - point.z / mu))
-    decrement, z = primal.norm(d), point.z + mu * d.z
+    decrement = primal.norm(d)
+    z = point.z + mu * d.z
 
     def slope(length: Scalar) -> Scalar:
         return z @ d.s / mu + barrier_slope(program.cones, point.s, d.s, length)
 
     length = step_length("long", slope, decrement, program.cones)
-    x, s = point.x + length * d.x, point.s + length * d.s
+    x = point.x + length * d.x
+    s = point.s + length * d.s
     return Point(x, point.y + mu * d.y, z, s), decrement, length

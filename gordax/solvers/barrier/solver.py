@@ -16,7 +16,8 @@ from .newton import Primal
 
 _DELTA = 0.1
 """The bound on the distance from the path, and the local length of a step along it."""
-_LONG_DELTA, _LONG_GROWTH = 0.7, 20
+_LONG_DELTA = 0.7
+_LONG_GROWTH = 20
 """The same bound for the long rule, and its factor of `t`."""
 _OVERSHOOT = 1.2
 """The last `t` moves with the objective, so the method aims at this multiple of it."""
@@ -64,7 +65,8 @@ class BarrierMethod(Method):
         return task.program.P is None
 
     def begin(self, task: Task, system: NewtonSystem) -> Step:
-        point, t = task.interior, jnp.ones_like(task.rtol)
+        point = task.interior
+        t = jnp.ones_like(task.rtol)
         assert point is not None
         if task.guess is not None:
             guess, feasible, _ = feasible_start(task.program, task.guess)
@@ -88,8 +90,11 @@ class BarrierMethod(Method):
     def advance(
         self, task: Task, system: NewtonSystem, iterate: Iterate, caution: Scalar
     ) -> Step:
-        program, point, t = task.program, iterate.point, iterate.t
-        primal, r = Primal.at(task, system, point, t, caution), program.residual(point)
+        program = task.program
+        point = iterate.point
+        t = iterate.t
+        primal = Primal.at(task, system, point, t, caution)
+        r = program.residual(point)
         blank = zeros_like(point)
         # The last dual estimate carries nearly all of c, in a form that does not cancel.
         centring, backward, forward = primal.side.solve(
@@ -100,7 +105,8 @@ class BarrierMethod(Method):
         distance = primal.norm(advance(centring, t, forward))
         pace = primal.norm(forward)
         if self.rule == "short":
-            ready, longer = (t > 0) | (distance <= _DELTA), t + _DELTA / pace
+            ready = (t > 0) | (distance <= _DELTA)
+            longer = t + _DELTA / pace
         else:
             ready = distance < _LONG_DELTA
             longer = jnp.maximum(_LONG_GROWTH * t, 1 / pace)
@@ -110,7 +116,9 @@ class BarrierMethod(Method):
         sigma = jnp.fmax(iterate.sigma - _DELTA / primal.norm(backward), 0) * (t == 0)
 
         d = advance(advance(centring, t, forward), sigma, backward)
-        decrement, length, z = primal.norm(d), jnp.ones_like(t), point.z + forward.z
+        decrement = primal.norm(d)
+        length = jnp.ones_like(t)
+        z = point.z + forward.z
         if self.rule == "long":
             length = step_length(
                 "long",
@@ -132,9 +140,11 @@ class BarrierMethod(Method):
 
 def _proposal(task: Task, iterate: Iterate) -> Step:
     # On the auxiliary path there is no dual estimate yet.
-    program, point = task.program, iterate.point
+    program = task.program
+    point = iterate.point
     z = jnp.where(iterate.t > 0, point.z, program.central_point().z)
-    point, gap = point.replace(z=z), program.degree / iterate.t
+    point = point.replace(z=z)
+    gap = program.degree / iterate.t
     return Step(iterate, point, patient=True, gap=gap)
 
 

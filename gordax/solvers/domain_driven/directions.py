@@ -51,22 +51,29 @@ def directions(
     task: Task, system: NewtonSystem, path: Path, at: Iterate, reg_factor: Scalar
 ) -> tuple[Direction, Direction]:
     """The predictor, which has `dmu = 1`, and the corrector, which has `dmu = 0`."""
-    program, point, mu, weight = task.program, at.point, at.mu, path.weight
-    g, v = oracles.gradient(program, point.s), -program.masked(point.z) / mu
+    program = task.program
+    point = at.point
+    mu = at.mu
+    weight = path.weight
+    g = oracles.gradient(program, point.s)
+    v = -program.masked(point.z) / mu
     metric = oracles.metric(program, point.s)
     delta = at.shadow - point.s
-    e, zero = times(1 / at.tau, path.residual), zeros_like(point)
+    e = times(1 / at.tau, path.residual)
+    zero = zeros_like(point)
 
     # With the dual in units of μ, the Newton matrix does not depend on μ. The dual also
     # takes nearly all of `c/μ` away, beside which the small entries would be lost.
     side = Regularisation.at(task, point, reg_factor).side(system, metric, mu)
-    rest, bent = program.residual(point).dual / mu, metric.mv(delta)
+    rest = program.residual(point).dual / mu
+    bent = metric.mv(delta)
     border, cost, by_v, by_g, by_miss, by_delta = side.solve(
         Point(zero.x, -e.equality, -e.cone, g),
         Point(rest, zero.y, zero.z, -v),
         *(metric_rhs(program, rows) for rows in (v, g, v - g, bent)),
     )
-    cost, beta = cost.replace(y=cost.y - point.y / mu, z=cost.z + v), border.s
+    cost = cost.replace(y=cost.y - point.y / mu, z=cost.z + v)
+    beta = border.s
 
     def gain(d: Point) -> Scalar:
         """`cᵀdx/μ`, for a direction that changes no residual."""
@@ -80,7 +87,8 @@ def directions(
         twist = (gain(by_a) - w_side) / pivot
         primal = advance(advance(by_a, dtau, border), -twist, cost)
         dual = advance(advance(times(twist, border), -1, by_w), -dtau, cost)
-        dy, dz = mu * dual.y, mu * dual.z
+        dy = mu * dual.y
+        dz = mu * dual.z
         dmu = _growth(path, at, Point(primal.x, dy, dz, primal.s), dtau)
         d = Point(primal.x, dy - dtau * point.y, dz - dtau * point.z, primal.s)
         return Direction(d, dtau, dmu)
@@ -95,7 +103,8 @@ def directions(
 
 def _growth(path: Path, at: Iterate, d: Point, dtau: Scalar) -> Scalar:
     """The paper's `μ` is linear in `(τx, τ, y)`. This is its relative change along `d`."""
-    start, r = path.start.point, path.residual
+    start = path.start.point
+    r = path.residual
     change = r.cone @ d.z + r.equality @ d.y
     change -= dtau * (r.cone @ start.z - path.weight * path.start.mu)
     change -= r.dual @ (d.x + dtau * (at.point.x - start.x))
@@ -109,5 +118,6 @@ def moved(program: Program, at: Iterate, direction: Direction) -> Iterate:
     mu = at.mu * (1 + direction.dmu) / tau_ratio**2
     proximity, shadow = oracles.proximity(program, point.s, -point.z / mu)
     sound = (tau_ratio > 0) & jnp.isfinite(largest(point.x, point.y))
-    tau, proximity = at.tau * tau_ratio, jnp.where(sound, proximity, jnp.inf)
+    tau = at.tau * tau_ratio
+    proximity = jnp.where(sound, proximity, jnp.inf)
     return Iterate(point, tau, mu, proximity, shadow)

@@ -72,7 +72,8 @@ def proximity(program: Program, s: Rows, v: Rows) -> tuple[Scalar, Rows]:
         else:
             shadow = jax.lax.optimization_barrier(base.invert_gradient(y))
         both = jnp.stack([u, shadow])
-        values, inside = jax.vmap(base.barrier)(both), jax.vmap(base.contains)(both)
+        values = jax.vmap(base.barrier)(both)
+        inside = jax.vmap(base.contains)(both)
         excess = values[0] - values[1] + jnp.sum(y * (shadow - u))
         shadow = shadow if base is cone else prepend(s[0], unit * shadow)
         return jnp.where(jnp.all(inside), excess, jnp.inf), shadow
@@ -100,6 +101,7 @@ def with_support(program: Program, z: Rows, shadow: Rows, mu: Scalar) -> Rows:
 
 def hull_margin(program: Program) -> Rows:
     """What a central dual of the hulls adds to `with_support`, for each unit of `μ`."""
-    is_moving, h = moving(program), program.h
+    is_moving = moving(program)
+    h = program.h
     added = program.cones.join(lambda cone, h: jnp.full_like(h, added_degree(cone)), h)
     return jnp.where(is_moving, 0, added / h)

@@ -49,8 +49,10 @@ class DomainDriven(Method):
             raise ValueError(f"xi must be above 1, but is {self.xi}.")
 
     def begin(self, task: Task, system: NewtonSystem) -> Step:
-        program, one = task.program, jnp.ones((), task.program.dtype)
-        x, s = jnp.zeros_like(program.c), oracles.centre(program)
+        program = task.program
+        one = jnp.ones((), task.program.dtype)
+        x = jnp.zeros_like(program.c)
+        s = oracles.centre(program)
         if task.guess is not None:
             outward = jnp.where(oracles.moving(program), task.guess.s - s, 0)
             inner = s + (1 - _INWARD) * outward
@@ -69,7 +71,8 @@ class DomainDriven(Method):
     def advance(
         self, task: Task, system: NewtonSystem, iterate: _Along, caution: Scalar
     ) -> Step:
-        program, (at, path) = task.program, iterate
+        program = task.program
+        (at, path) = iterate
         predictor, corrector = directions(task, system, path, at, caution)
         # Going far past the goal gains nothing, and costs conditioning.
         goal = task.rtol / 10 if task.gap is None else task.gap
@@ -79,12 +82,12 @@ class DomainDriven(Method):
         affine_length = jnp.clip(at.mu * path.weight / goal, *_AFFINE_LENGTHS)
         onward = choose(predicts, predictor, zeros_like(predictor))
         longest = jnp.where(predicts, affine_length, 1)
-        last, (at, length) = (
-            at,
-            search(program, at, corrector, onward, longest, predicts),
-        )
-        mu, point = jnp.where(length > 0, at.mu, jnp.nan), _conic(program, at)
-        at, lost = at._replace(mu=mu), has_escaped(program, point, 1)
+        last = at
+        (at, length) = search(program, at, corrector, onward, longest, predicts)
+        mu = jnp.where(length > 0, at.mu, jnp.nan)
+        point = _conic(program, at)
+        at = at._replace(mu=mu)
+        lost = has_escaped(program, point, 1)
         return Step(_Along(at, path), point, last.proximity, length, lost=lost)
 
 

@@ -22,8 +22,10 @@ _MAX_REG_FACTOR = 1e8
 
 def unknowns_at(at: Iterate, point: Point) -> Coupled:
     """The minimiser with its multipliers, which are the recovered `point` over `w`."""
-    u, e = at.u, times(1 / at.w, point)
-    primal, dual = Point(u.x, e.y, e.z, u.s), Point(e.x, u.y, u.z, e.s)
+    u = at.u
+    e = times(1 / at.w, point)
+    primal = Point(u.x, e.y, e.z, u.s)
+    dual = Point(e.x, u.y, u.z, e.s)
     return Coupled(primal, dual, at.tau, 1 / at.w)
 
 
@@ -34,21 +36,28 @@ def _recovered(unknowns: Coupled) -> Point:
 def gordan_conditions(solver: Solver, task: Task, outcome: Outcome) -> Conditions:
     """(4.9) as the gradient of a Lagrangian, so that it is symmetric, and then (4.10)."""
     frozen, point, current = jax.lax.stop_gradient((task, outcome.point, outcome.extra))
-    at, reached = Iterate(current.step, current.tau, 1 / current.k), point.s @ point.z
-    system, face = solver.system(frozen.program), Face.whole(frozen.program)
+    at = Iterate(current.step, current.tau, 1 / current.k)
+    reached = point.s @ point.z
+    system = solver.system(frozen.program)
+    face = Face.whole(frozen.program)
     inverse = Local.at(frozen.program, at.u).inverse
 
     def residual(moved: Task, unknowns: tuple[Point, Coupled]) -> tuple[Point, Coupled]:
         point, (primal, dual, tau, k) = unknowns
-        program, reference, epsilon = moved.program, moved.extra, reached
-        c, b, h = program.c, program.b, program.masked(program.h)
+        program = moved.program
+        reference = moved.extra
+        epsilon = reached
+        c = program.c
+        b = program.b
+        h = program.masked(program.h)
         if moved.gap is not None:
             epsilon = jnp.where(outcome.status == Code.OPTIMAL, moved.gap, reached)
 
         def equations(v: Point, cost: Array, sides: Array, last: Array) -> Point:
             descent = transposed_product(program.A, v.y) + program.rows_t(v.z)
             rows = program.rows(v.x) + v.s
-            descent, equalities = descent + cost * c, program.A @ v.x - sides * b
+            descent = descent + cost * c
+            equalities = program.A @ v.x - sides * b
             return Point(descent, equalities, rows - sides * h, last)
 
         u = unknowns[1].step

@@ -47,7 +47,8 @@ class Face(NamedTuple):
 
     def local(self, program: Program, point: Point) -> Local:
         """The barriers, with an infinite weight on tight rows and none on loose ones."""
-        local, eps = Local.at(program, point := self.within(point, 1)), program.eps
+        local = Local.at(program, point := self.within(point, 1))
+        eps = program.eps
         # The ray is now a line, along which a smaller weight would let rounding move `x`.
         least = eps**0.5 / largest(program.masked(point.s)) ** 2
         factors = jnp.where(self.tight, eps**-2, jnp.where(self.loose, least, 1))
@@ -62,11 +63,13 @@ class Face(NamedTuple):
 
     def restored(self, program: Program, point: Point) -> Point:
         """A point of the whole problem, inside its cones, for one of the reduced problem."""
-        mu, point = mean_gap(program, self.within(point)), self._made_positive(point)
+        mu = mean_gap(program, self.within(point))
+        point = self._made_positive(point)
         # An entry that should be zero must add no more to the gap than any other.
         products = jnp.where(self.tight | self.loose, point.s * point.z / mu, 0)
         share = 1 / jnp.maximum(products, 1)
-        z, s = jnp.where(self.loose, share, 1), jnp.where(self.tight, share, 1)
+        z = jnp.where(self.loose, share, 1)
+        s = jnp.where(self.tight, share, 1)
         return point.replace(z=z * point.z, s=s * point.s)
 
     def _made_positive(self, point: Point) -> Point:
@@ -77,9 +80,13 @@ class Face(NamedTuple):
 
     def reduced(self, pair: Pair, u: Point, tau: Scalar) -> tuple["Face", Flag]:
         """Look for a ray in the iterate `u`. Give the new face, and whether there was one."""
-        program, sharp = pair.program, pair.program.eps**tuning.SHARP
-        ray, cones, n = self._candidate(pair, u, tau), program.cones, program.c.size
-        r, values = program.linear_part(ray), program.constants * ray.vector
+        program = pair.program
+        sharp = pair.program.eps**tuning.SHARP
+        ray = self._candidate(pair, u, tau)
+        cones = program.cones
+        n = program.c.size
+        r = program.linear_part(ray)
+        values = program.constants * ray.vector
 
         def holds(cones: Product, rows: Rows, defect: Scalar, terms: Array) -> Flag:
             nudged = self.kept(rows) + sharp * cones.interior_point(rows.dtype)

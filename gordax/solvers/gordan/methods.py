@@ -102,11 +102,15 @@ class _Gordan(Method):
         return dataclasses.replace(task, valid=valid, extra=reference)
 
     def begin(self, task: Task, system: NewtonSystem) -> Step:
-        program, reference, one = task.program, task.extra, 1 + 0 * task.rtol
+        program = task.program
+        reference = task.extra
+        one = 1 + 0 * task.rtol
         guess = references.implied_guess(program, reference)
         gap = reference.s @ program.masked(reference.z)
         size = gap / jnp.maximum(program.degree, 1)
-        at, face, no = Iterate.origin(reference), Face.whole(program), one < 0
+        at = Iterate.origin(reference)
+        face = Face.whole(program)
+        no = one < 0
         start = _Along(at, self.first_t * one, one, guess, -size * one, face, no, no)
         return Step(start, guess)
 
@@ -119,7 +123,8 @@ class _Gordan(Method):
         by Theorem 1 it runs off along a ray. One with `τ < 0` would not say which side is
         infeasible, so `τ` has a floor until a decrement below 1 shows that there is no other.
         """
-        program, face = task.program, iterate.face
+        program = task.program
+        face = iterate.face
         epsilon = 0 * caution if task.gap is None else task.gap
         epsilon = jnp.where(iterate.no_interior, 0, epsilon)
         is_at_floor = (iterate.at.tau < iterate.floor) & (iterate.t == 0)
@@ -127,7 +132,8 @@ class _Gordan(Method):
         d, t, length, is_damped = self._move(model, iterate)
         at = advance(model.at, length, d.change)
         decrement = model.norm(d)
-        pair, tau = d.recovered(), jnp.abs(at.tau)
+        pair = d.recovered()
+        tau = jnp.abs(at.tau)
         interior = (epsilon > 0) & (d.k > 0) & inside(program, pair)
         size = times(1 / jnp.maximum(tau, 1), at.u)
         has_outrun = has_escaped(program, face.within(size), _OUTRUN)
@@ -145,7 +151,8 @@ class _Gordan(Method):
             near &= ~iterate.is_central
             centre = Iterate.central(program, pair)
             central = iterate._replace(at=centre, decrement=1 + t, is_central=near)
-            iterate, converged = choose(near, central, iterate), converged & ~near
+            iterate = choose(near, central, iterate)
+            converged = converged & ~near
         lost = converged | has_escaped(program, size, _ESCAPE)
         lost |= (at.tau < floor * program.eps**-_FALL) & (t > 0)
 
@@ -159,7 +166,8 @@ class _Gordan(Method):
         start = self.begin(task, system).iterate
         start = start._replace(face=smaller, no_interior=again)
         iterate = choose(again, start, iterate)
-        ready, lost = (converged & interior) | (epsilon == 0), lost & ~again
+        ready = (converged & interior) | (epsilon == 0)
+        lost = lost & ~again
         patient = (epsilon > 0) | again | is_damped
         step = Step(iterate, point, decrement, length, ready, lost, patient)
         return step._replace(no_interior=iterate.no_interior)
@@ -167,7 +175,8 @@ class _Gordan(Method):
     def concluded(self, task: Task, own: Outcome, outcome: Outcome) -> Outcome:
         if not _keeps_its_pair(task):
             return outcome
-        program, point = task.program, outcome.point
+        program = task.program
+        point = outcome.point
         on_gap = (own.status == Code.OPTIMAL) & (program.degree > 0)
         # Any other point is differentiated as the minimiser for feasible references.
         usable = outcome.differentiable & task.valid & all_finite(point)
@@ -217,7 +226,8 @@ class GordanNewton(_Gordan):
 
     def _move(self, model: Model, last: _Along) -> _Move:
         (d,) = model.directions()
-        decrement, cones = model.norm(d), model.program.cones
+        decrement = model.norm(d)
+        cones = model.program.cones
         length = step_length(self.rule, lambda a: model.slope(d, a), decrement, cones)
         return d, last.t, length, self.rule == "damped"
 
@@ -241,7 +251,8 @@ class GordanPath(_Gordan):
         return paced(problem, 1000, 600)
 
     def _move(self, model: Model, last: _Along) -> _Move:
-        (newton, tilt), t = model.directions(last.guess), last.t
+        (newton, tilt) = model.directions(last.guess)
+        t = last.t
         pace = model.norm(tilt)
         switch = t * pace < 0.5 - _BETA
         t = jnp.where(switch | (t == 0), 0, t - _GAMMA / pace)

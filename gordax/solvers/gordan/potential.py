@@ -72,7 +72,8 @@ class Model(NamedTuple):
         reg_factor: Scalar,
         is_at_floor: Array | bool = False,
     ) -> "Model":
-        program, size = task.program, jnp.maximum(jnp.abs(at.tau), 1)
+        program = task.program
+        size = jnp.maximum(jnp.abs(at.tau), 1)
         local = face.local(program, at.u)
         near = Regularisation.at(task, times(1 / size, at.u), reg_factor)
         sides = near.sides(system, local.metric, local.inverse, face.within(at.u))
@@ -84,10 +85,13 @@ class Model(NamedTuple):
 
         On the constraints, `⟨g, u⟩` of (6.2) is `⟨z̃, X⟩ + ⟨s̃, S⟩ + w` plus a constant.
         """
-        program, (u, tau, w), local = self.program, self.at, self.local
+        program = self.program
+        (u, tau, w) = self.at
+        local = self.local
 
         def descent(primal: Scalar, dual: Scalar, k: Scalar) -> Coupled:
-            primal, dual = self.face.kept(primal), self.face.kept(dual)
+            primal = self.face.kept(primal)
+            dual = self.face.kept(dual)
             both = metric_rhs(program, primal), metric_rhs(program, dual)
             return Coupled(*both, 0 * tau, k)
 
@@ -109,6 +113,7 @@ class Model(NamedTuple):
 
     def slope(self, d: Direction, length: Scalar) -> Scalar:
         w = self.at.w + length * d.change.w
-        u, du = self.face.within(self.at.u, 1), self.face.within(d.change.u)
+        u = self.face.within(self.at.u, 1)
+        du = self.face.within(d.change.u)
         cones = joint_slope(self.program, u, du, length)
         return jnp.where(w > 0, cones - d.change.w / w, jnp.inf)

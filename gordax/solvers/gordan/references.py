@@ -21,7 +21,9 @@ def chosen(task: Task, s: Any, z: Any) -> Point:
 
     Unlike `plain`, these do not jump when a change of the data changes the scaling.
     """
-    program, scale, cones = task.program, task.scale, task.program.cones
+    program = task.program
+    scale = task.scale
+    cones = task.program.cones
 
     def in_order(given: Any, default: Array) -> Array:
         if given is None:
@@ -39,7 +41,8 @@ def chosen(task: Task, s: Any, z: Any) -> Point:
 
 def from_guess(program: Program, guess: Point) -> Point:
     """(6.1): the points at which the barriers' gradients are minus the guess."""
-    guess, cones = interior_start(program, guess), program.cones
+    guess = interior_start(program, guess)
+    cones = program.cones
     s = cones.join(lambda cone, z: cone.conjugate_gradient(-z), guess.z)
     z = cones.dual().join(lambda cone, s: cone.conjugate_gradient(-s), guess.s)
     return resting(program, Point(guess.x, guess.y, z, s))
@@ -53,5 +56,6 @@ def implied_guess(program: Program, reference: Point) -> Point:
 
 
 def _reference(program: Program, s: Array, z: Array) -> Point:
-    x, y = jnp.zeros_like(program.c), jnp.zeros_like(program.b)
+    x = jnp.zeros_like(program.c)
+    y = jnp.zeros_like(program.b)
     return resting(program, Point(x, y, z, s))

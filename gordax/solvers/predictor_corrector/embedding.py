@@ -72,12 +72,16 @@ class Embedding(NamedTuple):
         target: Target,
         reg_factor: Scalar,
     ) -> "Embedding":
-        program, point, kappa = system.program, iterate.point, iterate.kappa
-        follows, tolerance = ~jnp.asarray(target.centring), target.tolerance
+        program = system.program
+        point = iterate.point
+        kappa = iterate.kappa
+        follows = ~jnp.asarray(target.centring)
+        tolerance = target.tolerance
         r = iterate.relaxed_residual(program, ruler, tolerance, follows)
         scalings, metric = program.cones.scaling(point.s, point.z)
         # At the start there are no terms yet, and μ stands in for them.
-        measures, least = iterate.measures, jnp.minimum(iterate.mu, 1)
+        measures = iterate.measures
+        least = jnp.minimum(iterate.mu, 1)
         factored = factor_at(system, metric, ruler, point, measures, reg_factor, least)
         rhs = point.holding(-r, jnp.where(program.is_cone_row, -2 * point.vector, 0))
         shift = jnp.where(follows, iterate.relaxed_equalities(factored, tolerance), 0)
@@ -103,8 +107,11 @@ class Embedding(NamedTuple):
         Only the change from the `last` direction is solved for, with that one's defect.
         So each corrector is also a round of iterative refinement.
         """
-        point, kappa, centring = self.iterate.point, self.iterate.kappa, self.centring
-        factored, constant_rhs = self.factored, self.constant_rhs
+        point = self.iterate.point
+        kappa = self.iterate.kappa
+        centring = self.centring
+        factored = self.factored
+        constant_rhs = self.constant_rhs
         own = point.layout.on_rows(goal) + (1 / 2 - removed) * constant_rhs.slacks
         rhs = point.holding(jnp.zeros_like(own), own)
         if last is None:
@@ -128,16 +135,21 @@ class Embedding(NamedTuple):
 
     def second_order(self, direction: Direction) -> tuple[Array, Scalar]:
         """The terms that a full step leaves in the cones' equations, and in `τκ = μ`."""
-        program, dtau = self.factored.program, direction.dtau
-        cones, d = program.cones, advance(direction.d, dtau, self.iterate.point)
+        program = self.factored.program
+        dtau = direction.dtau
+        cones = program.cones
+        d = advance(direction.d, dtau, self.iterate.point)
         terms = cones.join(lambda c, *a: c.correction(*a), self.scalings, d.s, d.z)
         dkappa = direction.dkappa + dtau * self.iterate.kappa
         return program.masked(terms), dtau * dkappa
 
     def limited(self, direction: Direction, fraction: Scalar, rough: bool) -> Direction:
         """The direction, with this `fraction` of the length that the cones allow."""
-        cones, scalings, at = self.factored.program.cones, self.scalings, self.iterate
-        d, dtau = direction.d, direction.dtau
+        cones = self.factored.program.cones
+        scalings = self.scalings
+        at = self.iterate
+        d = direction.d
+        dtau = direction.dtau
         rate = jnp.maximum(
             shrink_rate(cones, scalings, d), -direction.dkappa / at.kappa
         )

@@ -64,11 +64,13 @@ class Centring(eqx.Module):
         at: Accuracy,
     ) -> tuple["Centring", Verdict]:
         """Judge a step that `aimed` for a `μ`, and has this residual and accuracy."""
-        program, again = task.program, self.close_steps > 0
+        program = task.program
+        again = self.close_steps > 0
         close = centred & (aimed == final_mu(task)) & (step.length == 1)
         close &= step.decrement < tuning.CLOSE
         reached = close & is_centred(program, step.point, r, at, step.decrement, again)
-        steps, close_steps = self.steps + centred, self.close_steps + close
+        steps = self.steps + centred
+        close_steps = self.close_steps + close
         lost = (steps > tuning.CENTRING_STEPS) | (close_steps > tuning.PATIENCE)
 
         mu = at.mu

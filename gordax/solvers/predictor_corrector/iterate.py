@@ -32,7 +32,8 @@ class Iterate(NamedTuple):
 
     @staticmethod
     def first(program: Program, start: Start, measures: Measures) -> "Iterate":
-        point, rounding = start.point, jnp.full_like(start.mu, program.eps)
+        point = start.point
+        rounding = jnp.full_like(start.mu, program.eps)
         mu = (point.slacks @ point.vector + start.mu) / (program.degree + 1)
         return Iterate(point, start.mu, mu, start.residual.vector, measures, rounding)
 
@@ -52,8 +53,10 @@ class Iterate(NamedTuple):
         their duals are `μ` over those. So some residual stays, until `μ` has fallen far
         enough. Rounding stays too: in a large row, it would look like infeasibility.
         """
-        measures, point = self.measures, self.point
-        most, share = tuning.RELAXATION * tolerance, self.mu / tuning.MODERATE
+        measures = self.measures
+        point = self.point
+        most = tuning.RELAXATION * tolerance
+        share = self.mu / tuning.MODERATE
         sizes = moderated(program, ruler.sizes(measures))
         relaxed = program.is_flat & program.is_cone_row & follows
         slack = jnp.minimum(most * sizes, share / measures.plain_duals)

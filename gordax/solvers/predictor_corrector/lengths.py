@@ -47,7 +47,8 @@ def admitted_step(
     @jax.jit
     def trial(step: Scalar) -> tuple[Scalar, Scalar]:
         length = step / (1 + step * dtau)
-        s, z = point.s + length * d.s, point.z + length * d.z
+        s = point.s + length * d.s
+        z = point.z + length * d.z
         errors = cones.join(error, scalings, s, z)
         worst = jnp.max(jnp.where(errors >= 0, errors, jnp.inf))
         return jnp.where(worst < (1 if rough else width), step, 0), worst

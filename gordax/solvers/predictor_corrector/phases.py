@@ -66,5 +66,6 @@ def program_of(phase: Count, program: Program) -> Program:
     """The program that a phase works on."""
     ray = phase == Phase.RAY
     c = jnp.where(phase == Phase.FEASIBILITY, 0, program.c)
-    b, h = jnp.where(ray, 0, program.b), jnp.where(ray & program.row_mask, 0, program.h)
+    b = jnp.where(ray, 0, program.b)
+    h = jnp.where(ray & program.row_mask, 0, program.h)
     return program.replace(c=c, b=b, h=h)

@@ -89,13 +89,17 @@ class PredictorCorrector(Solver):
             raise ValueError(f"correctors must be at least 1, but is {count}.")
 
     def prepare(self, task: Task) -> _Fixed:
-        program, criteria = task.program, task.criteria
+        program = task.program
+        criteria = task.criteria
         cold = cold_start(program, final_mu(task))
         return _Fixed(self.system(program), criteria, cold, _at(task, criteria, cold))
 
     def init(self, task: Task, fixed: _Fixed) -> _State:
-        wants_gap, final = _wants_gap(task), final_mu(task)
-        state, start, near = fixed.afresh, fixed.cold, False
+        wants_gap = _wants_gap(task)
+        final = final_mu(task)
+        state = fixed.afresh
+        start = fixed.cold
+        near = False
         if task.guess is not None:
             start = warm_start(task.program, task.guess, final, start)
             is_warm = start.mu < fixed.cold.mu
@@ -108,13 +112,16 @@ class PredictorCorrector(Solver):
         return replace(state, target=target, phase=phase)
 
     def step(self, task: Task, fixed: _Fixed, state: _State) -> _State:
-        program, target = task.program, state.target
+        program = task.program
+        target = state.target
         if task.gap is None and not program.cones.stacks:
             target = target._replace(centring=False)
         costly = program.c.size >= tuning.COSTLY
         correctors = self.correctors or 1 + bool(program.cones.stacks) + costly
         reg_factor = state.monitor.watchdog.reg_factor
-        system, criteria, iterate = fixed.system, fixed.criteria, state.iterate
+        system = fixed.system
+        criteria = fixed.criteria
+        iterate = state.iterate
         step = mehrotra_step(system, criteria, iterate, target, reg_factor, correctors)
         state = _test(task, fixed, replace(state, target=target), step)
         pauses = state.report.needs_review(program)
@@ -129,7 +136,8 @@ class PredictorCorrector(Solver):
         return choose(once(restart), _restarted(task, fixed, state, phase), onward)
 
     def terminate(self, task: Task, fixed: _Fixed, state: _State) -> Outcome:
-        best, stalled = state.best, state.status == Code.INACCURATE
+        best = state.best
+        stalled = state.status == Code.INACCURATE
         # After a ray, the best point is one that ran off along it.
         stalled &= state.phase != Phase.FEASIBILITY
         accepted = stalled & best.is_acceptable()
@@ -153,9 +161,12 @@ def _wants_gap(task: Task) -> Array | bool:
 
 
 def _at(task: Task, criteria: Criteria, start: Start) -> _State:
-    program, point = task.program, start.point
-    zero, count = jnp.zeros((), program.dtype), jnp.zeros((), jnp.int32)
-    at, never = criteria.accuracy(program, point, start.residual), zero + jnp.inf
+    program = task.program
+    point = start.point
+    zero = jnp.zeros((), program.dtype)
+    count = jnp.zeros((), jnp.int32)
+    at = criteria.accuracy(program, point, start.residual)
+    never = zero + jnp.inf
     no = jnp.array(False)
     return _State(
         status=count + Code.RUNNING,
@@ -176,7 +187,9 @@ def _at(task: Task, criteria: Criteria, start: Start) -> _State:
 
 def _test(task: Task, fixed: _Fixed, state: _State, step: Step) -> _State:
     """The termination test: measure the new point, and say what it shows."""
-    phase, point, centred = state.phase, step.point, jnp.asarray(state.target.centring)
+    phase = state.phase
+    point = step.point
+    centred = jnp.asarray(state.target.centring)
     on_gap = jnp.asarray(task.gap is not None and phase == Phase.GAP)
     solving = (phase == Phase.SOLVE) | on_gap
     program = program_of(phase, task.program)
@@ -192,7 +205,8 @@ def _test(task: Task, fixed: _Fixed, state: _State, step: Step) -> _State:
         shortfall = jnp.maximum(unaligned, alignment)
     shortfall = jnp.where(phase == Phase.FEASIBILITY, at.infeasibility, shortfall)
 
-    centring, verdict = state.centring, Verdict.none()
+    centring = state.centring
+    verdict = Verdict.none()
     if task.gap is not None:
         aimed = state.target.mu
         centring, verdict = centring.after(task, centred & on_gap, aimed, step, r, at)
@@ -207,7 +221,8 @@ def _test(task: Task, fixed: _Fixed, state: _State, step: Step) -> _State:
 
     kappa = jnp.where(centred, at.mu, step.kappa)
     mu = (at.gap + kappa) / (program.degree + 1)
-    least, moved = jnp.where(solving, best.backward, jnp.inf), step.length > 0
+    least = jnp.where(solving, best.backward, jnp.inf)
+    moved = step.length > 0
     patient = (centred & on_gap) | has_left | (travels & ~at.is_settled)
     lost = (phase == Phase.GAP) & verdict.lost
     monitor, standing = state.monitor.after(
@@ -275,10 +290,14 @@ def _target(
     verdict: Verdict,
     centring: Centring,
 ) -> Target:
-    program, on_gap = task.program, task.gap is not None and state.phase == Phase.GAP
-    mu, align, least = at.mu, jnp.array(False), 0 * at.mu
+    program = task.program
+    on_gap = task.gap is not None and state.phase == Phase.GAP
+    mu = at.mu
+    align = jnp.array(False)
+    least = 0 * at.mu
     if program.cones.stacks:
-        centred, before = jnp.asarray(state.target.centring), state.proximity
+        centred = jnp.asarray(state.target.centring)
+        before = state.proximity
         align, least = on_curved_cones(program, at, step, shortfall, centred, before)
         align = once(align & (state.phase == Phase.SOLVE))
     least = jnp.where(on_gap, centring.threshold / tuning.APPROACH, least)
@@ -296,7 +315,8 @@ def _target(
 
 def _restarted(task: Task, fixed: _Fixed, state: _State, phase: Count) -> _State:
     """The cold start of a phase, with all that the run has found."""
-    program, again = task.program, fixed.afresh
+    program = task.program
+    again = fixed.afresh
     shift = program_of(phase, program).constants - program.constants
     feasible = state.monitor.feasible & (state.phase != Phase.RAY)
     return replace(

@@ -43,10 +43,13 @@ def mehrotra_step(
     Each corrector takes its second-order term from the direction before it. Repeating
     this lengthens the step, and keeps `s` and `z` aligned on curved cones.
     """
-    program, cones, centring = system.program, system.program.cones, target.centring
+    program = system.program
+    cones = system.program.cones
+    centring = target.centring
     mu = iterate.mu
     embedding = Embedding.at(system, criteria.ruler, iterate, target, reg_factor)
-    scalings, metric = embedding.scalings, embedding.factored.metric
+    scalings = embedding.scalings
+    metric = embedding.factored.metric
     centre = program.masked(cones.join(lambda _, scaling: scaling.centre, scalings))
 
     goal = jnp.where(centring, target.mu, 0)
@@ -55,7 +58,8 @@ def mehrotra_step(
     fraction = 1 - jnp.where(centring, tuning.SHORT, 0)
     predictor = embedding.limited(predictor, fraction, rough=True)
 
-    missed, least = 1 - predictor.length, jnp.minimum(target.mu / mu, 1)
+    missed = 1 - predictor.length
+    least = jnp.minimum(target.mu / mu, 1)
     sigma = jnp.maximum(missed**tuning.CENTRING_POWER, least)
     goal = jnp.where(centring, target.mu, sigma * mu)
     removed = jnp.where(centring, target.removed, 1 - sigma)
@@ -85,7 +89,8 @@ def mehrotra_step(
 
     along = best.length / (1 + best.length * best.dtau)
     moved = advance(iterate.point, along, best.d)
-    ds, dz = metric.root(best.d.s), metric.inverse_root_t(best.d.z)
+    ds = metric.root(best.d.s)
+    dz = metric.inverse_root_t(best.d.z)
     scaled = jnp.maximum(jnp.abs(ds), jnp.abs(dz))
     pairs = scalings, moved.s, moved.z
     exact = cones.map(
@@ -98,7 +103,8 @@ def mehrotra_step(
     change = jnp.abs(jnp.where(centring, constant.vector, 2 * affine))
     # The estimate must hold for the new point too, even after a step the wrong way.
     change = jnp.maximum(change, jnp.abs(along * best.d.vector))
-    proximity, derivative = largest(exact, best.proximity), 0 * mu
+    proximity = largest(exact, best.proximity)
+    derivative = 0 * mu
     if not cones.exact_step:
         derivative = barrier_error(program, criteria.ruler, iterate.point, constant, mu)
     step = Step(
@@ -110,7 +116,9 @@ def mehrotra_step(
         forward=forward_error(criteria, program, iterate.point, constant, change),
         derivative=derivative,
     )
-    point, kappa, far = iterate.point, iterate.kappa, jnp.inf + iterate.kappa
+    point = iterate.point
+    kappa = iterate.kappa
+    far = jnp.inf + iterate.kappa
     stay = step._replace(point=point, kappa=kappa, length=0 * kappa, proximity=far)
     sound = jnp.isfinite(step.kappa + step.proximity) & (step.length > 0)
     return choose(once(sound), step, stay)

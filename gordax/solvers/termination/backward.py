@@ -43,7 +43,8 @@ class Accuracy(eqx.Module):
     certificates: Certificates
 
     def progress(self, decrement: Scalar, length: Scalar) -> Progress:
-        primal, dual = self.primal * self.tolerance, self.dual * self.tolerance
+        primal = self.primal * self.tolerance
+        dual = self.dual * self.tolerance
         return Progress(self.objective, self.gap, primal, dual, decrement, length)
 
 
@@ -66,8 +67,10 @@ class Criteria(eqx.Module):
     @eqx.filter_jit  # So that a run's start and its steps share one trace.
     def accuracy(self, program: Program, point: Point, r: Residual) -> Accuracy:
         """Measure each equation against its own terms, and the gap against the cost."""
-        eps, measures = program.eps, self.ruler.measure(program, point)
-        rtol, atol = jnp.maximum(self.rtol, eps), jnp.maximum(self.atol, eps)
+        eps = program.eps
+        measures = self.ruler.measure(program, point)
+        rtol = jnp.maximum(self.rtol, eps)
+        atol = jnp.maximum(self.atol, eps)
         sums = self._objective_parts(program, point, r, measures.terms)
         tops = self._equations(program, point, r, measures.terms, rtol, atol)
         tops["product"] = self._pairs(program, point, measures)
@@ -76,8 +79,10 @@ class Criteria(eqx.Module):
             program, point, r, measures.terms, self.ruler
         )
         found = reduce_by_name(sums | more_sums, tops | more_tops)
-        value, size = found["xPx"] / 2 + found["cx"], found["xPx"] + found["cost_terms"]
-        objective, gap = value + program.offset, found["gap"]
+        value = found["xPx"] / 2 + found["cx"]
+        size = found["xPx"] + found["cost_terms"]
+        objective = value + program.offset
+        gap = found["gap"]
         doubt = jnp.maximum(gap, eps * found["gap_terms"])
         doubt += jnp.abs(found["dual_drift"]) + jnp.abs(found["primal_drift"])
         floor = atol * jnp.minimum(1, self.scale.cost)
@@ -88,7 +93,8 @@ class Criteria(eqx.Module):
         # A tolerance below eps was raised to eps above. If both were, scale the errors back
         # up, so that a request which rounding cannot meet is not reported as met.
         unmet = jnp.maximum(rtol, atol) / self.tolerance
-        primal, dual = found["primal"] * unmet, found["dual"] * unmet
+        primal = found["primal"] * unmet
+        dual = found["dual"] * unmet
         allowed_gap = floor + rtol * size
         error = jnp.maximum(jnp.maximum(primal, dual), doubt / allowed_gap)
         mu = gap / jnp.maximum(program.degree, 1)
@@ -117,8 +123,10 @@ class Criteria(eqx.Module):
         self, program: Program, point: Point, r: Residual, terms: Equations
     ) -> Parts:
         """The objective, the gap, and what the residuals could add to it."""
-        v, column = point.vector, program.layout.is_column
-        values, gaps = program.constants * v, point.slacks * v
+        v = point.vector
+        column = program.layout.is_column
+        values = program.constants * v
+        gaps = point.slacks * v
         drift = v * beyond_rounding(r.vector, program.data_eps * terms)
         return dict(
             cx=jnp.where(column, values, 0),
@@ -134,7 +142,8 @@ class Criteria(eqx.Module):
     def _pairs(self, program: Program, point: Point, measures: Measures) -> Equations:
         """Each product `sᵢzᵢ`, divided by the sizes of its row and its dual. A test of the
         total gap alone would pass while a small variable beside a large one is wrong."""
-        cones, ruler = program.equation_cones, self.ruler
+        cones = program.equation_cones
+        ruler = self.ruler
         mu = cones.mean_gaps(point.slacks, point.vector)
         mu = jnp.where(program.is_cone_row, mu, 0)
         slack = cones.shared_maximum(measures.terms + ruler.units)
@@ -163,14 +172,17 @@ class Criteria(eqx.Module):
     ) -> Parts:
         """Each residual divided by its tolerance, for `Accuracy`'s `primal`, `dual` and
         `infeasibility`."""
-        ruler, column, left = self.ruler, program.layout.is_column, jnp.abs(r.vector)
+        ruler = self.ruler
+        column = program.layout.is_column
+        left = jnp.abs(r.vector)
         errors = left / (rtol * terms + atol * ruler.units)
         excess = jnp.where(program.is_flat, r.vector - point.slacks, left)
         rounding = tuning.ROUNDING * program.data_eps / rtol
         share = jnp.clip(rounding, 1 / tuning.MODERATE, 1)
         ordinary = data_sizes(program) + share * moderated(program, terms)
         excess /= rtol * ordinary + atol * ruler.units
-        dual, primal = jnp.where(column, errors, 0), jnp.where(column, 0, errors)
+        dual = jnp.where(column, errors, 0)
+        primal = jnp.where(column, 0, errors)
         return dict(
             dual=dual, primal=primal, infeasibility=jnp.where(column, 0, excess)
         )

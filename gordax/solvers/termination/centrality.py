@@ -23,8 +23,11 @@ def is_centred(
     `again` says that the step before was such a one too, so that what is left of the
     residuals may be rounding.
     """
-    eps, terms, v = program.eps, at.measures.terms, point.vector
-    left, mu = jnp.abs(r.vector), at.mu
+    eps = program.eps
+    terms = at.measures.terms
+    v = point.vector
+    left = jnp.abs(r.vector)
+    mu = at.mu
     # Where rows force each other tight, their slacks are nothing but residual.
     room = jnp.maximum(point.slacks / 2, 2 * eps * terms)
     inside = ~program.is_flat | (r.vector <= room)

@@ -35,15 +35,18 @@ def certificate_parts(
 ) -> tuple[Parts, Parts]:
     """The vectors whose sums, and those whose maxima, `certificates` needs. The caller
     reduces them in one pass with its own."""
-    v, layout = point.vector, program.layout
-    column, Px = layout.is_column, layout.on_columns(r.Px)
+    v = point.vector
+    layout = program.layout
+    column = layout.is_column
+    Px = layout.on_columns(r.Px)
     defects = jnp.abs(r.vector - Px - program.constants)
     defects = jnp.where(layout.on_rows(program.row_mask, True), defects, 0)
     values = program.constants * v
     doubts = (defects + program.eps * terms) * jnp.minimum(jnp.abs(v), 1)
 
     def halves(name: str, vector: Equations) -> Parts:
-        own, rest = jnp.where(column, vector, 0), jnp.where(column, 0, vector)
+        own = jnp.where(column, vector, 0)
+        rest = jnp.where(column, 0, vector)
         return {f"column_{name}": own, f"row_{name}": rest}
 
     sums = halves("value", values) | halves("terms", abs(values))
@@ -68,7 +71,8 @@ def certificates(program: Program, found: dict[str, Scalar]) -> Certificates:
     and `hᵀz = 0`, until rounding alone makes a margin. So a margin must exceed what the
     defects and their rounding could explain at the other half of the same point.
     """
-    descent, margin = -found["column_value"], found["row_value"]
+    descent = -found["column_value"]
+    margin = found["row_value"]
     farkas = jnp.maximum(found["column_share"], found["column_rest"] / margin)
     ray = jnp.maximum(found["row_share"], found["row_rest"] / descent)
 

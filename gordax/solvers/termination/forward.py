@@ -37,10 +37,12 @@ def forward_error(
     and in the user's. It is also relative to the problem's own length, since a far origin
     makes `x` large.
     """
-    layout, ruler = program.layout, criteria.ruler
+    layout = program.layout
+    ruler = criteria.ruler
     x = jnp.where(layout.is_column, jnp.abs(point.vector), 0)
     change = jnp.where(layout.is_column, change, 0)
-    nan, change = 0 * change, change - tuning.ROUNDING * program.eps * x
+    nan = 0 * change
+    change = change - tuning.ROUNDING * program.eps * x
     if program.cones.stacks and program.P is not None:
         hidden = hidden_error(program, ruler, point, d)
         change = jnp.maximum(change, layout.is_column * hidden)
@@ -86,8 +88,10 @@ def _lengths(
     how far the quadratic cost would move `x` without the row.
     """
     shared = program.equation_cones.shared_maximum
-    s, z = shared(jnp.abs(point.slacks)), shared(jnp.abs(point.vector))
-    ds, dz = shared(jnp.abs(d.slacks)), shared(jnp.abs(d.vector))
+    s = shared(jnp.abs(point.slacks))
+    z = shared(jnp.abs(point.vector))
+    ds = shared(jnp.abs(d.slacks))
+    dz = shared(jnp.abs(d.vector))
     slack = ds < tuning.CLOSE * s
     pressed = (dz < tuning.CLOSE * z) & (ruler.compliance > 0)
     known = program.is_cone_row & (slack | pressed)
@@ -104,7 +108,8 @@ def _shares_of_terms(
     """
     shared = program.equation_cones.shared_maximum
     lengths, known = _lengths(program, ruler, point, d)
-    z, dz = shared(jnp.abs(point.vector)), shared(jnp.abs(d.vector))
+    z = shared(jnp.abs(point.vector))
+    dz = shared(jnp.abs(d.vector))
     is_released = program.is_cone_row & ~known & (dz > (1 - tuning.CLOSE) * z)
     # A row through the origin is not far from it.
     is_released &= program.constants != 0

@@ -39,7 +39,8 @@ class Watchdog(eqx.Module):
             jnp.where(fell, *v) for fell, v in zip(gains, pairs, strict=True)
         )
         idle = jnp.where(functools.reduce(operator.or_, gains), 0, self.idle + 1)
-        less, more = jnp.maximum(self.reg_factor / 2, 1), tuning.RETRY * self.reg_factor
+        less = jnp.maximum(self.reg_factor / 2, 1)
+        more = tuning.RETRY * self.reg_factor
         return Watchdog(record, idle, jnp.where(moved, less, more))
 
     def anew(self) -> "Watchdog":

@@ -30,7 +30,8 @@ class Local(NamedTuple):
     @staticmethod
     @jax.jit
     def at(program: Program, point: Point) -> "Local":
-        cones, duals = program.cones, program.cones.dual()
+        cones = program.cones
+        duals = program.cones.dual()
         local = Local(
             -program.masked(cones.gradient(point.s)),
             -program.masked(duals.gradient(point.z)),
@@ -41,7 +42,8 @@ class Local(NamedTuple):
         return jax.lax.optimization_barrier(local)
 
     def squared_norm(self, d: Point) -> Scalar:
-        primal, dual = self.metric.root(d.s), self.inverse.inverse_root_t(d.z)
+        primal = self.metric.root(d.s)
+        dual = self.inverse.inverse_root_t(d.z)
         return primal @ primal + dual @ dual
 
 

@@ -67,7 +67,8 @@ class Pair(NamedTuple):
         b1, c1, *primals = self._with_data(self.primal, [r.primal for r in sides])
         b2, c2, *duals = self._with_data(self.dual, [r.dual for r in sides])
 
-        curvature, cross = self.gap_curvature, b1.s @ c2.z + self.epsilon
+        curvature = self.gap_curvature
+        cross = b1.s @ c2.z + self.epsilon
         k_pivot = 1 - curvature * (c1.s @ c1.z + b2.s @ b2.z)
         tau_pivot = self.tau_curvature - c2.s @ c2.z - b1.s @ b1.z
         determinant = k_pivot * tau_pivot + curvature * cross**2
@@ -79,7 +80,8 @@ class Pair(NamedTuple):
             tau = (k_pivot * second - cross * first) / determinant
             if self.is_at_floor is not False:
                 held = self.is_at_floor & (tau < 0)
-                k, tau = jnp.where(held, first / k_pivot, k), jnp.where(held, 0, tau)
+                k = jnp.where(held, first / k_pivot, k)
+                tau = jnp.where(held, 0, tau)
             primal = advance(advance(primal, tau, b1), k, c1)
             return Coupled(primal, advance(advance(dual, k, b2), tau, c2), tau, k)
 
@@ -93,8 +95,12 @@ class Pair(NamedTuple):
         Their small entries would be lost beside `b` and `c`. So only the change from `near`
         is solved for, whose right-hand side is as small as its residuals and its gap.
         """
-        program, near, zero = self.program, self.near, zeros_like(self.near)
-        r, s, z = program.residual(near), program.masked(near.s), program.masked(near.z)
+        program = self.program
+        near = self.near
+        zero = zeros_like(self.near)
+        r = program.residual(near)
+        s = program.masked(near.s)
+        z = program.masked(near.z)
         b, c, *rest = side.solve(
             Point(zero.x, -r.equality, -program.masked(r.cone), -side.mv(s)),
             Point(-r.dual, zero.y, zero.z, -z),

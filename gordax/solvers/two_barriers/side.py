@@ -31,7 +31,8 @@ class Regularisation(NamedTuple):
 
     @staticmethod
     def at(task: Task, point: Point, reg_factor: Scalar) -> "Regularisation":
-        program, ruler = task.program, task.criteria.ruler
+        program = task.program
+        ruler = task.criteria.ruler
         point = program.reset_masked(point)
         measures = ruler.measure(program, point)
         # At the start there are no terms yet, and μ stands in for them.

@@ -27,8 +27,10 @@ class Index:
         across: int = 0,
         width: int = 1,
     ):
-        self.terms, self.constant = terms, constant
-        self.across, self.width = across, width if across else 1
+        self.terms = terms
+        self.constant = constant
+        self.across = across
+        self.width = width if across else 1
 
     @staticmethod
     def of(value: "Place") -> "Index":
@@ -41,10 +43,12 @@ class Index:
         return Index({}, int(value))
 
     def __add__(self, other: "Place") -> "Index":
-        other, terms = Index.of(other), dict(self.terms)
+        other = Index.of(other)
+        terms = dict(self.terms)
         for register, factor in other.terms.items():
             terms[register] = terms.get(register, 0) + factor
-        across, width = self.across + other.across, max(self.width, other.width)
+        across = self.across + other.across
+        width = max(self.width, other.width)
         return Index(terms, self.constant + other.constant, across, width)
 
     def __mul__(self, factor: int) -> "Index":
@@ -101,7 +105,8 @@ class Array:
         return dataclasses.replace(self, shape=shape, strides=strides)
 
     def flipped(self, *axes: int) -> "Array":
-        start, strides = self.start, list(self.strides)
+        start = self.start
+        strides = list(self.strides)
         for axis in axes:
             start += (self.shape[axis] - 1) * strides[axis] * self.entry_bytes
             strides[axis] *= -1
@@ -110,7 +115,8 @@ class Array:
     def part(self, index: Place) -> "Array":
         """The subarray at this place on the first axis."""
         base = self._address(Index.of(index) * self.strides[0], 0)
-        shape, strides = self.shape[1:], self.strides[1:]
+        shape = self.shape[1:]
+        strides = self.strides[1:]
         return dataclasses.replace(
             self, base=base, start=0, shape=shape, strides=strides
         )
@@ -130,7 +136,8 @@ class Array:
         self.store(self.place(index), entry)
 
     def load(self, place: Index) -> Register:
-        width, pure = self._width(place), not self.mutable
+        width = self._width(place)
+        pure = not self.mutable
         if self._is_one_vector(place):
             return self._address(place, 0).load(self.dtype, width, pure)
         lanes = (self._address(place, k) for k in range(width))
@@ -152,7 +159,8 @@ class Array:
         return place.across in (0, 1) and all(own.width == 1 for own in place.terms)
 
     def _address(self, place: Index, lane: int) -> Register:
-        size, offset = self.entry_bytes, None
+        size = self.entry_bytes
+        offset = None
         # The terms of outer loops come first, so that their sum moves out of inner ones.
         for register, factor in sorted(place.terms.items(), key=lambda t: t[0].depth):
             if factor:

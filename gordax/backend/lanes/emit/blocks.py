@@ -49,7 +49,8 @@ def _scratch(op: Op) -> list[View]:
     if op.name == "library":
         spaces = (own for own in op.option.arguments if not isinstance(own, bytes))
         return [fresh([space.size], space.dtype, False) for space in spaces]
-    result, n = op.writes[0], op.reads[0].shape[-1]
+    result = op.writes[0]
+    n = op.reads[0].shape[-1]
     shapes = {
         "cholesky": [(factors.PANEL_ROWS, n)],
         "substitution": [(factors.PANEL_ROWS, result.shape[-1])],
@@ -63,7 +64,8 @@ class Writer:
     """Each method writes into the function that has `work`, the work area's address."""
 
     def __init__(self, machine: Machine, storage: Storage):
-        self._machine, self._storage = machine, storage
+        self._machine = machine
+        self._storage = storage
         self._names = (f"part.{k}" for k in itertools.count())
 
     def block(
@@ -124,7 +126,8 @@ class Writer:
         # overlaps the one before, so it cannot write over what it reads.
         spare = read_in_step(ops) if self._storage.lanes > 1 else []
         for op in stored:
-            (written,), source = op.writes, op.reads[0]
+            (written,) = op.writes
+            source = op.reads[0]
             buffer = written.buffer
             if op.name == "scatter":
                 if not lifetimes.start_in_place(op, ops):
@@ -162,7 +165,9 @@ class Writer:
 
     def _routine(self, work: Register, op: Op) -> None:
         """Call a function, which is written once for each layout of its arrays."""
-        storage, reads, scratch = self._storage, list(op.reads), _scratch(op)
+        storage = self._storage
+        reads = list(op.reads)
+        scratch = _scratch(op)
         temporary = list(scratch)
         is_scalar = storage.lanes_of(op.writes[0].buffer) == 1
         if op.name == "product" and is_scalar and products.wants_rows(*reads):
@@ -202,7 +207,8 @@ class Writer:
     def _while(self, work: Register, op: Op, active: View | None) -> None:
         """The loop goes on while any active lane does. The others keep their state."""
         test, body = op.option
-        storage, going = self._storage, test.results[0]
+        storage = self._storage
+        going = test.results[0]
         changes = zip(op.writes, body.results, strict=True)
         changes = [(old, new) for old, new in changes if old != new]
         self._copies(work, zip(op.writes, op.reads, strict=True))

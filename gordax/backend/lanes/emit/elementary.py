@@ -7,7 +7,8 @@ import numpy as np
 
 from .registers import Register
 
-_LOG_TERMS, _EXP_TERMS = {4: 5, 8: 11}, {4: 8, 8: 14}
+_LOG_TERMS = {4: 5, 8: 11}
+_EXP_TERMS = {4: 8, 8: 14}
 """By the bytes of a float: the terms of each series that rounding leaves visible."""
 _LN2_HIGH = {4: 45426 / 2**16, 8: 2977044472 / 2**32}
 _LN2_LOW = {4: 1.4286068203094173e-06, 8: -4.2009150726810846e-11}
@@ -16,15 +17,18 @@ _LN2_LOW = {4: 1.4286068203094173e-06, 8: -4.2009150726810846e-11}
 
 def log(x: Register) -> Register:
     """For `x = 2ᵏ(1 + f)` and `s = f / (2 + f)`, it is `k ln 2 + 2 artanh s`."""
-    info, size = np.finfo(x.dtype), x.dtype.itemsize
-    subnormal, shift = x < info.tiny, info.nmant + 1
+    info = np.finfo(x.dtype)
+    size = x.dtype.itemsize
+    subnormal = x < info.tiny
+    shift = info.nmant + 1
     bits = _bits(subnormal.select(x * 2.0**shift, x))
     # This puts 1 + f between √½ and √2.
     power = (bits - _bits(x.code.literal(0.5**0.5, x.dtype))) >> info.nmant
     f = (bits - (power << info.nmant)).cast("bitcast", x.dtype) - 1
     k = _small_float(power, x.dtype)
     k = subnormal.select(k - shift, k)
-    s, half_square = f / (f + 2), 0.5 * f * f
+    s = f / (f + 2)
+    half_square = 0.5 * f * f
     series = [2 / (2 * j + 3) for j in range(_LOG_TERMS[size] - 1)]
     tail = s * (half_square + s * s * _polynomial(s * s, series))
     result = k * _LN2_HIGH[size] + (f - (half_square - (tail + k * _LN2_LOW[size])))
@@ -53,7 +57,8 @@ def expm1(x: Register) -> Register:
 
 def _reduced(x: Register) -> tuple[Register, Register]:
     """For `x = k ln 2 + r`, the integer `k` and `eʳ − 1`."""
-    info, size = np.finfo(x.dtype), x.dtype.itemsize
+    info = np.finfo(x.dtype)
+    size = x.dtype.itemsize
     limit = x.code.literal((info.maxexp + info.nmant + 2) * math.log(2), x.dtype)
     x = (-limit).greater(limit.lesser(x))
     shifter = _shifter(x, x.dtype)
@@ -66,7 +71,8 @@ def _reduced(x: Register) -> tuple[Register, Register]:
 
 def _scaled(x: Register, k: Register) -> Register:
     """`2ᵏx`, in two steps, since `2ᵏ` itself may be out of range."""
-    info, half = np.finfo(x.dtype), k >> 1
+    info = np.finfo(x.dtype)
+    half = k >> 1
     for part in (half, k - half):
         x *= ((part + (info.maxexp - 1)) << info.nmant).cast("bitcast", x.dtype)
     return x

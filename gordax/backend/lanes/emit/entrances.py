@@ -71,11 +71,13 @@ class Entrances:
     """Those that are read, by their place."""
 
     def define(self, ops: Sequence[Op], results: Sequence[View]) -> None:
-        writer, saved = Writer(self.machine, self.storage), []
+        writer = Writer(self.machine, self.storage)
+        saved = []
         shared, own = passes.staged(ops)
         for view in results:
             if not (view.is_contiguous and view.buffer.varies) and view.size:
-                source, view = view, fresh(view.shape, view.dtype, varies=True)
+                source = view
+                view = fresh(view.shape, view.dtype, varies=True)
                 own.append(pointwise("copy", view, source))
             saved.append(view)
 
@@ -113,7 +115,8 @@ class Entrances:
 
     def _places(self, tile: _Tile, access: int) -> Register:
         """A list of where each lane's member is. Spare lanes repeat the last member."""
-        code, lanes = tile.work.code, self.storage.lanes
+        code = tile.work.code
+        lanes = self.storage.lanes
         places = code.stack(INT64.itemsize * lanes)
         for lane in code.range(0, lanes):
             place = tile.first + (tile.members - 1).lesser(lane)
@@ -124,7 +127,8 @@ class Entrances:
 
     def _load(self, tile: _Tile, k: int, places: Register) -> None:
         """Without lanes, an operand is read where it is."""
-        view, lanes = self.operands[k], self.storage.lanes
+        view = self.operands[k]
+        lanes = self.storage.lanes
         array = self._operand(tile.arrays, k)
         if lanes == 1:
             offset = places.load(INT64) * (view.size * view.dtype.itemsize)

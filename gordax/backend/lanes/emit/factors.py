@@ -52,10 +52,8 @@ def _eliminate(
         rows: list[Any], own: list[Index], start: Entry, span: Any
     ) -> list[Register]:
         totals = [start(i, j).spread(width) for i in rows for j in own]
-        left, right = (
-            lambda k: [weight(i, k) for i in rows],
-            lambda k: [x[k, j] for j in own],
-        )
+        left = lambda k: [weight(i, k) for i in rows]
+        right = lambda k: [x[k, j] for j in own]
         return accumulated(code, totals, span, left, right, subtract=True)
 
     def complete(first: Any, after: Any, start: Entry) -> None:
@@ -104,7 +102,8 @@ def _factor(code: Function, machine: Machine, u: Array, a: Array, panel: Array) 
 
         return last_step
 
-    source, weight = lambda i, j: a[i, j], lambda i, k: u[k, i]
+    source = lambda i, j: a[i, j]
+    weight = lambda i, k: u[k, i]
     _eliminate(code, machine, u, panel, source, weight, finish, "upper")
 
 
@@ -114,9 +113,13 @@ def substitution(
     """`a⁻¹b` for a triangle, where `rest` is `b`, a panel and flags. With no `b`, `a⁻¹`."""
     *given, panel, (lower, unit) = rest
     for k in code.range(0, a.shape[0]):
-        x, triangle, b = out.part(k), a.part(k), given[0].part(k) if given else None
+        x = out.part(k)
+        triangle = a.part(k)
+        b = given[0].part(k) if given else None
         if not lower:
-            x, triangle, b = x.flipped(0), triangle.flipped(0, 1), b and b.flipped(0)
+            x = x.flipped(0)
+            triangle = triangle.flipped(0, 1)
+            b = b and b.flipped(0)
         _substitute(code, machine, x, triangle, b, panel, unit)
 
 

@@ -21,14 +21,17 @@ def library(code: Function, _: Machine, *rest: Any) -> None:
     call: Call = rest[-1]
     spaces = [own for own in call.arguments if isinstance(own, Space)]
     returned = sum(space.is_returned for space in spaces)
-    results, operands = rest[:returned], rest[returned : -1 - len(spaces)]
+    results = rest[:returned]
+    operands = rest[returned : -1 - len(spaces)]
     for k in code.range(0, results[0].shape[0]):
         for lane in code.range(0, results[0].lanes):
             given, wanted = (
                 (_lane(array.part(k), lane) for array in own)
                 for own in (operands, results)
             )
-            rooms, addresses, copies = iter(rest[-1 - len(spaces) : -1]), [], []
+            rooms = iter(rest[-1 - len(spaces) : -1])
+            addresses = []
+            copies = []
             for argument in call.arguments:
                 if isinstance(argument, bytes):
                     name = f"fortran.{hashlib.sha256(argument).hexdigest()[:16]}"
@@ -36,7 +39,8 @@ def library(code: Function, _: Machine, *rest: Any) -> None:
                         code.address_of(name, code.module.constant(name, argument))
                     )
                     continue
-                room, source = next(rooms), next(given) if argument.is_given else None
+                room = next(rooms)
+                source = next(given) if argument.is_given else None
                 if argument.is_returned:
                     copies.append((result := next(wanted), room))
                     room = result if _is_dense(result) else room
@@ -56,7 +60,8 @@ def library(code: Function, _: Machine, *rest: Any) -> None:
 def _lane(vector: Array, lane: Any) -> Array:
     if vector.lanes == 1:
         return vector
-    base, stride = vector.address.moved(lane * vector.dtype.itemsize), vector.strides[0]
+    base = vector.address.moved(lane * vector.dtype.itemsize)
+    stride = vector.strides[0]
     strides = (stride * vector.lanes,)
     return dataclasses.replace(vector, base=base, start=0, strides=strides, lanes=1)
 

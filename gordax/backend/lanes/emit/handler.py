@@ -37,7 +37,9 @@ class _Record:
     """A C structure in the memory of compiled code."""
 
     def __init__(self, layout: Any, address: Register):
-        self._layout, self._types, self.address = layout, dict(layout._fields_), address
+        self._layout = layout
+        self._types = dict(layout._fields_)
+        self.address = address
 
     def place(self, name: str) -> Register:
         return self.address.moved(getattr(self._layout, name).offset)
@@ -56,7 +58,8 @@ class _Record:
 
 def _ask(api: Register, name: str, **fields: Any) -> tuple[Register, _Record]:
     """Call XLA. The results are its error or null, and the arguments after the call."""
-    code, layout = api.code, ffi.ARGUMENTS[name]
+    code = api.code
+    layout = ffi.ARGUMENTS[name]
     arguments = _Record(layout, code.stack(ctypes.sizeof(layout)))
     arguments.update(struct_size=ctypes.sizeof(layout), extension_start=0, **fields)
     result = None if name == "error_destroy" else ADDRESS
@@ -116,7 +119,9 @@ def define_handler(
             is_last = (job.place("ended").fetch_add(count) + count).equals(
                 job["chunks"]
             )
-            api, future, failure = job["api"], job["future"], job["failure"]
+            api = job["api"]
+            future = job["future"]
+            failure = job["failure"]
             with code.when(is_last & future.differs(0) & failure.equals(0)):
                 _ask(api, "future_set_available", future=future)
             with code.when(is_last & future.differs(0) & failure.differs(0)):
@@ -124,10 +129,12 @@ def define_handler(
         _release(job)
 
     def handler(code: Function, address: Register) -> Register:
-        frame, null = _Record(ffi.CallFrame, address), code.literal(0, ADDRESS)
+        frame = _Record(ffi.CallFrame, address)
+        null = code.literal(0, ADDRESS)
         _answer_for_metadata(code, frame)
         size = _Job.arrays.offset + ADDRESS.itemsize * (operands + results)
-        job, api = _Record(_Job, _allocate(code, size)), frame["api"]
+        job = _Record(_Job, _allocate(code, size))
+        api = frame["api"]
         with code.when(job.address.equals(0)):
             code.leave(error(api, no_memory(code)))
         _fill(code, job, frame, operands, results)
@@ -162,7 +169,8 @@ def _fill(
     code: Function, job: _Record, frame: _Record, operands: int, results: int
 ) -> None:
     """The frame ends with the call, so the job keeps what the other threads need of it."""
-    arrays, size = job.place("arrays"), ADDRESS.itemsize
+    arrays = job.place("arrays")
+    size = ADDRESS.itemsize
     for side, first, count in (
         ("operands", 0, operands),
         ("results", operands, results),
@@ -179,7 +187,8 @@ def _fill(
 
 def _start_helpers(code: Function, job: _Record, frame: _Record) -> Register:
     """The result says that there are none, so that the call ends before it returns."""
-    ask, context = functools.partial(_ask, frame["api"]), frame["context"]
+    ask = functools.partial(_ask, frame["api"])
+    context = frame["context"]
     count = code.stack(INT64.itemsize)
     count.store(code.integer(1))
     # Without a pool both requests fail, and this thread does all the work.
@@ -210,7 +219,9 @@ def _take_chunks(
 ) -> Register:
     """Run chunks until none is left, and count them. After a failure, only count."""
     work = memory.moved(-memory.cast("ptrtoint", INT64) & (ALIGNMENT - 1))
-    arrays, chunk, count = job.place("arrays"), code.stack(8), code.stack(8)
+    arrays = job.place("arrays")
+    chunk = code.stack(8)
+    count = code.stack(8)
 
     def note(failure: Register) -> None:
         with code.when(failure.differs(0)):

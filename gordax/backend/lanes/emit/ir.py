@@ -34,7 +34,8 @@ class Function:
     """A function that is being written."""
 
     def __init__(self, module: "Module", parameters: Sequence[Kind]):
-        self.module, self._count = module, itertools.count()
+        self.module = module
+        self._count = itertools.count()
         self._scopes = [_Scope("entry", 0)]
         kinds = (kind if isinstance(kind, tuple) else (kind, 1) for kind in parameters)
         self.parameters = [Register(self, f"%a{k}", *v) for k, v in enumerate(kinds)]
@@ -61,7 +62,8 @@ class Function:
                 depth = max(depth, operand.depth)
             depth = min(depth, len(self._scopes) - 1)
         # LLVM's types do not say whether an integer is signed.
-        scope, key = self._scopes[depth], dtype.kind + text
+        scope = self._scopes[depth]
+        key = dtype.kind + text
         if pure and key in scope.known:
             return scope.known[key]
         result = Register(self, f"%v{next(self._count)}", dtype, width, depth)
@@ -85,7 +87,8 @@ class Function:
         return Register(self, f"<{entries}>", dtype, len(values))
 
     def vector(self, entries: Sequence[Register], width: int = 0) -> Register:
-        dtype, width = entries[0].dtype, width or len(entries)
+        dtype = entries[0].dtype
+        width = width or len(entries)
         if width == 1:
             return entries[0]
         whole = Register(self, "poison", dtype, width)
@@ -96,10 +99,12 @@ class Function:
 
     def alike(self, *values: Any) -> list[Register]:
         """Registers and numbers, as registers of one type and width."""
-        dtype, width = INT64, 1
+        dtype = INT64
+        width = 1
         for value in values:
             if type(value) is Register:
-                dtype, width = value.dtype, max(width, value.width)
+                dtype = value.dtype
+                width = max(width, value.width)
         return [
             v.spread(width) if type(v) is Register else self.literal(v, dtype, width)
             for v in values
@@ -203,16 +208,20 @@ class Function:
         if isinstance(start, int) and isinstance(stop, int) and stop - start <= step:
             yield from range(start, stop, step)
             return
-        k, outer = next(self._count), self._scopes[-1]
-        first, last = [self.integer(start), *carry], self.integer(stop)
+        k = next(self._count)
+        outer = self._scopes[-1]
+        first = [self.integer(start), *carry]
+        last = self.integer(stop)
         runs = None if fixed else first[0] < last
-        inner, depth = self._open(f"b{k}", sealed=not fixed), len(self._scopes) - 1
+        inner = self._open(f"b{k}", sealed=not fixed)
+        depth = len(self._scopes) - 1
         names = (f"%c{k}_{j}" for j in itertools.count())
         current = [Register(self, next(names), v.dtype, v.width, depth) for v in first]
         carry[:] = current[1:]
         yield current[0]
         index = self.let(f"add nsw {current[0]}, {step}", INT64, 1, pure=False)
-        again, following = index < last, [index, *carry]
+        again = index < last
+        following = [index, *carry]
         self._scopes.pop()
 
         merges = [
@@ -253,7 +262,8 @@ class Module:
 
     def constant(self, name: str, data: bytes) -> str:
         """Define a constant, and return its type."""
-        kind, escaped = f"[{len(data)} x i8]", "\\" + data.hex("\\")
+        kind = f"[{len(data)} x i8]"
+        escaped = "\\" + data.hex("\\")
         if name not in self._declared:
             self._declared.add(name)
             self._parts.append(

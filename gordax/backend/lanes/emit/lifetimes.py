@@ -20,7 +20,9 @@ class Lifetimes:
         donors: Collection[Buffer],
     ):
         """The `kept` buffers outlive the block. It may overwrite the `donors` outside it."""
-        self._storage, self._donors, self._now = storage, set(donors), 0
+        self._storage = storage
+        self._donors = set(donors)
+        self._now = 0
         self._last = dict.fromkeys(kept, len(groups))
         for k, group in reversed(list(enumerate(groups))):
             for op in group:
@@ -42,7 +44,8 @@ class Lifetimes:
 
     def inherit(self, buffer: Buffer, old: Buffer) -> bool:
         """Give a buffer the memory of one that this group is the last to read, if it may."""
-        storage, ending = self._storage, self._ending[self._now]
+        storage = self._storage
+        ending = self._ending[self._now]
         is_alike = old.size == buffer.size and storage.bytes_of(
             old
         ) == storage.bytes_of(buffer)
@@ -55,7 +58,8 @@ class Lifetimes:
 
     def start_in_place(self, scatter: Op, group: Sequence[Op]) -> bool:
         """Whether a scatter's result could take the memory of its operand, and has."""
-        source, target = scatter.reads[0], scatter.writes[0].buffer
+        source = scatter.reads[0]
+        target = scatter.writes[0].buffer
         readers = sum(view.buffer is source.buffer for op in group for view in op.reads)
         if not source.is_whole or readers > 1 or source.buffer.varies != target.varies:
             return False
@@ -83,7 +87,8 @@ def read_in_step(group: Sequence[Op]) -> list[Buffer]:
 
 def updated_in_place(loop: Op) -> list[Buffer]:
     """The parts of a `while`'s state that its body changes by scatters alone."""
-    body, found = loop.option.body, []
+    body = loop.option.body
+    found = []
     bases = {
         op.writes[0].buffer: op.reads[0] for op in body.ops if op.name == "scatter"
     }

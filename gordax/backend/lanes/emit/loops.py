@@ -27,7 +27,10 @@ class FusedLoop:
         stored: Collection[Buffer],
     ):
         """Only the results in `stored` go to memory, where `array` says."""
-        self._code, self._ops, self._array, self._stored = code, ops, array, stored
+        self._code = code
+        self._ops = ops
+        self._array = array
+        self._stored = stored
         self._reductions = [op for op in ops if op.name == "reduce"]
         made = {op.writes[0].buffer for op in ops}
         reads = (v for op in ops for v in op.reads[op.name == "scatter" :])
@@ -66,7 +69,8 @@ class FusedLoop:
         looked_up = [op.reads[1] for op in self._ops if op.name in ("take", "scatter")]
         scatters = [op for op in self._ops if op.name == "scatter"]
         operations = len(self._ops) + len(self._accesses)
-        best, least = (None, 1), float(operations)
+        best = (None, 1)
+        least = float(operations)
         for axis, length in reversed(self._lengths.items()):
             if any(
                 op.reads[1].strides[axis] or not op.writes[0].strides[axis]
@@ -77,7 +81,8 @@ class FusedLoop:
             apart += sum(view.strides[axis] != 0 for view in looked_up)
             width = widest(length, most // 2 if apart else most)
             if (cost := operations / width + _LANE_BY_LANE * apart) < least:
-                best, least = (axis, width), cost
+                best = (axis, width)
+                least = cost
         return best
 
     def write(self, machine: Machine, lanes: int) -> None:
@@ -118,7 +123,9 @@ class FusedLoop:
         outer_mask: Mask,
         inner_mask: Mask,
     ) -> None:
-        code, entries, reductions = self._code, {}, iter(range(len(totals)))
+        code = self._code
+        entries = {}
+        reductions = iter(range(len(totals)))
         stores: list[tuple[View, Register]] = []
 
         def entry(view: View) -> Register:
@@ -129,7 +136,8 @@ class FusedLoop:
             return self._array(view)[index]
 
         for op in self._ops:
-            (written,), operands = op.writes, [entry(view) for view in streamed(op)]
+            (written,) = op.writes
+            operands = [entry(view) for view in streamed(op)]
             if op.name == "reduce":
                 k = next(reductions)
                 total = scalars.RULES[op.option[0]](operands[0], totals[k])

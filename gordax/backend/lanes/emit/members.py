@@ -29,7 +29,8 @@ def exchange(
 ) -> None:
     """Copy `size` entries of each member. `places` points to a list of their rows."""
     dtype = BYTE if dtype == BOOL else dtype
-    item, is_long = dtype.itemsize, size >= lanes > 1 and dtype.kind == "f"
+    item = dtype.itemsize
+    is_long = size >= lanes > 1 and dtype.kind == "f"
 
     def write(
         code: Function,
@@ -63,7 +64,8 @@ def exchange(
             for target, vector in zip(targets, vectors, strict=True):
                 target.store(vector)
 
-    code, key = tile.code, ("load" if inward else "save", dtype, is_long)
+    code = tile.code
+    key = ("load" if inward else "save", dtype, is_long)
     routine = code.module.routine(key, [ADDRESS] * 3 + [INT64], write)
     code.call(routine, [tile, array, places, code.integer(size)])
 
@@ -86,10 +88,8 @@ def add_up(
         count, is_first, size = given
         real = code.integers(range(lanes)) < count if lanes > 1 else None
         for k in code.range(0, size):
-            entries, place = (
-                tile.moved(k * (lanes * item)).load(dtype, lanes),
-                total.moved(k * item),
-            )
+            entries = tile.moved(k * (lanes * item)).load(dtype, lanes)
+            place = total.moved(k * item)
             own = masked(real, entries, 0).folded(Register.__add__)
             place.store(is_first.select(own, place.load(dtype) + own))
 

@@ -22,7 +22,8 @@ class Columns:
     """The columns of a matrix, cut into tiles of `count` vectors of `width` entries."""
 
     def __init__(self, machine: Machine, like: Array, most: int):
-        self.length, self.lanes = like.shape[-1], like.lanes
+        self.length = like.shape[-1]
+        self.lanes = like.lanes
         is_wide = like.lanes == 1 and like.strides[-1] == 1
         self.width = widest(self.length, machine.width(like.dtype)) if is_wide else 1
         self._vectors = -(-self.length // self.width)
@@ -76,7 +77,9 @@ def product(
     code: Function, machine: Machine, out: Array, a: Array, b: Array, option: Product
 ) -> None:
     for k in code.range(0, out.shape[0]):
-        c, left, right = out.part(k), a.part(k), b.part(k)
+        c = out.part(k)
+        left = a.part(k)
+        right = b.part(k)
         through = [scalars.RULES[name] for name in option.through]
         if c.shape[1] == 1 or (
             c.lanes == 1 and c.shape[0] > 1 and right.strides[1] != 1
@@ -99,7 +102,8 @@ def _by_outer_products(
     through: Any,
     symmetric: bool,
 ) -> None:
-    (m, terms), is_large = a.shape, machine.registers >= 32
+    (m, terms) = a.shape
+    is_large = machine.registers >= 32
     # A tile's sums, a row of one operand and an entry of the other must fit the registers.
     most = _CHAINS if m == 1 else 5 if is_large and c.lanes > 1 else 3
     columns = Columns(machine, _in_lanes_of(b, c), most)
@@ -136,9 +140,11 @@ def _by_inner_products(
     code: Function, machine: Machine, c: Array, a: Array, b: Array, through: Any
 ) -> None:
     """Vectors run along the sum, and several sums are folded into one vector of results."""
-    (m, terms), n = a.shape, b.shape[1]
+    (m, terms) = a.shape
+    n = b.shape[1]
     width = widest(terms, machine.width(c.dtype))
-    count, whole = widest(n, min(width, _CHAINS)), terms - terms % width
+    count = widest(n, min(width, _CHAINS))
+    whole = terms - terms % width
     lanes = Index({}, 0, int(width > 1), width)
     for i in code.range(0, m):
         for tile in tiles(code, n, count):

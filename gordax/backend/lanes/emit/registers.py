@@ -63,7 +63,10 @@ class Register:
         depth: int = 0,
         value: Any = None,
     ):
-        self.code, self.text, self.dtype, self.width = code, text, dtype, width
+        self.code = code
+        self.text = text
+        self.dtype = dtype
+        self.width = width
         self.depth = depth
         """That of the scope which defines it."""
         self.value = value
@@ -83,8 +86,11 @@ class Register:
     __truediv__ = _operator("fdiv", "sdiv", "udiv")
     __rtruediv__ = _operator("fdiv", "sdiv", "udiv", flipped=True)
     __mod__ = _operator("frem", "srem", "urem")
-    __and__, __or__, __xor__ = _operator("and"), _operator("or"), _operator("xor")
-    __lshift__, __rshift__ = _operator("shl"), _operator("", "ashr", "lshr")
+    __and__ = _operator("and")
+    __or__ = _operator("or")
+    __xor__ = _operator("xor")
+    __lshift__ = _operator("shl")
+    __rshift__ = _operator("", "ashr", "lshr")
     __lt__ = _operator("fcmp olt", "icmp slt", "icmp ult")
     __le__ = _operator("fcmp ole", "icmp sle", "icmp ule")
     __gt__ = _operator("fcmp ogt", "icmp sgt", "icmp ugt")
@@ -124,7 +130,8 @@ class Register:
         code = self.code
         yes, no = code.alike(yes, no)
         width = max(self.width, yes.width)
-        yes, no = yes.spread(width), no.spread(width)
+        yes = yes.spread(width)
+        no = no.spread(width)
         return code.let(f"select {self}, {yes}, {no}", yes.dtype, width, self, yes, no)
 
     def lesser(self, other: Any) -> "Register":
@@ -164,7 +171,8 @@ class Register:
         """Those lanes of this vector, followed by the `other`."""
         if len(lanes) == 1:
             return self.lane(lanes[0])
-        other, mask = other or self, self.code.integers(lanes, INT32)
+        other = other or self
+        mask = self.code.integers(lanes, INT32)
         text = f"shufflevector {self}, {other}, {mask}"
         return self.code.let(text, self.dtype, len(lanes), self, other)
 

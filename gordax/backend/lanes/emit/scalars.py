@@ -41,7 +41,8 @@ def _divided(a: Register, b: Register, remainder: bool = False) -> Register:
 
 def _shifted(a: Register, b: Register, how: str) -> Register:
     """A shift by all the bits or more empties the word, where LLVM leaves it undefined."""
-    bits, size = 8 * a.dtype.itemsize, a.dtype.itemsize
+    bits = 8 * a.dtype.itemsize
+    size = a.dtype.itemsize
     unsigned = np.dtype(f"u{size}")
     inside = b.cast("bitcast", unsigned) < bits
     b = inside.select(b, bits - 1)
@@ -59,7 +60,8 @@ def _sign(a: Register) -> Register:
 
 
 def converted(a: Register, dtype: np.dtype) -> Register:
-    old, new = a.dtype.kind, dtype.kind
+    old = a.dtype.kind
+    new = dtype.kind
     if dtype == BOOL:
         return a.differs(0)
     if old == "b":
@@ -73,7 +75,8 @@ def converted(a: Register, dtype: np.dtype) -> Register:
     if old != "f":
         return a.as_integer(dtype)
     # Out of range XLA saturates, and NaN gives zero.
-    info, whole = np.iinfo(dtype), a.cast("fptosi" if new == "i" else "fptoui", dtype)
+    info = np.iinfo(dtype)
+    whole = a.cast("fptosi" if new == "i" else "fptoui", dtype)
     whole = (a >= float(info.max)).select(info.max, whole)
     return a.differs(a).select(0, (a <= float(info.min)).select(info.min, whole))
 
@@ -97,7 +100,9 @@ def _from_c(name: str) -> Rule:
     """The C library's function, for one lane after another."""
 
     def rule(*operands: Register) -> Register:
-        code, dtype, width = operands[0].code, operands[0].dtype, operands[0].width
+        code = operands[0].code
+        dtype = operands[0].dtype
+        width = operands[0].width
         own = name + "f" * (type_name(dtype) == "float")
 
         def lane(code: Function, k: int) -> Register:

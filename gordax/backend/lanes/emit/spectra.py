@@ -22,7 +22,8 @@ def _normalised(code: Function, a: Array, given: Array) -> Register:
 
     That is NaN if any entry is not finite, and `a` is then zero.
     """
-    n, top = a.shape[0], [code.literal(np.finfo(a.dtype).tiny, a.dtype, a.lanes)]
+    n = a.shape[0]
+    top = [code.literal(np.finfo(a.dtype).tiny, a.dtype, a.lanes)]
     for i in code.range(0, n, carry=top):
         for j in code.range(0, i + 1, carry=top):
             top[0] = maximum(abs(given[i, j]), top[0])
@@ -37,9 +38,11 @@ def eigh(
     code: Function, _: Machine, bases: Array, spectra: Array, given: Array, a: Array
 ) -> None:
     """The cyclic method of Jacobi. The eigenvectors are rows, in rising order."""
-    n, one = a.shape[0], code.literal(1, a.dtype)
+    n = a.shape[0]
+    one = code.literal(1, a.dtype)
     for b in code.range(0, given.shape[0]):
-        basis, values = bases.part(b), spectra.part(b)
+        basis = bases.part(b)
+        values = spectra.part(b)
         size = _normalised(code, a, given.part(b))
         for i, j in nest(code, a.shape):
             basis[i, j] = code.integer(i).equals(j).select(one, 0)
@@ -62,7 +65,10 @@ def eigh(
 
 def _rotate(code: Function, a: Array, basis: Array, p: Any, q: Any) -> Register:
     """Clear `a[p, q]`, in the lanes where it is not negligible, which are returned."""
-    eps, first, second, off = float(np.finfo(a.dtype).eps), a[p, p], a[q, q], a[p, q]
+    eps = float(np.finfo(a.dtype).eps)
+    first = a[p, p]
+    second = a[q, q]
+    off = a[p, q]
     turns = off * off > (eps * eps / 4 * abs(first * second)).greater(eps**4)
     with code.when(turns.any()):
         half = (second - first) * 0.5
@@ -71,12 +77,16 @@ def _rotate(code: Function, a: Array, basis: Array, p: Any, q: Any) -> Register:
         cosine = 1 / (1 + tangent * tangent).sqrt()
         sine = tangent * cosine
         for k in code.range(0, a.shape[0]):
-            u, v = a[p, k], a[q, k]
+            u = a[p, k]
+            v = a[q, k]
             a[p, k] = a[k, p] = cosine * u - sine * v
             a[q, k] = a[k, q] = sine * u + cosine * v
-            u, v = basis[p, k], basis[q, k]
-            basis[p, k], basis[q, k] = cosine * u - sine * v, sine * u + cosine * v
-        a[p, p], a[q, q] = first - tangent * off, second + tangent * off
+            u = basis[p, k]
+            v = basis[q, k]
+            basis[p, k] = cosine * u - sine * v
+            basis[q, k] = sine * u + cosine * v
+        a[p, p] = first - tangent * off
+        a[q, q] = second + tangent * off
         a[p, q] = a[q, p] = turns.select(0, off)
     return turns
 
@@ -85,19 +95,24 @@ def _sort(code: Function, values: Array, rows: Array) -> None:
     n = values.shape[0]
     for i in code.range(0, n - 1):
         for j in code.range(i + 1, n):
-            u, v = values[i], values[j]
+            u = values[i]
+            v = values[j]
             swaps = v < u
-            values[i], values[j] = swaps.select(v, u), swaps.select(u, v)
+            values[i] = swaps.select(v, u)
+            values[j] = swaps.select(u, v)
             for k in code.range(0, n):
-                u, v = rows[i, k], rows[j, k]
-                rows[i, k], rows[j, k] = swaps.select(v, u), swaps.select(u, v)
+                u = rows[i, k]
+                v = rows[j, k]
+                rows[i, k] = swaps.select(v, u)
+                rows[j, k] = swaps.select(u, v)
 
 
 def least_eigenvalue(
     code: Function, _: Machine, least: Array, given: Array, a: Array, vectors: Array
 ) -> None:
     """Narrow down the largest shift that leaves a tridiagonal form positive definite."""
-    n, squares = a.shape[0], vectors.part(0)
+    n = a.shape[0]
+    squares = vectors.part(0)
     rounds = math.ceil(
         (np.finfo(a.dtype).nmant + 2 + math.log2(n)) / math.log2(_SECTIONS)
     )
@@ -108,11 +123,13 @@ def least_eigenvalue(
             squares[k + 1] = _reflect(code, a, vectors.part(1), vectors.part(2), k)
         bracket = [code.literal(v, a.dtype, a.lanes) for v in (-n, 2 * n)]
         for _round in code.range(0, rounds, carry=bracket):
-            low, width = bracket[0], bracket[1] / _SECTIONS
+            low = bracket[0]
+            width = bracket[1] / _SECTIONS
             shifts = [low + width * k for k in range(1, _SECTIONS)]
             pivots = [code.literal(1, a.dtype, a.lanes)] * len(shifts)
             for k in code.range(0, n, carry=pivots):
-                entry, square = a[k, k], squares[k]
+                entry = a[k, k]
+                square = squares[k]
                 pairs = list(zip(pivots, shifts, strict=True))
                 pivots[:] = [
                     (d > 0).select(entry - s - square / d, d) for d, s in pairs
@@ -125,7 +142,8 @@ def least_eigenvalue(
 
 def _reflect(code: Function, a: Array, v: Array, w: Array, k: Any) -> Register:
     """Householder's step on the rows after `k`. The result is the square beside `a[k, k]`."""
-    n, zero = a.shape[0], code.literal(0, a.dtype, a.lanes)
+    n = a.shape[0]
+    zero = code.literal(0, a.dtype, a.lanes)
 
     def total(term: Any) -> Register:
         own = [zero]
@@ -133,7 +151,8 @@ def _reflect(code: Function, a: Array, v: Array, w: Array, k: Any) -> Register:
             own[0] += term(j)
         return own[0]
 
-    square, first = total(lambda j: a[k, j] * a[k, j]), a[k, k + 1]
+    square = total(lambda j: a[k, j] * a[k, j])
+    first = a[k, k + 1]
     length = (first < 0).select(-square.sqrt(), square.sqrt())
     # A negligible tail is left as it is.
     is_large = square > float(np.finfo(a.dtype).eps) ** 4

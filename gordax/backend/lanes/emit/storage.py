@@ -21,7 +21,8 @@ class Storage:
     """The work area starts with a slot for the address of each array outside it."""
 
     def __init__(self, lanes: int, slots: int):
-        self.lanes, self.size = lanes, _aligned(slots * ADDRESS.itemsize)
+        self.lanes = lanes
+        self.size = _aligned(slots * ADDRESS.itemsize)
         self._taken = [(0, self.size)]
         self._places: dict[Buffer, tuple[int | None, int]] = {}
         self._tables = bytearray()
@@ -42,7 +43,8 @@ class Storage:
 
     def allocate(self, buffer: Buffer) -> None:
         """The lowest free stretch, which is the likeliest to be in the cache."""
-        size, start = _aligned(self.bytes_of(buffer)), 0
+        size = _aligned(self.bytes_of(buffer))
+        start = 0
         for first, after in self._taken:
             if first >= start + size:
                 break
@@ -72,7 +74,8 @@ class Storage:
             self._tables += buffer.constant.tobytes().ljust(
                 _aligned(buffer.constant.nbytes)
             )
-        (slot, start), lanes = self._places[buffer], self.lanes_of(buffer)
+        (slot, start) = self._places[buffer]
+        lanes = self.lanes_of(buffer)
         base = work if slot is None else slot_of(work, slot).load(ADDRESS, pure=True)
         start += view.offset * view.dtype.itemsize * lanes
         return Array(base, start, view.dtype, view.shape, view.strides, lanes, mutable)

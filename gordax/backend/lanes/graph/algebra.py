@@ -34,7 +34,9 @@ def _dot_general(
     dtype = given.get("preferred_element_type") or np.result_type(a.dtype, b.dtype)
     if np.dtype(dtype).kind == "b":
         raise Unsupported("a product of Booleans")
-    (summed, batch), groups, lengths = dimension_numbers, [], []
+    (summed, batch) = dimension_numbers
+    groups = []
+    lengths = []
     for side, view in enumerate((graph.cast(a, dtype), graph.cast(b, dtype))):
         free = [k for k in range(view.ndim) if k not in (*summed[side], *batch[side])]
         axes = batch[side], free, summed[side]
@@ -46,7 +48,8 @@ def _dot_general(
 
 
 def product(graph: Graph, a: View, b: View) -> View:
-    (count, m, k), n = a.shape, b.shape[2]
+    (count, m, k) = a.shape
+    n = b.shape[2]
     if m * n <= 1 or k <= 1 or count == 0:
         shape = count, m, n, k
         terms = graph.map(
@@ -55,7 +58,8 @@ def product(graph: Graph, a: View, b: View) -> View:
         return graph.reduce("add", terms, [3])
     if min(m, n) > 1 and m * n * k >= graph.library_work and a.dtype.kind == "f":
         return lapack.product(graph, a, b)
-    is_symmetric, through = a == b.mT, ["copy", "copy"]
+    is_symmetric = a == b.mT
+    through = ["copy", "copy"]
     if n == 1:
         a, through[0] = _source(graph, a)
     elif m == 1:
@@ -96,7 +100,8 @@ def _is_own(graph: Graph, a: Value, work: float) -> bool:
 
 def _cholesky(graph: Graph, a: Any) -> list[Value]:
     if not _is_own(graph, a, a.shape[1] ** 3 / 3):
-        lower, kept = lapack.cholesky(graph, a), lapack.on_or_below(graph, a.shape)
+        lower = lapack.cholesky(graph, a)
+        kept = lapack.on_or_below(graph, a.shape)
         return [partwise(lambda part: graph.map("select", kept, part, 0), lower)]
     (upper,) = graph.call("cholesky", [a.mT], [(a.shape, a.dtype)])
     last = upper.at(2, a.shape[1] - 1).at(1, a.shape[1] - 1).broadcast(a.shape, [0])
@@ -126,7 +131,8 @@ def _triangular_solve(
     if conjugate_a and isinstance(a, Pair):
         a = Pair(a.real, graph.map("neg", a.imag))
     if transpose_a == left_side:
-        a, lower = transposed(a), not lower
+        a = transposed(a)
+        lower = not lower
     b = b if left_side else transposed(b)
     _, n, count = b.shape
     if _is_own(graph, a, n * n * count) and (count > 1 or n < _LONG_SUBSTITUTION):
@@ -168,7 +174,8 @@ def _qr(graph: Graph, a: View, *, full_matrices: bool, pivoting: bool, **_: Any)
     if pivoting:
         raise Unsupported("a QR factorisation with pivoting")
     reflections: Any
-    (count, m, n), (reflections, taus) = a.shape, lapack.geqrf(graph, a)
+    (count, m, n) = a.shape
+    (reflections, taus) = lapack.geqrf(graph, a)
     shape = count, m, m if full_matrices else min(m, n)
     identity = graph.cast(
         graph.map("eq", graph.iota(shape, 1), graph.iota(shape, 2)), a.dtype
@@ -180,8 +187,10 @@ def _qr(graph: Graph, a: View, *, full_matrices: bool, pivoting: bool, **_: Any)
 
 def _permutation(graph: Graph, pivots: View, *, permutation_size: int) -> View:
     """The order of the rows after LAPACK's exchanges."""
-    shape, last = (*pivots.shape[:-1], permutation_size), pivots.ndim - 1
-    by_step, rows = pivots.transposed([last, *range(last)]), graph.iota(shape, last)
+    shape = (*pivots.shape[:-1], permutation_size)
+    last = pivots.ndim - 1
+    by_step = pivots.transposed([last, *range(last)])
+    rows = graph.iota(shape, last)
 
     def exchange(state: list[View]) -> list[View]:
         k, order = state

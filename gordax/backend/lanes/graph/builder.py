@@ -101,7 +101,8 @@ class Graph:
 
     def constant(self, value: Any, dtype: Any = None) -> View:
         array = np.asarray(value, dtype)
-        shape, data = array.shape, array.tobytes() or bytes(array.itemsize)
+        shape = array.shape
+        data = array.tobytes() or bytes(array.itemsize)
         if same := data[array.itemsize :] == data[: -array.itemsize]:
             data = data[: array.itemsize]
         if (key := (array.dtype, data)) not in self._constants:
@@ -154,7 +155,8 @@ class Graph:
         axes: Any = None,
     ) -> View:
         """An operation on views of one shape. Its result has only the `axes`, or all."""
-        shape, depth = reads[0].shape, self._depth(reads)
+        shape = reads[0].shape
+        depth = self._depth(reads)
         key = name, option, dtype, (frozenset if name in _COMMUTATIVE else tuple)(reads)
         for scope in self._scopes:
             if key in scope.known:
@@ -330,7 +332,8 @@ def _folds(name: str, views: list[View], dtype: np.dtype) -> bool:
 
 def _unchanged(name: str, views: list[View], dtype: np.dtype) -> View | None:
     """The operand that is the result already, if one is."""
-    first, last = views[0], views[-1]
+    first = views[0]
+    last = views[-1]
     if name in ("convert", "bitcast"):
         return first if first.dtype == dtype else None
     if name == "select":

@@ -28,14 +28,16 @@ def _linear(name: str, graph: Graph, *operands: Value, **parameters: Any) -> Any
         parts = (x[k] if isinstance(x, Pair) else x for x in operands)
         return _REAL_RULES[name](graph, *parts, **own)
 
-    real, imag = part(0), part(1)
+    real = part(0)
+    imag = part(1)
     return Pair(real, imag) if isinstance(real, View) else list(map(Pair, real, imag))
 
 
 def _bilinear(
     graph: Graph, a: Value, b: Value, times: Callable[[View, View], View]
 ) -> Pair:
-    (p, q), (r, s) = _paired(graph, a), _paired(graph, b)
+    (p, q) = _paired(graph, a)
+    (r, s) = _paired(graph, b)
     real = graph.map("sub", times(p, r), times(q, s))
     return Pair(real, graph.map("add", times(p, s), times(q, r)))
 

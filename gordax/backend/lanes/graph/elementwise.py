@@ -101,7 +101,8 @@ def _reduce(
     graph: Graph, *operands: View, jaxpr: Any, dimensions: Sequence[int], **_: Any
 ) -> list[View]:
     """Several reductions at once. They are fused again, so each must stand by itself."""
-    count, results = len(operands) // 2, []
+    count = len(operands) // 2
+    results = []
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
     made_by = {id(equation.outvars[0]): equation for equation in jaxpr.eqns}
     for k, variable in enumerate(jaxpr.outvars):
@@ -119,7 +120,8 @@ def _first_extreme(
     name: str, graph: Graph, x: View, *, axes: Sequence[int], index_dtype: Any
 ) -> View:
     """`argmax` or `argmin`, for which a NaN beats any number."""
-    (axis,), kept = axes, [k for k in range(x.ndim) if k not in axes]
+    (axis,) = axes
+    kept = [k for k in range(x.ndim) if k not in axes]
     best = _reduction(name, graph, x, axes=axes).broadcast(x.shape, kept)
     found = graph.map("or", graph.map("eq", x, best), graph.map("ne", x, x))
     places = graph.iota(x.shape, axis, index_dtype)
@@ -128,12 +130,14 @@ def _first_extreme(
 
 def _cumulative(name: str, graph: Graph, x: View, *, axis: int, reverse: bool) -> View:
     """The scan of Hillis and Steele (1986), which doubles its reach in each pass."""
-    length, reach = x.shape[axis], 1
+    length = x.shape[axis]
+    reach = 1
     while reach < length:
         early, late = (x.sliced(axis, start, length - reach) for start in (0, reach))
         done = x.sliced(axis, length - reach if reverse else 0, reach)
         pieces = [done, _direct(name, graph, early, late)]
-        x, reach = graph.concatenate(pieces[:: -1 if reverse else 1], axis), 2 * reach
+        x = graph.concatenate(pieces[:: -1 if reverse else 1], axis)
+        reach = 2 * reach
     return x
 
 

@@ -32,7 +32,8 @@ def _window(
 ) -> _Window:
     """A window of these `sizes` at `starts`, with `x`'s axes as those `axes` of `shape`."""
     kind = np.dtype(np.int32 if x.buffer.size < 2**31 else np.int64)
-    offsets, inside = graph.full(shape, 0, kind), graph.full(shape, True, bool)
+    offsets = graph.full(shape, 0, kind)
+    inside = graph.full(shape, True, bool)
     for axis, start in starts.items():
         start = start if start.dtype == kind else graph.cast(start, np.int64)
         clamped = graph.map(
@@ -67,7 +68,8 @@ def _read(graph: Graph, window: _Window) -> View:
 
 def _affine(view: View, offsets: View) -> View | None:
     """The window as a view, if its offsets are evenly spaced, as on a diagonal."""
-    strides, table = list(view.strides), offsets.value
+    strides = list(view.strides)
+    table = offsets.value
     table = table[tuple(slice(None if stride else 1) for stride in offsets.strides)]
     for axis in range(view.ndim):
         if (steps := np.diff(table, axis=axis)).size:
@@ -85,7 +87,8 @@ def _written(graph: Graph, x: View, window: _Window, updates: View, rule: str) -
 
 
 def dynamic_slice(graph: Graph, x: View, *starts: View, slice_sizes: Any) -> View:
-    axes, starts_by_axis = {k: k for k in range(x.ndim)}, dict(enumerate(starts))
+    axes = {k: k for k in range(x.ndim)}
+    starts_by_axis = dict(enumerate(starts))
     return _read(
         graph, _window(graph, x, slice_sizes, starts_by_axis, slice_sizes, axes)
     )
@@ -94,7 +97,8 @@ def dynamic_slice(graph: Graph, x: View, *starts: View, slice_sizes: Any) -> Vie
 def dynamic_update_slice(graph: Graph, x: View, update: View, *starts: View) -> View:
     if update.size == 0:
         return x
-    axes, shape = {k: k for k in range(x.ndim)}, update.shape
+    axes = {k: k for k in range(x.ndim)}
+    shape = update.shape
     target = graph.new(x.shape, x.dtype)
     window = _window(graph, target, shape, dict(enumerate(starts)), shape, axes)
     window = window._replace(inside=graph.full(shape, True, bool))
@@ -103,7 +107,8 @@ def dynamic_update_slice(graph: Graph, x: View, update: View, *starts: View) -> 
 
 def row(graph: Graph, x: View, k: View) -> View:
     """`x[k]`."""
-    shape, axes = x.shape[1:], {axis: axis - 1 for axis in range(1, x.ndim)}
+    shape = x.shape[1:]
+    axes = {axis: axis - 1 for axis in range(1, x.ndim)}
     return _read(graph, _window(graph, x, [1, *shape], {0: k}, shape, axes))
 
 
@@ -144,7 +149,8 @@ def _gather(
 ) -> View:
     window_axes, collapsed, _indexed_axes, batched, _index_batched = dimension_numbers
     lengths = (n for k, n in enumerate(slice_sizes) if k not in (*collapsed, *batched))
-    batch, rank = iter(indices.shape), indices.ndim - 1 + len(window_axes)
+    batch = iter(indices.shape)
+    rank = indices.ndim - 1 + len(window_axes)
     shape = [next(lengths if k in window_axes else batch) for k in range(rank)]
     window = _indexed(graph, x, indices, dimension_numbers, slice_sizes, shape)
     if mode == GatherScatterMode.FILL_OR_DROP:

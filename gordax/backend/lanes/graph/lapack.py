@@ -37,7 +37,10 @@ def _call(
     graph: Graph, routine: str, like: Value, *arguments: Any, work: float = 0
 ) -> Any:
     """The returned arrays, each with a row for every matrix of `like`."""
-    count, dtype, reads, listed = like.shape[0], like.dtype, [], []
+    count = like.shape[0]
+    dtype = like.dtype
+    reads = []
+    listed = []
     for argument in arguments:
         is_changed = isinstance(argument, _Changed)
         if is_changed or isinstance(argument, View | Pair):
@@ -104,7 +107,8 @@ def _stored(a: View) -> tuple[View, str, int]:
 
 def product(graph: Graph, a: View, b: View) -> View:
     """Fortran's result is in columns, so it gets the transposes."""
-    (count, m, k), n = a.shape, b.shape[2]
+    (count, m, k) = a.shape
+    n = b.shape[2]
     (left, left_form, left_rows), (right, right_form, right_rows) = map(
         _stored, (b.mT, a.mT)
     )
@@ -134,15 +138,19 @@ def triangular_solve(
     graph: Graph, a: Value, b: Value, lower: bool, unit: bool
 ) -> Value:
     """`a⁻¹b`. Neither is copied into another order."""
-    (_, n, count), form, side = b.shape, "N", "L"
+    (_, n, count) = b.shape
+    form = "N"
+    side = "L"
     if isinstance(a, View) and not a.mT.is_contiguous:
-        a, form, lower = a.mT, "T", not lower
+        a = a.mT
+        form = "T"
+        lower = not lower
     if flipped := isinstance(b, View) and count > 1 and b.is_contiguous:
-        b, form, side = partwise(lambda v: v.mT, b), "T" if form == "N" else "N", "R"
-    flags, (_, rows, columns) = (
-        ("L" if lower else "U", form, "U" if unit else "N"),
-        b.shape,
-    )
+        b = partwise(lambda v: v.mT, b)
+        form = "T" if form == "N" else "N"
+        side = "R"
+    flags = ("L" if lower else "U", form, "U" if unit else "N")
+    (_, rows, columns) = b.shape
     if count == 1:
         (flat,) = _call(graph, "trsv", a, *flags, n, a, n, _Changed(b), 1)
     else:
@@ -155,7 +163,9 @@ def triangular_solve(
 def eigh(
     graph: Graph, a: Value, lower: bool, vectors: bool = True
 ) -> tuple[Value, View]:
-    n, real, (a, bad) = a.shape[1], parts_of(a)[0], _finite(graph, a)
+    n = a.shape[1]
+    real = parts_of(a)[0]
+    (a, bad) = _finite(graph, a)
     size = 1 + (6 + _BLOCK) * n + 2 * n * n * vectors
     spaces = [_space(size, a), size] + [_space(size, real), size] * isinstance(a, Pair)
     given = "V" if vectors else "N", "L" if lower else "U", n, _Changed(a), n
@@ -179,8 +189,11 @@ def eigh(
 
 
 def svd(graph: Graph, a: Value, full: bool, vectors: bool) -> list[Value]:
-    (_, m, n), real, (a, bad) = a.shape, parts_of(a)[0], _finite(graph, a)
-    k, most = min(m, n), max(m, n)
+    (_, m, n) = a.shape
+    real = parts_of(a)[0]
+    (a, bad) = _finite(graph, a)
+    k = min(m, n)
+    most = max(m, n)
     left, right = (m, n) if full else (k, k)
     size = 5 * k * k + 2 * k * most + _BLOCK * (m + n)
     spaces = [_space(size, a), size] + [_space(size, real)] * isinstance(a, Pair)
@@ -224,7 +237,9 @@ def reflected(
     graph: Graph, a: View, taus: View, c: View, left: bool, transpose: bool
 ) -> Value:
     """`c`, multiplied by the reflections that `geqrf` found."""
-    (count, m, n), k, work = c.shape, taus.shape[1], _work(c)
+    (count, m, n) = c.shape
+    k = taus.shape[1]
+    work = _work(c)
     flags = "L" if left else "R", "T" if transpose else "N"
     # LAPACK writes into the reflections while it applies them.
     given = _Changed(a), a.shape[1], graph.reshape(taus, (count, k, 1)), _Changed(c), m

@@ -40,7 +40,9 @@ def _trimmed(op: Op, live: set[Buffer]) -> Op:
     """The loop without any state that nothing reads."""
     test, body = op.option
     live.add(test.results[0].buffer)
-    test, steps, kept = Block(needed(test.ops, live), test.results), [], []
+    test = Block(needed(test.ops, live), test.results)
+    steps = []
+    kept = []
     while kept != (
         kept := [k for k, view in enumerate(op.writes) if view.buffer in live]
     ):
@@ -63,7 +65,8 @@ def mark_varying(ops: Sequence[Op]) -> None:
 
 
 def _mark_loop(op: Op) -> None:
-    (test, body), before = op.option, None
+    (test, body) = op.option
+    before = None
     while before != (before := [view.buffer.varies for view in op.writes]):
         mark_varying(test.ops + body.ops)
         for state, *sources in zip(op.writes, op.reads, body.results, strict=True):
@@ -77,7 +80,9 @@ def staged(ops: Sequence[Op]) -> tuple[list[Op], list[Op]]:
 
     A loop that varies may have state that does not, which is then no earlier to be had.
     """
-    shared, own, late = [], [], set()
+    shared = []
+    own = []
+    late = set()
     for op in ops:
         varies = any(v.buffer.varies for inner in every_op([op]) for v in inner.writes)
         if varies or not late.isdisjoint(buffers_read(op)):
@@ -106,7 +111,8 @@ def reads_of(op: Op) -> Iterator[tuple[Buffer, View | None]]:
 class _Group:
     def __init__(self, key: object, place: int):
         self.ops: list[Op] = []
-        self.key, self.place = key, place
+        self.key = key
+        self.place = place
         """A greater place is earlier."""
         self.kept_axes: object = None
         """Those that its reductions keep."""

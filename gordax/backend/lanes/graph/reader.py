@@ -92,7 +92,8 @@ def read(graph: Graph, program: Any, operands: Sequence[Value]) -> list[Any]:
 
 
 def _applied(graph: Graph, equation: JaxprEqn, operands: list[Value]) -> Any:
-    name, parameters = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    parameters = equation.params
     avals: list[Any] = [variable.aval for variable in equation.outvars]
     is_complex = any(checked_type(aval).kind == "c" for aval in avals)
     if equation.effects and name not in _CALLS:
@@ -109,7 +110,8 @@ def _applied(graph: Graph, equation: JaxprEqn, operands: list[Value]) -> Any:
         )
         return read(graph, callee, operands)
     if is_composite := name == "gordax_composite":
-        name, parameters = parameters["name"], dict(parameters["attributes"])
+        name = parameters["name"]
+        parameters = dict(parameters["attributes"])
     if name in _CONTROL:
         return _CONTROL[name](graph, operands, avals, **parameters)
     is_complex = is_complex or any(type(operand) is Pair for operand in operands)
@@ -195,7 +197,8 @@ def _scan(
         return sum(a.shape == b.aval.shape for a, b in zip(outer, inner, strict=True))
 
     inner = getattr(jaxpr, "jaxpr", jaxpr)
-    count, carried = unstacked(operands, inner.invars), unstacked(avals, inner.outvars)
+    count = unstacked(operands, inner.invars)
+    carried = unstacked(avals, inner.outvars)
     start = operands[count - carried : count] + [
         constant(graph, 0, v) for v in avals[carried:]
     ]
@@ -239,7 +242,8 @@ def _cond(
         return read(graph, branches[suits.index(True)], operands)
     if which.literal is not None:
         return read(graph, branches[which.literal], operands)
-    results, done = [constant(graph, 0, aval) for aval in avals], graph.constant(False)
+    results = [constant(graph, 0, aval) for aval in avals]
+    done = graph.constant(False)
     for k, branch in enumerate(branches):
 
         def body(_: Any, branch: Any = branch) -> list[Value]:

@@ -21,7 +21,8 @@ class Buffer:
     def __init__(
         self, size: int, dtype: np.dtype, depth: int = 0, constant: Any = None
     ):
-        self.size, self.dtype = size, dtype
+        self.size = size
+        self.dtype = dtype
         self.depth = depth
         """How many loops enclose the operations that write it."""
         self.constant: np.ndarray | None = constant
@@ -30,7 +31,8 @@ class Buffer:
 
 
 def row_major(shape: Sequence[int]) -> Shape:
-    strides, step = [], 1
+    strides = []
+    step = 1
     for length in reversed(shape):
         strides.append(step if length > 1 else 0)
         step *= length
@@ -78,7 +80,8 @@ class View(NamedTuple):
     @property
     def value(self) -> np.ndarray:
         """The entries of a constant."""
-        constant, size = self.buffer.constant, self.dtype.itemsize
+        constant = self.buffer.constant
+        size = self.dtype.itemsize
         assert constant is not None
         strides = [stride * size for stride in self.strides]
         return np.ndarray(self.shape, self.dtype, constant, self.offset * size, strides)
@@ -96,8 +99,10 @@ class View(NamedTuple):
 
     def transposed(self, axes: Sequence[int]) -> "View":
         """These axes, in this order. Of any other, only the first entry is left."""
-        shape, strides = self.shape, self.strides
-        shape, strides = tuple(shape[k] for k in axes), tuple(strides[k] for k in axes)
+        shape = self.shape
+        strides = self.strides
+        shape = tuple(shape[k] for k in axes)
+        strides = tuple(strides[k] for k in axes)
         return View(self.buffer, shape, strides, self.offset)
 
     def squeezed(self) -> "View":
@@ -121,7 +126,8 @@ class View(NamedTuple):
         return View(self.buffer, shape, tuple(strides), self.offset)
 
     def sliced(self, axis: int, start: int, count: int, step: int = 1) -> "View":
-        shape, strides = list(self.shape), list(self.strides)
+        shape = list(self.shape)
+        strides = list(self.strides)
         shape[axis], strides[axis] = count, step * strides[axis]
         return self.strided(shape, strides, start * self.strides[axis] if count else 0)
 
@@ -141,14 +147,17 @@ class View(NamedTuple):
                 runs[-1] = [runs[-1][0] * length, stride]
             elif length > 1:
                 runs.append([length, stride])
-        strides, left, stride = [], 1, 0
+        strides = []
+        left = 1
+        stride = 0
         for length in reversed(shape):
             if left == 1 and length > 1:
                 left, stride = runs.pop()
             if left % length:
                 return None
             strides.append(stride)
-            left, stride = left // length, stride * length
+            left = left // length
+            stride = stride * length
         return self.strided(shape, strides[::-1])
 
 

@@ -33,7 +33,8 @@ def compiled(text: str, machine: Machine) -> bytes:
     path = Path(folder, f"gordax-{key_of(text, machine)}{SUFFIX}")
     with contextlib.suppress(OSError):
         stored = path.read_bytes()
-        digest, code = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+        digest = stored[:_DIGEST_BYTES]
+        code = stored[_DIGEST_BYTES:]
         if digest == hashlib.sha256(code).digest():
             return code
     code = machine.compile(text)

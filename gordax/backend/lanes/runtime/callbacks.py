@@ -27,7 +27,9 @@ class Callback:
         operands: int,
     ):
         """`arrays` has the shape and type of so many operands, and then of the results."""
-        self._function, self._arrays, self._operands = function, arrays, operands
+        self._function = function
+        self._arrays = arrays
+        self._operands = operands
         self.message = ctypes.create_string_buffer(_MESSAGE_BYTES)
         self.handle = next(_handles)
         _living[self.handle] = self

@@ -17,7 +17,8 @@ from .symbols import address_of
 
 _MAJOR_VERSION = 0
 METADATA_EXTENSION = 1
-RESOURCE_EXHAUSTED, INTERNAL = 8, 13
+RESOURCE_EXHAUSTED = 8
+INTERNAL = 13
 
 
 def structure(name: str, **fields: Any) -> Any:
@@ -115,7 +116,8 @@ def interface() -> Interface:
         frame = address.contents
         extension = Extension.from_address(frame.extension_start)
         answer = Metadata.from_address(extension.metadata).api_version
-        (answer.major, answer.minor), found[0] = stated, difference(frame, stated)
+        (answer.major, answer.minor) = stated
+        found[0] = difference(frame, stated)
 
     register("gordax_lanes_version", address_of(handler), handler)
     return Interface(stated, found[0])

@@ -46,11 +46,10 @@ class Machine:
 
     def compile(self, text: str) -> bytes:
         """An object file, from a module in LLVM's language."""
-        target, module = (
-            self._target(),
-            llvm.parse_assembly(text, llvm.create_context()),
-        )
-        module.triple, module.data_layout = target.triple, str(target.target_data)
+        target = self._target()
+        module = llvm.parse_assembly(text, llvm.create_context())
+        module.triple = target.triple
+        module.data_layout = str(target.target_data)
         return target.emit_object(module)
 
     def load(self, code: bytes, externals: dict[str, int]) -> Any:

@@ -2,7 +2,7 @@
 
 Every term is relative to the row or the column that it acts on, and vanishes with `μ` or
 with the step. They keep the iterates bounded where rows are dependent or there is no
-interior. `docs/method.md` writes the system out.
+interior. `docs/internals/method.md` writes the system out.
 """
 
 from typing import NamedTuple

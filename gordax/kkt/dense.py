@@ -7,7 +7,6 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import tuning
 from ..cones.product import ProductMetric
 from ..linalg.cholesky_qr import Gramian
 from ..linalg.definite import FEW_ROWS, Definite, Saddle, is_inverted
@@ -15,7 +14,12 @@ from ..linalg.matrices import to_dense, transposed_product
 from ..presolve import Penalty, Point, Program
 from ..trees import Scalar
 from .gram import Gram, bound_weights
+from .regularisation import DUAL_REG, PRIMAL_REG
 from .system import Factored, NewtonSystem
+
+_AUGMENTATION = 16
+"""With digits to spare in `M`, the term `AᵀρA` is this many times as large. Firmer equalities
+leave fewer digits to lose in `A M⁻¹ Aᵀ`."""
 
 
 class DenseSystem(NewtonSystem):
@@ -52,22 +56,22 @@ class DenseSystem(NewtonSystem):
         proximal = penalty.proximal
         rows = jnp.sqrt(rho)[:, None] * self.A
         matrix = self.gram.add_to(program.P_factor * self.P, metric, rows)
-        inner = Definite(self.solver, matrix, tuning.SINGULAR * unit, unit, proximal)
-        return _Once(program, metric, Saddle(inner, self.A, unit, penalty.delta), rho)
+        inner = Definite(self.solver, matrix, PRIMAL_REG * unit, unit, proximal)
+        saddle = Saddle(inner, self.A, DUAL_REG * unit, unit**2, penalty.delta)
+        return _Once(program, metric, saddle, rho)
 
     def _twice(self, metric: ProductMetric, unit: Array, penalty: Penalty) -> Factored:
-        # With digits to spare in `M`, firmer equalities leave fewer to lose in the rest.
         program = self.program
-        rho = tuning.DEPENDENT * penalty.equalities
+        rho = _AUGMENTATION * penalty.equalities
         # A shift relative to the whole diagonal would undo the gain in digits.
-        shift = tuning.SINGULAR * unit * penalty.columns(program)
+        shift = PRIMAL_REG * unit * penalty.columns(program)
         shift = shift if penalty.proximal is None else shift + penalty.proximal
         base = program.P_factor * self.P
         base += jnp.diag(bound_weights(program, metric) + shift)
         rows = [self.gram.half(metric), jnp.sqrt(rho)[:, None] * self.A]
         inner = Gramian(base, jnp.concatenate(rows), unit)
         framed = inner.rows[len(rows[0]) :] / jnp.sqrt(rho)[:, None]
-        saddle = Saddle(inner.second, framed, unit, penalty.delta)
+        saddle = Saddle(inner.second, framed, DUAL_REG * unit, unit**2, penalty.delta)
         return _Twice(program, metric, saddle, rho, inner)
 
 

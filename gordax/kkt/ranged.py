@@ -12,12 +12,12 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .. import tuning
 from ..cones import DiagonalMetric, Product, ProductMetric
 from ..linalg.matrices import Widened, packed, row_range, stacked
 from ..presolve import Penalty, Point, Program
 from ..trees import Scalar
 from .gram import bound_weights, without_bounds
+from .regularisation import DUAL_REG, EQUAL_LIMITS_REG_POWER, RANGE_REG_POWER
 from .system import Factored, NewtonSystem
 
 
@@ -39,9 +39,11 @@ class RangedSystem(NewtonSystem):
         a = _tail(program)
         is_equality = jnp.all(a == 0, axis=0)
         eps = program.eps
-        share = tuning.DEPENDENT * program.eps
+        share = DUAL_REG * program.eps
         if not self.inner.has_spare_digits:
-            share = jnp.where(is_equality, eps**tuning.FIRM, eps**tuning.CAP)
+            share = jnp.where(
+                is_equality, eps**EQUAL_LIMITS_REG_POWER, eps**RANGE_REG_POWER
+            )
         B = bound_weights(program, metric)[n:]
         delta = share * reg_factor / own
         if penalty.delta is not None:

@@ -5,6 +5,10 @@ A row whose weight `z/s` is beyond the float type's range rounds every other ter
 columns away, and lets the duals of dependent rows grow without limit. Capping the weight
 is a proximal term on its dual, and raising it is one on its slack (Pougkakiotis and
 Gondzio, 2021). Neither moves the solution, since both vanish with the step.
+
+The constants here size the shifts that each system adds to its diagonal: the primal `ρ` on
+the variables, and the dual `δ` on the equalities. Unless they say otherwise, they count
+multiples of `eps`, the rounding error of the arithmetic.
 """
 
 import jax.numpy as jnp
@@ -14,6 +18,26 @@ from ..cones import DiagonalMetric, ProductMetric
 from ..presolve import Measures, Penalty, Point, Ruler
 from ..trees import Rows, Scalar, with_fields
 from .system import Factored, NewtonSystem
+
+PRIMAL_REG = 2
+"""`ρ`, relative to the diagonal of the reduced matrix `M`. It makes `M` positive definite."""
+DUAL_REG = 16
+"""`δ`, relative to the diagonal of `AM⁻¹Aᵀ`. It is larger than `ρ`, since the duals of
+dependent equalities move by the rounding error divided by `δ`."""
+STANDARD_FORM_REG = 4
+"""The shift of `AH⁻¹Aᵀ`, relative to its diagonal. It makes that matrix positive definite."""
+HOST_DUAL_REG_LOWER_LIMIT = 1e-11
+"""The least relative `δ` on the host, not in `eps`. Its factorisation undoes its own shifts,
+which leaves nothing else to hold the duals of dependent equalities."""
+PIVOT_LOWER_LIMIT_POWER = 0.65
+"""A sparse factor's pivot is at least `eps` to this power of its column's weight. Its
+inverse enters the pivots of the equalities, where it must leave digits for the others."""
+RANGE_REG_POWER = 0.72
+"""A two-sided row has `δ` at `eps` to this power. That leaves the same relative error in the
+row, and rounding then costs the other rows `eps` to one minus this power."""
+EQUAL_LIMITS_REG_POWER = 0.5
+"""The same for a two-sided row with equal limits. A smaller `δ` would round away the small
+weights along a linear program's optimal face."""
 
 
 def factor_within(

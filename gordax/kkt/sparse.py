@@ -11,7 +11,6 @@ import lineax as lx
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import tuning
 from ..cones.product import ProductMetric
 from ..linalg import matrices
 from ..linalg.matrices import Triplets
@@ -22,6 +21,12 @@ from ..presolve import Penalty, Point, Program, layout
 from ..trees import Scalar, largest
 from .cone_rows import Rows
 from .gram import bound_image, bound_weights, without_bounds
+from .regularisation import (
+    DUAL_REG,
+    HOST_DUAL_REG_LOWER_LIMIT,
+    PIVOT_LOWER_LIMIT_POWER,
+    PRIMAL_REG,
+)
 from .system import Factored, NewtonSystem
 
 
@@ -85,9 +90,9 @@ class SparseSystem(NewtonSystem):
         """The host regularises for its own float64, and not for coarser right-hand sides."""
         eps = self.program.eps
         unit = (eps - float(jnp.finfo(jnp.float64).eps)) * reg_factor
-        share = max(tuning.DEPENDENT * eps, tuning.HOST_DELTA)
+        share = max(DUAL_REG * eps, HOST_DUAL_REG_LOWER_LIMIT)
         delta = share * reg_factor / penalty.equalities
-        return tuning.SINGULAR * unit * penalty.columns(self.program), delta
+        return PRIMAL_REG * unit * penalty.columns(self.program), delta
 
     def _device_shifts(
         self, bounds: Array, penalty: Penalty, reg_factor: Array
@@ -102,14 +107,14 @@ class SparseSystem(NewtonSystem):
         bounded = (row_mask for _, row_mask in program.by_bound(program.row_mask))
         held = functools.reduce(operator.or_, bounded, curvature > 0)
         floor = matrices.transposed_product(squares, penalty.equalities)
-        floor = program.eps**tuning.LEAST_PIVOT * jnp.where(held, floor, sums)
-        shift = tuning.SINGULAR * unit * (curvature if self.has_spare_digits else own)
+        floor = program.eps**PIVOT_LOWER_LIMIT_POWER * jnp.where(held, floor, sums)
+        shift = PRIMAL_REG * unit * (curvature if self.has_spare_digits else own)
         shift += jnp.maximum(floor - own, 0)
         shift = jnp.where(held | (sums > 0), shift, unit)
         delta = 1 / penalty.equalities
         if not self.has_spare_digits and program.G.shape[0] == 0:
             delta += squares @ (1 / (own + shift))
-        return shift, tuning.DEPENDENT * unit * delta
+        return shift, DUAL_REG * unit * delta
 
 
 class _Sparse(Factored):

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Float
 
-from .. import tuning
 from ..cones.product import ProductMetric
 from ..linalg.cholesky_qr import Gramian
 from ..linalg.definite import Definite, is_inverted
 from ..linalg.matrices import Triplets, to_dense, transposed_product
 from ..presolve import Penalty, Point, Program
 from ..trees import Scalar
+from .regularisation import DUAL_REG, STANDARD_FORM_REG
 from .system import Factored, NewtonSystem
 
 
@@ -45,12 +45,12 @@ class StandardSystem(NewtonSystem):
         half = jax.vmap(metric.inverse_root_t)(self.A)
         delta = penalty.delta
         if self.twice:
-            shift = tuning.DEPENDENT * unit / penalty.equalities
+            shift = DUAL_REG * unit / penalty.equalities
             shift = shift if delta is None else shift + delta
             schur = Gramian(jnp.diag(shift), half.T, unit)
         else:
             matrix = half @ half.T
-            relative = 2 * tuning.SINGULAR * unit
+            relative = STANDARD_FORM_REG * unit
             schur = Definite(self.solver, matrix, relative, unit**2, delta)
             shift = schur.shift
         return _Standard(program, metric, self.inverse, self.A, schur, shift)

@@ -15,6 +15,9 @@ from ..linalg.matrices import product, transposed_product
 from ..presolve import Equations, Penalty, Point, Program, joined
 from ..trees import Scalar, advance, choose, largest, tied, times, zeros_like
 
+_REFINEMENT_MAX_ROUNDS = 6
+"""The most rounds of iterative refinement after the first solve."""
+
 
 class Factored(eqx.Module):
     """A factorisation of the symmetric system, for a metric `H`,
@@ -77,7 +80,7 @@ class Factored(eqx.Module):
             so_far = choose(count > 0, d, zeros_like(d))
             better = advance(so_far, 1.0, self.solve(defect))
             defect, left = measure(better)
-            more = (left > 1) & (left < error / 2) & (count < tuning.REFINEMENTS)
+            more = (left > 1) & (left < error / 2) & (count < _REFINEMENT_MAX_ROUNDS)
             return choose(left < error, better, d), defect, left, more, count + 1
 
         if d is None:

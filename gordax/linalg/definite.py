@@ -9,7 +9,6 @@ import lineax as lx
 from jax.lax.linalg import triangular_solve
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import tuning
 from ..backend import inner_products, inverse_factor
 from ..trees import Scalar
 
@@ -156,15 +155,19 @@ class Saddle(eqx.Module):
     outer: Definite
 
     def __init__(
-        self, inner: Definite, A: Border, unit: Scalar, delta: Equalities | None
+        self,
+        inner: Definite,
+        A: Border,
+        relative: Scalar,
+        empty: Scalar,
+        more: Equalities | None,
     ):
-        """`unit` is the relative rounding error, and `delta` adds to the shift for it."""
+        """The last three arguments give the shift of `A M⁻¹ Aᵀ`, as for `Definite`."""
         self.inner = inner
         self.lifted = inner.begin_each(A)
         self.lowered = self.lifted if inner.halved else A
         schur = inner_products(self.lifted, self.lowered)
-        relative = tuning.DEPENDENT * unit
-        self.outer = Definite(inner.solver, schur, relative, unit**2, delta)
+        self.outer = Definite(inner.solver, schur, relative, empty, more)
 
     def solve(self, f: Vector, g: Equalities) -> tuple[Vector, Equalities]:
         u = self.inner.begin(f)

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ... import tuning
 from ...cones.product import Product, ProductMetric
 from ...presolve.program import Point, Program
 from ...trees import Flag, Rows, Scalar, advance, largest, zeros_like
@@ -20,6 +19,8 @@ from ..two_barriers.local import Local
 from ..two_barriers.pair import Pair
 from ..two_barriers.side import mean_gap, metric_rhs
 
+_RAY_DEFECT_POWER = 0.75
+"""A ray is accepted once the error in its equations is below `eps` to this power."""
 _PROJECTIONS = 2
 """Each squares the share of `τ` in a ray. With one, rounding may come before it is sharp."""
 
@@ -81,7 +82,7 @@ class Face(NamedTuple):
     def reduced(self, pair: Pair, u: Point, tau: Scalar) -> tuple["Face", Flag]:
         """Look for a ray in the iterate `u`. Give the new face, and whether there was one."""
         program = pair.program
-        sharp = pair.program.eps**tuning.SHARP
+        sharp = pair.program.eps**_RAY_DEFECT_POWER
         ray = self._candidate(pair, u, tau)
         cones = program.cones
         n = program.c.size

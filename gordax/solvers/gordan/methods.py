@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ... import tuning
 from ...kkt import NewtonSystem
 from ...model.problem import Problem
 from ...presolve.program import Point
@@ -32,6 +31,9 @@ _BETA = 0.126
 """The bound (6.6) on the distance from the path."""
 _GAMMA = 0.164
 """The local length of a step along the path."""
+_RECENTRE_DECREMENT = 0.3
+"""Below this decrement, the pair of a lifted problem is near enough to its limit to serve as
+the references."""
 _ESCAPE = 0.85
 """Beyond `eps` to minus this power, a ray will become no sharper."""
 _FALL = 0.3
@@ -147,7 +149,7 @@ class _Gordan(Method):
         if task.is_lifted:
             # Only the central pair of a lift is feasible without it. Feasible references
             # give that one, so they take the place of the first, once.
-            near = interior & (t == 0) & (decrement < tuning.CLOSE)
+            near = interior & (t == 0) & (decrement < _RECENTRE_DECREMENT)
             near &= ~iterate.is_central
             centre = Iterate.central(program, pair)
             central = iterate._replace(at=centre, decrement=1 + t, is_central=near)

@@ -46,7 +46,7 @@ def each(function: Callable[..., Any], count: int, *arguments: Any) -> Any:
     return jax.tree.map(lambda v: jnp.asarray(v)[None], only)
 
 
-def once(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+def materialised(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     """The flag, behind an operation that XLA holds too costly to repeat.
 
     Otherwise all the logic that leads to it is copied into every kernel that reads it.

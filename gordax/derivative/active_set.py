@@ -18,7 +18,7 @@ from ..backend import repeat
 from ..cones import Cone, Nonnegative, ProductMetric
 from ..cones.contact import Approach, Contact
 from ..kkt import Factored, NewtonSystem, factor_within
-from ..presolve import Penalty, Point, Program, Ruler
+from ..presolve import DataNorms, Point, Program, ProximalWeights
 from ..trees import Count, Flag, Rows, Scalar, advance, choose, tied, while_loop
 
 _REG_STEP = 16
@@ -51,13 +51,15 @@ class _Search(NamedTuple):
     going: Flag
 
 
-def linearise(system: NewtonSystem, start: Point, ruler: Ruler, mu: Rows) -> Linearised:
+def linearise(
+    system: NewtonSystem, start: Point, norms: DataNorms, mu: Rows
+) -> Linearised:
     """The conditions near `start`, for the central path at `mu`."""
     program = system.program
     zero = jnp.zeros((), system.program.dtype)
-    measures = ruler.measure(program, start)
-    sizes = ruler.sizes(measures)
-    penalty = ruler.penalty(program, start, sizes, measures.duals)
+    measures = norms.measure(program, start)
+    sizes = norms.sizes(measures)
+    penalty = norms.penalty(program, start, sizes, measures.duals)
 
     def approach(cone: Cone, s: Rows, z: Rows, *wanted: Rows) -> Approach:
         tolerance = jnp.full_like(s, tuning.FORWARD * program.default_tolerance)
@@ -91,7 +93,7 @@ def linearise(system: NewtonSystem, start: Point, ruler: Ruler, mu: Rows) -> Lin
 def _attempt(
     system: NewtonSystem,
     start: Point,
-    penalty: Penalty,
+    penalty: ProximalWeights,
     approaches: tuple[Approach, ...],
     at_limit: Flag,
     search: _Search,
@@ -162,7 +164,7 @@ def _may_curve_slightly(program: Program) -> bool:
     return program.P is not None and is_exact
 
 
-def _converges(factored: Factored, penalty: Penalty) -> Flag:
+def _converges(factored: Factored, penalty: ProximalWeights) -> Flag:
     """Whether iterative refinement does, for a random change of the cost.
 
     The direction of least curvature rules the response. If it is flat, the second round moves

@@ -32,7 +32,7 @@ def central_conditions(
         mu = program.cones.join(lambda c, s, z: c.local_gap(s, z), start.s, start.z)
     # A derivative is ruled by the weakest directions, which a single factor loses.
     system = newton_system(program, solver.linear_solver, careful=True)
-    point, contacts, factored = linearise(system, start, frozen.criteria.ruler, mu)
+    point, contacts, factored = linearise(system, start, frozen.criteria.norms, mu)
 
     def residual(moved: Task, unknowns: tuple[Point, None]) -> tuple[Point, None]:
         program = moved.program

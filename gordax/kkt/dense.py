@@ -11,7 +11,7 @@ from ..cones.product import ProductMetric
 from ..linalg.cholesky_qr import Gramian
 from ..linalg.definite import FEW_ROWS, Definite, Saddle, is_inverted
 from ..linalg.matrices import to_dense, transposed_product
-from ..presolve import Penalty, Point, Program
+from ..presolve import Point, Program, ProximalWeights
 from ..trees import Scalar
 from .gram import Gram, bound_weights
 from .regularisation import DUAL_REG, PRIMAL_REG
@@ -46,7 +46,11 @@ class DenseSystem(NewtonSystem):
         self.is_small = few and is_inverted(solver, *self.A.shape)
 
     def _factor(
-        self, metric: ProductMetric, reg_factor: Scalar, near: Any, penalty: Penalty
+        self,
+        metric: ProductMetric,
+        reg_factor: Scalar,
+        near: Any,
+        penalty: ProximalWeights,
     ) -> Factored:
         program = self.program
         unit = self.program.eps * reg_factor
@@ -60,7 +64,9 @@ class DenseSystem(NewtonSystem):
         saddle = Saddle(inner, self.A, DUAL_REG * unit, unit**2, penalty.delta)
         return _Once(program, metric, saddle, rho)
 
-    def _twice(self, metric: ProductMetric, unit: Array, penalty: Penalty) -> Factored:
+    def _twice(
+        self, metric: ProductMetric, unit: Array, penalty: ProximalWeights
+    ) -> Factored:
         program = self.program
         rho = _AUGMENTATION * penalty.equalities
         # A shift relative to the whole diagonal would undo the gain in digits.

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from ..cones import DiagonalMetric, Product, ProductMetric
 from ..linalg.matrices import Widened, packed, row_range, stacked
-from ..presolve import Penalty, Point, Program
+from ..presolve import Point, Program, ProximalWeights
 from ..trees import Scalar
 from .gram import bound_weights, without_bounds
 from .regularisation import DUAL_REG, EQUAL_LIMITS_REG_POWER, RANGE_REG_POWER
@@ -31,7 +31,11 @@ class RangedSystem(NewtonSystem):
         self.has_spare_digits = False
 
     def _factor(
-        self, metric: ProductMetric, reg_factor: Scalar, near: Any, penalty: Penalty
+        self,
+        metric: ProductMetric,
+        reg_factor: Scalar,
+        near: Any,
+        penalty: ProximalWeights,
     ) -> Factored:
         program = self.program
         (n, p, _) = self.inner.program.layout
@@ -62,7 +66,7 @@ class RangedSystem(NewtonSystem):
             z, s = (_inward(program, v, near.y[p:]) for v in (near.z, near.s))
             near = Point(near.x[:n], near.y[:p], z, s)
         narrowed = ProductMetric(self.inner.program.cones, (orthant, *curved), weight)
-        penalty = Penalty(
+        penalty = ProximalWeights(
             penalty.equalities[:p],
             _inward(program, penalty.rows, own),
             None if penalty.proximal is None else penalty.proximal[:n],

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..cones import DiagonalMetric, ProductMetric
-from ..presolve import Measures, Penalty, Point, Ruler
+from ..presolve import DataNorms, Measures, Point, ProximalWeights
 from ..trees import Rows, Scalar, with_fields
 from .system import Factored, NewtonSystem
 
@@ -46,7 +46,7 @@ def factor_within(
     limits: tuple[Rows | None, Rows],
     reg_factor: Float[ArrayLike, ""],
     near: Point,
-    penalty: Penalty,
+    penalty: ProximalWeights,
 ) -> Factored:
     """Factor with the weights of the orthant's rows, which `metric` must hold in its
     first part alone, clipped to the `limits`."""
@@ -69,7 +69,7 @@ def factor_within(
 def factor_at(
     system: NewtonSystem,
     metric: ProductMetric,
-    ruler: Ruler,
+    norms: DataNorms,
     point: Point,
     measures: Measures,
     reg_factor: Float[ArrayLike, ""],
@@ -77,9 +77,9 @@ def factor_at(
 ) -> Factored:
     """Factor with the regularisation that suits a point of these `measures`."""
     program = system.program
-    sizes = ruler.sizes(measures) + least_size
-    penalty = ruler.penalty(program, point, sizes, measures.duals, least_size)
-    limits = None, ruler.weight_cap(program, measures)
+    sizes = norms.sizes(measures) + least_size
+    penalty = norms.penalty(program, point, sizes, measures.duals, least_size)
+    limits = None, norms.weight_cap(program, measures)
     return factor_within(system, metric, limits, reg_factor, point, penalty)
 
 

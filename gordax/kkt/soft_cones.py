@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..cones import Cone, Metric, Nonnegative, Product, ProductMetric, Vector, dot
 from ..linalg import matrices
-from ..presolve import Penalty, Point, Program
+from ..presolve import Point, Program, ProximalWeights
 from ..trees import Rows, Scalar
 from .gram import bound_image, bound_weights, without_bounds
 from .system import Factored, NewtonSystem
@@ -48,7 +48,11 @@ class SoftConeSystem(NewtonSystem):
         self.column = jnp.where(program.flat_rows, 0, column)
 
     def _factor(
-        self, metric: ProductMetric, reg_factor: Scalar, near: Any, penalty: Penalty
+        self,
+        metric: ProductMetric,
+        reg_factor: Scalar,
+        near: Any,
+        penalty: ProximalWeights,
     ) -> Factored:
         program = self.program
         n = _variables(self.program)

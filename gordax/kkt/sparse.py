@@ -17,7 +17,7 @@ from ..linalg.matrices import Triplets
 from ..linalg.matrices.triplets import joined
 from ..linalg.quasidefinite import EQUALITY, VARIABLE, Quasidefinite
 from ..linalg.supernodal import SupernodalLDL
-from ..presolve import Penalty, Point, Program, layout
+from ..presolve import Point, Program, ProximalWeights, layout
 from ..trees import Scalar, largest
 from .cone_rows import Rows
 from .gram import bound_image, bound_weights, without_bounds
@@ -64,7 +64,11 @@ class SparseSystem(NewtonSystem):
         return Quasidefinite(joined(parts, ranks.size), ranks)
 
     def _factor(
-        self, metric: ProductMetric, reg_factor: Scalar, near: Any, penalty: Penalty
+        self,
+        metric: ProductMetric,
+        reg_factor: Scalar,
+        near: Any,
+        penalty: ProximalWeights,
     ) -> Factored:
         program = self.program
         bounds = bound_weights(self.program, metric)
@@ -86,7 +90,9 @@ class SparseSystem(NewtonSystem):
         size = self.rows.size
         return _Sparse(program, metric, self.solver, state, delta, scaled, size)
 
-    def _host_shifts(self, penalty: Penalty, reg_factor: Array) -> tuple[Array, Array]:
+    def _host_shifts(
+        self, penalty: ProximalWeights, reg_factor: Array
+    ) -> tuple[Array, Array]:
         """The host regularises for its own float64, and not for coarser right-hand sides."""
         eps = self.program.eps
         unit = (eps - float(jnp.finfo(jnp.float64).eps)) * reg_factor
@@ -95,7 +101,7 @@ class SparseSystem(NewtonSystem):
         return PRIMAL_REG * unit * penalty.columns(self.program), delta
 
     def _device_shifts(
-        self, bounds: Array, penalty: Penalty, reg_factor: Array
+        self, bounds: Array, penalty: ProximalWeights, reg_factor: Array
     ) -> tuple[Array, Array]:
         """The factorisation itself shifts a pivot by the rounding of its updates."""
         program = self.program

@@ -12,7 +12,7 @@ from ..cones.product import ProductMetric
 from ..linalg.cholesky_qr import Gramian
 from ..linalg.definite import Definite, is_inverted
 from ..linalg.matrices import Triplets, to_dense, transposed_product
-from ..presolve import Penalty, Point, Program
+from ..presolve import Point, Program, ProximalWeights
 from ..trees import Scalar
 from .regularisation import DUAL_REG, STANDARD_FORM_REG
 from .system import Factored, NewtonSystem
@@ -38,7 +38,11 @@ class StandardSystem(NewtonSystem):
         self.has_spare_digits = False
 
     def _factor(
-        self, metric: ProductMetric, reg_factor: Scalar, near: Any, penalty: Penalty
+        self,
+        metric: ProductMetric,
+        reg_factor: Scalar,
+        near: Any,
+        penalty: ProximalWeights,
     ) -> Factored:
         program = self.program
         unit = self.program.eps * reg_factor

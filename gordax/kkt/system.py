@@ -12,7 +12,7 @@ from .. import trees, tuning
 from ..backend import repeat
 from ..cones.product import ProductMetric
 from ..linalg.matrices import product, transposed_product
-from ..presolve import Equations, Penalty, Point, Program, joined
+from ..presolve import Equations, Point, Program, ProximalWeights, joined
 from ..trees import Scalar, advance, choose, largest, tied, times, zeros_like
 
 _REFINEMENT_MAX_ROUNDS = 6
@@ -122,21 +122,27 @@ class NewtonSystem(eqx.Module):
     def factor(
         self,
         metric: ProductMetric,
-        caution: Float[ArrayLike, ""] = 1.0,
+        reg_factor: Float[ArrayLike, ""] = 1.0,
         near: Point | None = None,
-        penalty: Penalty | None = None,
+        penalty: ProximalWeights | None = None,
     ) -> Factored:
-        """Factor once. `caution` is the regularisation factor, which multiplies `ρ` and `δ`.
+        """Factor once. `reg_factor` is the regularisation factor, which multiplies `ρ` and `δ`.
 
         A point `near` the solution, and the rows' `penalty` there, let the system share the
         regularisation fairly. By default every row has the penalty 1.
         """
         if penalty is None:
-            penalty = Penalty(*map(jnp.ones_like, (self.program.b, self.program.h)))
-        return self._factor(metric, jnp.asarray(caution), near, penalty)
+            penalty = ProximalWeights(
+                *map(jnp.ones_like, (self.program.b, self.program.h))
+            )
+        return self._factor(metric, jnp.asarray(reg_factor), near, penalty)
 
     @abc.abstractmethod
     def _factor(
-        self, metric: ProductMetric, reg_factor: Scalar, near: Any, penalty: Penalty
+        self,
+        metric: ProductMetric,
+        reg_factor: Scalar,
+        near: Any,
+        penalty: ProximalWeights,
     ) -> Factored:
         """`factor`, with its defaults filled in."""

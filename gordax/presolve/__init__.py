@@ -5,4 +5,4 @@ from .layout import Equations, Point, Residual, joined
 from .patterns import from_indices, from_zeros
 from .program import Program, lower
 from .scaling import Scale, equilibrate
-from .sizes import Measures, Penalty, Ruler, moderated
+from .sizes import DataNorms, Measures, ProximalWeights, moderated

@@ -7,7 +7,15 @@ from jaxtyping import Array, Float
 
 from ..linalg import matrices
 from ..linalg.matrices import Triplets, Widened, transposed_product
-from ..trees import Flag, Rows, Scalar, all_finite, largest, once, reduce_together
+from ..trees import (
+    Flag,
+    Rows,
+    Scalar,
+    all_finite,
+    largest,
+    materialised,
+    reduce_together,
+)
 from .layout import Equations, Point, joined
 from .program import Program
 
@@ -133,7 +141,7 @@ def equilibrate(program: Program) -> tuple[Scale, Flag]:
     sweeps = 8 if sparse else 3
     squares, _ = jax.lax.scan(sweep, ones, length=sweeps)
     squares = (squares, *row_squares(squares))
-    finite = once(all_finite(squares))
+    finite = materialised(all_finite(squares))
     columns, equalities, rows = (_in_twos(jnp.sqrt(v), finite) for v in squares)
     equalities = first[0] * equalities
     rows = first[1] * rows[skip:]
@@ -145,7 +153,7 @@ def equilibrate(program: Program) -> tuple[Scale, Flag]:
     size = _in_twos(_size(program, columns, equalities, rows), finite)
     unit = columns * size
     slope = jnp.maximum(_typical(program.c * unit), _typical(curvature * unit * unit))
-    finite = once(finite & jnp.isfinite(slope))
+    finite = materialised(finite & jnp.isfinite(slope))
     flattest = _FLATTEST[jnp.finfo(program.dtype).bits]
     cost = _SLOPE / jnp.where(slope > 0, jnp.maximum(slope, flattest), 1)
     root = _in_twos(jnp.sqrt(cost), finite)

@@ -19,7 +19,7 @@ from .program import Program
 from .scaling import Scale, reciprocal
 
 
-class Penalty(NamedTuple):
+class ProximalWeights(NamedTuple):
     """For each row, the size of its dual over the size of its terms: the `ρ` at which the
     penalty `ρr²` on its residual would balance the cost."""
 
@@ -32,10 +32,10 @@ class Penalty(NamedTuple):
     """For such data, the `δ` at which equalities count as dependent if they are so to their
     rounding."""
 
-    def times(self, reg_factor: Float[ArrayLike, ""]) -> "Penalty":
+    def times(self, reg_factor: Float[ArrayLike, ""]) -> "ProximalWeights":
         """With this multiple of the regularisation that the data's rounding needs."""
         more = times(reg_factor, (self.proximal, self.delta))
-        return Penalty(self.equalities, self.rows, *more)
+        return ProximalWeights(self.equalities, self.rows, *more)
 
     def columns(self, program: Program) -> Float[Array, " n"]:
         """What the cost, the equalities and the rows of `G` add up to in each column."""
@@ -57,7 +57,7 @@ class Measures(NamedTuple):
     it."""
 
 
-class Ruler(NamedTuple):
+class DataNorms(NamedTuple):
     """The sizes of a scaled program's data, against which its residuals are measured."""
 
     magnitudes: Program
@@ -77,11 +77,11 @@ class Ruler(NamedTuple):
     compliance: Equations
     """For each row, how far a unit of its dual moves it against the diagonal of `P`. The rows
     of a curved cone share the largest."""
-    norms: Equations
+    one_norms: Equations
     """The sum of the magnitudes in each column of `A` and `G`, and in each row."""
 
     @staticmethod
-    def of(program: Program, scale: Scale) -> "Ruler":
+    def of(program: Program, scale: Scale) -> "DataNorms":
         layout = program.layout
         user = scale.equations
         units = jnp.minimum(user, 1)
@@ -101,7 +101,7 @@ class Ruler(NamedTuple):
         compliance = program.cones.shared_maximum(magnitudes.rows(softness))
         norms = _norms(magnitudes)
         compliance = layout.on_rows(compliance)
-        return Ruler(
+        return DataNorms(
             magnitudes, curvature, units, point_units, own, least, compliance, norms
         )
 
@@ -134,7 +134,7 @@ class Ruler(NamedTuple):
         sizes: Equations,
         duals: Equations,
         least_size: Scalar | float = 0.0,
-    ) -> Penalty:
+    ) -> ProximalWeights:
         """`least_size` is a part of the `sizes` that is not from the data."""
         layout = program.layout
         eps = program.data_eps
@@ -142,11 +142,11 @@ class Ruler(NamedTuple):
         equalities = reciprocal(sway) / layout.equalities(sizes)
         rows = layout.rows(duals) / program.cones.shared_maximum(layout.rows(sizes))
         if eps == program.eps:
-            return Penalty(equalities, rows)
+            return ProximalWeights(equalities, rows)
         rounded = self._rounded_terms(program, point, sizes, least_size)
         rounded = moderated(program, rounded)
         proximal = eps * layout.columns(rounded / (jnp.abs(point.vector) + 1))
-        return Penalty(equalities, rows, proximal, eps / equalities)
+        return ProximalWeights(equalities, rows, proximal, eps / equalities)
 
     def _rounded_terms(
         self,

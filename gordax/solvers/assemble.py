@@ -14,7 +14,7 @@ from ..model import Guess, Solution, status_of
 from ..model.problem import INFINITY, Problem, soft_limits
 from ..presolve import Point, Program, Scale, equilibrate, lower, substitute_fixed
 from ..presolve.convexity import convex_shift, is_convex, is_full_rank, shifted
-from ..trees import Flag, Scalar, all_finite, choose, largest, once, zeros_like
+from ..trees import Flag, Scalar, all_finite, choose, largest, materialised, zeros_like
 from .base import Code, Task
 from .driver import Run
 from .settings import Settings
@@ -105,7 +105,7 @@ def _is_valid(program: Program, gap: Any) -> Flag:
     valid &= jnp.all(program.cones.join(lambda cone: cone.valid()))
     if gap is not None:
         valid &= (gap > 0) & jnp.isfinite(gap)
-    return once(valid)
+    return materialised(valid)
 
 
 def _finite(program: Program, valid: Flag) -> Program:

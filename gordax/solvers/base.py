@@ -12,7 +12,7 @@ from lineax import AbstractLinearSolver
 from ..kkt import NewtonSystem, newton_system
 from ..model.problem import Problem
 from ..model.solution import STATUS_NAMES, Progress
-from ..presolve import FixedVariables, Point, Program, Ruler, Scale
+from ..presolve import DataNorms, FixedVariables, Point, Program, Scale
 from ..trees import Count, Flag, Scalar
 from .termination import Criteria
 
@@ -68,8 +68,8 @@ class Task(eqx.Module):
     @property
     def criteria(self) -> Criteria:
         """The termination criteria."""
-        ruler = Ruler.of(self.program, self.scale)
-        return Criteria(ruler, self.scale, self.rtol, self.atol)
+        norms = DataNorms.of(self.program, self.scale)
+        return Criteria(norms, self.scale, self.rtol, self.atol)
 
     referee = criteria
 

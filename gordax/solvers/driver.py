@@ -155,7 +155,7 @@ def run(solver: Solver, task: Task, watch: Watch) -> Run:
         and task.gap is None
         and task.program.P is not None
     ):
-        error = edge_error(task.program, task.criteria.ruler, outcome.point)
+        error = edge_error(task.program, task.criteria.norms, outcome.point)
         is_loose = (outcome.status == Code.OPTIMAL) & (error > tuning.EDGE_ERROR)
 
     def final(status: Array) -> Array:
@@ -193,9 +193,9 @@ def _error_estimate(solver: Solver, task: Task, outcome: Outcome) -> Scalar:
         centre = centre if outcome.extra is None else point.z
         goal = jnp.where(status == Code.NO_INTERIOR, 0, centre)
     system = newton_system(program, solver.linear_solver, careful=True)
-    d = newton_step(system, task.criteria.ruler, point, goal)
+    d = newton_step(system, task.criteria.norms, point, goal)
     errors = 2 * jnp.abs(d.x) + tuning.ROUNDING * program.data_eps * jnp.abs(point.x)
-    errors += hidden_error(program, task.criteria.ruler, point, d) * (task.gap is None)
+    errors += hidden_error(program, task.criteria.norms, point, d) * (task.gap is None)
     error = largest((task.scale.columns * errors)[: d.x.size - program.range_variables])
     failed = (Code.INFEASIBLE, Code.UNBOUNDED, Code.INVALID_INPUT)
     known = ~jnp.any(status == jnp.array(failed, jnp.int32)) & (0 * largest(d.x) == 0)

@@ -103,9 +103,9 @@ class Method(Solver):
 
     @abc.abstractmethod
     def advance(
-        self, task: Task, system: NewtonSystem, iterate: Any, caution: Scalar
+        self, task: Task, system: NewtonSystem, iterate: Any, reg_factor: Scalar
     ) -> Step:
-        """One step. Pass `caution`, the regularisation factor, on to `system.factor`."""
+        """One step. Pass `reg_factor`, the regularisation factor, on to `system.factor`."""
 
     def prepare(self, task: Task) -> _Fixed:
         own = self.complete(lift.lifted(task)) if lift.is_needed(task.program) else task
@@ -167,7 +167,7 @@ class Method(Solver):
             program, at, shortfall, rank, moved, step.patient, lost
         )
         proofs = termination.proofs(
-            program, fixed.criteria.ruler, point, at.certificates
+            program, fixed.criteria.norms, point, at.certificates
         )
         monitor, seen = monitor.examined(program, proofs, standing)
         # A stall is judged as the default solver's is.
@@ -202,7 +202,7 @@ class Method(Solver):
             criteria = fixed.criteria
             program = task.program
             goal = 0 * point.z
-            d = termination.newton_step(fixed.stated, criteria.ruler, point, goal)
+            d = termination.newton_step(fixed.stated, criteria.norms, point, goal)
             change = jnp.abs(d.vector)
             return termination.forward_error(criteria, program, point, d, change).strict
 

@@ -78,7 +78,7 @@ class Still(gx.Method):
     def begin(self, task, system):
         return gx.Step(task.program.central_point(), task.program.central_point())
 
-    def advance(self, task, system, point, caution):
+    def advance(self, task, system, point, reg_factor):
         return gx.Step(point, point)
 
 

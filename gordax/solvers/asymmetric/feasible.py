@@ -47,14 +47,14 @@ class PotentialReduction(Method):
         return Step(resting(task.program, point), point)
 
     def advance(
-        self, task: Task, system: NewtonSystem, iterate: Point, caution: Scalar
+        self, task: Task, system: NewtonSystem, iterate: Point, reg_factor: Scalar
     ) -> Step:
         program = task.program
         point = iterate
         degree = total_degree(task.program)
         local = Local.at(program, point)
         z = program.masked(point.z)
-        near = Regularisation.at(task, point, caution)
+        near = Regularisation.at(task, point, reg_factor)
         sides = near.sides(system, local.metric, local.inverse, point)
         pair = Pair(program, *sides, near.point, 0.0, 0.0, 1.0)
         gap = point.s @ z

@@ -71,12 +71,12 @@ class AsymmetricPath(OnPotential):
         return Step(_OnPath(w, jnp.ones_like(w.tau), descent), w.projected())
 
     def advance(
-        self, task: Task, system: NewtonSystem, iterate: _OnPath, caution: Scalar
+        self, task: Task, system: NewtonSystem, iterate: _OnPath, reg_factor: Scalar
     ) -> Step:
         program = task.program
         (narrow, wide) = _WIDTHS[self.rule]
         local = Local.at(program, iterate.w.point)
-        hessian = Hessian.at(task, system, iterate.w, local, caution)
+        hessian = Hessian.at(task, system, iterate.w, local, reg_factor)
         onward = times(iterate.mu, iterate.first_descent)
 
         def measure(w: Ray, mu: Scalar) -> _Measured:
@@ -100,7 +100,7 @@ class AsymmetricPath(OnPotential):
 
         first = _measure(program, iterate, local)
         start = (iterate.w, first, onward, onward, True, 0)
-        end = while_loop(lambda state: state[4], correct, start, caution)
+        end = while_loop(lambda state: state[4], correct, start, reg_factor)
         w, current, newton, tangent, *_ = end
 
         def predicted(odds: Scalar, second_order: Ray) -> tuple[Ray, Scalar]:

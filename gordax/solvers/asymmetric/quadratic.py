@@ -36,13 +36,13 @@ class QuadraticPotential(OnPotential):
         return Step(w, w.projected())
 
     def advance(
-        self, task: Task, system: NewtonSystem, iterate: Ray, caution: Scalar
+        self, task: Task, system: NewtonSystem, iterate: Ray, reg_factor: Scalar
     ) -> Step:
         program = task.program
         w = iterate
         degree = total_degree(task.program)
         local = Local.at(program, w.point)
-        hessian = Hessian.at(task, system, w, local, caution)
+        hessian = Hessian.at(task, system, w, local, reg_factor)
         (d,) = hessian.solve(w.descent(local))
         decrement = hessian.norm(d)
 

@@ -88,12 +88,12 @@ class BarrierMethod(Method):
         return _proposal(task, iterate)
 
     def advance(
-        self, task: Task, system: NewtonSystem, iterate: Iterate, caution: Scalar
+        self, task: Task, system: NewtonSystem, iterate: Iterate, reg_factor: Scalar
     ) -> Step:
         program = task.program
         point = iterate.point
         t = iterate.t
-        primal = Primal.at(task, system, point, t, caution)
+        primal = Primal.at(task, system, point, t, reg_factor)
         r = program.residual(point)
         blank = zeros_like(point)
         # The last dual estimate carries nearly all of c, in a form that does not cancel.

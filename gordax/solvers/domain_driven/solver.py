@@ -69,11 +69,11 @@ class DomainDriven(Method):
         return Step(_Along(start, path), _conic(program, start))
 
     def advance(
-        self, task: Task, system: NewtonSystem, iterate: _Along, caution: Scalar
+        self, task: Task, system: NewtonSystem, iterate: _Along, reg_factor: Scalar
     ) -> Step:
         program = task.program
         (at, path) = iterate
-        predictor, corrector = directions(task, system, path, at, caution)
+        predictor, corrector = directions(task, system, path, at, reg_factor)
         # Going far past the goal gains nothing, and costs conditioning.
         goal = task.rtol / 10 if task.gap is None else task.gap
         # A lift's dual is off by √μ times the distance from the path, so end nearer to it.

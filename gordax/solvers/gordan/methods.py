@@ -117,7 +117,7 @@ class _Gordan(Method):
         return Step(start, guess)
 
     def advance(
-        self, task: Task, system: NewtonSystem, iterate: _Along, caution: Scalar
+        self, task: Task, system: NewtonSystem, iterate: _Along, reg_factor: Scalar
     ) -> Step:
         """Propose the recovered pair if it is inside, and else `u/τ`.
 
@@ -127,10 +127,12 @@ class _Gordan(Method):
         """
         program = task.program
         face = iterate.face
-        epsilon = 0 * caution if task.gap is None else task.gap
+        epsilon = 0 * reg_factor if task.gap is None else task.gap
         epsilon = jnp.where(iterate.no_interior, 0, epsilon)
         is_at_floor = (iterate.at.tau < iterate.floor) & (iterate.t == 0)
-        model = Model.of(task, system, iterate.at, face, epsilon, caution, is_at_floor)
+        model = Model.of(
+            task, system, iterate.at, face, epsilon, reg_factor, is_at_floor
+        )
         d, t, length, is_damped = self._move(model, iterate)
         at = advance(model.at, length, d.change)
         decrement = model.norm(d)

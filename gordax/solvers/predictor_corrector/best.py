@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from ... import tuning
 from ...presolve.program import Point
-from ...trees import Flag, Scalar, choose, once
+from ...trees import Flag, Scalar, choose, materialised
 from ..termination import Accuracy
 from .step import Step
 
@@ -50,7 +50,9 @@ class Best(NamedTuple):
             least_objective=jnp.where(at.error <= 1, lowest, -jnp.inf),
             is_settled=at.is_settled,
         )
-        return choose(once((competes & (new.rank < self.rank)) | wins), new, self)
+        return choose(
+            materialised((competes & (new.rank < self.rank)) | wins), new, self
+        )
 
     def is_acceptable(self) -> Flag:
         """Whether it is `optimal` if no step can improve it.

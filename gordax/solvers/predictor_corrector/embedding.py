@@ -14,7 +14,7 @@ from jaxtyping import Array
 from ... import tuning
 from ...cones.base import Scaling
 from ...kkt import Factored, NewtonSystem, factor_at
-from ...presolve import Equations, Point, Ruler, moderated
+from ...presolve import DataNorms, Equations, Point, moderated
 from ...trees import Flag, Scalar, advance, reduce_together
 from .iterate import Iterate
 from .lengths import admitted_step, shrink_rate
@@ -67,7 +67,7 @@ class Embedding(NamedTuple):
     @staticmethod
     def at(
         system: NewtonSystem,
-        ruler: Ruler,
+        norms: DataNorms,
         iterate: Iterate,
         target: Target,
         reg_factor: Scalar,
@@ -77,12 +77,12 @@ class Embedding(NamedTuple):
         kappa = iterate.kappa
         follows = ~jnp.asarray(target.centring)
         tolerance = target.tolerance
-        r = iterate.relaxed_residual(program, ruler, tolerance, follows)
+        r = iterate.relaxed_residual(program, norms, tolerance, follows)
         scalings, metric = program.cones.scaling(point.s, point.z)
         # At the start there are no terms yet, and μ stands in for them.
         measures = iterate.measures
         least = jnp.minimum(iterate.mu, 1)
-        factored = factor_at(system, metric, ruler, point, measures, reg_factor, least)
+        factored = factor_at(system, metric, norms, point, measures, reg_factor, least)
         rhs = point.holding(-r, jnp.where(program.is_cone_row, -2 * point.vector, 0))
         shift = jnp.where(follows, iterate.relaxed_equalities(factored, tolerance), 0)
         shift = program.layout.on_equalities(shift)
@@ -90,7 +90,7 @@ class Embedding(NamedTuple):
         pivot = kappa - _gap_change(constant, rhs, -point.slacks * point.vector)
         allowed = None
         if not system.is_small:
-            sizes = ruler.sizes(measures)
+            sizes = norms.sizes(measures)
             allowed = tuning.INEXACT * jnp.abs(r) + program.eps / 2 * sizes
             allowed += tolerance / tuning.NEAR * moderated(program, sizes)
         inverse = 1 / jnp.maximum(pivot, kappa)

@@ -14,7 +14,7 @@ from ... import tuning
 from ...kkt import Factored
 from ...linalg.definite import Equalities
 from ...presolve import Equations, Point, Program
-from ...presolve.sizes import Measures, Ruler, beyond_rounding, moderated
+from ...presolve.sizes import DataNorms, Measures, beyond_rounding, moderated
 from ...trees import Flag, Scalar
 from ..start import Start
 from ..termination import Accuracy
@@ -45,7 +45,7 @@ class Iterate(NamedTuple):
         return jnp.where(is_held, program.data_eps, self.rounding)
 
     def relaxed_residual(
-        self, program: Program, ruler: Ruler, tolerance: Scalar, follows: Flag
+        self, program: Program, norms: DataNorms, tolerance: Scalar, follows: Flag
     ) -> Equations:
         """The part of the residual that a step should remove, if it `follows` the path.
 
@@ -57,7 +57,7 @@ class Iterate(NamedTuple):
         point = self.point
         most = tuning.RELAXATION * tolerance
         share = self.mu / tuning.MODERATE
-        sizes = moderated(program, ruler.sizes(measures))
+        sizes = moderated(program, norms.sizes(measures))
         relaxed = program.is_flat & program.is_cone_row & follows
         slack = jnp.minimum(most * sizes, share / measures.plain_duals)
         # Beyond about the pair's own size, it would count for more than the gap does.

@@ -11,7 +11,7 @@ from ... import tuning
 from ...derivative.central import central_conditions
 from ...kkt import NewtonSystem
 from ...presolve.program import Point, Program
-from ...trees import Count, Flag, Scalar, choose, once
+from ...trees import Count, Flag, Scalar, choose, materialised
 from ..base import Code, Conditions, Outcome, Solver, State, Task, final_mu, first_of
 from ..start import Start, cold_start, warm_start
 from ..termination import Accuracy, Criteria, Monitor, Standing, proofs
@@ -133,7 +133,9 @@ class PredictorCorrector(Solver):
         state, events = _examined(task, fixed, state)
         status, phase, restart = transition(state.phase, events)
         onward = replace(state, status=status)
-        return choose(once(restart), _restarted(task, fixed, state, phase), onward)
+        return choose(
+            materialised(restart), _restarted(task, fixed, state, phase), onward
+        )
 
     def terminate(self, task: Task, fixed: _Fixed, state: _State) -> Outcome:
         best = state.best
@@ -255,7 +257,7 @@ def _examined(task: Task, fixed: _Fixed, state: _State) -> tuple[_State, Events]
     phase = state.phase
     solved, standing, rough = state.report
     program = program_of(phase, task.program)
-    found = proofs(program, fixed.criteria.ruler, state.iterate.point, rough)
+    found = proofs(program, fixed.criteria.norms, state.iterate.point, rough)
     monitor, seen = state.monitor.examined(program, found, standing)
 
     is_refined = (phase == Phase.RAY) & (found.ray.defect < loose_tolerance(program))
@@ -299,18 +301,20 @@ def _target(
         centred = jnp.asarray(state.target.centring)
         before = state.proximity
         align, least = on_curved_cones(program, at, step, shortfall, centred, before)
-        align = once(align & (state.phase == Phase.SOLVE))
+        align = materialised(align & (state.phase == Phase.SOLVE))
     least = jnp.where(on_gap, centring.threshold / tuning.APPROACH, least)
     target = Target(jnp.array(False), jnp.minimum(least, mu / 2), at.tolerance)
     target = choose(align, target._replace(centring=True, mu=mu), target)
     if program.cones.stacks and program.cones.exact_step:
-        is_blocked = once(is_held_by_rounding(at) & (state.phase == Phase.SOLVE))
+        is_blocked = materialised(
+            is_held_by_rounding(at) & (state.phase == Phase.SOLVE)
+        )
         floor = least_share(at) * at.mu
         target = choose(is_blocked, centring_on_gap(floor), target)
     if task.gap is None:
         return target
     central = centring_on_gap(next_mu(task, mu, step.length))
-    return choose(once(verdict.centring & on_gap), central, target)
+    return choose(materialised(verdict.centring & on_gap), central, target)
 
 
 def _restarted(task: Task, fixed: _Fixed, state: _State, phase: Count) -> _State:

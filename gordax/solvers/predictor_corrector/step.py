@@ -9,7 +9,7 @@ from ... import tuning
 from ...backend import repeat
 from ...kkt import NewtonSystem
 from ...presolve.layout import Point
-from ...trees import Scalar, advance, choose, largest, once
+from ...trees import Scalar, advance, choose, largest, materialised
 from ..termination import Criteria, ForwardError, barrier_error, forward_error
 from .embedding import Direction, Embedding, Target
 from .iterate import Iterate
@@ -47,7 +47,7 @@ def mehrotra_step(
     cones = system.program.cones
     centring = target.centring
     mu = iterate.mu
-    embedding = Embedding.at(system, criteria.ruler, iterate, target, reg_factor)
+    embedding = Embedding.at(system, criteria.norms, iterate, target, reg_factor)
     scalings = embedding.scalings
     metric = embedding.factored.metric
     centre = program.masked(cones.join(lambda _, scaling: scaling.centre, scalings))
@@ -106,7 +106,7 @@ def mehrotra_step(
     proximity = largest(exact, best.proximity)
     derivative = 0 * mu
     if not cones.exact_step:
-        derivative = barrier_error(program, criteria.ruler, iterate.point, constant, mu)
+        derivative = barrier_error(program, criteria.norms, iterate.point, constant, mu)
     step = Step(
         point=moved,
         kappa=iterate.kappa + along * best.dkappa,
@@ -121,4 +121,4 @@ def mehrotra_step(
     far = jnp.inf + iterate.kappa
     stay = step._replace(point=point, kappa=kappa, length=0 * kappa, proximity=far)
     sound = jnp.isfinite(step.kappa + step.proximity) & (step.length > 0)
-    return choose(once(sound), step, stay)
+    return choose(materialised(sound), step, stay)

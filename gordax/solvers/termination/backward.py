@@ -6,7 +6,13 @@ import jax.numpy as jnp
 from ... import tuning
 from ...model.solution import Progress
 from ...presolve import Equations, Point, Program, Residual, Scale
-from ...presolve.sizes import Measures, Ruler, beyond_rounding, data_sizes, moderated
+from ...presolve.sizes import (
+    DataNorms,
+    Measures,
+    beyond_rounding,
+    data_sizes,
+    moderated,
+)
 from ...trees import Flag, Scalar, reduce_by_name
 from .certificates import Certificates, Parts, certificate_parts, certificates
 
@@ -54,7 +60,7 @@ class Criteria(eqx.Module):
     `atol` holds in the scaled units too, so that tiny data cannot make it lax.
     """
 
-    ruler: Ruler
+    norms: DataNorms
     scale: Scale
     rtol: Scalar
     atol: Scalar
@@ -68,7 +74,7 @@ class Criteria(eqx.Module):
     def accuracy(self, program: Program, point: Point, r: Residual) -> Accuracy:
         """Measure each equation against its own terms, and the gap against the cost."""
         eps = program.eps
-        measures = self.ruler.measure(program, point)
+        measures = self.norms.measure(program, point)
         rtol = jnp.maximum(self.rtol, eps)
         atol = jnp.maximum(self.atol, eps)
         sums = self._objective_parts(program, point, r, measures.terms)
@@ -76,7 +82,7 @@ class Criteria(eqx.Module):
         tops["product"] = self._pairs(program, point, measures)
         tops |= self._linear_columns(program, point, r, measures.terms)
         more_sums, more_tops = certificate_parts(
-            program, point, r, measures.terms, self.ruler
+            program, point, r, measures.terms, self.norms
         )
         found = reduce_by_name(sums | more_sums, tops | more_tops)
         value = found["xPx"] / 2 + found["cx"]
@@ -108,7 +114,7 @@ class Criteria(eqx.Module):
             is_settled=unsettled <= 1,
             infeasibility=found["infeasibility"],
             measures=measures,
-            sizes=self.ruler.sizes(measures),
+            sizes=self.norms.sizes(measures),
             tolerance=self.tolerance,
             objective=objective,
             allowed_gap=allowed_gap,
@@ -143,18 +149,18 @@ class Criteria(eqx.Module):
         """Each product `sᵢzᵢ`, divided by the sizes of its row and its dual. A test of the
         total gap alone would pass while a small variable beside a large one is wrong."""
         cones = program.equation_cones
-        ruler = self.ruler
+        norms = self.norms
         mu = cones.mean_gaps(point.slacks, point.vector)
         mu = jnp.where(program.is_cone_row, mu, 0)
-        slack = cones.shared_maximum(measures.terms + ruler.units)
-        return mu / slack / jnp.maximum(measures.duals, ruler.point_units)
+        slack = cones.shared_maximum(measures.terms + norms.units)
+        return mu / slack / jnp.maximum(measures.duals, norms.point_units)
 
     def _linear_columns(
         self, program: Program, point: Point, r: Residual, terms: Equations
     ) -> Parts:
         """For each column with a cost and no curvature, its residual over its terms; and the
         share of those terms that the barrier could supply, for each unit of `μ`."""
-        is_linear = program.layout.is_column & (self.ruler.curvature == 0)
+        is_linear = program.layout.is_column & (self.norms.curvature == 0)
         inverses = jnp.where(is_linear & (program.constants != 0), 1 / terms, 0)
         return dict(
             imbalance=inverses * jnp.abs(r.vector),
@@ -172,15 +178,15 @@ class Criteria(eqx.Module):
     ) -> Parts:
         """Each residual divided by its tolerance, for `Accuracy`'s `primal`, `dual` and
         `infeasibility`."""
-        ruler = self.ruler
+        norms = self.norms
         column = program.layout.is_column
         left = jnp.abs(r.vector)
-        errors = left / (rtol * terms + atol * ruler.units)
+        errors = left / (rtol * terms + atol * norms.units)
         excess = jnp.where(program.is_flat, r.vector - point.slacks, left)
         rounding = tuning.ROUNDING * program.data_eps / rtol
         share = jnp.clip(rounding, 1 / tuning.MODERATE, 1)
         ordinary = data_sizes(program) + share * moderated(program, terms)
-        excess /= rtol * ordinary + atol * ruler.units
+        excess /= rtol * ordinary + atol * norms.units
         dual = jnp.where(column, errors, 0)
         primal = jnp.where(column, 0, errors)
         return dict(

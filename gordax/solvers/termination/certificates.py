@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ... import tuning
-from ...presolve import Equations, Point, Program, Residual, Ruler
+from ...presolve import DataNorms, Equations, Point, Program, Residual
 from ...trees import Flag, Scalar
 
 Parts = dict[str, Equations]
@@ -31,7 +31,7 @@ class Certificates(NamedTuple):
 
 
 def certificate_parts(
-    program: Program, point: Point, r: Residual, terms: Equations, ruler: Ruler
+    program: Program, point: Point, r: Residual, terms: Equations, norms: DataNorms
 ) -> tuple[Parts, Parts]:
     """The vectors whose sums, and those whose maxima, `certificates` needs. The caller
     reduces them in one pass with its own."""
@@ -52,14 +52,14 @@ def certificate_parts(
     sums = halves("value", values) | halves("terms", abs(values))
     sums |= halves("doubt", doubts)
     if program.P is not None:
-        sums |= dict(curvature=v * Px, diagonal=ruler.curvature * v**2)
+        sums |= dict(curvature=v * Px, diagonal=norms.curvature * v**2)
         # A bounded cost has c = −Px₀, and falls along x by no more than this.
         sums |= dict(bounded=jnp.abs(Px) * jnp.minimum(jnp.abs(v), 1))
-        sums |= dict(all=v**2 * column, curved=(ruler.curvature > 0) * v**2)
+        sums |= dict(all=v**2 * column, curved=(norms.curvature > 0) * v**2)
     # An entry either cancels beside its own terms, or must vanish beside the margin.
     cancels = defects < suspect_tolerance(program) * terms
     tops = halves("share", jnp.where(cancels, defects / terms, 0))
-    tops |= halves("rest", jnp.where(cancels, 0, defects / ruler.norms))
+    tops |= halves("rest", jnp.where(cancels, 0, defects / norms.one_norms))
     return sums, tops
 
 
@@ -94,9 +94,11 @@ def certificates(program: Program, found: dict[str, Scalar]) -> Certificates:
     return Certificates(farkas, beyond_doubt(ray, descent, "column", "row"), is_rounded)
 
 
-def curvature_along(program: Program, ruler: Ruler, x: Float[Array, " n"]) -> Scalar:
+def curvature_along(
+    program: Program, norms: DataNorms, x: Float[Array, " n"]
+) -> Scalar:
     """`xᵀPx`, as a multiple of what the rounding of `P` could give a flat direction."""
-    diagonal = program.layout.columns(ruler.curvature) @ x**2
+    diagonal = program.layout.columns(norms.curvature) @ x**2
     curvature = x @ program.quadratic(x)
     return jnp.where(diagonal > 0, curvature / (_flatness(program) * diagonal), 0)
 

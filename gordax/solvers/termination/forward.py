@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool
 from ... import tuning
 from ...cones.base import Cone, least_room
 from ...kkt import NewtonSystem, factor_at
-from ...presolve import Equations, Point, Program, Ruler
+from ...presolve import DataNorms, Equations, Point, Program
 from ...trees import Rows, Scalar, largest, reduce_by_name
 from .backward import Criteria
 
@@ -38,16 +38,16 @@ def forward_error(
     makes `x` large.
     """
     layout = program.layout
-    ruler = criteria.ruler
+    norms = criteria.norms
     x = jnp.where(layout.is_column, jnp.abs(point.vector), 0)
     change = jnp.where(layout.is_column, change, 0)
     nan = 0 * change
     change = change - tuning.ROUNDING * program.eps * x
     if program.cones.stacks and program.P is not None:
-        hidden = hidden_error(program, ruler, point, d)
+        hidden = hidden_error(program, norms, point, d)
         change = jnp.maximum(change, layout.is_column * hidden)
     units = layout.on_columns(criteria.scale.column_balance)
-    lengths, known = _lengths(program, ruler, point, d)
+    lengths, known = _lengths(program, norms, point, d)
     # A far bound's slack is mostly its own constant.
     near = jnp.where(known & (2 * lengths < jnp.abs(program.constants)), lengths, 0)
     sums = dict(inverses=jnp.where(known, 1 / lengths, 0), count=known.astype(x.dtype))
@@ -56,15 +56,15 @@ def forward_error(
     # A bound rounds nothing, but any other row has the rounding of all that it adds up.
     may_blur = program.dtype != jnp.float64 and program.b.size + program.G.shape[0] > 0
     if may_blur:
-        tops["longest"] = _shares_of_terms(program, ruler, point, d)
+        tops["longest"] = _shares_of_terms(program, norms, point, d)
     found = reduce_by_name(sums | dict(nan=nan), tops)
     tolerance = tuning.FORWARD * criteria.tolerance
-    size = jnp.maximum(found["x"], ruler.least_datum)
+    size = jnp.maximum(found["x"], norms.least_datum)
     # A harmonic mean, which far bounds hardly raise. If it has nothing else, be wary.
     length = found["count"] / found["inverses"]
     far = tuning.FAR_BOUND
     size = jnp.where(length < far * size, jnp.minimum(size, length), size / far)
-    least = ruler.least_datum * jnp.min(criteria.scale.column_balance)
+    least = norms.least_datum * jnp.min(criteria.scale.column_balance)
     user = found["user_change"] / (tolerance * jnp.maximum(found["user_x"], least))
     widest = jnp.clip(found["near"], found["x"] / tuning.FAR_ORIGIN, found["x"])
     rounding = tuning.ROUNDING * program.eps * found["x"] + tolerance * widest
@@ -80,7 +80,7 @@ def forward_error(
 
 
 def _lengths(
-    program: Program, ruler: Ruler, point: Point, d: Point
+    program: Program, norms: DataNorms, point: Point, d: Point
 ) -> tuple[Equations, Bool[Array, " equations"]]:
     """For each row, a distance that does not depend on the origin, and whether it has one.
 
@@ -93,13 +93,13 @@ def _lengths(
     ds = shared(jnp.abs(d.slacks))
     dz = shared(jnp.abs(d.vector))
     slack = ds < tuning.CLOSE * s
-    pressed = (dz < tuning.CLOSE * z) & (ruler.compliance > 0)
+    pressed = (dz < tuning.CLOSE * z) & (norms.compliance > 0)
     known = program.is_cone_row & (slack | pressed)
-    return jnp.where(slack, s, z * ruler.compliance), known
+    return jnp.where(slack, s, z * norms.compliance), known
 
 
 def _shares_of_terms(
-    program: Program, ruler: Ruler, point: Point, d: Point
+    program: Program, norms: DataNorms, point: Point, d: Point
 ) -> Equations:
     """Each row's length over the terms that `x` puts in it, and zero for a far bound.
 
@@ -107,7 +107,7 @@ def _shares_of_terms(
     by the dual that it loses.
     """
     shared = program.equation_cones.shared_maximum
-    lengths, known = _lengths(program, ruler, point, d)
+    lengths, known = _lengths(program, norms, point, d)
     z = shared(jnp.abs(point.vector))
     dz = shared(jnp.abs(d.vector))
     is_released = program.is_cone_row & ~known & (dz > (1 - tuning.CLOSE) * z)
@@ -115,11 +115,11 @@ def _shares_of_terms(
     is_released &= program.constants != 0
     lengths = jnp.where(is_released, shared(jnp.abs(point.slacks)), lengths)
     is_bound = lengths > tuning.FAR_BOUND * largest(point.x)
-    terms = program.layout.on_rows(ruler.magnitudes.rows(jnp.abs(point.x)))
+    terms = program.layout.on_rows(norms.magnitudes.rows(jnp.abs(point.x)))
     return jnp.where((known | is_released) & ~is_bound, lengths / terms, 0)
 
 
-def hidden_error(program: Program, ruler: Ruler, point: Point, d: Point) -> Scalar:
+def hidden_error(program: Program, norms: DataNorms, point: Point, d: Point) -> Scalar:
     """How far `x` may be from the solution, though the Newton step `d` leaves it alone.
 
     Where `d` takes a dual away, the slack that is paired with it has some room. If the
@@ -129,16 +129,16 @@ def hidden_error(program: Program, ruler: Ruler, point: Point, d: Point) -> Scal
     """
     cones = program.equation_cones
     # The rows of a user's cone may be in very different units.
-    weights = ruler.norms / cones.shared_maximum(ruler.norms)
+    weights = norms.one_norms / cones.shared_maximum(norms.one_norms)
     dz = cones.shared_maximum(weights * jnp.abs(d.vector))
     room = cones.mean_gaps(point.slacks, point.vector) / dz
     is_curved = program.layout.on_rows(jnp.asarray(~program.flat_rows))
-    is_held = is_curved & (dz * ruler.compliance > tuning.STIFF * room)
+    is_held = is_curved & (dz * norms.compliance > tuning.STIFF * room)
     return largest(jnp.where(is_held, room, 0))
 
 
 def barrier_error(
-    program: Program, ruler: Ruler, point: Point, d: Point, mu: Scalar
+    program: Program, norms: DataNorms, point: Point, d: Point, mu: Scalar
 ) -> Scalar:
     """The relative error in the derivative of cones that are known only by their barrier.
 
@@ -158,11 +158,11 @@ def barrier_error(
     shared = program.equation_cones.shared_maximum
     z = shared(jnp.abs(point.vector))
     is_pressed = curved & (shared(jnp.abs(d.vector)) < tuning.CLOSE * z)
-    stretch = mu / (z**2 * ruler.compliance)
-    return largest(ds, dz, jnp.where(is_pressed & (ruler.compliance > 0), stretch, 0))
+    stretch = mu / (z**2 * norms.compliance)
+    return largest(ds, dz, jnp.where(is_pressed & (norms.compliance > 0), stretch, 0))
 
 
-def edge_error(program: Program, ruler: Ruler, point: Point) -> Scalar:
+def edge_error(program: Program, norms: DataNorms, point: Point) -> Scalar:
     """The relative error in the derivative, where a cone that is known only by its barrier
     may be active on an edge.
 
@@ -179,17 +179,19 @@ def edge_error(program: Program, ruler: Ruler, point: Point) -> Scalar:
         is_near_boundary = room < jnp.sqrt(least_room(s))
         return jnp.where(is_near_boundary & (compliance[0] > 0), stretch, 0)
 
-    compliance = program.layout.rows(ruler.compliance)
+    compliance = program.layout.rows(norms.compliance)
     return largest(program.cones.map(error, point.s, point.z, compliance))
 
 
-def newton_step(system: NewtonSystem, ruler: Ruler, point: Point, goal: Rows) -> Point:
+def newton_step(
+    system: NewtonSystem, norms: DataNorms, point: Point, goal: Rows
+) -> Point:
     """The step that removes the residuals, with `dz + H ds = goal − z`."""
     program = system.program
     _, metric = program.cones.scaling(point.s, point.z)
-    measures = ruler.measure(program, point)
+    measures = norms.measure(program, point)
     # There is no second try, so this is regularised as one would be.
-    factored = factor_at(system, metric, ruler, point, measures, tuning.RETRY)
+    factored = factor_at(system, metric, norms, point, measures, tuning.RETRY)
     centring = program.layout.on_rows(program.masked(goal - point.z))
     rhs = point.holding(-program.residual(point).vector, centring)
     return factored.solve_repeatedly(rhs, tuning.REFINEMENTS)

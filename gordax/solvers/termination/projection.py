@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ... import tuning
-from ...presolve import Equations, Point, Program, Ruler
+from ...presolve import DataNorms, Equations, Point, Program
 from ...trees import (
     Count,
     Flag,
@@ -37,9 +37,9 @@ class Image(NamedTuple):
     """The sum of the magnitudes in each product."""
 
     @staticmethod
-    def of(program: Program, ruler: Ruler, point: Point) -> "Image":
+    def of(program: Program, norms: DataNorms, point: Point) -> "Image":
         sizes = point.holding(jnp.abs(point.vector), jnp.zeros_like(point.slacks))
-        return Image(_product(program, point), _product(ruler.magnitudes, sizes))
+        return Image(_product(program, point), _product(norms.magnitudes, sizes))
 
     def defect(self, counts: Flags) -> Scalar:
         """The largest share of its terms that is left in an equation."""
@@ -64,7 +64,7 @@ class _Round(NamedTuple):
 
 def corrected(
     program: Program,
-    ruler: Ruler,
+    norms: DataNorms,
     candidates: tuple[Point, Point],
     counts: Flags,
     is_held: Flags,
@@ -81,7 +81,7 @@ def corrected(
         return (state.least_defect > sharp) & (state.rounds < 2 * turn)
 
     def body(state: _Round) -> _Round:
-        image = Image.of(program, ruler, state.point)
+        image = Image.of(program, norms, state.point)
         defect = image.defect(counts)
         is_best = defect < state.least_defect
         is_last = (defect <= sharp) | (state.rounds % turn == tuning.PROJECTIONS)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 
 from ... import tuning
 from ...cones import Cone, Nonnegative, Product
-from ...presolve import Equations, Point, Program, Ruler
+from ...presolve import DataNorms, Equations, Point, Program
 from ...trees import Flag, Rows, Scalar, choose, largest, tied, zeros_like
 from .certificates import (
     Certificates,
@@ -39,7 +39,9 @@ class Proofs(NamedTuple):
     ray: Proof
 
 
-def proofs(program: Program, ruler: Ruler, point: Point, rough: Certificates) -> Proofs:
+def proofs(
+    program: Program, norms: DataNorms, point: Point, rough: Certificates
+) -> Proofs:
     """Both kinds, each only if its `rough` defect is small enough to be worth the work."""
     nothing = tied(Proof(point, jnp.full((), jnp.inf, program.dtype)), point.vector)
 
@@ -49,52 +51,52 @@ def proofs(program: Program, ruler: Ruler, point: Point, rough: Certificates) ->
         def proved() -> Proof:
             # In lock-step, a member that is not wanted must not prolong the projection.
             given = choose(wanted, point, zeros_like(point))
-            return choose(wanted, prove(program, ruler, given), nothing)
+            return choose(wanted, prove(program, norms, given), nothing)
 
         return jax.lax.cond(eqxi.unvmap_any(wanted), proved, lambda: nothing)
 
     return Proofs(attempt(_farkas, rough.farkas), attempt(_ray, rough.ray))
 
 
-def _farkas(program: Program, ruler: Ruler, point: Point) -> Proof:
+def _farkas(program: Program, norms: DataNorms, point: Point) -> Proof:
     """Duals with `Aᵀy + Gᵀz = 0` and `bᵀy + hᵀz < 0`."""
     is_column = jnp.asarray(program.layout.is_column)
     duals = jnp.where(_is_row(program), point.vector, 0)
     no_slacks = jnp.zeros_like(duals)
 
-    image = Image.of(program, ruler, point.holding(duals, no_slacks))
-    level = _level(program, ruler, image, is_column)
+    image = Image.of(program, norms, point.holding(duals, no_slacks))
+    level = _level(program, norms, image, is_column)
     coarse, fine = _roundings(program, duals, level)
     candidates = point.holding(coarse, no_slacks), point.holding(fine, no_slacks)
     certificate, defect = corrected(
-        program, ruler, candidates, is_column, _is_curved(program)
+        program, norms, candidates, is_column, _is_curved(program)
     )
 
     inside = _nearly_contains(
         program, program.cones.dual(), certificate.z, point.z, defect
     )
-    left = Image.of(program, ruler, certificate).values
+    left = Image.of(program, norms, certificate).values
     explained = -jnp.sum(jnp.where(is_column, left * point.vector, 0))
     has_margin = _has_margin(program, program.constants * certificate.vector, explained)
     return Proof(certificate, jnp.where(inside & has_margin, defect, jnp.inf))
 
 
-def _ray(program: Program, ruler: Ruler, point: Point) -> Proof:
+def _ray(program: Program, norms: DataNorms, point: Point) -> Proof:
     """A direction with `Ax = 0`, `−Gx ∈ K`, `Px = 0` and `cᵀx < 0`."""
     is_row = _is_row(program)
     x = jnp.where(program.layout.is_column, point.vector, 0)
 
-    image = Image.of(program, ruler, point.holding(x, point.slacks))
+    image = Image.of(program, norms, point.holding(x, point.slacks))
     # A variable with curvature may be held at its own minimum, whatever the rows do.
-    level = jnp.maximum(_level(program, ruler, image, is_row), 1)
-    x = jnp.where(_is_coupled(program, ruler, x, level), 0, x)
-    x = jnp.where(_is_restrained(program, ruler, x), 0, x)
+    level = jnp.maximum(_level(program, norms, image, is_row), 1)
+    x = jnp.where(_is_coupled(program, norms, x, level), 0, x)
+    x = jnp.where(_is_restrained(program, norms, x), 0, x)
 
-    vanishes, has_room = _curved_slacks(program, ruler, point.holding(x, 0 * x))
+    vanishes, has_room = _curved_slacks(program, norms, point.holding(x, 0 * x))
     is_held = _is_curved(program) & ~vanishes & ~has_room
 
     def with_slacks(x: Equations) -> Point:
-        rows, terms = Image.of(program, ruler, point.holding(x, 0 * x))
+        rows, terms = Image.of(program, norms, point.holding(x, 0 * x))
         slacks = jnp.where(program.is_flat, jnp.maximum(-rows, 0), -rows)
         slacks = jnp.where(is_held, point.slacks, slacks)
         is_zero = vanishes | (terms == 0) | ~program.is_cone_row
@@ -102,22 +104,24 @@ def _ray(program: Program, ruler: Ruler, point: Point) -> Proof:
 
     coarse, fine = _roundings(program, x, level)
     candidates = with_slacks(coarse), with_slacks(fine)
-    ray, defect = corrected(program, ruler, candidates, is_row, is_held)
+    ray, defect = corrected(program, norms, candidates, is_row, is_held)
 
     inside = _nearly_contains(program, program.cones, ray.s, point.s, defect)
-    left = Image.of(program, ruler, ray).values
+    left = Image.of(program, norms, ray).values
     explained = jnp.sum(jnp.where(is_row, left * point.vector, 0))
     descends = _has_margin(program, -program.constants * ray.vector, explained)
-    is_flat = curvature_along(program, ruler, ray.x) <= 1
+    is_flat = curvature_along(program, norms, ray.x) <= 1
     return Proof(ray, jnp.where(inside & descends & is_flat, defect, jnp.inf))
 
 
-def _curved_slacks(program: Program, ruler: Ruler, ray: Point) -> tuple[Flags, Flags]:
+def _curved_slacks(
+    program: Program, norms: DataNorms, ray: Point
+) -> tuple[Flags, Flags]:
     """For the rows of each curved cone: whether `Gx` nearly vanishes there, and whether `−Gx`
     is inside."""
     if not program.cones.stacks:
         return _is_curved(program), _is_curved(program)
-    rows, terms = Image.of(program, ruler, ray)
+    rows, terms = Image.of(program, norms, ray)
     shared = program.equation_cones.shared_maximum
     share = suspect_tolerance(program) ** tuning.VANISHING
     vanishes = shared(jnp.abs(rows)) <= share * shared(terms)
@@ -137,10 +141,10 @@ def _is_row(program: Program) -> Flags:
     return program.layout.on_rows(program.row_mask, True) & ~program.layout.is_column
 
 
-def _level(program: Program, ruler: Ruler, image: Image, counts: Flags) -> Scalar:
+def _level(program: Program, norms: DataNorms, image: Image, counts: Flags) -> Scalar:
     """The size of the entries that are left over: those of equations that do not cancel."""
     is_left = counts & (jnp.abs(image.values) > sharp_tolerance(program) * image.terms)
-    return largest(jnp.where(is_left, image.values / ruler.norms, 0))
+    return largest(jnp.where(is_left, image.values / norms.one_norms, 0))
 
 
 def _roundings(
@@ -161,26 +165,26 @@ def _roundings(
 
 
 def _is_coupled(
-    program: Program, ruler: Ruler, x: Equations, level: Scalar
+    program: Program, norms: DataNorms, x: Equations, level: Scalar
 ) -> Flags | bool:
     """Whether each variable enters a curved cone, and is no larger than a constant lets it
     be there. Along `x₀² ≤ x₁`, that is `x₀`."""
     if not program.cones.stacks:
         return False
     is_curved = jnp.asarray(~program.flat_rows, program.dtype)
-    enters = program.layout.on_columns(ruler.magnitudes.rows_t(is_curved)) > 0
+    enters = program.layout.on_columns(norms.magnitudes.rows_t(is_curved)) > 0
     mean = jnp.sqrt(level) * jnp.sqrt(largest(x))
     return enters & (jnp.abs(x) <= tuning.COUPLING * mean)
 
 
-def _is_restrained(program: Program, ruler: Ruler, x: Equations) -> Flags | bool:
+def _is_restrained(program: Program, norms: DataNorms, x: Equations) -> Flags | bool:
     """Whether each variable has curvature, and costs no more than the descent can pay for.
     Under the cost `x₀² − x₁`, that is `x₀`."""
     if program.P is None:
         return False
     descent = jnp.sum(jnp.abs(program.constants * x))
-    is_paid = ruler.curvature * x**2 <= tuning.COUPLING**2 * descent
-    return (ruler.curvature > 0) & is_paid
+    is_paid = norms.curvature * x**2 <= tuning.COUPLING**2 * descent
+    return (norms.curvature > 0) & is_paid
 
 
 def _has_margin(program: Program, terms: Equations, explained: Scalar) -> Flag:

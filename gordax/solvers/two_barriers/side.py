@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from ...cones.product import ProductMetric
 from ...kkt import Factored, NewtonSystem, factor_within
-from ...presolve import Penalty, Point, Program
+from ...presolve import Point, Program, ProximalWeights
 from ...trees import Rows, Scalar
 from ..base import Task
 
@@ -25,21 +25,21 @@ class Regularisation(NamedTuple):
 
     point: Point
     """The estimate of a solution."""
-    penalty: Penalty
+    penalty: ProximalWeights
     cap: Rows
     reg_factor: Scalar
 
     @staticmethod
     def at(task: Task, point: Point, reg_factor: Scalar) -> "Regularisation":
         program = task.program
-        ruler = task.criteria.ruler
+        norms = task.criteria.norms
         point = program.reset_masked(point)
-        measures = ruler.measure(program, point)
+        measures = norms.measure(program, point)
         # At the start there are no terms yet, and μ stands in for them.
         mu = jnp.minimum(jnp.abs(mean_gap(program, point)), 1)
         measures = measures._replace(terms=measures.terms + mu)
-        penalty = ruler.penalty(program, point, ruler.sizes(measures), measures.duals)
-        cap = ruler.weight_cap(program, measures)
+        penalty = norms.penalty(program, point, norms.sizes(measures), measures.duals)
+        cap = norms.weight_cap(program, measures)
         return Regularisation(point, penalty, cap, reg_factor)
 
     def side(self, system: NewtonSystem, H: ProductMetric, weight: Scalar) -> "Side":

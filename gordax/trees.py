@@ -12,6 +12,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .unstable import Tracer, eval_context
+
 Tree = TypeVar("Tree")
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
@@ -176,10 +178,10 @@ def flatten(tree: Tree) -> tuple[Array, Callable[[Array], Tree]]:
 def at_once_if(is_constant: bool) -> contextlib.AbstractContextManager[Any]:
     """A context in which constants stay constants under `jit`. Traced operands must keep
     out of it, since `shard_map` cannot mix them with what it computes."""
-    return (jax.core.eval_context if is_constant else contextlib.nullcontext)()  # pyright: ignore
+    return (eval_context if is_constant else contextlib.nullcontext)()
 
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf has no value yet, as under `jit`, `vmap` or `grad`."""
     leaves = jax.tree.leaves(trees)
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)  # pyright: ignore
+    return any(isinstance(leaf, Tracer) for leaf in leaves)

@@ -46,7 +46,10 @@ def on_host(
         return [found.view(dtype).reshape(shape)]
 
     results = [(shape, dtype)]
-    listed = lambda *arrays: [function(*arrays)]
+
+    def listed(*arrays):
+        return [function(*arrays)]
+
     return composite(
         "on_host", through_xla, arguments, results, "sequence", function=listed
     )[0]

@@ -30,7 +30,7 @@ Flat = Callable[..., Sequence[Array]]
 
 
 def as_primitive(function: Callable[..., Any], fixed: Any, linear: Any) -> Any:
-    """What `fused` does."""
+    """What `staged_call` does."""
     arrays, rest = eqx.partition((fixed, linear), eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
     if sharding.is_explicit(leaves):

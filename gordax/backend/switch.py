@@ -58,7 +58,7 @@ def _has_primitives() -> bool:
     return has_primitives() or (default_platform() == "cpu" and is_enabled())
 
 
-def fused(function: Callable[..., Any], fixed: Any, linear: Any = None) -> Any:
+def staged_call(function: Callable[..., Any], fixed: Any, linear: Any = None) -> Any:
     """`function(fixed, linear)`, for pytrees of any leaves, compiled as a whole.
 
     It must be linear in `linear`, where reverse mode may transpose it.

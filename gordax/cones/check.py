@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ..backend.precision import full_products
 from ..trees import Flag, Scalar, is_traced
+from ..unstable import eval_context
 from .base import Cone, Dual, OwnDual
 from .convex import ConvexSet
 from .metric import Metric, Square, Vector
@@ -88,7 +89,7 @@ def require_sound(cone: ConvexSet) -> None:
 
 @full_products
 def _report(cone: ConvexSet, samples: int, seed: int, thorough: bool) -> None:
-    with jax.core.eval_context():  # pyright: ignore
+    with eval_context():
         start = np.asarray(cone.interior_point()) * 1.0
         if start.ndim != 1:
             raise ValueError(

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..backend.precision import cast, enable_x64, full_products
 from ..trees import Flag, Scalar, is_traced
+from ..unstable import eval_jaxpr
 from .base import Cone, Dual, OwnDual
 from .check import require_sound
 from .convex import ConvexSet
@@ -157,7 +158,7 @@ class _Form:
         typed = [jnp.asarray(value, v.aval.dtype) for value, v in pairs]
         constants = typed[: len(values)]
         arguments = tuple(typed[len(values) :])
-        return jax.core.eval_jaxpr(self.jaxpr, constants, *arguments)[0]  # pyright: ignore
+        return eval_jaxpr(self.jaxpr, constants, *arguments)[0]
 
 
 class _Closure(eqx.Module):

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..backend import fused
+from ..backend import staged_call
 from ..backend.precision import cast, from_pairs, in_pairs, own_settings, with_x64
 from ..model import Problem, Solution
 from ..solvers.assemble import Survey, make_solution, make_task
@@ -41,7 +41,7 @@ class Request(NamedTuple):
         if self.is_widened:
             function = functools.partial(with_x64, function)
         with own_settings():
-            return fused(function, fixed, linear)
+            return staged_call(function, fixed, linear)
 
     def solution(self, task: Task, result: Run) -> Solution:
         return cast(make_solution(self.problem, task, result), self.problem.c.dtype)

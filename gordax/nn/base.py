@@ -5,12 +5,12 @@ import inspect
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .. import Problem, Solution, solve
+from ..unstable import Tracer
 
 _OPTIONS = tuple(inspect.signature(solve).parameters)[1:]
 
@@ -53,7 +53,7 @@ def fixed_options(**options: Any) -> tuple[tuple[str, Any], ...]:
     for name, value in options.items():
         if name not in _OPTIONS:
             raise ValueError(f"{name} is not one of the options {', '.join(_OPTIONS)}.")
-        traced = isinstance(value, jax.core.Tracer)  # pyright: ignore
+        traced = isinstance(value, Tracer)
         if traced or (value is not None and (name == "init" or np.ndim(value) != 0)):
             raise ValueError(
                 f"A layer keeps only constant options. Pass this {name} with each call."

@@ -9,7 +9,7 @@ import pytest
 from problems import clarabel_solve, random_data
 
 import gordax as gx
-from gordax.backend import concatenated, fused, inverse_factor, sparing_loop
+from gordax.backend import concatenated, inverse_factor, sparing_loop, staged_call
 
 SPARSE = gx.PredictorCorrector(linear_solver=gx.SupernodalLDL())
 
@@ -54,7 +54,7 @@ def test_lapack_gets_no_stack_that_it_would_share(
 
     roots = rng.normal(size=(count, order, order))
     matrices = roots + roots.mT
-    lowered = jax.jit(lambda own: fused(spectra, own)).lower(matrices)
+    lowered = jax.jit(lambda own: staged_call(spectra, own)).lower(matrices)
     stacks = re.findall(r"lapack_dsyevd.* : \(tensor<(\d+)x\d+x\d+x", lowered.as_text())
     assert max(map(int, stacks)) == most
     expected = 3 * np.linalg.eigvalsh(matrices @ matrices)

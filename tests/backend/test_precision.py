@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gordax as gx
-from gordax.backend import fused, on_host, switch
+from gordax.backend import on_host, staged_call, switch
 from gordax.backend.precision import enable_x64
 from gordax.linalg.definite import Saddle
 
@@ -170,7 +170,7 @@ def test_nothing_needs_subnormals_to_be_flushed(monkeypatch, precision):
 
     jax.clear_caches()
     with enable_x64(False):
-        run = jax.jit(lambda *given: fused(member, given))
+        run = jax.jit(lambda *given: staged_call(member, given))
         sizes = [(1e-19, 1), (1e-20, 1), (1e-22, 1), (1e-30, 1), (1, 1e-30), (1, 1e-40)]
         results = [jax.device_get(run(*np.float32(own))) for own in sizes]
     jax.clear_caches()

@@ -4,12 +4,12 @@ import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from gordax.backend import fused
+from gordax.backend import staged_call
 from gordax.backend.stacks import with_safe_stacks
 
 
 def as_member(function):
-    return lambda *operands: fused(lambda own, _: function(*own), operands)
+    return lambda *operands: staged_call(lambda own, _: function(*own), operands)
 
 
 def run_generated(function, *arguments):

@@ -52,8 +52,13 @@ def _eliminate(
         rows: list[Any], own: list[Index], start: Entry, span: Any
     ) -> list[Register]:
         totals = [start(i, j).spread(width) for i in rows for j in own]
-        left = lambda k: [weight(i, k) for i in rows]
-        right = lambda k: [x[k, j] for j in own]
+
+        def left(k):
+            return [weight(i, k) for i in rows]
+
+        def right(k):
+            return [x[k, j] for j in own]
+
         return accumulated(code, totals, span, left, right, subtract=True)
 
     def complete(first: Any, after: Any, start: Entry) -> None:
@@ -102,8 +107,12 @@ def _factor(code: Function, machine: Machine, u: Array, a: Array, panel: Array) 
 
         return last_step
 
-    source = lambda i, j: a[i, j]
-    weight = lambda i, k: u[k, i]
+    def source(i, j):
+        return a[i, j]
+
+    def weight(i, k):
+        return u[k, i]
+
     _eliminate(code, machine, u, panel, source, weight, finish, "upper")
 
 

@@ -60,6 +60,11 @@ class Hull(Cone):
         return excess * super().misalignment(scaling, s, z)
 
 
+def added_rows(cone: Cone) -> int:
+    """How many rows in front of a set's own: the one of `ρ` for a hull, or else none."""
+    return 1 if isinstance(cone, Hull) else 0
+
+
 def added_degree(cone: Cone) -> Float[ArrayLike, ""]:
     """`κ − θ` for a hull, and zero for any other cone."""
     if not isinstance(cone, Hull):

@@ -1,7 +1,6 @@
 """Step lengths for Newton's method on a self-concordant function."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,14 +9,25 @@ import jax.numpy as jnp
 from ..cones.product import Product
 from ..trees import Flag, Rows, Scalar
 
-_LONGEST = 100.0
-_FLAT_SHARE = 0.9
+_SEARCH_LIMIT = 100.0
+"""The upper end of every bisection."""
+_BISECTIONS = 10
+"""These find a step length to about one per cent."""
+_EXACT_BISECTIONS = 24
+"""And these to about a millionth."""
+_ORTHANT_SHARE = 0.9
 """How far a long step goes towards the line's minimum, on the orthant."""
 _CURVED_SHARE = 0.25
 """And with a curved cone. At a half, or a third, one quadratic program in six jams."""
+_QUADRATIC_REGION = 0.1
+"""Below this decrement, full Newton steps converge quadratically."""
+_CONVERGED_POWER = 0.25
+"""Newton's method has converged after a step whose decrement is `eps` to this power."""
 
 
-def rule_field(default: str, rules: Sequence[str] = ("long", "damped", "exact")) -> Any:
+def rule_field(default: str, rules: Sequence[str] = ("long", "damped", "exact")) -> str:
+    """A solver's field `rule`, which must be one of the `rules`."""
+
     def checked(rule: str) -> str:
         if rule not in rules:
             raise ValueError(f"rule must be one of {rules}, but is {rule!r}.")
@@ -26,15 +36,21 @@ def rule_field(default: str, rules: Sequence[str] = ("long", "damped", "exact"))
     return eqx.field(default=default, static=True, kw_only=True, converter=checked)
 
 
-def last_passing(test: Callable[..., Flag], low: Scalar, rounds: int = 10) -> Scalar:
-    """Bisect the logarithms from `low` to 100 for the last number that passes."""
+def last_passing(
+    test: Callable[[Scalar], Flag], start: Scalar, bisections: int = _BISECTIONS
+) -> Scalar:
+    """The largest number above `start` that passes the test, by bisecting its logarithm."""
 
-    def halve(_: int, ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-        middle = jnp.sqrt(ends[0] * ends[1])
-        good = test(middle)
-        return jnp.where(good, middle, ends[0]), jnp.where(good, ends[1], middle)
+    def halve(_: int, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        low, high = bracket
+        middle = jnp.sqrt(low * high)
+        passes = test(middle)
+        return jnp.where(passes, middle, low), jnp.where(passes, high, middle)
 
-    return jax.lax.fori_loop(0, rounds, halve, (low, 0 * low + _LONGEST))[0]
+    # Under `shard_map`, both ends must vary as `start` does.
+    limit = 0 * start + _SEARCH_LIMIT
+    low, _ = jax.lax.fori_loop(0, bisections, halve, (start, limit))
+    return low
 
 
 def step_length(
@@ -49,11 +65,15 @@ def step_length(
     damped = 1 / (1 + decrement)
     if rule == "damped":
         return damped
-    rounds = 24 if rule == "exact" else 10
-    exact = last_passing(lambda length: slope(length) < 0, damped, rounds)
-    share = 1.0 if rule == "exact" else _CURVED_SHARE if cones.stacks else _FLAT_SHARE
-    length = jnp.where(decrement < 1, exact, jnp.maximum(share * exact, damped))
-    return jnp.where(decrement < 0.1, 1, length)
+    if rule == "exact":
+        bisections = _EXACT_BISECTIONS
+        share = 1.0
+    else:
+        bisections = _BISECTIONS
+        share = _CURVED_SHARE if cones.stacks else _ORTHANT_SHARE
+    minimiser = last_passing(lambda length: slope(length) < 0, damped, bisections)
+    length = jnp.where(decrement < 1, minimiser, jnp.maximum(share * minimiser, damped))
+    return jnp.where(decrement < _QUADRATIC_REGION, 1, length)
 
 
 @jax.jit
@@ -63,7 +83,9 @@ def barrier_slope(cones: Product, s: Rows, ds: Rows, length: Scalar) -> Scalar:
     return jnp.where(cones.contains(s), cones.gradient(s) @ ds, jnp.inf)
 
 
-def settled(decrement: Scalar, last: Scalar) -> Flag:
+def has_converged(decrement: Scalar, previous: Scalar) -> Flag:
     """Whether Newton's method has converged, or rounding has ended its quadratic rate."""
-    noise = (last < 0.1) & (decrement < 0.1) & (decrement > last / 2)
-    return noise | (decrement < float(jnp.finfo(decrement.dtype).eps) ** 0.25)
+    eps = float(jnp.finfo(decrement.dtype).eps)
+    is_quadratic = (previous < _QUADRATIC_REGION) & (decrement < _QUADRATIC_REGION)
+    has_stalled = is_quadratic & (decrement > previous / 2)
+    return has_stalled | (decrement < eps**_CONVERGED_POWER)

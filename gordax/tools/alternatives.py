@@ -18,7 +18,7 @@ from ..presolve.program import Point
 from ..solve import solve
 from ..solvers.barrier.newton import centring_step
 from ..solvers.base import Code, Conditions, Outcome, Solver, State, Task, first_of
-from ..solvers.line_search import settled
+from ..solvers.line_search import has_converged
 from ..solvers.termination import Watchdog
 from ..trees import Count, Flag, Scalar, all_finite, choose, largest
 
@@ -73,7 +73,7 @@ class _Centring(Solver):
         r = program.residual(point)
         ray = -program.rows(point.x)
         exact = largest(r.dual) <= eps**0.75 * largest(point.z, point.y)
-        centred = moved & settled(decrement, state.decrement)
+        centred = moved & has_converged(decrement, state.decrement)
         stalled = watchdog.is_hopeless | centred
         far = largest(ray) * jnp.where(stalled, eps**0.4, eps**0.6) > largest(program.h)
         margin = eps**0.5 * largest(point.s) * _unit(program.h)

@@ -15,7 +15,7 @@ from catalogue import lifted
 import gordax as gx
 from gordax import sets
 from gordax.solvers.assemble import make_task
-from gordax.solvers.domain_driven.search import NEAR
+from gordax.solvers.domain_driven.search import DELTA_1
 from gordax.solvers.settings import Settings
 
 EXP = sets.ExpEpigraph()
@@ -129,7 +129,7 @@ def test_invariants_of_the_paper(rng):
         fixed = solver.prepare(task)
 
         def step(state, _):
-            return solver.step(task, fixed, state), state.iterate.at
+            return solver.step(task, fixed, state), state.iterate.current
 
         return task.program, jax.lax.scan(step, solver.init(task, fixed), length=14)[1]
 
@@ -150,7 +150,7 @@ def test_invariants_of_the_paper(rng):
     mu = tau * (-y_tau - tau * (x @ c) - np.sum(y * u, axis=1)) / weight
     np.testing.assert_allclose(mu, tau**2 * at.mu, rtol=1e-8)
     growth = mu[1:] / mu[:-1]
-    predicted = at.proximity[:-1] <= NEAR
+    predicted = at.proximity[:-1] <= DELTA_1
     assert 3 < predicted.sum() < 12 and np.all(growth[predicted] > 1.01)
     np.testing.assert_allclose(growth[~predicted], 1, rtol=1e-8)
     assert np.all(np.diff(at.proximity)[~predicted] < 0)

@@ -56,7 +56,7 @@ def constraints(task):
 
 
 def slacks(state):
-    return np.r_[state.iterate.at.u.s, state.iterate.at.u.z, state.iterate.at.w]
+    return np.r_[state.iterate.u.point.s, state.iterate.u.point.z, state.iterate.u.w]
 
 
 def decrement(task, state, tilt=0.0):
@@ -108,7 +108,7 @@ def test_residuals_are_a_multiple_of_the_guess(rng):
         share = found[-1] / errors(*guess)[-1]
         np.testing.assert_allclose(found, share * errors(*guess), atol=1e-11)
         np.testing.assert_allclose(
-            share, state.iterate.t * state.iterate.at.w, 0.05, 1e-11
+            share, state.iterate.t * state.iterate.u.w, 0.05, 1e-11
         )
 
 

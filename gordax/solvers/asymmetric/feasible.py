@@ -1,20 +1,21 @@
-"""Potential reduction from a strictly feasible start, (3.11)."""
+"""Potential reduction from a strictly feasible start: Nesterov (2008), section 3."""
 
-from typing import ClassVar
+from functools import partial
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
 from ...kkt import NewtonSystem
 from ...model.problem import Problem
-from ...presolve.program import Point
+from ...presolve.program import Point, Program
 from ...trees import Scalar, advance, choose, times
 from ..base import Task
 from ..line_search import rule_field, step_length
 from ..method import Method, Step, feasible_start, paced
 from ..start import resting
-from ..two_barriers.local import Local, joint_slope, total_degree
-from ..two_barriers.pair import Coupled, Pair
-from ..two_barriers.side import Regularisation, metric_rhs
+from ..two_barriers.barriers import Barriers, joint_slope, total_degree
+from ..two_barriers.coupled import Coupled, CoupledSystem
+from ..two_barriers.single import Regularisation, metric_rhs
 
 
 class PotentialReduction(Method):
@@ -35,43 +36,78 @@ class PotentialReduction(Method):
     needs_interior: ClassVar[bool] = True
 
     def step_limit(self, problem: Problem) -> int:
-        return paced(problem, 300, 80 if self.rule == "damped" else 5)
+        return paced(problem, least=300, per_root=80 if self.rule == "damped" else 5)
 
     def begin(self, task: Task, system: NewtonSystem) -> Step:
         """The potential depends only on the ray, so the iterate is a point, with `τ = 1`."""
         point = task.interior
         assert point is not None
         if task.guess is not None:
-            guess, primal, dual = feasible_start(task.program, task.guess)
-            point = choose(primal & dual, guess, point)
+            guess, is_primal, is_dual = feasible_start(task.program, task.guess)
+            point = choose(is_primal & is_dual, guess, point)
         return Step(resting(task.program, point), point)
 
     def advance(
         self, task: Task, system: NewtonSystem, iterate: Point, reg_factor: Scalar
     ) -> Step:
+        """One step of (3.11), and then the projection onto `τ = 1` of Theorem 1."""
         program = task.program
-        point = iterate
-        degree = total_degree(task.program)
-        local = Local.at(program, point)
-        z = program.masked(point.z)
-        near = Regularisation.at(task, point, reg_factor)
-        sides = near.sides(system, local.metric, local.inverse, point)
-        pair = Pair(program, *sides, near.point, 0.0, 0.0, 1.0)
-        gap = point.s @ z
-        rhs = metric_rhs(program, local.descent_s), metric_rhs(program, z)
-        (direction,) = pair.solve(Coupled(*rhs, jnp.ones_like(gap), degree / gap))
-        d = direction.step
-        dtau = direction.tau
-        decrement = jnp.sqrt(local.squared_norm(d) + dtau**2)
-        dgap = (z @ d.s + point.s @ d.z) / gap - dtau
+        d = _newton_direction(task, system, iterate, reg_factor)
+        slope = partial(_potential_slope, program, iterate, d)
+        length = step_length(self.rule, slope, d.decrement, program.cones)
+        tau = 1 + length * d.tau
+        point = times(1 / tau, advance(iterate, length, d.point))
+        return Step(resting(program, point), point, d.decrement, length, patient=True)
 
-        def slope(length: Scalar) -> Scalar:
-            tau = 1 + length * dtau
-            share = 1 + length * dgap
-            rest = degree * dgap / share - dtau / tau
-            cones = joint_slope(program, point, d, length)
-            return jnp.where((tau > 0) & (share > 0), cones + rest, jnp.inf)
 
-        length = step_length(self.rule, slope, decrement, program.cones)
-        point = times(1 / (1 + length * dtau), advance(point, length, d))
-        return Step(resting(program, point), point, decrement, length, patient=True)
+class _Direction(NamedTuple):
+    point: Point
+    tau: Scalar
+    gap: Scalar
+    """The relative change of `cᵀx + bᵀy + hᵀz`."""
+    decrement: Scalar
+
+
+def _newton_direction(
+    task: Task, system: NewtonSystem, point: Point, reg_factor: Scalar
+) -> _Direction:
+    """`−[∇²f]⁻¹∇φ` in Nesterov (2008), (3.6), for the potential `φ` and its barriers `f`."""
+    program = task.program
+    barriers = Barriers.at(program, point)
+    regularisation = Regularisation.at(task, point, reg_factor)
+    primal, dual = regularisation.factor_both(
+        system, barriers.primal_metric, barriers.dual_metric, point
+    )
+    hessian = CoupledSystem(
+        program,
+        primal,
+        dual,
+        regularisation.estimate,
+        epsilon=0.0,
+        gap_curvature=0.0,
+        tau_curvature=1.0,
+    )
+    z = program.masked(point.z)
+    gap = point.s @ z
+    descent = Coupled(
+        primal=metric_rhs(program, barriers.descent_s),
+        dual=metric_rhs(program, z),
+        tau=jnp.ones_like(gap),
+        k=total_degree(program) / gap,
+    )
+    (solution,) = hessian.solve(descent)
+    d = solution.step
+    dgap = (z @ d.s + point.s @ d.z) / gap - solution.tau
+    decrement = jnp.sqrt(barriers.squared_norm(d) + solution.tau**2)
+    return _Direction(d, solution.tau, dgap, decrement)
+
+
+def _potential_slope(
+    program: Program, point: Point, d: _Direction, length: Scalar
+) -> Scalar:
+    """The derivative of `φ` along `d`, which is +inf outside its domain."""
+    tau = 1 + length * d.tau
+    gap = 1 + length * d.gap
+    logarithms = total_degree(program) * d.gap / gap - d.tau / tau
+    barriers = joint_slope(program, point, d.point, length)
+    return jnp.where((tau > 0) & (gap > 0), barriers + logarithms, jnp.inf)

@@ -1,15 +1,22 @@
-"""Infeasible-start potential reduction, (4.9) and (4.14)."""
+"""Infeasible-start potential reduction: Nesterov (2008), (4.9) and (4.14)."""
+
+from functools import partial
 
 import jax.numpy as jnp
 
 from ...kkt import NewtonSystem
 from ...model.problem import Problem
+from ...presolve.program import Program
 from ...trees import Scalar, advance
 from ..base import Task
 from ..line_search import rule_field, step_length
 from ..method import Step, paced
-from ..two_barriers.local import Local, joint_slope, total_degree
+from ..two_barriers.barriers import joint_slope, total_degree
 from .potential import Hessian, OnPotential, Ray, first_ray
+
+_LEAST_DECREMENT = 0.5
+"""Wherever there is a solution the decrement is at least 1, by Nesterov (2008), (4.4). A
+run with one below this is lost."""
 
 
 class QuadraticPotential(OnPotential):
@@ -29,7 +36,7 @@ class QuadraticPotential(OnPotential):
     rule: str = rule_field("long")
 
     def step_limit(self, problem: Problem) -> int:
-        return paced(problem, 300, 100 if self.rule == "damped" else 5)
+        return paced(problem, least=300, per_root=100 if self.rule == "damped" else 5)
 
     def begin(self, task: Task, system: NewtonSystem) -> Step:
         w = first_ray(task, system)
@@ -38,23 +45,23 @@ class QuadraticPotential(OnPotential):
     def advance(
         self, task: Task, system: NewtonSystem, iterate: Ray, reg_factor: Scalar
     ) -> Step:
+        """One step of (4.9): Newton's on `Φ`, and then `T`."""
         program = task.program
-        w = iterate
-        degree = total_degree(task.program)
-        local = Local.at(program, w.point)
-        hessian = Hessian.at(task, system, w, local, reg_factor)
-        (d,) = hessian.solve(w.descent(local))
+        hessian = Hessian.at(task, system, iterate, reg_factor)
+        (d,) = hessian.solve(iterate.descent(hessian.barriers))
         decrement = hessian.norm(d)
-
-        def slope(length: Scalar) -> Scalar:
-            at = advance(w, length, d)
-            rest = degree * at.residual_product(d) / at.residual_product(at)
-            cones = joint_slope(program, w.point, d.point, length)
-            return jnp.where(at.tau > 0, cones + rest - d.tau / at.tau, jnp.inf)
-
+        slope = partial(_homogeneous_slope, program, iterate, d)
         length = step_length(self.rule, slope, decrement, program.cones)
-        w = advance(w, length, d).normalised(program, degree)
-        # By (4.4) the decrement is at least 1 wherever there is a solution.
-        lost = (decrement < 0.5) | w.has_escaped(program)
+        w = advance(iterate, length, d).normalised(program)
+        lost = (decrement < _LEAST_DECREMENT) | w.has_diverged(program)
         patient = self.rule == "damped"
         return Step(w, w.projected(), decrement, length, lost=lost, patient=patient)
+
+
+def _homogeneous_slope(program: Program, w: Ray, d: Ray, length: Scalar) -> Scalar:
+    """The derivative along `d` of the potential in Nesterov (2008), (4.6); +inf outside."""
+    trial = advance(w, length, d)
+    degree = total_degree(program)
+    residual = degree * trial.residual_product(d) / trial.residual_product(trial)
+    barriers = joint_slope(program, w.point, d.point, length)
+    return jnp.where(trial.tau > 0, barriers + residual - d.tau / trial.tau, jnp.inf)

@@ -5,37 +5,51 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ...kkt import NewtonSystem
-from ...presolve.program import Point
+from ...presolve.program import Point, Program
 from ...trees import Rows, Scalar, largest
 from ..base import Task
 from ..line_search import barrier_slope, step_length
-from ..two_barriers.side import Regularisation, Side, metric_rhs
+from ..two_barriers.single import BarrierSystem, Regularisation, metric_rhs
 
 
-class Primal(NamedTuple):
-    """The primal barrier's Newton system at `s`."""
+class PrimalBarrier(NamedTuple):
+    """The primal barrier to second order at `s`, with its Newton system."""
 
-    side: Side
+    system: BarrierSystem
     descent: Rows
     """`−∇F(s)`."""
 
     @staticmethod
     def at(
         task: Task, system: NewtonSystem, point: Point, t: Scalar, reg_factor: Scalar
-    ) -> "Primal":
+    ) -> "PrimalBarrier":
         """Near the central path at `t`. For zero, the duals get the size of the slacks."""
         program = task.program
-        cones = task.program.cones
+        cones = program.cones
         descent = -program.masked(cones.gradient(point.s))
         s = program.masked(point.s) / jnp.maximum(jnp.abs(program.h), 1)
         mu = jnp.where(t > 0, 1 / t, largest(s) / largest(descent))
         mu = jnp.where((mu > 0) & jnp.isfinite(mu), mu, 1)
-        near = Regularisation.at(task, point.replace(z=mu * descent), reg_factor)
-        return Primal(near.side(system, cones.metric(point.s), mu), descent)
+        estimate = point.replace(z=mu * descent)
+        regularisation = Regularisation.at(task, estimate, reg_factor)
+        factored = regularisation.factor(system, cones.metric(point.s), mu)
+        return PrimalBarrier(factored, descent)
 
     def norm(self, d: Point) -> Scalar:
-        scaled = self.side.factored.metric.root(d.s)
-        return jnp.sqrt(scaled @ scaled / self.side.weight)
+        """The local norm, `⟨∇²F(s) ds, ds⟩^½`."""
+        scaled = self.system.factored.metric.root(d.s)
+        return jnp.sqrt(scaled @ scaled / self.system.weight)
+
+
+def long_step_length(
+    program: Program, s: Rows, ds: Rows, cost_slope: Scalar, decrement: Scalar
+) -> Scalar:
+    """Search the line for the barrier plus a linear cost, which has this slope along it."""
+
+    def slope(length: Scalar) -> Scalar:
+        return cost_slope + barrier_slope(program.cones, s, ds, length)
+
+    return step_length("long", slope, decrement, program.cones)
 
 
 def centring_step(
@@ -46,15 +60,12 @@ def centring_step(
     It changes no residual. The new `z` is inside its cone if the decrement is below 1.
     """
     program = system.program
-    primal = Primal.at(task, system, point, 0 * mu, reg_factor)
-    (d,) = primal.side.solve(metric_rhs(program, primal.descent - point.z / mu))
-    decrement = primal.norm(d)
+    barrier = PrimalBarrier.at(task, system, point, jnp.zeros_like(mu), reg_factor)
+    (d,) = barrier.system.solve(metric_rhs(program, barrier.descent - point.z / mu))
+    decrement = barrier.norm(d)
+    y = point.y + mu * d.y
     z = point.z + mu * d.z
-
-    def slope(length: Scalar) -> Scalar:
-        return z @ d.s / mu + barrier_slope(program.cones, point.s, d.s, length)
-
-    length = step_length("long", slope, decrement, program.cones)
+    length = long_step_length(program, point.s, d.s, z @ d.s / mu, decrement)
     x = point.x + length * d.x
     s = point.s + length * d.s
-    return Point(x, point.y + mu * d.y, z, s), decrement, length
+    return Point(x, y, z, s), decrement, length

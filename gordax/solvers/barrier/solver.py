@@ -1,4 +1,8 @@
-"""The primal barrier method: follow the minimisers of `t cᵀx + F(s)` as `t` grows."""
+"""The primal barrier method: follow the minimisers of `t cᵀx + F(s)` as `t` grows.
+
+From any interior point `s₁`, an auxiliary path leads to the start of that one. It minimises
+`F(s) − σ⟨∇F(s₁), s⟩`, as `σ` falls from 1 to 0.
+"""
 
 from typing import ClassVar, NamedTuple
 
@@ -6,22 +10,28 @@ import jax.numpy as jnp
 
 from ...kkt import NewtonSystem
 from ...model.problem import Problem
-from ...presolve.program import Point
-from ...trees import Rows, Scalar, advance, choose, largest, zeros_like
+from ...presolve.program import Point, Program
+from ...trees import Flag, Rows, Scalar, advance, choose, largest, zeros_like
 from ..base import Task
-from ..line_search import barrier_slope, rule_field, settled, step_length
+from ..line_search import has_converged, rule_field
 from ..method import Method, Step, feasible_start, paced
-from ..two_barriers.side import metric_rhs
-from .newton import Primal
+from ..two_barriers.single import metric_rhs
+from .newton import PrimalBarrier, long_step_length
 
 _DELTA = 0.1
-"""The bound on the distance from the path, and the local length of a step along it."""
+"""The short rule's bound on the distance from the path."""
+_GAMMA = 0.1
+"""The local length of its step along the path. From within `δ + γ`, one full Newton step
+returns to within `δ`."""
 _LONG_DELTA = 0.7
+"""The long rule raises `t` from within this distance of the path."""
 _LONG_GROWTH = 20
-"""The same bound for the long rule, and its factor of `t`."""
+"""The factor by which it does."""
+_BOUND_EXCESS = 0.03
+"""Within `δ` of the path, the objective's error is at most `2(ν + 0.03)/t`."""
 _OVERSHOOT = 1.2
 """The last `t` moves with the objective, so the method aims at this multiple of it."""
-_FURTHER = 10
+_EXTENSION = 10
 """If the run has not ended at the last `t`, the next try is one digit further."""
 
 
@@ -30,14 +40,43 @@ class Iterate(NamedTuple):
     t: Scalar
     """Zero on the auxiliary path."""
     sigma: Scalar
-    """The auxiliary path's parameter, which falls from 1."""
-    slope: Rows
-    """`∇F` at the start, which defines the auxiliary path."""
-    size: Scalar
-    """That of the first slack."""
+    """The auxiliary path's parameter."""
+    first_gradient: Rows
+    """`∇F(s₁)`, which defines the auxiliary path."""
+    first_size: Scalar
+    """That of `s₁`."""
     decrement: Scalar
     least_t: Scalar
     """The run goes at least this far, since `x` was not accurate enough before."""
+
+
+class _Directions(NamedTuple):
+    """The terms of Newton's direction, which is linear in `t` and `σ`."""
+
+    centring: Point
+    """For the gradient `∇F(s)`. It also removes the primal residuals."""
+    auxiliary: Point
+    """For the gradient `−∇F(s₁)`."""
+    cost: Point
+    """For the gradient `c`. Its duals leave out those of the iterate."""
+
+    @staticmethod
+    def at(program: Program, barrier: PrimalBarrier, iterate: Iterate) -> "_Directions":
+        r = program.residual(iterate.point)
+        zero = zeros_like(iterate.point)
+        # The last dual estimate carries nearly all of c, in a form that does not cancel.
+        directions = barrier.system.solve(
+            Point(zero.x, -r.equality, -program.masked(r.cone), barrier.descent),
+            metric_rhs(program, iterate.first_gradient),
+            Point(-r.dual, zero.y, zero.z, -program.masked(iterate.point.z)),
+        )
+        return _Directions(*directions)
+
+    def on_central_path(self, t: Scalar) -> Point:
+        return advance(self.centring, t, self.cost)
+
+    def newton(self, t: Scalar, sigma: Scalar) -> Point:
+        return advance(self.on_central_path(t), sigma, self.auxiliary)
 
 
 class BarrierMethod(Method):
@@ -58,8 +97,9 @@ class BarrierMethod(Method):
     needs_interior: ClassVar[bool] = True
 
     def step_limit(self, problem: Problem) -> int:
-        least, per_root = (1000, 600) if self.rule == "short" else (300, 20)
-        return paced(problem, least, per_root)
+        if self.rule == "short":
+            return paced(problem, least=1000, per_root=600)
+        return paced(problem, least=300, per_root=20)
 
     def is_final(self, task: Task) -> bool:
         return task.program.P is None
@@ -69,83 +109,96 @@ class BarrierMethod(Method):
         t = jnp.ones_like(task.rtol)
         assert point is not None
         if task.guess is not None:
-            guess, feasible, _ = feasible_start(task.program, task.guess)
-            point, t = choose(feasible, (guess, 0 * t), (point, t))
+            guess, is_feasible, _ = feasible_start(task.program, task.guess)
+            point = choose(is_feasible, guess, point)
+            t = jnp.where(is_feasible, 0, t)
         return self.from_point(task, point, t)
 
     def from_point(self, task: Task, point: Point, t: Scalar) -> Step:
         """Start on the central path at `t`, or for zero on the auxiliary path."""
-        y, z = (jnp.where(t > 0, dual, 0) for dual in (point.y, point.z))
+        y = jnp.where(t > 0, point.y, 0)
+        z = jnp.where(t > 0, point.z, 0)
         iterate = Iterate(
             point=task.program.reset_masked(point.replace(y=y, z=z)),
             t=t,
             sigma=((t == 0) & (self.rule == "short")).astype(t.dtype),
-            slope=task.program.cones.gradient(point.s),
-            size=1 + largest(point.s),
+            first_gradient=task.program.cones.gradient(point.s),
+            first_size=1 + largest(point.s),
             decrement=jnp.ones_like(t),
             least_t=jnp.zeros_like(t),
         )
-        return _proposal(task, iterate)
+        return _proposal(task.program, iterate)
 
     def advance(
         self, task: Task, system: NewtonSystem, iterate: Iterate, reg_factor: Scalar
     ) -> Step:
+        """Move the path's parameter, and take one Newton step towards its new point."""
         program = task.program
-        point = iterate.point
-        t = iterate.t
-        primal = Primal.at(task, system, point, t, reg_factor)
-        r = program.residual(point)
-        blank = zeros_like(point)
-        # The last dual estimate carries nearly all of c, in a form that does not cancel.
-        centring, backward, forward = primal.side.solve(
-            Point(blank.x, -r.equality, -program.masked(r.cone), primal.descent),
-            metric_rhs(program, iterate.slope),
-            Point(-r.dual, blank.y, blank.z, -program.masked(point.z)),
+        barrier = PrimalBarrier.at(task, system, iterate.point, iterate.t, reg_factor)
+        directions = _Directions.at(program, barrier, iterate)
+
+        last_t = jnp.maximum(_last_t(task, iterate.point), iterate.least_t)
+        has_arrived = iterate.t >= last_t
+        raised_t, may_raise = self._raised_t(barrier, directions, iterate.t)
+        raised_t = jnp.minimum(raised_t, _OVERSHOOT * last_t)
+        t = jnp.where(may_raise & ~has_arrived, raised_t, iterate.t)
+        sigma = _lowered_sigma(barrier, directions, iterate.sigma, t)
+
+        point, decrement, length = self._newton_step(
+            program, barrier, directions, iterate.point, t, sigma
         )
-        distance = primal.norm(advance(centring, t, forward))
-        pace = primal.norm(forward)
-        if self.rule == "short":
-            ready = (t > 0) | (distance <= _DELTA)
-            longer = t + _DELTA / pace
-        else:
-            ready = distance < _LONG_DELTA
-            longer = jnp.maximum(_LONG_GROWTH * t, 1 / pace)
-        last_t = jnp.maximum(_last_t(task, point), iterate.least_t)
-        arrived = t >= last_t
-        t = jnp.where(ready & ~arrived, jnp.minimum(longer, _OVERSHOOT * last_t), t)
-        sigma = jnp.fmax(iterate.sigma - _DELTA / primal.norm(backward), 0) * (t == 0)
-
-        d = advance(advance(centring, t, forward), sigma, backward)
-        decrement = primal.norm(d)
-        length = jnp.ones_like(t)
-        z = point.z + forward.z
-        if self.rule == "long":
-            length = step_length(
-                "long",
-                lambda a: t * z @ d.s + barrier_slope(program.cones, point.s, d.s, a),
-                decrement,
-                program.cones,
-            )
-        duals = advance(point, jnp.where(t > 0, 1 / t, 0), d)
-        moved = Point(point.x + length * d.x, duals.y, duals.z, point.s + length * d.s)
-        decrement = jnp.where(program.cones.contains(moved.s), decrement, jnp.nan)
-        centred = arrived & settled(decrement, iterate.decrement)
+        is_centred = has_arrived & has_converged(decrement, iterate.decrement)
+        least_t = jnp.where(is_centred, _EXTENSION * t, iterate.least_t)
+        new = iterate._replace(
+            point=point, t=t, sigma=sigma, decrement=decrement, least_t=least_t
+        )
         # On a set that is not bounded, the auxiliary path has no end.
-        escaped = largest(moved.s) * program.eps > iterate.size
-        least_t = jnp.where(centred, _FURTHER * t, iterate.least_t)
-        new = Iterate(moved, t, sigma, iterate.slope, iterate.size, decrement, least_t)
-        step = _proposal(task, new)._replace(decrement=decrement, length=length)
-        return step._replace(ready=centred, lost=escaped)
+        has_diverged = largest(point.s) * program.eps > iterate.first_size
+        return _proposal(program, new)._replace(
+            decrement=decrement, length=length, ready=is_centred, lost=has_diverged
+        )
+
+    def _raised_t(
+        self, barrier: PrimalBarrier, directions: _Directions, t: Scalar
+    ) -> tuple[Scalar, Flag]:
+        """The next `t`, and whether the point is near enough to the path to aim at it.
+
+        The short rule's is `t + γ/‖c‖`, in the local norm.
+        """
+        distance = barrier.norm(directions.on_central_path(t))
+        cost_norm = barrier.norm(directions.cost)
+        if self.rule == "short":
+            return t + _GAMMA / cost_norm, (t > 0) | (distance <= _DELTA)
+        return jnp.maximum(_LONG_GROWTH * t, 1 / cost_norm), distance < _LONG_DELTA
+
+    def _newton_step(
+        self,
+        program: Program,
+        barrier: PrimalBarrier,
+        directions: _Directions,
+        point: Point,
+        t: Scalar,
+        sigma: Scalar,
+    ) -> tuple[Point, Scalar, Scalar]:
+        """The new point, the decrement, and the length. Outside, the decrement is NaN."""
+        d = directions.newton(t, sigma)
+        decrement = barrier.norm(d)
+        if self.rule == "short":
+            length = jnp.ones_like(t)
+        else:
+            z = point.z + directions.cost.z
+            length = long_step_length(program, point.s, d.s, t * z @ d.s, decrement)
+        duals = advance(point, jnp.where(t > 0, 1 / t, 0), d)
+        new = Point(point.x + length * d.x, duals.y, duals.z, point.s + length * d.s)
+        return new, jnp.where(program.cones.contains(new.s), decrement, jnp.nan), length
 
 
-def _proposal(task: Task, iterate: Iterate) -> Step:
-    # On the auxiliary path there is no dual estimate yet.
-    program = task.program
-    point = iterate.point
-    z = jnp.where(iterate.t > 0, point.z, program.central_point().z)
-    point = point.replace(z=z)
-    gap = program.degree / iterate.t
-    return Step(iterate, point, patient=True, gap=gap)
+def _lowered_sigma(
+    barrier: PrimalBarrier, directions: _Directions, sigma: Scalar, t: Scalar
+) -> Scalar:
+    """`σ − γ/‖∇F(s₁)‖` in the local norm, down to zero. On the central path it is zero."""
+    lowered = jnp.fmax(sigma - _GAMMA / barrier.norm(directions.auxiliary), 0)
+    return jnp.where(t == 0, lowered, 0)
 
 
 def _last_t(task: Task, point: Point) -> Scalar:
@@ -154,4 +207,11 @@ def _last_t(task: Task, point: Point) -> Scalar:
     value = program.c @ point.x
     size = jnp.minimum(jnp.abs(value), jnp.abs(value + program.offset))
     tolerance = task.atol * jnp.minimum(task.scale.cost, 1) + task.rtol * size
-    return 2 * (program.degree + 0.03) / jnp.maximum(tolerance, program.eps**2)
+    return 2 * (program.degree + _BOUND_EXCESS) / jnp.maximum(tolerance, program.eps**2)
+
+
+def _proposal(program: Program, iterate: Iterate) -> Step:
+    # On the auxiliary path there is no dual estimate yet.
+    z = jnp.where(iterate.t > 0, iterate.point.z, program.central_point().z)
+    gap = program.degree / iterate.t
+    return Step(iterate, iterate.point.replace(z=z), patient=True, gap=gap)

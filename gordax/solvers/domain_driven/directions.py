@@ -1,123 +1,185 @@
 """The search directions of Karimi and Tunçel (2018), from one factorisation.
 
-Their system has a block for the primal barrier and one for its inverse. Its sum and its
-difference are each the Newton matrix `AᵀΦ″A` with one border, for `τ`. Here the paper's
-`y` is `−τz`, its `u` is `s`, and its `μ` is `τ²` times ours. The problem is homogeneous
-in `(τ, y, μ)`, so each direction is stated as if `τ` were 1.
+The numbers of equations are that paper's. Its system (42) has a block for the primal
+barrier, the Hessian (36), and a block for the inverse of that. Its sum and its difference
+are each the Newton matrix `AᵀΦ″A` with one border, for `τ`.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from ...cones import ProductMetric
 from ...kkt import NewtonSystem
-from ...presolve.program import Point, Program, Residual
-from ...trees import Rows, Scalar, advance, largest, times, zeros_like
+from ...presolve.program import Point, Program
+from ...trees import Rows, Scalar, advance, times, zeros_like
 from ..base import Task
-from ..two_barriers.side import Regularisation, metric_rhs
+from ..two_barriers.single import Regularisation, metric_rhs
 from . import oracles
-
-
-class Iterate(NamedTuple):
-    point: Point
-    """The dual has zeros on the first rows of hulls."""
-    tau: Scalar
-    mu: Scalar
-    """On the path, `z = −μ∇Φ(s)`."""
-    proximity: Scalar
-    shadow: Rows
-    """`∇Φ*(−z/μ)`."""
-
-
-class Path(NamedTuple):
-    """The start, which defines the path: the residuals are `1/τ` times its own."""
-
-    start: Iterate
-    residual: Residual
-    weight: Scalar
-    """The paper's `ξθ`."""
-
-
-class Direction(NamedTuple):
-    d: Point
-    """What a step adds to the point, once divided by `1 + dtau`."""
-    dtau: Scalar
-    """The relative growth of `τ`."""
-    dmu: Scalar
-    """The relative growth of `τ²μ`."""
+from .path import Direction, Iterate, Path
 
 
 def directions(
-    task: Task, system: NewtonSystem, path: Path, at: Iterate, reg_factor: Scalar
+    task: Task, system: NewtonSystem, path: Path, iterate: Iterate, reg_factor: Scalar
 ) -> tuple[Direction, Direction]:
     """The predictor, which has `dmu = 1`, and the corrector, which has `dmu = 0`."""
-    program = task.program
-    point = at.point
-    mu = at.mu
-    weight = path.weight
-    g = oracles.gradient(program, point.s)
-    v = -program.masked(point.z) / mu
-    metric = oracles.metric(program, point.s)
-    delta = at.shadow - point.s
-    e = times(1 / at.tau, path.residual)
-    zero = zeros_like(point)
+    bordered = _BorderedSystem.at(task, system, path, iterate, reg_factor)
+    predictor = _predictor(bordered)
+    return predictor, _corrector(bordered, predictor)
 
-    # With the dual in units of μ, the Newton matrix does not depend on μ. The dual also
-    # takes nearly all of `c/μ` away, beside which the small entries would be lost.
-    side = Regularisation.at(task, point, reg_factor).side(system, metric, mu)
-    rest = program.residual(point).dual / mu
-    bent = metric.mv(delta)
-    border, cost, by_v, by_g, by_miss, by_delta = side.solve(
-        Point(zero.x, -e.equality, -e.cone, g),
-        Point(rest, zero.y, zero.z, -v),
-        *(metric_rhs(program, rows) for rows in (v, g, v - g, bent)),
-    )
-    cost = cost.replace(y=cost.y - point.y / mu, z=cost.z + v)
-    beta = border.s
 
-    def gain(d: Point) -> Scalar:
+class _Expansion(NamedTuple):
+    """What the directions need to know of `Φ` and of the iterate."""
+
+    g: Rows
+    """`∇Φ(s)`."""
+    H: ProductMetric
+    """`∇²Φ(s)`."""
+    v: Rows
+    """`−z/μ`, which on the path is `g`."""
+    delta: Rows
+    """`∇Φ*(v) − s`, which on the path is zero."""
+    H_delta: Rows
+    dual_residual: Rows
+    """In units of `μ`."""
+
+    @staticmethod
+    def at(program: Program, iterate: Iterate) -> "_Expansion":
+        point = iterate.point
+        H = oracles.metric(program, point.s)
+        delta = iterate.shadow - point.s
+        return _Expansion(
+            g=oracles.gradient(program, point.s),
+            H=H,
+            v=-program.masked(point.z) / iterate.mu,
+            delta=delta,
+            H_delta=H.mv(delta),
+            dual_residual=program.residual(point).dual / iterate.mu,
+        )
+
+    def cost_change(self, d: Point) -> Scalar:
         """`cᵀdx/μ`, for a direction that changes no residual."""
-        return rest @ d.x - v @ d.s
+        return self.dual_residual @ d.x - self.v @ d.s
 
-    pivot = jnp.sum(metric.root(beta) ** 2) - 2 * g @ beta + weight
-    pivot += jnp.maximum(gain(cost), 0)
 
-    def combined(by_a: Point, a_side: Scalar, by_w: Point, w_side: Scalar) -> Direction:
-        dtau = (a_side - gain(by_w)) / pivot
-        twist = (gain(by_a) - w_side) / pivot
-        primal = advance(advance(by_a, dtau, border), -twist, cost)
-        dual = advance(advance(times(twist, border), -1, by_w), -dtau, cost)
-        dy = mu * dual.y
-        dz = mu * dual.z
-        dmu = _growth(path, at, Point(primal.x, dy, dz, primal.s), dtau)
-        d = Point(primal.x, dy - dtau * point.y, dz - dtau * point.z, primal.s)
+class _Solutions(NamedTuple):
+    """Those of the Newton matrix, each named for its right-hand side."""
+
+    border: Point
+    """The column of `τ`."""
+    cost: Point
+    v: Point
+    g: Point
+    v_minus_g: Point
+    H_delta: Point
+
+
+def _solve_newton(
+    task: Task,
+    system: NewtonSystem,
+    path: Path,
+    iterate: Iterate,
+    local: _Expansion,
+    reg_factor: Scalar,
+) -> _Solutions:
+    """With the dual in units of `μ`, the Newton matrix does not depend on `μ`."""
+    program = task.program
+    point = iterate.point
+    zero = zeros_like(point)
+    r = times(1 / iterate.tau, path.residual)
+    regularisation = Regularisation.at(task, point, reg_factor)
+    # The dual takes nearly all of `c/μ` away, beside which the small entries would be lost.
+    border, cost, *others = regularisation.factor(system, local.H, iterate.mu).solve(
+        Point(zero.x, -r.equality, -r.cone, local.g),
+        Point(local.dual_residual, zero.y, zero.z, -local.v),
+        metric_rhs(program, local.v),
+        metric_rhs(program, local.g),
+        metric_rhs(program, local.v - local.g),
+        metric_rhs(program, local.H_delta),
+    )
+    cost = cost.replace(y=cost.y - point.y / iterate.mu, z=cost.z + local.v)
+    return _Solutions(border, cost, *others)
+
+
+class _Block(NamedTuple):
+    """One block of a right-hand side of (42), once the Newton matrix is eliminated."""
+
+    solution: Point
+    """That matrix's solution for the block's rows."""
+    tau: Scalar
+    """What is left in the row of `τ`."""
+
+
+class _BorderedSystem(NamedTuple):
+    """The system (42), with all but its two equations for `τ` solved."""
+
+    path: Path
+    iterate: Iterate
+    local: _Expansion
+    solutions: _Solutions
+    pivot: Scalar
+    """The Schur complement of the border, which the sum and the difference share."""
+
+    @staticmethod
+    def at(
+        task: Task,
+        system: NewtonSystem,
+        path: Path,
+        iterate: Iterate,
+        reg_factor: Scalar,
+    ) -> "_BorderedSystem":
+        local = _Expansion.at(task.program, iterate)
+        solutions = _solve_newton(task, system, path, iterate, local, reg_factor)
+        border = solutions.border.s
+        pivot = (
+            jnp.sum(local.H.root(border) ** 2) - 2 * local.g @ border + path.xi_theta
+        )
+        pivot += jnp.maximum(local.cost_change(solutions.cost), 0)
+        return _BorderedSystem(path, iterate, local, solutions, pivot)
+
+    def solve(self, primal: _Block, dual: _Block) -> Direction:
+        """The direction for these blocks of the right-hand side."""
+        border = self.solutions.border
+        cost = self.solutions.cost
+        dtau = (primal.tau - self.local.cost_change(dual.solution)) / self.pivot
+        dual_dtau = (self.local.cost_change(primal.solution) - dual.tau) / self.pivot
+        d_primal = advance(advance(primal.solution, dtau, border), -dual_dtau, cost)
+        d_dual = advance(times(dual_dtau, border), -1, dual.solution)
+        d_dual = advance(d_dual, -dtau, cost)
+
+        point = self.iterate.point
+        dy = self.iterate.mu * d_dual.y
+        dz = self.iterate.mu * d_dual.z
+        homogeneous = Point(d_primal.x, dy, dz, d_primal.s)
+        dmu = self.path.mu_growth(self.iterate, homogeneous, dtau)
+        d = Point(d_primal.x, dy - dtau * point.y, dz - dtau * point.z, d_primal.s)
         return Direction(d, dtau, dmu)
 
-    predictor = combined(times(-1, by_v), weight - beta @ v, by_g, beta @ g - weight)
-    a_side = beta @ (v - g) - v @ delta
-    corrector = combined(by_miss, a_side, times(-1, by_delta), g @ delta - beta @ bent)
-    predictor = times(1 / predictor.dmu, predictor)
-    corrector = advance(corrector, -corrector.dmu, predictor)._replace(dmu=0 * mu)
-    return predictor, corrector
+
+def _predictor(system: _BorderedSystem) -> Direction:
+    """The solution for the `r⁰` of (41). By (47), it raises `μ` fastest for its norm."""
+    local = system.local
+    solutions = system.solutions
+    border = solutions.border.s
+    xi_theta = system.path.xi_theta
+    direction = system.solve(
+        primal=_Block(times(-1, solutions.v), xi_theta - border @ local.v),
+        dual=_Block(solutions.g, border @ local.g - xi_theta),
+    )
+    return times(1 / direction.dmu, direction)
 
 
-def _growth(path: Path, at: Iterate, d: Point, dtau: Scalar) -> Scalar:
-    """The paper's `μ` is linear in `(τx, τ, y)`. This is its relative change along `d`."""
-    start = path.start.point
-    r = path.residual
-    change = r.cone @ d.z + r.equality @ d.y
-    change -= dtau * (r.cone @ start.z - path.weight * path.start.mu)
-    change -= r.dual @ (d.x + dtau * (at.point.x - start.x))
-    return change / (path.weight * at.tau * at.mu)
-
-
-def moved(program: Program, at: Iterate, direction: Direction) -> Iterate:
-    """The iterate after a step, with an infinite proximity if it is not allowed."""
-    tau_ratio = 1 + direction.dtau
-    point = program.reset_masked(advance(at.point, 1 / tau_ratio, direction.d))
-    mu = at.mu * (1 + direction.dmu) / tau_ratio**2
-    proximity, shadow = oracles.proximity(program, point.s, -point.z / mu)
-    sound = (tau_ratio > 0) & jnp.isfinite(largest(point.x, point.y))
-    tau = at.tau * tau_ratio
-    proximity = jnp.where(sound, proximity, jnp.inf)
-    return Iterate(point, tau, mu, proximity, shadow)
+def _corrector(system: _BorderedSystem, predictor: Direction) -> Direction:
+    """The solution (48): that for the proximity's gradient (49), less the multiple of the
+    predictor which keeps `μ` as it is."""
+    local = system.local
+    solutions = system.solutions
+    border = solutions.border.s
+    primal_tau = border @ (local.v - local.g) - local.v @ local.delta
+    dual_tau = local.g @ local.delta - border @ local.H_delta
+    direction = system.solve(
+        primal=_Block(solutions.v_minus_g, primal_tau),
+        dual=_Block(times(-1, solutions.H_delta), dual_tau),
+    )
+    direction = advance(direction, -direction.dmu, predictor)
+    return direction._replace(dmu=jnp.zeros_like(direction.dmu))

@@ -1,192 +1,147 @@
-"""Newton's method on `Φ`, and the short-step scheme that leads up to it."""
+"""Newton's method on `Φ`, and the short-step scheme that leads up to it.
+
+The numbers of equations are those of Nesterov (2026).
+"""
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from functools import partial
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
 
 from ...kkt import NewtonSystem
 from ...model.problem import Problem
-from ...presolve.program import Point
-from ...trees import Flag, Scalar, advance, all_finite, choose, tied, times
+from ...trees import Flag, Scalar, advance, all_finite, choose, tied
 from .. import lift
 from ..base import Code, Conditions, Outcome, Task
-from ..line_search import rule_field, settled, step_length
+from ..line_search import rule_field, step_length
 from ..method import Method, Step, paced, row_count
-from ..two_barriers.local import has_escaped, inside
+from ..two_barriers.barriers import is_interior
 from . import references
 from .conditions import gordan_conditions, unknowns_at
 from .face import Face
-from .potential import Direction, Iterate, Model
-
-_Reference: TypeAlias = Float[ArrayLike, " rows"] | None
-_Move = tuple[Direction, Scalar, Scalar, bool]
+from .potential import Iterate, Model
+from .references import Reference
+from .state import Move, State
 
 _BETA = 0.126
-"""The bound (6.6) on the distance from the path."""
+"""`β̂`, the bound (6.6) on the distance from the path."""
 _GAMMA = 0.164
-"""The local length of a step along the path."""
-_RECENTRE_DECREMENT = 0.3
-"""Below this decrement, the pair of a lifted problem is near enough to its limit to serve as
-the references."""
-_ESCAPE = 0.85
-"""Beyond `eps` to minus this power, a ray will become no sharper."""
-_FALL = 0.3
-"""Likewise for a path that heads for a negative `τ`."""
-_OUTRUN = 0.4
-"""With no gap, a ray does no harm until it has outgrown `τ` by `eps` to minus this power."""
+"""`γ̂`, the local length of a step (6.5) along the path."""
+_QUADRATIC_REGION = 0.5
+"""Below this decrement, damped Newton steps converge quadratically: (6.9)."""
 
 
-class _Along(NamedTuple):
-    at: Iterate
-    t: Scalar
-    """The parameter of the path (6.3); zero for Newton's method."""
-    decrement: Scalar
-    guess: Point
-    """The guess (6.1) that the references imply."""
-    floor: Scalar
-    """Below this, Newton's method keeps `τ` from falling."""
-    face: Face
-    no_interior: Flag
-    """Whether a ray has proved that, so that `ε` is zero."""
-    is_central: Flag
-    """Whether the references have been replaced by feasible ones."""
-
-
-def _as_array(value: Any) -> Any:
+def _as_array(value: Reference) -> Reference:
     return value if value is None or eqx.is_array(value) else jnp.asarray(value)
 
 
 class _Gordan(Method):
-    reference_s: _Reference = eqx.field(default=None, kw_only=True, converter=_as_array)
-    reference_z: _Reference = eqx.field(default=None, kw_only=True, converter=_as_array)
+    reference_s: Reference = eqx.field(default=None, kw_only=True, converter=_as_array)
+    reference_z: Reference = eqx.field(default=None, kw_only=True, converter=_as_array)
     lands: ClassVar[bool] = True
     first_t: ClassVar[float]
 
     @abc.abstractmethod
-    def _move(self, model: Model, last: _Along) -> _Move:
-        """The direction, the next `t`, the step's length, and whether that is damped."""
+    def _move(self, model: Model, state: State) -> Move:
+        """The scheme's own step."""
 
     def check(self, problem: Problem, has_gap: bool) -> None:
-        sizes = (problem.cones.dim, row_count(problem))
+        cone_rows = problem.cones.dim
+        all_rows = row_count(problem)
         for name in ("reference_s", "reference_z"):
             value = getattr(self, name)
-            if value is not None and np.shape(value) not in [(size,) for size in sizes]:
+            if value is not None and np.shape(value) not in [(cone_rows,), (all_rows,)]:
                 raise ValueError(
-                    f"{name} has shape {np.shape(value)}, but the problem has {sizes[0]} "
-                    f"cone rows, or {sizes[1]} with its bounds."
+                    f"{name} has shape {np.shape(value)}, but the problem has {cone_rows} "
+                    f"cone rows, or {all_rows} with its bounds."
                 )
 
     def complete(self, task: Task) -> Task:
         """The references. A quadratic cost is lifted first, and has the plain ones."""
         program = task.program
-        given = self.reference_s is not None or self.reference_z is not None
-        if given and task.guess is not None:
+        has_references = self.reference_s is not None or self.reference_z is not None
+        if has_references and task.guess is not None:
             raise ValueError(
                 "init= sets the reference points, so it cannot be combined with "
                 "reference_s or reference_z."
             )
         if lift.is_needed(program):
             return task
-        reference = plain = references.plain(program)
-        if (given or task.gap is not None) and not task.is_lifted:
+        plain = references.plain(program)
+        reference = plain
+        if (has_references or task.gap is not None) and not task.is_lifted:
             reference = references.chosen(task, self.reference_s, self.reference_z)
         if task.guess is not None:
-            hot = references.from_guess(program, task.guess)
-            reference = choose(all_finite(hot, task.guess.x), hot, reference)
-        valid = task.valid & inside(program, reference) if given else task.valid
+            guessed = references.from_guess(program, task.guess)
+            reference = choose(all_finite(guessed, task.guess.x), guessed, reference)
+        valid = task.valid
+        if has_references:
+            valid &= is_interior(program, reference)
         reference = choose(valid, reference, plain)
         return dataclasses.replace(task, valid=valid, extra=reference)
 
     def begin(self, task: Task, system: NewtonSystem) -> Step:
-        program = task.program
-        reference = task.extra
-        one = 1 + 0 * task.rtol
-        guess = references.implied_guess(program, reference)
-        gap = reference.s @ program.masked(reference.z)
-        size = gap / jnp.maximum(program.degree, 1)
-        at = Iterate.origin(reference)
-        face = Face.whole(program)
-        no = one < 0
-        start = _Along(at, self.first_t * one, one, guess, -size * one, face, no, no)
-        return Step(start, guess)
+        state = self._first_state(task)
+        return Step(state, state.guess)
+
+    def _first_state(self, task: Task) -> State:
+        t = jnp.full_like(task.rtol, self.first_t)
+        return State.first(task.program, task.extra, t)
 
     def advance(
-        self, task: Task, system: NewtonSystem, iterate: _Along, reg_factor: Scalar
+        self, task: Task, system: NewtonSystem, iterate: State, reg_factor: Scalar
     ) -> Step:
-        """Propose the recovered pair if it is inside, and else `u/τ`.
-
-        With no gap, `ε` is zero and `u/τ` tends to a solution. Where `Φ` has no minimiser,
-        by Theorem 1 it runs off along a ray. One with `τ < 0` would not say which side is
-        infeasible, so `τ` has a floor until a decrement below 1 shows that there is no other.
-        """
+        """Take the scheme's step, and recover a pair. On finding a ray, start again."""
         program = task.program
-        face = iterate.face
-        epsilon = 0 * reg_factor if task.gap is None else task.gap
-        epsilon = jnp.where(iterate.no_interior, 0, epsilon)
-        is_at_floor = (iterate.at.tau < iterate.floor) & (iterate.t == 0)
-        model = Model.of(
-            task, system, iterate.at, face, epsilon, reg_factor, is_at_floor
+        epsilon = _epsilon(task, iterate)
+        model = Model.at(
+            task,
+            system,
+            iterate.u,
+            iterate.face,
+            epsilon,
+            reg_factor,
+            iterate.is_at_floor,
         )
-        d, t, length, is_damped = self._move(model, iterate)
-        at = advance(model.at, length, d.change)
-        decrement = model.norm(d)
-        pair = d.recovered()
-        tau = jnp.abs(at.tau)
-        interior = (epsilon > 0) & (d.k > 0) & inside(program, pair)
-        size = times(1 / jnp.maximum(tau, 1), at.u)
-        has_outrun = has_escaped(program, face.within(size), _OUTRUN)
-        # Along a path the pair keeps its residuals, so only `u` can become a certificate.
-        interior &= ~(has_outrun & (t > 0))
-        point = choose(interior, pair, face.restored(program, times(1 / tau, at.u)))
-        lowest = jnp.finfo(program.dtype).min
-        floor = jnp.where(is_at_floor & (decrement < 1), lowest, iterate.floor)
-        converged = (t == 0) & ~is_at_floor & settled(decrement, iterate.decrement)
-        iterate = iterate._replace(at=at, t=t, decrement=decrement, floor=floor)
-        if task.is_lifted:
-            # Only the central pair of a lift is feasible without it. Feasible references
-            # give that one, so they take the place of the first, once.
-            near = interior & (t == 0) & (decrement < _RECENTRE_DECREMENT)
-            near &= ~iterate.is_central
-            centre = Iterate.central(program, pair)
-            central = iterate._replace(at=centre, decrement=1 + t, is_central=near)
-            iterate = choose(near, central, iterate)
-            converged = converged & ~near
-        lost = converged | has_escaped(program, size, _ESCAPE)
-        lost |= (at.tau < floor * program.eps**-_FALL) & (t > 0)
+        move = self._move(model, iterate)
+        state, is_minimiser = iterate.after(move)
+        point, is_pair = state.estimate(program, move.direction, epsilon)
+        has_diverged = state.has_diverged(program)
+        face, restarts = _reduce_face(model, epsilon, state.is_along_ray(program))
 
-        smaller, found = jax.lax.cond(
-            (epsilon > 0) | has_outrun,
-            lambda: face.reduced(model.pair, model.at.u, model.at.tau),
-            lambda: tied((face, jnp.array(False)), decrement),
+        if task.is_lifted:
+            pair = move.direction.recovered()
+            state, is_recentred = state.recentred(program, pair, is_pair)
+            is_minimiser &= ~is_recentred
+        restart = self._first_state(task)._replace(face=face, no_interior=restarts)
+        state = choose(restarts, restart, state)
+        return Step(
+            iterate=state,
+            point=point,
+            decrement=move.decrement,
+            length=move.length,
+            ready=(is_minimiser & is_pair) | (epsilon == 0),
+            lost=(is_minimiser | has_diverged) & ~restarts,
+            patient=(epsilon > 0) | restarts | move.is_damped,
+            no_interior=state.no_interior,
         )
-        again = found & (epsilon > 0)
-        again |= jnp.any((smaller.tight != face.tight) | (smaller.loose != face.loose))
-        start = self.begin(task, system).iterate
-        start = start._replace(face=smaller, no_interior=again)
-        iterate = choose(again, start, iterate)
-        ready = (converged & interior) | (epsilon == 0)
-        lost = lost & ~again
-        patient = (epsilon > 0) | again | is_damped
-        step = Step(iterate, point, decrement, length, ready, lost, patient)
-        return step._replace(no_interior=iterate.no_interior)
 
     def concluded(self, task: Task, own: Outcome, outcome: Outcome) -> Outcome:
         if not _keeps_its_pair(task):
             return outcome
         program = task.program
-        point = outcome.point
-        on_gap = (own.status == Code.OPTIMAL) & (program.degree > 0)
+        is_usable = outcome.differentiable & task.valid & all_finite(outcome.point)
+        pair = choose(is_usable, outcome.point, program.central_point())
+        is_minimiser = (own.status == Code.OPTIMAL) & (program.degree > 0)
         # Any other point is differentiated as the minimiser for feasible references.
-        usable = outcome.differentiable & task.valid & all_finite(point)
-        near = choose(usable, point, program.central_point())
-        at = choose(on_gap & usable, own.extra.at, Iterate.central(program, near))
-        return Outcome(point, outcome.status, unknowns_at(at, near))
+        central = Iterate.central(program, pair)
+        u = choose(is_minimiser & is_usable, own.extra.u, central)
+        return Outcome(outcome.point, outcome.status, unknowns_at(u, pair))
 
     def is_final(self, task: Task) -> bool:
         return _keeps_its_pair(task) or super().is_final(task)
@@ -195,6 +150,26 @@ class _Gordan(Method):
         if _keeps_its_pair(task):
             return gordan_conditions(self, task, outcome)
         return super().conditions(task, outcome)
+
+
+def _epsilon(task: Task, state: State) -> Scalar:
+    """The gap to aim at. It is zero if none is asked for, or no pair has one."""
+    gap = jnp.zeros_like(task.rtol) if task.gap is None else task.gap
+    return jnp.where(state.no_interior, 0, gap)
+
+
+def _reduce_face(
+    model: Model, epsilon: Scalar, is_along_ray: Flag
+) -> tuple[Face, Flag]:
+    """Look for a ray where one would do harm. Give the face, and whether to start again."""
+    face = model.face
+    reduced, has_ray = jax.lax.cond(
+        (epsilon > 0) | is_along_ray,
+        lambda: face.reduced(model.hessian, model.u.point, model.u.tau),
+        lambda: tied((face, jnp.array(False)), model.u.tau),
+    )
+    is_smaller = jnp.any((reduced.tight != face.tight) | (reduced.loose != face.loose))
+    return reduced, is_smaller | (has_ray & (epsilon > 0))
 
 
 def _keeps_its_pair(task: Task) -> bool:
@@ -226,14 +201,15 @@ class GordanNewton(_Gordan):
     first_t: ClassVar[float] = 0.0
 
     def step_limit(self, problem: Problem) -> int:
-        return paced(problem, 300, 150 if self.rule == "damped" else 5)
+        return paced(problem, least=300, per_root=150 if self.rule == "damped" else 5)
 
-    def _move(self, model: Model, last: _Along) -> _Move:
-        (d,) = model.directions()
+    def _move(self, model: Model, state: State) -> Move:
+        """(5.3), or a search along its direction."""
+        d = model.newton_direction()
         decrement = model.norm(d)
-        cones = model.program.cones
-        length = step_length(self.rule, lambda a: model.slope(d, a), decrement, cones)
-        return d, last.t, length, self.rule == "damped"
+        slope = partial(model.slope, d)
+        length = step_length(self.rule, slope, decrement, model.program.cones)
+        return Move(d, decrement, length, state.t, is_damped=self.rule == "damped")
 
 
 class GordanPath(_Gordan):
@@ -252,15 +228,15 @@ class GordanPath(_Gordan):
     first_t: ClassVar[float] = 1.0
 
     def step_limit(self, problem: Problem) -> int:
-        return paced(problem, 1000, 600)
+        return paced(problem, least=1000, per_root=600)
 
-    def _move(self, model: Model, last: _Along) -> _Move:
-        (newton, tilt) = model.directions(last.guess)
-        t = last.t
-        pace = model.norm(tilt)
-        switch = t * pace < 0.5 - _BETA
-        t = jnp.where(switch | (t == 0), 0, t - _GAMMA / pace)
-        d = advance(newton, t, tilt)
+    def _move(self, model: Model, state: State) -> Move:
+        """(6.5), and after the switch (6.10), the damped Newton step (6.7)."""
+        newton, along_path = model.path_directions(state.guess)
+        g_norm = model.norm(along_path)
+        switches = state.t * g_norm < _QUADRATIC_REGION - _BETA
+        t = jnp.where(switches | (state.t == 0), 0, state.t - _GAMMA / g_norm)
+        d = advance(newton, t, along_path)
         decrement = model.norm(d)
-        length = 1 / (1 + jnp.where(t > 0, decrement**2 / (1 + decrement), decrement))
-        return d, t, length, True
+        xi = jnp.where(t > 0, decrement**2 / (1 + decrement), decrement)
+        return Move(d, decrement, 1 / (1 + xi), t, is_damped=True)

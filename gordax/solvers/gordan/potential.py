@@ -1,52 +1,62 @@
-"""The function `Φ` of (4.8), for problems with free variables and any `G`.
+"""The function `Φ` of Nesterov (2026), (4.8), for problems with free variables and any `G`.
 
     Φ = F(X) + F*(S) − ln w,    X = X̄ + τh − Gx,    S = S̄ + z,
     w = 1 − cᵀx − bᵀy − hᵀz − ετ,    over  Ax = τb  and  Aᵀy + Gᵀz + τc = 0.
 
 `X̄` and `S̄` are the reference points. With `G = −I` and `h = 0` this is the paper's `Φ`.
+The numbers of equations are that paper's.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from ...kkt import NewtonSystem
 from ...presolve.program import Point, Program
-from ...trees import Scalar, advance, times
+from ...trees import Flag, Rows, Scalar, advance, times
 from ..base import Task
 from ..start import resting
-from ..two_barriers.local import Local, joint_slope
-from ..two_barriers.pair import Coupled, Pair
-from ..two_barriers.side import Regularisation, mean_gap, metric_rhs
+from ..two_barriers.barriers import Barriers, joint_slope, mean_gap
+from ..two_barriers.coupled import Coupled, CoupledSystem
+from ..two_barriers.single import Regularisation, metric_rhs
 from .face import Face
 
 
 class Iterate(NamedTuple):
-    """`X`, `S` and `w` are carried, since their definitions cancel terms as large as `τ`."""
+    """The paper's `u`.
 
-    u: Point
+    `X`, `S` and `w` are carried, since their definitions cancel terms as large as `τ`.
+    """
+
+    point: Point
     """`(x, y, S, X)`."""
     tau: Scalar
     w: Scalar
 
     @staticmethod
     def origin(reference: Point) -> "Iterate":
-        zero = jnp.zeros((), reference.x.dtype)
-        u = Point(0 * reference.x, 0 * reference.y, reference.z, reference.s)
-        return Iterate(u, zero, zero + 1)
+        """`u = 0`."""
+        x = jnp.zeros_like(reference.x)
+        y = jnp.zeros_like(reference.y)
+        point = Point(x, y, reference.z, reference.s)
+        return Iterate(point, tau=jnp.zeros((), x.dtype), w=jnp.ones((), x.dtype))
 
     @staticmethod
     def central(program: Program, pair: Point) -> "Iterate":
         """For references that are feasible, the minimiser whose pair is this central one."""
         tau = 1 / mean_gap(program, pair)
-        return Iterate(resting(program, times(tau, pair)), tau, 0 * tau + 1)
+        return Iterate(resting(program, times(tau, pair)), tau, jnp.ones_like(tau))
+
+    def scaled_down(self) -> Point:
+        """The point over `|τ|`, once that is above 1."""
+        return times(1 / jnp.maximum(jnp.abs(self.tau), 1), self.point)
 
 
 class Direction(NamedTuple):
-    change: Iterate
+    du: Iterate
     multipliers: Point
     k: Scalar
+    """The multiplier of the gap, which at the minimiser is `1/w`."""
 
     def recovered(self) -> Point:
         """(4.10), linearised: it is feasible with gap `ε` even far from the minimiser."""
@@ -57,63 +67,86 @@ class Model(NamedTuple):
     """`Φ` to second order at an iterate."""
 
     program: Program
-    at: Iterate
+    u: Iterate
     face: Face
-    local: Local
-    pair: Pair
+    barriers: Barriers
+    hessian: CoupledSystem
 
     @staticmethod
-    def of(
+    def at(
         task: Task,
         system: NewtonSystem,
-        at: Iterate,
+        u: Iterate,
         face: Face,
         epsilon: Scalar,
         reg_factor: Scalar,
-        is_at_floor: Array | bool = False,
+        is_at_floor: Flag | None = None,
     ) -> "Model":
         program = task.program
-        size = jnp.maximum(jnp.abs(at.tau), 1)
-        local = face.local(program, at.u)
-        near = Regularisation.at(task, times(1 / size, at.u), reg_factor)
-        sides = near.sides(system, local.metric, local.inverse, face.within(at.u))
-        pair = Pair(program, *sides, near.point, epsilon, at.w**-2, 0.0, is_at_floor)
-        return Model(program, at, face, local, pair)
+        barriers = face.barriers(program, u.point)
+        regularisation = Regularisation.at(task, u.scaled_down(), reg_factor)
+        primal, dual = regularisation.factor_both(
+            system, barriers.primal_metric, barriers.dual_metric, face.within(u.point)
+        )
+        hessian = CoupledSystem(
+            program,
+            primal,
+            dual,
+            regularisation.estimate,
+            epsilon=epsilon,
+            gap_curvature=u.w**-2,
+            tau_curvature=0.0,
+            is_at_floor=is_at_floor,
+        )
+        return Model(program, u, face, barriers, hessian)
 
-    def directions(self, *guesses: Point) -> list[Direction]:
-        """Newton's direction, and what a unit of `t` in (6.3) adds to it for a guess.
+    def newton_direction(self) -> Direction:
+        """`−h(u)` of (5.2)."""
+        (newton,) = self._solve(self._descent())
+        return newton
+
+    def path_directions(self, guess: Point) -> tuple[Direction, Direction]:
+        """Newton's direction, and what a unit of `t` in (6.3) adds to it: `−hᵤ(g)` of (6.4).
 
         On the constraints, `⟨g, u⟩` of (6.2) is `⟨z̃, X⟩ + ⟨s̃, S⟩ + w` plus a constant.
         """
-        program = self.program
-        (u, tau, w) = self.at
-        local = self.local
-
-        def descent(primal: Scalar, dual: Scalar, k: Scalar) -> Coupled:
-            primal = self.face.kept(primal)
-            dual = self.face.kept(dual)
-            both = metric_rhs(program, primal), metric_rhs(program, dual)
-            return Coupled(*both, 0 * tau, k)
-
-        def direction(d: Coupled, descent: Coupled) -> Direction:
-            change = Iterate(d.step, d.tau, (descent.k - d.k) * w**2)
-            return Direction(change, d.multipliers, d.k)
-
-        rhs = [descent(local.descent_s, u.z, 1 / w)]
-        rhs += [descent(-g.z, -local.inverse.mv(g.s), 0 * w - 1) for g in guesses]
-        newton, *tilts = map(direction, self.pair.solve(*rhs), rhs)
-        return [newton] + [
-            Direction(d.change, advance(d.multipliers, 1.0, guess), d.k + 1)
-            for d, guess in zip(tilts, guesses, strict=True)
-        ]
+        minus_g = self._rhs(
+            primal=-guess.z,
+            dual=-self.barriers.dual_metric.mv(guess.s),
+            k=jnp.full_like(self.u.w, -1),
+        )
+        newton, d = self._solve(self._descent(), minus_g)
+        return newton, Direction(d.du, advance(d.multipliers, 1.0, guess), d.k + 1)
 
     def norm(self, d: Direction) -> Scalar:
-        barriers = self.local.squared_norm(self.face.within(d.change.u))
-        return jnp.sqrt(barriers + (d.change.w / self.at.w) ** 2)
+        """`⟨∇²Φ d, d⟩^½`, which is the `λ` of (5.2) and of (6.4)."""
+        barriers = self.barriers.squared_norm(self.face.within(d.du.point))
+        return jnp.sqrt(barriers + (d.du.w / self.u.w) ** 2)
 
     def slope(self, d: Direction, length: Scalar) -> Scalar:
-        w = self.at.w + length * d.change.w
-        u = self.face.within(self.at.u, 1)
-        du = self.face.within(d.change.u)
-        cones = joint_slope(self.program, u, du, length)
-        return jnp.where(w > 0, cones - d.change.w / w, jnp.inf)
+        """The derivative of `Φ` along `d`, which is +inf outside its domain."""
+        w = self.u.w + length * d.du.w
+        point = self.face.within(self.u.point, fill=1)
+        barriers = joint_slope(
+            self.program, point, self.face.within(d.du.point), length
+        )
+        return jnp.where(w > 0, barriers - d.du.w / w, jnp.inf)
+
+    def _descent(self) -> Coupled:
+        """`−∇Φ`, as a right-hand side."""
+        return self._rhs(self.barriers.descent_s, self.u.point.z, 1 / self.u.w)
+
+    def _rhs(self, primal: Rows, dual: Rows, k: Scalar) -> Coupled:
+        return Coupled(
+            primal=metric_rhs(self.program, self.face.kept(primal)),
+            dual=metric_rhs(self.program, self.face.kept(dual)),
+            tau=jnp.zeros_like(self.u.tau),
+            k=k,
+        )
+
+    def _solve(self, *right_sides: Coupled) -> list[Direction]:
+        def direction(rhs: Coupled, d: Coupled) -> Direction:
+            dw = (rhs.k - d.k) * self.u.w**2
+            return Direction(Iterate(d.step, d.tau, dw), d.multipliers, d.k)
+
+        return list(map(direction, right_sides, self.hessian.solve(*right_sides)))

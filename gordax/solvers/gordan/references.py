@@ -1,42 +1,44 @@
-"""The reference points `X̄` and `S̄`, held as the `s` and `z` of a `Point`."""
+"""The reference points `X̄` and `S̄`, held as the `s` and `z` of a `Point`.
 
-from typing import Any
+The numbers of equations are those of Nesterov (2026).
+"""
+
+from typing import TypeAlias
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import ArrayLike, Float
 
 from ...presolve.program import Point, Program
+from ...trees import Rows
 from ..base import Task
 from ..start import cold_start, interior_start, resting
+
+Reference: TypeAlias = Float[ArrayLike, " rows"] | None
+"""A user's point: the rows of `G` in the user's order, and then perhaps the bounds."""
 
 
 def plain(program: Program) -> Point:
     """(5.4) at the default solver's start, which suits the scaled program."""
     s = cold_start(program).point.s
-    return _reference(program, s, -program.cones.gradient(s))
+    return _as_point(program, s, -program.cones.gradient(s))
 
 
-def chosen(task: Task, s: Any, z: Any) -> Point:
+def chosen(task: Task, user_s: Reference, user_z: Reference) -> Point:
     """The user's points, or else (5.4) at the cones' own, in the user's units.
 
     Unlike `plain`, these do not jump when a change of the data changes the scaling.
     """
     program = task.program
     scale = task.scale
-    cones = task.program.cones
-
-    def in_order(given: Any, default: Array) -> Array:
-        if given is None:
-            return default
-        given = jnp.asarray(given, program.dtype)
-        if given.size < default.size:
-            given = jnp.concatenate([given, jnp.ones(program.bound_rows, given.dtype)])
-        given = jnp.roll(given, program.bound_rows)[cones.order]
-        return jnp.where(program.row_mask, given, 1)
-
-    s = in_order(s, cones.interior_point(program.dtype))
-    z = in_order(z, -cones.gradient(s))
-    return _reference(program, s * scale.rows / scale.cost, z / scale.rows)
+    if user_s is None:
+        s = program.cones.interior_point(program.dtype)
+    else:
+        s = _in_program_order(program, user_s)
+    if user_z is None:
+        z = -program.cones.gradient(s)
+    else:
+        z = _in_program_order(program, user_z)
+    return _as_point(program, s * scale.rows / scale.cost, z / scale.rows)
 
 
 def from_guess(program: Program, guess: Point) -> Point:
@@ -55,7 +57,16 @@ def implied_guess(program: Program, reference: Point) -> Point:
     return Point(reference.x, reference.y, z, s)
 
 
-def _reference(program: Program, s: Array, z: Array) -> Point:
+def _in_program_order(program: Program, reference: Float[ArrayLike, " rows"]) -> Rows:
+    """With the bounds first. Those that the user left out, and masked rows, get ones."""
+    rows = jnp.asarray(reference, program.dtype)
+    if rows.size < program.h.size:
+        rows = jnp.concatenate([rows, jnp.ones(program.bound_rows, rows.dtype)])
+    rows = jnp.roll(rows, program.bound_rows)[program.cones.order]
+    return jnp.where(program.row_mask, rows, 1)
+
+
+def _as_point(program: Program, s: Rows, z: Rows) -> Point:
     x = jnp.zeros_like(program.c)
     y = jnp.zeros_like(program.b)
     return resting(program, Point(x, y, z, s))

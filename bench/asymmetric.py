@@ -17,8 +17,8 @@ import jax
 import numpy as np
 
 import gordax as gx
-from gordax.solvers.assemble import make_task
-from gordax.solvers.settings import Settings
+from gordax.presolve import presolve
+from gordax.request import checked_request
 
 from .paper_problems import CONES, paper_problem
 from .timing import table
@@ -35,8 +35,8 @@ TABLE_2 = {30: (10, 39), 60: (12, 72), 120: (13, 140), 300: (16, 310), 960: (18,
 
 @eqx.filter_jit
 def _start(problem: gx.Problem, solver: gx.Solver) -> tuple:
-    settings = Settings.of(problem, solver, is_batch=False)
-    task = solver.complete(make_task(problem, None, None, settings, None))
+    settings = checked_request(problem, solver, None, False).settings
+    task = solver.complete(presolve(problem, None, None, settings))
     fixed = solver.prepare(task)
     return task, fixed, solver.init(task, fixed)
 

@@ -19,9 +19,9 @@ from .linalg import matrices
 from .model import RANKS, Problem, Solution
 from .model.squares import SQUARES_RANKS
 from .presolve.program import lower
-from .solve import checked_request, delivered, solve_one
+from .request import Request, checked_request
+from .solve import delivered, solve_one
 from .solvers import Solver
-from .solvers.settings import Settings
 from .trees import frozen, is_traced
 from .unstable import BCOO, enable_x64
 
@@ -68,9 +68,10 @@ def solve_batch(
         raise ValueError(f"chunk_size must be at least 1, but is {chunk_size}.")
     limits = dict(rtol=rtol, atol=atol, max_steps=max_steps, precision=precision)
     options = dict(init=init, verbose=verbose, history=history, stats=stats) | limits
-    *members, solver, settings = checked_request(problem, solver, gap, True, **options)
-    members = _moved(tuple(members), mesh)
-    solution = _solve_all(members, solver, settings, chunk_size, _mesh(mesh, members))
+    request = checked_request(problem, solver, gap, True, **options)
+    members = _moved((request.problem, request.gap, request.guess), mesh)
+    request = request._replace(problem=None, gap=None, guess=None)
+    solution = _solve_all(members, request, chunk_size, _mesh(mesh, members))
     return delivered(problem, solution, throw, members[1])
 
 
@@ -135,7 +136,7 @@ def _placed(tree: Any, mesh: Any, split: bool) -> Any:
 
 @eqx.filter_jit
 def _solve_all(
-    members: Any, solver: Solver, settings: Settings, cap: int | None, mesh: Mesh | None
+    members: Any, request: Request, cap: int | None, mesh: Mesh | None
 ) -> Solution:
     members = jax.tree.map(_unwrapped, members, is_leaf=lambda v: isinstance(v, BCOO))
     batched, shared = eqx.partition(members, _batched_leaves(*members))
@@ -145,14 +146,14 @@ def _solve_all(
     if len(sizes) > 1:
         raise ValueError(f"The batch sizes of problem, gap and init differ: {sizes}.")
     (size,) = sizes
-    shared, static = eqx.partition((shared, solver, settings), eqx.is_array)
+    shared, static = eqx.partition((shared, request), eqx.is_array)
 
     def solve_chunk(chunk: Any, shared: Any) -> Solution:
-        common, solver, settings = eqx.combine(shared, static)
+        common, request = eqx.combine(shared, static)
 
         def member(own: Any) -> Solution:
             problem, gap, init = eqx.combine(own, common)
-            return solve_one(problem, gap, init, solver, settings)
+            return solve_one(request._replace(problem=problem, gap=gap, guess=init))
 
         return jax.vmap(member)(chunk)
 
@@ -161,7 +162,9 @@ def _solve_all(
     mesh = mesh if mesh is not None and mesh.size > 1 else None
     devices = 1 if mesh is None else mesh.size
     share = -(-size // devices)
-    cap = cap or _chunk_size(members[0], solver, share, settings.precision)
+    cap = cap or _chunk_size(
+        members[0], request.solver, share, request.settings.precision
+    )
     chunk_size = min(cap, share)
     count = -(-share // chunk_size)
     padded = count * chunk_size * devices

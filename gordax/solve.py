@@ -1,24 +1,36 @@
-"""`solve`: check the arguments, then problem → scaled program → loop → solution."""
+"""A solve and its derivative, from end to end.
+
+    solve:       check → presolve → iterate  → postsolve
+    derivative:          presolve → implicit → postsolve
+
+The derivative never looks at the iterations. It differentiates the presolve and the
+postsolve as they are, and joins them by the implicit function theorem.
+"""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .backend.precision import own_settings
-from .derivative.implicit import Request, answer
-from .domain import DomainDriven, DomainProblem
+from .backend import staged_call
+from .backend.precision import own_settings, with_x64
+from .derivative import Checkpoint, implicit_outcome
+from .domain import DomainProblem
 from .domain.problem import gap_share
-from .kkt.choice import with_patterns
-from .model import RANKS, Problem, Progress, Solution, checked_guess, raise_on_failure
+from .model import Problem, Progress, Solution, raise_on_failure
+from .presolve import Analysis, Run, Task, postsolve, presolve, presolve_again
 from .presolve.residuals import with_residuals, without_residuals
-from .solvers import PredictorCorrector, Solver
-from .solvers.settings import Settings
-from .trees import is_traced, with_fields
+from .request import Gap, Init, Request, checked_request
+from .solvers import Solver, iterate
+
+Linear = TypeVar("Linear")
+Result = TypeVar("Result")
+Fixed = TypeVar("Fixed")
 
 
 def solve(
@@ -26,14 +38,14 @@ def solve(
     solver: Solver | None = None,
     *,
     gap: Float[ArrayLike, ""] | None = None,
-    init: Any = None,
+    init: Init = None,
     rtol: float | None = None,
     atol: float | None = None,
     max_steps: int | None = None,
     throw: bool = True,
     verbose: bool = False,
     history: bool = False,
-    callback: Callable[[int, Progress], Any] | None = None,
+    callback: Callable[[int, Progress], bool | None] | None = None,
     precision: str | None = None,
     stats: bool = False,
 ) -> Solution:
@@ -64,90 +76,143 @@ def solve(
             whatever `jax_enable_x64` says, and the data's type elsewhere.
         stats: Whether to fill the solution's `stats`, at the cost of one factorisation.
     """
-    limits = dict(rtol=rtol, atol=atol, max_steps=max_steps, precision=precision)
-    watch = dict(verbose=verbose, history=history, callback=callback, stats=stats)
-    request = checked_request(problem, solver, gap, False, init=init, **limits, **watch)
-    return delivered(problem, solve_one(*request), throw, request.gap)
-
-
-def checked_request(
-    stated: Any, solver: Solver | None, gap: Any, is_batch: bool, /, **options: Any
-) -> Request:
-    """The arguments of `solve` or `solve_batch`, with their defaults filled in."""
-    problem, solver = _conic_pair(stated, solver, gap)
-    for name, rank in RANKS.items():
-        shape = getattr(getattr(stated, name, getattr(problem, name)), "shape", ())
-        if len(shape) > rank and not is_batch:
-            raise ValueError(
-                f"{name} has shape {shape}, with one axis too many. For a batch of "
-                "problems use gordax.solve_batch, or jax.vmap."
-            )
-    if (init := options.pop("init", None)) is not None:
-        init = checked_guess(init, stated._sizes(), is_batch)
-        init = stated._lift(init) if isinstance(stated, DomainProblem) else init
-    settings = Settings.of(problem, solver, is_batch, **options)
-    # Each set of names would get its own compilation.
-    problem = problem if problem.names is None else with_fields(problem, names=None)
-    problem = with_patterns(problem, solver.linear_solver, is_batch)
-    gap = _checked_gap(problem, gap, is_batch)
-    return Request(problem, gap, init, solver, settings)
+    request = checked_request(
+        problem,
+        solver,
+        gap,
+        False,
+        init=init,
+        rtol=rtol,
+        atol=atol,
+        max_steps=max_steps,
+        precision=precision,
+        verbose=verbose,
+        history=history,
+        callback=callback,
+        stats=stats,
+    )
+    solution = solve_one(request)
+    return delivered(problem, solution, throw, request.gap)
 
 
 @eqx.filter_jit
-def solve_one(
-    problem: Problem, gap: Any, init: Any, solver: Solver, settings: Settings
-) -> Solution:
-    request = Request(problem, gap, init, solver, settings)
+def solve_one(request: Request) -> Solution:
+    """Two kinds of problem are first restated, by steps that JAX can differentiate."""
+    problem = request.problem
     with own_settings():
         if problem._squares and problem._squares.mixes and not request.is_widened:
-            wider, init = with_residuals(problem, init)
-            solution = answer(request._replace(problem=wider, init=init)).solution
-            return without_residuals(solution, problem)
-        share = gap_share(problem)
-        if share is None:
-            return answer(request).solution
-        settings = eqx.tree_at(lambda s: s.watch.gap_share, settings, share)
-        gap = None if gap is None else gap / share
-        solution = answer(request._replace(gap=gap, settings=settings)).solution
-        return dataclasses.replace(solution, gap=share * solution.gap)
+            return _with_residuals_as_variables(request)
+        if (share := gap_share(problem)) is not None:
+            return _with_the_gap_of_the_sets(request, share)
+        return answer(request).solution
 
 
-def _conic_pair(problem: Any, solver: Any, gap: Any) -> tuple[Problem, Solver]:
-    """The problem as solvers see it, and a solver that covers it."""
-    if isinstance(problem, DomainProblem):
-        problem = problem._conic()
-        solver = DomainDriven() if solver is None else solver
-    if not isinstance(problem, Problem):
-        raise ValueError(
-            f"problem must be a gordax.Problem or DomainProblem, but is {type(problem)}."
-        )
-    solver = PredictorCorrector() if solver is None else solver
-    if not isinstance(solver, Solver):
-        raise ValueError(
-            f"solver must be one such as gordax.PredictorCorrector(), but is {solver!r}."
-        )
-    solver.check(problem, gap is not None)
-    return problem, solver
-
-
-def delivered(stated: Any, solution: Solution, throw: bool, gap: Any) -> Solution:
-    """The solution in the problem's own terms."""
+def delivered(
+    stated: Problem | DomainProblem, solution: Solution, throw: bool, gap: Gap
+) -> Solution:
+    """The solution in the problem's own terms, or the error that its status stands for."""
     if isinstance(stated, DomainProblem):
         solution = stated._recover(solution)
     return raise_on_failure(solution, stated, gap) if throw else solution
 
 
-def _checked_gap(problem: Problem, gap: Any, is_batch: bool) -> Any:
-    if len(shape := np.shape(gap)) > is_batch:
-        if is_batch:
-            raise ValueError(f"gap must have at most one axis, but has shape {shape}.")
-        raise ValueError(
-            f"gap must be a scalar, but has shape {shape}. For a batch of gaps use "
-            "gordax.solve_batch, or jax.vmap."
-        )
-    if gap is None or is_traced(gap):
-        return None if gap is None else jnp.asarray(gap, problem.c.dtype)
-    value = np.asarray(gap, problem.c.dtype)
-    if not np.all((value > 0) & np.isfinite(value)):
-        raise ValueError(f"gap must be positive and finite, but is {gap}.")
-    return value
+class Answer(NamedTuple):
+    solution: Solution
+    checkpoint: Checkpoint
+
+
+@eqx.filter_custom_jvp
+def answer(request: Request) -> Answer:
+    """The solve, to which `_answer_jvp` attaches derivatives of every order."""
+    # JAX 0.10 would trace again where no mesh has become an empty one.
+    same_mesh = jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
+    with same_mesh, own_settings():
+        return _compiled_answer(request)
+
+
+@eqx.filter_jit
+def _compiled_answer(request: Request) -> Answer:
+    """A derivative calls this a second time, and finds it traced."""
+    return compiled(_forward, request, request, None)
+
+
+def _forward(request: Request, _: None) -> Answer:
+    problem = request.problem
+    solver = request.solver
+    task = solver.complete(
+        presolve(problem, request.gap, request.guess, request.settings)
+    )
+    run = iterate(solver, task, request.reporting, request.spares_stragglers)
+    solution = postsolve(problem, task, run)
+    checkpoint = Checkpoint(run.outcome, Analysis.of(task, solution))
+    return Answer(solution, checkpoint.stored_as(problem.c.dtype))
+
+
+@answer.def_jvp
+def _answer_jvp(
+    primals: tuple[Request], tangents: tuple[Request]
+) -> tuple[Answer, Answer]:
+    (request,) = primals
+    (change,) = tangents
+    # Calling the wrapped function again is what gives the next order its rule.
+    result = answer(request)
+    fixed = (request, result.checkpoint.without_empty_arrays())
+    tangent = compiled(_tangent, request, fixed, change)
+    # The records of the run have no derivative.
+    constant = jax.tree.map(lambda _: None, result)
+    records = constant.solution
+    tangent = dataclasses.replace(tangent, history=records.history, stats=records.stats)
+    return result, Answer(tangent, constant.checkpoint)
+
+
+def _tangent(fixed: tuple[Request, Checkpoint], change: Request) -> Solution:
+    """The data are scaled again here, so that a backward pass keeps no copy of them."""
+    request, checkpoint = fixed
+    outcome, analysis = checkpoint.restored(request.settings.precision)
+
+    def solution_of(request: Request) -> Solution:
+        task = task_again(request, analysis)
+        moved = implicit_outcome(task, outcome, request.solver)
+        no_steps = jnp.zeros_like(outcome.status)
+        return postsolve(request.problem, task, Run(moved, no_steps))
+
+    _, tangent = eqx.filter_jvp(solution_of, (request,), (change,))
+    return tangent
+
+
+def task_again(request: Request, analysis: Analysis) -> Task:
+    """The task that the solve worked on, as a smooth function of the request."""
+    task = presolve_again(
+        request.problem, request.gap, request.guess, request.settings, analysis
+    )
+    return request.solver.complete(task)
+
+
+def compiled(
+    function: Callable[[Fixed, Linear], Result],
+    request: Request,
+    fixed: Fixed,
+    linear: Linear,
+) -> Result:
+    """`function(fixed, linear)` as one primitive, in the arithmetic of the request."""
+    if request.is_widened:
+        function = functools.partial(with_x64, function)
+    with own_settings():
+        return staged_call(function, fixed, linear)
+
+
+def _with_residuals_as_variables(request: Request) -> Solution:
+    """Forming a sum of squares would lose half of the arithmetic's digits."""
+    wider, guess = with_residuals(request.problem, request.guess)
+    solution = answer(request._replace(problem=wider, guess=guess)).solution
+    return without_residuals(solution, request.problem)
+
+
+def _with_the_gap_of_the_sets(
+    request: Request, share: Float[ArrayLike, ""]
+) -> Solution:
+    """The gap of a `DomainProblem` is this `share` of that of its conic hull."""
+    gap = None if request.gap is None else request.gap / share
+    reporting = dataclasses.replace(request.reporting, gap_share=share)
+    solution = answer(request._replace(gap=gap, reporting=reporting)).solution
+    return dataclasses.replace(solution, gap=share * solution.gap)

@@ -6,15 +6,17 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .unstable import Tracer, eval_context
+from .unstable import Literal, Tracer, eval_context, eval_jaxpr
 
 Tree = TypeVar("Tree")
+Result = TypeVar("Result")
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
 Count = Int[Array, ""]
@@ -25,6 +27,17 @@ Indices = Int[np.ndarray, " _"]
 
 def choose(condition: Bool[ArrayLike, ""], yes: Tree, no: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def first_of(
+    *cases: tuple[Bool[ArrayLike, ""], Int[ArrayLike, ""]],
+    otherwise: Int[ArrayLike, ""],
+) -> Count:
+    """The integer of the first `(condition, integer)` case that holds."""
+    result = jnp.asarray(otherwise, jnp.int32)
+    for condition, value in reversed(cases):
+        result = jnp.where(condition, jnp.asarray(value, jnp.int32), result)
+    return result
 
 
 def with_fields(module: Tree, **fields: Any) -> Tree:
@@ -152,6 +165,43 @@ def while_loop(
     first = tied(pack(start), like)
     last = loop(lambda v: going(unpack(v)), lambda v: pack(body(unpack(v))), first)
     return unpack(last)
+
+
+def last_result(
+    attempt: Callable[[Tree], tuple[Result, Tree]],
+    going: Callable[[Tree], Flag],
+    first: Tree,
+    like: Array,
+) -> Result:
+    """Repeat `result, state = attempt(state)` while `going(state)`, for the last result.
+
+    `attempt` is traced once. A leaf of its result that it merely closes over stays out of the
+    loop's carry, where each member of a batch would have its own copy.
+    """
+    first = tied(first, like)
+    traced, shapes = jax.make_jaxpr(attempt, return_shape=True)(first)
+    closed_over = dict(zip(traced.jaxpr.constvars, traced.consts, strict=True))
+    outputs = (
+        None if isinstance(output, Literal) else closed_over.get(output)
+        for output in traced.jaxpr.outvars
+    )
+    structure = jax.tree.structure(shapes)
+    data, _ = structure.unflatten(outputs)
+
+    def without_data(result: Result) -> Result:
+        def unless_datum(leaf: Array, datum: Array | None) -> Array | None:
+            return leaf if datum is None else None
+
+        return jax.tree.map(unless_datum, result, data)
+
+    def body(carry: tuple[Result, Tree]) -> tuple[Result, Tree]:
+        leaves = eval_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves(carry[1]))
+        result, state = structure.unflatten(leaves)
+        return without_data(result), state
+
+    blank = tied(zeros_like(without_data(shapes[0])), like)
+    result, _ = while_loop(lambda carry: going(carry[1]), body, (blank, first), like)
+    return eqx.combine(result, data)
 
 
 def flatten(tree: Tree) -> tuple[Array, Callable[[Array], Tree]]:

@@ -13,15 +13,14 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .backend.precision import own_settings
 from .cones import Cone, Nonnegative
-from .derivative.implicit import Request, answer, followed, kept, restored
+from .derivative import Checkpoint, implicit_outcome
 from .model import Problem, Solution, SolveError, raise_on_failure
-from .presolve.program import Point
-from .solve import checked_request
-from .solvers.assemble import Survey
-from .solvers.base import Code, Outcome, Task, final_mu
+from .presolve import Code, Point, Task, final_mu
+from .request import Request, checked_request
+from .solve import answer, compiled, task_again
 from .trees import Rows, Scalar, choose, frozen
 
-_Kept = tuple[Request, Outcome, Survey]
+_Kept = tuple[Request, Checkpoint]
 
 
 def optimal_value(
@@ -67,30 +66,31 @@ class _Valued(eqx.Module):
 @eqx.filter_jit
 def _valued(request: Request) -> _Valued:
     with own_settings():
-        found = answer(frozen(request))
-        if request.gap is not None and found.outcome.extra is not None:
+        solution, checkpoint = answer(frozen(request))
+        if request.gap is not None and checkpoint.outcome.extra is not None:
             raise ValueError(
                 f"With a gap, {type(request.solver).__name__} returns a point that is not on "
                 "the central path, so optimal_value cannot use it. Use the default solver."
             )
-        return _Valued(_value(kept(request, found)), found.solution)
+        return _Valued(_value((request, checkpoint.without_empty_arrays())), solution)
 
 
 @eqx.filter_custom_jvp
 def _value(fixed: _Kept) -> Scalar:
-    return fixed[0].compiled(_at_solution, fixed, None)
+    return compiled(_at_solution, fixed[0], fixed, None)
 
 
 @_value.def_jvp
 def _value_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     (fixed,) = primals
     (change, *_) = tangents[0]
-    return _value(fixed), fixed[0].compiled(_envelope, fixed, change)
+    return _value(fixed), compiled(_envelope, fixed[0], fixed, change)
 
 
 def _at_solution(fixed: _Kept, _: None) -> Scalar:
-    request, outcome, survey = restored(fixed)
-    task = request.task(survey)
+    request, checkpoint = fixed
+    outcome, analysis = checkpoint.restored(request.settings.precision)
+    task = task_again(request, analysis)
     status = outcome.status
     point = task.program.reset_masked(outcome.point)
     codes = Code.INFEASIBLE, Code.UNBOUNDED, Code.INVALID_INPUT
@@ -102,15 +102,16 @@ def _at_solution(fixed: _Kept, _: None) -> Scalar:
 
 def _envelope(fixed: _Kept, change: Any) -> Scalar:
     """A higher derivative reaches the point here, through the implicit rule."""
-    request, outcome, survey = restored(fixed)
-    task = request.task(survey)
+    request, checkpoint = fixed
+    outcome, analysis = checkpoint.restored(request.settings.precision)
+    task = task_again(request, analysis)
     good = outcome.differentiable
-    point = followed(task, outcome, request.solver).point
+    point = implicit_outcome(task, outcome, request.solver).point
     point = choose(good, point, task.program.central_point())
     weights = _fitted_mu(task, point)
 
     def held(request: Request) -> Scalar:
-        moved = request.task(survey)
+        moved = task_again(request, analysis)
         mu = _mu(moved, outcome.status)
         return _lagrangian(moved, point, jnp.where(mu > 0, mu, weights))
 

@@ -2,20 +2,26 @@
 
 import jax
 import jax.numpy as jnp
+from lineax import AbstractLinearSolver
 
+from ..cones import Cone
+from ..cones.contact import Contact
 from ..kkt import newton_system
-from ..presolve.program import Point
-from ..solvers.base import Code, Conditions, Outcome, Solver, Task, final_mu
-from ..trees import advance
+from ..presolve import Code, Outcome, Task, final_mu
+from ..trees import Rows, advance
 from .active_set import linearise
+from .implicit import Conditions, Unknowns
 
-_SOLVES = 3
+_REFINEMENTS = 3
 """Rounds of iterative refinement with one factorisation. Each gains at least a digit, even
 if the gap is near its rounding error."""
 
 
 def central_conditions(
-    solver: Solver, task: Task, outcome: Outcome, limit: bool = True
+    linear_solver: AbstractLinearSolver | None,
+    task: Task,
+    outcome: Outcome,
+    limit: bool = True,
 ) -> Conditions:
     """The linear equations, and `z + μ∇F(s) = 0`.
 
@@ -24,28 +30,35 @@ def central_conditions(
     cone keeps the `μ` that it reached.
     """
     on_gap = task.gap is not None and outcome.status == Code.OPTIMAL
-    frozen, start = jax.lax.stop_gradient((task, outcome.point))
-    program = frozen.program
+    base_task, end = jax.lax.stop_gradient((task, outcome.point))
+    program = base_task.program
     if limit:
-        mu = jnp.full_like(start.s, jnp.where(on_gap, final_mu(frozen), 0))
+        mu = jnp.full_like(end.s, jnp.where(on_gap, final_mu(base_task), 0))
     else:
-        mu = program.cones.join(lambda c, s, z: c.local_gap(s, z), start.s, start.z)
+        mu = program.cones.join(lambda cone, s, z: cone.local_gap(s, z), end.s, end.z)
     # A derivative is ruled by the weakest directions, which a single factor loses.
-    system = newton_system(program, solver.linear_solver, careful=True)
-    point, contacts, factored = linearise(system, start, frozen.criteria.norms, mu)
+    system = newton_system(program, linear_solver, careful=True)
+    point, contacts, factored = linearise(system, end, base_task.criteria.norms, mu)
 
-    def residual(moved: Task, unknowns: tuple[Point, None]) -> tuple[Point, None]:
-        program = moved.program
-        d = advance(unknowns[0], -1.0, start)
-        cones = program.cones
-        moves = on_gap & program.row_mask
-        dmu = jnp.where(moves, final_mu(moved) - final_mu(frozen), 0)
+    def residual(task: Task, unknowns: Unknowns) -> Unknowns:
+        """Exact in the linear equations, and to first order in complementarity."""
+        program = task.program
+        d = advance(unknowns[0], -1.0, end)
+        dmu = jnp.where(
+            on_gap & program.row_mask, final_mu(task) - final_mu(base_task), 0
+        )
         r = program.residual(advance(point, 1.0, d))
-        rows = cones.join(lambda c, *a: c._centring(*a), contacts, d.s, d.z, dmu)
+        rows = program.cones.join(_complementarity, contacts, d.s, d.z, dmu)
         return d.holding(r.vector, program.layout.on_rows(rows)), None
 
-    def solve(rhs: tuple[Point, None]) -> tuple[Point, None]:
-        return factored.solve_repeatedly(rhs[0], _SOLVES), None
+    def solve(rhs: Unknowns) -> Unknowns:
+        return factored.solve_repeatedly(rhs[0], _REFINEMENTS), None
 
     # The Jacobian is symmetric at this point, but not near it, where higher orders look.
-    return Conditions(residual, solve, solve)
+    return Conditions(residual, solve, transpose_solve=solve)
+
+
+def _complementarity(
+    cone: Cone, contact: Contact, ds: Rows, dz: Rows, dmu: Rows
+) -> Rows:
+    return cone._centring(contact, ds, dz, dmu)

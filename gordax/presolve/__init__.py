@@ -1,8 +1,14 @@
-"""The one form that solvers see: its layout, fixed variables, scaling and sizes."""
+"""From the user's problem to the one form that solvers see, and back to a solution."""
 
+from .criteria import Criteria
 from .fixed import FixedVariables, substitute_fixed
 from .layout import Equations, Point, Residual, joined
+from .outcome import Code, Outcome, Run
 from .patterns import from_indices, from_zeros
+from .postsolve import postsolve
 from .program import Program, lower
+from .reduction import Analysis, presolve, presolve_again
 from .scaling import Scale, equilibrate
+from .settings import Settings
 from .sizes import DataNorms, Measures, ProximalWeights, moderated
+from .task import Task, final_mu

@@ -19,6 +19,10 @@ from ..trees import Flag, Rows, Scalar
 from ..unstable import BCOO
 from .layout import Equations, Layout, Point, Residual, joined
 
+LOWER = -1
+UPPER = 1
+"""The signs of `x` in the rows of its bounds."""
+
 
 class Program(eqx.Module):
     """Minimise `½xᵀPx + cᵀx + offset` subject to `Ax = b` and `s = h − Gx ∈ K`.
@@ -81,7 +85,7 @@ class Program(eqx.Module):
     def noise(self) -> float:
         """A sum with `|Σaᵢ| > noise · Σ|aᵢ|` is too large to come from the rounding of the
         data or of the arithmetic."""
-        return max(tuning.CLEAR * self.eps, tuning.ROUNDING * self.data_eps)
+        return max(tuning.SIGNIFICANT_SUM * self.eps, tuning.ROUNDING * self.data_eps)
 
     @property
     def default_tolerance(self) -> float:
@@ -115,6 +119,11 @@ class Program(eqx.Module):
         return np.pad(self.flat_rows, (self.layout.lead, 0))
 
     @property
+    def is_curved(self) -> Bool[Array, " equations"]:
+        """Which equations are rows of any other cone."""
+        return self.layout.on_rows(jnp.asarray(~self.flat_rows))
+
+    @property
     def is_cone_row(self) -> Bool[Array, " equations"]:
         return self.layout.on_rows(self.row_mask)
 
@@ -134,11 +143,6 @@ class Program(eqx.Module):
         kept = self.layout.on_rows(self.row_mask, True)
         vector = jnp.where(kept, point.vector, self.masked_dual)
         return point.holding(vector, jnp.where(kept, point.slacks, 1))
-
-    # The names of earlier releases, for methods that users wrote.
-    parked = reset_masked
-    live = property(lambda self: self.row_mask)
-    idle_dual = masked_dual
 
     def central_point(self) -> Point:
         """The origin, with the cones' own interior point and its dual."""

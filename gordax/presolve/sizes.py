@@ -10,13 +10,24 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import tuning
 from ..linalg import matrices
 from ..linalg.matrices import transposed_product
 from ..trees import Rows, Scalar, times
 from .layout import Equations, Point, Residual, joined
 from .program import Program
 from .scaling import Scale, reciprocal
+
+_NEGLIGIBLE_DATUM = 1e-10
+"""A datum below this fraction of its equation's unit is treated as noise, and is ignored
+when scales are chosen."""
+_ORDINARY_TERMS = 30
+"""The terms that a point adds to an equation are of ordinary size up to this."""
+_SLACK_LOWER_LIMIT_POWER = 0.72
+"""In a weight `z/s`, the slack counts as at least `eps` to this power of its row's terms.
+That leaves the same relative error in the row, and rounding then costs the other rows `eps`
+to one minus this power."""
+_BOUND_SLACK_LOWER_LIMIT = 16
+"""That of a bound counts as at least this multiple of `eps` times its terms."""
 
 
 class ProximalWeights(NamedTuple):
@@ -87,16 +98,16 @@ class DataNorms(NamedTuple):
         units = jnp.minimum(user, 1)
         point_units = jnp.minimum(scale.cost / user, 1)
         curvature = layout.on_columns(program.curvature())
-        data = data_sizes(program)
+        data = constant_terms(program)
         magnitudes = _magnitudes(program)
-        inverses = jnp.where(data > tuning.NOISE**2, 1 / data, 1)
+        inverses = jnp.where(data > _NEGLIGIBLE_DATUM**2, 1 / data, 1)
         least = 1 / jnp.max(inverses, initial=1)
         own = data + curvature * jnp.minimum(point_units, least)
         if len(program.bounds) == 2:
             # A bound of zero has no scale of its own, but shares that of the other bound.
             lower, upper = layout.rows(own)[: program.bound_rows].reshape(2, -1)
             own += jnp.pad(jnp.append(upper, lower), (layout.lead, program.G.shape[0]))
-        own = jnp.where(own > tuning.NOISE * units, jnp.minimum(own, units), units)
+        own = jnp.where(own > _NEGLIGIBLE_DATUM * units, jnp.minimum(own, units), units)
         softness = layout.columns(jnp.where(curvature > 0, reciprocal(curvature), 0))
         compliance = program.cones.shared_maximum(magnitudes.rows(softness))
         norms = _norms(magnitudes)
@@ -125,7 +136,7 @@ class DataNorms(NamedTuple):
         # An empty row moves no column, and gets the unit size.
         shared = program.equation_cones.shared_maximum
         duals = jnp.maximum(reciprocal(shared(sway)), shared(size))
-        return Measures(sums.vector + data_sizes(program), duals, reciprocal(plain))
+        return Measures(sums.vector + constant_terms(program), duals, reciprocal(plain))
 
     def penalty(
         self,
@@ -174,22 +185,24 @@ class DataNorms(NamedTuple):
         # A bound rounds nothing away, so its cap only keeps dependent duals in check.
         bound = jnp.arange(program.h.size) < program.bound_rows
         eps = program.eps
-        share = jnp.where(bound, tuning.DEPENDENT * eps, eps**tuning.CAP)
+        share = jnp.where(
+            bound, _BOUND_SLACK_LOWER_LIMIT * eps, eps**_SLACK_LOWER_LIMIT_POWER
+        )
         return program.layout.rows(measures.duals / measures.terms) / share
 
 
 def terms(program: Program, point: Point) -> Equations:
-    return _sums(_magnitudes(program), point).vector + data_sizes(program)
+    return _sums(_magnitudes(program), point).vector + constant_terms(program)
 
 
-def data_sizes(program: Program) -> Equations:
+def constant_terms(program: Program) -> Equations:
     """The constant among each equation's terms."""
     return jnp.abs(joined(program.c, program.b, program.masked(program.h)))
 
 
 def moderated(program: Program, terms: Equations) -> Equations:
     """`terms`, capped so that an iterate which diverges along a ray cannot inflate them."""
-    return jnp.minimum(terms, data_sizes(program) + tuning.MODERATE)
+    return jnp.minimum(terms, constant_terms(program) + _ORDINARY_TERMS)
 
 
 def beyond_rounding(residual: Equations, noise: Equations) -> Equations:

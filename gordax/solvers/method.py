@@ -1,43 +1,57 @@
-"""A method that only proposes points, and all that is done for it.
+"""A method that only proposes points, and what is done for it in each step.
 
-A quadratic cost is lifted to a cone, and each point is judged on the user's problem. What
-a method's theory does not cover, the default method adds in a run of its own: an interior
-start before it, and a finish after it.
+A quadratic cost is lifted to a cone, and each point is judged on the user's problem, by the
+same monitor as the default solver's.
 """
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import ArrayLike, Bool, PyTree
 
 from .. import tuning
-from ..derivative.central import central_conditions
+from ..derivative import Conditions, central_conditions
 from ..kkt import NewtonSystem
-from ..model.problem import Problem
-from ..presolve.program import Point, Program
-from ..trees import Flag, Scalar, all_finite, choose, largest, tied, times
-from . import lift, termination
-from .base import Code, Conditions, Outcome, Solver, State, Task, first_of
-from .driver import Course, Stage
+from ..model import Problem, Progress
+from ..presolve import Code, Criteria, Outcome, Point, Program, Residual, Task
+from ..trees import Flag, Scalar, all_finite, choose, first_of, largest, tied
+from . import lift
+from .base import Solver, State
+from .loop import Loop
 from .predictor_corrector import PredictorCorrector
-from .termination import Accuracy, Criteria, Monitor, is_centred, is_spent
+from .stages import Ending, method_and_finish, start_method_and_finish
+from .termination import (
+    Accuracy,
+    Monitor,
+    Observation,
+    Phase,
+    accuracy_of,
+    forward_error,
+    is_centred,
+    newton_step,
+)
 
-_NEAR = 1e4
+_GOOD_GUESS_ERROR = 1e4
 """The finish starts from a point within this multiple of the tolerance, or else cold."""
-_GAP_ERROR = 0.25
+_HANDOVER_GAP = 10
+"""A method that does not aim at the exact gap leaves it to the finish from this multiple."""
+_GAP_ERROR_POWER = 0.25
 """A pair has the gap if it misses by `eps` to this power, as one Newton step can."""
-_FEASIBLE = 0.8
+_FORWARD_GROWTH_LIMIT = 100
+"""Where solutions are not unique, the estimate of the forward error is rounding over `μ`,
+and only grows. A run ends once it is this multiple of its least."""
+_FEASIBLE_RESIDUAL_POWER = 0.8
 """A start counts as feasible if its residuals are below `eps` to this power."""
 
 
 class Step(NamedTuple):
     """What a method's step returns."""
 
-    iterate: Any
+    iterate: PyTree
     """Any pytree of arrays. If one is not finite, the step is retried, regularised more."""
     point: Point
     """The estimate of a solution. Where there is none, it may grow into a certificate."""
@@ -51,8 +65,6 @@ class Step(NamedTuple):
     """Whether the method can get no further."""
     patient: bool = False
     """Whether theory promises progress, so that steps which show little are no stall."""
-    kappa: ArrayLike = 0.0
-    """The slack of the homogeneous equation of the gap, if any. Nothing reads it."""
     gap: ArrayLike | None = None
     """A bound on the objective's error, if `sᵀz` is none."""
     no_interior: Bool[ArrayLike, ""] = False
@@ -61,22 +73,20 @@ class Step(NamedTuple):
 
 
 class _Fixed(NamedTuple):
-    own: Task
+    linear_task: Task
     """The task as the method sees it, with a linear cost."""
-    system: NewtonSystem
+    linear_system: NewtonSystem
     first: Step
     criteria: Criteria
-    stated: NewtonSystem
-    """The system of the user's program, which is `system` unless that was lifted."""
+    system: NewtonSystem
+    """That of the user's program."""
 
 
 class _State(State):
-    iterate: Any
+    iterate: PyTree
     monitor: Monitor
-    best: Point
-    rank: Scalar
-    """The backward error of `best`. Once that is met, minus one over its forward error."""
-    proof: Point
+    is_near_gap: Flag
+    """Whether it has stopped to leave the exact gap to the finish."""
 
 
 class Method(Solver):
@@ -103,175 +113,183 @@ class Method(Solver):
 
     @abc.abstractmethod
     def advance(
-        self, task: Task, system: NewtonSystem, iterate: Any, reg_factor: Scalar
+        self, task: Task, system: NewtonSystem, iterate: PyTree, reg_factor: Scalar
     ) -> Step:
         """One step. Pass `reg_factor`, the regularisation factor, on to `system.factor`."""
 
     def prepare(self, task: Task) -> _Fixed:
-        own = self.complete(lift.lifted(task)) if lift.is_needed(task.program) else task
-        system = self.system(own.program)
-        stated = system if own is task else super().system(task.program)
-        return _Fixed(own, system, self.begin(own, system), task.criteria, stated)
+        if not lift.is_needed(task.program):
+            system = self.system(task.program)
+            return _Fixed(task, system, self.begin(task, system), task.criteria, system)
+        lifted = self.complete(lift.lifted(task))
+        lifted_system = self.system(lifted.program)
+        first = self.begin(lifted, lifted_system)
+        system = super().system(task.program)
+        return _Fixed(lifted, lifted_system, first, task.criteria, system)
 
     def init(self, task: Task, fixed: _Fixed) -> _State:
-        program = task.program
         first = fixed.first
-        nan = jnp.nan * task.rtol
-        point = program.reset_masked(lift.lowered(program, first.point))
-        at = fixed.criteria.accuracy(program, point, program.residual(point))
+        point, _, accuracy = _measured(task.program, fixed.criteria, first)
+        nan = jnp.full((), jnp.nan, task.program.dtype)
         return _State(
             status=first_of((first.lost, Code.INACCURATE), otherwise=Code.RUNNING),
-            progress=self._seen(at, first).progress(nan, nan),
+            progress=accuracy.progress(decrement=nan, length=nan),
             iterate=first.iterate,
-            monitor=Monitor.fresh(program),
-            best=point,
-            rank=jnp.full_like(nan, jnp.inf),
-            proof=point,
+            monitor=Monitor.fresh(task.program, point, Phase.SOLVE),
+            is_near_gap=jnp.array(False),
         )
 
     def step(self, task: Task, fixed: _Fixed, state: _State) -> _State:
         program = task.program
-        watchdog = state.monitor.watchdog
-        step = self.advance(fixed.own, fixed.system, state.iterate, watchdog.reg_factor)
-        moved = all_finite(step.iterate)
-        point = program.reset_masked(lift.lowered(program, step.point))
-        r = program.residual(point)
-        at = self._seen(fixed.criteria.accuracy(program, point, r), step)
-
-        ready = moved & step.ready
-        no = jnp.array(False)
-        on_gap = no
-        on_target = no
-        near = no
-        if task.gap is not None:
-            on_gap = (program.degree > 0) & jnp.logical_not(step.no_interior)
-            if self.lands:
-                on_target = on_gap & ready
-                on_target &= is_centred(program, point, r, at, 0 * at.gap, True)
-                on_target &= jnp.abs(at.gap / task.gap - 1) <= program.eps**_GAP_ERROR
-            else:
-                near = on_gap & moved & (at.gap <= tuning.APPROACH * task.gap)
-        met = ready & ~on_gap & (at.error <= 1)
-        forward = jnp.maximum(at.strict, self._x_error(task, fixed, point, met))
-        rank = jnp.where(met, -1 / forward, jnp.maximum(at.error, 1))
-        rank = jnp.where(on_target, -1, jnp.where(near, 1, rank))
-        improved = moved & ((rank <= state.rank) | near)
-        rank = jnp.where(improved, rank, state.rank)
-
-        spent = is_spent(program, at) & (program.degree > 0)
-        lost = watchdog.is_hopeless | (moved & (step.lost | spent))
-        # Where solutions are not unique, the estimate is rounding over μ, and only grows.
-        lost |= met & (-rank * forward > tuning.NEAR)
-        shortfall = jnp.where(met, forward, at.strict)
-        monitor, standing = state.monitor.after(
-            program, at, shortfall, rank, moved, step.patient, lost
+        reg_factor = state.monitor.watchdog.reg_factor
+        step = self.advance(
+            fixed.linear_task, fixed.linear_system, state.iterate, reg_factor
         )
-        proofs = termination.proofs(
-            program, fixed.criteria.norms, point, at.certificates
+        seen = self._observation(task, fixed, state.monitor, step)
+        monitor, report = state.monitor.after_step(program, seen)
+        monitor, transition = monitor.reviewed(
+            program, fixed.criteria.norms, seen.point, report, is_warm=False
         )
-        monitor, seen = monitor.examined(program, proofs, standing)
-        # A stall is judged as the default solver's is.
-        enough = 0 if program.dtype == jnp.float64 else -1 / tuning.FORWARD
-        stalled = seen.stalled & ~seen.ray & ~seen.infeasible
-        solved = rank <= jnp.where(stalled, enough, -1)
+
+        is_near_gap = self._is_near_gap(task, step, seen)
+        best = monitor.best._replace(
+            point=choose(is_near_gap, seen.point, monitor.best.point)
+        )
+        has_missed_gap = jnp.logical_and(step.no_interior, task.gap is not None)
         status = first_of(
-            (solved & step.no_interior & (task.gap is not None), Code.NO_INTERIOR),
-            (solved, Code.OPTIMAL),
-            (moved & seen.infeasible, Code.INFEASIBLE),
-            (near | seen.stalled | (moved & seen.ray), Code.INACCURATE),
-            otherwise=Code.RUNNING,
+            # A method has only the phase SOLVE. The others are left to the finish.
+            (transition.restart, Code.INACCURATE),
+            ((transition.status == Code.OPTIMAL) & has_missed_gap, Code.NO_INTERIOR),
+            ((transition.status == Code.RUNNING) & is_near_gap, Code.INACCURATE),
+            otherwise=transition.status,
         )
-        figures = (jnp.asarray(v, program.dtype) for v in (step.decrement, step.length))
         return _State(
             status=status,
-            progress=at.progress(*figures),
-            iterate=choose(moved, step.iterate, state.iterate),
-            monitor=monitor,
-            best=choose(improved, point, state.best),
-            rank=rank,
-            proof=choose(seen.is_best_proof, proofs.farkas.point, state.proof),
+            progress=_progress(program, seen.accuracy, step),
+            iterate=choose(seen.moved, step.iterate, state.iterate),
+            monitor=dataclasses.replace(monitor, best=best),
+            is_near_gap=is_near_gap,
         )
 
-    def _seen(self, at: Accuracy, step: Step) -> Accuracy:
-        return at if step.gap is None else dataclasses.replace(at, gap=step.gap)
-
-    def _x_error(self, task: Task, fixed: _Fixed, point: Point, wanted: Flag) -> Scalar:
-        """The error in `x` over its tolerance. It costs a factorisation where `wanted`."""
-
-        def estimate() -> Scalar:
-            criteria = fixed.criteria
-            program = task.program
-            goal = 0 * point.z
-            d = termination.newton_step(fixed.stated, criteria.norms, point, goal)
-            change = jnp.abs(d.vector)
-            return termination.forward_error(criteria, program, point, d, change).strict
-
-        unknown = tied(jnp.inf + task.rtol, point.vector)
-        return jax.lax.cond(wanted, estimate, lambda: unknown)
-
     def terminate(self, task: Task, fixed: _Fixed, state: _State) -> Outcome:
-        point = choose(state.status == Code.INFEASIBLE, state.proof, state.best)
-        return Outcome(point, state.status, (state.iterate, state.rank))
+        merit = state.monitor.best.merit
+        ending = Ending(
+            iterate=state.iterate,
+            is_solved=(merit <= -1) & (state.status != Code.INACCURATE),
+            is_good_guess=(merit < _GOOD_GUESS_ERROR) | state.is_near_gap,
+        )
+        return dataclasses.replace(state.monitor.outcome(state.status), extra=ending)
 
     def conditions(self, task: Task, outcome: Outcome) -> Conditions:
-        return central_conditions(self, task, outcome)
+        return central_conditions(self.linear_solver, task, outcome)
 
-    def drive(self, task: Task, course: Course) -> tuple[Outcome, Course]:
-        program = task.program
-        default = PredictorCorrector(linear_solver=self.linear_solver)
-        cold = times(jnp.nan, program.central_point())
-
-        def own_run(course: Course, wanted: Any, interior: Point | None = None) -> Any:
-            given = dataclasses.replace(task, interior=interior)
-            own, course = course.run(self, given, wanted, Stage.METHOD)
-            iterate, rank = own.extra
-            final = (rank <= -1) & self.is_final(task)
-            # A certificate loses half of its digits in the lift.
-            final |= (own.status == Code.INFEASIBLE) & (program.P is None)
-            final |= own.status == Code.RUNNING
-            guess = choose(rank < _NEAR, own.point, cold)
-            return Outcome(own.point, own.status, iterate), guess, ~final, course
-
-        if not self.needs_interior:
-            own, guess, more, course = own_run(course, True)
-            outcome = Outcome(own.point, own.status)
-            if self.finish:
-                given = dataclasses.replace(task, guess=guess)
-                last, course = course.run(default, given, more, Stage.FINISH)
-                outcome = choose(more, last, outcome)
-            return self.concluded(task, own, outcome), course
-
-        # One loop holds the default's two runs, so that it is compiled once.
-        def turn(k: Array, carry: Any) -> Any:
-            outcome, guess, wanted, course = carry
-            # The central point at μ = 1. A gap of zero asks for a solution.
-            gap = jnp.where(k == 0, program.degree, 0 if task.gap is None else task.gap)
-            given = dataclasses.replace(task, gap=gap, guess=guess)
-            stage = jnp.where(k == 0, Stage.START, Stage.FINISH)
-            found, course = course.run(default, given, wanted, stage)
-            starts = (k == 0) & (found.status == Code.OPTIMAL)
-            own, guess, more, course = own_run(course, starts, found.point)
-            own = Outcome(own.point, own.status)
-            outcome = choose(starts, own, choose(wanted, found, outcome))
-            # Where the method cannot start, the finish has the whole problem to solve.
-            solution = (found.status == Code.NO_INTERIOR) & (task.gap is None)
-            guess = choose(starts, guess, choose(solution, found.point, cold))
-            more = jnp.where(starts, more, solution | (found.status == Code.INACCURATE))
-            return outcome, guess, more, course
-
-        first = Outcome(cold, first_of(otherwise=Code.RUNNING))
-        carry = tied((first, cold, jnp.array(True), course), program.c)
-        outcome, *_, course = jax.lax.fori_loop(0, 1 + self.finish, turn, carry)
-        return outcome, course
+    def drive(self, task: Task, loop: Loop) -> tuple[Outcome, Loop]:
+        if self.needs_interior:
+            return start_method_and_finish(self, task, loop)
+        return method_and_finish(self, task, loop)
 
     def is_final(self, task: Task) -> bool:
         """Whether its solution will do for a derivative. A cone that is known only by its
         barrier needs a point on the central path."""
         return task.program.cones.exact_step
 
-    def concluded(self, task: Task, own: Outcome, outcome: Outcome) -> Outcome:
-        """The `outcome` to return. The `extra` of the method's `own` is its last iterate."""
+    def concluded(self, task: Task, reached: Outcome, outcome: Outcome) -> Outcome:
+        """The `outcome` to return. The `extra` of what the method itself has `reached` is its
+        last iterate."""
         return outcome
+
+    def _observation(
+        self, task: Task, fixed: _Fixed, monitor: Monitor, step: Step
+    ) -> Observation:
+        program = task.program
+        point, r, accuracy = _measured(program, fixed.criteria, step)
+        moved = all_finite(step.iterate)
+        is_ready = moved & step.ready
+        aims_at_gap = _aims_at_gap(task, step)
+        has_exact_gap = jnp.array(False)
+        if self.lands and task.gap is not None:
+            has_exact_gap = (
+                aims_at_gap & is_ready & _has_gap(program, point, r, accuracy, task.gap)
+            )
+
+        is_eligible = is_ready & ~aims_at_gap
+        is_met = is_eligible & (accuracy.error <= 1)
+        forward = jnp.maximum(accuracy.strict, _forward_error(fixed, point, is_met))
+        # The merit of a solution is minus one over its forward error.
+        has_grown = is_met & (-monitor.best.merit * forward > _FORWARD_GROWTH_LIMIT)
+        is_stuck = moved & (step.lost | _has_spent_gap(program, accuracy))
+        return Observation(
+            point=point,
+            accuracy=accuracy,
+            shortfall=jnp.where(is_met, forward, accuracy.strict),
+            forward=forward,
+            moved=moved,
+            is_eligible=is_eligible,
+            has_exact_gap=has_exact_gap,
+            is_patient=step.patient,
+            is_lost=is_stuck | has_grown | monitor.watchdog.is_hopeless,
+        )
+
+    def _is_near_gap(self, task: Task, step: Step, seen: Observation) -> Flag:
+        if self.lands or task.gap is None:
+            return jnp.array(False)
+        is_near = seen.accuracy.gap <= _HANDOVER_GAP * task.gap
+        return _aims_at_gap(task, step) & seen.moved & is_near
+
+
+def _measured(
+    program: Program, criteria: Criteria, step: Step
+) -> tuple[Point, Residual, Accuracy]:
+    """The step's point as one of the user's program, and how accurate it is there."""
+    point = program.reset_masked(lift.lowered(program, step.point))
+    r = program.residual(point)
+    accuracy = accuracy_of(criteria, program, point, r)
+    if step.gap is not None:
+        accuracy = dataclasses.replace(accuracy, gap=step.gap)
+    return point, r, accuracy
+
+
+def _progress(program: Program, accuracy: Accuracy, step: Step) -> Progress:
+    decrement = jnp.asarray(step.decrement, program.dtype)
+    return accuracy.progress(decrement, jnp.asarray(step.length, program.dtype))
+
+
+def _aims_at_gap(task: Task, step: Step) -> Flag:
+    if task.gap is None:
+        return jnp.array(False)
+    return (task.program.degree > 0) & jnp.logical_not(step.no_interior)
+
+
+def _has_gap(
+    program: Program, point: Point, r: Residual, accuracy: Accuracy, gap: Scalar
+) -> Flag:
+    """Whether the pair is strictly feasible, with this gap. It need not be central."""
+    no_decrement = jnp.zeros_like(gap)
+    is_feasible = is_centred(
+        program, point, r, accuracy, no_decrement, is_repeated=True
+    )
+    return is_feasible & (
+        jnp.abs(accuracy.gap / gap - 1) <= program.eps**_GAP_ERROR_POWER
+    )
+
+
+def _has_spent_gap(program: Program, accuracy: Accuracy) -> Flag:
+    """Whether the gap has fallen so far below its own rounding that no step can gain."""
+    floor = jnp.maximum(accuracy.rounding / tuning.ROUNDING, program.eps**2)
+    return (accuracy.gap < floor) & (program.degree > 0)
+
+
+def _forward_error(fixed: _Fixed, point: Point, wanted: Flag) -> Scalar:
+    """The error in `x` over its tolerance. It costs a factorisation where `wanted`."""
+    criteria = fixed.criteria
+    program = fixed.system.program
+
+    def estimate() -> Scalar:
+        d = newton_step(fixed.system, criteria.norms, point, jnp.zeros_like(point.z))
+        return forward_error(criteria, program, point, d, jnp.abs(d.vector)).strict
+
+    unknown = tied(jnp.full((), jnp.inf, program.dtype), point.vector)
+    return jax.lax.cond(wanted, estimate, lambda: unknown)
 
 
 def feasible_start(program: Program, guess: Point) -> tuple[Point, Flag, Flag]:
@@ -279,7 +297,7 @@ def feasible_start(program: Program, guess: Point) -> tuple[Point, Flag, Flag]:
     point = program.reset_masked(guess.replace(s=program.h - program.rows(guess.x)))
     r = program.residual(point)
     cones = program.cones
-    rounding = program.data_eps**_FEASIBLE
+    rounding = program.data_eps**_FEASIBLE_RESIDUAL_POWER
     primal = largest(r.equality) <= rounding * (1 + largest(point.x))
     dual = largest(r.dual) <= rounding * (1 + largest(point.y, point.z))
     primal &= cones.contains(point.s)

@@ -43,21 +43,31 @@ def warm_start(program: Program, guess: Point, least_mu: Scalar, cold: Start) ->
     """
     z = program.masked(jnp.where(jnp.isnan(guess.z), 0, guess.z))
     guess = program.reset_masked(guess.replace(z=z))
-    error = largest(program.residual(guess).vector)
-    own = jnp.abs(guess.s @ z) / jnp.maximum(program.degree, 1)
-    # A cone with no exact step is smoothed only to about `√eps`.
-    floor = program.eps ** (tuning.LEAST_MU if program.cones.exact_step else 1 / 2)
-    mu = jnp.maximum(jnp.maximum(own, least_mu), floor)
-    # A slack and its dual that are both about √μ can absorb an error of their sum.
-    mu = jnp.maximum(mu, jnp.maximum((error / 2) ** 2, tuning.LEAST_ROOM * error))
+    mu = _warm_mu(program, guess, least_mu)
     pairs = program.cones.map(lambda cone, s, z: cone.smoothed(s, z, mu), guess.s, z)
-    s, z = (program.cones.join(lambda _, pair, k=k: pair[k], pairs) for k in (0, 1))
+    s = program.cones.join(lambda _, pair: pair[0], pairs)
+    z = program.cones.join(lambda _, pair: pair[1], pairs)
     point = program.reset_masked(guess.replace(z=z, s=s))
     warm = Start(point, mu, program.residual(point))
-    warm_error, cold_error = (largest(v.residual.vector) for v in (warm, cold))
-    better = warm_error <= tuning.WORTH * cold_error
-    better &= (mu <= cold.mu) & all_finite(warm) & program.cones.contains(point.s)
-    return choose(better, warm, cold)
+
+    most_error = tuning.WARM_RESIDUAL_RATIO * largest(cold.residual.vector)
+    is_better = (largest(warm.residual.vector) <= most_error) & (mu <= cold.mu)
+    is_usable = all_finite(warm) & program.cones.contains(point.s)
+    return choose(is_better & is_usable, warm, cold)
+
+
+def _warm_mu(program: Program, guess: Point, least_mu: Scalar) -> Scalar:
+    """That of the guess, raised to make room for its residuals and for rounding."""
+    mu = jnp.abs(guess.s @ program.masked(guess.z)) / jnp.maximum(program.degree, 1)
+    power = (
+        tuning.WARM_MU_POWER
+        if program.cones.exact_step
+        else tuning.WARM_BARRIER_MU_POWER
+    )
+    mu = jnp.maximum(jnp.maximum(mu, least_mu), program.eps**power)
+    error = largest(program.residual(guess).vector)
+    # A slack and its dual that are both about √μ can absorb an error of their sum.
+    return jnp.maximum(mu, jnp.maximum((error / 2) ** 2, tuning.WARM_ROOM * error))
 
 
 def interior_start(program: Program, guess: Point | None) -> Point:
@@ -77,7 +87,8 @@ def interior_start(program: Program, guess: Point | None) -> Point:
 
 def resting(program: Program, point: Point) -> Point:
     """The point with ones on its masked rows, where both barriers are then constant."""
-    z, s = (jnp.where(program.row_mask, v, 1) for v in (point.z, point.s))
+    z = jnp.where(program.row_mask, point.z, 1)
+    s = jnp.where(program.row_mask, point.s, 1)
     return point.replace(z=z, s=s)
 
 

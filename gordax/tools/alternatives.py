@@ -19,7 +19,7 @@ from ..solve import solve
 from ..solvers.barrier.newton import centring_step
 from ..solvers.base import Code, Conditions, Outcome, Solver, State, Task, first_of
 from ..solvers.line_search import has_converged
-from ..solvers.termination import Watchdog
+from ..solvers.termination import Watchdog, accuracy_of
 from ..trees import Count, Flag, Scalar, all_finite, choose, largest
 
 
@@ -51,7 +51,7 @@ class _Centring(Solver):
         program = task.program
         zero = 0 * task.rtol
         point = Point(0 * program.c, 0 * program.b, 0 * program.h, program.h)
-        at = task.criteria.accuracy(program, point, program.residual(point))
+        at = accuracy_of(task.criteria, program, point, program.residual(point))
         status = first_of(otherwise=Code.RUNNING)
         progress = at.progress(zero, zero)
         decrement = zero + 1
@@ -84,7 +84,9 @@ class _Centring(Solver):
             (stalled, Code.INACCURATE),
             otherwise=Code.RUNNING,
         )
-        progress = task.criteria.accuracy(program, point, r).progress(decrement, length)
+        progress = accuracy_of(task.criteria, program, point, r).progress(
+            decrement, length
+        )
         return _State(status, progress, point, decrement, watchdog)
 
     def terminate(self, task: Task, fixed: NewtonSystem, state: _State) -> Outcome:
@@ -94,7 +96,7 @@ class _Centring(Solver):
         return Outcome(Point(point.x, point.y, z, point.s), state.status)
 
     def conditions(self, task: Task, outcome: Outcome) -> Conditions:
-        return central_conditions(self, task, outcome, limit=False)
+        return central_conditions(self.linear_solver, task, outcome, limit=False)
 
 
 def _unit(v: Array) -> Array:

@@ -14,9 +14,9 @@ from catalogue import lifted
 
 import gordax as gx
 from gordax import sets
-from gordax.solvers.assemble import make_task
+from gordax.presolve import presolve
+from gordax.request import checked_request
 from gordax.solvers.domain_driven.search import DELTA_1
-from gordax.solvers.settings import Settings
 
 EXP = sets.ExpEpigraph()
 ALONE = gx.DomainDriven(finish=False)
@@ -121,11 +121,11 @@ def test_exponential_family_as_a_batch_with_a_failed_member(rng):
 def test_invariants_of_the_paper(rng):
     problem = gx.DomainProblem(**domains.exponential(rng, 30), sets=[EXP] * 15)._conic()
     solver = ALONE
-    settings = Settings.of(problem, solver, is_batch=False)
+    settings = checked_request(problem, solver, None, False).settings
 
     @jax.jit
     def iterates(problem):
-        task = make_task(problem, None, None, settings, None)
+        task = presolve(problem, None, None, settings)
         fixed = solver.prepare(task)
 
         def step(state, _):

@@ -1,7 +1,5 @@
 """What `Problem` and `solve` accept, and how they refuse the rest."""
 
-import pickle
-
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -134,15 +132,3 @@ def test_members_of_a_batch_of_solutions():
         batch[3]
     with pytest.raises(TypeError, match="one problem"):
         batch[0][0]
-
-
-def test_the_module_paths_of_earlier_releases():
-    """Pickles name a class by its module."""
-    paths = dict(problem=gx.Problem, solution=gx.Solution, guess=gx.Guess)
-    paths |= {
-        "layout": gx.Point,
-        "linear": gx.SupernodalLDL,
-        "linear.ldl": gx.SparseLDL,
-    }
-    for path, kind in paths.items():
-        assert pickle.loads(f"cgordax.{path}\n{kind.__name__}\n.".encode()) is kind

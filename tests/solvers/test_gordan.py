@@ -102,7 +102,7 @@ def test_residuals_are_a_multiple_of_the_guess(rng):
         return np.r_[A @ x - b, c + y @ A - z, c @ x + b @ y - 1e-4]
 
     for state in states[1:]:
-        point = jax.device_get(task.scale.to_user(state.best))
+        point = jax.device_get(task.scale.to_user(state.monitor.best.point))
         assert min(point.x.min(), point.z.min()) > 0
         found = errors(point.x, point.y, point.z)
         share = found[-1] / errors(*guess)[-1]

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from gordax.solvers.assemble import make_task
-from gordax.solvers.settings import Settings
+from gordax.presolve import presolve
+from gordax.request import checked_request
 
 
 def paper_lp(n, seed):
@@ -19,8 +19,8 @@ def paper_lp(n, seed):
 
 @eqx.filter_jit
 def _scan(problem, solver, gap, init, steps):
-    settings = Settings.of(problem, solver, is_batch=False)
-    task = solver.complete(make_task(problem, gap, init, settings, None))
+    settings = checked_request(problem, solver, None, False).settings
+    task = solver.complete(presolve(problem, gap, init, settings))
     if solver.needs_interior:
         # These tests give a strictly feasible guess, which takes its place.
         task = dataclasses.replace(task, interior=task.program.central_point())
@@ -33,7 +33,8 @@ def trajectory(problem, solver, steps, gap=None, init=None):
     """The scaled task, and each state up to the first that is within tolerance."""
     gap = None if gap is None else np.asarray(gap)
     task, states = jax.device_get(_scan(problem, solver, gap, init, steps))
-    # A rank below 1 says that the residuals and the gap are met, as the papers ask.
-    last = np.flatnonzero((states.status >= 0) | (states.rank < 1))[0]
-    assert states.rank[last] < 1
+    # A merit below 1 says that the residuals and the gap are met, as the papers ask.
+    merit = states.monitor.best.merit
+    last = np.flatnonzero((states.status >= 0) | (merit < 1))[0]
+    assert merit[last] < 1
     return task, [jax.tree.map(lambda v, k=k: v[k], states) for k in range(last + 1)]

@@ -9,36 +9,19 @@ cancellation of solving for `(c, b, h)`.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from ... import tuning
-from ...cones.base import Scaling
+from ...cones import Cone, Scaling
 from ...kkt import Factored, NewtonSystem, factor_at
-from ...presolve import DataNorms, Equations, Point, moderated
-from ...trees import Flag, Scalar, advance, reduce_together
+from ...presolve import DataNorms, Equations, Point, Program, moderated
+from ...trees import Rows, Scalar, advance, reduce_together
 from .iterate import Iterate
-from .lengths import admitted_step, shrink_rate
-
-
-class Target(NamedTuple):
-    """What a step should achieve."""
-
-    centring: Flag | bool
-    """Whether to hold `τ`, and take a Newton step to the central point at `mu`."""
-    mu: Scalar
-    """That `μ`; when following the path, the least that the step may aim at."""
-    tolerance: Scalar
-    """The relative residual that is good enough; zero asks for round-off."""
-
-    @property
-    def removed(self) -> Scalar:
-        """The share of the residuals that a centring step removes: all, or none."""
-        return (self.tolerance == 0).astype(self.tolerance.dtype)
+from .target import Target
 
 
 class Direction(NamedTuple):
     d: Point
-    rhs: Equations
+    complementarity: Equations
     """What `d` makes of `dz + H ds`, apart from its `share` of the constant direction."""
     share: Scalar
     dkappa: Scalar
@@ -52,8 +35,10 @@ class Embedding(NamedTuple):
     """The embedding, linearised at an iterate."""
 
     iterate: Iterate
-    centring: Flag | bool
+    target: Target
     scalings: tuple[Scaling, ...]
+    centre: Rows
+    """`−∇F(s)`, which `z/μ` equals on the central path."""
     factored: Factored
     constant_rhs: Point
     """`(−r, −2z)`: the right-hand side of which each direction has a share."""
@@ -61,7 +46,7 @@ class Embedding(NamedTuple):
     """Its solution."""
     inverse_pivot: Scalar
     """One over the coefficient of that share in the equation of the gap."""
-    allowed: Equations | None
+    allowed_defect: Equations | None
     """The error that a direction may leave in each equation, where that is tested."""
 
     @staticmethod
@@ -72,95 +57,119 @@ class Embedding(NamedTuple):
         target: Target,
         reg_factor: Scalar,
     ) -> "Embedding":
+        """Factor the Newton system, and solve for the constant direction."""
         program = system.program
         point = iterate.point
-        kappa = iterate.kappa
-        follows = ~jnp.asarray(target.centring)
-        tolerance = target.tolerance
-        r = iterate.relaxed_residual(program, norms, tolerance, follows)
         scalings, metric = program.cones.scaling(point.s, point.z)
         # At the start there are no terms yet, and μ stands in for them.
-        measures = iterate.measures
-        least = jnp.minimum(iterate.mu, 1)
-        factored = factor_at(system, metric, norms, point, measures, reg_factor, least)
+        least_size = jnp.minimum(iterate.mu, 1)
+        factored = factor_at(
+            system, metric, norms, point, iterate.measures, reg_factor, least_size
+        )
+
+        r = iterate.relaxed_residual(program, norms, target)
         rhs = point.holding(-r, jnp.where(program.is_cone_row, -2 * point.vector, 0))
-        shift = jnp.where(follows, iterate.relaxed_equalities(factored, tolerance), 0)
-        shift = program.layout.on_equalities(shift)
-        constant = factored.solve(point.holding(shift - r, rhs.slacks))
-        pivot = kappa - _gap_change(constant, rhs, -point.slacks * point.vector)
-        allowed = None
+        relaxation = program.layout.on_equalities(
+            iterate.relaxed_equalities(factored, target)
+        )
+        constant = factored.solve(point.holding(relaxation - r, rhs.slacks))
+        pivot = iterate.kappa - _gap_change(constant, rhs, -point.slacks * point.vector)
+
+        allowed_defect = None
         if not system.is_small:
-            sizes = norms.sizes(measures)
-            allowed = tuning.INEXACT * jnp.abs(r) + program.eps / 2 * sizes
-            allowed += tolerance / tuning.NEAR * moderated(program, sizes)
-        inverse = 1 / jnp.maximum(pivot, kappa)
-        centring = target.centring
+            allowed_defect = _allowed_defect(
+                program, r, norms.sizes(iterate.measures), target
+            )
+        centre = program.cones.join(lambda _, scaling: scaling.centre, scalings)
         return Embedding(
-            iterate, centring, scalings, factored, rhs, constant, inverse, allowed
+            iterate=iterate,
+            target=target,
+            scalings=scalings,
+            centre=program.masked(centre),
+            factored=factored,
+            constant_rhs=rhs,
+            constant=constant,
+            inverse_pivot=1 / jnp.maximum(pivot, iterate.kappa),
+            allowed_defect=allowed_defect,
         )
 
     def direction(
-        self, goal: Array, kappa_goal: Scalar, removed: Scalar, last: Direction | None
+        self,
+        z_goal: Rows,
+        kappa_goal: Scalar | float,
+        residual_share: Scalar | float,
+        last: Direction | None,
     ) -> Direction:
-        """Solve `dz + H ds = goal − z`, with the residuals falling by `removed`.
-
-        Only the change from the `last` direction is solved for, with that one's defect.
-        So each corrector is also a round of iterative refinement.
-        """
+        """Solve `dz + H ds = z_goal − z` and `dκ + κ dτ = kappa_goal − κ`, with this share
+        of the residuals removed. Its length is yet to be found."""
         point = self.iterate.point
         kappa = self.iterate.kappa
-        centring = self.centring
-        factored = self.factored
-        constant_rhs = self.constant_rhs
-        own = point.layout.on_rows(goal) + (1 / 2 - removed) * constant_rhs.slacks
-        rhs = point.holding(jnp.zeros_like(own), own)
-        if last is None:
-            d = factored.solve(rhs)
-        else:
-            left = factored.defect(advance(rhs, last.share, constant_rhs), last.d)
-            d = factored.solve(left.holding(left.vector, own - last.rhs))
-            d = advance(advance(last.d, -last.share, self.constant), 1.0, d)
-        share = kappa_goal + (2 * removed - 1) * kappa
-        share += _gap_change(d, constant_rhs, point.slacks * own)
-        # A failed solve shows in the share, which spares a pass over the direction.
-        share = jnp.where(centring, removed + 0 * share, share * self.inverse_pivot)
-        dtau = share - removed
-        dkappa = jnp.where(centring, 0, kappa_goal - (1 + 2 * dtau) * kappa)
+        is_centring = self.target.is_centring
+        complementarity = point.layout.on_rows(z_goal)
+        complementarity += (1 / 2 - residual_share) * self.constant_rhs.slacks
+        rhs = point.holding(jnp.zeros_like(complementarity), complementarity)
+        d = self.factored.solve(rhs) if last is None else self._solved_from(last, rhs)
+
+        # The equation of the gap gives the share of the constant direction, and so dτ.
+        excess = kappa_goal + (2 * residual_share - 1) * kappa
+        excess += _gap_change(d, self.constant_rhs, point.slacks * complementarity)
+        # A failed solve must show in the share, which spares a pass over the direction.
+        share_with_tau_held = residual_share + 0 * excess
+        share = jnp.where(is_centring, share_with_tau_held, excess * self.inverse_pivot)
+        dtau = share - residual_share
+        dkappa = jnp.where(is_centring, 0, kappa_goal - (1 + 2 * dtau) * kappa)
 
         d = advance(d, share, self.constant)
-        if last is not None and self.allowed is not None:
-            d = factored.refine(advance(rhs, share, constant_rhs), d, self.allowed)
-        one = jnp.ones_like(kappa)
-        return Direction(d, own, share, dkappa, dtau, length=one, proximity=0 * one)
+        if last is not None and self.allowed_defect is not None:
+            whole_rhs = advance(rhs, share, self.constant_rhs)
+            d = self.factored.refine(whole_rhs, d, self.allowed_defect)
+        return Direction(
+            d,
+            complementarity,
+            share,
+            dkappa,
+            dtau,
+            length=jnp.ones_like(kappa),
+            proximity=jnp.zeros_like(kappa),
+        )
 
-    def second_order(self, direction: Direction) -> tuple[Array, Scalar]:
-        """The terms that a full step leaves in the cones' equations, and in `τκ = μ`."""
+    def second_order(self, direction: Direction) -> tuple[Rows, Scalar]:
+        """The terms that a full step leaves in the cones' equations, and in `τκ = μ`
+        (Dahl and Andersen, 2022)."""
+
+        def correction(cone: Cone, scaling: Scaling, ds: Rows, dz: Rows) -> Rows:
+            return cone.correction(scaling, ds, dz)
+
         program = self.factored.program
-        dtau = direction.dtau
-        cones = program.cones
-        d = advance(direction.d, dtau, self.iterate.point)
-        terms = cones.join(lambda c, *a: c.correction(*a), self.scalings, d.s, d.z)
-        dkappa = direction.dkappa + dtau * self.iterate.kappa
-        return program.masked(terms), dtau * dkappa
+        d = advance(direction.d, direction.dtau, self.iterate.point)
+        terms = program.cones.join(correction, self.scalings, d.s, d.z)
+        dkappa = direction.dkappa + direction.dtau * self.iterate.kappa
+        return program.masked(terms), direction.dtau * dkappa
 
-    def limited(self, direction: Direction, fraction: Scalar, rough: bool) -> Direction:
-        """The direction, with this `fraction` of the length that the cones allow."""
-        cones = self.factored.program.cones
-        scalings = self.scalings
-        at = self.iterate
-        d = direction.d
-        dtau = direction.dtau
-        rate = jnp.maximum(
-            shrink_rate(cones, scalings, d), -direction.dkappa / at.kappa
+    def _solved_from(self, last: Direction, rhs: Point) -> Point:
+        """Solve only for the change from the `last` direction, with that one's defect.
+
+        So each corrector is also a round of iterative refinement.
+        """
+        defect = self.factored.defect(
+            advance(rhs, last.share, self.constant_rhs), last.d
         )
-        longest = fraction / jnp.maximum(rate - dtau, fraction)
-        length, width = admitted_step(
-            cones, scalings, at.point, d, longest, dtau, rough
+        change = self.factored.solve(
+            defect.holding(defect.vector, rhs.slacks - last.complementarity)
         )
-        return direction._replace(length=length, proximity=width)
+        return advance(advance(last.d, -last.share, self.constant), 1.0, change)
+
+
+def _allowed_defect(
+    program: Program, r: Equations, sizes: Equations, target: Target
+) -> Equations:
+    allowed = tuning.REFINEMENT_RESIDUAL_SHARE * jnp.abs(r) + program.eps / 2 * sizes
+    negligible = target.tolerance / tuning.REFINEMENT_TOLERANCE_RATIO
+    return allowed + negligible * moderated(program, sizes)
 
 
 def _gap_change(d: Point, rhs: Point, more: Equations) -> Scalar:
     """How `d` enters the equation of the gap, plus the sum of `more`."""
     terms = d.vector * rhs.vector
-    return reduce_together([more + jnp.where(d.layout.is_column, -terms, terms)])[0][0]
+    (total,), _ = reduce_together([more + jnp.where(d.layout.is_column, -terms, terms)])
+    return total

@@ -9,12 +9,10 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from ... import tuning
-from ...presolve.program import Residual
+from ...presolve import Residual, Task, final_mu
 from ...trees import Flag, Scalar
-from ..base import Task, final_mu
 from ..termination import Accuracy, is_centred
 from .step import Step
 
@@ -29,11 +27,10 @@ def next_mu(task: Task, mu: Scalar, length: Scalar | float = 1.0) -> Scalar:
 
 
 class Verdict(NamedTuple):
-    reached: Flag
-    lost: Flag
+    is_reached: Flag
+    is_lost: Flag
     """The iterates do not settle, as where there is no interior."""
-    centring: Flag
-    """Whether the next step is a centring step."""
+    centres_next: Flag
 
     @staticmethod
     def none() -> "Verdict":
@@ -41,43 +38,58 @@ class Verdict(NamedTuple):
         return Verdict(no, no, no)
 
 
-class Centring(eqx.Module):
+class GapSearch(eqx.Module):
     threshold: Scalar
     """Centring starts once `μ` is below this."""
     steps: Scalar
+    """The centring steps so far."""
     close_steps: Scalar
-    """The full steps among them that stayed well inside Dikin's ellipsoid. Newton's method
-    needs three, and any more go to undoing the regularisation."""
+    """The full steps among them that stayed well inside Dikin's ellipsoid."""
 
     @staticmethod
-    def fresh(task: Task) -> "Centring":
-        threshold = tuning.APPROACH * final_mu(task)
-        return Centring(threshold, 0 * threshold, 0 * threshold)
+    def fresh(task: Task) -> "GapSearch":
+        threshold = tuning.CENTRING_START * final_mu(task)
+        zero = jnp.zeros_like(threshold)
+        return GapSearch(threshold, zero, zero)
+
+    @property
+    def least_mu(self) -> Scalar:
+        """The least that a step down the path aims at."""
+        return self.threshold / tuning.CENTRING_START
 
     def after(
         self,
         task: Task,
-        centred: Array,
-        aimed: Scalar,
+        was_centring: Flag,
+        aimed_mu: Scalar,
         step: Step,
         r: Residual,
-        at: Accuracy,
-    ) -> tuple["Centring", Verdict]:
-        """Judge a step that `aimed` for a `μ`, and has this residual and accuracy."""
-        program = task.program
-        again = self.close_steps > 0
-        close = centred & (aimed == final_mu(task)) & (step.length == 1)
-        close &= step.decrement < tuning.CLOSE
-        reached = close & is_centred(program, step.point, r, at, step.decrement, again)
-        steps = self.steps + centred
-        close_steps = self.close_steps + close
-        lost = (steps > tuning.CENTRING_STEPS) | (close_steps > tuning.PATIENCE)
+        accuracy: Accuracy,
+    ) -> tuple["GapSearch", Verdict]:
+        """Judge a step, whose point has this residual and accuracy."""
+        is_full = was_centring & (aimed_mu == final_mu(task)) & (step.length == 1)
+        is_close = is_full & (step.decrement < tuning.CLOSE_DECREMENT)
+        is_repeated = self.close_steps > 0
+        is_reached = is_close & is_centred(
+            task.program, step.point, r, accuracy, step.decrement, is_repeated
+        )
+        steps = self.steps + was_centring
+        close_steps = self.close_steps + is_close
+        is_lost = (steps > tuning.MAX_CENTRING_STEPS) | (
+            close_steps > tuning.MAX_CLOSE_STEPS
+        )
 
-        mu = at.mu
+        mu = accuracy.mu
         # A short step up the path shows only that its target was too far.
-        blocked = centred & (step.length < tuning.SHORT) & (aimed < 2 * mu)
-        threshold = jnp.minimum(mu, self.threshold) / tuning.APPROACH
-        threshold = jnp.where(blocked, threshold, self.threshold)
-        ready = (mu <= threshold) & (step.length > tuning.SHORT)
-        verdict = Verdict(reached, lost & ~reached, ~blocked & (centred | ready))
-        return Centring(threshold, steps, close_steps), verdict
+        is_blocked = (
+            was_centring & (step.length < tuning.BLOCKED_LENGTH) & (aimed_mu < 2 * mu)
+        )
+        retreat = jnp.minimum(mu, self.threshold) / tuning.CENTRING_RETREAT
+        threshold = jnp.where(is_blocked, retreat, self.threshold)
+        is_ready = (mu <= threshold) & (step.length > tuning.BLOCKED_LENGTH)
+        verdict = Verdict(
+            is_reached=is_reached,
+            is_lost=is_lost & ~is_reached,
+            centres_next=~is_blocked & (was_centring | is_ready),
+        )
+        return GapSearch(threshold, steps, close_steps), verdict

@@ -8,16 +8,16 @@ interior. `docs/internals/method.md` writes the system out.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ... import tuning
 from ...kkt import Factored
-from ...linalg.definite import Equalities
 from ...presolve import Equations, Point, Program
 from ...presolve.sizes import DataNorms, Measures, beyond_rounding, moderated
-from ...trees import Flag, Scalar
+from ...trees import Count, Scalar
 from ..start import Start
 from ..termination import Accuracy
+from .target import Target
 
 
 class Iterate(NamedTuple):
@@ -37,40 +37,50 @@ class Iterate(NamedTuple):
         mu = (point.slacks @ point.vector + start.mu) / (program.degree + 1)
         return Iterate(point, start.mu, mu, start.residual.vector, measures, rounding)
 
-    def rounding_after(self, program: Program, at: Accuracy, idle: Array) -> Scalar:
+    def rounding_after(
+        self, program: Program, accuracy: Accuracy, idle: Count
+    ) -> Scalar:
         """The relative size below which a residual counts as zero. Rounded data may be
         inconsistent by their own `eps`. If the run has been `idle` for some steps near a
         solution, assume so, and use the data's `eps`."""
-        is_held = (idle > 1) & (at.error < tuning.NEAR)
+        is_held = idle >= tuning.INCONSISTENT_DATA_STEPS
+        is_held &= accuracy.error < tuning.NEAR_SOLUTION
         return jnp.where(is_held, program.data_eps, self.rounding)
 
     def relaxed_residual(
-        self, program: Program, norms: DataNorms, tolerance: Scalar, follows: Flag
+        self, program: Program, norms: DataNorms, target: Target
     ) -> Equations:
-        """The part of the residual that a step should remove, if it `follows` the path.
+        """The part of the residual that a step should remove.
 
         The slacks of rows that force each other tight add up to their residuals, and
         their duals are `μ` over those. So some residual stays, until `μ` has fallen far
         enough. Rounding stays too: in a large row, it would look like infeasibility.
         """
         measures = self.measures
-        point = self.point
-        most = tuning.RELAXATION * tolerance
-        share = self.mu / tuning.MODERATE
         sizes = moderated(program, norms.sizes(measures))
-        relaxed = program.is_flat & program.is_cone_row & follows
-        slack = jnp.minimum(most * sizes, share / measures.plain_duals)
+        by_tolerance = tuning.RELAXATION * target.tolerance * sizes
+        by_mu = self.mu / tuning.RELAXED_DUAL / measures.plain_duals
         # Beyond about the pair's own size, it would count for more than the gap does.
-        r = self.residual - jnp.where(relaxed, jnp.minimum(slack, 2 * point.slacks), 0)
-        rounding = jnp.where(tolerance > 0, self.rounding, 0)
+        relaxation = jnp.minimum(
+            jnp.minimum(by_tolerance, by_mu), 2 * self.point.slacks
+        )
+        is_relaxed = program.is_flat & program.is_cone_row
+        is_relaxed &= jnp.logical_not(target.is_centring)
+        r = self.residual - jnp.where(is_relaxed, relaxation, 0)
+        rounding = jnp.where(target.tolerance > 0, self.rounding, 0)
         return beyond_rounding(r, rounding * measures.terms)
 
-    def relaxed_equalities(self, factored: Factored, tolerance: Scalar) -> Equalities:
+    def relaxed_equalities(
+        self, factored: Factored, target: Target
+    ) -> Float[Array, " p"]:
         """`δy`, which makes `δ` act on `y` itself in place of its change, and so keeps the
         duals of dependent equalities small."""
         program = factored.program
         terms = program.layout.equalities(moderated(program, self.measures.terms))
-        most = tuning.RELAXATION * tolerance * terms
-        most = jnp.minimum(most, self.mu / tuning.MODERATE)
-        most = jnp.maximum(most, tuning.DEPENDENT * program.eps * terms)
-        return jnp.clip(factored.delta() * self.point.y, -most, most)
+        limit = tuning.RELAXATION * target.tolerance * terms
+        limit = jnp.minimum(limit, self.mu / tuning.RELAXED_DUAL)
+        limit = jnp.maximum(
+            limit, tuning.LEAST_EQUALITY_RELAXATION * program.eps * terms
+        )
+        relaxation = jnp.clip(factored.delta() * self.point.y, -limit, limit)
+        return jnp.where(target.is_centring, 0, relaxation)

@@ -1,70 +1,124 @@
 """How far a step may go."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ... import tuning
 from ...backend import SMALL_TRIAL, first_success
-from ...cones import Cone, Product, Scaling
-from ...presolve.layout import Point
-from ...trees import Flag, Scalar, while_loop
+from ...cones import Cone, Scaling
+from ...trees import Count, Flag, Rows, Scalar, while_loop
+from .embedding import Direction, Embedding
+
+_Trial = Callable[[Scalar], tuple[Scalar, Scalar]]
+"""For a step length: that length if it passes or else zero, and the proximity there."""
 
 
-def shrink_rate(cones: Product, scalings: tuple[Scaling, ...], d: Point) -> Scalar:
-    """The reciprocal of a bound on the step, which is exact on symmetric cones."""
-    rates = cones.join(lambda cone, *a: cone.step_limit(*a), scalings, d.s, d.z)
-    return jnp.max(rates, initial=0)
-
-
-def admitted_step(
-    cones: Product,
-    scalings: tuple[Scaling, ...],
-    point: Point,
-    d: Point,
-    longest: Scalar,
-    dtau: Scalar,
-    rough: bool,
-) -> tuple[Scalar, Scalar]:
-    """The longest step `α ≤ longest` that every cone without an exact limit admits, and
-    the largest proximity that it leaves among those.
-
-    The point moves by `α / (1 + α Δτ)` times `d`. The result is zero if no
-    fraction passes.
-    """
-    searched = [s for s in cones.stacks if not s.exact_step]
-    zero = jnp.zeros_like(longest)
+def with_step_length(
+    embedding: Embedding,
+    direction: Direction,
+    fraction: Scalar | float,
+    is_predictor: bool,
+) -> Direction:
+    """The direction, with this `fraction` of the length that the cones allow."""
+    longest = _ratio_test(embedding, direction, fraction)
+    cones = embedding.factored.program.cones
+    searched = [stack for stack in cones.stacks if not stack.exact_step]
     if not searched:
-        return longest, zero
-    width = tuning.WIDTH if longest.dtype == jnp.float64 else tuning.SINGLE_WIDTH
+        return direction._replace(length=longest, proximity=jnp.zeros_like(longest))
 
-    def error(cone: Cone, scaling: Scaling, s: Array, z: Array) -> Scalar:
-        return zero if cone.exact_step else cone.misalignment(scaling, s, z)
+    trial = _trial(embedding, direction, _neighbourhood(longest, is_predictor))
+    lengths = longest * _trial_fractions(is_predictor).astype(longest.dtype)
+    is_small = max(stack.dim for stack in searched) <= SMALL_TRIAL
+    length, proximity = (first_success if is_small else _backtrack)(trial, lengths)
+    return direction._replace(length=length, proximity=proximity)
+
+
+def _ratio_test(
+    embedding: Embedding, direction: Direction, fraction: Scalar | float
+) -> Scalar:
+    """A bound on the step, which is exact on symmetric cones.
+
+    A step `α` moves the point by `α / (1 + αΔτ)` times the direction.
+    """
+
+    def shrink_rate(cone: Cone, scaling: Scaling, ds: Rows, dz: Rows) -> Scalar:
+        return cone.step_limit(scaling, ds, dz)
+
+    cones = embedding.factored.program.cones
+    rates = cones.join(shrink_rate, embedding.scalings, direction.d.s, direction.d.z)
+    rate = jnp.maximum(
+        jnp.max(rates, initial=0), -direction.dkappa / embedding.iterate.kappa
+    )
+    return fraction / jnp.maximum(rate - direction.dtau, fraction)
+
+
+def _neighbourhood(like: Scalar, is_predictor: bool) -> float:
+    """The predictor's step is not taken, so it need only keep `z` in the dual cone."""
+    if is_predictor:
+        return 1
+    return (
+        tuning.NEIGHBOURHOOD
+        if like.dtype == jnp.float64
+        else tuning.SINGLE_NEIGHBOURHOOD
+    )
+
+
+def _trial_fractions(is_predictor: bool) -> Float[np.ndarray, " trials"]:
+    """They fall from 1, and are close together there."""
+    fractions = tuning.SHORTEST_TRIAL ** (np.linspace(0, 1, tuning.TRIAL_LENGTHS) ** 2)
+    return fractions * (1 - tuning.AFFINE_TRIAL_MARGIN) if is_predictor else fractions
+
+
+def _trial(embedding: Embedding, direction: Direction, neighbourhood: float) -> _Trial:
+    """The test of the cones that have no exact step."""
+    cones = embedding.factored.program.cones
+    point = embedding.iterate.point
+
+    def misalignment(cone: Cone, scaling: Scaling, s: Rows, z: Rows) -> Scalar:
+        return (
+            jnp.zeros((), s.dtype)
+            if cone.exact_step
+            else cone.misalignment(scaling, s, z)
+        )
 
     @jax.jit
-    def trial(step: Scalar) -> tuple[Scalar, Scalar]:
-        length = step / (1 + step * dtau)
-        s = point.s + length * d.s
-        z = point.z + length * d.z
-        errors = cones.join(error, scalings, s, z)
+    def trial(length: Scalar) -> tuple[Scalar, Scalar]:
+        along = length / (1 + length * direction.dtau)
+        s = point.s + along * direction.d.s
+        z = point.z + along * direction.d.z
+        errors = cones.join(misalignment, embedding.scalings, s, z)
+        # Outside a cone the error is NaN.
         worst = jnp.max(jnp.where(errors >= 0, errors, jnp.inf))
-        return jnp.where(worst < (1 if rough else width), step, 0), worst
+        return jnp.where(worst < neighbourhood, length, 0), worst
 
-    # The fractions are close together near 1. A predictor's longest step is on the boundary.
-    fractions = tuning.SHORTEST ** (np.linspace(0, 1, tuning.TRIALS) ** 2)
-    fractions *= 1 - rough * tuning.MARGIN
-    steps = longest * fractions.astype(longest.dtype)
+    return trial
 
-    if max(stack.dim for stack in searched) <= SMALL_TRIAL:
-        return first_success(trial, steps)
 
-    def search(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        return state[0] + 1, *trial(steps[state[0]])
+class _Search(NamedTuple):
+    trials: Count
+    length: Scalar
+    proximity: Scalar
 
-    def failing(state: tuple[Any, ...]) -> Flag:
-        return (state[1] == 0) & (state[0] < len(steps))
 
-    return while_loop(failing, search, (0, zero, zero), longest)[1:]
+def _backtrack(
+    trial: _Trial, lengths: Float[Array, " trials"]
+) -> tuple[Scalar, Scalar]:
+    """The first length that passes, or else zero. A large cone is too dear to try at all."""
+
+    def is_failing(search: _Search) -> Flag:
+        return (search.length == 0) & (search.trials < len(lengths))
+
+    def shorter(search: _Search) -> _Search:
+        length, proximity = trial(lengths[search.trials])
+        return _Search(search.trials + 1, length, proximity)
+
+    zero = jnp.zeros((), lengths.dtype)
+    last = while_loop(
+        is_failing, shorter, _Search(jnp.zeros((), jnp.int32), zero, zero), lengths
+    )
+    return last.length, last.proximity

@@ -1,73 +1,61 @@
-"""The default solver: a step, the termination test, and the table of phases."""
+"""The default solver. An iteration takes a step, measures the new point for the monitor,
+and chooses the target of the next step."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from ... import tuning
-from ...derivative.central import central_conditions
+from ...derivative import Conditions, central_conditions
 from ...kkt import NewtonSystem
-from ...presolve.program import Point, Program
-from ...trees import Count, Flag, Scalar, choose, materialised
-from ..base import Code, Conditions, Outcome, Solver, State, Task, final_mu, first_of
+from ...presolve import Code, Criteria, Outcome, Program, Residual, Task, final_mu
+from ...trees import Count, Flag, Scalar, choose, first_of, materialised
+from ..base import Solver, State
 from ..start import Start, cold_start, warm_start
-from ..termination import Accuracy, Criteria, Monitor, Standing, proofs
-from ..termination.certificates import Certificates, loose_tolerance, suspect_tolerance
-from .best import Best
-from .embedding import Target
-from .exact_gap import Centring, Verdict, next_mu
-from .iterate import Iterate
-from .phases import Events, Phase, program_of, transition
-from .step import Step, mehrotra_step
-from .target import (
-    barrier_tolerance,
-    centring_on_gap,
-    is_held_by_rounding,
-    least_share,
-    on_curved_cones,
+from ..termination import (
+    Accuracy,
+    Monitor,
+    Observation,
+    Phase,
+    Report,
+    accuracy_of,
+    program_of,
 )
-
-
-class _Report(NamedTuple):
-    """What the termination test found after a step, for the review."""
-
-    solved: Flag
-    """The phase has reached its goal."""
-    standing: Standing
-    certificates: Certificates
-
-    def needs_review(self, program: Program) -> Flag:
-        rough = self.certificates
-        is_suspect = jnp.minimum(rough.farkas, rough.ray) < suspect_tolerance(program)
-        is_suspect |= rough.is_rounded & (rough.ray < tuning.ROUGH)
-        return self.solved | self.standing.stalled | is_suspect
+from ..termination.phases import has_stated_program
+from .alignment import (
+    Alignment,
+    hessian_tolerance,
+    is_held_by_rounding,
+    least_visible_sigma,
+)
+from .exact_gap import GapSearch, Verdict, next_mu
+from .iterate import Iterate
+from .step import Step, mehrotra_step
+from .target import Target
 
 
 class _State(State):
-    phase: Count
     iterate: Iterate
     target: Target
     proximity: Scalar
-    centring: Centring
+    gap_search: GapSearch
     monitor: Monitor
-    report: _Report
-    best: Best
-    proof: Point
-    """The best Farkas certificate, or the ray."""
+    report: Report
     is_warm: Flag
     """Whether the run began at a guess, so that a cold one may yet do better."""
     restarts: Count
+
+    def _restarts(self) -> Count:
+        return self.restarts
 
 
 class _Fixed(NamedTuple):
     system: NewtonSystem
     criteria: Criteria
-    cold: Start
-    afresh: _State
-    """The state at the cold start."""
+    cold_start: Start
+    cold_state: _State
 
 
 class PredictorCorrector(Solver):
@@ -89,247 +77,255 @@ class PredictorCorrector(Solver):
             raise ValueError(f"correctors must be at least 1, but is {count}.")
 
     def prepare(self, task: Task) -> _Fixed:
-        program = task.program
         criteria = task.criteria
-        cold = cold_start(program, final_mu(task))
-        return _Fixed(self.system(program), criteria, cold, _at(task, criteria, cold))
+        cold = cold_start(task.program, final_mu(task))
+        cold_state = _state_at(task, criteria, cold)
+        return _Fixed(self.system(task.program), criteria, cold, cold_state)
 
     def init(self, task: Task, fixed: _Fixed) -> _State:
-        wants_gap = _wants_gap(task)
-        final = final_mu(task)
-        state = fixed.afresh
-        start = fixed.cold
-        near = False
+        start = fixed.cold_start
+        state = fixed.cold_state
         if task.guess is not None:
-            start = warm_start(task.program, task.guess, final, start)
-            is_warm = start.mu < fixed.cold.mu
-            near = is_warm & (start.mu <= tuning.APPROACH * final)
-            state = replace(_at(task, fixed.criteria, start), is_warm=is_warm)
-        floor = jnp.where(wants_gap, jnp.minimum(final, start.mu / 2), 0)
-        central = centring_on_gap(next_mu(task, start.mu))
-        target = choose(near & wants_gap, central, state.target._replace(mu=floor))
-        phase = first_of((wants_gap, Phase.GAP), otherwise=Phase.SOLVE)
-        return replace(state, target=target, phase=phase)
+            start = warm_start(task.program, task.guess, final_mu(task), start)
+            is_warm = start.mu < fixed.cold_start.mu
+            state = replace(_state_at(task, fixed.criteria, start), is_warm=is_warm)
+        if task.gap is None:
+            return state
+        return choose(_wants_gap(task), _aimed_at_gap(task, state, start.mu), state)
 
     def step(self, task: Task, fixed: _Fixed, state: _State) -> _State:
-        program = task.program
-        target = state.target
-        if task.gap is None and not program.cones.stacks:
-            target = target._replace(centring=False)
-        costly = program.c.size >= tuning.COSTLY
-        correctors = self.correctors or 1 + bool(program.cones.stacks) + costly
-        reg_factor = state.monitor.watchdog.reg_factor
-        system = fixed.system
-        criteria = fixed.criteria
-        iterate = state.iterate
-        step = mehrotra_step(system, criteria, iterate, target, reg_factor, correctors)
-        state = _test(task, fixed, replace(state, target=target), step)
-        pauses = state.report.needs_review(program)
-        return replace(
-            state, status=first_of((pauses, Code.PAUSED), otherwise=Code.RUNNING)
+        if task.gap is None and not task.program.cones.stacks:
+            # Nothing will ask for a centring step, so none need be compiled.
+            state = replace(state, target=state.target._replace(is_centring=False))
+        step = mehrotra_step(
+            fixed.system,
+            fixed.criteria,
+            state.iterate,
+            state.target,
+            state.monitor.watchdog.reg_factor,
+            self._corrector_count(task.program),
         )
+        return _state_after(task, fixed.criteria, state, step)
 
     def review(self, task: Task, fixed: _Fixed, state: _State) -> _State:
-        state, events = _examined(task, fixed, state)
-        status, phase, restart = transition(state.phase, events)
-        onward = replace(state, status=status)
-        return choose(
-            materialised(restart), _restarted(task, fixed, state, phase), onward
+        monitor, transition = state.monitor.reviewed(
+            task.program,
+            fixed.criteria.norms,
+            state.iterate.point,
+            state.report,
+            state.is_warm,
         )
+        onward = replace(state, status=transition.status, monitor=monitor)
+        restarted = _restarted(task.program, fixed.cold_state, onward, transition.phase)
+        return choose(materialised(transition.restart), restarted, onward)
 
     def terminate(self, task: Task, fixed: _Fixed, state: _State) -> Outcome:
-        best = state.best
-        stalled = state.status == Code.INACCURATE
-        # After a ray, the best point is one that ran off along it.
-        stalled &= state.phase != Phase.FEASIBILITY
-        accepted = stalled & best.is_acceptable()
-        status = first_of((accepted, Code.OPTIMAL), otherwise=state.status)
-        if task.gap is not None:
-            missed = (status == Code.OPTIMAL) & (state.phase != Phase.GAP)
-            missed &= _wants_gap(task)
-            # A gap near its own rounding may be missed though an interior exists.
-            too_fine = tuning.CLEAR * best.rounding > task.gap
-            reason = jnp.where(too_fine, Code.INACCURATE, Code.NO_INTERIOR)
-            status = jnp.where(missed, reason.astype(status.dtype), status)
-        proved = (status == Code.INFEASIBLE) | (status == Code.UNBOUNDED)
-        return Outcome(choose(proved, state.proof, best.point), status)
+        monitor = state.monitor
+        if task.gap is None:
+            return monitor.outcome(state.status)
+        # The phase SOLVE takes over where the gap could not be reached.
+        has_missed_gap = (state.status == Code.OPTIMAL) & (monitor.phase != Phase.GAP)
+        has_missed_gap &= _wants_gap(task)
+        is_unresolved = tuning.LEAST_RESOLVED_GAP * monitor.best.gap_rounding > task.gap
+        status = first_of(
+            (has_missed_gap & is_unresolved, Code.INACCURATE),
+            (has_missed_gap, Code.NO_INTERIOR),
+            otherwise=state.status,
+        )
+        return monitor.outcome(status)
 
     def conditions(self, task: Task, outcome: Outcome) -> Conditions:
-        return central_conditions(self, task, outcome)
+        return central_conditions(self.linear_solver, task, outcome)
+
+    def _corrector_count(self, program: Program) -> int:
+        if self.correctors is not None:
+            return self.correctors
+        count = 2 if program.cones.stacks else 1
+        return count + 1 if program.c.size >= tuning.COSTLY_FACTOR_SIZE else count
 
 
-def _wants_gap(task: Task) -> Array | bool:
-    return task.gap is not None and (task.program.degree > 0) & (task.gap > 0)
+# Starts
 
 
-def _at(task: Task, criteria: Criteria, start: Start) -> _State:
+def _state_at(task: Task, criteria: Criteria, start: Start) -> _State:
     program = task.program
-    point = start.point
-    zero = jnp.zeros((), program.dtype)
-    count = jnp.zeros((), jnp.int32)
-    at = criteria.accuracy(program, point, start.residual)
-    never = zero + jnp.inf
-    no = jnp.array(False)
+    accuracy = accuracy_of(criteria, program, start.point, start.residual)
+    nan = jnp.full((), jnp.nan, program.dtype)
     return _State(
-        status=count + Code.RUNNING,
-        progress=at.progress(zero + jnp.nan, zero + jnp.nan),
-        phase=count + Phase.SOLVE,
-        iterate=Iterate.first(program, start, at.measures),
-        target=Target(jnp.array(False), zero, at.tolerance),
-        proximity=never,
-        centring=Centring.fresh(task),
-        monitor=Monitor.fresh(program),
-        report=_Report(no, Standing(no, no, no), Certificates(never, never, no)),
-        best=Best.none(point),
-        proof=point,
+        status=jnp.asarray(Code.RUNNING, jnp.int32),
+        progress=accuracy.progress(decrement=nan, length=nan),
+        iterate=Iterate.first(program, start, accuracy.measures),
+        target=Target.following(jnp.zeros((), program.dtype), accuracy.tolerance),
+        proximity=jnp.full((), jnp.inf, program.dtype),
+        gap_search=GapSearch.fresh(task),
+        monitor=Monitor.fresh(program, start.point, Phase.SOLVE),
+        report=Report.empty(program),
         is_warm=jnp.array(False),
-        restarts=count,
+        restarts=jnp.zeros((), jnp.int32),
     )
 
 
-def _test(task: Task, fixed: _Fixed, state: _State, step: Step) -> _State:
-    """The termination test: measure the new point, and say what it shows."""
-    phase = state.phase
-    point = step.point
-    centred = jnp.asarray(state.target.centring)
-    on_gap = jnp.asarray(task.gap is not None and phase == Phase.GAP)
-    solving = (phase == Phase.SOLVE) | on_gap
-    program = program_of(phase, task.program)
-    r = program.residual(point)
-    at = fixed.criteria.accuracy(program, point, r)
-
-    # How many tolerances the point is from the goal: first but for its alignment.
-    shortfall = unaligned = jnp.maximum(at.strict, step.forward.strict)
-    if not program.cones.exact_step:
-        derivative = step.derivative / barrier_tolerance(at, True)
-        alignment = step.proximity / barrier_tolerance(at, centred)
-        unaligned = jnp.maximum(unaligned, derivative)
-        shortfall = jnp.maximum(unaligned, alignment)
-    shortfall = jnp.where(phase == Phase.FEASIBILITY, at.infeasibility, shortfall)
-
-    centring = state.centring
-    verdict = Verdict.none()
-    if task.gap is not None:
-        aimed = state.target.mu
-        centring, verdict = centring.after(task, centred & on_gap, aimed, step, r, at)
-    # While a small cost carries a feasible point away, its gap grows.
-    travels = solving & ~centred & (at.infeasibility <= 1)
-    travels &= at.gap > tuning.TRAVEL * state.iterate.mu * (program.degree + 1)
-    has_left = solving & ~centred & state.best.is_refuted(at, travels)
-    best = state.best.after(step, at, shortfall, solving, verdict.reached | has_left)
-    # If even a run with no sides goes as far as rounding lets it, there is no solution.
-    refuted = (phase == Phase.RAY) & at.certificates.is_rounded
-    best = best._replace(backward=jnp.where(refuted, jnp.inf, best.backward))
-
-    kappa = jnp.where(centred, at.mu, step.kappa)
-    mu = (at.gap + kappa) / (program.degree + 1)
-    least = jnp.where(solving, best.backward, jnp.inf)
-    moved = step.length > 0
-    patient = (centred & on_gap) | has_left | (travels & ~at.is_settled)
-    lost = (phase == Phase.GAP) & verdict.lost
-    monitor, standing = state.monitor.after(
-        program, at, shortfall, least, moved, patient
-    )
-    standing = standing._replace(stalled=(standing.stalled & ~travels) | lost)
-    # A centring step does not try to improve.
-    idle = jnp.where(centred, 0, monitor.watchdog.idle)
-    rounding = state.iterate.rounding_after(program, at, idle)
-    solved = (phase == Phase.SOLVE) & (shortfall <= 1)
-    solved |= (phase == Phase.GAP) & verdict.reached
-    solved |= (phase == Phase.FEASIBILITY) & monitor.is_feasible(program)
-    # With no sides, a solution shows that there is no ray.
-    solved |= (phase == Phase.RAY) & (at.error <= 1)
-    return replace(
-        state,
-        progress=at.progress(step.decrement, step.length),
-        iterate=Iterate(point, kappa, mu, r.vector, at.measures, rounding),
-        target=_target(task, state, step, at, unaligned, verdict, centring),
-        proximity=step.proximity,
-        centring=centring,
-        monitor=monitor,
-        report=_Report(solved, standing, at.certificates),
-        best=best,
-    )
+def _wants_gap(task: Task) -> Flag:
+    """A gap of zero asks for a solution, and a problem with no inequality has no other."""
+    return (task.program.degree > 0) & (final_mu(task) > 0)
 
 
-def _examined(task: Task, fixed: _Fixed, state: _State) -> tuple[_State, Events]:
-    """Try the iterate as a certificate, and say all that it shows."""
-    phase = state.phase
-    solved, standing, rough = state.report
-    program = program_of(phase, task.program)
-    found = proofs(program, fixed.criteria.norms, state.iterate.point, rough)
-    monitor, seen = state.monitor.examined(program, found, standing)
-
-    is_refined = (phase == Phase.RAY) & (found.ray.defect < loose_tolerance(program))
-    ray = seen.ray | is_refined
-    failed = seen.stalled & ~state.best.is_acceptable()
-    is_rough = rough.ray < tuning.ROUGH
-    would_end = is_rough | solved | seen.stalled
-    events = Events(
-        solved=solved,
-        infeasible=seen.infeasible,
-        ray=ray,
-        rough_ray=(is_rough & failed) | (rough.is_rounded & would_end),
-        stalled=seen.stalled,
-        cold_may_help=state.is_warm & (failed | (phase == Phase.GAP)),
-    )
-    proof = choose(seen.is_best_proof, found.farkas.point, state.proof)
-    proof = choose(ray & ~seen.infeasible, found.ray.point, proof)
-    best = state.best
-    if program.dtype != jnp.float64:
-        # In float32 a point far along a ray can look settled, so the ray must be ruled out.
-        is_open = (phase == Phase.RAY) & seen.stalled & ~solved
-        best = best._replace(backward=jnp.where(is_open, jnp.inf, best.backward))
-    return replace(state, monitor=monitor, proof=proof, best=best), events
+def _aimed_at_gap(task: Task, state: _State, mu: Scalar) -> _State:
+    """The first state of the phase GAP. From a guess that is near, it centres at once."""
+    following = state.target._replace(mu=jnp.minimum(final_mu(task), mu / 2))
+    is_near = state.is_warm & (mu <= state.gap_search.threshold)
+    target = choose(is_near, Target.feasible(next_mu(task, mu)), following)
+    monitor = replace(state.monitor, phase=jnp.asarray(Phase.GAP, jnp.int32))
+    return replace(state, target=target, monitor=monitor)
 
 
-def _target(
-    task: Task,
-    state: _State,
-    step: Step,
-    at: Accuracy,
-    shortfall: Scalar,
-    verdict: Verdict,
-    centring: Centring,
-) -> Target:
-    program = task.program
-    on_gap = task.gap is not None and state.phase == Phase.GAP
-    mu = at.mu
-    align = jnp.array(False)
-    least = 0 * at.mu
-    if program.cones.stacks:
-        centred = jnp.asarray(state.target.centring)
-        before = state.proximity
-        align, least = on_curved_cones(program, at, step, shortfall, centred, before)
-        align = materialised(align & (state.phase == Phase.SOLVE))
-    least = jnp.where(on_gap, centring.threshold / tuning.APPROACH, least)
-    target = Target(jnp.array(False), jnp.minimum(least, mu / 2), at.tolerance)
-    target = choose(align, target._replace(centring=True, mu=mu), target)
-    if program.cones.stacks and program.cones.exact_step:
-        is_blocked = materialised(
-            is_held_by_rounding(at) & (state.phase == Phase.SOLVE)
-        )
-        floor = least_share(at) * at.mu
-        target = choose(is_blocked, centring_on_gap(floor), target)
-    if task.gap is None:
-        return target
-    central = centring_on_gap(next_mu(task, mu, step.length))
-    return choose(materialised(verdict.centring & on_gap), central, target)
-
-
-def _restarted(task: Task, fixed: _Fixed, state: _State, phase: Count) -> _State:
+def _restarted(program: Program, cold: _State, state: _State, phase: Count) -> _State:
     """The cold start of a phase, with all that the run has found."""
-    program = task.program
-    again = fixed.afresh
     shift = program_of(phase, program).constants - program.constants
-    feasible = state.monitor.feasible & (state.phase != Phase.RAY)
     return replace(
-        again,
-        phase=phase,
-        iterate=again.iterate._replace(residual=again.iterate.residual + shift),
+        cold,
         progress=state.progress,
-        monitor=replace(again.monitor, feasible=feasible),
-        best=state.best,
-        proof=state.proof,
+        iterate=cold.iterate._replace(residual=cold.iterate.residual + shift),
+        monitor=state.monitor.restarted(program, phase),
         restarts=state.restarts + 1,
     )
+
+
+# After a step
+
+
+def _state_after(task: Task, criteria: Criteria, state: _State, step: Step) -> _State:
+    program = program_of(state.monitor.phase, task.program)
+    r = program.residual(step.point)
+    accuracy = accuracy_of(criteria, program, step.point, r)
+    alignment = Alignment(
+        accuracy=accuracy,
+        shortfall=_shortfall(program, step, accuracy),
+        proximity_before=state.proximity,
+        proximity=step.proximity,
+        was_centring=jnp.asarray(state.target.is_centring),
+    )
+    gap_search, verdict = _gap_search_after(task, state, step, r, accuracy)
+    observation = _observation(program, state, step, alignment, verdict)
+    monitor, report = state.monitor.after_step(program, observation)
+
+    pauses = report.needs_review(program)
+    return replace(
+        state,
+        status=first_of((pauses, Code.PAUSED), otherwise=Code.RUNNING),
+        progress=accuracy.progress(step.decrement, step.length),
+        iterate=_next_iterate(program, state, step, r, accuracy, monitor.watchdog.idle),
+        target=_next_target(task, monitor.phase, step, alignment, gap_search, verdict),
+        proximity=step.proximity,
+        gap_search=gap_search,
+        monitor=monitor,
+        report=report,
+    )
+
+
+def _shortfall(program: Program, step: Step, accuracy: Accuracy) -> Scalar:
+    """The worst error but the misalignment of `s` and `z`, over its tolerance."""
+    shortfall = jnp.maximum(accuracy.strict, step.forward.strict)
+    if program.cones.exact_step:
+        return shortfall
+    tolerance = hessian_tolerance(accuracy, was_centring=True)
+    return jnp.maximum(shortfall, step.derivative_error / tolerance)
+
+
+def _gap_search_after(
+    task: Task, state: _State, step: Step, r: Residual, accuracy: Accuracy
+) -> tuple[GapSearch, Verdict]:
+    if task.gap is None:
+        return state.gap_search, Verdict.none()
+    was_centring = state.target.is_centring & (state.monitor.phase == Phase.GAP)
+    return state.gap_search.after(
+        task, was_centring, state.target.mu, step, r, accuracy
+    )
+
+
+def _observation(
+    program: Program, state: _State, step: Step, alignment: Alignment, verdict: Verdict
+) -> Observation:
+    accuracy = alignment.accuracy
+    was_centring = alignment.was_centring
+    phase = state.monitor.phase
+    shortfall = alignment.shortfall
+    if not program.cones.exact_step:
+        # Its derivative needs a point of the central path.
+        misalignment = step.proximity / hessian_tolerance(accuracy, was_centring)
+        shortfall = jnp.maximum(shortfall, misalignment)
+
+    # While a small cost carries a feasible point away, its gap grows.
+    grown_gap = tuning.TRAVEL_GAP_GROWTH * state.iterate.mu * (program.degree + 1)
+    is_travelling = has_stated_program(phase) & ~was_centring
+    is_travelling &= (accuracy.infeasibility <= 1) & (accuracy.gap > grown_gap)
+    return Observation(
+        point=step.point,
+        accuracy=accuracy,
+        shortfall=shortfall,
+        forward=step.forward.normwise,
+        moved=step.length > 0,
+        has_exact_gap=verdict.is_reached,
+        is_centring=was_centring,
+        is_travelling=is_travelling,
+        is_patient=was_centring & (phase == Phase.GAP),
+        is_lost=verdict.is_lost & (phase == Phase.GAP),
+    )
+
+
+def _next_iterate(
+    program: Program,
+    state: _State,
+    step: Step,
+    r: Residual,
+    accuracy: Accuracy,
+    idle: Count,
+) -> Iterate:
+    was_centring = state.target.is_centring
+    # A centring step leaves κ out, and does not try to improve.
+    kappa = jnp.where(was_centring, accuracy.mu, step.kappa)
+    idle = jnp.where(was_centring, 0, idle)
+    return Iterate(
+        point=step.point,
+        kappa=kappa,
+        mu=(accuracy.gap + kappa) / (program.degree + 1),
+        residual=r.vector,
+        measures=accuracy.measures,
+        rounding=state.iterate.rounding_after(program, accuracy, idle),
+    )
+
+
+def _next_target(
+    task: Task,
+    phase: Count,
+    step: Step,
+    alignment: Alignment,
+    gap_search: GapSearch,
+    verdict: Verdict,
+) -> Target:
+    """Follow the path, unless a curved cone or the exact gap calls for a centring step."""
+    program = task.program
+    accuracy = alignment.accuracy
+    mu = accuracy.mu
+    is_solving = phase == Phase.SOLVE
+    is_on_gap = task.gap is not None and phase == Phase.GAP
+
+    least_mu = (
+        alignment.least_mu(program) if program.cones.stacks else jnp.zeros_like(mu)
+    )
+    least_mu = jnp.where(is_on_gap, gap_search.least_mu, least_mu)
+    target = Target.following(jnp.minimum(least_mu, mu / 2), accuracy.tolerance)
+    if program.cones.stacks:
+        is_due = materialised(is_solving & alignment.is_due(program))
+        target = choose(is_due, Target.aligned(mu, accuracy.tolerance), target)
+    if program.cones.stacks and program.cones.exact_step:
+        is_held = materialised(is_solving & is_held_by_rounding(accuracy))
+        target = choose(
+            is_held, Target.feasible(least_visible_sigma(accuracy) * mu), target
+        )
+    if task.gap is not None:
+        centres = materialised(is_on_gap & verdict.centres_next)
+        target = choose(
+            centres, Target.feasible(next_mu(task, mu, step.length)), target
+        )
+    return target

@@ -1,18 +1,25 @@
-"""One predictor-corrector step (Mehrotra, 1992)."""
+"""One predictor-corrector step (Mehrotra, 1992), or one centring step.
+
+Both factor once, solve for a first direction, and correct it by its second-order term. They
+differ only in their `Aim`. Members of a batch may want different ones, so both aims are
+computed, and `_either` picks one.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from ... import tuning
 from ...backend import repeat
+from ...cones import Cone, Scaling
 from ...kkt import NewtonSystem
-from ...presolve.layout import Point
-from ...trees import Scalar, advance, choose, largest, materialised
-from ..termination import Criteria, ForwardError, barrier_error, forward_error
-from .embedding import Direction, Embedding, Target
+from ...presolve import Criteria, Equations, Point, Program
+from ...trees import Count, Flag, Rows, Scalar, advance, choose, largest, materialised
+from ..termination import ForwardError, barrier_error, forward_error
+from .embedding import Direction, Embedding
 from .iterate import Iterate
+from .lengths import with_step_length
+from .target import Target
 
 
 class Step(NamedTuple):
@@ -26,8 +33,19 @@ class Step(NamedTuple):
     """How far `s` and `z` are from aligned at the new point, in the worst cone."""
     forward: ForwardError
     """It is measured where the step began, and so bounds that of the new point."""
-    derivative: Scalar
+    derivative_error: Scalar
     """The relative error of the derivative there, where it rests on the iterate alone."""
+
+
+class Aim(NamedTuple):
+    """What a direction should achieve, and how far it may be followed."""
+
+    mu: Scalar | float
+    """That of the central point which it aims at."""
+    residual_share: Scalar | float
+    """The share of the residuals that it removes."""
+    fraction: Scalar | float
+    """The share of the way to the boundary that a step may go."""
 
 
 def mehrotra_step(
@@ -38,87 +56,181 @@ def mehrotra_step(
     reg_factor: Scalar,
     correctors: int,
 ) -> Step:
-    """Factor once; solve for the predictor, and then for each corrector.
-
-    Each corrector takes its second-order term from the direction before it. Repeating
-    this lengthens the step, and keeps `s` and `z` aligned on curved cones.
-    """
-    program = system.program
-    cones = system.program.cones
-    centring = target.centring
-    mu = iterate.mu
     embedding = Embedding.at(system, criteria.norms, iterate, target, reg_factor)
-    scalings = embedding.scalings
-    metric = embedding.factored.metric
-    centre = program.masked(cones.join(lambda _, scaling: scaling.centre, scalings))
+    centring = _centring_aim(target)
 
-    goal = jnp.where(centring, target.mu, 0)
-    removed = jnp.where(centring, target.removed, 1)
-    predictor = embedding.direction(goal * centre, goal, removed, None)
-    fraction = 1 - jnp.where(centring, tuning.SHORT, 0)
-    predictor = embedding.limited(predictor, fraction, rough=True)
+    affine = _predictor(embedding, _either(target, centring, _AFFINE_AIM))
+    sigma = _centring_parameter(affine.length, iterate.mu, target)
+    following = _following_aim(system.program, iterate.mu, sigma, affine.length)
+    aim = _either(target, centring, following)
+    combined = _corrector(embedding, affine, aim, correctors)
+    return _taken(embedding, criteria, affine, combined)
 
-    missed = 1 - predictor.length
-    least = jnp.minimum(target.mu / mu, 1)
-    sigma = jnp.maximum(missed**tuning.CENTRING_POWER, least)
-    goal = jnp.where(centring, target.mu, sigma * mu)
-    removed = jnp.where(centring, target.removed, 1 - sigma)
-    margin = jnp.clip(missed, tuning.MARGIN**2, tuning.MARGIN)
-    if cones.stacks:
-        margin = tuning.MARGIN + tuning.CURVED_MARGIN * missed**2
-    fraction = 1 - jnp.where(centring, tuning.SHORT, margin)
 
-    def correct(k: Array | int, both: tuple[Direction, ...]) -> tuple[Direction, ...]:
-        last, best = both
-        terms, kappa_term = embedding.second_order(last)
-        trust = jnp.minimum(1, last.length / tuning.TRUSTED) ** 2
-        # The predictor says nothing of a step that does not aim to lower μ.
-        trust *= (k > 0) | centring | (least < tuning.GAIN)
-        if centring is not False:
-            # Far from the centre, the corrections would diverge.
-            size = largest(metric.inverse_root_t(terms))
-            most = tuning.TRUSTED / (size / jnp.sqrt(jnp.maximum(mu, goal)))
-            trust = jnp.where(centring, jnp.minimum(trust, most), trust)
-        goals = goal * centre - trust * terms, goal - trust * kappa_term
-        new = embedding.direction(*goals, removed, last)
-        new = embedding.limited(new, fraction, rough=False)
-        is_first = (k == 0) & jnp.logical_not(centring)
-        return new, choose(is_first | (new.length >= best.length), new, best)
+# What to aim at
 
-    _, best = repeat(correctors, correct, (predictor, predictor))
+_AFFINE_AIM = Aim(mu=0, residual_share=1, fraction=1)
+"""Straight at the solution, and all the way to the boundary."""
 
-    along = best.length / (1 + best.length * best.dtau)
-    moved = advance(iterate.point, along, best.d)
-    ds = metric.root(best.d.s)
-    dz = metric.inverse_root_t(best.d.z)
-    scaled = jnp.maximum(jnp.abs(ds), jnp.abs(dz))
-    pairs = scalings, moved.s, moved.z
-    exact = cones.map(
-        lambda c, *a: c.misalignment(*a) if c.exact_step else None, *pairs
+
+def _centring_parameter(affine_length: Scalar, mu: Scalar, target: Target) -> Scalar:
+    """`σ`. The further the affine direction can go, the more `μ` is reduced."""
+    return jnp.maximum(
+        (1 - affine_length) ** tuning.CENTRING_POWER, target.least_sigma(mu)
     )
+
+
+def _following_aim(
+    program: Program, mu: Scalar, sigma: Scalar, affine_length: Scalar
+) -> Aim:
+    """On the embedding's central path, the residuals fall by the same factor as `μ`."""
+    missed = 1 - affine_length
+    if program.cones.stacks:
+        margin = tuning.STEP_MARGIN + tuning.CURVED_STEP_MARGIN * missed**2
+    else:
+        margin = jnp.clip(missed, tuning.LEAST_STEP_MARGIN, tuning.STEP_MARGIN)
+    return Aim(mu=sigma * mu, residual_share=1 - sigma, fraction=1 - margin)
+
+
+def _centring_aim(target: Target) -> Aim:
+    """Newton's step to the central point at the target's `μ`."""
+    fraction = 1 - jnp.full_like(target.mu, tuning.CENTRING_STEP_MARGIN)
+    return Aim(target.mu, target.residual_share, fraction)
+
+
+def _either(target: Target, centring: Aim, following: Aim) -> Aim:
+    return choose(target.is_centring, centring, following)
+
+
+# The directions
+
+
+def _predictor(embedding: Embedding, aim: Aim) -> Direction:
+    """Newton's direction, with no second-order term."""
+    direction = embedding.direction(
+        aim.mu * embedding.centre, aim.mu, aim.residual_share, last=None
+    )
+    return with_step_length(embedding, direction, aim.fraction, is_predictor=True)
+
+
+class _Corrections(NamedTuple):
+    last: Direction
+    longest: Direction
+
+
+def _corrector(
+    embedding: Embedding, predictor: Direction, aim: Aim, count: int
+) -> Direction:
+    """Of `count` corrected directions, the one that can go furthest.
+
+    Each takes its second-order term from the direction before it. Repeating this lengthens
+    the step, and keeps `s` and `z` aligned on curved cones.
+    """
+    target = embedding.target
+    # The affine direction says nothing of a step that does not aim to lower μ.
+    lowers_mu = target.least_sigma(embedding.iterate.mu) < tuning.HOLDING_SIGMA
+    trusts_predictor = target.is_centring | lowers_mu
+
+    def correct(k: Count | int, so_far: _Corrections) -> _Corrections:
+        new = _corrected(embedding, so_far.last, aim, (k > 0) | trusts_predictor)
+        # The affine direction is no step to take, but Newton's step to the centre is one.
+        has_no_rival = (k == 0) & jnp.logical_not(target.is_centring)
+        is_longest = has_no_rival | (new.length >= so_far.longest.length)
+        return _Corrections(new, choose(is_longest, new, so_far.longest))
+
+    return repeat(count, correct, _Corrections(predictor, predictor)).longest
+
+
+def _corrected(
+    embedding: Embedding, last: Direction, aim: Aim, is_trusted: Flag
+) -> Direction:
+    """Newton's direction, with the second-order term of the `last` one."""
+    terms, kappa_term = embedding.second_order(last)
+    # The term is that of a full step, so it is damped after a short one.
+    weight = jnp.minimum(1, last.length / tuning.TRUSTED_LENGTH) ** 2 * is_trusted
+    if embedding.target.may_be_centring:
+        limit = _centring_weight_limit(embedding, terms, aim)
+        weight = jnp.where(
+            embedding.target.is_centring, jnp.minimum(weight, limit), weight
+        )
+    direction = embedding.direction(
+        aim.mu * embedding.centre - weight * terms,
+        aim.mu - weight * kappa_term,
+        aim.residual_share,
+        last,
+    )
+    return with_step_length(embedding, direction, aim.fraction, is_predictor=False)
+
+
+def _centring_weight_limit(embedding: Embedding, terms: Rows, aim: Aim) -> Scalar:
+    """The weight at which the second-order term is as large as centring can bear."""
+    size = largest(embedding.factored.metric.inverse_root_t(terms))
+    local_size = size / jnp.sqrt(jnp.maximum(embedding.iterate.mu, aim.mu))
+    return tuning.CENTRING_CORRECTION_LIMIT / local_size
+
+
+# The new point
+
+
+def _taken(
+    embedding: Embedding, criteria: Criteria, predictor: Direction, direction: Direction
+) -> Step:
+    """The step along the direction. If it has failed, the point stays where it is."""
+    program = embedding.factored.program
+    iterate = embedding.iterate
+    # Dividing by the new τ brings τ back to 1.
+    along = direction.length / (1 + direction.length * direction.dtau)
+    point = advance(iterate.point, along, direction.d)
+    kappa = iterate.kappa + along * direction.dkappa
+    proximity = _proximity(embedding, point, direction)
+    is_sound = materialised(jnp.isfinite(kappa + proximity) & (direction.length > 0))
+
+    change = _distance_to_solution(embedding, predictor, along * direction.d.vector)
+    to_solution = embedding.constant
+    derivative_error = jnp.zeros_like(iterate.mu)
+    if not program.cones.exact_step:
+        derivative_error = barrier_error(
+            program, criteria.norms, iterate.point, to_solution, iterate.mu
+        )
+    return Step(
+        point=choose(is_sound, point, iterate.point),
+        kappa=jnp.where(is_sound, kappa, iterate.kappa),
+        length=jnp.where(is_sound, direction.length, 0),
+        decrement=_decrement(embedding, direction),
+        proximity=jnp.where(is_sound, proximity, jnp.inf),
+        forward=forward_error(criteria, program, iterate.point, to_solution, change),
+        derivative_error=derivative_error,
+    )
+
+
+def _decrement(embedding: Embedding, direction: Direction) -> Scalar:
+    metric = embedding.factored.metric
+    target = embedding.target
+    ds = metric.root(direction.d.s)
+    dz = metric.inverse_root_t(direction.d.z)
+    mu = jnp.where(target.is_centring, target.mu, embedding.iterate.mu)
+    return largest(jnp.maximum(jnp.abs(ds), jnp.abs(dz))) / jnp.sqrt(mu)
+
+
+def _proximity(embedding: Embedding, point: Point, direction: Direction) -> Scalar:
+    """The search for the step length has measured the cones with no exact step already."""
+
+    def misalignment(cone: Cone, scaling: Scaling, s: Rows, z: Rows) -> Scalar | None:
+        return cone.misalignment(scaling, s, z) if cone.exact_step else None
+
+    cones = embedding.factored.program.cones
+    exact = cones.map(misalignment, embedding.scalings, point.s, point.z)
+    return largest(exact, direction.proximity)
+
+
+def _distance_to_solution(
+    embedding: Embedding, predictor: Direction, taken: Equations
+) -> Equations:
+    """An estimate for each entry, from the iterate before the step that was `taken`."""
+    constant = embedding.constant.vector
     # With τ held, the affine direction halves a pair that vanishes on both sides. While
     # centring, only the constant direction aims at the solution.
-    constant = embedding.constant
-    affine = predictor.d.vector - predictor.dtau * constant.vector
-    change = jnp.abs(jnp.where(centring, constant.vector, 2 * affine))
+    affine = predictor.d.vector - predictor.dtau * constant
+    distance = jnp.abs(jnp.where(embedding.target.is_centring, constant, 2 * affine))
     # The estimate must hold for the new point too, even after a step the wrong way.
-    change = jnp.maximum(change, jnp.abs(along * best.d.vector))
-    proximity = largest(exact, best.proximity)
-    derivative = 0 * mu
-    if not cones.exact_step:
-        derivative = barrier_error(program, criteria.norms, iterate.point, constant, mu)
-    step = Step(
-        point=moved,
-        kappa=iterate.kappa + along * best.dkappa,
-        length=best.length,
-        decrement=largest(scaled) / jnp.sqrt(jnp.where(centring, target.mu, mu)),
-        proximity=proximity,
-        forward=forward_error(criteria, program, iterate.point, constant, change),
-        derivative=derivative,
-    )
-    point = iterate.point
-    kappa = iterate.kappa
-    far = jnp.inf + iterate.kappa
-    stay = step._replace(point=point, kappa=kappa, length=0 * kappa, proximity=far)
-    sound = jnp.isfinite(step.kappa + step.proximity) & (step.length > 0)
-    return choose(materialised(sound), step, stay)
+    return jnp.maximum(distance, jnp.abs(taken))

@@ -14,6 +14,8 @@ from ...trees import Flag, Scalar
 
 Parts = dict[str, Equations]
 """Vectors to be reduced, all in one pass."""
+Totals = dict[str, Scalar]
+"""Their sums and their maxima, by the same names."""
 
 
 class Certificates(NamedTuple):
@@ -35,63 +37,82 @@ def certificate_parts(
 ) -> tuple[Parts, Parts]:
     """The vectors whose sums, and those whose maxima, `certificates` needs. The caller
     reduces them in one pass with its own."""
-    v = point.vector
+    vector = point.vector
     layout = program.layout
-    column = layout.is_column
     Px = layout.on_columns(r.Px)
     defects = jnp.abs(r.vector - Px - program.constants)
     defects = jnp.where(layout.on_rows(program.row_mask, True), defects, 0)
-    values = program.constants * v
-    doubts = (defects + program.eps * terms) * jnp.minimum(jnp.abs(v), 1)
-
-    def halves(name: str, vector: Equations) -> Parts:
-        own = jnp.where(column, vector, 0)
-        rest = jnp.where(column, 0, vector)
-        return {f"column_{name}": own, f"row_{name}": rest}
-
-    sums = halves("value", values) | halves("terms", abs(values))
-    sums |= halves("doubt", doubts)
-    if program.P is not None:
-        sums |= dict(curvature=v * Px, diagonal=norms.curvature * v**2)
-        # A bounded cost has c = −Px₀, and falls along x by no more than this.
-        sums |= dict(bounded=jnp.abs(Px) * jnp.minimum(jnp.abs(v), 1))
-        sums |= dict(all=v**2 * column, curved=(norms.curvature > 0) * v**2)
+    values = program.constants * vector
+    at_most_one = jnp.minimum(jnp.abs(vector), 1)
     # An entry either cancels beside its own terms, or must vanish beside the margin.
     cancels = defects < suspect_tolerance(program) * terms
-    tops = halves("share", jnp.where(cancels, defects / terms, 0))
-    tops |= halves("rest", jnp.where(cancels, 0, defects / norms.one_norms))
-    return sums, tops
+
+    def halves(name: str, entries: Equations) -> Parts:
+        return {
+            f"column_{name}": jnp.where(layout.is_column, entries, 0),
+            f"row_{name}": jnp.where(layout.is_column, 0, entries),
+        }
+
+    sums = {
+        **halves("value", values),
+        **halves("terms", jnp.abs(values)),
+        **halves("uncertainty", (defects + program.eps * terms) * at_most_one),
+    }
+    if program.P is not None:
+        sums = {
+            **sums,
+            "diagonal": norms.curvature * vector**2,
+            # A bounded cost has c = −Px₀, and falls along x by no more than this.
+            "bounded_descent": jnp.abs(Px) * at_most_one,
+            "squares": vector**2 * layout.is_column,
+            "curved_squares": (norms.curvature > 0) * vector**2,
+        }
+    maxima = {
+        **halves("share", jnp.where(cancels, defects / terms, 0)),
+        **halves("rest", jnp.where(cancels, 0, defects / norms.one_norms)),
+    }
+    return sums, maxima
 
 
-def certificates(program: Program, found: dict[str, Scalar]) -> Certificates:
+def certificates(program: Program, totals: Totals, xPx: Scalar) -> Certificates:
     """How nearly a point is a Farkas certificate, and how nearly a ray, from its reduced
-    `certificate_parts`.
+    `certificate_parts`."""
+    margin = totals["row_value"]
+    farkas = jnp.maximum(totals["column_share"], totals["column_rest"] / margin)
+    least_margin = _least_margin(
+        program, totals["row_terms"], totals["column_uncertainty"]
+    )
 
-    Where rows force each other tight, `z` may grow along a direction with `Gᵀz = 0`
-    and `hᵀz = 0`, until rounding alone makes a margin. So a margin must exceed what the
-    defects and their rounding could explain at the other half of the same point.
-    """
-    descent = -found["column_value"]
-    margin = found["row_value"]
-    farkas = jnp.maximum(found["column_share"], found["column_rest"] / margin)
-    ray = jnp.maximum(found["row_share"], found["row_rest"] / descent)
-
-    def beyond_doubt(defect: Scalar, margin: Scalar, own: str, other: str) -> Scalar:
-        rounding = program.noise * found[f"{own}_terms"]
-        least = jnp.maximum(rounding, tuning.PROOF * found[f"{other}_doubt"])
-        return jnp.where(margin > least, defect, jnp.inf)
-
+    descent = -totals["column_value"]
+    ray = jnp.maximum(totals["row_share"], totals["row_rest"] / descent)
+    least_descent = _least_margin(
+        program, totals["column_terms"], totals["row_uncertainty"]
+    )
     is_rounded = jnp.array(False)
     if program.P is not None:
-        is_flat = found["curvature"] <= _flatness(program) * found["diagonal"]
+        is_flat = xPx <= _flatness(program) * totals["diagonal"]
         # A weight that is merely small has no ray, so its variable must be small too.
-        ray = jnp.maximum(ray, jnp.where(is_flat, 0, found["curved"] / found["all"]))
-        ray = jnp.where(descent > found["bounded"], ray, jnp.inf)
-        rounding = tuning.CLEAR * program.data_eps * found["diagonal"]
-        is_rounded = is_flat & (descent < rounding)
-        is_rounded &= descent > program.noise * found["column_terms"]
-    farkas = beyond_doubt(farkas, margin, "row", "column")
-    return Certificates(farkas, beyond_doubt(ray, descent, "column", "row"), is_rounded)
+        curved_share = totals["curved_squares"] / totals["squares"]
+        ray = jnp.maximum(ray, jnp.where(is_flat, 0, curved_share))
+        ray = jnp.where(descent > totals["bounded_descent"], ray, jnp.inf)
+        rounding = tuning.ROUNDED_DESCENT * program.data_eps * totals["diagonal"]
+        descends = descent > program.noise * totals["column_terms"]
+        is_rounded = is_flat & descends & (descent < rounding)
+    return Certificates(
+        farkas=jnp.where(margin > least_margin, farkas, jnp.inf),
+        ray=jnp.where(descent > least_descent, ray, jnp.inf),
+        is_rounded=is_rounded,
+    )
+
+
+def _least_margin(program: Program, terms: Scalar, uncertainty: Scalar) -> Scalar:
+    """What a margin with these `terms` must exceed.
+
+    Where rows force each other tight, `z` may grow along a direction with `Gᵀz = 0`
+    and `hᵀz = 0`, until rounding alone makes a margin. The `uncertainty` is what the
+    defects and their rounding could explain at the other half of the same point.
+    """
+    return jnp.maximum(program.noise * terms, tuning.CERTAIN_MARGIN * uncertainty)
 
 
 def curvature_along(
@@ -105,7 +126,9 @@ def curvature_along(
 
 def _flatness(program: Program) -> Scalar | float:
     """The share of its diagonal terms below which `xᵀPx` may be rounding error."""
-    share = max(tuning.ROUNDING * program.data_eps, program.eps**tuning.SHARP)
+    share = max(
+        tuning.ROUNDING * program.data_eps, program.eps**tuning.FLAT_CURVATURE_POWER
+    )
     if program.is_full_rank is None:
         return share
     return jnp.where(program.is_full_rank, program.eps, share)
@@ -113,14 +136,17 @@ def _flatness(program: Program) -> Scalar | float:
 
 def sharp_tolerance(program: Program) -> float:
     """The defect at which a certificate ends a run."""
-    return min(program.eps**tuning.SHARP, loose_tolerance(program) / 2)
+    return min(program.eps**tuning.SHARP_DEFECT_POWER, loose_tolerance(program) / 2)
 
 
 def loose_tolerance(program: Program) -> float:
     """The defect that a certificate may keep, where rounding stops it from getting sharp."""
-    return max(tuning.LOOSE, 2 * tuning.ROUNDING * program.data_eps)
+    return max(tuning.LOOSE_DEFECT, 2 * tuning.ROUNDING * program.data_eps)
 
 
 def suspect_tolerance(program: Program) -> float:
     """The rough defect below which a point is tried as a certificate."""
-    return max(program.eps**tuning.SUSPECT, tuning.CLEAR * program.data_eps)
+    return max(
+        program.eps**tuning.SUSPECT_DEFECT_POWER,
+        tuning.SUSPECT_DATA_DEFECT * program.data_eps,
+    )

@@ -7,15 +7,15 @@ some other direction. A Newton step does not change with the origin or with any 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool
 
 from ... import tuning
-from ...cones.base import Cone, least_room
 from ...kkt import NewtonSystem, factor_at
-from ...presolve import DataNorms, Equations, Point, Program
-from ...trees import Rows, Scalar, largest, reduce_by_name
-from .backward import Criteria
+from ...presolve import Criteria, DataNorms, Equations, Point, Program
+from ...trees import Flag, Rows, Scalar, largest, reduce_by_name
+from .certificates import Totals
+
+_Flags = Bool[Array, " equations"]
 
 
 class ForwardError(NamedTuple):
@@ -25,6 +25,56 @@ class ForwardError(NamedTuple):
     normwise: Scalar
     """A looser measure, which judges a run that has stalled. It is relative to the
     problem's largest length, and allows for the rounding of the largest entry of `x`."""
+
+
+class Motion(NamedTuple):
+    """The sizes of each slack and dual, and of their changes in a Newton step that aims at
+    `μ = 0`. The rows of a curved cone share the largest."""
+
+    s: Equations
+    z: Equations
+    ds: Equations
+    dz: Equations
+
+    @staticmethod
+    def of(program: Program, point: Point, d: Point) -> "Motion":
+        vectors = (point.slacks, point.vector, d.slacks, d.vector)
+        return Motion(*(program.equation_cones.shared_maximum(abs(v)) for v in vectors))
+
+    @property
+    def keeps_slack(self) -> _Flags:
+        """Whether the row is inactive."""
+        return self.ds < tuning.STEADY_SHARE * self.s
+
+    @property
+    def keeps_dual(self) -> _Flags:
+        """Whether the row is active."""
+        return self.dz < tuning.STEADY_SHARE * self.z
+
+    @property
+    def loses_dual(self) -> _Flags:
+        return self.dz > (1 - tuning.STEADY_SHARE) * self.z
+
+    def is_pressed(self, norms: DataNorms) -> _Flags:
+        """Whether the row is active, and holds `x` against the quadratic cost."""
+        return self.keeps_dual & (norms.compliance > 0)
+
+
+class _Lengths(NamedTuple):
+    """For each row, a distance that does not depend on the origin, if it has one.
+
+    That is the slack of an inactive row. For an active one, it is how far the quadratic cost
+    would move `x` without it.
+    """
+
+    values: Equations
+    is_known: _Flags
+
+    @staticmethod
+    def of(program: Program, norms: DataNorms, motion: Motion) -> "_Lengths":
+        values = jnp.where(motion.keeps_slack, motion.s, motion.z * norms.compliance)
+        is_known = program.is_cone_row & (motion.keeps_slack | motion.is_pressed(norms))
+        return _Lengths(values, is_known)
 
 
 def forward_error(
@@ -37,86 +87,101 @@ def forward_error(
     and in the user's. It is also relative to the problem's own length, since a far origin
     makes `x` large.
     """
+    totals = _totals(criteria, program, point, d, change)
+    tolerance = tuning.FORWARD_TOLERANCE_FACTOR * criteria.tolerance
+    allowed = tolerance * _size_of_problem(criteria.norms, totals)
+    widest = jnp.clip(totals["near"], totals["x"] / tuning.FAR_ORIGIN, totals["x"])
+    rounding = tuning.ROUNDING * program.eps * totals["x"] + tolerance * widest
+
+    least_x = criteria.norms.least_datum * jnp.min(criteria.scale.column_balance)
+    unscaled = totals["user_change"] / (
+        tolerance * jnp.maximum(totals["user_x"], least_x)
+    )
+
+    def error(allowed: Scalar) -> Scalar:
+        worse = jnp.maximum(totals["change"] / allowed, unscaled)
+        return jnp.where(_is_trustworthy(program, totals), worse, jnp.inf)
+
+    return ForwardError(strict=error(allowed), normwise=error(allowed + rounding))
+
+
+def _totals(
+    criteria: Criteria, program: Program, point: Point, d: Point, change: Equations
+) -> Totals:
+    """Every sum and every maximum that the estimate needs, from one pass."""
     layout = program.layout
     norms = criteria.norms
     x = jnp.where(layout.is_column, jnp.abs(point.vector), 0)
     change = jnp.where(layout.is_column, change, 0)
-    nan = 0 * change
-    change = change - tuning.ROUNDING * program.eps * x
+    errors = change - tuning.ROUNDING * program.eps * x
     if program.cones.stacks and program.P is not None:
-        hidden = hidden_error(program, norms, point, d)
-        change = jnp.maximum(change, layout.is_column * hidden)
+        errors = jnp.maximum(
+            errors, layout.is_column * hidden_error(program, norms, point, d)
+        )
     units = layout.on_columns(criteria.scale.column_balance)
-    lengths, known = _lengths(program, norms, point, d)
+    motion = Motion.of(program, point, d)
+    lengths = _Lengths.of(program, norms, motion)
     # A far bound's slack is mostly its own constant.
-    near = jnp.where(known & (2 * lengths < jnp.abs(program.constants)), lengths, 0)
-    sums = dict(inverses=jnp.where(known, 1 / lengths, 0), count=known.astype(x.dtype))
-    tops = dict(change=change, x=x, user_change=units * change, user_x=units * x)
-    tops["near"] = near
-    # A bound rounds nothing, but any other row has the rounding of all that it adds up.
-    may_blur = program.dtype != jnp.float64 and program.b.size + program.G.shape[0] > 0
-    if may_blur:
-        tops["longest"] = _shares_of_terms(program, norms, point, d)
-    found = reduce_by_name(sums | dict(nan=nan), tops)
-    tolerance = tuning.FORWARD * criteria.tolerance
-    size = jnp.maximum(found["x"], norms.least_datum)
+    is_near = lengths.is_known & (2 * lengths.values < jnp.abs(program.constants))
+
+    sums = {
+        "inverse_lengths": jnp.where(lengths.is_known, 1 / lengths.values, 0),
+        "lengths": lengths.is_known.astype(program.dtype),
+        # A product with zero is NaN exactly where the entry is not finite.
+        "zero": 0 * change,
+    }
+    maxima = {
+        "change": errors,
+        "x": x,
+        "user_change": units * errors,
+        "user_x": units * x,
+        "near": jnp.where(is_near, lengths.values, 0),
+    }
+    if _may_blur_slacks(program):
+        maxima["resolution"] = _resolutions(program, norms, point, motion, lengths)
+    return reduce_by_name(sums, maxima)
+
+
+def _size_of_problem(norms: DataNorms, totals: Totals) -> Scalar:
+    """The largest entry of `x`, or the typical length if that is less."""
+    size = jnp.maximum(totals["x"], norms.least_datum)
     # A harmonic mean, which far bounds hardly raise. If it has nothing else, be wary.
-    length = found["count"] / found["inverses"]
-    far = tuning.FAR_BOUND
-    size = jnp.where(length < far * size, jnp.minimum(size, length), size / far)
-    least = norms.least_datum * jnp.min(criteria.scale.column_balance)
-    user = found["user_change"] / (tolerance * jnp.maximum(found["user_x"], least))
-    widest = jnp.clip(found["near"], found["x"] / tuning.FAR_ORIGIN, found["x"])
-    rounding = tuning.ROUNDING * program.eps * found["x"] + tolerance * widest
-    is_sound = found["nan"] == 0
-    if may_blur:
-        longest = found["longest"]
-        is_sound &= (longest == 0) | (longest * tuning.FAR_ORIGIN > 1 / 2)
-    errors = (found["change"] / (tolerance * size + more) for more in (0, rounding))
-    strict, normwise = (
-        jnp.where(is_sound, jnp.maximum(v, user), jnp.inf) for v in errors
+    length = totals["lengths"] / totals["inverse_lengths"]
+    is_telling = length < tuning.FAR_BOUND * size
+    return jnp.where(
+        is_telling, jnp.minimum(size, length), size / tuning.UNKNOWN_LENGTH_RATIO
     )
-    return ForwardError(strict, normwise)
 
 
-def _lengths(
-    program: Program, norms: DataNorms, point: Point, d: Point
-) -> tuple[Equations, Bool[Array, " equations"]]:
-    """For each row, a distance that does not depend on the origin, and whether it has one.
-
-    That is the row's slack if `d` leaves it nearly as it is. If `d` leaves the dual, it is
-    how far the quadratic cost would move `x` without the row.
-    """
-    shared = program.equation_cones.shared_maximum
-    s = shared(jnp.abs(point.slacks))
-    z = shared(jnp.abs(point.vector))
-    ds = shared(jnp.abs(d.slacks))
-    dz = shared(jnp.abs(d.vector))
-    slack = ds < tuning.CLOSE * s
-    pressed = (dz < tuning.CLOSE * z) & (norms.compliance > 0)
-    known = program.is_cone_row & (slack | pressed)
-    return jnp.where(slack, s, z * norms.compliance), known
+def _is_trustworthy(program: Program, totals: Totals) -> Flag:
+    """Whether the step is finite, and the arithmetic can tell the constraints apart."""
+    is_finite = totals["zero"] == 0
+    if not _may_blur_slacks(program):
+        return is_finite
+    resolution = totals["resolution"]
+    return is_finite & ((resolution == 0) | (resolution * tuning.FAR_ORIGIN > 1 / 2))
 
 
-def _shares_of_terms(
-    program: Program, norms: DataNorms, point: Point, d: Point
+def _may_blur_slacks(program: Program) -> bool:
+    """A bound rounds nothing, but any other row has the rounding of all that it adds up."""
+    return program.dtype != jnp.float64 and program.b.size + program.G.shape[0] > 0
+
+
+def _resolutions(
+    program: Program, norms: DataNorms, point: Point, motion: Motion, lengths: _Lengths
 ) -> Equations:
     """Each row's length over the terms that `x` puts in it, and zero for a far bound.
 
-    If rounding blurs every slack, `d` leaves none as it is. An inactive row then shows only
-    by the dual that it loses.
+    If rounding blurs every slack, the step leaves none as it is. An inactive row then shows
+    only by the dual that it loses.
     """
-    shared = program.equation_cones.shared_maximum
-    lengths, known = _lengths(program, norms, point, d)
-    z = shared(jnp.abs(point.vector))
-    dz = shared(jnp.abs(d.vector))
-    is_released = program.is_cone_row & ~known & (dz > (1 - tuning.CLOSE) * z)
+    is_released = program.is_cone_row & ~lengths.is_known & motion.loses_dual
     # A row through the origin is not far from it.
     is_released &= program.constants != 0
-    lengths = jnp.where(is_released, shared(jnp.abs(point.slacks)), lengths)
-    is_bound = lengths > tuning.FAR_BOUND * largest(point.x)
+    values = jnp.where(is_released, motion.s, lengths.values)
+    is_far = values > tuning.FAR_BOUND * largest(point.x)
     terms = program.layout.on_rows(norms.magnitudes.rows(jnp.abs(point.x)))
-    return jnp.where((known | is_released) & ~is_bound, lengths / terms, 0)
+    return jnp.where((lengths.is_known | is_released) & ~is_far, values / terms, 0)
 
 
 def hidden_error(program: Program, norms: DataNorms, point: Point, d: Point) -> Scalar:
@@ -124,7 +189,7 @@ def hidden_error(program: Program, norms: DataNorms, point: Point, d: Point) -> 
 
     Where `d` takes a dual away, the slack that is paired with it has some room. If the
     barrier is stiffer there than the cost, it holds `x` in the middle of that room until `μ`
-    has fallen much further. `_lengths` sees such room on the orthant, but not inside a curved
+    has fallen much further. `_Lengths` sees such room on the orthant, but not inside a curved
     cone.
     """
     cones = program.equation_cones
@@ -132,55 +197,8 @@ def hidden_error(program: Program, norms: DataNorms, point: Point, d: Point) -> 
     weights = norms.one_norms / cones.shared_maximum(norms.one_norms)
     dz = cones.shared_maximum(weights * jnp.abs(d.vector))
     room = cones.mean_gaps(point.slacks, point.vector) / dz
-    is_curved = program.layout.on_rows(jnp.asarray(~program.flat_rows))
-    is_held = is_curved & (dz * norms.compliance > tuning.STIFF * room)
-    return largest(jnp.where(is_held, room, 0))
-
-
-def barrier_error(
-    program: Program, norms: DataNorms, point: Point, d: Point, mu: Scalar
-) -> Scalar:
-    """The relative error in the derivative of cones that are known only by their barrier.
-
-    The barrier's Hessian tends to the normal and the curvature of the boundary. On the
-    path it is off by the share of each entry that `d` still changes. An active cone also
-    yields like a spring, by `μ/z²`, which must be small beside the give of the cost.
-    """
-    sizes = [stack.count * stack.dim for stack in program.cones.stacks]
-    curved = np.repeat([not stack.exact_step for stack in program.cones.stacks], sizes)
-    curved = np.pad(curved, (point.vector.size - curved.size, 0))
-    # An entry that vanishes has no digits to gain, and nor has a pair that plays no part.
-    counts = curved & (jnp.abs(point.slacks * point.vector) > mu / 2)
-    shares = jnp.abs(d.slacks / point.slacks), jnp.abs(d.vector / point.vector)
-    ds, dz = (jnp.where(counts & (v < tuning.CLOSE), v, 0) for v in shares)
-    if program.P is None:
-        return largest(ds, dz)
-    shared = program.equation_cones.shared_maximum
-    z = shared(jnp.abs(point.vector))
-    is_pressed = curved & (shared(jnp.abs(d.vector)) < tuning.CLOSE * z)
-    stretch = mu / (z**2 * norms.compliance)
-    return largest(ds, dz, jnp.where(is_pressed & (norms.compliance > 0), stretch, 0))
-
-
-def edge_error(program: Program, norms: DataNorms, point: Point) -> Scalar:
-    """The relative error in the derivative, where a cone that is known only by its barrier
-    may be active on an edge.
-
-    The barrier holds `s` there like a spring, as stiff as the dual over the distance to the
-    boundary. The quadratic cost stretches it. In three rows an edge is straight.
-    """
-
-    def error(cone: Cone, s: Rows, z: Rows, compliance: Rows) -> Scalar:
-        if cone.exact_step or s.size <= 3:
-            return jnp.zeros((), s.dtype)
-        room = s @ z / jnp.linalg.norm(s * z) / s.size
-        distance = least_room(s) * jnp.linalg.norm(s)
-        stretch = distance / (jnp.linalg.norm(z) * compliance[0])
-        is_near_boundary = room < jnp.sqrt(least_room(s))
-        return jnp.where(is_near_boundary & (compliance[0] > 0), stretch, 0)
-
-    compliance = program.layout.rows(norms.compliance)
-    return largest(program.cones.map(error, point.s, point.z, compliance))
+    is_stiff = dz * norms.compliance > tuning.STIFFNESS_RATIO * room
+    return largest(jnp.where(program.is_curved & is_stiff, room, 0))
 
 
 def newton_step(
@@ -190,8 +208,9 @@ def newton_step(
     program = system.program
     _, metric = program.cones.scaling(point.s, point.z)
     measures = norms.measure(program, point)
-    # There is no second try, so this is regularised as one would be.
-    factored = factor_at(system, metric, norms, point, measures, tuning.RETRY)
+    factored = factor_at(
+        system, metric, norms, point, measures, tuning.ESTIMATE_REG_FACTOR
+    )
     centring = program.layout.on_rows(program.masked(goal - point.z))
     rhs = point.holding(-program.residual(point).vector, centring)
-    return factored.solve_repeatedly(rhs, tuning.REFINEMENTS)
+    return factored.solve_repeatedly(rhs, tuning.ESTIMATE_REFINEMENTS)

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool
 
 from ... import tuning
@@ -75,16 +74,16 @@ def corrected(
     alone the rows that are held, which are near the boundary of a curved cone.
     """
     sharp = sharp_tolerance(program)
-    turn = tuning.PROJECTIONS + 1
+    rounds_each = tuning.PROJECTIONS + 1
 
     def going(state: _Round) -> Flag:
-        return (state.least_defect > sharp) & (state.rounds < 2 * turn)
+        return (state.least_defect > sharp) & (state.rounds < 2 * rounds_each)
 
     def body(state: _Round) -> _Round:
         image = Image.of(program, norms, state.point)
         defect = image.defect(counts)
         is_best = defect < state.least_defect
-        is_last = (defect <= sharp) | (state.rounds % turn == tuning.PROJECTIONS)
+        is_last = (defect <= sharp) | (state.rounds % rounds_each == tuning.PROJECTIONS)
         projected = _projected(program, state.point, image, counts & ~is_last, is_held)
         return _Round(
             point=choose(is_last, candidates[1], projected),
@@ -144,10 +143,8 @@ def _projected(
     )
     moved = advance(point, 1.0, while_loop(going, body, start, point.vector).change)
 
-    is_curved = np.pad(~program.flat_rows, (program.layout.lead, 0))
-
     def kept(new: Equations, old: Equations) -> Equations:
-        return jnp.where(is_curved | (new / old > 1 / 2), new, 0)
+        return jnp.where(program.is_curved | (new / old > 1 / 2), new, 0)
 
     return jax.tree.map(kept, moved, point)
 

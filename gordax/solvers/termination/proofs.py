@@ -50,8 +50,8 @@ def proofs(
 
         def proved() -> Proof:
             # In lock-step, a member that is not wanted must not prolong the projection.
-            given = choose(wanted, point, zeros_like(point))
-            return choose(wanted, prove(program, norms, given), nothing)
+            candidate = choose(wanted, point, zeros_like(point))
+            return choose(wanted, prove(program, norms, candidate), nothing)
 
         return jax.lax.cond(eqxi.unvmap_any(wanted), proved, lambda: nothing)
 
@@ -69,14 +69,14 @@ def _farkas(program: Program, norms: DataNorms, point: Point) -> Proof:
     coarse, fine = _roundings(program, duals, level)
     candidates = point.holding(coarse, no_slacks), point.holding(fine, no_slacks)
     certificate, defect = corrected(
-        program, norms, candidates, is_column, _is_curved(program)
+        program, norms, candidates, is_column, program.is_curved
     )
 
     inside = _nearly_contains(
         program, program.cones.dual(), certificate.z, point.z, defect
     )
-    left = Image.of(program, norms, certificate).values
-    explained = -jnp.sum(jnp.where(is_column, left * point.vector, 0))
+    defects = Image.of(program, norms, certificate).values
+    explained = -jnp.sum(jnp.where(is_column, defects * point.vector, 0))
     has_margin = _has_margin(program, program.constants * certificate.vector, explained)
     return Proof(certificate, jnp.where(inside & has_margin, defect, jnp.inf))
 
@@ -93,7 +93,7 @@ def _ray(program: Program, norms: DataNorms, point: Point) -> Proof:
     x = jnp.where(_is_restrained(program, norms, x), 0, x)
 
     vanishes, has_room = _curved_slacks(program, norms, point.holding(x, 0 * x))
-    is_held = _is_curved(program) & ~vanishes & ~has_room
+    is_held = program.is_curved & ~vanishes & ~has_room
 
     def with_slacks(x: Equations) -> Point:
         rows, terms = Image.of(program, norms, point.holding(x, 0 * x))
@@ -107,8 +107,8 @@ def _ray(program: Program, norms: DataNorms, point: Point) -> Proof:
     ray, defect = corrected(program, norms, candidates, is_row, is_held)
 
     inside = _nearly_contains(program, program.cones, ray.s, point.s, defect)
-    left = Image.of(program, norms, ray).values
-    explained = jnp.sum(jnp.where(is_row, left * point.vector, 0))
+    defects = Image.of(program, norms, ray).values
+    explained = jnp.sum(jnp.where(is_row, defects * point.vector, 0))
     descends = _has_margin(program, -program.constants * ray.vector, explained)
     is_flat = curvature_along(program, norms, ray.x) <= 1
     return Proof(ray, jnp.where(inside & descends & is_flat, defect, jnp.inf))
@@ -120,20 +120,17 @@ def _curved_slacks(
     """For the rows of each curved cone: whether `Gx` nearly vanishes there, and whether `−Gx`
     is inside."""
     if not program.cones.stacks:
-        return _is_curved(program), _is_curved(program)
+        return program.is_curved, program.is_curved
     rows, terms = Image.of(program, norms, ray)
     shared = program.equation_cones.shared_maximum
-    share = suspect_tolerance(program) ** tuning.VANISHING
+    share = suspect_tolerance(program) ** tuning.VANISHING_ROWS_POWER
     vanishes = shared(jnp.abs(rows)) <= share * shared(terms)
     inside = program.cones.join(
         lambda cone, s: jnp.full(s.shape, cone.contains(s)), -program.layout.rows(rows)
     )
-    is_curved = _is_curved(program)
-    return is_curved & vanishes, is_curved & program.layout.on_rows(inside)
-
-
-def _is_curved(program: Program) -> Flags:
-    return program.layout.on_rows(jnp.asarray(~program.flat_rows))
+    return program.is_curved & vanishes, program.is_curved & program.layout.on_rows(
+        inside
+    )
 
 
 def _is_row(program: Program) -> Flags:
@@ -161,7 +158,7 @@ def _roundings(
     middle = jnp.sqrt(level) * jnp.sqrt(largest(sizes))
     threshold = jnp.minimum(level / math.sqrt(sharp_tolerance(program)), middle)
     coarse = jnp.where(sizes > jnp.maximum(threshold, coupling), vector, 0)
-    return coarse, jnp.where(_is_curved(program) | (sizes <= coupling), coarse, vector)
+    return coarse, jnp.where(program.is_curved | (sizes <= coupling), coarse, vector)
 
 
 def _is_coupled(
@@ -174,7 +171,7 @@ def _is_coupled(
     is_curved = jnp.asarray(~program.flat_rows, program.dtype)
     enters = program.layout.on_columns(norms.magnitudes.rows_t(is_curved)) > 0
     mean = jnp.sqrt(level) * jnp.sqrt(largest(x))
-    return enters & (jnp.abs(x) <= tuning.COUPLING * mean)
+    return enters & (jnp.abs(x) <= tuning.COUPLED_SIZE * mean)
 
 
 def _is_restrained(program: Program, norms: DataNorms, x: Equations) -> Flags | bool:
@@ -183,7 +180,7 @@ def _is_restrained(program: Program, norms: DataNorms, x: Equations) -> Flags | 
     if program.P is None:
         return False
     descent = jnp.sum(jnp.abs(program.constants * x))
-    is_paid = norms.curvature * x**2 <= tuning.COUPLING**2 * descent
+    is_paid = norms.curvature * x**2 <= tuning.RESTRAINED_COST * descent
     return (norms.curvature > 0) & is_paid
 
 

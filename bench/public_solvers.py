@@ -16,7 +16,7 @@ import scipy.sparse
 
 import gordax as gx
 from gordax.io.model import Model
-from gordax.model.solution import status_name
+from gordax.model import status_name
 
 from .isolated import Record
 

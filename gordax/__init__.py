@@ -13,7 +13,8 @@ from .linalg.supernodal import SupernodalLDL
 from .minimize import minimize
 from .model.guess import Guess
 from .model.problem import Names, Problem
-from .model.solution import Progress, Solution, SolveError, Stats, Status, status_name
+from .model.solution import Progress, Solution, SolveError, Stats
+from .model.status import Status, status_name
 from .modelling.constraints import at_most, between, equal, inside, psd
 from .modelling.formulation import formulate
 from .modelling.result import Result

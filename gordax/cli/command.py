@@ -15,7 +15,7 @@ import gordax as gx
 
 from ..backend.platforms import float64_device
 from ..io import FormatWarning
-from ..model.failures import failure_message
+from ..model.explanation import Evidence, failure_message
 from . import outputs, report
 from .arguments import parser
 from .cache import compilation_cache
@@ -61,7 +61,7 @@ def _solve(options: argparse.Namespace) -> int:
     run = _run(problem, options)
     result = report.result_of(problem, run)
     if run.solution is not None and result["status"] == "invalid_input":
-        result["message"] = failure_message(run.solution.status, problem)
+        result["message"] = failure_message(run.solution.status, Evidence(problem))
     if run.solution is not None and options.explain:
         result["explanation"] = str(gx.diagnose(problem, run.solution))
     if isinstance(options.solver, gx.Method) and result["status"] == "inaccurate":

@@ -46,7 +46,7 @@ def result_of(problem: gx.Problem, run: Run) -> Result:
     """Plain values, with `None` for any that is not finite or has no meaning."""
     solution = run.solution
     stopped_by = run.stopped_by
-    status = "max_steps" if solution is None else gx.status_name(solution.status)
+    status = "max_steps" if solution is None else str(gx.status_name(solution.status))
     stopped_by = stopped_by if status == "max_steps" else None
     reason = "abandoned" if solution is None else stopped_by or status
     result: Result = dict(

@@ -29,7 +29,7 @@ import gordax as gx
 
 from ..backend.platforms import float64_device
 from ..backend.precision import enable_x64
-from ..model.failures import failure_message
+from ..model.explanation import Evidence, failure_message
 from .conic import cold_start, cones_of, free_directions, stays_sparse
 from .options import STEP_LIMITS
 
@@ -132,7 +132,7 @@ class Gordax(ConicSolver):
             status = _status(solution, data)
             cause = ""
             if status == keys.SOLVER_ERROR:
-                cause = failure_message(solution.status, problem)
+                cause = failure_message(solution.status, Evidence(problem))
         if status in keys.SOLUTION_PRESENT and data[self.DIMS].psd:
             free = free_directions(*(data[k] for k in (keys.A, keys.P) if k in data))
             drift = free.T @ (free @ solution.x)
@@ -208,7 +208,7 @@ def _status(solution: gx.Solution, data: dict[str, Any]) -> str:
         errors = primal, dual, solution.gap / (1 + abs(solution.objective))
         close = all(error <= _INACCURATE for error in errors)
         return keys.OPTIMAL_INACCURATE if close else keys.SOLVER_ERROR
-    return _STATUSES.get(gx.status_name(solution.status), keys.SOLVER_ERROR)
+    return _STATUSES.get(str(gx.status_name(solution.status)), keys.SOLVER_ERROR)
 
 
 class _Clock:

@@ -13,17 +13,21 @@ from ..model.invalid import invalid_cones, invalid_data, not_finite, suspects
 from ..model.problem import Names, Problem
 from ..model.snapshot import Snapshot
 from ..model.soft import with_slacks
-from ..model.solution import Solution, status_counts, status_name
+from ..model.solution import Solution
+from ..model.status import status_names
+from ..model.summary import status_counts
 from ..trees import is_traced
 from . import directions, sizes
-from .constraints import Constraints, label, statement
+from .constraints import Constraints
 from .margins import Chosen, Margins
 from .programs import Programs, Undecided, without_noise
-from .report import Report
+from .report import Listing, Report
+from .sources import label, statement
 
-Found = TypeVar("Found")
+Finding = TypeVar("Finding")
 
 _MOST_GROUPS = 50
+"""So many groups of tight constraints are sought."""
 _PROMINENT = 1e-3
 """The share of its largest entry from which an entry of a certificate is shown."""
 
@@ -59,7 +63,7 @@ def diagnose(
     conic = problem if isinstance(problem, Problem) else problem._conic()
     member, solution, batch = _one_member(problem, conic, solution)
     stated = Snapshot.of(jax.device_get(problem), member)
-    status = None if solution is None else status_name(solution.status)
+    status = None if solution is None else str(status_names(solution.status))
     report = Report(stated, status, batch, ranges=list(sizes.ranges(stated)))
     report.invalid = list(not_finite(stated))
     if status in (None, "invalid_input"):
@@ -69,8 +73,7 @@ def diagnose(
     if report.invalid:
         return report
     if "penalty" in stated.fields:
-        fields, names = with_slacks(stated.fields, stated.names)
-        _examine(report, stated._replace(fields=fields, names=names), None)
+        _examine(report, with_slacks(stated), None)
     elif isinstance(problem, Problem):
         _examine(report, stated, solution)
     else:
@@ -88,11 +91,12 @@ def _one_member(
         solution = solve_batch(problem, throw=False)
     if solution is None:
         return 0, None, ""
+    names = status_names(solution.status)
     solution = jax.device_get(solution)
-    names = np.asarray(status_name(solution.status))  # pyright: ignore
     lead = batch or names.shape[:1]
     for name, size in problem._sizes().items():
-        if (shape := np.shape(getattr(solution, name))) != (*lead, size):
+        shape = np.shape(getattr(solution, name))
+        if shape != (*lead, size):
             raise ValueError(
                 f"solution.{name} has shape {shape}, but the problem needs {(*lead, size)}."
             )
@@ -108,70 +112,98 @@ def _one_member(
 
 def _domain_names(problem: DomainProblem, hulls: Snapshot) -> Names:
     """The row that a set's hull adds takes the name of the set's first."""
-    own = np.searchsorted(problem._rows, np.arange(hulls.fields["h"].size))
-    equalities = tuple(f"A_eq[{k}]" for k in range(len(hulls.fields.get("b", ()))))
-    return Names(equalities=equalities, inequalities=tuple(f"A[{k}]" for k in own))
+    rows = np.searchsorted(problem._rows, np.arange(hulls.vectors["h"].size))
+    equalities = tuple(f"A_eq[{k}]" for k in range(len(hulls.vectors.get("b", ()))))
+    return Names(equalities=equalities, inequalities=tuple(f"A[{k}]" for k in rows))
 
 
 def _examine(report: Report, data: Snapshot, solution: Solution | None) -> None:
+    """Fill the report. The searches share one deadline."""
     constraints = Constraints(data)
     programs = Programs(constraints)
+    report.spread = sizes.spread(data, constraints)
+    report.dependent = _search(
+        report, "dependent", directions.dependences(data, constraints)
+    )
+    _find_conflict_or_tight(report, data, constraints, programs, solution)
+    _find_directions(report, data, constraints, programs)
+    if solution is None:
+        return
+    if report.status == "unbounded" and not report.ray:
+        x = without_noise(np.asarray(solution.x, float), _PROMINENT)
+        report.ray = directions.scaled_steps(data, np.flatnonzero(x), x[x != 0])
+    if report.status in ("inaccurate", "max_steps"):
+        report.errors = sizes.worst_equations(data, solution)
 
-    def gathered(subject: str, search: Iterator[Found]) -> list[Found]:
-        found = []
-        try:
-            found.extend(search)
-        except Undecided:
-            report.undecided.append(subject)
-        return found
 
-    def listed(chosen: Chosen) -> dict[str, str]:
+def _search(report: Report, subject: str, search: Iterator[Finding]) -> list[Finding]:
+    """What a search yields. If it cannot finish, the report says so of its subject."""
+    findings = []
+    try:
+        for finding in search:
+            findings.append(finding)
+    except Undecided:
+        report.undecided.append(subject)
+    return findings
+
+
+def _find_conflict_or_tight(
+    report: Report,
+    data: Snapshot,
+    constraints: Constraints,
+    programs: Programs,
+    solution: Solution | None,
+) -> None:
+    def listed(chosen: Chosen) -> Listing:
         sources = (constraints.sources[k] for k in np.flatnonzero(chosen))
         return {label(data, source): statement(data, source) for source in sources}
 
-    report.spread = sizes.spread(data, constraints)
-    report.dependent = gathered("dependent", directions.dependences(data, constraints))
     try:
         margins = Margins(constraints, programs)
     except Undecided:
         margins = None
-        report.undecided.append("conflict")
-    conflicts = gathered("conflict", margins.conflict()) if margins else []
+    conflicts = _search(report, "conflict", margins.conflict()) if margins else []
     if conflicts:
         report.conflict = listed(conflicts[-1])
     elif solution is not None and report.status == "infeasible":
         report.conflict = listed(_in_certificate(data, constraints, solution))
         report.undecided.append("conflict")
     elif margins:
-        groups = gathered("tight", itertools.islice(margins.tight(), _MOST_GROUPS + 1))
-        report.tight = list(map(listed, groups[:_MOST_GROUPS]))
+        search = itertools.islice(margins.tight(), _MOST_GROUPS + 1)
+        groups = _search(report, "tight", search)
+        report.tight = [listed(group) for group in groups[:_MOST_GROUPS]]
         if len(groups) > _MOST_GROUPS:
             report.undecided.append("tight")
     else:
+        # These statuses come with a feasible point, so nothing conflicts.
+        if report.status not in ("optimal", "no_interior", "unbounded"):
+            report.undecided.append("conflict")
         report.undecided.append("tight")
-        if report.status in ("optimal", "no_interior", "unbounded"):
-            report.undecided.remove("conflict")
 
-    found = gathered("free", directions.lines(data, constraints))
-    if not report.conflict and not any(direction.descends for direction in found):
-        found += gathered("free", directions.rays(data, constraints, programs))
-    report.free = [(d.steps, d.line) for d in found if not d.descends]
-    report.ray = next((d.steps for d in found if d.descends), {})
-    if solution is not None and report.status == "unbounded" and not report.ray:
-        x = without_noise(np.asarray(solution.x, float), _PROMINENT)
-        report.ray = directions.scaled_steps(data, np.flatnonzero(x), x[x != 0])
-    if solution is not None and report.status in ("inaccurate", "max_steps"):
-        report.errors = sizes.worst_equations(data, solution)
+
+def _find_directions(
+    report: Report, data: Snapshot, constraints: Constraints, programs: Programs
+) -> None:
+    moves = _search(report, "free", directions.lines(data, constraints))
+    if not report.conflict and not any(move.descends for move in moves):
+        moves += _search(report, "free", directions.rays(data, constraints, programs))
+    report.free = [move for move in moves if not move.descends]
+    report.ray = next((move.steps for move in moves if move.descends), {})
 
 
 def _in_certificate(
     data: Snapshot, constraints: Constraints, solution: Solution
 ) -> Chosen:
     """The constraints with the largest scaled duals."""
-    duals = dict(A=solution.y, G=solution.z, lb=solution.z_lb, ub=solution.z_ub)
-    duals["fixed"] = solution.z_ub - solution.z_lb
+    duals = dict(
+        A=solution.y,
+        G=solution.z,
+        lb=solution.z_lb,
+        ub=solution.z_ub,
+        fixed=solution.z_ub - solution.z_lb,
+    )
     if solution.z_l is not None and solution.z_u is not None:
-        duals |= dict(l=solution.z_l, u=solution.z_u, C=solution.z_u - solution.z_l)
+        duals.update(l=solution.z_l, u=solution.z_u, C=solution.z_u - solution.z_l)
     linear = [duals[kind][k] for kind, k in constraints.sources[: constraints.linear]]
     z = np.abs(np.r_[linear, solution.z[~data.orthant]]) / constraints.rows
     return without_noise(np.bincount(constraints.owner, z), _PROMINENT) > 0

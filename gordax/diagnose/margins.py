@@ -12,12 +12,13 @@ import numpy as np
 from jaxtyping import Bool
 from scipy.sparse import coo_array, csr_array, vstack
 
-from .constraints import Constraints, Vector
-from .programs import Programs, Undecided
+from ..model.snapshot import Vector
+from .constraints import Constraints
+from .programs import Optimum, Programs, Undecided
 
 Chosen = Bool[np.ndarray, " sources"]
 
-_LEAST_GIVE = 1e-8
+_LEAST_RELAXATION = 1e-8
 """The simplex method's presolve can refute a slab that is thinner than its tolerance."""
 
 
@@ -49,7 +50,8 @@ class Margins:
         """Ever smaller sets that no point satisfies. No part of the last one conflicts."""
         if self._whole.sign >= 0:
             return
-        yield (kept := self._whole.limiting)
+        kept = self._whole.limiting
+        yield kept
         if not self._constraints.curved:
             return  # A vertex of the duals is irreducible (Gleeson and Ryan, 1990).
         for source in np.flatnonzero(kept):
@@ -57,55 +59,76 @@ class Margins:
             if kept[source] and others.any():
                 margin = self._margin(others, others, 0)
                 if margin.sign < 0:
-                    yield (kept := margin.limiting)
+                    kept = margin.limiting
+                    yield kept
 
     def tight(self) -> Iterator[Chosen]:
         """Groups of inequalities that the constraints, if feasible, leave no room."""
         # Rows without room get a little, or their rounding would squeeze the others.
-        give = max(self._constraints.doubt / 10, _LEAST_GIVE) * (1 + np.abs(self._h))
-        give += 2 * max(-self._whole.room, 0)
-        open_ = np.arange(self._every.size) >= self._constraints.equalities
-        while open_.any():
+        relaxation = max(self._constraints.rounding / 10, _LEAST_RELAXATION) * (
+            1 + np.abs(self._h)
+        )
+        relaxation += 2 * max(-self._whole.room, 0)
+        untested = np.arange(self._every.size) >= self._constraints.equalities
+        while untested.any():
             margin = self._whole
-            if not open_.all():
-                margin = self._margin(self._every, open_, give * ~open_[self._owner])
-            if margin.sign > 0 and margin.room > 100 * give.min():
+            if not untested.all():
+                margin = self._margin(
+                    self._every, untested, relaxation * ~untested[self._owner]
+                )
+            if margin.sign > 0 and margin.room > 100 * relaxation.min():
                 return
-            if not (margin.limiting & open_).any():
+            if not (margin.limiting & untested).any():
                 raise Undecided
             if margin.sign <= 0:
-                yield margin.limiting & open_
-            open_ = open_ & ~margin.limiting
+                yield margin.limiting & untested
+            untested = untested & ~margin.limiting
 
-    def _margin(self, kept: Chosen, asked: Chosen, give: Vector | float) -> Margin:
-        """The room of those `asked`, among those `kept`. Every call has the same shapes."""
-        G = self._G
-        h = self._h
-        owner = self._owner
-        noise = self._programs.noise
-        (m, n), in_force = G.shape, kept[owner]  # pyright: ignore
-        weights = self._centre * asked[owner]
-        # The first row is t ≤ 1.
-        places = np.r_[G.row + 1, : m + 1], np.r_[G.col, np.full(m + 1, n)]
-        values = np.r_[G.data * in_force[G.row], 1, weights]
-        side = np.where(in_force, h + give * self._centre, self._centre)
-        cost = np.r_[np.zeros(n), -1]
-        A = csr_array((0, n + 1))
-        b = np.zeros(0)
-        widened = coo_array((values, places), (m + 1, n + 1))
-        if not (found := self._programs.minimise(cost, widened, np.r_[1, side], A, b)):
-            raise Undecided
-        x, duals = found
+    def _margin(
+        self, kept: Chosen, asked: Chosen, relaxation: Vector | float
+    ) -> Margin:
+        """The room of those `asked`, among those `kept`."""
+        x, duals = self._most_room(kept, asked, relaxation)
         room = float(x[-1])
-        z = duals[1:]
-        if duals[0] > 0.5:
+        if duals[0] > 0.5:  # Only t ≤ 1 limits it.
             return Margin(room, ~self._every, 1)
-        doubt = max(self._constraints.doubt, noise)
-        shares = np.bincount(owner, z * self._centre, kept.size)
-        limiting = kept & (shares > doubt * shares[asked].max())
-        terms = (z * h)[limiting[owner]]
-        slack = doubt * np.abs(terms).sum()
-        slack += noise * limiting[self._constraints.linear :].any()
-        sign = 0 if abs(terms.sum()) <= slack else int(np.sign(terms.sum()))
+        z = duals[1:]
+        noise = self._programs.noise
+        rounding = max(self._constraints.rounding, noise)
+        shares = np.bincount(self._owner, z * self._centre, kept.size)
+        limiting = kept & (shares > rounding * shares[asked].max())
+        terms = (z * self._h)[limiting[self._owner]]
+        tolerance = rounding * np.abs(terms).sum()
+        if limiting[self._constraints.linear :].any():
+            tolerance += noise
         # What the dropped duals add to the room must not overturn the verdict.
-        return Margin(room, limiting, 1 if z @ h > max(slack, noise) else sign)
+        if z @ self._h > max(tolerance, noise):
+            return Margin(room, limiting, 1)
+        sign = 0 if abs(terms.sum()) <= tolerance else int(np.sign(terms.sum()))
+        return Margin(room, limiting, sign)
+
+    def _most_room(
+        self, kept: Chosen, asked: Chosen, relaxation: Vector | float
+    ) -> Optimum:
+        """Maximise `t`, the last variable, with `t ≤ 1` as the first row.
+
+        Every call has the same shapes.
+        """
+        m = self._h.size
+        n = self._constraints.columns.size
+        in_force = kept[self._owner]
+        rows = np.r_[self._G.row + 1, : m + 1]
+        columns = np.r_[self._G.col, np.full(m + 1, n)]
+        weights = self._centre * asked[self._owner]
+        values = np.r_[self._G.data * in_force[self._G.row], 1, weights]
+        side = np.where(in_force, self._h + relaxation * self._centre, self._centre)
+        optimum = self._programs.minimise(
+            c=np.r_[np.zeros(n), -1],
+            G=coo_array((values, (rows, columns)), (m + 1, n + 1)),
+            h=np.r_[1, side],
+            A=csr_array((0, n + 1)),
+            b=np.zeros(0),
+        )
+        if optimum is None:
+            raise Undecided
+        return optimum

@@ -2,19 +2,27 @@
 
 from collections.abc import Sequence
 
-_TERMS = 6
+Terms = dict[str, float]
+"""A weight for each name."""
+
+_TERMS_LISTED = 6
 
 
-def combination(terms: dict[str, float]) -> str:
+def combination(terms: Terms) -> str:
     """Such as `x - 2 y`."""
     parts = [
-        f"{'-' if weight < 0 else '+'} {f'{abs(weight):.4g} '.removeprefix('1 ')}{name}"
-        for name, weight in list(terms.items())[:_TERMS]
+        _term(name, weight) for name, weight in list(terms.items())[:_TERMS_LISTED]
     ]
-    if len(terms) > _TERMS:
+    if len(terms) > _TERMS_LISTED:
         parts.append(f"+ ... ({len(terms):,} terms)")
     text = " ".join(parts) or "0"
     return "-" + text[2:] if text.startswith("- ") else text.removeprefix("+ ")
+
+
+def _term(name: str, weight: float) -> str:
+    sign = "-" if weight < 0 else "+"
+    size = f"{abs(weight):.4g}"
+    return f"{sign} {name}" if size == "1" else f"{sign} {size} {name}"
 
 
 def first_few(items: Sequence[str], most: int) -> list[str]:

@@ -1,6 +1,7 @@
 """The auxiliary problems of a diagnosis: by the simplex method, if they are linear."""
 
 import time
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,16 +11,23 @@ from scipy.sparse import coo_array, csr_array
 from ..backend.precision import enable_x64
 from ..cones import Nonnegative
 from ..model import Problem, status_name
+from ..model.snapshot import Vector
 from ..solve import solve
-from .constraints import Constraints, Vector
+from .constraints import Constraints
 
 SECONDS = 60.0
 """After this long, no more auxiliary problems are begun."""
 _MOST_DENSE = 250_000
+"""A conic problem with at most so many cells is solved with dense matrices."""
 _SIMPLEX_TOLERANCE = 1e-9
 _CONIC_NOISE = 1e-6
+_LINPROG_OPTIMAL = 0
+_LINPROG_INFEASIBLE = 2
 
-_Optimum = tuple[Vector, Vector] | None
+
+class Optimum(NamedTuple):
+    x: Vector
+    z: Vector
 
 
 class Undecided(Exception):
@@ -31,15 +39,15 @@ class Programs:
 
     def __init__(self, constraints: Constraints):
         self.curved = constraints.curved
-        self._doubt = constraints.doubt
+        self._rounding = constraints.rounding
         self.noise = _CONIC_NOISE if self.curved else _SIMPLEX_TOLERANCE
         """How far from zero a scaled quantity may be that is truly zero."""
         self._deadline = time.monotonic() + SECONDS
 
     def minimise(
         self, c: Vector, G: coo_array, h: Vector, A: csr_array, b: Vector
-    ) -> _Optimum:
-        """`x` and `z` at the least `cᵀx` with `Ax = b`, `h − Gx ∈ K`; `None` if infeasible.
+    ) -> Optimum | None:
+        """The least `cᵀx` with `Ax = b`, `h − Gx ∈ K`; `None` if infeasible.
 
         The last rows of `G` belong to the curved cones, and the others are linear.
         """
@@ -47,33 +55,44 @@ class Programs:
             raise Undecided
         if self.curved:
             return self._conic(c, G, h, A, b)
+        return self._linear(c, G, h, A, b)
+
+    def _linear(
+        self, c: Vector, G: coo_array, h: Vector, A: csr_array, b: Vector
+    ) -> Optimum | None:
         options = dict(
             time_limit=max(self._deadline - time.monotonic(), 0),
             primal_feasibility_tolerance=_SIMPLEX_TOLERANCE,
             # Rows that are parallel but for rounding meet far away. Do not go there.
-            dual_feasibility_tolerance=self._doubt,
+            dual_feasibility_tolerance=self._rounding,
         )
-        found = linprog(c, G, h, A, b, (None, None), "highs-ds", options=options)
-        if found.status == 0:
-            return found.x, -found.ineqlin.marginals
-        if found.status == 2:
+        result = linprog(c, G, h, A, b, (None, None), "highs-ds", options=options)
+        if result.status == _LINPROG_OPTIMAL:
+            return Optimum(result.x, -result.ineqlin.marginals)
+        if result.status == _LINPROG_INFEASIBLE:
             return None
         raise Undecided
 
     def _conic(
         self, c: Vector, G: coo_array, h: Vector, A: csr_array, b: Vector
-    ) -> _Optimum:
+    ) -> Optimum | None:
         linear = h.size - sum(cone.dim for cone in self.curved)
-        small = (h.size + b.size + c.size) * c.size <= _MOST_DENSE
-        matrices = dict(A=A.toarray(), G=G.toarray()) if small else dict(A=A, G=G)
+        is_small = (h.size + b.size + c.size) * c.size <= _MOST_DENSE
         with enable_x64(True):
             cones = [Nonnegative(linear), *self.curved]
-            problem = Problem(c, b=b, h=h, cones=cones, **matrices)  # pyright: ignore
-            found = jax.device_get(solve(problem, throw=False))
-        status = status_name(found.status)
-        errors = (found.primal_residual, found.dual_residual, found.gap)
+            problem = Problem(
+                c,
+                A=A.toarray() if is_small else A,
+                b=b,
+                G=G.toarray() if is_small else G,
+                h=h,
+                cones=cones,
+            )
+            solution = jax.device_get(solve(problem, throw=False))
+        status = status_name(solution.status)
+        errors = (solution.primal_residual, solution.dual_residual, solution.gap)
         if status == "optimal" or (status == "inaccurate" and max(errors) < self.noise):
-            return np.asarray(found.x), np.asarray(found.z)
+            return Optimum(np.asarray(solution.x), np.asarray(solution.z))
         if status == "infeasible":
             return None
         raise Undecided

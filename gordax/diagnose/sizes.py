@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from ..model import INFINITY, Solution
-from ..model.snapshot import Snapshot, entries
-from .constraints import Constraints, Vector, block
+from ..model.snapshot import Snapshot, Vector, entries
+from .constraints import Constraints, block
 
 _LIMITS = ("h", "lb", "ub", "l", "u", "penalty")
 
@@ -34,23 +35,32 @@ def ranges(data: Snapshot) -> Iterator[Range]:
     for name, field in data.fields.items():
         values, places = entries(field)
         sizes = np.abs(values)
-        off = float(data.dtype.type(INFINITY)) if name in _LIMITS else np.inf
-        in_force = np.flatnonzero((sizes > 0) & (sizes < off))
+        infinity = float(data.dtype.type(INFINITY)) if name in _LIMITS else np.inf
+        in_force = np.flatnonzero((sizes > 0) & (sizes < infinity))
         if in_force.size and name != "offset":
-            ends = in_force[[sizes[in_force].argmin(), sizes[in_force].argmax()]]
-            low, high = (data.entry(name, tuple(places[k])) for k in ends)
-            yield Range(name, sizes[ends[0]], sizes[ends[1]], low, high)  # pyright: ignore
+            least = int(in_force[sizes[in_force].argmin()])
+            most = int(in_force[sizes[in_force].argmax()])
+            yield Range(
+                name,
+                least=sizes[least],
+                most=sizes[most],
+                least_at=data.entry(name, tuple(places[least])),
+                most_at=data.entry(name, tuple(places[most])),
+            )
 
 
 def spread(data: Snapshot, constraints: Constraints) -> Spread:
     """Of the cost's terms, or a row's, with each variable in its scaled unit."""
     widest = Spread(1.0, "")
     units = diags_array(constraints.columns)
-    cost = csr_array(data.fields["c"][None])
     # A variable that shares no row has no unit that another could be compared with.
     coupled = abs(constraints.G[np.diff(constraints.G.indptr) > 1]).sum(axis=0) > 0
-    matrices = dict(A=block(data, "A", "b")[0], G=block(data, "G", "h")[0], c=cost)
-    matrices["C"] = block(data, "C", "l")[0]
+    matrices = {
+        "A": block(data, "A", "b")[0],
+        "G": block(data, "G", "h")[0],
+        "c": csr_array(data.vectors["c"][None]),
+        "C": block(data, "C", "l")[0],
+    }
     for name, matrix in matrices.items():
         sizes = abs(csr_array(matrix @ units)[:, coupled])
         sizes.eliminate_zeros()
@@ -65,28 +75,50 @@ def spread(data: Snapshot, constraints: Constraints) -> Spread:
 
 def worst_equations(data: Snapshot, solution: Solution) -> dict[str, float]:
     """The row and the variable with the largest residuals, over their own terms."""
-    point = solution.x, solution.y, solution.z, solution.s, solution.z_lb, solution.z_ub
-    x, y, z, s, z_lb, z_ub = (np.asarray(vector, float) for vector in point)
-    (A, b) = block(data, "A", "b")
-    (G, h) = block(data, "G", "h")
-    c = data.fields["c"]
-    P = data.fields.get("P", csr_array((c.size, c.size)))
-    in_force = h < data.dtype.type(INFINITY)
-    s = np.where(in_force, s, 0)
-    h = np.where(in_force, h, 0)
-    rows = np.r_[_errors([(A, x)], [-b]), in_force * _errors([(G, x)], [s, -h])]
-    products = [((P + P.T) / 2, x), (A.T, y), (G.T, z)]
-    if "C" in data.fields:
-        lower, upper = (np.asarray(v, float) for v in (solution.z_l, solution.z_u))
-        products += [(data.fields["C"].T, -lower), (data.fields["C"].T, upper)]
-    columns = _errors(products, [c, -z_lb, z_ub])
     worst = {}
+    rows = _primal_errors(data, solution)
     if rows.size:
         k = int(rows.argmax())
-        name = data.row("A", k) if k < b.size else data.row("G", k - b.size)
+        p = solution.y.size
+        name = data.row("A", k) if k < p else data.row("G", k - p)
         worst[f"row {name}"] = rows.max()
-    variable = data.variable(int(columns.argmax()))
-    return worst | {f"the dual equation of {variable}": columns.max()}
+    columns = _dual_errors(data, solution)
+    worst[f"the dual equation of {data.variable(int(columns.argmax()))}"] = (
+        columns.max()
+    )
+    return worst
+
+
+def _primal_errors(data: Snapshot, solution: Solution) -> Vector:
+    """Those of the rows of `A`, and then of `G`."""
+    A, b = block(data, "A", "b")
+    G, h = block(data, "G", "h")
+    x = _in_float64(solution.x)
+    in_force = h < data.dtype.type(INFINITY)
+    s = np.where(in_force, _in_float64(solution.s), 0)
+    h = np.where(in_force, h, 0)
+    return np.r_[_errors([(A, x)], [-b]), in_force * _errors([(G, x)], [s, -h])]
+
+
+def _dual_errors(data: Snapshot, solution: Solution) -> Vector:
+    A, _ = block(data, "A", "b")
+    G, _ = block(data, "G", "h")
+    P = data.matrices.get("P", csr_array((data.n, data.n)))
+    products = [
+        ((P + P.T) / 2, _in_float64(solution.x)),
+        (A.T, _in_float64(solution.y)),
+        (G.T, _in_float64(solution.z)),
+    ]
+    if "C" in data.fields:
+        C = data.matrices["C"]
+        products.append((C.T, -_in_float64(solution.z_l)))
+        products.append((C.T, _in_float64(solution.z_u)))
+    bounds = [-_in_float64(solution.z_lb), _in_float64(solution.z_ub)]
+    return _errors(products, [data.vectors["c"], *bounds])
+
+
+def _in_float64(vector: jax.Array | None) -> Vector:
+    return np.asarray(vector, float)
 
 
 def _errors(products: list[tuple[csr_array, Vector]], vectors: list[Vector]) -> Vector:

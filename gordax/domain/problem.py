@@ -13,7 +13,8 @@ from ..cones import Cone, ConvexSet, Product
 from ..cones.check import require_sound
 from ..linalg.matrices import Stored
 from ..model import Guess, Solution
-from ..model.problem import Problem, as_arrays, batch_of, check_shapes
+from ..model.arrays import as_arrays, batch_of, check_shapes, dense
+from ..model.problem import Problem
 from ..presolve.program import lower
 from ..sets.hull import Hull, set_degree
 from ..trees import Scalar
@@ -66,12 +67,12 @@ class DomainProblem(eqx.Module):
         if (A_eq is None) != (b_eq is None):
             raise ValueError("A_eq and b_eq must be given together.")
         check_shapes(data, _RANKS, (("A", "b"), ("A_eq", "b_eq")))
-        self.c = data["c"]
+        self.c = dense("c", data["c"])
         self.A = data["A"]
-        self.b = data["b"]
+        self.b = dense("b", data["b"])
         self.A_eq = data.get("A_eq")
-        self.b_eq = data.get("b_eq")
-        self.offset = data["offset"]
+        self.b_eq = dense("b_eq", data["b_eq"]) if "b_eq" in data else None
+        self.offset = dense("offset", data["offset"])
         self._hulls = _hulls(sets, dtype)
         covered = len(self._rows)
         rows = self.b.shape[-1]

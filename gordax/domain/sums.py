@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..backend.precision import full_products
 from ..cones import Nonnegative
-from ..model import Guess, Solution, as_arrays
+from ..model import Guess, Solution, as_dense_arrays
 from ..sets import ScalarEpigraph
 from ..trees import Scalar, is_traced
 from .problem import DomainProblem
@@ -56,7 +56,7 @@ class Sum(eqx.Module):
                 "Sum.of needs the epigraph of a function of one variable, such as "
                 f"gordax.sets.ExpEpigraph(), but got {epigraph!r}."
             )
-        data, dtype = as_arrays(dict(A=A, b=b, weights=_nonnegative(weights)))
+        data, dtype = as_dense_arrays(dict(A=A, b=b, weights=_nonnegative(weights)))
         A = jnp.atleast_2d(data["A"])
         if A.ndim != 2:
             raise ValueError(f"A must be a matrix, but has shape {A.shape}.")
@@ -70,7 +70,7 @@ class Sum(eqx.Module):
     @staticmethod
     def affine(g: Any, constant: Any = 0.0) -> "Sum":
         """`gᵀx + constant`."""
-        data, _ = as_arrays(dict(g=g, constant=constant))
+        data, _ = as_dense_arrays(dict(g=g, constant=constant))
         if (data["g"].ndim, data["constant"].ndim) != (1, 0):
             raise ValueError(
                 "Sum.affine needs a vector and a number, but got shapes "

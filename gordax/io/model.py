@@ -1,7 +1,6 @@
 """A problem in NumPy and SciPy arrays: what every reader makes and writer takes."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,7 +9,7 @@ from scipy.sparse import coo_array, csr_array, vstack
 
 from ..cones import Cone, Nonnegative
 from ..model.problem import INFINITY, RANKS, Names, Problem
-from ..model.snapshot import Snapshot, orthant_rows
+from ..model.snapshot import Snapshot, height, orthant_rows
 from ..model.soft import with_slacks
 from ..trees import Indices, is_traced
 from .errors import Doubts, Refusal
@@ -56,61 +55,75 @@ class Model:
         for name, rank in RANKS.items():
             if len(getattr(getattr(problem, name), "shape", ())) > rank:
                 raise Refusal(f"a file holds one problem, but {name} is a batch")
-        fields = Snapshot.of(jax.device_get(problem)).fields
-        if not (fields.get("penalty", np.zeros(0)) >= 0).all():
+        data = Snapshot.of(jax.device_get(problem))
+        if not (data.vectors.get("penalty", np.zeros(0)) >= 0).all():
             raise Refusal("penalty has an entry that is negative or NaN")
-        fields, names = with_slacks(fields, problem.names)
-        model = Model.unconstrained(fields["c"])
-        ranges = {name: fields.pop(name) for name in _RANGES if name in fields}
-        model = dataclasses.replace(model, **fields)
-        model.cones = [cone for cone in jax.device_get(problem.cones) if cone.dim]
-        model.sense = problem.sense
-        model.names = names
-        if ranges:
-            model._add_ranges(**ranges)
+        data = with_slacks(data)
+        blocks = {k: v for k, v in data.fields.items() if k not in _RANGES}
+        model = dataclasses.replace(
+            Model.unconstrained(data.vectors["c"]),
+            **blocks,
+            cones=[cone for cone in jax.device_get(problem.cones) if cone.dim],
+            sense=problem.sense,
+            names=None if problem.names is None else data.names,
+        )
+        if "C" in data.fields:
+            C = data.matrices["C"]
+            l = data.vectors.get("l", np.full(height(C), -np.inf))
+            u = data.vectors.get("u", np.full(height(C), np.inf))
+            model._add_ranges(C, l, u)
         model._normalise(np.float64)
         return model
 
     def add_rows(self, G: csr_array, h: Vector, cones: list[Cone]) -> None:
         """Append `h − Gx ∈ K`. A shallow copy of the model keeps the rows that it had."""
         self.G = csr_array(vstack([self.G, G]))
-        self.h, self.cones = np.r_[self.h, h], [*self.cones, *cones]
+        self.h = np.r_[self.h, h]
+        self.cones = [*self.cones, *cones]
 
-    def _add_ranges(
-        self, C: csr_array, l: Vector | float = -np.inf, u: Vector | float = np.inf
-    ) -> None:
+    def _add_ranges(self, C: csr_array, l: Vector, u: Vector) -> None:
         """Two-sided rows, as equalities or as a row for each limit."""
-        l, u = (np.broadcast_to(limit, C.shape[:1]) for limit in (l, u))  # pyright: ignore
         equal = (l == u) & (np.abs(l) < INFINITY)
         lower = ~(l <= -INFINITY) & ~equal
         upper = ~(u >= INFINITY) & ~equal
-        self.A, self.b = csr_array(vstack([self.A, C[equal]])), np.r_[self.b, l[equal]]
+        self.A = csr_array(vstack([self.A, C[equal]]))
+        self.b = np.r_[self.b, l[equal]]
         G = csr_array(vstack([-C[lower], C[upper]]))
         h = np.r_[-l[lower], u[upper]]
         self.add_rows(G, h, [Nonnegative(h.size)] if h.size else [])
         if self.names is not None and self.names.ranges:
-            own = np.array(self.names.ranges, object)
-            names = self.names
-            both = np.where(lower & upper, own + ".lower", own)
+            rows = np.array(self.names.ranges, object)
+            lower_rows = np.where(upper, rows + ".lower", rows)[lower]
             self.names = dataclasses.replace(
-                names,
-                equalities=(*names.equalities, *own[equal]),
-                inequalities=(*names.inequalities, *both[lower], *own[upper]),
+                self.names,
+                equalities=(*self.names.equalities, *rows[equal]),
+                inequalities=(*self.names.inequalities, *lower_rows, *rows[upper]),
             )
 
     def to_problem(self) -> Problem:
         self._normalise(jax.dtypes.canonicalize_dtype(np.float64))
-        data: dict[str, Any] = dict(offset=self.offset, cones=self.cones)
-        data |= dict(P=self.P) if self.P.nnz else {}
-        data |= dict(A=self.A, b=self.b) if len(self.b) else {}
-        data |= dict(G=self.G, h=self.h) if len(self.h) else {}
-        lb, ub = (v if np.isfinite(v).any() else None for v in (self.lb, self.ub))
-        return Problem(self.c, lb=lb, ub=ub, sense=self.sense, names=self.names, **data)
+        return Problem(
+            self.c,
+            P=self.P if self.P.nnz else None,
+            A=self.A if len(self.b) else None,
+            b=self.b if len(self.b) else None,
+            G=self.G if len(self.h) else None,
+            h=self.h if len(self.h) else None,
+            cones=self.cones,
+            lb=self.lb if np.isfinite(self.lb).any() else None,
+            ub=self.ub if np.isfinite(self.ub).any() else None,
+            offset=self.offset,
+            sense=self.sense,
+            names=self.names,
+        )
 
     def _normalise(self, dtype: type | np.dtype) -> None:
         """Drop zeros, make absent bounds infinite, and see that all else is finite."""
-        absent = dict(lb=self.lb <= -INFINITY, ub=self.ub >= INFINITY)
-        absent["h"] = (self.h >= INFINITY) & orthant_rows(self.cones)
+        absent = dict(
+            lb=self.lb <= -INFINITY,
+            ub=self.ub >= INFINITY,
+            h=(self.h >= INFINITY) & orthant_rows(self.cones),
+        )
         for name, rank in RANKS.items():
             if name in _RANGES:
                 continue
@@ -156,12 +169,12 @@ def row_entries(matrix: csr_array, row: int) -> tuple[Indices, Vector]:
 
 def first_repeated(values: Vector, rows: Indices, columns: Indices) -> int | None:
     """The first entry at a place that already has one. Zeros do not count."""
-    given = np.flatnonzero(values)
+    nonzero = np.flatnonzero(values)
     width = columns.max(initial=0) + 1
-    places = rows[given].astype(np.int64) * width + columns[given]
+    places = rows[nonzero].astype(np.int64) * width + columns[nonzero]
     order = np.argsort(places, kind="stable")
     later = order[1:][np.diff(places[order]) == 0]
-    return int(given[later.min()]) if later.size else None
+    return int(nonzero[later.min()]) if later.size else None
 
 
 def starts(sizes: Indices | list[int]) -> Indices:

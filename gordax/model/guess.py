@@ -1,11 +1,11 @@
 """A starting point from the user."""
 
-from typing import Any
+from typing import TypeAlias
 
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .problem import as_arrays
+from .arrays import DenseLike, as_arrays
 from .solution import Solution
 
 _FIELDS = ("x", "s", "y", "z", "z_lb", "z_ub", "z_l", "z_u")
@@ -28,36 +28,41 @@ class Guess(eqx.Module):
 
     def __init__(
         self,
-        x: Any,
+        x: DenseLike,
         *,
-        s: Any = None,
-        y: Any = None,
-        z: Any = None,
-        z_lb: Any = None,
-        z_ub: Any = None,
-        z_l: Any = None,
-        z_u: Any = None,
+        s: DenseLike | None = None,
+        y: DenseLike | None = None,
+        z: DenseLike | None = None,
+        z_lb: DenseLike | None = None,
+        z_ub: DenseLike | None = None,
+        z_l: DenseLike | None = None,
+        z_u: DenseLike | None = None,
     ):
         if x is None:
             raise ValueError("A guess needs x. For a cold start, pass init=None.")
-        given = x, s, y, z, z_lb, z_ub, z_l, z_u
-        data, _ = as_arrays(dict(zip(_FIELDS, given, strict=True)))
+        vectors = dict(x=x, s=s, y=y, z=z, z_lb=z_lb, z_ub=z_ub, z_l=z_l, z_u=z_u)
+        data, _ = as_arrays(vectors)
         for name in _FIELDS:
             setattr(self, name, data.get(name))
 
 
-def checked_guess(init: Any, sizes: dict[str, int], batched: bool) -> Guess:
+Start: TypeAlias = Solution | Guess | DenseLike
+"""What `init=` takes. An array is a guess at `x`."""
+
+
+def checked_guess(init: Start, sizes: dict[str, int], batched: bool) -> Guess:
     """`init` as a `Guess`, for a problem whose solution has these sizes."""
     if isinstance(init, Solution):
-        init = Guess(init.x, **{name: getattr(init, name) for name in _FIELDS[1:]})
+        init = Guess(**{name: getattr(init, name) for name in _FIELDS})
     elif not isinstance(init, Guess):
         init = Guess(init)
+    most_axes = 2 if batched else 1
     for name in _FIELDS:
         value = getattr(init, name)
         size = sizes.get(name, 0)
         if value is None:
             continue
-        if value.shape[-1:] != (size,) or value.ndim > 1 + batched:
+        if value.shape[-1:] != (size,) or value.ndim > most_axes:
             raise ValueError(
                 f"init.{name} has shape {value.shape}, but the problem needs ({size},)."
             )

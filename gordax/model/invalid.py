@@ -10,10 +10,13 @@ from jaxtyping import Float
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import ArpackError, eigsh
 
-from .snapshot import Snapshot, entries
+from ..cones import ConvexSet
+from .snapshot import Snapshot, entries, height
 
 _LARGEST_DENSE = 1500
-_LISTED = 3
+"""Up to this order, the least eigenvector of `P` comes from a dense method."""
+_CONES_LISTED = 3
+_VARIABLES_LISTED = 3
 
 
 def invalid_data(data: Snapshot) -> list[str]:
@@ -27,29 +30,34 @@ def invalid_data(data: Snapshot) -> list[str]:
 def invalid_cones(data: Snapshot) -> list[str]:
     """A sentence for the first few cones whose parameters are out of range."""
     bad = [k for k in _with_parameters(data) if not data.cones[k].valid()]
-    listed = (_cone(data, k) for k in bad[:_LISTED])
+    listed = (_cone(data, k) for k in bad[:_CONES_LISTED])
     return [f"{cone} has a parameter that is out of range." for cone in listed]
 
 
 def suspects(data: Snapshot) -> str:
     """What else can be invalid, when every array is sound."""
     causes = ["a gap that is not positive"]
-    if cones := _with_parameters(data):
-        listed = [_cone(data, k) for k in cones[:_LISTED]]
-        listed += ["…"] * (len(cones) > _LISTED)
+    cones = _with_parameters(data)
+    if cones:
+        listed = [_cone(data, k) for k in cones[:_CONES_LISTED]]
+        if len(cones) > _CONES_LISTED:
+            listed.append("…")
         causes.insert(0, f"a parameter that is out of range in {', '.join(listed)}")
     causes.append(f"data too large to scale in {data.dtype}")
     return f"The arrays are finite, so look for {', or '.join(causes)}."
 
 
 def _with_parameters(data: Snapshot) -> list[int]:
-    leaves = map(jax.tree.leaves, data.cones)
-    return [k for k, own in enumerate(leaves) if any(map(eqx.is_array, own))]
+    return [k for k, cone in enumerate(data.cones) if _parameters(cone)]
+
+
+def _parameters(cone: ConvexSet) -> list[np.ndarray]:
+    return [np.asarray(leaf) for leaf in jax.tree.leaves(cone) if eqx.is_array(leaf)]
 
 
 def _cone(data: Snapshot, index: int) -> str:
     cone = data.cones[index]
-    arrays = (np.asarray(v) for v in jax.tree.leaves(cone) if eqx.is_array(v))
+    arrays = _parameters(cone)
     values = (np.array2string(v.ravel(), precision=4, threshold=6) for v in arrays)
     return f"cone {index} ({type(cone).__name__}, with {', '.join(values)})"
 
@@ -74,7 +82,7 @@ def not_finite(data: Snapshot) -> Iterator[str]:
 
 
 def _not_convex(data: Snapshot) -> Iterator[str]:
-    P = csr_array(data.fields["P"] + data.fields["P"].T) / 2
+    P = csr_array(data.matrices["P"] + data.matrices["P"].T) / 2
     eps = np.finfo(data.dtype).eps
     diagonal = P.diagonal()
     noise = 100 * eps * np.abs(diagonal).max()
@@ -87,19 +95,20 @@ def _not_convex(data: Snapshot) -> Iterator[str]:
     unit = diags_array(np.where(size > 0, size, 1) ** -0.5)
     v = unit @ _least_eigenvector(csr_array(unit @ P @ unit))
     # Less curvature than this may come from the rounding of the entries.
-    doubt = max(2e-6, eps**0.5, data.rounding) * (abs(v) @ abs(P) @ abs(v))
-    if v @ P @ v < -(doubt + noise * (v @ v)):
-        heavy = sorted(np.argsort(-abs(v), kind="stable")[:_LISTED])
+    rounding = max(2e-6, eps**0.5, data.rounding) * (abs(v) @ abs(P) @ abs(v))
+    curvature = v @ P @ v
+    if curvature < -(rounding + noise * (v @ v)):
+        heavy = sorted(np.argsort(-abs(v), kind="stable")[:_VARIABLES_LISTED])
         names = [data.variable(k) for k in heavy if abs(v[k]) > abs(v).max() / 10]
         yield (
-            f"P is not positive semidefinite: its curvature is {v @ P @ v / (v @ v):.3g} "
+            f"P is not positive semidefinite: its curvature is {curvature / (v @ v):.3g} "
             f"in a direction that mostly moves {', '.join(names)}."
         )
 
 
 def _least_eigenvector(matrix: csr_array) -> Float[np.ndarray, " n"]:
     """Or zeros, if the search fails."""
-    n = matrix.shape[0]  # pyright: ignore
+    n = height(matrix)
     if n <= _LARGEST_DENSE:
         return scipy.linalg.eigh(matrix.toarray(), subset_by_index=(0, 0))[1][:, 0]
     try:

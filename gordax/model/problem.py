@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
+from typing import Protocol
 
 import equinox as eqx
 import jax
@@ -11,17 +11,27 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..backend.precision import cast
-from ..cones import Cone, Nonnegative, Product
+from ..cones import Cone, ConvexSet, Nonnegative, Product
 from ..linalg import matrices
 from ..linalg.matrices import NegatedIdentity, Stored
 from ..trees import with_fields
+from .arrays import (
+    DenseLike,
+    MatrixLike,
+    Shape,
+    as_arrays,
+    batch_of,
+    check_shapes,
+    dense,
+)
 from .squares import Squares
 
 INFINITY = 1e20
 """Bounds of this magnitude or more are absent."""
 
-RANKS = dict(c=1, P=2, A=2, b=1, G=2, h=1, lb=1, ub=1, offset=0, C=2, l=1, u=1)
-RANKS |= dict(penalty=1)
+RANKS = dict(
+    c=1, P=2, A=2, b=1, G=2, h=1, lb=1, ub=1, offset=0, C=2, l=1, u=1, penalty=1
+)
 """The number of axes of each field of a problem that is not batched."""
 _SIDES = (("A", "b"), ("G", "h"), ("C", "l"), ("C", "u"), ("C", "penalty"))
 
@@ -106,29 +116,43 @@ class Problem(eqx.Module):
 
     def __init__(
         self,
-        c: Any,
+        c: DenseLike,
         *,
-        P: Any = None,
-        A: Any = None,
-        b: Any = None,
-        G: Any = None,
-        h: Any = None,
+        P: MatrixLike | None = None,
+        A: MatrixLike | None = None,
+        b: DenseLike | None = None,
+        G: MatrixLike | None = None,
+        h: DenseLike | None = None,
         cones: Iterable[Cone] | Cone | None = None,
-        lb: Any = None,
-        ub: Any = None,
-        C: Any = None,
-        l: Any = None,
-        u: Any = None,
-        penalty: Any = None,
-        offset: Any = 0.0,
+        lb: DenseLike | None = None,
+        ub: DenseLike | None = None,
+        C: MatrixLike | None = None,
+        l: DenseLike | None = None,
+        u: DenseLike | None = None,
+        penalty: DenseLike | None = None,
+        offset: DenseLike | None = 0.0,
         sense: int = 1,
         names: Names | None = None,
     ):
-        given = dict(c=c, P=P, A=A, b=b, G=G, h=h, lb=lb, ub=ub, offset=offset)
-        data, dtype = as_arrays(given | dict(C=C, l=l, u=u, penalty=penalty))
+        arguments = dict(
+            c=c,
+            P=P,
+            A=A,
+            b=b,
+            G=G,
+            h=h,
+            lb=lb,
+            ub=ub,
+            offset=offset,
+            C=C,
+            l=l,
+            u=u,
+            penalty=penalty,
+        )
+        data, dtype = as_arrays(arguments)
         if "c" not in data:
             raise ValueError("c is required; pass zeros for a feasibility problem.")
-        _complete(data)
+        _complete(data, dtype)
         check_shapes(data, RANKS, _SIDES)
         if sense not in (1, -1):
             raise ValueError(f"sense must be 1 or -1, but is {sense!r}.")
@@ -144,25 +168,34 @@ class Problem(eqx.Module):
 
     @classmethod
     def standard(
-        cls, c: Any, A: Any, b: Any, cones: Iterable[Cone] | Cone | None = None
+        cls,
+        c: DenseLike,
+        A: MatrixLike | None,
+        b: DenseLike | None,
+        cones: Iterable[Cone] | Cone | None = None,
     ) -> "Problem":
         """Minimise `cᵀx` subject to `Ax = b` and `x ∈ K`; by default `x ≥ 0`."""
-        size = as_arrays(dict(c=c))[0]["c"].shape[-1:] or (0,)
-        G = NegatedIdentity(size[0])
-        h = np.zeros(size, int)
-        return cls(c, A=A, b=b, G=G, h=h, cones=cones)
+        data, _ = as_arrays(dict(c=c))
+        shape = data["c"].shape
+        n = shape[-1] if shape else 0
+        return cls(c, A=A, b=b, G=NegatedIdentity(n), h=np.zeros(n, int), cones=cones)
 
-    def replace(self, **fields: Any) -> "Problem":
+    def replace(
+        self, **fields: MatrixLike | Iterable[Cone] | Cone | Names | None
+    ) -> "Problem":
         """A copy with these arguments of the constructor changed. `None` removes one."""
         kept = {key: getattr(self, key) for key in (*RANKS, "cones", "sense", "names")}
-        if unknown := sorted(fields.keys() - kept.keys()):
+        unknown = sorted(fields.keys() - kept.keys())
+        if unknown:
             known = ", ".join(kept)
             raise ValueError(f"A problem has no field {unknown[0]}. It has {known}.")
         if "G" in fields and not self.cones.stacks:
             kept["cones"] = None
-        problem = Problem(**kept | fields)
-        rounding = (problem if "P" in fields else self)._rounding
-        return with_fields(problem, _rounding=rounding)
+        kept.update(fields)
+        problem = Problem(**kept)
+        if "P" in fields:
+            return problem
+        return with_fields(problem, _rounding=self._rounding)
 
     def _sizes(self) -> dict[str, int]:
         """The length of each vector of a solution."""
@@ -171,13 +204,15 @@ class Problem(eqx.Module):
         p = 0 if self.b is None else self.b.shape[-1]
         sizes = dict(x=n, s=m, y=p, z=m, z_lb=n, z_ub=n)
         if self.C is not None:
-            sizes["z_l"] = sizes["z_u"] = self.C.shape[-2]
+            sizes["z_l"] = self.C.shape[-2]
+            sizes["z_u"] = self.C.shape[-2]
         return sizes
 
     def _dense_cost(self) -> Float[Array, "*#batch n n"]:
         """`P` as an array."""
         if self.P is None:
-            return jnp.zeros(self.c.shape[-1:] * 2, self.c.dtype)
+            n = self.c.shape[-1]
+            return jnp.zeros((n, n), self.c.dtype)
         if isinstance(self.P, jax.Array):
             return self.P
         return matrices.to_triplets(self.P).dense()
@@ -196,105 +231,60 @@ class Problem(eqx.Module):
                 _squares=None,
             )
 
-    def _batch(self) -> tuple[int, ...]:
+    def _batch(self) -> Shape:
         return batch_of(self, RANKS, self.cones)
 
 
-def batch_of(problem: Any, ranks: dict[str, int], cones: Product) -> tuple[int, ...]:
-    """The leading axis that some field, or some parameter of a cone, has."""
-    fields = [(getattr(problem, name), rank) for name, rank in ranks.items()]
-    fields += [v for s in cones.stacks for v in zip(s.parameters, s.ranks, strict=True)]
-    shapes = (v.shape[: len(v.shape) - rank] for v, rank in fields if v is not None)
-    return max(shapes, key=len)
+class SetProblem(Protocol):
+    """What this folder uses of a `DomainProblem`, which it cannot import."""
+
+    @property
+    def c(self) -> Float[Array, "*#batch n"]: ...
+
+    @property
+    def sets(self) -> list[ConvexSet]: ...
+
+    def _sizes(self) -> dict[str, int]: ...
+
+    def _batch(self) -> Shape: ...
 
 
-def as_arrays(given: dict[str, Any]) -> tuple[dict[str, Any], Any]:
-    """Convert the values that are present to their common float type.
-
-    Python numbers and integer arrays take the type of the other data.
-    """
-    data = {}
-    dtypes = []
-    for name, value in given.items():
-        if value is None:
-            continue
-        value = matrices.accept(value)
-        leaves = [value] if hasattr(value, "dtype") else jax.tree.leaves(value)
-        for leaf in leaves:
-            dtype = getattr(leaf, "dtype", None)
-            if isinstance(leaf, complex) or (dtype is not None and dtype.kind == "c"):
-                raise ValueError(f"{name} must be real, but is complex.")
-            weak = getattr(leaf, "weak_type", False)
-            if dtype is not None and jnp.issubdtype(dtype, jnp.floating) and not weak:
-                dtypes.append(dtype)
-        data[name] = value
-    wide = not dtypes or any(dtype.itemsize > 4 for dtype in dtypes)
-    dtype = jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
-    for name, value in data.items():
-        try:
-            data[name] = matrices.store(value, dtype)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} is not an array of numbers: {error}") from None
-    return data, dtype
-
-
-def _half_rounding(matrix: Any) -> float:
+def _half_rounding(matrix: MatrixLike | None) -> float:
     """The `eps` of a matrix that came in 16 bits or fewer, and zero for any other."""
     types = [getattr(leaf, "dtype", np.dtype(int)) for leaf in jax.tree.leaves(matrix)]
     short = [t for t in types if jnp.issubdtype(t, jnp.floating) and t.itemsize < 4]
     return max((float(jnp.finfo(dtype).eps) for dtype in short), default=0.0)
 
 
-def _complete(data: dict[str, Any]) -> None:
+def _complete(data: dict[str, Stored], dtype: np.dtype) -> None:
     """Give scalars, a diagonal `P` and empty matrices their full shapes."""
     shape = data["c"].shape
-    if not shape or (n := shape[-1]) == 0:
+    if not shape or shape[-1] == 0:
         raise ValueError(f"c needs an entry for each variable, but has shape {shape}.")
+    n = shape[-1]
     for name in ("A", "G", "C"):
         if name in data and data[name].shape == (0,):
-            data[name] = jnp.zeros((0, n), data["c"].dtype)
-    shapes: dict[str, Any] = dict(P=(n,), lb=(n,), ub=(n,))
+            data[name] = jnp.zeros((0, n), dtype)
+
+    lengths = dict(P=n, lb=n, ub=n)
     for matrix, side in _SIDES:
-        shapes[side] = data[matrix].shape[-2:-1] if matrix in data else ()
+        has_rows = matrix in data and len(data[matrix].shape) >= 2
+        lengths[side] = data[matrix].shape[-2] if has_rows else 1
     with jax.ensure_compile_time_eval():
-        for name, shape in shapes.items():
-            if name in data and not data[name].shape:
-                data[name] = jnp.broadcast_to(data[name], shape or (1,))
+        for name, length in lengths.items():
+            if name in data and data[name].shape == ():
+                data[name] = jnp.broadcast_to(dense(name, data[name]), (length,))
+
     if "P" in data and len(data["P"].shape) == 1:
-        if data["P"].size != n:
-            raise ValueError(f"P has {data['P'].size} entries, but c has {n}.")
-        data["P"] = matrices.with_diagonal(data["P"])
+        diagonal = dense("P", data["P"])
+        if diagonal.size != n:
+            raise ValueError(f"P has {diagonal.size} entries, but c has {n}.")
+        data["P"] = matrices.with_diagonal(diagonal)
 
 
-def check_shapes(data: dict[str, Any], ranks: dict[str, int], sides: Any) -> None:
-    """`sides` pairs each matrix with a vector that has an entry for each of its rows."""
-    shapes = {name: tuple(value.shape) for name, value in data.items()}
-    for name, shape in shapes.items():
-        if len(shape) - ranks[name] not in (0, 1):
-            raise ValueError(
-                f"{name} must have {ranks[name]} axes, or one more for a batch, "
-                f"but has shape {shape}."
-            )
-    n = shapes["c"][-1]
-    for name, shape in shapes.items():
-        if (ranks[name] == 2 or name in ("lb", "ub")) and shape[-1] != n:
-            unit = "columns" if ranks[name] == 2 else "entries"
-            raise ValueError(f"{name} has {shape[-1]} {unit}, but c has {n} entries.")
-    if "P" in shapes and shapes["P"][-2] != n:
-        raise ValueError(f"P has {shapes['P'][-2]} rows, but c has {n} entries.")
-    for matrix, side in (v for v in sides if v[0] != "C" or v[1] in shapes):
-        if (matrix in shapes) != (side in shapes):
-            has, lacks = (matrix, side) if matrix in shapes else (side, matrix)
-            raise ValueError(f"{has} is given without {lacks}.")
-        if side in shapes and (size := shapes[side][-1]) != (m := shapes[matrix][-2]):
-            raise ValueError(f"{side} has {size} entries, but {matrix} has {m} rows.")
-    batches = {k: shape[0] for k, shape in shapes.items() if len(shape) > ranks[k]}
-    if len(set(batches.values())) > 1:
-        sizes = ", ".join(f"{name} has {size}" for name, size in batches.items())
-        raise ValueError(f"The batch sizes differ: {sizes}.")
-
-
-def _product(cones: Iterable[Cone] | Cone | None, G: Any, dtype: Any) -> Product:
+def _product(
+    cones: Iterable[Cone] | Cone | None, G: Stored | None, dtype: np.dtype
+) -> Product:
     rows = 0 if G is None else G.shape[-2]
     if isinstance(cones, Product) and cones.dim == rows:
         return cast(cones, dtype)
@@ -317,5 +307,7 @@ def _product(cones: Iterable[Cone] | Cone | None, G: Any, dtype: Any) -> Product
 
 def soft_limits(problem: Problem) -> list[tuple[int, Float[Array, " ranges"]]]:
     """The limits that have a slack, each with the sign of that slack beside `Cx`."""
-    given = ((-1, problem.u), (1, problem.l)) if problem.penalty is not None else ()
-    return [(sign, limit) for sign, limit in given if limit is not None]
+    if problem.penalty is None:
+        return []
+    limits = [(-1, problem.u), (1, problem.l)]
+    return [(sign, limit) for sign, limit in limits if limit is not None]

@@ -4,26 +4,30 @@ Nothing here computes in JAX, so it is safe in a callback.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import ArrayLike, Bool, Float, Int, Shaped
 from scipy.sparse import csr_array, eye_array
 
-from ..cones import Cone, Nonnegative, Stack
-from ..linalg.matrices import NegatedIdentity
+from ..cones import ConvexSet, Nonnegative, Stack
+from ..linalg.matrices import NegatedIdentity, Stored
 from ..unstable import BCOO
-from .problem import RANKS, Names, Problem
+from .problem import RANKS, Names, Problem, SetProblem
 
-_RANKS = RANKS | dict(A_eq=2, b_eq=1)
+Vector: TypeAlias = Float[np.ndarray, " _"]
+Field: TypeAlias = Vector | csr_array
+
+_RANKS = {**RANKS, "A_eq": 2, "b_eq": 1}
 
 
 class Snapshot(NamedTuple):
     """The data in float64, by the names of the problem's fields. An absent one has no key."""
 
-    fields: dict[str, Any]
-    cones: list[Cone]
+    fields: dict[str, Field]
+    cones: Sequence[ConvexSet]
     names: Names
     dtype: np.dtype
     """The type that the solver works in."""
@@ -31,21 +35,37 @@ class Snapshot(NamedTuple):
     """The `eps` of a `P` that came in 16 bits or fewer, or else zero."""
 
     @staticmethod
-    def of(problem: Any, member: int = 0) -> "Snapshot":
+    def of(problem: Problem | SetProblem, member: int = 0) -> "Snapshot":
         """`member` indexes the fields that have a batch axis."""
-        held = (f.name for f in dataclasses.fields(problem) if f.name in _RANKS)
-        given = {k: v for k in held if (v := getattr(problem, k)) is not None}
-        fields = {k: _fetched(v, _RANKS[k], member) for k, v in given.items()}
-        problem = jax.tree.map(
+        assert dataclasses.is_dataclass(problem)
+        fields = {}
+        for name in (field.name for field in dataclasses.fields(problem)):
+            value = getattr(problem, name)
+            if name in _RANKS and value is not None:
+                fields[name] = _fetched(value, _RANKS[name], member)
+        dtype = np.dtype(problem.c.dtype)
+        single = jax.tree.map(
             lambda node: _one_stack(node, member) if isinstance(node, Stack) else node,
             problem,
             is_leaf=lambda node: isinstance(node, Stack),
         )
-        conic = isinstance(problem, Problem)
-        cones = list(problem.cones) if conic else problem.sets
-        names, rounding = (problem.names, problem._rounding) if conic else (None, 0.0)
-        dtype = np.dtype(problem.c.dtype)
-        return Snapshot(fields, cones, names or Names(), dtype, rounding)
+        if not isinstance(single, Problem):
+            return Snapshot(fields, single.sets, Names(), dtype, rounding=0.0)
+        names = single.names or Names()
+        return Snapshot(fields, list(single.cones), names, dtype, single._rounding)
+
+    @property
+    def vectors(self) -> dict[str, Vector]:
+        return {k: v for k, v in self.fields.items() if isinstance(v, np.ndarray)}
+
+    @property
+    def matrices(self) -> dict[str, csr_array]:
+        return {k: v for k, v in self.fields.items() if isinstance(v, csr_array)}
+
+    @property
+    def n(self) -> int:
+        """The number of variables."""
+        return self.vectors["c"].size
 
     @property
     def orthant(self) -> Bool[np.ndarray, " m"]:
@@ -57,9 +77,8 @@ class Snapshot(NamedTuple):
 
     def row(self, matrix: str, index: int) -> str:
         """A row of `"A"`, `"G"` or `"C"`."""
-        own = self.names
-        names = dict(A=own.equalities, G=own.inequalities, C=own.ranges)[matrix]
-        return _named(names, index) or f"{matrix}[{index}]"
+        row_names, _ = self._axis_names(matrix)
+        return _named(row_names, index) or f"{matrix}[{index}]"
 
     def bound(self, side: str, index: int) -> str:
         """The name of a variable's `"lb"` or `"ub"`, if it has one of its own."""
@@ -67,24 +86,43 @@ class Snapshot(NamedTuple):
 
     def entry(self, field: str, index: tuple[int, ...]) -> str:
         """Such as `G[2, 0]`, followed by the names of its row and column, if any."""
-        x = self.names.columns
-        a = self.names.equalities
-        g = self.names.inequalities
-        axes = dict(c=[x], lb=[x], ub=[x], P=[x, x], A=[a, x], b=[a], G=[g, x], h=[g])
-        k = self.names.ranges
-        axes |= dict(C=[k, x], l=[k], u=[k], penalty=[k])
-        pairs = zip(axes.get(field, ()), index, strict=False)
-        known = ", ".join(filter(None, (_named(*pair) for pair in pairs)))
-        place = f"[{', '.join(map(str, index))}]" if index else ""
-        return field + place + (f" ({known})" if known else "")
+        text = f"{field}[{', '.join(map(str, index))}]" if index else field
+        labels = [
+            label for label in map(_named, self._axis_names(field), index) if label
+        ]
+        return f"{text} ({', '.join(labels)})" if labels else text
+
+    def _axis_names(self, field: str) -> list[tuple[str, ...]]:
+        """The names along each axis of a field."""
+        names = self.names
+        table = {
+            "c": [names.columns],
+            "lb": [names.columns],
+            "ub": [names.columns],
+            "P": [names.columns, names.columns],
+            "A": [names.equalities, names.columns],
+            "b": [names.equalities],
+            "G": [names.inequalities, names.columns],
+            "h": [names.inequalities],
+            "C": [names.ranges, names.columns],
+            "l": [names.ranges],
+            "u": [names.ranges],
+            "penalty": [names.ranges],
+        }
+        return table.get(field, [])
 
 
-def orthant_rows(cones: list[Cone]) -> Bool[np.ndarray, " m"]:
+def height(matrix: csr_array) -> int:
+    """The number of rows."""
+    return matrix.indptr.size - 1
+
+
+def orthant_rows(cones: Sequence[ConvexSet]) -> Bool[np.ndarray, " m"]:
     flat = np.array([type(cone) is Nonnegative for cone in cones], bool)
     return np.repeat(flat, np.array([cone.dim for cone in cones], int))
 
 
-def entries(value: Any) -> tuple[Float[np.ndarray, " count"], np.ndarray]:
+def entries(value: Field) -> tuple[Vector, Int[np.ndarray, "count axes"]]:
     """A field's stored values, and a row of indices for each."""
     if isinstance(value, csr_array):
         stored = value.tocoo()
@@ -100,7 +138,7 @@ def printable(name: str) -> str:
     return name if name.isprintable() else repr(name)[1:-1]
 
 
-def _own(array: Any, rank: int, member: int) -> np.ndarray:
+def _of_member(array: ArrayLike, rank: int, member: int) -> Shaped[np.ndarray, "..."]:
     array = np.asarray(array)
     # A BCOO may share its indices through an axis of length 1.
     return array[member % len(array)] if array.ndim > rank else array
@@ -108,17 +146,18 @@ def _own(array: Any, rank: int, member: int) -> np.ndarray:
 
 def _one_stack(stack: Stack, member: int) -> Stack:
     pairs = zip(stack.parameters, stack.ranks, strict=True)
-    return dataclasses.replace(stack, parameters=tuple(_own(*p, member) for p in pairs))
+    parameters = tuple(_of_member(value, rank, member) for value, rank in pairs)
+    return dataclasses.replace(stack, parameters=parameters)
 
 
-def _fetched(value: Any, rank: int, member: int) -> Any:
+def _fetched(value: Stored, rank: int, member: int) -> Field:
     if isinstance(value, NegatedIdentity):
         return csr_array(-eye_array(value.size))
     if isinstance(value, BCOO):
-        data = _own(value.data, 1, member)
-        places = _own(value.indices, 2, member)
+        data = _of_member(value.data, 1, member)
+        places = _of_member(value.indices, 2, member)
         shape = value.shape[-2:]
         inside = (places < shape).all(axis=1)
         return csr_array((data[inside].astype(float), tuple(places[inside].T)), shape)
-    array = _own(value, rank, member).astype(float)
+    array = _of_member(value, rank, member).astype(float)
     return csr_array(array) if rank == 2 else array

@@ -61,26 +61,24 @@ class Squares(eqx.Module):
 
     def over(self, n: int) -> "Squares":
         """With a column for each of `n` variables."""
-        padding = self._padding(n)
-        E = jnp.pad(self.E, [(0, 0)] * (self.E.ndim - 1) + [padding])
-        return dataclasses.replace(self, E=E, first=0)
+        return dataclasses.replace(self, E=self._padded(self.E, n, axes=1), first=0)
 
     def formed(self, n: int) -> Quadratic:
         """The cost in terms of all `n` variables. `c` is NaN if any datum is not finite."""
         squares, is_valid = self.cleaned()
-        E = squares.E
-        e = squares.e
-        q = squares.q
-        pull = squares.weighted(e[..., None])[..., 0]
-        P = jnp.einsum("...ki,...kj->...ij", E, squares.weighted(E))
-        c = jnp.einsum("...ki,...k->...i", E, pull + q)
+        We = squares.weighted(squares.e[..., None])[..., 0]
+        P = jnp.einsum("...ki,...kj->...ij", squares.E, squares.weighted(squares.E))
+        c = jnp.einsum("...ki,...k->...i", squares.E, We + squares.q)
         c = jnp.where(is_valid[..., None], c, jnp.nan)
-        padding = self._padding(n)
         return Quadratic(
-            P=jnp.pad(P, [(0, 0)] * (P.ndim - 2) + [padding] * 2),
-            c=jnp.pad(c, [(0, 0)] * (c.ndim - 1) + [padding]),
-            offset=jnp.sum((pull / 2 + q) * e, axis=-1),
+            P=self._padded(P, n, axes=2),
+            c=self._padded(c, n, axes=1),
+            offset=jnp.sum((We / 2 + squares.q) * squares.e, axis=-1),
         )
 
-    def _padding(self, n: int) -> tuple[int, int]:
-        return self.first, n - self.first - self.E.shape[-1]
+    def _padded(
+        self, array: Float[Array, "..."], n: int, axes: int
+    ) -> Float[Array, "..."]:
+        """With zeros for the other variables, along so many of its last axes."""
+        around = (self.first, n - self.first - self.E.shape[-1])
+        return jnp.pad(array, [(0, 0)] * (array.ndim - axes) + [around] * axes)

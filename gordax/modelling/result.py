@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..model.solution import Solution, Status, blank_like, members
+from ..model.solution import Solution, blank_like, members
+from ..model.status import Status
 from .formulation import Formulation, formulated
 
 

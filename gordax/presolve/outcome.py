@@ -7,7 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ..model.solution import STATUS_NAMES, Progress, Stats
+from ..model.solution import Progress, Stats
+from ..model.status import STATUS_NAMES
 from ..trees import Count, Flag
 from .layout import Point
 

@@ -28,7 +28,7 @@ def test_the_names_of_a_batch(batch):
     assert gx.status_name(batch.status).tolist() == names
     square = jax.tree.map(lambda v: v.reshape(2, 2), batch.status)
     assert gx.status_name(square).tolist() == [names[:2], names[2:]]
-    for name in gx.solution.STATUS_NAMES:
+    for name in gx.model.STATUS_NAMES:
         found = gx.status_name(getattr(gx.Status, name))
         assert type(found) is str and found == name
     with pytest.raises(ValueError, match="is a Solution"):

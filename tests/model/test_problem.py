@@ -132,3 +132,9 @@ def test_members_of_a_batch_of_solutions():
         batch[3]
     with pytest.raises(TypeError, match="one problem"):
         batch[0][0]
+
+
+def test_a_vector_that_must_be_dense_is_named():
+    sparse = scipy.sparse.eye_array(2)
+    with pytest.raises(ValueError, match="b must be a dense array"):
+        gx.DomainProblem([1.0, 1.0], np.eye(2), sparse, [gx.Nonnegative(2)])

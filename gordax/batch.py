@@ -18,7 +18,7 @@ from .kkt.choice import sparse_footprint
 from .linalg import matrices
 from .model import RANKS, Problem, Solution
 from .model.squares import SQUARES_RANKS
-from .presolve.program import lower
+from .presolve import lower
 from .request import Request, checked_request
 from .solve import delivered, solve_one
 from .solvers import Solver

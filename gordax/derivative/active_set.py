@@ -120,7 +120,7 @@ def _setting(
     program = system.program
     cones = program.cones
     measures = norms.measure(program, start)
-    weights = norms.penalty(program, start, norms.sizes(measures), measures.duals)
+    weights = norms.proximal_weights(program, start, measures)
     slack_sizes = cones.shared_maximum(program.layout.rows(norms.sizes(measures)))
 
     def approach(

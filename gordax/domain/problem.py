@@ -15,7 +15,7 @@ from ..linalg.matrices import Stored
 from ..model import Guess, Solution
 from ..model.arrays import as_arrays, batch_of, check_shapes, dense
 from ..model.problem import Problem
-from ..presolve.program import lower
+from ..presolve import lower
 from ..sets.hull import Hull, set_degree
 from ..trees import Scalar
 from ..unstable import BCOO

@@ -77,8 +77,7 @@ def factor_at(
 ) -> Factored:
     """Factor with the regularisation that suits a point of these `measures`."""
     program = system.program
-    sizes = norms.sizes(measures) + least_size
-    penalty = norms.penalty(program, point, sizes, measures.duals, least_size)
+    penalty = norms.proximal_weights(program, point, measures, least_size)
     limits = None, norms.weight_cap(program, measures)
     return factor_within(system, metric, limits, reg_factor, point, penalty)
 

@@ -3,10 +3,11 @@
 from .criteria import Criteria
 from .fixed import FixedVariables, substitute_fixed
 from .layout import Equations, Point, Residual, joined
+from .lowering import lower
 from .outcome import Code, Outcome, Run
 from .patterns import from_indices, from_zeros
 from .postsolve import postsolve
-from .program import Program, lower
+from .program import Program
 from .reduction import Analysis, presolve, presolve_again
 from .scaling import Scale, equilibrate
 from .settings import Settings

@@ -42,40 +42,47 @@ def substitute_fixed(
     if len(program.bounds) < 2:
         return program, None
     lower, upper = program.h[: program.bound_rows].reshape(2, -1)
-    both = jnp.all(program.row_mask[: program.bound_rows].reshape(2, -1), axis=0)
-    is_fixed = both & (-lower == upper)
+    has_both = jnp.all(program.row_mask[: program.bound_rows].reshape(2, -1), axis=0)
+    is_fixed = has_both & (-lower == upper)
     values = upper if from_below is None else jnp.where(from_below, -lower, upper)
-    values = jnp.where(is_fixed, values, 0)
+    fixed = FixedVariables(
+        _without_bounds(program, is_fixed), is_fixed, jnp.where(is_fixed, values, 0)
+    )
+    return _substituted(fixed), fixed
 
-    gone = jnp.pad(jnp.tile(is_fixed, 2), (0, program.G.shape[0]))
-    mask = program.row_mask & ~gone
-    h = jnp.where(gone, 1, program.h)
-    degree = program.degree - jnp.sum(gone).astype(program.dtype)
-    whole = program.replace(row_mask=mask, h=h, degree=degree)
-    y = jnp.zeros_like(whole.b)
-    z = jnp.zeros_like(whole.h)
-    point = Point(values, y, z, z)
+
+def _without_bounds(program: Program, is_fixed: Bool[Array, " n"]) -> Program:
+    is_gone = jnp.pad(jnp.tile(is_fixed, 2), (0, program.G.shape[0]))
+    return program.replace(
+        row_mask=program.row_mask & ~is_gone,
+        h=jnp.where(is_gone, 1, program.h),
+        degree=program.degree - jnp.sum(is_gone).astype(program.dtype),
+    )
+
+
+def _substituted(fixed: FixedVariables) -> Program:
+    whole = fixed.whole
+    no_rows = jnp.zeros_like(whole.h)
+    point = Point(fixed.values, jnp.zeros_like(whole.b), no_rows, no_rows)
     r = whole.residual(point)
     sizes = terms(whole, point)
-    layout = whole.layout
-    kept = (~is_fixed).astype(program.dtype)
+    kept = (~fixed.is_fixed).astype(whole.dtype)
 
     def emptied(matrix: matrices.Matrix) -> matrices.Matrix:
         return matrices.rescale(matrix, jnp.ones(matrix.shape[0], kept.dtype), kept)
 
-    def side(value: Array, size: Array) -> Array:
+    def without_noise(side: Array, size: Array) -> Array:
         """Set entries that are only rounding error to zero. Otherwise a row with no
         variables left would be infeasible."""
-        noise = jnp.where(jnp.abs(value) <= 2 * program.data_eps * size, value, 0)
-        return value - jax.lax.stop_gradient(noise)
+        noise = jnp.where(jnp.abs(side) <= 2 * whole.data_eps * size, side, 0)
+        return side - jax.lax.stop_gradient(noise)
 
-    rest = whole.replace(
+    return whole.replace(
         P=None if whole.P is None else matrices.rescale(whole.P, kept, kept),
         c=kept * r.dual,
         A=emptied(whole.A),
-        b=side(-r.equality, layout.equalities(sizes)),
+        b=without_noise(-r.equality, whole.layout.equalities(sizes)),
         G=emptied(whole.G),
-        h=side(-r.cone, layout.rows(sizes)),
-        offset=whole.objective(values),
+        h=without_noise(-r.cone, whole.layout.rows(sizes)),
+        offset=whole.objective(fixed.values),
     )
-    return rest, FixedVariables(whole, is_fixed, values)

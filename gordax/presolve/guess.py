@@ -9,6 +9,7 @@ from ..model import INFINITY, Guess, Problem
 from ..model.problem import soft_limits
 from ..trees import Rows
 from .layout import Point
+from .lowering import or_filled
 from .program import LOWER, UPPER, Program
 
 
@@ -16,10 +17,10 @@ def lower_guess(guess: Guess, problem: Problem, program: Program) -> Point:
     """The guess in the program's rows. A dual that it does not give is NaN."""
     order = problem.cones.order
     x = guess.x.astype(program.dtype)
-    y = _or_filled(program, guess.y, program.b.size - program.ranges, 0)
-    z = _or_filled(program, guess.z, order.size, jnp.nan)[order]
-    z_lb = _or_filled(program, guess.z_lb, x.size, jnp.nan)
-    z_ub = _or_filled(program, guess.z_ub, x.size, jnp.nan)
+    y = or_filled(guess.y, program.b.size - program.ranges, 0, program.dtype)
+    z = or_filled(guess.z, order.size, jnp.nan, program.dtype)[order]
+    z_lb = or_filled(guess.z_lb, x.size, jnp.nan, program.dtype)
+    z_ub = or_filled(guess.z_ub, x.size, jnp.nan, program.dtype)
     if program.ranges:
         ranges = _of_two_sided_rows(guess, problem, program)
         x = jnp.append(x, ranges.x)
@@ -42,8 +43,8 @@ class _TwoSided(NamedTuple):
 
 def _of_two_sided_rows(guess: Guess, problem: Problem, program: Program) -> _TwoSided:
     count = program.ranges
-    z_l = _or_filled(program, guess.z_l, count, jnp.nan)
-    z_u = _or_filled(program, guess.z_u, count, jnp.nan)
+    z_l = or_filled(guess.z_l, count, jnp.nan, program.dtype)
+    z_u = or_filled(guess.z_u, count, jnp.nan, program.dtype)
     y = jnp.nan_to_num(z_u) - jnp.nan_to_num(z_l)
     x = jnp.pad(guess.x.astype(program.dtype), (0, program.range_variables))
     t = (program.A @ x)[-count:]
@@ -76,11 +77,3 @@ def _slacks(
     rows = slice(program.bound_rows, None)
     guessed = guess.s.astype(program.dtype)[problem.cones.order]
     return s.at[rows].set(jnp.where(guessed < INFINITY, guessed, s[rows]))
-
-
-def _or_filled(
-    program: Program, vector: Float[Array, " size"] | None, size: int, fill: float
-) -> Float[Array, " size"]:
-    if vector is None:
-        return jnp.full(size, fill, program.dtype)
-    return vector.astype(program.dtype)

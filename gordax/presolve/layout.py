@@ -79,14 +79,16 @@ class Point(eqx.Module):
 
     def __init__(self, x: Array, y: Array, z: Array, s: Array):
         self.layout = Layout(x.size, y.size, z.size)
-        self.vector, self.slacks = joined(x, y, z), self.layout.on_rows(s)
+        self.vector = joined(x, y, z)
+        self.slacks = self.layout.on_rows(s)
 
     def holding(self, vector: Equations, slacks: Equations) -> "Point":
         """Another point of the same layout."""
         return with_fields(self, vector=vector, slacks=slacks)
 
     def replace(self, **parts: Array) -> "Point":
-        return Point(**dict(x=self.x, y=self.y, z=self.z, s=self.s) | parts)
+        present = {"x": self.x, "y": self.y, "z": self.z, "s": self.s}
+        return Point(**(present | parts))
 
     @property
     def x(self) -> Float[Array, " n"]:

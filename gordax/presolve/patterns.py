@@ -5,13 +5,12 @@ problem keeps no pattern that a change of its leaves could make untrue.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..linalg.matrices import Triplets
+from ..linalg.matrices import Stored, Triplets
 from ..linalg.matrices.stored import MOSTLY_ZEROS
 from ..unstable import BCOO, constant_of
 
@@ -19,13 +18,14 @@ from ..unstable import BCOO, constant_of
 def from_indices(matrix: BCOO) -> Triplets | None:
     """Each member of a batch must have the same ones."""
     indices = constant_of(matrix.indices)
-    (m, n) = matrix.shape[-2:]
+    m, n = matrix.shape[-2:]
     if indices is None or indices.size == 0:
         return None
     first = indices[(0,) * (indices.ndim - 2)]
     if (indices != first).any():
         return None
-    rows, columns, values = *first.astype(int).T, matrix.data
+    rows, columns = first.astype(int).T
+    values = matrix.data
     if matrix.ndim > 2:
         values = jnp.broadcast_to(values, (matrix.shape[0], rows.size))
     inside = (rows < m) & (columns < n)  # BCOO pads with indices out of range.
@@ -33,7 +33,7 @@ def from_indices(matrix: BCOO) -> Triplets | None:
     return Triplets(values, rows[inside] % m, columns[inside] % n, (m, n))
 
 
-def from_zeros(matrix: Any) -> Triplets | None:
+def from_zeros(matrix: Stored | Triplets | None) -> Triplets | None:
     """A constant has no derivative, so its zeros can go."""
     array = constant_of(matrix) if isinstance(matrix, jax.Array | np.ndarray) else None
     if array is None or array.size == 0:

@@ -1,22 +1,17 @@
 """The one form in which solvers see a problem."""
 
 import dataclasses
-from collections.abc import Iterator
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .. import tuning
-from ..backend.precision import cast
 from ..cones.product import Product
 from ..linalg import matrices
-from ..linalg.matrices import Matrix, NegatedIdentity, Triplets, Widened
-from ..model.problem import INFINITY, Problem, soft_limits
+from ..linalg.matrices import Matrix, Widened
 from ..trees import Flag, Rows, Scalar
-from ..unstable import BCOO
 from .layout import Equations, Layout, Point, Residual, joined
 
 LOWER = -1
@@ -52,7 +47,7 @@ class Program(eqx.Module):
     degree: Scalar
     """The barrier parameter `ν` of the rows that are not masked."""
     bounds: tuple[int, ...] = eqx.field(static=True)
-    """The sign of `x` in each block of bound rows: −1 for lower, +1 for upper."""
+    """The sign of `x` in each block of bound rows: `LOWER` or `UPPER`."""
     standard: bool = eqx.field(static=True)
     """Whether `G` has exactly one entry in each row and column."""
     data_eps: float = eqx.field(static=True)
@@ -71,10 +66,12 @@ class Program(eqx.Module):
     @property
     def range_variables(self) -> int:
         """The number of variables that belong to two-sided rows."""
-        return self.A.shape[1] - getattr(self.A, "core", self.A).shape[1]
+        if not isinstance(self.A, Widened):
+            return 0
+        return self.A.shape[1] - self.A.core.shape[1]
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.c.dtype
 
     @property
@@ -132,7 +129,7 @@ class Program(eqx.Module):
         """The residual at the origin."""
         return joined(self.c, -self.b, -self.h)
 
-    def replace(self, **changes: Any) -> "Program":
+    def replace(self, **changes: PyTree) -> "Program":
         return dataclasses.replace(self, **changes)
 
     def masked(self, rows: Rows) -> Rows:
@@ -194,91 +191,9 @@ class Program(eqx.Module):
         return Residual(r.vector + self.constants, r.Px, self.layout)
 
 
-def default_tolerance(precision: Any, data_eps: float) -> float:
+def default_tolerance(precision: np.dtype, data_eps: float) -> float:
     """The default of `rtol` and `atol`, for this arithmetic and this rounding of the data."""
     if precision != np.float64:
         return tuning.SINGLE_TOLERANCE
     is_mixed = data_eps > np.finfo(np.float64).eps
     return tuning.MIXED_TOLERANCE if is_mixed else tuning.DOUBLE_TOLERANCE
-
-
-def _slacks(problem: Problem, infinity: float) -> Iterator[tuple[Any, ...]]:
-    """For each block of slacks: its sign, its cost and its bounds.
-
-    Where the penalty or the limit is infinite, the slack is fixed at zero.
-    """
-    for sign, limit in soft_limits(problem):
-        penalty: Any = problem.penalty
-        fixed = (penalty >= infinity) | (-sign * limit >= infinity)
-        cost = jnp.where(penalty >= 0, jnp.where(fixed, 0, penalty), jnp.nan)
-        zeros = jnp.zeros_like(cost)
-        yield sign, cost, zeros, jnp.where(fixed, zeros, jnp.inf)
-
-
-def lower(problem: Problem, precision: Any = None) -> Program:
-    """Sort the rows, turn bounds into rows, and switch the infinite ones off."""
-    data_eps = float(jnp.finfo(problem.c.dtype).eps)
-    infinity = float(np.asarray(INFINITY, problem.c.dtype))
-    has_squares = problem._squares is not None
-    problem = (problem if precision is None else cast(problem, precision))._formed()
-    c = problem.c
-    cones = problem.cones
-    n = c.size
-    dtype = c.dtype
-    order = cones.order
-
-    def matrix(stored: Any) -> Any:
-        if stored is None or stored.shape[0] == 0:
-            return jnp.zeros((0, n), dtype)
-        if isinstance(stored, BCOO | NegatedIdentity | Triplets):
-            return matrices.to_triplets(stored, dtype)
-        return stored
-
-    def side(stored: Array | None, size: int = 0, fill: float = 0) -> Array:
-        return jnp.full(size, fill, dtype) if stored is None else stored
-
-    P = None if problem.P is None else matrices.symmetric_part(matrix(problem.P))
-    C = matrix(problem.C)
-    b = side(problem.b)
-    lb = problem.lb
-    ub = problem.ub
-    A = matrices.stacked(matrix(problem.A), C)
-    G = matrices.take_rows(matrix(problem.G), order)
-    P, A, G = map(matrices.packed, (P, A, G))
-    if k := C.shape[0]:
-        own = -1, side(None, k), side(problem.l, k, -np.inf), side(problem.u, k, np.inf)
-        signs, costs, lows, highs = zip(own, *_slacks(problem, infinity), strict=True)
-        c = jnp.concatenate([c, *costs])
-        b = jnp.pad(b, (0, k))
-        lb = jnp.concatenate([side(lb, n, -np.inf), *lows])
-        ub = jnp.concatenate([side(ub, n, np.inf), *highs])
-        tail = jnp.asarray(np.outer(signs, np.ones(k)), dtype)
-        P = None if P is None else Widened(P, None, (c.size, c.size))
-        A = Widened(A, tail, (A.shape[0], c.size))
-        G = Widened(G, None, (G.shape[0], c.size))
-
-    given = [(sign, v) for sign, v in ((-1, lb), (1, ub)) if v is not None]
-    h = side(problem.h)
-    h = h if np.array_equal(order, np.arange(order.size)) else h[order]
-    h = jnp.concatenate([sign * bound for sign, bound in given] + [h])
-    cones = cones.with_orthant(len(given) * c.size)
-    row_mask = ~((h >= infinity) & (jnp.arange(h.size) < cones.orthant))
-    return Program(
-        P=P,
-        P_factor=jnp.ones((), dtype),
-        c=c,
-        A=A,
-        b=b,
-        G=G,
-        h=jnp.where(row_mask, h, 1),
-        offset=problem.offset,
-        cones=cones,
-        row_mask=row_mask,
-        degree=cones.degree(dtype) - jnp.sum(~row_mask).astype(dtype),
-        bounds=tuple(sign for sign, _ in given),
-        standard=isinstance(problem.G, NegatedIdentity) and not k,
-        data_eps=max(data_eps, float(jnp.finfo(dtype).eps)),
-        ranges=k,
-        soft_cones=tuple(map(problem.cones.sorted_place, problem._soft_cones)),
-        has_squares=has_squares,
-    )

@@ -15,7 +15,8 @@ from .convexity import convex_shift, is_convex, is_full_rank, shifted
 from .fixed import FixedVariables, substitute_fixed
 from .guess import lower_guess
 from .layout import Point
-from .program import Program, lower
+from .lowering import lower
+from .program import Program
 from .scaling import Scale, equilibrate
 from .settings import Settings
 from .task import Task

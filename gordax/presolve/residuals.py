@@ -16,8 +16,9 @@ from ..model import Guess, Problem, Solution
 from ..model.squares import Squares
 from ..trees import choose, with_fields
 from .convexity import is_convex
+from .lowering import or_filled
 
-_IDLE_ROW = 0.25
+_UNWEIGHTED_ROW_POWER = 0.25
 """A residual with no weight counts as `eps` to this power of the heaviest, in the basis."""
 
 
@@ -28,17 +29,17 @@ def with_residuals(
     assert problem._squares is not None
     n = problem.c.size
     squares, is_valid = problem._squares.cleaned()
-    own = squares.over(n)
     basis, definition, rest = _compressed(squares)
     definition = definition.over(n)
     count = definition.e.size
 
-    lifted = dataclasses.replace(own, E=jnp.hstack([rest.over(n).E, basis]), e=rest.e)
+    in_x = squares.over(n)
+    in_u = dataclasses.replace(in_x, E=jnp.hstack([rest.over(n).E, basis]), e=rest.e)
     # A cost may be convex though its parts are not. It must then stay in terms of `x`.
     P = problem._dense_cost()
     weights = jax.lax.stop_gradient(basis.T @ squares.weighted(basis))
-    may_lift = is_convex(jax.lax.stop_gradient(P)) & is_convex(weights)
-    squares = choose(may_lift, lifted, own.over(n + count))
+    has_convex_parts = is_convex(jax.lax.stop_gradient(P)) & is_convex(weights)
+    squares = choose(has_convex_parts, in_u, in_x.over(n + count))
 
     rows = jnp.hstack([definition.E, -jnp.eye(count, dtype=basis.dtype)])
     A = _wider(problem.A, count)
@@ -56,7 +57,7 @@ def with_residuals(
         _squares=squares,
         _soft_cones=(),
     )._formed()
-    return wider, guess and _extended(guess, wider, definition)
+    return wider, None if guess is None else _extended(guess, wider, definition)
 
 
 def without_residuals(solution: Solution, problem: Problem) -> Solution:
@@ -83,7 +84,7 @@ def _compressed(
     else:
         roots = jnp.sqrt(jnp.abs(jax.lax.stop_gradient(squares.diagonal())))
         heaviest = jnp.where(jnp.any(roots > 0), jnp.max(roots), 1)
-        idle = float(jnp.finfo(both.dtype).eps) ** _IDLE_ROW * heaviest
+        idle = float(jnp.finfo(both.dtype).eps) ** _UNWEIGHTED_ROW_POWER * heaviest
         roots = jnp.where(roots > 0, roots, idle)[:, None]
         orthonormal, _ = jnp.linalg.qr(jax.lax.stop_gradient(roots * both))
         basis = orthonormal / roots
@@ -120,13 +121,11 @@ def _extended(guess: Guess, wider: Problem, definition: Squares) -> Guess:
     count = definition.e.size
     x = jnp.append(guess.x, definition.E @ guess.x + definition.e)
     slopes = (wider._dense_cost() @ x + wider.c)[-count:]
-    own = (
-        jnp.zeros(wider._sizes()["y"] - count, x.dtype) if guess.y is None else guess.y
-    )
+    y = or_filled(guess.y, wider._sizes()["y"] - count, 0, x.dtype)
     return with_fields(
         guess,
         x=x,
-        y=jnp.append(own, slopes),
+        y=jnp.append(y, slopes),
         z_lb=_longer(guess.z_lb, count, 0),
         z_ub=_longer(guess.z_ub, count, 0),
     )

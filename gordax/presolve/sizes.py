@@ -14,12 +14,14 @@ from ..linalg import matrices
 from ..linalg.matrices import transposed_product
 from ..trees import Rows, Scalar, times
 from .layout import Equations, Point, Residual, joined
-from .program import Program
+from .program import UPPER, Program
 from .scaling import Scale, reciprocal
 
 _NEGLIGIBLE_DATUM = 1e-10
 """A datum below this fraction of its equation's unit is treated as noise, and is ignored
 when scales are chosen."""
+_NEGLIGIBLE_CONSTANT = 1e-20
+"""A constant term below this says nothing of the least size that `x` may have."""
 _ORDINARY_TERMS = 30
 """The terms that a point adds to an equation are of ordinary size up to this."""
 _SLACK_LOWER_LIMIT_POWER = 0.72
@@ -45,12 +47,13 @@ class ProximalWeights(NamedTuple):
 
     def times(self, reg_factor: Float[ArrayLike, ""]) -> "ProximalWeights":
         """With this multiple of the regularisation that the data's rounding needs."""
-        more = times(reg_factor, (self.proximal, self.delta))
-        return ProximalWeights(self.equalities, self.rows, *more)
+        proximal, delta = times(reg_factor, (self.proximal, self.delta))
+        return self._replace(proximal=proximal, delta=delta)
 
     def columns(self, program: Program) -> Float[Array, " n"]:
         """What the cost, the equalities and the rows of `G` add up to in each column."""
-        A, G = (matrices.map_entries(jnp.square, M) for M in (program.A, program.G))
+        A = matrices.map_entries(jnp.square, program.A)
+        G = matrices.map_entries(jnp.square, program.G)
         rows = program.masked(self.rows)[program.bound_rows :]
         total = transposed_product(A, self.equalities) + transposed_product(G, rows)
         return total + program.curvature()
@@ -80,7 +83,7 @@ class DataNorms(NamedTuple):
     the scaled units if that is smaller."""
     point_units: Equations
     """The same for `x`, `y` and `z`."""
-    own_units: Equations
+    data_units: Equations
     """`units`, lowered wherever an equation's own data show a smaller scale."""
     least_datum: Scalar
     """The smallest constant term that is not zero, or 1 if that is less. It is the least
@@ -93,86 +96,87 @@ class DataNorms(NamedTuple):
 
     @staticmethod
     def of(program: Program, scale: Scale) -> "DataNorms":
-        layout = program.layout
-        user = scale.equations
-        units = jnp.minimum(user, 1)
-        point_units = jnp.minimum(scale.cost / user, 1)
-        curvature = layout.on_columns(program.curvature())
-        data = constant_terms(program)
+        curvature = program.layout.on_columns(program.curvature())
         magnitudes = _magnitudes(program)
-        inverses = jnp.where(data > _NEGLIGIBLE_DATUM**2, 1 / data, 1)
-        least = 1 / jnp.max(inverses, initial=1)
-        own = data + curvature * jnp.minimum(point_units, least)
-        if len(program.bounds) == 2:
-            # A bound of zero has no scale of its own, but shares that of the other bound.
-            lower, upper = layout.rows(own)[: program.bound_rows].reshape(2, -1)
-            own += jnp.pad(jnp.append(upper, lower), (layout.lead, program.G.shape[0]))
-        own = jnp.where(own > _NEGLIGIBLE_DATUM * units, jnp.minimum(own, units), units)
-        softness = layout.columns(jnp.where(curvature > 0, reciprocal(curvature), 0))
-        compliance = program.cones.shared_maximum(magnitudes.rows(softness))
-        norms = _norms(magnitudes)
-        compliance = layout.on_rows(compliance)
+        units = jnp.minimum(scale.equations, 1)
+        point_units = jnp.minimum(scale.cost / scale.equations, 1)
+        least_datum = _least_datum(program)
+        quadratic_terms = curvature * jnp.minimum(point_units, least_datum)
         return DataNorms(
-            magnitudes, curvature, units, point_units, own, least, compliance, norms
+            magnitudes=magnitudes,
+            curvature=curvature,
+            units=units,
+            point_units=point_units,
+            data_units=_data_units(program, units, quadratic_terms),
+            least_datum=least_datum,
+            compliance=_compliance(magnitudes, curvature),
+            one_norms=_one_norms(magnitudes),
         )
-
-    def costs(self, program: Program, size: Equations) -> Equations:
-        """The cost's part of each column's terms, for a point of this size."""
-        own = jnp.where(program.layout.is_column, jnp.abs(program.constants), 0)
-        return own + self.curvature * size
 
     def sizes(self, measures: Measures) -> Equations:
         """The terms, plus a unit for equations whose terms vanish."""
-        return measures.terms + self.own_units
+        return measures.terms + self.data_units
 
     def measure(self, program: Program, point: Point) -> Measures:
         layout = program.layout
         size = jnp.abs(point.vector)
         sums = _sums(self.magnitudes, point)
-        columns = sums.dual + jnp.abs(program.c) + layout.columns(self.own_units)
-        costs = layout.columns(self.costs(program, size + self.point_units))
-        sway = layout.on_rows(self.magnitudes.rows(1 / columns))
-        plain = layout.on_rows(self.magnitudes.rows(jnp.where(costs > 0, 1 / costs, 0)))
+        column_terms = sums.dual + jnp.abs(program.c) + layout.columns(self.data_units)
+        cost_terms = jnp.abs(program.constants) + self.curvature * (
+            size + self.point_units
+        )
+        cost_terms = layout.columns(cost_terms)
+
+        def influence(inverse_terms: Float[Array, " n"]) -> Equations:
+            """By what share of their terms a unit of each dual moves its columns."""
+            return layout.on_rows(self.magnitudes.rows(inverse_terms))
+
         # An empty row moves no column, and gets the unit size.
         shared = program.equation_cones.shared_maximum
-        duals = jnp.maximum(reciprocal(shared(sway)), shared(size))
-        return Measures(sums.vector + constant_terms(program), duals, reciprocal(plain))
+        duals = reciprocal(shared(influence(1 / column_terms)))
+        plain_duals = reciprocal(
+            influence(jnp.where(cost_terms > 0, 1 / cost_terms, 0))
+        )
+        return Measures(
+            terms=sums.vector + constant_terms(program),
+            duals=jnp.maximum(duals, shared(size)),
+            plain_duals=plain_duals,
+        )
 
-    def penalty(
+    def proximal_weights(
         self,
         program: Program,
         point: Point,
-        sizes: Equations,
-        duals: Equations,
+        measures: Measures,
         least_size: Scalar | float = 0.0,
     ) -> ProximalWeights:
-        """`least_size` is a part of the `sizes` that is not from the data."""
+        """`least_size` is added to the size of every equation."""
         layout = program.layout
-        eps = program.data_eps
-        sway = matrices.product(self.magnitudes.A, 1 / layout.columns(sizes))
-        equalities = reciprocal(sway) / layout.equalities(sizes)
-        rows = layout.rows(duals) / program.cones.shared_maximum(layout.rows(sizes))
-        if eps == program.eps:
+        sizes = self.sizes(measures) + least_size
+        influence = matrices.product(self.magnitudes.A, 1 / layout.columns(sizes))
+        equalities = reciprocal(influence) / layout.equalities(sizes)
+        rows = layout.rows(measures.duals) / program.cones.shared_maximum(
+            layout.rows(sizes)
+        )
+        if program.data_eps == program.eps:
             return ProximalWeights(equalities, rows)
-        rounded = self._rounded_terms(program, point, sizes, least_size)
-        rounded = moderated(program, rounded)
-        proximal = eps * layout.columns(rounded / (jnp.abs(point.vector) + 1))
-        return ProximalWeights(equalities, rows, proximal, eps / equalities)
+        rounded = moderated(
+            program, self._rounded_terms(program, point, measures, sizes)
+        )
+        proximal = program.data_eps * layout.columns(
+            rounded / (jnp.abs(point.vector) + 1)
+        )
+        return ProximalWeights(
+            equalities, rows, proximal, program.data_eps / equalities
+        )
 
     def _rounded_terms(
-        self,
-        program: Program,
-        point: Point,
-        sizes: Equations,
-        least_size: Scalar | float,
+        self, program: Program, point: Point, measures: Measures, sizes: Equations
     ) -> Equations:
         """The part of each column's size that the rounding of the data acts on."""
         # However small a linear cost is, it must still move its variable.
         is_linear = (program.constants != 0) & (self.curvature == 0)
-        terms = jnp.maximum(
-            sizes - self.own_units - least_size, jnp.abs(program.constants)
-        )
-        sizes = jnp.where(is_linear, terms, sizes)
+        sizes = jnp.where(is_linear, measures.terms, sizes)
         if program.is_full_rank is None:
             return sizes
         # The slope of ½‖t‖² is Eᵀt, whose terms are at most ‖Eⱼ‖‖t‖.
@@ -214,19 +218,47 @@ def _sums(magnitudes: Program, point: Point) -> Residual:
     return magnitudes.linear_part(point.holding(size, jnp.zeros_like(size)))
 
 
-def _norms(magnitudes: Program) -> Equations:
+def _least_datum(program: Program) -> Scalar:
+    constants = constant_terms(program)
+    inverses = jnp.where(constants > _NEGLIGIBLE_CONSTANT, 1 / constants, 1)
+    return 1 / jnp.max(inverses, initial=1)
+
+
+def _data_units(
+    program: Program, units: Equations, quadratic_terms: Equations
+) -> Equations:
+    layout = program.layout
+    data = constant_terms(program) + quadratic_terms
+    if len(program.bounds) == 2:
+        # A bound of zero has no scale of its own, but shares that of the other bound.
+        lower, upper = layout.rows(data)[: program.bound_rows].reshape(2, -1)
+        data += jnp.pad(jnp.append(upper, lower), (layout.lead, program.G.shape[0]))
+    return jnp.where(data > _NEGLIGIBLE_DATUM * units, jnp.minimum(data, units), units)
+
+
+def _compliance(magnitudes: Program, curvature: Equations) -> Equations:
+    layout = magnitudes.layout
+    softness = layout.columns(jnp.where(curvature > 0, reciprocal(curvature), 0))
+    return layout.on_rows(magnitudes.cones.shared_maximum(magnitudes.rows(softness)))
+
+
+def _one_norms(magnitudes: Program) -> Equations:
     """An empty row of a cone gets the least norm in that cone, and any other empty line 1."""
-    program = magnitudes
     ones = jnp.ones_like(magnitudes.c)
-    row_mask = program.row_mask[program.bound_rows :].astype(program.dtype)
-    columns = transposed_product(program.A, jnp.ones_like(program.b))
-    columns += transposed_product(program.G, row_mask)
-    norms = joined(columns, matrices.product(program.A, ones), program.rows(ones))
-    inverses = program.equation_cones.shared_maximum(jnp.where(norms > 0, 1 / norms, 0))
+    row_mask = magnitudes.row_mask[magnitudes.bound_rows :].astype(magnitudes.dtype)
+    columns = transposed_product(magnitudes.A, jnp.ones_like(magnitudes.b))
+    columns += transposed_product(magnitudes.G, row_mask)
+    norms = joined(columns, matrices.product(magnitudes.A, ones), magnitudes.rows(ones))
+    inverses = magnitudes.equation_cones.shared_maximum(
+        jnp.where(norms > 0, 1 / norms, 0)
+    )
     return jnp.where(norms > 0, norms, reciprocal(inverses))
 
 
 def _magnitudes(program: Program) -> Program:
-    P = None if program.P is None else matrices.map_entries(jnp.abs, program.P)
-    A, G = (matrices.map_entries(jnp.abs, M) for M in (program.A, program.G))
-    return program.replace(P=P, A=A, G=G, bounds=(1,) * len(program.bounds))
+    return program.replace(
+        P=None if program.P is None else matrices.map_entries(jnp.abs, program.P),
+        A=matrices.map_entries(jnp.abs, program.A),
+        G=matrices.map_entries(jnp.abs, program.G),
+        bounds=(UPPER,) * len(program.bounds),
+    )

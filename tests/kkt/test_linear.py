@@ -17,8 +17,8 @@ import gordax as gx
 from gordax.kkt import gram, newton_system
 from gordax.linalg import host
 from gordax.linalg.tail import DenseTail
+from gordax.presolve import Point, lower
 from gordax.presolve.convexity import is_convex
-from gordax.presolve.program import Point, lower
 
 
 def defects(problem, cones, solver, rng):

@@ -19,7 +19,7 @@ from gordax.kkt import newton_system
 from gordax.linalg.matrices import Pattern, Triplets
 from gordax.linalg.quasidefinite import Quasidefinite
 from gordax.linalg.supernodal import levels, plan_of
-from gordax.presolve.program import Point, lower
+from gordax.presolve import Point, lower
 
 
 def quasidefinite(rng, size, density):

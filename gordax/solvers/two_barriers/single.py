@@ -66,8 +66,7 @@ class Regularisation(NamedTuple):
         # At the start there are no terms yet, and μ stands in for them.
         mu = jnp.minimum(jnp.abs(mean_gap(program, estimate)), 1)
         measures = measures._replace(terms=measures.terms + mu)
-        sizes = norms.sizes(measures)
-        penalty = norms.penalty(program, estimate, sizes, measures.duals)
+        penalty = norms.proximal_weights(program, estimate, measures)
         weight_cap = norms.weight_cap(program, measures)
         return Regularisation(estimate, penalty, weight_cap, reg_factor)
 

@@ -3,7 +3,7 @@
 That does not touch the CPU back end's own code, which is the same as any user's.
 
 With `GORDAX_TEST_SINGLE=1`, JAX and XLA are left as users have them: float32, and every
-optimisation. `test_as_users.py` runs the tests marked `single` again in that way.
+optimisation. `.ci/run` runs the tests marked `single` again in that way.
 """
 
 import gc
@@ -28,6 +28,20 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing is half of the suite's time. These two shorten it, and change no program.
 jax.config.update("jax_include_full_tracebacks_in_locations", False)
 gc.set_threshold(100_000, 50, 100)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem():
+    """`slow_except(*ids)` marks each case of a test as slow, but those with these ids."""
+    collected = yield
+    cases = collected if isinstance(collected, list) else []
+    if cases and (marker := cases[0].get_closest_marker("slow_except")):
+        ids = [case.callspec.id for case in cases]
+        assert set(marker.args) <= set(ids), f"{marker.args} are not all among {ids}."
+        for case in cases:
+            if case.callspec.id not in marker.args:
+                case.add_marker(pytest.mark.slow)
+    return collected
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Every solver on one problem with every basic cone, against Clarabel."""
 
+import dataclasses
 import functools
 
 import jax
@@ -35,6 +36,7 @@ SOLVERS = {
     "AsymmetricPath": (gx.AsymmetricPath(finish=False), PAIRED),
     "BarrierMethod": (gx.BarrierMethod(finish=False), PLAIN),
 }
+LEAVE_CERTIFICATES_TO_THE_FINISH = ["QuadraticPotential", "AsymmetricPath"]
 WEIGHTS = np.random.default_rng(0).normal(size=7)
 
 
@@ -57,9 +59,11 @@ def along(gradient, direction):
 
 
 @functools.cache
-def differentiated(name):
+def differentiated(name, finish=False):
     """A loss with its solution, and its gradient in the data and the gap."""
     solver, cones = SOLVERS[name]
+    if finish:
+        solver = dataclasses.replace(solver, finish=True)
 
     def loss(data, gap):
         solution = gx.solve(
@@ -70,6 +74,11 @@ def differentiated(name):
     return jax.jit(jax.value_and_grad(loss, (0, 1), has_aux=True))
 
 
+def usual_gap(name):
+    """A Gordan solver is given one, so that all of its tests share a compilation."""
+    return 1e-8 if "Gordan" in name else None
+
+
 def assert_inside(solution):
     assert solution.status == gx.Status.optimal
     assert least_depth(PLAIN, solution.s) > 0
@@ -78,9 +87,8 @@ def assert_inside(solution):
 
 @pytest.mark.parametrize("name", SOLVERS)
 def test_solution_and_gradient(name):
-    # A Gordan solver is given a gap, so that the next test compiles nothing.
     run = differentiated(name)
-    gap = 1e-8 if "Gordan" in name else None
+    gap = usual_gap(name)
     for seed in range(4):
         data, direction = instance(seed)
         expected = clarabel_solve(data, PLAIN, 1e-11)
@@ -93,13 +101,17 @@ def test_solution_and_gradient(name):
         slope = (ends[0] - ends[1]) / 6e-4
         np.testing.assert_allclose(along(gradient, direction), slope, 3e-3, 1e-3)
 
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_crossed_bounds_are_proved_infeasible(name):
+    data, direction = instance(3)
     data["ub"][2] = data["lb"][2] - 1
-    (_, solution), (gradient, _) = run(data, gap)
+    gap = usual_gap(name)
+    (_, solution), (gradient, _) = differentiated(name)(data, gap)
     assert np.all(np.isfinite(solution.x)) and np.isfinite(along(gradient, direction))
-    if name in ("GordanPath", "QuadraticPotential", "AsymmetricPath"):
-        # These may stop short of a certificate, which is then left to the finish.
-        if solution.status == gx.Status.inaccurate:
-            return
+    if name in LEAVE_CERTIFICATES_TO_THE_FINISH:
+        assert solution.status == gx.Status.inaccurate
+        (_, solution), (gradient, _) = differentiated(name, finish=True)(data, gap)
     assert_farkas(data, solution, PLAIN)
     assert along(gradient, direction) == 0
 

@@ -2,20 +2,23 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
 
 from ..backend import concatenated
 from ..trees import Flag, Rows, Scalar, each, is_traced
 from .base import Cone, Scaling
 from .check import require_sound
 from .metric import Columns, Metric
-from .nonnegative import Nonnegative
+from .nonnegative import DiagonalMetric, Nonnegative
+
+_Vector = TypeVar("_Vector", Array, np.ndarray)
 
 _ORTHANT = -1
 
@@ -135,7 +138,7 @@ class Product(eqx.Module):
         stacks = (dataclasses.replace(s, dualised=not s.dualised) for s in self.stacks)
         return Product(self.orthant, tuple(stacks), self.blocks)
 
-    def split(self, rows: Array) -> tuple[Array, ...]:
+    def split(self, rows: _Vector) -> tuple[_Vector, ...]:
         """The orthant's rows, then an array of shape `(count, dim)` for each stack."""
         parts = [rows[: self.orthant]]
         start = self.orthant
@@ -205,9 +208,26 @@ class ProductMetric(Metric):
     parts: tuple[Metric, ...]
     weight: Rows | None
 
+    @property
+    def orthant(self) -> Float[Array, " orthant"]:
+        """The diagonal of the orthant's part, before any `weight`."""
+        part = self.parts[0]
+        assert isinstance(part, DiagonalMetric)
+        return part.diagonal
+
+    def with_orthant(self, diagonal: Float[Array, " orthant"]) -> "ProductMetric":
+        parts = (DiagonalMetric(diagonal), *self.parts[1:])
+        return ProductMetric(self.cones, parts, self.weight)
+
+    def weights_by_part(self, dtype: DTypeLike) -> tuple[Float[Array, "*part"], ...]:
+        """The `weight`, or else ones, as `Product.split` gives it."""
+        if self.weight is None:
+            return self.cones.split(jnp.ones(self.cones.dim, dtype))
+        return self.cones.split(self.weight)
+
     def without(self, rows: int) -> "ProductMetric":
         """The metric less its first rows, which must belong to the orthant."""
-        orthant = jax.tree.map(lambda diagonal: diagonal[rows:], self.parts[0])
+        orthant = DiagonalMetric(self.orthant[rows:])
         cones = Product(self.cones.orthant - rows, self.cones.stacks, ())
         weight = None if self.weight is None else self.weight[rows:]
         return ProductMetric(cones, (orthant, *self.parts[1:]), weight)

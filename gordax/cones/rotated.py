@@ -41,15 +41,15 @@ class Frame(eqx.Module):
     def dual(self, z: Vector) -> Vector:
         return turn(z / self.factors)
 
-    def own_slack(self, plain: Vector) -> Vector:
+    def rotated_slack(self, plain: Vector) -> Vector:
         return turn(plain) / self.factors
 
-    def own_dual(self, plain: Vector) -> Vector:
+    def rotated_dual(self, plain: Vector) -> Vector:
         return self.factors * turn(plain)
 
-    def own_scaling(self, plain: Scaling) -> Scaling:
+    def rotated_scaling(self, plain: Scaling) -> Scaling:
         metric = TurnedMetric(plain.metric, self)
-        return Scaling(metric, self.own_dual(plain.centre), (plain, self))
+        return Scaling(metric, self.rotated_dual(plain.centre), (plain, self))
 
 
 class TurnedMetric(ImplicitMetric):
@@ -60,7 +60,7 @@ class TurnedMetric(ImplicitMetric):
         return self.inner.root(self.frame.slack(v))
 
     def inverse_root(self, v: Vector) -> Vector:
-        return self.frame.own_slack(self.inner.inverse_root(v))
+        return self.frame.rotated_slack(self.inner.inverse_root(v))
 
 
 class RotatedSecondOrder(SymmetricCone):
@@ -96,12 +96,12 @@ class RotatedSecondOrder(SymmetricCone):
 
     def scaling(self, s: Vector, z: Vector) -> Scaling:
         frame = Frame.levelling(s)
-        return frame.own_scaling(self._plain.scaling(frame.slack(s), frame.dual(z)))
+        return frame.rotated_scaling(self._plain.scaling(frame.slack(s), frame.dual(z)))
 
     def correction(self, scaling: Scaling, ds: Vector, dz: Vector) -> Vector:
         plain, frame = scaling.local
         term = self._plain.correction(plain, frame.slack(ds), frame.dual(dz))
-        return frame.own_dual(term)
+        return frame.rotated_dual(term)
 
     def step_limit(self, scaling: Scaling, ds: Vector, dz: Vector) -> Scalar:
         plain, frame = scaling.local
@@ -120,4 +120,4 @@ class RotatedSecondOrder(SymmetricCone):
 
     def _central(self, v: Vector, approach: Approach) -> tuple[Vector, Vector, Scaling]:
         s, z, plain = self._plain._central(turn(v), approach)
-        return turn(s), turn(z), Frame(jnp.ones_like(v)).own_scaling(plain)
+        return turn(s), turn(z), Frame(jnp.ones_like(v)).rotated_scaling(plain)

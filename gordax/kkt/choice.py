@@ -5,7 +5,7 @@ may want. Nothing else chooses a factorisation.
 """
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,12 @@ import numpy as np
 
 from ..backend import memory
 from ..backend.platforms import default_platform
+from ..cones import Stack
 from ..linalg.definite import HalvedCholesky
 from ..linalg.ldl import SparseLDL
-from ..linalg.matrices import Triplets
+from ..linalg.matrices import Matrix, Stored, Triplets, stored_entries
 from ..linalg.matrices.stored import LEAST_SPARSE_SIZE
+from ..linalg.quasidefinite import Quasidefinite
 from ..linalg.supernodal import SupernodalLDL, plan_of
 from ..linalg.supernodal.plan import Plan
 from ..model.problem import RANKS, Problem
@@ -33,17 +35,34 @@ from .sparse import SparseSystem
 from .standard import StandardSystem
 from .system import NewtonSystem
 
+# When a sparse factorisation pays
+
 LEAST_HOST_SIZE = 10**5
 """Dense matrices with fewer entries than this are quicker than calls to the host."""
-_LEAST_FLOPS = 5e5
+_HOST_SPARSITY = 8
+"""The host is used only if they would also have this multiple of the stored entries."""
+_LAPACK_SPEEDUP = 30
+"""The host's scalar factorisation does an operation in the time that LAPACK does so many."""
+_LEAST_SPARSE_FLOPS = 5e5
 """Below this many operations, a dense factorisation is faster than a sparse one, and more
 accurate."""
-_GAIN = 2
+_DENSE_SPEEDUP = 2
 """Dense products run this many times as fast as those of small fronts."""
-_HEAVY = 2e8
-"""On CPU, a plan of more multiplications, or more batches than the next, goes to the host,
-which has less to compile."""
-_DEEP = 40
+_MOST_CPU_PLAN_COST = 2e8
+"""On CPU, a plan of more multiplications goes to the host, which has less to compile."""
+_MOST_CPU_PLAN_BATCHES = 40
+"""So does one of more batches."""
+
+# How many numbers a solve keeps
+
+_NUMBERS_PER_FACTOR_ENTRY = 3
+"""For each entry of a dense matrix, or of a sparse factor."""
+_NUMBERS_PER_SPARSE_ENTRY = 12
+"""For each entry of a sparse matrix."""
+_NUMBERS_PER_ROW = 40
+"""For each row of the cones."""
+_NUMBERS_PER_HESSIAN_ENTRY = 4
+"""For each entry of the Hessian of a cone that is known only by its barrier."""
 
 
 def newton_system(
@@ -59,76 +78,124 @@ def newton_system(
     if program.ranges:
         inner = functools.partial(newton_system, solver=solver, careful=careful)
         return RangedSystem(program, inner)
-    solver = _sparse_solver(program) if solver is None else solver
-    n = program.c.size
-    p = program.b.size
-    m = program.G.shape[0]
+    if solver is None:
+        solver = _sparse_solver(program)
+    if isinstance(solver, SparseLDL | SupernodalLDL):
+        return _sparse_system(program, solver, careful)
+    if _is_standard(program):
+        return _standard_system(program, solver, careful)
+    return _dense_system(program, solver, careful)
+
+
+def _sparse_system(
+    program: Program, solver: lx.AbstractLinearSolver, careful: bool
+) -> NewtonSystem:
     if isinstance(solver, SupernodalLDL):
         full = {name: M.dense() for name, M in _unknown_patterns(program).items()}
         program = program.replace(**full)
-    if isinstance(solver, SparseLDL | SupernodalLDL):
-        _check_memory(program, 12 * _sparse_entries(program, solver))
-        if not _unknown_patterns(program) and _may_overfill(n + p + m):
-            _check_memory(program, 3 * _plan(program, solver).entries)
-        return SparseSystem(program, solver, careful)
-    solver, is_default = solver or HalvedCholesky(), solver is None
-    if _is_standard(program):
-        _check_memory(program, 3 * p * (n + p))
-        # Its one matrix takes the whole range of the metric, which float32 cannot hold.
-        careful |= program.dtype != np.float64
-        return StandardSystem(program, solver, careful and is_default)
-    m -= sum(s.count * s.dim for s in program.cones.stacks if takes_schur(program, s))
-    _check_memory(program, 3 * (n * (n + p + m) + p * p))
+    _check_memory(program, _NUMBERS_PER_SPARSE_ENTRY * _sparse_entries(program, solver))
+    order = program.layout.lead + program.G.shape[0]
+    if not _unknown_patterns(program) and _may_overfill(order):
+        _check_memory(
+            program, _NUMBERS_PER_FACTOR_ENTRY * _plan(program, solver).entries
+        )
+    return SparseSystem(program, solver, careful)
+
+
+def _standard_system(
+    program: Program, solver: lx.AbstractLinearSolver | None, careful: bool
+) -> NewtonSystem:
+    n, p, _ = program.layout
+    _check_memory(program, _NUMBERS_PER_FACTOR_ENTRY * p * (n + p))
+    if solver is not None:
+        return StandardSystem(program, solver, uses_cholesky_qr=False)
+    # Its one matrix takes the whole range of the metric, which float32 cannot hold.
+    careful |= program.dtype != np.float64
+    return StandardSystem(program, HalvedCholesky(), uses_cholesky_qr=careful)
+
+
+def _dense_system(
+    program: Program, solver: lx.AbstractLinearSolver | None, careful: bool
+) -> NewtonSystem:
+    n, p, _ = program.layout
+    stacks = program.cones.stacks
+    schur_rows = sum(s.count * s.dim for s in stacks if takes_schur(program, s))
+    m = program.G.shape[0] - schur_rows
+    _check_memory(program, _NUMBERS_PER_FACTOR_ENTRY * (n * (n + p + m) + p * p))
     # Semidefinite programs often lack an interior, and then need every digit.
-    careful |= any(map(is_semidefinite, program.cones.stacks))
-    twice = careful and is_default and m == program.G.shape[0]
-    dense = functools.partial(DenseSystem, solver=solver, twice=twice)
-    if program.soft_cones and m == program.G.shape[0]:
+    careful |= any(map(is_semidefinite, stacks))
+    dense = functools.partial(
+        DenseSystem,
+        solver=HalvedCholesky() if solver is None else solver,
+        has_spare_digits=careful and solver is None and not schur_rows,
+    )
+    if program.soft_cones and not schur_rows:
         return SoftConeSystem(program, dense)
     return dense(program)
-
-
-def sparse_footprint(system: NewtonSystem) -> int | None:
-    """How many numbers a sparse system keeps on the device. A dense one gives `None`."""
-    if isinstance(system, RangedSystem):
-        return sparse_footprint(system.inner)
-    if not isinstance(system, SparseSystem):
-        return None
-    program = system.program
-    solver = system.solver
-    factor = _plan(program, solver).entries if system.on_device else 0
-    return 12 * _sparse_entries(program, solver) + 3 * factor
-
-
-def _may_overfill(order: int) -> bool:
-    """Whether the factor of a matrix of this order could exceed the memory, if it filled."""
-    return not memory.fits(24 * order**2)
 
 
 def _is_standard(program: Program) -> bool:
     return program.standard and program.P is None and not program.bounds
 
 
-def _unknown_patterns(program: Program) -> dict[str, Triplets]:
-    """The matrices whose places are data. A dense one has a pattern: all its entries."""
-    given = dict(P=program.P, A=program.A, G=program.G).items()
-    return {k: M for k, M in given if isinstance(M, Triplets) and not M.pattern}
+class _DenseCost(NamedTuple):
+    entries: int
+    flops: float
 
 
-def _stored_entries(program: Program) -> int:
-    given: list[Any] = [M for M in (program.P, program.A, program.G) if M is not None]
-    return sum(M.values.size if isinstance(M, Triplets) else M.size for M in given)
+def _sparse_solver(program: Program) -> lx.AbstractLinearSolver | None:
+    """The sparse factorisation that beats the dense ones, if either does."""
+    dense = _dense_cost(program)
+    host_pays = _host_pays(program, dense)
+    plan = _device_plan(program, dense)
+    if plan is not None and not (host_pays and _is_large_to_compile(plan)):
+        return SupernodalLDL()
+    return SparseLDL() if host_pays else None
 
 
-def _sparse_entries(program: Program, solver: lx.AbstractLinearSolver) -> int:
-    if isinstance(solver, SupernodalLDL):
-        return _stored_entries(program) + scaled_entries(program)
-    blocks = (s for s in program.cones.stacks if not is_second_order(s))
-    return _stored_entries(program) + sum(s.count * s.dim**2 for s in blocks)
+def _dense_cost(program: Program) -> _DenseCost:
+    n, p, _ = program.layout
+    m = program.G.shape[0]
+    if _is_standard(program):
+        entries = p * (n + p)
+        flops = p * p * (n + p / 3)
+    else:
+        entries = n * (n + p + m)
+        flops = n * n * (n / 3 + p + m) + p * p * (n + p / 3)
+    if _has_schur(program):
+        flops = n * n * (n / 3 + p + program.cones.orthant - program.bound_rows)
+    return _DenseCost(entries, flops)
+
+
+def _host_pays(program: Program, dense: _DenseCost) -> bool:
+    block_flops = sum(stack.count * stack.dim**3 for stack in _dense_blocks(program))
+    least_entries = max(LEAST_HOST_SIZE, _HOST_SPARSITY * _stored_entries(program))
+    return (
+        default_platform() == "cpu"
+        and _LAPACK_SPEEDUP * block_flops < dense.flops
+        and dense.entries > least_entries
+    )
+
+
+def _device_plan(program: Program, dense: _DenseCost) -> Plan | None:
+    """The plan of a factorisation on the device, if it beats the dense one."""
+    if _unknown_patterns(program) or _has_schur(program):
+        return None
+    if dense.flops <= _LEAST_SPARSE_FLOPS:
+        return None
+    solver = SupernodalLDL()
+    if _DENSE_SPEEDUP * _sparse_entries(program, solver) >= dense.entries:
+        return None
+    plan = _plan(program, solver)
+    return plan if plan.cost < dense.flops else None
+
+
+def _is_large_to_compile(plan: Plan) -> bool:
+    return plan.cost > _MOST_CPU_PLAN_COST or len(plan.fronts) > _MOST_CPU_PLAN_BATCHES
 
 
 def _plan(program: Program, solver: lx.AbstractLinearSolver) -> Plan:
-    def operator(program: Program) -> object:
+    def operator(program: Program) -> Quasidefinite:
         metric = program.cones.metric(program.h)
         diagonal = jnp.zeros(program.layout.lead, program.dtype)
         return SparseSystem(program, solver, wide=False).operator(metric, diagonal)
@@ -137,44 +204,67 @@ def _plan(program: Program, solver: lx.AbstractLinearSolver) -> Plan:
     return plan_of(shapes.half.pattern, shapes.ranks)
 
 
-def _sparse_solver(program: Program) -> lx.AbstractLinearSolver | None:
-    """The sparse factorisation that beats the dense ones, if either does."""
-    n = program.c.size
-    p = program.b.size
-    m = program.G.shape[0]
-    size = n * (n + p + m)
-    flops = n * n * (n / 3 + p + m) + p * p * (n + p / 3)
-    if _is_standard(program):
-        size = p * (n + p)
-        flops = p * p * (n + p / 3)
-    blocks = [s for s in program.cones.stacks if not is_second_order(s)]
-    has_schur = any(takes_schur(program, stack) for stack in blocks)
-    if has_schur:
-        flops = n * n * (n / 3 + p + program.cones.orthant - program.bound_rows)
-    # A scalar factorisation does an operation in the time that LAPACK does dozens.
-    block_flops = 30 * sum(stack.count * stack.dim**3 for stack in blocks)
-    on_host = default_platform() == "cpu" and block_flops < flops
-    on_host &= size > max(LEAST_HOST_SIZE, 8 * _stored_entries(program))
-    device = SupernodalLDL()
-    if not _unknown_patterns(program) and not has_schur and flops > _LEAST_FLOPS:
-        if _GAIN * _sparse_entries(program, device) < size:
-            plan = _plan(program, device)
-            heavy = plan.cost > _HEAVY or len(plan.fronts) > _DEEP
-            if plan.cost < flops and not (on_host and heavy):
-                return device
-    return SparseLDL() if on_host else None
+def _has_schur(program: Program) -> bool:
+    return any(takes_schur(program, stack) for stack in program.cones.stacks)
 
 
-def _check_memory(program: Program, entries: int) -> None:
+def _dense_blocks(program: Program) -> list[Stack]:
+    """The stacks whose metrics are dense in the host's matrix."""
+    return [stack for stack in program.cones.stacks if not is_second_order(stack)]
+
+
+def _matrices(program: Program) -> dict[str, Matrix]:
+    named = {"P": program.P, "A": program.A, "G": program.G}
+    return {name: M for name, M in named.items() if M is not None}
+
+
+def _unknown_patterns(program: Program) -> dict[str, Triplets]:
+    """The matrices whose places are data. A dense one has a pattern: all its entries."""
+    return {
+        name: M
+        for name, M in _matrices(program).items()
+        if isinstance(M, Triplets) and M.pattern is None
+    }
+
+
+def _stored_entries(program: Program) -> int:
+    return sum(map(stored_entries, _matrices(program).values()))
+
+
+def _sparse_entries(program: Program, solver: lx.AbstractLinearSolver) -> int:
+    """Those of the sparse Newton matrix."""
+    if isinstance(solver, SupernodalLDL):
+        return _stored_entries(program) + scaled_entries(program)
+    blocks = sum(stack.count * stack.dim**2 for stack in _dense_blocks(program))
+    return _stored_entries(program) + blocks
+
+
+def sparse_footprint(system: NewtonSystem) -> int | None:
+    """How many numbers a sparse system keeps on the device. A dense one gives `None`."""
+    if isinstance(system, RangedSystem):
+        return sparse_footprint(system.inner)
+    if not isinstance(system, SparseSystem):
+        return None
+    entries = _sparse_entries(system.program, system.solver)
+    factor = _plan(system.program, system.solver).entries if system.on_device else 0
+    return _NUMBERS_PER_SPARSE_ENTRY * entries + _NUMBERS_PER_FACTOR_ENTRY * factor
+
+
+def _may_overfill(order: int) -> bool:
+    """Whether the factor of a matrix of this order could exceed the memory, if it filled."""
+    numbers = _NUMBERS_PER_FACTOR_ENTRY * order**2
+    return not memory.fits(numbers * np.dtype(np.float64).itemsize)
+
+
+def _check_memory(program: Program, numbers: int) -> None:
     """Refuse before XLA asks for more than there is, which may kill the process."""
     if default_platform() != "cpu":
         return
-    unstructured = (s for s in program.cones.stacks if not s.exact_step)
-    entries += 40 * program.h.size + 4 * sum(s.count * s.dim**2 for s in unstructured)
-    n = program.c.size
+    hessians = sum(s.count * s.dim**2 for s in program.cones.stacks if not s.exact_step)
+    numbers += _NUMBERS_PER_ROW * program.h.size + _NUMBERS_PER_HESSIAN_ENTRY * hessians
     rows = program.b.size + program.G.shape[0]
-    what = f"A solve with {n} variables and {rows} rows"
-    memory.require(entries * program.dtype.itemsize, what)
+    what = f"A solve with {program.c.size} variables and {rows} rows"
+    memory.require(numbers * program.dtype.itemsize, what)
 
 
 def with_patterns(
@@ -185,25 +275,38 @@ def with_patterns(
     One solve on CPU, outside any transformation, would not repay the compilation of its
     pattern. Its places stay data, for the host's factorisation.
     """
-    given = {k: getattr(problem, k) for k, rank in RANKS.items() if rank == 2}
-    given = {name: M for name, M in given.items() if M is not None}
+    stored = _stored_matrices(problem)
     n = problem.c.shape[-1]
-    size = n * (n + sum(M.shape[-2] for name, M in given.items() if name != "P"))
-    alone = default_platform() == "cpu" and not (is_batch or is_traced(problem))
-    least = LEAST_HOST_SIZE if alone else LEAST_SPARSE_SIZE
-    may_pay = solver is None and size >= least
+    order = n + sum(M.shape[-2] for name, M in stored.items() if name != "P")
+    is_alone = default_platform() == "cpu" and not (is_batch or is_traced(problem))
+    least_size = LEAST_HOST_SIZE if is_alone else LEAST_SPARSE_SIZE
+    may_pay = solver is None and n * order >= least_size
     if not (may_pay or isinstance(solver, SparseLDL | SupernodalLDL)):
         return problem
-    found = {
-        name: (from_indices if isinstance(M, BCOO) else from_zeros)(M)
-        for name, M in given.items()
-    }
-    found = {name: M for name, M in found.items() if M is not None}
-    known = with_fields(problem, **found)
-    if not alone or isinstance(solver, SupernodalLDL):
-        return known
-    if found and _may_overfill(size // n):
+
+    triplets = _known_patterns(stored)
+    patterned = with_fields(problem, **triplets)
+    if not is_alone or isinstance(solver, SupernodalLDL):
+        return patterned
+    if triplets and _may_overfill(order):
         # Only now is the pattern at hand, to refuse a factor that would not fit.
-        jax.eval_shape(lambda p: newton_system(lower(p), solver).program.c, known)
-    dense = (k for k in found if not isinstance(given[k], BCOO))
-    return with_fields(problem, **{k: found[k].without_pattern() for k in dense})
+        jax.eval_shape(lambda p: newton_system(lower(p), solver).program.c, patterned)
+    from_dense = {
+        name: M.without_pattern()
+        for name, M in triplets.items()
+        if not isinstance(stored[name], BCOO)
+    }
+    return with_fields(problem, **from_dense)
+
+
+def _stored_matrices(problem: Problem) -> dict[str, Stored]:
+    named = {name: getattr(problem, name) for name, rank in RANKS.items() if rank == 2}
+    return {name: M for name, M in named.items() if M is not None}
+
+
+def _known_patterns(stored: dict[str, Stored]) -> dict[str, Triplets]:
+    triplets = {
+        name: from_indices(M) if isinstance(M, BCOO) else from_zeros(M)
+        for name, M in stored.items()
+    }
+    return {name: M for name, M in triplets.items() if M is not None}

@@ -1,7 +1,5 @@
 """Dense Newton systems: eliminate the cone rows, then the variables."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
@@ -9,17 +7,20 @@ from jaxtyping import Array, Float
 
 from ..cones.product import ProductMetric
 from ..linalg.cholesky_qr import Gramian
-from ..linalg.definite import FEW_ROWS, Definite, Saddle, is_inverted
+from ..linalg.definite import Definite, Saddle, is_inverted
 from ..linalg.matrices import to_dense, transposed_product
 from ..presolve import Point, Program, ProximalWeights
 from ..trees import Scalar
-from .gram import Gram, bound_weights
+from .bounds import bound_weights
+from .gram import Gram
 from .regularisation import DUAL_REG, PRIMAL_REG
 from .system import Factored, NewtonSystem
 
 _AUGMENTATION = 16
 """With digits to spare in `M`, the term `AᵀρA` is this many times as large. Firmer equalities
 leave fewer digits to lose in `A M⁻¹ Aᵀ`."""
+_FEW_ROWS = 1024
+"""With more, a product with `G` costs more than a test of the direction does."""
 
 
 class DenseSystem(NewtonSystem):
@@ -27,58 +28,71 @@ class DenseSystem(NewtonSystem):
 
     `AᵀρA` changes no solution. It makes `M` definite whenever the system is regular.
     With the equalities' own penalty as `ρ`, the two factors share the lost digits.
+    For spare digits, `M` is factored by Cholesky QR.
     """
 
     A: Float[Array, "p n"]
     P: Float[Array, "n n"]
     gram: Gram
 
-    def __init__(self, program: Program, solver: lx.AbstractLinearSolver, twice: bool):
-        self.program = program
-        self.solver = solver
-        self.has_spare_digits = twice
-        self.A = to_dense(program.A)
-        self.gram = Gram(program)
+    def __init__(
+        self, program: Program, solver: lx.AbstractLinearSolver, has_spare_digits: bool
+    ):
         n = program.c.size
         P = jnp.zeros((n, n), program.dtype) if program.P is None else program.P
+        has_few_rows = program.G.shape[0] <= _FEW_ROWS
+        self.program = program
+        self.solver = solver
+        self.has_spare_digits = has_spare_digits
+        self.is_small = has_few_rows and is_inverted(solver, *program.A.shape)
+        self.A = to_dense(program.A)
         self.P = to_dense(P)
-        few = program.G.shape[0] <= FEW_ROWS
-        self.is_small = few and is_inverted(solver, *self.A.shape)
+        self.gram = Gram(program)
 
     def _factor(
         self,
         metric: ProductMetric,
         reg_factor: Scalar,
-        near: Any,
+        near: Point | None,
         penalty: ProximalWeights,
     ) -> Factored:
-        program = self.program
-        unit = self.program.eps * reg_factor
+        rounding = self.program.eps * reg_factor
         if self.has_spare_digits:
-            return self._twice(metric, unit, penalty)
-        rho = penalty.equalities
-        proximal = penalty.proximal
-        rows = jnp.sqrt(rho)[:, None] * self.A
-        matrix = self.gram.add_to(program.P_factor * self.P, metric, rows)
-        inner = Definite(self.solver, matrix, PRIMAL_REG * unit, unit, proximal)
-        saddle = Saddle(inner, self.A, DUAL_REG * unit, unit**2, penalty.delta)
-        return _Once(program, metric, saddle, rho)
+            return self._cholesky_qr(metric, rounding, penalty)
+        return self._cholesky(metric, rounding, penalty)
 
-    def _twice(
-        self, metric: ProductMetric, unit: Array, penalty: ProximalWeights
+    def _cholesky(
+        self, metric: ProductMetric, rounding: Scalar, penalty: ProximalWeights
+    ) -> Factored:
+        rho = penalty.equalities
+        rows_of_A = jnp.sqrt(rho)[:, None] * self.A
+        M = self.gram.add_to(self.program.P_factor * self.P, metric, rows_of_A)
+        inner = Definite(
+            self.solver, M, PRIMAL_REG * rounding, rounding, penalty.proximal
+        )
+        saddle = Saddle(inner, self.A, DUAL_REG * rounding, rounding**2, penalty.delta)
+        return _Cholesky(self.program, metric, saddle, rho)
+
+    def _cholesky_qr(
+        self, metric: ProductMetric, rounding: Scalar, penalty: ProximalWeights
     ) -> Factored:
         program = self.program
-        rho = _AUGMENTATION * penalty.equalities
         # A shift relative to the whole diagonal would undo the gain in digits.
-        shift = PRIMAL_REG * unit * penalty.columns(program)
-        shift = shift if penalty.proximal is None else shift + penalty.proximal
+        shift = PRIMAL_REG * rounding * penalty.columns(program)
+        if penalty.proximal is not None:
+            shift += penalty.proximal
         base = program.P_factor * self.P
         base += jnp.diag(bound_weights(program, metric) + shift)
-        rows = [self.gram.half(metric), jnp.sqrt(rho)[:, None] * self.A]
-        inner = Gramian(base, jnp.concatenate(rows), unit)
-        framed = inner.rows[len(rows[0]) :] / jnp.sqrt(rho)[:, None]
-        saddle = Saddle(inner.second, framed, DUAL_REG * unit, unit**2, penalty.delta)
-        return _Twice(program, metric, saddle, rho, inner)
+
+        rho = _AUGMENTATION * penalty.equalities
+        rows_of_G = self.gram.root(metric)
+        rows_of_A = jnp.sqrt(rho)[:, None] * self.A
+        gramian = Gramian(base, jnp.concatenate([rows_of_G, rows_of_A]), rounding)
+        A_in_frame = gramian.rows[len(rows_of_G) :] / jnp.sqrt(rho)[:, None]
+        saddle = Saddle(
+            gramian.second, A_in_frame, DUAL_REG * rounding, rounding**2, penalty.delta
+        )
+        return _CholeskyQR(program, metric, saddle, rho, gramian)
 
 
 class _Dense(Factored):
@@ -89,10 +103,11 @@ class _Dense(Factored):
         return self.saddle.outer.shift
 
 
-class _Once(_Dense):
+class _Cholesky(_Dense):
     def solve(self, rhs: Point) -> Point:
         program = self.program
         H = self.metric
+        # Each read of a point's part is a slice of its own.
         y = rhs.y
         z = rhs.z
         s = rhs.s
@@ -103,25 +118,29 @@ class _Once(_Dense):
         return Point(dx, dy, s - H.mv(ds), ds)
 
 
-class _Twice(_Dense):
-    frame: Gramian
+class _CholeskyQR(_Dense):
+    gramian: Gramian
 
     def solve(self, rhs: Point) -> Point:
         program = self.program
         H = self.metric
-        skip = self.program.bound_rows
+        bound_rows = program.bound_rows
         y = rhs.y
         z = rhs.z
         s = rhs.s
-        bound = np.arange(z.size) < skip
-        scaled = H.root(z)
-        term = jnp.where(bound, H.mv(z), 0) - s if skip else -s
-        weights = jnp.append(scaled[skip:], jnp.sqrt(self.rho) * y)
-        u = self.frame.enter(rhs.x + program.rows_t(term), weights)
+        is_bound = np.arange(z.size) < bound_rows
+
+        # The rows of `G` and of `A` enter by their weights, and the bounds as a sum.
+        root_z = H.root(z)
+        summed = jnp.where(is_bound, H.mv(z), 0) - s if bound_rows else -s
+        weights = jnp.append(root_z[bound_rows:], jnp.sqrt(self.rho) * y)
+        u = self.gramian.enter(rhs.x + program.rows_t(summed), weights)
         u, dy = self.saddle.solve(u, y)
-        dx, image = self.frame.leave(u)
+        dx, image = self.gramian.leave(u)
         ds = z - program.rows(dx)
+
         # Taking `WG dx` from the factor keeps the dual equation exact, however poor dx is.
-        scaled -= jnp.pad(image[: ds.size - skip], (skip, 0))
-        scaled = jnp.where(bound, H.root(ds), scaled) if skip else scaled
-        return Point(dx, dy, s - H.root_t(scaled), ds)
+        root_ds = root_z - jnp.pad(image[: z.size - bound_rows], (bound_rows, 0))
+        if bound_rows:
+            root_ds = jnp.where(is_bound, H.root(ds), root_ds)
+        return Point(dx, dy, s - H.root_t(root_ds), ds)

@@ -7,153 +7,176 @@ does, and the inverses of their weights add up.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..cones import DiagonalMetric, Product, ProductMetric
+from ..cones import ProductMetric
 from ..linalg.matrices import Widened, packed, row_range, stacked
 from ..presolve import Point, Program, ProximalWeights
 from ..trees import Scalar
-from .gram import bound_weights, without_bounds
+from .bounds import bound_weights, without_bounds
+from .reduced import ReducedSystem, Reduction
 from .regularisation import DUAL_REG, EQUAL_LIMITS_REG_POWER, RANGE_REG_POWER
 from .system import Factored, NewtonSystem
 
+Ranges = Float[Array, " ranges"]
+"""An entry for each two-sided row."""
+RangeVariables = Float[Array, "blocks ranges"]
+"""An entry for each of their variables: the first block is `t`, and the others are slacks."""
 
-class RangedSystem(NewtonSystem):
-    inner: NewtonSystem
 
+class RangedSystem(ReducedSystem):
     def __init__(self, program: Program, system: Callable[[Program], NewtonSystem]):
-        self.program = program
-        self.inner = system(_narrowed(program))
-        self.solver, self.is_small = self.inner.solver, self.inner.is_small
-        self.has_spare_digits = False
+        n = program.c.size - program.range_variables
+        reduction = Reduction(program, n, program.b.size - program.ranges)
+        inner = system(_inner_program(program, reduction))
+        super().__init__(program, reduction, inner, has_spare_digits=False)
 
     def _factor(
         self,
         metric: ProductMetric,
         reg_factor: Scalar,
-        near: Any,
+        near: Point | None,
         penalty: ProximalWeights,
     ) -> Factored:
-        program = self.program
-        (n, p, _) = self.inner.program.layout
-        own = penalty.equalities[p:]
-        a = _tail(program)
-        is_equality = jnp.all(a == 0, axis=0)
-        eps = program.eps
-        share = DUAL_REG * program.eps
-        if not self.inner.has_spare_digits:
-            share = jnp.where(
-                is_equality, eps**EQUAL_LIMITS_REG_POWER, eps**RANGE_REG_POWER
-            )
-        B = bound_weights(program, metric)[n:]
-        delta = share * reg_factor / own
-        if penalty.delta is not None:
-            delta = jnp.where(is_equality, penalty.delta[p:], delta)
-        # A fixed variable has an empty column, which any weight leaves at zero.
-        B = jnp.where(a == 0, 1, jnp.maximum(B.reshape(a.shape), program.masked_dual))
-        others = delta[None] + _of_the_others(a * a / B)
-        pivot = a * a + others * B
-        (orthant, *curved) = metric.parts
-        assert isinstance(orthant, DiagonalMetric)
-        orthant = DiagonalMetric(_inward(program, orthant.diagonal, B[0] / pivot[0]))
-        weight = metric.weight
-        if weight is not None:
-            weight = _inward(program, weight, jnp.ones_like(own))
-        if near is not None:
-            z, s = (_inward(program, v, near.y[p:]) for v in (near.z, near.s))
-            near = Point(near.x[:n], near.y[:p], z, s)
-        narrowed = ProductMetric(self.inner.program.cones, (orthant, *curved), weight)
-        penalty = ProximalWeights(
-            penalty.equalities[:p],
-            _inward(program, penalty.rows, own),
-            None if penalty.proximal is None else penalty.proximal[:n],
-            None if penalty.delta is None else penalty.delta[:p],
+        reduction = self.reduction
+        delta = self._delta(reg_factor, penalty)
+        elimination = _Elimination.of(self.program, metric, delta)
+        inner_metric = reduction.metric(
+            self.inner.program.cones,
+            metric,
+            metric.parts[1:],
+            elimination.row_weights(),
         )
-        inner = self.inner.factor(narrowed, reg_factor, near, penalty)
-        return _Ranged(program, metric, inner, delta, B, others, pivot)  # pyright: ignore
+        if near is not None:
+            near = reduction.point(near, near.s, near.y[reduction.p :])
+        inner = self.inner.factor(
+            inner_metric, reg_factor, near, reduction.penalty(penalty)
+        )
+        return _Ranged(self.program, metric, reduction, inner, delta, elimination)
+
+    def _delta(self, reg_factor: Scalar, penalty: ProximalWeights) -> Ranges:
+        """The dual regularisation of each row, which limits its weight."""
+        eps = self.program.eps
+        p = self.reduction.p
+        has_equal_limits = jnp.all(_coefficients(self.program) == 0, axis=0)
+        if self.inner.has_spare_digits:
+            share = DUAL_REG * eps
+        else:
+            share = jnp.where(
+                has_equal_limits, eps**EQUAL_LIMITS_REG_POWER, eps**RANGE_REG_POWER
+            )
+        delta = share * reg_factor / penalty.equalities[p:]
+        if penalty.delta is None:
+            return delta
+        return jnp.where(has_equal_limits, penalty.delta[p:], delta)
+
+
+class _Elimination(NamedTuple):
+    """Each variable has `B dt + a dy = f`, and each row `C dx + Σ a dt − δ dy = rhs.y`.
+
+    The methods take the coefficients `a`, which stay in the program.
+    """
+
+    B: RangeVariables
+    others: RangeVariables
+    """For each variable, `δ` plus the `a²/B` of the others in its row."""
+    pivot: RangeVariables
+    """`a² + others · B`."""
+
+    @staticmethod
+    def of(program: Program, metric: ProductMetric, delta: Ranges) -> "_Elimination":
+        a = _coefficients(program)
+        B = bound_weights(program, metric)[program.c.size - a.size :].reshape(a.shape)
+        # A fixed variable has an empty column, which any weight leaves at zero.
+        B = jnp.where(a == 0, 1, jnp.maximum(B, program.masked_dual))
+        others = delta[None] + _sum_of_others(a * a / B)
+        return _Elimination(B, others, a * a + others * B)
+
+    def row_weights(self) -> Ranges:
+        """`1/(δ + Σ a²/B)`."""
+        return self.B[0] / self.pivot[0]
+
+    def row_rhs(
+        self, a: RangeVariables, f: RangeVariables, f_others: RangeVariables | int
+    ) -> Ranges:
+        """`Σ af/B`, times the row's weight. `f_others` leaves each variable's term out."""
+        return ((a * f + self.B * f_others) / self.pivot)[0]
+
+    def steps(
+        self,
+        a: RangeVariables,
+        f: RangeVariables,
+        f_others: RangeVariables | int,
+        ds: Float[Array, "1 ranges"],
+    ) -> RangeVariables:
+        """`dt`, from the step `ds` in the slack of the orthant's row."""
+        return (a * (ds - f_others) + self.others * f) / self.pivot
 
 
 class _Ranged(Factored):
+    reduction: Reduction
     inner: Factored
-    shift: Float[Array, " ranges"]
-    weights: Float[Array, "blocks ranges"]
-    others: Float[Array, "blocks ranges"]
-    """For each variable, `δ` plus the `a²/B` of the others in its row."""
-    pivot: Float[Array, "blocks ranges"]
+    row_delta: Ranges
+    elimination: _Elimination
 
     @property
     def has_exact_rows(self) -> bool:
         return self.inner.has_exact_rows
 
     def delta(self) -> Float[Array, " p"]:
-        return jnp.append(self.inner.delta(), self.shift)
+        return jnp.append(self.inner.delta(), self.row_delta)
 
     def solve(self, rhs: Point) -> Point:
-        program = self.program
-        H = self.metric
-        a = _tail(self.program)
-        (n, p, _) = self.inner.program.layout
-        k = program.ranges
-        f = without_bounds(program, H, rhs)[n:]
+        elimination = self.elimination
+        a = _coefficients(self.program)
+        f = without_bounds(self.program, self.metric, rhs)[self.reduction.n :]
         f = jnp.where(a == 0, 0, f.reshape(a.shape))
-        rest = _of_the_others(a * f / self.weights)
-        z = _inward(program, rhs.z, rhs.y[p:])
-        s = _inward(program, rhs.s, ((a * f + self.weights * rest) / self.pivot)[0])
-        d = self.inner.solve(Point(rhs.x[:n], rhs.y[:p], z, s))
-        start = 2 * n
-        dt = (a * (d.s[None, start : start + k] - rest) + self.others * f) / self.pivot
+        f_others = _sum_of_others(a * f / elimination.B)
+
+        row_rhs = elimination.row_rhs(a, f, f_others)
+        d = self.inner.solve(self.reduction.point(rhs, rhs.s, row_rhs))
+
+        dt = elimination.steps(a, f, f_others, d.s[None, self._new_rows])
+        return self._outer_direction(rhs, d, dt)
+
+    @property
+    def _new_rows(self) -> slice:
+        """Where the inner program has the two-sided rows."""
+        start = self.inner.program.bound_rows
+        return slice(start, start + self.program.ranges)
+
+    def _outer_direction(self, rhs: Point, d: Point, dt: RangeVariables) -> Point:
+        """The bounds follow from `dx`, and the rows of `G` are those of the inner `d`."""
+        program = self.program
+        rows_of_G = slice(self._new_rows.stop, None)
         dx = jnp.append(d.x, dt)
-        dy = jnp.append(d.y, d.z[start : start + k])
-        bounds = jnp.concatenate([-dx, dx, jnp.zeros_like(d.s[start + k :])])
-        ds = rhs.z - program.masked(bounds)
-        dz = rhs.s - H.mv(ds)
-        skip = program.bound_rows
-        both = (dz, d.z), (ds, d.s)
-        dz, ds = (jnp.append(v[:skip], w[start + k :]) for v, w in both)
+        dy = jnp.append(d.y, d.z[self._new_rows])
+        image = jnp.concatenate([-dx, dx, jnp.zeros_like(d.s[rows_of_G])])
+        bound_ds = rhs.z - program.masked(image)
+        bound_dz = rhs.s - self.metric.mv(bound_ds)
+        dz = jnp.append(bound_dz[: program.bound_rows], d.z[rows_of_G])
+        ds = jnp.append(bound_ds[: program.bound_rows], d.s[rows_of_G])
         return Point(dx, dy, dz, ds)
 
 
-def _of_the_others(values: Float[Array, "blocks ranges"]) -> Array | int:
+def _sum_of_others(values: RangeVariables) -> RangeVariables | int:
     """For each block, the sum of all others. The total less its own would cancel."""
     return sum(jnp.roll(values, shift, axis=0) for shift in range(1, len(values)))
 
 
-def _tail(program: Program) -> Float[Array, "blocks ranges"]:
+def _coefficients(program: Program) -> RangeVariables:
     assert isinstance(program.A, Widened) and program.A.tail is not None
     return program.A.tail
 
 
-def _inward(program: Program, rows: Array, ranges: Array) -> Array:
-    """The bounds of the user's variables, then `ranges`, and then the rows of `G`."""
-    width = program.c.size
-    n = program.c.size - program.range_variables
-    parts = rows[:n], rows[width : width + n], ranges, rows[2 * width :]
-    return jnp.concatenate([part for part in parts if part.size])
-
-
-def _narrowed(program: Program) -> Program:
+def _inner_program(program: Program, reduction: Reduction) -> Program:
     """The program in the user's variables, with each two-sided row as one of `G`."""
-    A = program.A
-    G = program.G
-    P = getattr(program.P, "core", None)
-    assert isinstance(A, Widened) and isinstance(G, Widened)
-    A = A.core
-    G = G.core
-    k = program.ranges
-    orthant = program.cones.orthant - 2 * program.range_variables + k
-    n = program.c.size - program.range_variables
-    p = program.b.size - k
-    return program.replace(
-        P=P,
-        c=program.c[:n],
-        A=packed(row_range(A, 0, p)),
-        b=program.b[:p],
-        G=packed(stacked(row_range(A, p, p + k), G)),
-        h=_inward(program, program.h, program.b[p:]),
-        cones=Product(orthant, program.cones.stacks, ()),
-        row_mask=_inward(program, program.row_mask, jnp.ones(k, bool)),
-        ranges=0,
-    )
+    assert isinstance(program.A, Widened) and isinstance(program.G, Widened)
+    P = program.P.core if isinstance(program.P, Widened) else None
+    A = row_range(program.A.core, 0, reduction.p)
+    C = row_range(program.A.core, reduction.p, program.b.size)
+    G = stacked(C, program.G.core)
+    return reduction.program(program, P, packed(A), packed(G)).replace(ranges=0)

@@ -14,9 +14,9 @@ multiples of `eps`, the rounding error of the arithmetic.
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..cones import DiagonalMetric, ProductMetric
+from ..cones import ProductMetric
 from ..presolve import DataNorms, Measures, Point, ProximalWeights
-from ..trees import Rows, Scalar, with_fields
+from ..trees import Rows, Scalar
 from .system import Factored, NewtonSystem
 
 PRIMAL_REG = 2
@@ -51,19 +51,25 @@ def factor_within(
     """Factor with the weights of the orthant's rows, which `metric` must hold in its
     first part alone, clipped to the `limits`."""
     program = system.program
-    orthant = metric.parts[0]
-    assert isinstance(orthant, DiagonalMetric)
-    true = orthant.diagonal
-    size = orthant.diagonal.size
-    least, most = (None if limit is None else limit[:size] for limit in limits)
-    weights = jnp.where(program.row_mask[:size], jnp.clip(true, least, most), true)
-    clipped = with_fields(metric, parts=(DiagonalMetric(weights), *metric.parts[1:]))
-    inner = system.factor(clipped, reg_factor, near, penalty.times(reg_factor))
-    rest = (0, program.h.size - size)
-    padded = jnp.pad(true, rest, constant_values=1)
-    capped = jnp.pad(weights < true, rest)
-    raised = None if least is None else jnp.pad(weights > true, rest)
-    return _Proximal(program, metric, inner, padded, capped, raised)
+    weights = metric.orthant
+    size = weights.size
+    lower, upper = limits
+    if lower is not None:
+        lower = lower[:size]
+    clipped = jnp.clip(weights, lower, upper[:size])
+    clipped = jnp.where(program.row_mask[:size], clipped, weights)
+    inner = system.factor(
+        metric.with_orthant(clipped), reg_factor, near, penalty.times(reg_factor)
+    )
+    padding = (0, program.h.size - size)
+    return _Proximal(
+        program=program,
+        metric=metric,
+        inner=inner,
+        weights=jnp.pad(weights, padding, constant_values=1),
+        is_capped=jnp.pad(clipped < weights, padding),
+        is_raised=None if lower is None else jnp.pad(clipped > weights, padding),
+    )
 
 
 def factor_at(
@@ -78,7 +84,7 @@ def factor_at(
     """Factor with the regularisation that suits a point of these `measures`."""
     program = system.program
     penalty = norms.proximal_weights(program, point, measures, least_size)
-    limits = None, norms.weight_cap(program, measures)
+    limits = (None, norms.weight_cap(program, measures))
     return factor_within(system, metric, limits, reg_factor, point, penalty)
 
 
@@ -87,24 +93,26 @@ class _Proximal(Factored):
 
     inner: Factored
     weights: Rows
-    capped: Bool[Array, " rows"]
-    raised: Bool[Array, " rows"] | None
+    """The true ones."""
+    is_capped: Bool[Array, " rows"]
+    is_raised: Bool[Array, " rows"] | None
 
     def solve(self, rhs: Point) -> Point:
-        capped = self.capped
+        is_capped = self.is_capped
         weights = self.weights
-        rows = jnp.where(capped, rhs.z - rhs.s / weights, rhs.z)
-        d = self.inner.solve(Point(rhs.x, rhs.y, rows, jnp.where(capped, 0, rhs.s)))
-        ds = jnp.where(capped, (rhs.s - d.z) / weights, d.s)
+        rhs_z = jnp.where(is_capped, rhs.z - rhs.s / weights, rhs.z)
+        rhs_s = jnp.where(is_capped, 0, rhs.s)
+        d = self.inner.solve(Point(rhs.x, rhs.y, rhs_z, rhs_s))
+        ds = jnp.where(is_capped, (rhs.s - d.z) / weights, d.s)
         dz = d.z
-        if self.raised is not None:
-            dz = jnp.where(self.raised, rhs.s - weights * ds, dz)
+        if self.is_raised is not None:
+            dz = jnp.where(self.is_raised, rhs.s - weights * ds, dz)
         return Point(d.x, d.y, dz, ds)
 
     def delta(self) -> Float[Array, " p"]:
         return self.inner.delta()
 
     def defect(self, rhs: Point, d: Point) -> Point:
-        left = self.inner.defect(rhs, d)
-        rows = jnp.where(self.capped, rhs.z - self.program.rows(d.x) - d.s, left.z)
-        return Point(left.x, left.y, rows, left.s)
+        defect = self.inner.defect(rhs, d)
+        rows = jnp.where(self.is_capped, rhs.z - self.program.rows(d.x) - d.s, defect.z)
+        return Point(defect.x, defect.y, rows, defect.s)

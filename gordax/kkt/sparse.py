@@ -1,26 +1,24 @@
 """Sparse Newton systems: the quasi-definite matrix in `(dx, dy, dz)`, less the bounds."""
 
-import functools
-import operator
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..cones.product import ProductMetric
 from ..linalg import matrices
 from ..linalg.matrices import Triplets
 from ..linalg.matrices.triplets import joined
-from ..linalg.quasidefinite import EQUALITY, VARIABLE, Quasidefinite
+from ..linalg.quasidefinite import EQUALITY, VARIABLE, Options, Quasidefinite
 from ..linalg.supernodal import SupernodalLDL
 from ..presolve import Point, Program, ProximalWeights, layout
-from ..trees import Scalar, largest
-from .cone_rows import Rows
-from .gram import bound_image, bound_weights, without_bounds
+from ..trees import Rows, Scalar, largest
+from .bounds import bound_image, bound_weights, without_bounds
+from .cone_rows import ConeRows
 from .regularisation import (
     DUAL_REG,
     HOST_DUAL_REG_LOWER_LIMIT,
@@ -30,6 +28,13 @@ from .regularisation import (
 from .system import Factored, NewtonSystem
 
 
+class _Shifts(NamedTuple):
+    """The regularisation."""
+
+    rho: Float[Array, " n"]
+    delta: Float[Array, " p"]
+
+
 class SparseSystem(NewtonSystem):
     """Factor `[P + B, Aᵀ, Gᵀ; A, 0, 0; G, 0, −H⁻¹]`, with the bounds in the diagonal `B`.
 
@@ -37,98 +42,119 @@ class SparseSystem(NewtonSystem):
     """
 
     constant: Triplets
-    rows: Rows
+    """The entries of `P` and `A`."""
+    cone_rows: ConeRows
     on_device: bool = eqx.field(static=True)
 
     def __init__(self, program: Program, solver: lx.AbstractLinearSolver, wide: bool):
         self.program = program
         self.solver = solver
-        self.is_small = self.on_device = isinstance(solver, SupernodalLDL)
+        self.on_device = isinstance(solver, SupernodalLDL)
+        self.is_small = self.on_device
         self.has_spare_digits = wide and program.dtype != np.float64
-        self.rows = Rows(program, self.on_device)
-        n = program.c.size
+        self.cone_rows = ConeRows(program, has_pattern=self.on_device)
         A = matrices.to_triplets(program.A)
-        parts = [Triplets(A.values, n + A.rows, A.columns, A.shape)]
+        parts = [Triplets(A.values, program.c.size + A.rows, A.columns, A.shape)]
         if program.P is not None:
             P = matrices.half_of(program.P)
             parts.append(P.with_values(program.P_factor * P.values))
-        self.constant = joined(parts, self.rows.size)
+        self.constant = joined(parts, self.cone_rows.size)
 
-    def operator(self, metric: ProductMetric, diagonal: Array) -> Quasidefinite:
+    def operator(
+        self, metric: ProductMetric, diagonal: Float[Array, " lead"]
+    ) -> Quasidefinite:
         """The matrix, with this added to the diagonal of its variables and equalities."""
-        lead = np.arange(diagonal.size)
-        (n, p, _) = self.program.layout
-        parts = [self.constant, Triplets(diagonal, lead, lead, self.constant.shape)]
-        parts += self.rows.entries(metric.without(self.program.bound_rows))
-        ranks = np.r_[np.full(n, VARIABLE), np.full(p, EQUALITY), self.rows.ranks]
+        n, p, _ = self.program.layout
+        places = np.arange(diagonal.size)
+        parts = [
+            self.constant,
+            Triplets(diagonal, places, places, self.constant.shape),
+            *self.cone_rows.entries(metric.without(self.program.bound_rows)),
+        ]
+        ranks = np.r_[np.full(n, VARIABLE), np.full(p, EQUALITY), self.cone_rows.ranks]
         return Quasidefinite(joined(parts, ranks.size), ranks)
 
     def _factor(
         self,
         metric: ProductMetric,
         reg_factor: Scalar,
-        near: Any,
+        near: Point | None,
         penalty: ProximalWeights,
     ) -> Factored:
-        program = self.program
-        bounds = bound_weights(self.program, metric)
-        options = dict(reg_factor=reg_factor, wide=self.has_spare_digits)
+        B = bound_weights(self.program, metric)
         if self.on_device:
-            shift, delta = self._device_shifts(bounds, penalty, reg_factor)
+            rho, delta = self._device_shifts(B, penalty, reg_factor)
         else:
-            shift, delta = self._host_shifts(penalty, reg_factor)
-            if near is not None:
-                duals = largest(near.y, near.z)
-                primals = largest(near.x)
-                options["balance"] = (1 + duals) / (1 + primals)
+            rho, delta = self._host_shifts(penalty, reg_factor)
         if penalty.proximal is not None and penalty.delta is not None:
-            shift = shift + penalty.proximal
-            delta = delta + penalty.delta
-        diagonal = jnp.append(bounds + shift, -delta) if delta.size else bounds + shift
-        state = self.solver.init(self.operator(metric, diagonal), options)
-        scaled = tuple(v is not None for v in self.rows.stacks)
-        size = self.rows.size
-        return _Sparse(program, metric, self.solver, state, delta, scaled, size)
+            rho += penalty.proximal
+            delta += penalty.delta
+        diagonal = jnp.append(B + rho, -delta) if delta.size else B + rho
 
-    def _host_shifts(
-        self, penalty: ProximalWeights, reg_factor: Array
-    ) -> tuple[Array, Array]:
+        options: Options = {"reg_factor": reg_factor, "wide": self.has_spare_digits}
+        if near is not None and not self.on_device:
+            options["balance"] = (1 + largest(near.y, near.z)) / (1 + largest(near.x))
+        return _Sparse(
+            program=self.program,
+            metric=metric,
+            solver=self.solver,
+            state=self.solver.init(self.operator(metric, diagonal), options),
+            shift=delta,
+            is_scaled=self.cone_rows.is_scaled,
+            size=self.cone_rows.size,
+        )
+
+    def _host_shifts(self, penalty: ProximalWeights, reg_factor: Scalar) -> _Shifts:
         """The host regularises for its own float64, and not for coarser right-hand sides."""
         eps = self.program.eps
-        unit = (eps - float(jnp.finfo(jnp.float64).eps)) * reg_factor
-        share = max(DUAL_REG * eps, HOST_DUAL_REG_LOWER_LIMIT)
-        delta = share * reg_factor / penalty.equalities
-        return PRIMAL_REG * unit * penalty.columns(self.program), delta
+        rounding = (eps - float(jnp.finfo(jnp.float64).eps)) * reg_factor
+        dual_share = max(DUAL_REG * eps, HOST_DUAL_REG_LOWER_LIMIT)
+        return _Shifts(
+            rho=PRIMAL_REG * rounding * penalty.columns(self.program),
+            delta=dual_share * reg_factor / penalty.equalities,
+        )
 
     def _device_shifts(
-        self, bounds: Array, penalty: ProximalWeights, reg_factor: Array
-    ) -> tuple[Array, Array]:
+        self, B: Float[Array, " n"], penalty: ProximalWeights, reg_factor: Scalar
+    ) -> _Shifts:
         """The factorisation itself shifts a pivot by the rounding of its updates."""
         program = self.program
-        unit = self.program.eps * reg_factor
+        rounding = program.eps * reg_factor
         curvature = program.curvature()
-        sums = penalty.columns(program)
-        squares = matrices.map_entries(jnp.square, program.A)
-        own = bounds + curvature
-        bounded = (row_mask for _, row_mask in program.by_bound(program.row_mask))
-        held = functools.reduce(operator.or_, bounded, curvature > 0)
-        floor = matrices.transposed_product(squares, penalty.equalities)
-        floor = program.eps**PIVOT_LOWER_LIMIT_POWER * jnp.where(held, floor, sums)
-        shift = PRIMAL_REG * unit * (curvature if self.has_spare_digits else own)
-        shift += jnp.maximum(floor - own, 0)
-        shift = jnp.where(held | (sums > 0), shift, unit)
-        delta = 1 / penalty.equalities
+        diagonal = B + curvature
+        A_squared = matrices.map_entries(jnp.square, program.A)
+
+        has_pivot = _is_bounded_or_curved(program, curvature)
+        column_weights = penalty.columns(program)
+        equality_weights = matrices.transposed_product(A_squared, penalty.equalities)
+        weights = jnp.where(has_pivot, equality_weights, column_weights)
+        least_pivot = program.eps**PIVOT_LOWER_LIMIT_POWER * weights
+        rho = PRIMAL_REG * rounding * (curvature if self.has_spare_digits else diagonal)
+        rho += jnp.maximum(least_pivot - diagonal, 0)
+        rho = jnp.where(has_pivot | (column_weights > 0), rho, rounding)
+
+        schur_diagonal = 1 / penalty.equalities
         if not self.has_spare_digits and program.G.shape[0] == 0:
-            delta += squares @ (1 / (own + shift))
-        return shift, DUAL_REG * unit * delta
+            schur_diagonal += A_squared @ (1 / (diagonal + rho))
+        return _Shifts(rho, DUAL_REG * rounding * schur_diagonal)
+
+
+def _is_bounded_or_curved(
+    program: Program, curvature: Float[Array, " n"]
+) -> Bool[Array, " n"]:
+    result = curvature > 0
+    for _, has_bound in program.by_bound(program.row_mask):
+        result |= has_bound
+    return result
 
 
 class _Sparse(Factored):
     solver: lx.AbstractLinearSolver
-    state: Any
+    state: PyTree
+    """The solver's factor."""
     shift: Float[Array, " p"]
-    scaled: tuple[bool, ...] = eqx.field(static=True)
-    """For each stack, whether its unknowns are `W⁻ᵀdz`, for `H = WᵀW`."""
+    is_scaled: tuple[bool, ...] = eqx.field(static=True)
+    """For each stack, whether its unknowns are `W⁻ᵀdz`, for `H = WᵀW`, in place of `dz`."""
     size: int = eqx.field(static=True)
 
     @property
@@ -140,33 +166,47 @@ class _Sparse(Factored):
 
     def solve(self, rhs: Point) -> Point:
         program = self.program
+        n, p, _ = program.layout
+        vector = self._eliminated(rhs)
+        padded = jnp.pad(vector, (0, self.size - vector.size))
+        solution, _, _ = self.solver.compute(self.state, padded, {"refined": True})
+        dx = solution[:n]
+        w = jnp.pad(solution[n + p : vector.size], (program.bound_rows, 0))
+        dz, ds = self._row_steps(rhs, dx, w)
+        return Point(dx, solution[n : n + p], dz, ds)
+
+    def _eliminated(self, rhs: Point) -> Float[Array, " unknowns"]:
+        """The right-hand side without `ds` and the bounds."""
+        program = self.program
         H = self.metric
-        n = program.c.size
-        p = program.b.size
-        skip = program.bound_rows
-        top = without_bounds(program, H, rhs)
-        rows = self._select(
-            lambda: H.root(rhs.z) - H.inverse_root_t(rhs.s),
-            lambda: rhs.z - H.solve(rhs.s),
+        columns = without_bounds(program, H, rhs)
+        rows = self._by_form(
+            scaled=lambda: H.root(rhs.z) - H.inverse_root_t(rhs.s),
+            plain=lambda: rhs.z - H.solve(rhs.s),
         )
-        stacked = layout.joined(top, rhs.y, program.masked(rows)[skip:])
-        padded = jnp.pad(stacked, (0, self.size - stacked.size))
-        d = self.solver.compute(self.state, padded, dict(refined=True))[0]
-        dx = d[:n]
-        w = jnp.pad(d[n + p : stacked.size], (skip, 0))
-        dz = self._select(lambda: H.root_t(w), lambda: w)
-        ds = self._select(
-            lambda: H.inverse_root(H.inverse_root_t(rhs.s) - w),
-            lambda: H.solve(rhs.s - w),
+        return layout.joined(columns, rhs.y, program.masked(rows)[program.bound_rows :])
+
+    def _row_steps(
+        self, rhs: Point, dx: Float[Array, " n"], w: Rows
+    ) -> tuple[Rows, Rows]:
+        """`dz` and `ds`, from the unknowns `w` of the rows."""
+        program = self.program
+        H = self.metric
+        dz = self._by_form(scaled=lambda: H.root_t(w), plain=lambda: w)
+        ds = self._by_form(
+            scaled=lambda: H.inverse_root(H.inverse_root_t(rhs.s) - w),
+            plain=lambda: H.solve(rhs.s - w),
         )
         # Bounds and masked rows get dz from ds; the other rows, ds from dz.
-        kept = program.row_mask & (np.arange(dz.size) >= skip)
-        ds = jnp.where(kept, ds, rhs.z - bound_image(program, dx, dz))
-        return Point(dx, d[n : n + p], jnp.where(kept, dz, rhs.s - H.mv(ds)), ds)
+        is_solved = program.row_mask & (np.arange(dz.size) >= program.bound_rows)
+        ds = jnp.where(is_solved, ds, rhs.z - bound_image(program, dx, dz))
+        dz = jnp.where(is_solved, dz, rhs.s - H.mv(ds))
+        return dz, ds
 
-    def _select(self, scaled: Callable[[], Array], plain: Callable[[], Array]) -> Array:
-        cones = self.program.cones
-        if not any(self.scaled):
+    def _by_form(self, scaled: Callable[[], Rows], plain: Callable[[], Rows]) -> Rows:
+        """`scaled` on the stacks that are, which is not traced if there are none."""
+        if not any(self.is_scaled):
             return plain()
+        cones = self.program.cones
         sizes = [cones.orthant, *(stack.count * stack.dim for stack in cones.stacks)]
-        return jnp.where(np.repeat([False, *self.scaled], sizes), scaled(), plain())
+        return jnp.where(np.repeat([False, *self.is_scaled], sizes), scaled(), plain())

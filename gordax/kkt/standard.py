@@ -1,7 +1,5 @@
 """Newton systems for `Ax = b, x ∈ K`, which factor `A H⁻¹ Aᵀ` alone."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -21,19 +19,20 @@ from .system import Factored, NewtonSystem
 class StandardSystem(NewtonSystem):
     """For a linear cost and a `G` that only scales and permutes, so `x` can go."""
 
-    inverse: Triplets
-    """`G⁻¹`."""
+    G_inverse: Triplets
     A: Float[Array, "p rows"]
     """`A G⁻¹`."""
-    twice: bool = eqx.field(static=True)
+    uses_cholesky_qr: bool = eqx.field(static=True)
 
-    def __init__(self, program: Program, solver: lx.AbstractLinearSolver, twice: bool):
+    def __init__(
+        self, program: Program, solver: lx.AbstractLinearSolver, uses_cholesky_qr: bool
+    ):
         assert isinstance(program.G, Triplets)
         self.program = program
         self.solver = solver
-        self.twice = twice
-        self.inverse = program.G.with_values(1 / program.G.values).T
-        self.A = jax.vmap(lambda a: self.inverse.T @ a)(to_dense(program.A))
+        self.uses_cholesky_qr = uses_cholesky_qr
+        self.G_inverse = program.G.with_values(1 / program.G.values).T
+        self.A = jax.vmap(lambda row: self.G_inverse.T @ row)(to_dense(program.A))
         self.is_small = is_inverted(solver, len(self.A))
         self.has_spare_digits = False
 
@@ -41,27 +40,27 @@ class StandardSystem(NewtonSystem):
         self,
         metric: ProductMetric,
         reg_factor: Scalar,
-        near: Any,
+        near: Point | None,
         penalty: ProximalWeights,
     ) -> Factored:
-        program = self.program
-        unit = self.program.eps * reg_factor
-        half = jax.vmap(metric.inverse_root_t)(self.A)
-        delta = penalty.delta
-        if self.twice:
-            shift = DUAL_REG * unit / penalty.equalities
-            shift = shift if delta is None else shift + delta
-            schur = Gramian(jnp.diag(shift), half.T, unit)
+        rounding = self.program.eps * reg_factor
+        root = jax.vmap(metric.inverse_root_t)(self.A)
+        if self.uses_cholesky_qr:
+            shift = DUAL_REG * rounding / penalty.equalities
+            if penalty.delta is not None:
+                shift += penalty.delta
+            schur = Gramian(jnp.diag(shift), root.T, rounding)
         else:
-            matrix = half @ half.T
-            relative = STANDARD_FORM_REG * unit
-            schur = Definite(self.solver, matrix, relative, unit**2, delta)
+            relative = STANDARD_FORM_REG * rounding
+            schur = Definite(
+                self.solver, root @ root.T, relative, rounding**2, penalty.delta
+            )
             shift = schur.shift
-        return _Standard(program, metric, self.inverse, self.A, schur, shift)
+        return _Standard(self.program, metric, self.G_inverse, self.A, schur, shift)
 
 
 class _Standard(Factored):
-    inverse: Triplets
+    G_inverse: Triplets
     A: Float[Array, "p rows"]
     schur: Definite | Gramian
     shift: Float[Array, " p"]
@@ -71,14 +70,15 @@ class _Standard(Factored):
 
     def solve(self, rhs: Point) -> Point:
         H = self.metric
-        dz = transposed_product(self.inverse, rhs.x)
-        scaled = H.inverse_root_t(rhs.s - dz)
+        # The steps `dz` and `W ds` if `dy` were zero.
+        dz = transposed_product(self.G_inverse, rhs.x)
+        root_ds = H.inverse_root_t(rhs.s - dz)
         if isinstance(self.schur, Gramian):
-            u = self.schur.enter(self.A @ rhs.z - rhs.y, -scaled)
+            u = self.schur.enter(self.A @ rhs.z - rhs.y, -root_ds)
             dy, image = self.schur.leave(self.schur.second.solve(u))
         else:
-            dy = self.schur.solve(self.A @ (rhs.z - H.inverse_root(scaled)) - rhs.y)
+            dy = self.schur.solve(self.A @ (rhs.z - H.inverse_root(root_ds)) - rhs.y)
             image = H.inverse_root_t(dy @ self.A)
         # The sum cancels. In scaled rows, its rounding stays along a curved boundary.
-        ds = H.inverse_root(scaled + image)
-        return Point(self.inverse @ (rhs.z - ds), dy, dz - dy @ self.A, ds)
+        ds = H.inverse_root(root_ds + image)
+        return Point(self.G_inverse @ (rhs.z - ds), dy, dz - dy @ self.A, ds)

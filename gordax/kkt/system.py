@@ -1,7 +1,7 @@
 """The Newton system that every solver and the derivative share."""
 
 import abc
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,10 +13,28 @@ from ..backend import repeat
 from ..cones.product import ProductMetric
 from ..linalg.matrices import product, transposed_product
 from ..presolve import Equations, Point, Program, ProximalWeights, joined
-from ..trees import Scalar, advance, choose, largest, tied, times, zeros_like
+from ..trees import (
+    Count,
+    Flag,
+    Scalar,
+    advance,
+    choose,
+    largest,
+    tied,
+    times,
+    zeros_like,
+)
 
 _REFINEMENT_MAX_ROUNDS = 6
 """The most rounds of iterative refinement after the first solve."""
+
+
+class _Refinement(NamedTuple):
+    d: Point
+    defect: Point
+    error: Scalar
+    is_going: Flag | bool
+    solves: Count | int
 
 
 class Factored(eqx.Module):
@@ -50,8 +68,8 @@ class Factored(eqx.Module):
         dual = program.quadratic(dx) + transposed_product(program.A, d.y)
         dual += program.rows_t(d.z)
         rows = rhs.z if self.has_exact_rows else program.rows(dx) + d.s
-        left = rhs.vector - joined(dual, product(program.A, dx), rows)
-        return d.holding(left, jnp.zeros_like(left))
+        defect = rhs.vector - joined(dual, product(program.A, dx), rows)
+        return d.holding(defect, jnp.zeros_like(defect))
 
     def refine(self, rhs: Point, d: Point | None, allowed: Equations | None) -> Point:
         """Iterative refinement of `d`. It stops when each residual is within `allowed` or
@@ -60,37 +78,47 @@ class Factored(eqx.Module):
         Refining the whole system, not the reduced one, is what recovers the digits of
         `dz` that a large `H` costs.
         """
-        rounding = tuning.ROUNDING / 2 * self.program.eps
 
-        def measure(d: Point) -> tuple[Point, Array]:
+        def improve(state: _Refinement) -> _Refinement:
+            so_far = choose(state.solves > 0, state.d, zeros_like(state.d))
+            d = advance(so_far, 1.0, self.solve(state.defect))
             defect = self.defect(rhs, d)
-            if allowed is not None:
-                return defect, largest(defect.vector / allowed)
-            primal = largest(d.x, rhs.y, rhs.z)
-            dual = largest(d.y, d.z, rhs.x)
-            if self.program.P is not None:
-                dual += primal
-            tiny = self.program.masked_dual
-            rows = largest(defect.y, defect.z) / (rounding * primal + tiny)
-            columns = largest(defect.x) / (rounding * dual + tiny)
-            return defect, jnp.maximum(rows, columns)
-
-        def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            d, defect, error, _, count = state
-            so_far = choose(count > 0, d, zeros_like(d))
-            better = advance(so_far, 1.0, self.solve(defect))
-            defect, left = measure(better)
-            more = (left > 1) & (left < error / 2) & (count < _REFINEMENT_MAX_ROUNDS)
-            return choose(left < error, better, d), defect, left, more, count + 1
+            error = self._error(rhs, d, defect, allowed)
+            has_halved = error < state.error / 2
+            is_going = (
+                (error > 1) & has_halved & (state.solves < _REFINEMENT_MAX_ROUNDS)
+            )
+            d = choose(error < state.error, d, state.d)
+            return _Refinement(d, defect, error, is_going, state.solves + 1)
 
         if d is None:
             # The first solve then happens in the loop, and is compiled only once.
             error = jnp.inf + largest(rhs)
-            start = (times(jnp.nan, rhs), rhs, error, True, 0)
+            start = _Refinement(
+                times(jnp.nan, rhs), rhs, error, is_going=True, solves=0
+            )
         else:
-            defect, error = measure(d)
-            start = (d, defect, error, error > 1, 1)
-        return trees.while_loop(lambda state: state[3], improve, start, error)[0]
+            defect = self.defect(rhs, d)
+            error = self._error(rhs, d, defect, allowed)
+            start = _Refinement(d, defect, error, is_going=error > 1, solves=1)
+        return trees.while_loop(lambda state: state.is_going, improve, start, error).d
+
+    def _error(
+        self, rhs: Point, d: Point, defect: Point, allowed: Equations | None
+    ) -> Scalar:
+        """The largest defect over what is `allowed`, or by default over its rounding."""
+        if allowed is not None:
+            return largest(defect.vector / allowed)
+        program = self.program
+        rounding = tuning.ROUNDING / 2 * program.eps
+        primal_size = largest(d.x, rhs.y, rhs.z)
+        dual_size = largest(d.y, d.z, rhs.x)
+        if program.P is not None:
+            dual_size += primal_size
+        tiny = program.masked_dual
+        primal = largest(defect.y, defect.z) / (rounding * primal_size + tiny)
+        dual = largest(defect.x) / (rounding * dual_size + tiny)
+        return jnp.maximum(primal, dual)
 
     def solve_refined(self, rhs: Point) -> Point:
         """Solve to working precision."""
@@ -99,14 +127,16 @@ class Factored(eqx.Module):
     def solve_repeatedly(self, rhs: Point, solves: int) -> Point:
         """Refine a fixed number of times, which keeps the result linear in `rhs`."""
 
-        def improve(k: Array, state: tuple[Point, Point]) -> tuple[Point, Point]:
-            so_far = choose(k > 0, state[0], zeros_like(rhs))
-            d = advance(so_far, 1.0, self.solve(state[1]))
+        def improve(k: Count, state: tuple[Point, Point]) -> tuple[Point, Point]:
+            d, defect = state
+            so_far = choose(k > 0, d, zeros_like(rhs))
+            d = advance(so_far, 1.0, self.solve(defect))
             return d, self.defect(rhs, d)
 
         # The start must vary wherever the factor does, or `shard_map` refuses the loop.
         rhs = tied(rhs, self.metric.root(rhs.z))
-        return repeat(solves, improve, (rhs, rhs))[0]
+        d, _ = repeat(solves, improve, (rhs, rhs))
+        return d
 
 
 class NewtonSystem(eqx.Module):
@@ -126,14 +156,15 @@ class NewtonSystem(eqx.Module):
         near: Point | None = None,
         penalty: ProximalWeights | None = None,
     ) -> Factored:
-        """Factor once. `reg_factor` is the regularisation factor, which multiplies `ρ` and `δ`.
+        """Factor once. `reg_factor` multiplies the regularisation, `ρ` and `δ`.
 
         A point `near` the solution, and the rows' `penalty` there, let the system share the
         regularisation fairly. By default every row has the penalty 1.
         """
         if penalty is None:
+            program = self.program
             penalty = ProximalWeights(
-                *map(jnp.ones_like, (self.program.b, self.program.h))
+                jnp.ones_like(program.b), jnp.ones_like(program.h)
             )
         return self._factor(metric, jnp.asarray(reg_factor), near, penalty)
 
@@ -142,7 +173,7 @@ class NewtonSystem(eqx.Module):
         self,
         metric: ProductMetric,
         reg_factor: Scalar,
-        near: Any,
+        near: Point | None,
         penalty: ProximalWeights,
     ) -> Factored:
         """`factor`, with its defaults filled in."""

@@ -17,8 +17,6 @@ Square = Float[Array, "n n"]
 
 SMALL = 128
 """Up to this order, the arithmetic of an inverse costs less than the calls it saves."""
-FEW_ROWS = 1024
-"""With more, a product with `G` costs more than a test of the direction does."""
 
 
 class _Square(lx.MatrixLinearOperator):

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import ArrayLike, Int
 
 from .definite import Square, Vector
 from .matrices import Triplets, diagonal, to_dense
 
-Options = dict[str, Any]
+Options = dict[str, ArrayLike]
 ROW, VARIABLE, EQUALITY = range(3)
 """The ranks of the unknowns. Each kind gets its pivot from those before it."""
 

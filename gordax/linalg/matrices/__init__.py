@@ -9,6 +9,7 @@ from .operations import (
     rescale,
     row_range,
     stacked,
+    stored_entries,
     symmetric_part,
     take_rows,
     to_dense,

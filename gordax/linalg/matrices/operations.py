@@ -21,6 +21,11 @@ def to_dense(matrix: Matrix) -> Float[Array, "rows columns"]:
     return matrix.dense() if isinstance(matrix, Triplets) else matrix
 
 
+def stored_entries(matrix: Matrix) -> int:
+    assert not isinstance(matrix, Widened)
+    return matrix.values.size if isinstance(matrix, Triplets) else matrix.size
+
+
 def transposed_product(matrix: Matrix, vector: Rows) -> Float[Array, " columns"]:
     """`matrix.T @ vector`, without the copy that XLA makes for a transpose."""
     if isinstance(matrix, Triplets | Widened):

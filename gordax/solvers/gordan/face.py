@@ -57,9 +57,7 @@ class Face(NamedTuple):
         factors = jnp.where(self.tight, eps**-2, jnp.where(self.loose, least, 1))
 
         def weighted(metric: ProductMetric) -> ProductMetric:
-            orthant, *curved = metric.parts
-            orthant = jax.tree.map(lambda d: d * factors[: d.size], orthant)
-            return ProductMetric(metric.cones, (orthant, *curved), None)
+            return metric.with_orthant(metric.orthant * factors[: metric.orthant.size])
 
         return Barriers(
             descent_s=self.kept(barriers.descent_s),

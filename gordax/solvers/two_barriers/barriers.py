@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...cones import InverseMetric, Metric, ProductMetric
+from ...cones import DiagonalMetric, InverseMetric, Metric, ProductMetric
 from ...presolve.program import Point, Program
 from ...trees import Flag, Rows, Scalar, largest
 from ..line_search import barrier_slope
@@ -54,8 +54,8 @@ def _inverted(metric: ProductMetric) -> ProductMetric:
     def inverse(part: Metric) -> Metric:
         return part.inner if isinstance(part, InverseMetric) else InverseMetric(part)
 
-    orthant, *curved = metric.parts
-    orthant = jax.tree.map(jnp.reciprocal, orthant)
+    _, *curved = metric.parts
+    orthant = DiagonalMetric(jnp.reciprocal(metric.orthant))
     return ProductMetric(metric.cones, (orthant, *map(inverse, curved)), None)
 
 

@@ -74,10 +74,9 @@ class Regularisation(NamedTuple):
         self, system: NewtonSystem, metric: ProductMetric, weight: Scalar
     ) -> BarrierSystem:
         """Factor a metric which, times `weight`, maps about the estimate's `s` to its `z`."""
-        orthant, *curved = metric.parts
-        orthant = jax.tree.map(lambda diagonal: weight * diagonal, orthant)
+        parts = metric.with_orthant(weight * metric.orthant).parts
         row_weights = jnp.where(system.program.flat_rows, 1, weight)
-        weighted = ProductMetric(metric.cones, (orthant, *curved), row_weights)
+        weighted = ProductMetric(metric.cones, parts, row_weights)
         limits = (None, self.weight_cap)
         factored = factor_within(
             system, weighted, limits, self.reg_factor, self.estimate, self.penalty

@@ -1,0 +1,28 @@
+"""The bounds on the variables, which every system eliminates into its diagonal."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..cones import ProductMetric
+from ..presolve.program import Point, Program
+from ..trees import Rows
+
+
+def bound_weights(program: Program, metric: ProductMetric) -> Float[Array, " n"]:
+    """The diagonal that the bounds add to `GᵀHG`."""
+    weights = program.by_bound(metric.mv(jnp.ones_like(program.h)))
+    return sum((part for _, part in weights), start=jnp.zeros_like(program.c))
+
+
+def bound_image(program: Program, dx: Float[Array, " n"], like: Rows) -> Rows:
+    """`G dx` on the rows of the bounds, and zero on the others."""
+    parts = [sign * dx for sign in program.bounds]
+    return program.masked(jnp.concatenate([*parts, 0 * like[program.bound_rows :]]))
+
+
+def without_bounds(
+    program: Program, metric: ProductMetric, rhs: Point
+) -> Float[Array, " n"]:
+    """The right-hand side of the dual equation, once the bounds are eliminated."""
+    terms = program.by_bound(metric.mv(rhs.z) - rhs.s)
+    return sum((sign * term for sign, term in terms), start=rhs.x)

@@ -1,7 +1,6 @@
 """Pictures of runs and of problems in two variables. They need matplotlib."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -28,6 +27,7 @@ __all__ = ["central_path", "convergence", "feasible_set"]
 _Limits = Sequence[Sequence[float]]
 _Box = Float[np.ndarray, "2 2"]
 _GRID = 500
+"""The feasible set is sampled at so many points along each axis."""
 
 
 def convergence(solution: Solution, *, ax: Axes | None = None) -> Axes:
@@ -138,7 +138,7 @@ def _hard_part(problem: Problem) -> Problem:
 @eqx.filter_jit
 @full_products
 def _inside(problem: Problem, points: Float[Array, "k 2"]) -> Bool[Array, " k"]:
-    def contains(x: Array) -> Array:
+    def contains(x: Float[Array, "2"]) -> Bool[Array, ""]:
         inside = _is_between(problem.lb, x, problem.ub).all()
         if problem.C is not None:
             inside &= _is_between(problem.l, problem.C @ x, problem.u).all()
@@ -180,13 +180,18 @@ def _window(problem: Problem, limits: _Limits | None) -> _Box:
     costs = np.array([[1, 0], [-1, 0], [0, 1], [0, -1], [0, 0]], problem.c.dtype)
     probes = _hard_part(problem).replace(c=costs, P=None, sense=1)
     extremes = solve_batch(probes, throw=False)
-    found = np.asarray(extremes.status == Status.optimal)
-    if not found.any():
+    is_bounded = np.asarray(extremes.status == Status.optimal)
+    if not is_bounded.any():
         raise ValueError("No feasible point was found to centre on. Pass limits=.")
-    return _padded(np.asarray(extremes.x, float)[found], ~found[:4].reshape(2, 2))
+    return _padded(
+        np.asarray(extremes.x, float)[is_bounded], ~is_bounded[:4].reshape(2, 2)
+    )
 
 
-def _padded(points: Float[np.ndarray, "points 2"], open_sides: Any = False) -> _Box:
+def _padded(
+    points: Float[np.ndarray, "points 2"],
+    open_sides: Bool[np.ndarray, "2 2"] | bool = False,
+) -> _Box:
     """A box with a margin, which is wide where the set goes on for ever."""
     box = np.stack([points.min(0), points.max(0)], 1)
     width = np.ptp(box, axis=1)

@@ -4,7 +4,7 @@ At a solution the Lagrangian is stationary in the point. So the value's derivati
 data is that of the Lagrangian with the point held, and no Newton system is needed.
 """
 
-from typing import Any
+from typing import Unpack
 
 import equinox as eqx
 import jax
@@ -14,17 +14,30 @@ from jaxtyping import Array, ArrayLike, Float
 from .backend.precision import own_settings
 from .cones import Cone, Nonnegative
 from .derivative import Checkpoint, implicit_outcome
-from .model import Problem, Solution, SolveError, raise_on_failure
+from .model import Problem, Solution, SolveError, Status, raise_on_failure
 from .presolve import Code, Point, Task, final_mu
-from .request import Request, checked_request
+from .request import Options, Request, checked_request
 from .solve import answer, compiled, task_again
-from .trees import Rows, Scalar, choose, frozen
+from .solvers import Solver
+from .trees import Count, Rows, Scalar, choose, frozen
 
-_Kept = tuple[Request, Checkpoint]
+_Solved = tuple[Request, Checkpoint]
+_OnCone = Float[Array, " dim"]
+
+_VALUE_OF_FAILURE = {
+    Code.INFEASIBLE: jnp.inf,
+    Code.UNBOUNDED: -jnp.inf,
+    Code.INVALID_INPUT: jnp.nan,
+}
 
 
 def optimal_value(
-    problem: Problem, gap: Float[ArrayLike, ""] | None = None, **options: Any
+    problem: Problem,
+    gap: Float[ArrayLike, ""] | None = None,
+    *,
+    solver: Solver | None = None,
+    throw: bool = True,
+    **options: Unpack[Options],
 ) -> Scalar:
     """The least value of the objective, as a differentiable function of the data.
 
@@ -36,14 +49,13 @@ def optimal_value(
     Args:
         problem: What to solve. With `sense=-1`, the value is that of the maximisation.
         gap: As for `solve`.
-        options: Other arguments of `solve`. With `throw=False`, the value is `inf` for an
-            infeasible problem, `-inf` for an unbounded one, and NaN for invalid input.
-            Their gradients are zero.
+        solver: As for `solve`.
+        throw: If false, the value is `inf` for an infeasible problem, `-inf` for an
+            unbounded one, and NaN for invalid input. Their gradients are zero.
+        options: Other arguments of `solve`.
     """
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a gordax.Problem, but is {type(problem)}.")
-    solver = options.pop("solver", None)
-    throw = options.pop("throw", True)
     request = checked_request(problem, solver, gap, False, **options)
     valued = _valued(request)
     if throw:
@@ -59,7 +71,7 @@ class _Valued(eqx.Module):
     solution: Solution
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Status:
         return self.solution.status
 
 
@@ -76,53 +88,52 @@ def _valued(request: Request) -> _Valued:
 
 
 @eqx.filter_custom_jvp
-def _value(fixed: _Kept) -> Scalar:
-    return compiled(_at_solution, fixed[0], fixed, None)
+def _value(solved: _Solved) -> Scalar:
+    return compiled(_at_solution, solved[0], solved, None)
 
 
 @_value.def_jvp
-def _value_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
-    (fixed,) = primals
-    (change, *_) = tangents[0]
-    return _value(fixed), compiled(_envelope, fixed[0], fixed, change)
+def _value_jvp(
+    primals: tuple[_Solved], tangents: tuple[_Solved]
+) -> tuple[Scalar, Scalar]:
+    (solved,) = primals
+    ((change, _),) = tangents
+    return _value(solved), compiled(_envelope, solved[0], solved, change)
 
 
-def _at_solution(fixed: _Kept, _: None) -> Scalar:
-    request, checkpoint = fixed
+def _at_solution(solved: _Solved, _: None) -> Scalar:
+    request, checkpoint = solved
     outcome, analysis = checkpoint.restored(request.settings.precision)
     task = task_again(request, analysis)
-    status = outcome.status
     point = task.program.reset_masked(outcome.point)
-    codes = Code.INFEASIBLE, Code.UNBOUNDED, Code.INVALID_INPUT
-    failures = [status == code for code in codes]
-    value = _lagrangian(task, point, _mu(task, status))
-    value = jnp.select(failures, [jnp.inf, -jnp.inf, jnp.nan], value)
+    value = _lagrangian(task, point, _mu(task, outcome.status))
+    failures = [outcome.status == code for code in _VALUE_OF_FAILURE]
+    value = jnp.select(failures, list(_VALUE_OF_FAILURE.values()), value)
     return value.astype(request.problem.c.dtype)
 
 
-def _envelope(fixed: _Kept, change: Any) -> Scalar:
+def _envelope(solved: _Solved, change: Request) -> Scalar:
     """A higher derivative reaches the point here, through the implicit rule."""
-    request, checkpoint = fixed
+    request, checkpoint = solved
     outcome, analysis = checkpoint.restored(request.settings.precision)
     task = task_again(request, analysis)
-    good = outcome.differentiable
     point = implicit_outcome(task, outcome, request.solver).point
-    point = choose(good, point, task.program.central_point())
-    weights = _fitted_mu(task, point)
+    point = choose(outcome.differentiable, point, task.program.central_point())
+    fitted_mu = _fitted_mu(task, point)
 
-    def held(request: Request) -> Scalar:
+    def lagrangian_at_point(request: Request) -> Scalar:
         moved = task_again(request, analysis)
         mu = _mu(moved, outcome.status)
-        return _lagrangian(moved, point, jnp.where(mu > 0, mu, weights))
+        return _lagrangian(moved, point, jnp.where(mu > 0, mu, fitted_mu))
 
-    slope = eqx.filter_jvp(held, (request,), (change,))[1]
+    _, slope = eqx.filter_jvp(lagrangian_at_point, (request,), (change,))
     dtype = request.problem.c.dtype
     if slope is None:
         return jnp.zeros((), dtype)
-    return jnp.where(good, slope, 0).astype(dtype)
+    return jnp.where(outcome.differentiable, slope, 0).astype(dtype)
 
 
-def _mu(task: Task, status: Array) -> Rows:
+def _mu(task: Task, status: Count) -> Rows:
     """Zero unless the run ended on a gap."""
     mu = jnp.where(status == Code.OPTIMAL, final_mu(task), 0)
     return task.program.masked(jnp.full_like(task.program.h, mu))
@@ -131,7 +142,7 @@ def _mu(task: Task, status: Array) -> Rows:
 def _fitted_mu(task: Task, point: Point) -> Rows:
     """With no gap, a cone's parameter still acts through `μF`, where `z = −μ∇F(s)`."""
 
-    def fitted(cone: Cone, s: Array, z: Array) -> Array:
+    def fitted(cone: Cone, s: _OnCone, z: _OnCone) -> _OnCone:
         if not any(map(eqx.is_inexact_array, jax.tree.leaves(cone))):
             return jnp.zeros_like(s)
         mu = jnp.sum(abs(s * z)) / jnp.sum(abs(s * cone.gradient(s)))
@@ -144,9 +155,9 @@ def _lagrangian(task: Task, point: Point, mu: Rows) -> Scalar:
     """In the user's units. `mu` is constant on each curved cone."""
     program = task.program
     scale = task.scale
-    r = task.program.residual(point)
+    residual = program.residual(point)
 
-    def barrier(cone: Cone, s: Array, mu: Array) -> Scalar:
+    def barrier(cone: Cone, s: _OnCone, mu: _OnCone) -> Scalar:
         if type(cone) is Nonnegative:
             return -jnp.sum(mu * jnp.log(s))
         # Without a weight, the barrier's own value is of no use, and may not be finite.
@@ -154,6 +165,6 @@ def _lagrangian(task: Task, point: Point, mu: Rows) -> Scalar:
         return mu[0] * cone.barrier(inside)
 
     slacks = jnp.where(program.flat_rows & (mu == 0), 1, point.s / scale.rows)
-    total = program.objective(point.x) + point.y @ r.equality
-    total += program.masked(point.z) @ r.cone
+    total = program.objective(point.x) + point.y @ residual.equality
+    total += program.masked(point.z) @ residual.cone
     return (total + jnp.sum(program.cones.join(barrier, slacks, mu))) / scale.cost

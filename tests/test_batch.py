@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from problems import clarabel_solve, random_data
 
 import gordax as gx
+from gordax.batch import chunks
 
 
 @pytest.fixture
@@ -77,7 +78,8 @@ def test_linear_solvers_trace_inside_shard_map(linear_solver):
 def test_chunks_are_sized_by_the_factor_that_is_used(monkeypatch, rows):
     """XLA's own count of a chunk's memory is near an accelerator's budget."""
     monkeypatch.setenv("GORDAX_FUSE", "0")
-    monkeypatch.setattr(gx.batch, "_CHUNK_BYTES", {"cpu": (budget := 2**25)})
+    budget = 2**25
+    monkeypatch.setattr(chunks, "_CPU_CHUNK_BYTES", budget)
     n = 1500
     steps = sp.eye_array(n - 1, n) - sp.eye_array(n - 1, n, k=1)
     limits = dict(G=steps, h=np.ones(n - 1)) if rows == "G" else dict(C=steps, u=1.0)

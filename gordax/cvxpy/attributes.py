@@ -17,7 +17,7 @@ Flags = Bool[Array | np.ndarray, "..."]
 
 _ROUNDING = 8
 """An entry may be off by this many `eps` of the largest, since it was computed."""
-_LEAST_DIGITS = 2e-6
+_MATRIX_ROUNDING = 2e-6
 """A matrix may be asymmetric or indefinite by this share, as a rounded product is."""
 
 
@@ -30,13 +30,27 @@ class Breach(NamedTuple):
 
 def breaches(value: Value, parameter: cp.Parameter, xp: ModuleType) -> Iterator[Breach]:
     """A flag for each thing that was declared. `xp` is NumPy or `jax.numpy`."""
-    declared = parameter.attributes
     axes = tuple(range(value.ndim - parameter.ndim, value.ndim))
     finite = xp.where(xp.isfinite(value), value, 0)
     size = xp.max(abs(finite), axes, keepdims=True, initial=0)
     eps = float(np.finfo(value.dtype).eps)
-    noise = _ROUNDING * eps * size
+    yield from _of_entries(value, parameter, _ROUNDING * eps * size, xp)
+    if not is_hermitian(parameter):
+        return
+    share = max(_MATRIX_ROUNDING, eps**0.5)
+    name = "Hermitian" if parameter.is_complex() else "symmetric"
+    yield Breach(name, abs(value - adjoint(value)) > share * size)
+    for key, sign, word in (("PSD", 1, "positive"), ("NSD", -1, "negative")):
+        if parameter.attributes[key]:
+            indefinite = _is_indefinite(sign * finite, share, xp)
+            where = xp.broadcast_to(indefinite[..., None, None], value.shape)
+            yield Breach(f"{word} semidefinite", where, is_of_entry=False)
 
+
+def _of_entries(
+    value: Value, parameter: cp.Parameter, noise: Value, xp: ModuleType
+) -> Iterator[Breach]:
+    declared = parameter.attributes
     if declared["nonneg"] or declared["pos"]:
         yield Breach("nonnegative", value.real < -noise)
     if declared["nonpos"] or declared["neg"]:
@@ -59,15 +73,6 @@ def breaches(value: Value, parameter: cp.Parameter, xp: ModuleType) -> Iterator[
         if isinstance(limit, np.ndarray | float | int):
             beyond = sign * (value - np.asarray(limit, value.dtype))
             yield Breach("within its bounds", beyond > noise)
-    if is_hermitian(parameter):
-        share = max(_LEAST_DIGITS, eps**0.5)
-        name = "Hermitian" if parameter.is_complex() else "symmetric"
-        yield Breach(name, abs(value - adjoint(value)) > share * size)
-        for key, sign, word in (("PSD", 1, "positive"), ("NSD", -1, "negative")):
-            if declared[key]:
-                indefinite = _is_indefinite(sign * finite, share, xp)
-                where = xp.broadcast_to(indefinite[..., None, None], value.shape)
-                yield Breach(f"{word} semidefinite", where, is_of_entry=False)
 
 
 def is_hermitian(parameter: cp.Parameter) -> bool:

@@ -1,11 +1,14 @@
 """Check a parametrised CVXPY problem, and run CVXPY's reductions on it once."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cvxpy as cp
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
+from cvxpy.reductions.inverse_data import InverseData
+from cvxpy.reductions.solvers.solving_chain import SolvingChain
 from cvxpy.settings import PARAM_PROB
 
 from .solver import Gordax
@@ -15,10 +18,10 @@ class Canonical(NamedTuple):
     """A problem with its conic form, whose data are affine in the parameters."""
 
     problem: cp.Problem
-    program: Any
-    """CVXPY's `ParamConeProg`."""
-    chain: Any
-    inverse_data: list[Any]
+    program: ParamConeProg
+    chain: SolvingChain
+    inverse_data: list[InverseData]
+    """What each reduction of the chain needs to map a solution back."""
 
 
 def canonicalise(
@@ -31,18 +34,18 @@ def canonicalise(
     if not isinstance(problem, cp.Problem):
         raise ValueError(f"problem must be a cvxpy.Problem, but is {type(problem)}.")
     _check_convexity(problem, gp)
-    # A copy, since CVXPY keeps one compilation for each problem.
+    # Either way it is a copy, since CVXPY keeps one compilation for each problem.
     stated = problem
-    problem = (
-        cp.Problem(problem.objective, problem.constraints)
-        if gp
-        else _unshifted(problem)
-    )
+    if gp:
+        problem = cp.Problem(stated.objective, stated.constraints)
+    else:
+        problem = _unshifted(stated)
     _check_dpp(problem, stated, gp)
     _check_parameters(problem, parameters)
     data, chain, inverse_data = problem.get_problem_data(
         Gordax(), gp, enforce_dpp=True, verbose=verbose, canon_backend=canon_backend
     )
+    assert chain is not None
     return Canonical(problem, data[PARAM_PROB], chain, inverse_data)
 
 
@@ -104,10 +107,11 @@ def _check_parameters(problem: cp.Problem, parameters: Sequence[cp.Parameter]) -
         isinstance(parameter, cp.Parameter) for parameter in parameters
     ):
         raise ValueError("parameters must be a list or tuple of cvxpy.Parameter.")
-    given, needed = ({p.id: p for p in ps} for ps in (parameters, problem.parameters()))
-    faults = [f"{p.name()} is missing" for k, p in needed.items() if k not in given]
-    faults += [f"{p.name()} is not in it" for k, p in given.items() if k not in needed]
-    if len(given) < len(parameters):
+    listed = {p.id: p for p in parameters}
+    needed = {p.id: p for p in problem.parameters()}
+    faults = [f"{p.name()} is missing" for k, p in needed.items() if k not in listed]
+    faults += [f"{p.name()} is not in it" for k, p in listed.items() if k not in needed]
+    if len(listed) < len(parameters):
         faults.append("one is listed twice")
     if faults:
         cause = " and ".join(faults)

@@ -1,9 +1,10 @@
 """CVXPY's conic form in gordax's terms."""
 
-from typing import Any
+import itertools
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeDims
+from scipy.sparse import csc_array, csr_array, vstack
 
 import gordax as gx
 
@@ -13,16 +14,16 @@ _ROUNDING = 1e-13
 """Columns of the conic form that agree to this share are the same but for rounding."""
 
 
-def cones_of(dims: Any, orthant: int) -> list[gx.Cone]:
+def cones_of(dims: ConeDims, orthant: int) -> list[gx.Cone]:
     """The cones of the rows that follow the equalities, in CVXPY's order."""
-    return [
-        *([gx.Nonnegative(orthant)] if orthant else []),
+    curved = [
         *map(gx.SecondOrder, dims.soc),
         *map(gx.PSD, dims.psd),
-        *[gx.Exponential()] * dims.exp,
+        *itertools.repeat(gx.Exponential(), dims.exp),
         *map(gx.Power, dims.p3d),
         *(gx.GeneralisedPower(alpha, 1) for alpha in dims.pnd),
     ]
+    return [gx.Nonnegative(orthant), *curved] if orthant else curved
 
 
 def stays_sparse(shape: tuple[int, ...], entries: int) -> bool:
@@ -30,7 +31,7 @@ def stays_sparse(shape: tuple[int, ...], entries: int) -> bool:
     return shape[0] * shape[1] > max(10_000, 10 * entries)
 
 
-def free_directions(*matrices: csr_array) -> csr_array:
+def free_directions(*matrices: csr_array | csc_array) -> csr_array:
     """Orthonormal rows that span the directions which no matrix sees.
 
     CVXPY's semidefinite cones see only the symmetric part of a plain matrix variable.

@@ -1,25 +1,27 @@
 """From the values of the parameters to a gordax problem, in JAX."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import cvxpy as cp
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from jaxtyping import Array, Bool
 
 import gordax as gx
 
+from ..model.arrays import dense
 from ..model.squares import Squares
 from ..trees import frozen, with_fields
 from . import presolve
 from .attributes import adjoint, as_inexact, breaches, is_hermitian
 from .canonical import Canonical
 from .conic import cones_of, free_directions
-from .tensors import CONSTANT, Field, Places, Terms, as_index
+from .layout import ConicTerms, Layout
+from .tensors import Field, Places, Terms, Weights, as_index
+
+_FIRST = np.array([0])
 
 
 class Inputs:
@@ -30,85 +32,46 @@ class Inputs:
     """
 
     def __init__(self, canonical: Canonical, parameters: Sequence[cp.Parameter]):
-        program = canonical.program
         dims = canonical.program.cone_dims
-        n = program.x.size
-        p = dims.zero
-        m = program.constr_size
+        terms = ConicTerms.of(canonical, parameters)
+        layout = Layout.of(canonical, terms)
         self.parameters = tuple(parameters)
+        self.logged = terms.logged
         self.sense = -1 if isinstance(canonical.problem.objective, cp.Maximize) else 1
-        *sources, self.logged = _sources(canonical, parameters)
-        # The tensors hold [c; offset], P, and [−A b; −G h].
-        cost = Terms.of(program.q, n + 1, *sources)
-        P = Terms.of(program.P, n, *sources)
-        both = Terms.of(program.A, m, *sources)
-        matrix = both.where(both.column < n)
-        first = np.array([0])
-        last = np.array([n])
-
-        self.free = None
-        if dims.psd:
-            free = free_directions(matrix.by_feature(n), P.by_feature(n))
-            self.free = scipy.sparse.coo_array(free) if free.nnz else None
-
-        self.defined = defined = presolve.definitions(matrix, P, p, n)
-        kept = np.setdiff1d(np.arange(n), defined.column)
-        orthant = np.arange(p, p + dims.nonneg)
-        lower, upper = (presolve.bounds(matrix, orthant, k, kept.size) for k in (1, -1))
-        equal = np.setdiff1d(np.arange(p), defined.row)
-        cone = np.setdiff1d(np.arange(p, m), np.r_[lower.row, upper.row])
-        self.cones = cones_of(dims, dims.nonneg - lower.row.size - upper.row.size)
-        self.column_order = np.argsort(np.r_[kept, defined.column])
-        order = np.r_[equal, cone, lower.row, upper.row, defined.row]
-        self.row_order = np.argsort(order)
-
-        def side(rows: Places, factors: Any = 1.0) -> Field:
-            return Field(both.block(rows, last, factors), rows.shape)
-
-        def block(terms: Terms, rows: Places, scale: Any, dense: bool = False) -> Field:
-            return Field(terms.block(rows, kept, scale), (rows.size, kept.size), dense)
-
-        self.fields = {"c": Field(cost.block(kept, first), kept.shape)}
-        self.fields["offset"] = Field(cost.block(last, first), ())
-        if P.row.size:
-            self.fields["P"] = block(P, kept, 1, dense=defined.row.size > 0)
-        for left, right, rows in (("A", "b", equal), ("G", "h", cone)):
-            if rows.size:
-                self.fields |= {left: block(matrix, rows, -1), right: side(rows)}
-        self.bounds = {}
-        for name, (rows, columns, *_, weights) in (("lb", lower), ("ub", upper)):
-            if rows.size:
-                self.bounds[name] = np.searchsorted(kept, columns), side(rows, -weights)
-        diagonal = P._replace(column=0 * P.column)
-        self.squares = (
-            block(matrix, defined.row, -defined.weight, dense=True),
-            side(defined.row, -defined.weight),
-            Field(diagonal.block(defined.column, first), defined.row.shape),
-            Field(cost.block(defined.column, first), defined.row.shape),
+        self.layout = layout
+        self.free = _free_directions(terms) if dims.psd else None
+        self.cones = cones_of(
+            dims, dims.nonneg - layout.lower.row.size - layout.upper.row.size
         )
+        self.fields = _fields(terms, layout)
+        self.bounds = _bounds(terms, layout)
+        self.squares = _squares(terms, layout)
 
     def problem(
-        self, values: Sequence[Array], dtype: Any, batch: tuple[int, ...]
+        self, values: Sequence[Array], dtype: np.dtype, batch: tuple[int, ...]
     ) -> gx.Problem:
         """A field has a batch axis only if a parameter that it depends on has one."""
         pairs = zip(values, self.parameters, strict=True)
         features = [self._features(*pair, dtype) for pair in pairs]
         data = {name: field(features, dtype) for name, field in self.fields.items()}
         for name, (columns, field) in self.bounds.items():
-            given = field(features, dtype)
+            limits = field.dense(features, dtype)
             absent = -np.inf if name == "lb" else np.inf
-            full = jnp.full(given.shape[:-1] + data["c"].shape[-1:], absent, dtype)
-            data[name] = full.at[..., as_index(columns)].set(given)
-        offset = jnp.where(self._is_declared(values, dtype), data["offset"], jnp.nan)
+            full = jnp.full(
+                (*limits.shape[:-1], self.layout.variables.size), absent, dtype
+            )
+            data[name] = full.at[..., as_index(columns)].set(limits)
+        offset = dense("offset", data["offset"])
+        offset = jnp.where(self._is_declared(values, dtype), offset, jnp.nan)
         data["offset"] = jnp.broadcast_to(offset, batch)
-        problem = gx.Problem(**data, cones=self.cones, sense=self.sense)
-        if not self.defined.row.size:
+        problem = gx.Problem(**data, cones=self.cones, sense=self.sense)  # pyright: ignore[reportArgumentType]
+        if not self.layout.defined.row.size:
             return problem
-        squares = Squares(*(field(features, dtype) for field in self.squares))
-        return with_fields(problem, _squares=squares)
+        E, e, W, q = (field.dense(features, dtype) for field in self.squares)
+        return with_fields(problem, _squares=Squares(E, e, W, q))
 
     def _is_declared(
-        self, values: Sequence[Array], dtype: Any
+        self, values: Sequence[Array], dtype: np.dtype
     ) -> Bool[Array, "*#batch"]:
         """Whether each value has its parameter's sign and structure."""
         is_sound = jnp.array(True)
@@ -135,10 +98,10 @@ class Inputs:
         if squares is not None:
             t, slope = presolve.recovered(squares, solution)
             primal.append(t)
-            duals.append(slope * self.defined.weight.astype(slope.dtype))
-        x = jnp.concatenate(primal, axis=-1)[..., as_index(self.column_order)]
+            duals.append(slope * self.layout.defined.weight.astype(slope.dtype))
+        x = jnp.concatenate(primal, axis=-1)[..., as_index(self.layout.column_order)]
         x = self._without_drift(x)
-        return x, jnp.concatenate(duals, axis=-1)[..., as_index(self.row_order)]
+        return x, jnp.concatenate(duals, axis=-1)[..., as_index(self.layout.row_order)]
 
     def _without_drift(self, x: Array) -> Array:
         if self.free is None:
@@ -150,50 +113,95 @@ class Inputs:
         drift = drift.at[..., rows].add(weights * x[..., columns])
         return x.at[..., columns].add(-weights * drift[..., rows])
 
-    def _features(self, value: Array, parameter: cp.Parameter, dtype: Any) -> Array:
+    def _features(
+        self, value: Array, parameter: cp.Parameter, dtype: np.dtype
+    ) -> Array:
         batch = value.shape[: value.ndim - parameter.ndim]
         if is_hermitian(parameter):
             # CVXPY reads one triangle. A step along the gradient must keep the symmetry.
             matrix = as_inexact(value, dtype)
             value = jnp.add(matrix, adjoint(matrix)) / 2
         flat = value.reshape(*batch, parameter.size)
-        parts = [real := flat.real.astype(dtype)]
+        real = flat.real.astype(dtype)
+        parts = [real]
         if parameter.id in self.logged:
             positive = real > 0
-            logs = jnp.log(jnp.where(real > 0, real, 1))
+            logs = jnp.log(jnp.where(positive, real, 1))
             parts.append(jnp.where(positive, logs, jnp.nan))
         elif parameter.is_complex():
             parts.append(flat.imag.astype(dtype))
         return jnp.concatenate(parts, axis=-1)
 
 
-def _sources(
-    canonical: Canonical, parameters: Sequence[cp.Parameter]
-) -> tuple[Places, Places, set[int]]:
-    """The owner and the feature behind each entry of CVXPY's vector of parameters.
+def _free_directions(terms: ConicTerms) -> scipy.sparse.coo_array | None:
+    free = free_directions(
+        terms.matrix.by_feature(terms.n), terms.P.by_feature(terms.n)
+    )
+    return scipy.sparse.coo_array(free) if free.nnz else None
 
-    CVXPY's reductions only move entries, so sending the features' own places through
-    them shows where each one goes. Also returns the parameters that need a logarithm.
-    """
-    starts = np.cumsum([0, *(2 * parameter.size for parameter in parameters)])
-    places = {}
-    logged = set()
-    for parameter, start in zip(parameters, starts, strict=False):
-        own = start + np.arange(parameter.size, dtype=float).reshape(parameter.shape)
-        imaginary = 1j * (own + parameter.size) if parameter.is_complex() else 0
-        places[parameter.id] = own + imaginary
-    for reduction in canonical.chain.reductions:
-        if isinstance(reduction, Dgp2Dcp):
-            for old, (new,) in reduction.param_id_map.items():
-                places[new] = places[old] + np.size(places[old])
-                logged.add(old)
-        else:
-            places = reduction.param_forward(places)
-    program = canonical.program
-    found = np.full(program.total_param_size + 1, starts[-1])
-    for parameter in program.parameters:
-        first = program.param_id_to_col[parameter.id]
-        found[first : first + parameter.size] = np.ravel(places[parameter.id], "F")
-    owners = np.searchsorted(starts, found, side="right") - 1
-    features = found - starts[owners]
-    return np.where(found == starts[-1], CONSTANT, owners), features, logged
+
+def _fields(terms: ConicTerms, layout: Layout) -> dict[str, Field]:
+    """Those of the problem that it has, but for the bounds."""
+    variables = layout.variables
+    fields = {
+        "c": _vector(terms.cost, variables),
+        "offset": Field(terms.cost.block(np.array([terms.n]), _FIRST), ()),
+    }
+    if terms.P.row.size:
+        has_squares = layout.defined.row.size > 0
+        fields["P"] = _matrix(terms.P, variables, variables, 1, is_dense=has_squares)
+    for matrix, side, rows in (
+        ("A", "b", layout.equalities),
+        ("G", "h", layout.cone_rows),
+    ):
+        if rows.size:
+            fields[matrix] = _matrix(terms.matrix, rows, variables, -1)
+            fields[side] = _side(terms, rows, 1.0)
+    return fields
+
+
+def _bounds(terms: ConicTerms, layout: Layout) -> dict[str, tuple[Places, Field]]:
+    """For `lb` and `ub`, the variables that have one, and their limits."""
+    bounds = {}
+    for name, pivots in (("lb", layout.lower), ("ub", layout.upper)):
+        if pivots.row.size:
+            columns = np.searchsorted(layout.variables, pivots.column)
+            bounds[name] = columns, _side(terms, pivots.row, -pivots.weight)
+    return bounds
+
+
+def _squares(terms: ConicTerms, layout: Layout) -> tuple[Field, Field, Field, Field]:
+    """`E`, `e`, `W` and `q`, as `Squares` holds them."""
+    pivots = layout.defined
+    diagonal = terms.P._replace(column=0 * terms.P.column)
+    return (
+        _matrix(
+            terms.matrix, pivots.row, layout.variables, -pivots.weight, is_dense=True
+        ),
+        _side(terms, pivots.row, -pivots.weight),
+        _vector(diagonal, pivots.column),
+        _vector(terms.cost, pivots.column),
+    )
+
+
+def _matrix(
+    terms: Terms,
+    rows: Places,
+    columns: Places,
+    factors: Weights | float,
+    is_dense: bool = False,
+) -> Field:
+    return Field(
+        terms.block(rows, columns, factors), (rows.size, columns.size), is_dense
+    )
+
+
+def _vector(column: Terms, rows: Places) -> Field:
+    return Field(column.block(rows, _FIRST), rows.shape)
+
+
+def _side(terms: ConicTerms, rows: Places, factors: Weights | float) -> Field:
+    """The constants of these rows of the constraints."""
+    return Field(
+        terms.constraints.block(rows, np.array([terms.n]), factors), rows.shape
+    )

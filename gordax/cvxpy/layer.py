@@ -1,7 +1,7 @@
 """A parametrised CVXPY problem as a JAX function."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import cast
 
 import cvxpy as cp
 import equinox as eqx
@@ -16,12 +16,13 @@ from ..backend.sharding import with_auto_axes
 from ..model.failures import raise_on_failure
 from ..model.solution import blank_like
 from ..model.squares import Squares
+from ..request import Gap
 from ..trees import is_traced
 from .canonical import canonicalise
 from .conic import cold_start
 from .errors import Arguments, layer_error
 from .inputs import Inputs
-from .options import checked_solver, settled, translated
+from .options import Option, Options, attainable, checked_solver, translated
 from .outputs import Outputs
 
 
@@ -69,11 +70,11 @@ class CvxpyLayer:
         problem: cp.Problem,
         parameters: Sequence[cp.Parameter],
         variables: Sequence[cp.Variable],
-        solver: Any = None,
+        solver: gx.Solver | str | None = None,
         gp: bool = False,
         verbose: bool = False,
         canon_backend: str | None = None,
-        solver_args: dict[str, Any] | None = None,
+        solver_args: Mapping[str, Option] | None = None,
         *,
         gap: float | None = None,
         throw: bool = True,
@@ -82,21 +83,25 @@ class CvxpyLayer:
         canonical = canonicalise(problem, parameters, gp, verbose, canon_backend)
         self._inputs = Inputs(canonical, parameters)
         self._outputs = Outputs(canonical, variables)
-        self._options = dict(gap=gap, throw=throw, verbose=verbose)
-        self._options |= translated(solver_args)
+        self._options: Options = {
+            "gap": gap,
+            "throw": throw,
+            "verbose": verbose,
+            **translated(solver_args),
+        }
         self._last: gx.Solution | None = None
 
-    def __call__(self, *values: ArrayLike, **options: Any) -> tuple[Array, ...]:
+    def __call__(self, *values: ArrayLike, **options: Option) -> tuple[Array, ...]:
         """The optimal values of `variables`. The arguments are those of `solve`."""
-        return self.solve(*values, **options).variables
+        return self.solve(*values, **options).variables  # pyright: ignore[reportArgumentType]
 
     def solve(
         self,
         *values: ArrayLike,
-        solver_args: dict[str, Any] | None = None,
+        solver_args: Mapping[str, Option] | None = None,
         warm_start: bool = False,
         init: LayerSolution | None = None,
-        **options: Any,
+        **options: Option,
     ) -> LayerSolution:
         """The variables, with the objective and the status of each member.
 
@@ -110,27 +115,24 @@ class CvxpyLayer:
             options: Arguments of `gordax.solve`, such as `throw` and `gap`. `gap` may
                 be traced, and may have the batch axis.
         """
-        (arrays, batch) = self._checked(values)
+        arrays, batch = self._checked(values)
         dtype = _float_type(values)
-        options = settled(self._options | translated(solver_args) | options, dtype)
+        options = attainable(self._options | translated(solver_args) | options, dtype)
         throw = options.pop("throw")
-        start = None if init is None else init.solution
+        gap = cast(Gap, options["gap"])
+        members = batch or (() if gap is None else np.shape(gap))
+
         problem = _problem(self._inputs, arrays, dtype, batch)
-        members = batch or np.shape(options["gap"])
+        start = None if init is None else init.solution
         if start is None and warm_start:
             start = self._warm(problem, members)
         problem = self._inputs.with_constant_indices(problem)
-        solve = gx.solve_batch if members else gx.solve
+        # Either one checks the options.
+        solve: Callable[..., gx.Solution] = gx.solve_batch if members else gx.solve
         solution = solve(problem, self._solver, init=start, throw=False, **options)
         result = _result(self._inputs, self._outputs, solution, problem._squares)
         if throw:
-            try:
-                origin = Arguments(arrays, self._inputs)
-                result = raise_on_failure(
-                    result, _formed(problem), options["gap"], origin
-                )
-            except gx.SolveError as error:
-                raise layer_error(str(error), result.solution) from None
+            result = _optimal(result, problem, gap, Arguments(arrays, self._inputs))
         if not is_traced(result.solution):
             self._last = result.solution
         return result
@@ -149,7 +151,9 @@ class CvxpyLayer:
         shapes = eqx.filter_eval_shape(lambda: self.solve(*values, throw=False))
         return blank_like(shapes)
 
-    def _warm(self, problem: gx.Problem, batch: tuple[int, ...]) -> Any:
+    def _warm(
+        self, problem: gx.Problem, batch: tuple[int, ...]
+    ) -> gx.Solution | gx.Guess:
         """The last solution, if it suits this call."""
         last = self._last
         dtype = problem.c.dtype
@@ -157,7 +161,9 @@ class CvxpyLayer:
             return last
         return cold_start(problem, batch)
 
-    def _checked(self, values: Sequence[Any]) -> tuple[list[Array], tuple[int, ...]]:
+    def _checked(
+        self, values: Sequence[ArrayLike]
+    ) -> tuple[list[Array], tuple[int, ...]]:
         """The values as arrays, and the shape of their batch."""
         parameters = self._inputs.parameters
         if len(values) != len(parameters):
@@ -176,17 +182,17 @@ class CvxpyLayer:
 
 
 @eqx.filter_jit
-def _problem(inputs: Inputs, *arguments: Any) -> gx.Problem:
+def _problem(
+    inputs: Inputs, values: list[Array], dtype: np.dtype, batch: tuple[int, ...]
+) -> gx.Problem:
     with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
-        return with_auto_axes(inputs.problem, *arguments)
+        return with_auto_axes(inputs.problem, values, dtype, batch)
 
 
 def _formed(problem: gx.Problem) -> gx.Problem:
-    return (
-        problem
-        if problem._squares is None
-        else eqx.filter_jit(gx.Problem._formed)(problem)
-    )
+    if problem._squares is None:
+        return problem
+    return eqx.filter_jit(gx.Problem._formed)(problem)
 
 
 @eqx.filter_jit
@@ -195,11 +201,21 @@ def _result(
 ) -> LayerSolution:
     with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
         primal, duals = inputs.restore(solution, squares)
-        values = outputs.values(primal, duals, solution.objective)
-    return LayerSolution(*values, solution.status, solution)
+        variables, objective = outputs.values(primal, duals, solution.objective)
+    return LayerSolution(variables, objective, solution.status, solution)
 
 
-def _array(value: Any, parameter: cp.Parameter) -> Array:
+def _optimal(
+    result: LayerSolution, problem: gx.Problem, gap: Gap, arguments: Arguments
+) -> LayerSolution:
+    """The result, unless a member has failed."""
+    try:
+        return raise_on_failure(result, _formed(problem), gap, arguments)
+    except gx.SolveError as error:
+        raise layer_error(str(error), result.solution) from None
+
+
+def _array(value: ArrayLike, parameter: cp.Parameter) -> Array:
     array = jnp.asarray(value)
     shape = parameter.shape
     name = parameter.name()
@@ -213,12 +229,14 @@ def _array(value: Any, parameter: cp.Parameter) -> Array:
     return array
 
 
-def _float_type(values: Sequence[Any]) -> Any:
+def _float_type(values: Sequence[ArrayLike]) -> np.dtype:
     """The widest precision given. Python numbers and integers have none of their own."""
-    bits = [
-        jnp.finfo(value.dtype).bits
-        for value in values
-        if jnp.issubdtype(getattr(value, "dtype", int), jnp.inexact)
-        and not getattr(value, "weak_type", False)
-    ]
-    return jax.dtypes.canonicalize_dtype(float if max(bits, default=64) > 32 else "f4")
+    bits = []
+    for value in values:
+        dtype = getattr(value, "dtype", int)
+        if jnp.issubdtype(dtype, jnp.inexact) and not getattr(
+            value, "weak_type", False
+        ):
+            bits.append(jnp.finfo(dtype).bits)
+    is_double = max(bits, default=64) > 32
+    return jax.dtypes.canonicalize_dtype(np.float64 if is_double else np.float32)

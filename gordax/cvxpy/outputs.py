@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import cvxpy as cp
 import jax
@@ -12,12 +11,16 @@ import numpy as np
 import scipy.sparse
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solution import Solution as CvxpySolution
+from cvxpy.reductions.solvers.solver_inverse_data import SolverInverseData
 from jaxtyping import Array
 
 from .canonical import Canonical
+from .solver import Gordax
 from .tensors import as_index
 
-_Reader = Callable[[np.ndarray], Any]
+_Value = np.ndarray | complex | None
+"""What CVXPY gives as the value of a variable."""
+_Reader = Callable[[np.ndarray], _Value]
 
 
 class Outputs:
@@ -52,18 +55,19 @@ class Outputs:
         self, primal: Array, duals: Array, objective: Array
     ) -> tuple[tuple[Array, ...], Array]:
         """The variables and the objective, from those of the conic form."""
-
-        def unlog(value: Array) -> Array:
-            # The ray of an unbounded member may be long, and its value must stay finite.
-            most = float(np.log(jnp.finfo(value.dtype).max)) - 1
-            return jnp.exp(jnp.minimum(value, most))
-
-        finish = unlog if self.geometric else lambda value: value
         values = tuple(
-            finish(gather(primal)) if is_primal else gather(duals)
+            self._unlogged(gather(primal)) if is_primal else gather(duals)
             for is_primal, gather in self.sources
         )
-        return values, finish(objective)
+        return values, self._unlogged(objective)
+
+    def _unlogged(self, value: Array) -> Array:
+        """The conic form of a geometric program holds logarithms."""
+        if not self.geometric:
+            return value
+        # The ray of an unbounded member may be long, and its value must stay finite.
+        most = float(np.log(jnp.finfo(value.dtype).max)) - 1
+        return jnp.exp(jnp.minimum(value, most))
 
 
 class _Gather:
@@ -71,7 +75,8 @@ class _Gather:
 
     def __init__(self, read: _Reader, size: int, variable: cp.Variable):
         def probe(vector: np.ndarray) -> np.ndarray:
-            if (value := read(vector)) is None:
+            value = read(vector)
+            if value is None:
                 raise ValueError(f"CVXPY gives no value for {variable.name()}.")
             value = np.reshape(value, variable.shape)
             return np.stack([np.real(value), np.imag(value)])
@@ -91,7 +96,7 @@ class _Gather:
         return parts[0] if len(parts) == 1 else jax.lax.complex(*parts)
 
 
-def _primal(canonical: Canonical, variable: cp.Variable, x: np.ndarray) -> Any:
+def _primal(canonical: Canonical, variable: cp.Variable, x: np.ndarray) -> _Value:
     """A variable's value, or its logarithm in a geometric program."""
     if variable.size == 0:
         return np.zeros(variable.shape)
@@ -107,13 +112,17 @@ def _primal(canonical: Canonical, variable: cp.Variable, x: np.ndarray) -> Any:
 
 
 def _dual(
-    canonical: Canonical, constraint: Any, variable: cp.Variable, duals: np.ndarray
-) -> Any:
+    canonical: Canonical,
+    constraint: cp.Constraint,
+    variable: cp.Variable,
+    duals: np.ndarray,
+) -> _Value:
     """The value that CVXPY would give to a dual variable."""
     reductions = canonical.chain.reductions
     x = canonical.program.x
     *steps, (solver, rows) = zip(reductions, canonical.inverse_data, strict=True)
     primal = {x.id: np.zeros(x.size)}
+    assert isinstance(solver, Gordax) and isinstance(rows, SolverInverseData)
     split = solver.split_duals(duals, rows)
     solution = CvxpySolution(cp.OPTIMAL, 0.0, primal, split, {})
     for reduction, inverse_data in reversed(steps):
@@ -124,4 +133,5 @@ def _dual(
     stand_ins = {v.id: cp.Variable(v.shape) for v in constraint.dual_variables}
     scratch.dual_variables = list(stand_ins.values())
     scratch.save_dual_value(solution.dual_vars[constraint.id])
-    return stand_ins[variable.id].value
+    value = stand_ins[variable.id].value
+    return None if value is None else np.asarray(value)

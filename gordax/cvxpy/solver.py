@@ -1,48 +1,84 @@
 """gordax as a solver that CVXPY can call."""
 
-import contextlib
 import dataclasses
 import inspect
-import math
-import numbers
 import time
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import cvxpy.settings as keys
 import equinox as eqx
 import jax
 import numpy as np
-import scipy.sparse
 from cvxpy.constraints.exponential import ExpCone
 from cvxpy.constraints.power import PowCone3D, PowConeND
 from cvxpy.constraints.psd import SvecPSD
 from cvxpy.constraints.second_order import SOC
 from cvxpy.error import SolverError
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeDims
 from cvxpy.reductions.solution import Solution as CvxpySolution
 from cvxpy.reductions.solution import failure_solution
 from cvxpy.reductions.solvers import utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.reductions.solvers.solver_inverse_data import SolverInverseData
 from cvxpy.utilities.psd_utils import TriangleKind
+from jaxtyping import Float
+from scipy.sparse import coo_array, csc_array, csr_array
 
 import gordax as gx
 
 from ..backend.platforms import float64_device
 from ..backend.precision import enable_x64
 from ..model.explanation import Evidence, failure_message
+from ..model.problem import INFINITY
+from ..model.snapshot import Vector
+from .clock import watching
 from .conic import cold_start, cones_of, free_directions, stays_sparse
-from .options import STEP_LIMITS
+from .options import STEP_LIMITS, Callback, Option, Options
 
-_Callback = Callable[[int, gx.Progress], Any]
-_OPTIONS = {*inspect.signature(gx.solve).parameters, "time_limit"}
-_OPTIONS -= {"problem", "throw"}
-_SYNONYMS = dict.fromkeys(STEP_LIMITS, "max_steps") | {"time_limit_secs": "time_limit"}
+_OPTIONS = {*inspect.signature(gx.solve).parameters, "time_limit"} - {
+    "problem",
+    "throw",
+}
+_SYNONYMS = {**dict.fromkeys(STEP_LIMITS, "max_steps"), "time_limit_secs": "time_limit"}
 
-# A stalled run counts as a solution of reduced accuracy up to this relative error.
 _INACCURATE = 1e-4
-_STATUSES = dict(optimal=keys.OPTIMAL, no_interior=keys.OPTIMAL_INACCURATE)
-_STATUSES |= dict(infeasible=keys.INFEASIBLE, unbounded=keys.UNBOUNDED)
-_STATUSES |= dict(max_steps=keys.USER_LIMIT)
+"""A stalled run counts as a solution of reduced accuracy up to this relative error."""
+_STATUSES = {
+    "optimal": keys.OPTIMAL,
+    "no_interior": keys.OPTIMAL_INACCURATE,
+    "infeasible": keys.INFEASIBLE,
+    "unbounded": keys.UNBOUNDED,
+    "max_steps": keys.USER_LIMIT,
+}
+
+
+class _ConicForm(NamedTuple):
+    """CVXPY's data: minimise `½xᵀPx + cᵀx` subject to `b − Ax ∈ {0} × K`."""
+
+    c: Vector
+    P: csc_array | None
+    A: csr_array
+    b: Vector
+    dims: ConeDims
+    has_parameters: bool
+
+    def problem(self) -> gx.Problem:
+        p = self.dims.zero
+        return gx.Problem(
+            self.c,
+            P=None if self.P is None else _matrix(self.P),
+            A=_matrix(self.A[:p]),
+            b=self.b[:p],
+            G=_matrix(self.A[p:]),
+            h=self.b[p:],
+            cones=cones_of(self.dims, self.dims.nonneg),
+        )
+
+    def without_drift(self, solution: gx.Solution) -> gx.Solution:
+        """With no part of `x` in a direction that no matrix sees."""
+        free = free_directions(*(M for M in (self.A, self.P) if M is not None))
+        drift = free.T @ (free @ solution.x)
+        return dataclasses.replace(solution, x=solution.x - drift)
 
 
 class _Run(NamedTuple):
@@ -68,13 +104,19 @@ class Gordax(ConicSolver):
             compilation. Keywords of `problem.solve` override them.
     """
 
-    SUPPORTED_CONSTRAINTS = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD]
-    SUPPORTED_CONSTRAINTS += [ExpCone, PowCone3D, PowConeND]
+    SUPPORTED_CONSTRAINTS = [
+        *ConicSolver.SUPPORTED_CONSTRAINTS,
+        SOC,
+        SvecPSD,
+        ExpCone,
+        PowCone3D,
+        PowConeND,
+    ]
     EXP_CONE_ORDER = [0, 1, 2]  # pyright: ignore
     PSD_TRIANGLE_KIND = TriangleKind.UPPER
     PSD_SQRT2_SCALING = True
 
-    def __init__(self, solver: Any = None, **options: Any):
+    def __init__(self, solver: gx.Solver | None = None, **options: Option):
         super().__init__()
         self.options = _checked({"solver": solver, **options})
 
@@ -96,58 +138,51 @@ class Gordax(ConicSolver):
     def supports_quad_obj(self) -> bool:
         return True
 
-    def cite(self, data: Any) -> str:  # pyright: ignore
+    def cite(self, data: dict) -> str:  # pyright: ignore
         title = "gordax: a differentiable interior-point solver in JAX"
         return "@misc{gordax,\n  title = {" + title + "}\n}"
 
     def solve_via_data(  # pyright: ignore
         self,
-        data: dict[str, Any],
+        data: dict,
         warm_start: bool,
         verbose: bool,
-        solver_opts: dict[str, Any] | None,
-        solver_cache: dict[str, Any] | None = None,
+        solver_opts: Options | None,
+        solver_cache: dict[str, gx.Solution] | None = None,
     ) -> _Run:
-        given = {k: v for k, v in (solver_opts or {}).items() if k != "use_quad_obj"}
+        overrides = {
+            k: v for k, v in (solver_opts or {}).items() if k != "use_quad_obj"
+        }
+        options = {"verbose": bool(verbose), **self.options, **_checked(overrides)}
         cache = {} if solver_cache is None else solver_cache
-        options = {"verbose": bool(verbose)} | self.options | _checked(given)
-        limit = options.pop("time_limit", None)
-        callback = options.pop("callback", None)
-        with (
-            enable_x64(True),
-            jax.default_device(float64_device()),
-            _watching(limit, callback) as watch,  # pyright: ignore
-        ):
-            start = time.perf_counter()
-            problem = _problem(data)
-            # Only a problem with DPP parameters comes back with new data of these sizes.
-            last = cache.pop(self.name(), None)
-            if getattr(data.get(keys.PARAM_PROB), "parameters", None):
-                warm = warm_start and last is not None
-                options.setdefault("init", last if warm else cold_start(problem))
-            built = time.perf_counter()
-            solution = gx.solve(problem, throw=False, callback=watch, **options)  # pyright: ignore
-            solution = jax.device_get(solution)
-            finish = time.perf_counter()
-            status = _status(solution, data)
-            cause = ""
-            if status == keys.SOLVER_ERROR:
-                cause = failure_message(solution.status, Evidence(problem))
-        if status in keys.SOLUTION_PRESENT and data[self.DIMS].psd:
-            free = free_directions(*(data[k] for k in (keys.A, keys.P) if k in data))
-            drift = free.T @ (free @ solution.x)
-            solution = dataclasses.replace(solution, x=solution.x - drift)
-        if status == keys.OPTIMAL:
-            cache[self.name()] = solution
-        return _Run(solution, status, cause, built - start, finish - built)
+        last = cache.pop(self.name(), None)
+        form = _ConicForm(
+            c=np.asarray(data[keys.C], float),
+            P=data.get(keys.P),
+            A=csr_array(data[keys.A]),
+            b=data[keys.B],
+            dims=data[self.DIMS],
+            has_parameters=bool(getattr(data.get(keys.PARAM_PROB), "parameters", None)),
+        )
+        with enable_x64(True), jax.default_device(float64_device()):
+            run = _run(form, options, last if warm_start else None)
+        if run.status in keys.SOLUTION_PRESENT and form.dims.psd:
+            run = run._replace(solution=form.without_drift(run.solution))
+        if run.status == keys.OPTIMAL:
+            cache[self.name()] = run.solution
+        return run
 
-    def invert(self, solution: _Run, inverse_data: Any) -> CvxpySolution:
+    def invert(self, solution: _Run, inverse_data: SolverInverseData) -> CvxpySolution:
         run = solution
         point = solution.solution
         if run.status == keys.SOLVER_ERROR:
             raise SolverError(f"Solver '{self.name()}' failed. {run.cause}")
-        times = {keys.SETUP_TIME: run.setup_time, keys.SOLVE_TIME: run.solve_time}
-        statistics = times | {keys.NUM_ITERS: int(point.steps), keys.EXTRA_STATS: point}
+        statistics = {
+            keys.SETUP_TIME: run.setup_time,
+            keys.SOLVE_TIME: run.solve_time,
+            keys.NUM_ITERS: int(point.steps),
+            keys.EXTRA_STATS: point,
+        }
         if run.status not in (*keys.SOLUTION_PRESENT, keys.INFEASIBLE):
             return failure_solution(run.status, statistics)
         duals = self.split_duals(np.concatenate([point.y, point.z]), inverse_data)
@@ -157,96 +192,71 @@ class Gordax(ConicSolver):
         primal = {inverse_data[self.VAR_ID]: np.array(point.x)}
         return CvxpySolution(run.status, value, primal, duals, statistics)
 
-    def split_duals(self, duals: np.ndarray, inverse_data: Any) -> dict[int, Any]:
+    def split_duals(
+        self, duals: Vector, inverse_data: SolverInverseData
+    ) -> dict[int, Vector | float]:
         """The part of `(y, z)` that belongs to each of the conic constraints."""
         rows = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
         return utilities.get_dual_values(duals, utilities.extract_dual_value, rows)
 
 
-def _checked(options: dict[str, Any]) -> dict[str, Any]:
-    """The options by their own names."""
-    spelt: dict[str, str] = {}
-    for name in options:
-        own = _SYNONYMS.get(name, name)
-        if own not in _OPTIONS:
+def _checked(options: Options) -> Options:
+    """The options, each by the name that `gordax.solve` has for it."""
+    spellings: dict[str, str] = {}
+    for spelling in options:
+        name = _SYNONYMS.get(spelling, spelling)
+        if name not in _OPTIONS:
             known = ", ".join(sorted({*_OPTIONS, *_SYNONYMS}))
-            raise ValueError(f"Gordax has no option {name}, only {known}.")
-        first = spelt.setdefault(own, name)
-        if first != name and options[first] != options[name]:
-            raise ValueError(f"{first} and {name} are one option, but differ.")
-    return {own: options[name] for own, name in spelt.items()}
+            raise ValueError(f"Gordax has no option {spelling}, only {known}.")
+        first = spellings.setdefault(name, spelling)
+        if first != spelling and options[first] != options[spelling]:
+            raise ValueError(f"{first} and {spelling} are one option, but differ.")
+    return {name: options[spelling] for name, spelling in spellings.items()}
 
 
-def _matrix(value: Any) -> Any:
+def _matrix(matrix: csr_array | csc_array) -> Float[np.ndarray, "m n"] | coo_array:
     """Dense, or else padded with zeros, so that a few more entries compile nothing."""
-    if not stays_sparse(value.shape, value.nnz):
-        return value.toarray()
-    value = scipy.sparse.coo_array(value)
-    padding = (0, -value.nnz % 2 ** max(value.nnz.bit_length() - 4, 0))
-    places = tuple(np.pad(index, padding, "edge") for index in (value.row, value.col))
-    return scipy.sparse.coo_array((np.pad(value.data, padding), places), value.shape)
+    entries = coo_array(matrix)
+    assert entries.shape is not None
+    if not stays_sparse(entries.shape, entries.nnz):
+        return entries.toarray()
+    # The count is rounded up to its four leading bits.
+    unit = 2 ** max(entries.nnz.bit_length() - 4, 0)
+    padding = (0, -entries.nnz % unit)
+    rows = np.pad(entries.row, padding, "edge")
+    columns = np.pad(entries.col, padding, "edge")
+    return coo_array((np.pad(entries.data, padding), (rows, columns)), entries.shape)
 
 
-def _problem(data: dict[str, Any]) -> gx.Problem:
-    dims = data[ConicSolver.DIMS]
-    rows = scipy.sparse.csr_array(data[keys.A])
-    side = data[keys.B]
-    p = dims.zero
-    c = np.asarray(data[keys.C], float)
-    cones = cones_of(dims, dims.nonneg)
-    P = _matrix(data[keys.P]) if keys.P in data else None
-    A = _matrix(rows[:p])
-    G = _matrix(rows[p:])
-    return gx.Problem(c, P=P, A=A, b=side[:p], G=G, h=side[p:], cones=cones)
+def _run(form: _ConicForm, options: Options, last: gx.Solution | None) -> _Run:
+    """Solve, from the `last` solution if there is one."""
+    limit = options.pop("time_limit", None)
+    users_callback = cast(Callback | None, options.pop("callback", None))
+    with watching(limit, users_callback) as callback:
+        start = time.perf_counter()
+        problem = form.problem()
+        # Only a problem with DPP parameters comes back with new data of these sizes.
+        if form.has_parameters:
+            options.setdefault("init", cold_start(problem) if last is None else last)
+        built = time.perf_counter()
+        solution = gx.solve(problem, throw=False, callback=callback, **options)  # pyright: ignore[reportArgumentType]
+        solution = jax.device_get(solution)
+        finish = time.perf_counter()
+    status = _status(solution, form)
+    cause = ""
+    if status == keys.SOLVER_ERROR:
+        cause = failure_message(solution.status, Evidence(problem))
+    return _Run(solution, status, cause, built - start, finish - built)
 
 
-def _status(solution: gx.Solution, data: dict[str, Any]) -> str:
+def _status(solution: gx.Solution, form: _ConicForm) -> str:
     if solution.status == gx.Status.inaccurate:
-        side = np.abs(data[keys.B])
-        primal = solution.primal_residual / (1 + np.max(side[side < 1e20], initial=0))
-        dual = solution.dual_residual / (1 + np.max(np.abs(data[keys.C])))
+        side = np.abs(form.b)
+        primal = solution.primal_residual / (
+            1 + np.max(side[side < INFINITY], initial=0)
+        )
+        dual = solution.dual_residual / (1 + np.max(np.abs(form.c)))
         errors = primal, dual, solution.gap / (1 + abs(solution.objective))
         close = all(error <= _INACCURATE for error in errors)
         return keys.OPTIMAL_INACCURATE if close else keys.SOLVER_ERROR
     return _STATUSES.get(str(gx.status_name(solution.status)), keys.SOLVER_ERROR)
-
-
-class _Clock:
-    """A time limit. It starts at a run's first point, so compilation does not count."""
-
-    limit: float = math.inf
-    callback: _Callback | None = None
-    start: float | None = None
-
-    def __call__(self, step: int, progress: gx.Progress) -> bool:
-        if self.start is None:
-            self.start = time.perf_counter()
-        stop = self.callback is not None and self.callback(step, progress)
-        return bool(stop) or time.perf_counter() - self.start >= self.limit
-
-
-# A new callback is a new compilation, so clocks are used again. Threads get one each.
-_IDLE: list[_Clock] = []
-
-
-@contextlib.contextmanager
-def _watching(limit: Any, callback: _Callback | None) -> Iterator[_Callback | None]:
-    """One callback for a limit in seconds and the user's own, if there is either."""
-    limit = math.inf if limit is None else limit
-    if not isinstance(limit, numbers.Real) or not float(limit) >= 0:
-        raise ValueError(f"time_limit must be a number from 0 up, but is {limit!r}.")
-    if limit == math.inf and callback is None:
-        yield None
-        return
-    try:
-        clock = _IDLE.pop()
-    except IndexError:
-        clock = _Clock()
-    clock.limit = float(limit)
-    clock.callback = callback
-    clock.start = None
-    try:
-        yield clock
-    finally:
-        clock.callback = None
-        _IDLE.append(clock)

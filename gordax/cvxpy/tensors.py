@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
 from ..unstable import BCOO, HAS_SPARSE
 from .conic import stays_sparse
 
 Places = Int[np.ndarray, " count"]
+Weights = Float[np.ndarray, " count"]
+Features = Sequence[Float[Array, "*#batch _"]]
+"""A vector for each parameter."""
 CONSTANT = -1
 """The owner of a term that no parameter multiplies."""
 
@@ -25,10 +28,15 @@ class Terms(NamedTuple):
     column: Places
     owner: Places
     feature: Places
-    weight: Float[np.ndarray, " count"]
+    weight: Weights
 
     @staticmethod
-    def of(tensor: Any, height: int, owners: Places, features: Places) -> "Terms":
+    def of(
+        tensor: scipy.sparse.sparray | None,
+        height: int,
+        owners: Places,
+        features: Places,
+    ) -> "Terms":
         """Read a CVXPY tensor, which maps its parameters to a matrix by columns."""
         entries = scipy.sparse.coo_array((1, 1) if tensor is None else tensor)
         entries.sum_duplicates()
@@ -37,7 +45,7 @@ class Terms(NamedTuple):
         feature = features[entries.col]
         return Terms(row, column, owner, feature, entries.data).where(entries.data != 0)
 
-    def where(self, kept: np.ndarray) -> "Terms":
+    def where(self, kept: Bool[np.ndarray, " count"] | Places) -> "Terms":
         return Terms(*(field[kept] for field in self))
 
     def by_feature(self, columns: int) -> scipy.sparse.csr_array:
@@ -48,7 +56,9 @@ class Terms(NamedTuple):
         shape = (distinct.shape[1], columns)
         return scipy.sparse.csr_array((self.weight, places), shape)
 
-    def block(self, rows: Places, columns: Places, factors: Any = 1.0) -> "Terms":
+    def block(
+        self, rows: Places, columns: Places, factors: Weights | float = 1.0
+    ) -> "Terms":
         """The submatrix, with each of its rows times a factor."""
         terms = self.where(np.isin(self.row, rows) & np.isin(self.column, columns))
         row = _positions(terms.row, rows)
@@ -67,6 +77,15 @@ def _positions(values: Places, among: Places) -> Places:
     return order[np.searchsorted(among, values, sorter=order)]
 
 
+class _Part(NamedTuple):
+    """What one parameter adds to a field."""
+
+    owner: int
+    places: Places
+    features: Places
+    weights: Weights
+
+
 class Field:
     """Evaluates terms as an array, which has a batch axis only if a parameter has."""
 
@@ -83,21 +102,33 @@ class Field:
             size = pattern.size
         fixed = terms.owner == CONSTANT
         self.constant = np.bincount(places[fixed], terms.weight[fixed], size)
-        self.parts = []
-        for k in np.unique(terms.owner[~fixed]):
-            own = terms.owner == k
-            self.parts.append((k, places[own], terms.feature[own], terms.weight[own]))
+        self.parts: list[_Part] = []
+        for owner in np.unique(terms.owner[~fixed]).tolist():
+            kept = terms.owner == owner
+            self.parts.append(
+                _Part(owner, places[kept], terms.feature[kept], terms.weight[kept])
+            )
 
-    def __call__(self, features: Sequence[Float[Array, "..."]], dtype: Any) -> Any:
-        batch = np.broadcast_shapes(*(features[k].shape[:-1] for k, *_ in self.parts))
+    def __call__(self, features: Features, dtype: DTypeLike) -> Array | BCOO:
+        if self.indices is None:
+            return self.dense(features, dtype)
+        return self.sparse(self._values(features, dtype))
+
+    def dense(self, features: Features, dtype: DTypeLike) -> Float[Array, "..."]:
+        """The array, of a field that has no `indices`."""
+        values = self._values(features, dtype)
+        return values.reshape(values.shape[:-1] + self.shape)
+
+    def _values(
+        self, features: Features, dtype: DTypeLike
+    ) -> Float[Array, "*batch entries"]:
+        batch = np.broadcast_shapes(*(features[v.owner].shape[:-1] for v in self.parts))
         total = jnp.asarray(self.constant.astype(dtype))
         total = jnp.broadcast_to(total, batch + total.shape)
         for owner, places, columns, weights in self.parts:
             picked = features[owner][..., as_index(columns)] * weights.astype(dtype)
             total = total.at[..., as_index(places)].add(picked)
-        if self.indices is None:
-            return total.reshape(batch + self.shape)
-        return self.sparse(total)
+        return total
 
     def sparse(self, values: Float[Array, "*batch entries"]) -> BCOO:
         """With indices that stay constants, so that a solve finds their pattern."""

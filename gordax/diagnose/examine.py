@@ -21,7 +21,7 @@ from . import directions, sizes
 from .constraints import Constraints
 from .margins import Chosen, Margins
 from .programs import Programs, Undecided, without_noise
-from .report import Listing, Report
+from .report import FreeDirection, Listing, Report
 from .sources import label, statement
 
 Finding = TypeVar("Finding")
@@ -187,7 +187,7 @@ def _find_directions(
     moves = _search(report, "free", directions.lines(data, constraints))
     if not report.conflict and not any(move.descends for move in moves):
         moves += _search(report, "free", directions.rays(data, constraints, programs))
-    report.free = [move for move in moves if not move.descends]
+    report.free = [FreeDirection(m.steps, m.is_line) for m in moves if not m.descends]
     report.ray = next((move.steps for move in moves if move.descends), {})
 
 

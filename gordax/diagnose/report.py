@@ -3,11 +3,12 @@
 import dataclasses
 import textwrap
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ..model.snapshot import Snapshot, height
-from .directions import Dependence, Direction
+from .directions import Dependence
 from .phrases import Terms, combination, counted, first_few
 from .sizes import Range, Spread
 
@@ -26,6 +27,14 @@ _WRAPPER = textwrap.TextWrapper(
 )
 
 
+class FreeDirection(NamedTuple):
+    """A direction without cost."""
+
+    steps: Terms
+    is_line: bool
+    """Whether its opposite is one too."""
+
+
 @dataclasses.dataclass(repr=False)
 class Report:
     data: Snapshot
@@ -37,8 +46,7 @@ class Report:
     dependent: list[Dependence] = dataclasses.field(default_factory=list)
     conflict: Listing = dataclasses.field(default_factory=dict)
     tight: list[Listing] = dataclasses.field(default_factory=list)
-    free: list[Direction] = dataclasses.field(default_factory=list)
-    """Directions without cost."""
+    free: list[FreeDirection] = dataclasses.field(default_factory=list)
     ray: Terms = dataclasses.field(default_factory=dict)
     errors: Terms = dataclasses.field(default_factory=dict)
     undecided: list[str] = dataclasses.field(default_factory=list)

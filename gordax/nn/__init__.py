@@ -9,5 +9,10 @@ from .losses import fenchel_young_loss, spo_plus_loss
 from .projection import Projection
 from .quadratic import QuadraticLayer
 
-__all__ = ["ProblemLayer", "Projection", "QuadraticLayer"]
-__all__ += ["fenchel_young_loss", "spo_plus_loss"]
+__all__ = [
+    "ProblemLayer",
+    "Projection",
+    "QuadraticLayer",
+    "fenchel_young_loss",
+    "spo_plus_loss",
+]

@@ -1,18 +1,14 @@
-"""What the layers share: the options of their solves."""
+"""What the layers share."""
 
 import abc
-import inspect
-from typing import Any
+from typing import Unpack, cast
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .. import Problem, Solution, solve
-from ..unstable import Tracer
-
-_OPTIONS = tuple(inspect.signature(solve).parameters)[1:]
+from .options import CallOptions, FixedOptions
 
 
 class Layer(eqx.Module):
@@ -21,21 +17,24 @@ class Layer(eqx.Module):
     The options are static, so that no optimiser moves them and no file holds them.
     """
 
-    options: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    options: FixedOptions = eqx.field(static=True)
 
     @abc.abstractmethod
-    def problem(self, *inputs: Any) -> Problem:
+    def problem(self, *inputs: PyTree) -> Problem:
         """The problem that the layer solves for these inputs."""
 
-    def solve(self, *inputs: Any, **options: Any) -> Solution:
+    def solve(self, *inputs: PyTree, **options: Unpack[CallOptions]) -> Solution:
         """The whole solution, with its duals and its status.
 
         `options` are arguments of `gordax.solve`, and override those of the layer.
         """
-        return solve(self.problem(*inputs), **dict(self.options) | options)
+        return solve(self.problem(*inputs), **self._overridden(options))
 
     def __call__(
-        self, *inputs: Any, key: PRNGKeyArray | None = None, **options: Any
+        self,
+        *inputs: PyTree,
+        key: PRNGKeyArray | None = None,
+        **options: Unpack[CallOptions],
     ) -> Float[Array, " size"]:
         """The solution's `x`.
 
@@ -47,26 +46,10 @@ class Layer(eqx.Module):
         """
         return self.solve(*inputs, **options).x
 
-
-def fixed_options(**options: Any) -> tuple[tuple[str, Any], ...]:
-    """Check a layer's options, and make them hashable."""
-    for name, value in options.items():
-        if name not in _OPTIONS:
-            raise ValueError(f"{name} is not one of the options {', '.join(_OPTIONS)}.")
-        traced = isinstance(value, Tracer)
-        if traced or (value is not None and (name == "init" or np.ndim(value) != 0)):
-            raise ValueError(
-                f"A layer keeps only constant options. Pass this {name} with each call."
-            )
-        if eqx.is_array(value):
-            options[name] = np.asarray(value).item()
-    if callable(gap := options["gap"]):
-        raise ValueError(
-            "Pass a schedule with each call: layer(x, gap=schedule(step))."
-        )
-    if gap is not None and not 0 < gap < np.inf:
-        raise ValueError(f"gap must be positive and finite, but is {gap}.")
-    return tuple(sorted(options.items()))
+    def _overridden(self, options: CallOptions) -> CallOptions:
+        """The layer's options, with those of a call in their place."""
+        # `fixed_options` has checked the names.
+        return cast(CallOptions, {**dict(self.options), **options})
 
 
 def checked_input(x: Float[ArrayLike, " size"], size: int) -> Float[Array, " size"]:

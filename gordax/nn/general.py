@@ -1,10 +1,13 @@
 """A layer from any function that builds a problem."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Unpack
+
+from jaxtyping import PyTree
 
 from .. import Problem
-from .base import Layer, fixed_options
+from .base import Layer
+from .options import SolveOptions, fixed_options
 
 
 class ProblemLayer(Layer):
@@ -21,14 +24,18 @@ class ProblemLayer(Layer):
     build: Callable[..., Problem]
 
     def __init__(
-        self, build: Callable[..., Problem], *, gap: float | None = None, **options: Any
+        self,
+        build: Callable[..., Problem],
+        *,
+        gap: float | None = None,
+        **options: Unpack[SolveOptions],
     ):
         if not callable(build):
             raise ValueError(
                 f"build must be a function that returns a Problem, but is {type(build)}."
             )
         self.build = build
-        self.options = fixed_options(gap=gap, **options)
+        self.options = fixed_options(gap, options)
 
-    def problem(self, *inputs: Any) -> Problem:
+    def problem(self, *inputs: PyTree) -> Problem:
         return self.build(*inputs)

@@ -1,6 +1,6 @@
 """Losses for learning the cost `c` of a problem from decisions, or from true costs."""
 
-from typing import Any
+from typing import Unpack
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -9,13 +9,14 @@ from .. import Problem, optimal_value, solve
 from ..backend.precision import own_settings
 from ..model.problem import soft_limits
 from ..trees import Scalar
+from .options import SolveOptions
 
 
 def fenchel_young_loss(
     problem: Problem,
     target: Float[ArrayLike, " n"],
     gap: Float[ArrayLike, ""] | None,
-    **options: Any,
+    **options: Unpack[SolveOptions],
 ) -> Scalar:
     """The objective at a decision `target`, minus `optimal_value(problem, gap)`.
 
@@ -35,7 +36,11 @@ def fenchel_young_loss(
 
 
 def spo_plus_loss(
-    problem: Problem, true_cost: Float[ArrayLike, " n"], **options: Any
+    problem: Problem,
+    true_cost: Float[ArrayLike, " n"],
+    *,
+    gap: Float[ArrayLike, ""] | None = None,
+    **options: Unpack[SolveOptions],
 ) -> Scalar:
     """The SPO+ loss of Elmachtoub and Grigas (2022), for a predicted `c` and the true one.
 
@@ -46,15 +51,18 @@ def spo_plus_loss(
     Args:
         problem: The problem with the predicted cost.
         true_cost: The `c` that turned out to be true.
-        options: Arguments of `gordax.solve`, for both of its solves.
+        gap: That of both of its solves.
+        options: Other arguments of `gordax.solve`, for both too.
     """
     true_cost = _vector("true_cost", true_cost, problem)
-    best = solve(problem.replace(c=true_cost), **options).x
+    best = solve(problem.replace(c=true_cost), gap=gap, **options).x
     tilted = problem.replace(c=2 * problem.c - true_cost)
-    return fenchel_young_loss(tilted, best, options.pop("gap", None), **options)
+    return fenchel_young_loss(tilted, best, gap, **options)
 
 
-def _vector(name: str, value: Any, problem: Problem) -> Float[Array, " n"]:
+def _vector(
+    name: str, value: Float[ArrayLike, " n"], problem: Problem
+) -> Float[Array, " n"]:
     value = jnp.asarray(value, problem.c.dtype)
     n = problem.c.shape[-1]
     if value.shape != (n,):
@@ -67,12 +75,12 @@ def _vector(name: str, value: Any, problem: Problem) -> Float[Array, " n"]:
 
 def _objective(problem: Problem, x: Float[Array, " n"]) -> Scalar:
     """What the problem minimises, with the penalties of its soft rows."""
-    P = problem.P
-    C = problem.C
-    penalty = problem.penalty
     with own_settings():
-        total = problem.c @ x + problem.offset + (0 if P is None else x @ (P @ x) / 2)
-        for sign, limit in soft_limits(problem):
-            excess = jnp.maximum(sign * (limit - C @ x), 0)  # pyright: ignore
-            total += jnp.where(jnp.isinf(penalty), 0, penalty) @ excess  # pyright: ignore
+        total = problem.c @ x + problem.offset
+        if problem.P is not None:
+            total += x @ (problem.P @ x) / 2
+        if problem.C is not None and problem.penalty is not None:
+            penalty = jnp.where(jnp.isinf(problem.penalty), 0, problem.penalty)
+            for sign, limit in soft_limits(problem):
+                total += penalty @ jnp.maximum(sign * (limit - problem.C @ x), 0)
     return total

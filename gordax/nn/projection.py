@@ -1,7 +1,7 @@
 """A smooth projection onto the inside of a convex set."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TypedDict, Unpack, cast
 
 import equinox as eqx
 import jax
@@ -9,35 +9,66 @@ import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 import scipy.sparse
+from jaxtyping import PyTree
 
 from .. import Cone, Problem, Solution, solve
-from .base import Layer, checked_input, fixed_options
+from ..model import DenseLike, MatrixLike
+from ..trees import Scalar
+from .base import Layer, checked_input
+from .options import CallOptions, SolveOptions, fixed_options
 
-_DATA = ("A", "b", "G", "h", "lb", "ub", "C", "l", "u")
+_Constant = np.ndarray | scipy.sparse.csr_array
+
+
+class _Data(TypedDict, total=False):
+    """The constraints, as `Problem` takes them."""
+
+    A: MatrixLike | None
+    b: DenseLike | None
+    G: MatrixLike | None
+    h: DenseLike | None
+    lb: DenseLike | None
+    ub: DenseLike | None
+    C: MatrixLike | None
+    l: DenseLike | None
+    u: DenseLike | None
+
+
+class _DataAndOptions(_Data, SolveOptions, total=False):
+    pass
+
+
+class _DataAndCallOptions(_Data, CallOptions, total=False):
+    pass
 
 
 class _Constants:
-    """Arrays for a static field, equal when their values are."""
+    """Constraints for a static field, equal when their values are."""
 
-    def __init__(self, values: dict[str, Any]):
-        self.values = values
+    def __init__(self, arrays: dict[str, _Constant], cones: list[Cone] | None):
+        self.arrays = arrays
+        self.cones = cones
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Constants) and bool(
-            eqx.tree_equal(self._arrays(), other._arrays())
-        )
-
-    def _arrays(self) -> dict[str, Any]:
-        return {
-            k: (v.data, v.indices, v.indptr, v.shape) if scipy.sparse.issparse(v) else v
-            for k, v in self.values.items()
-        }
+        if not isinstance(other, _Constants):
+            return False
+        return bool(eqx.tree_equal(self._as_tree(), other._as_tree()))
 
     def __hash__(self) -> int:
-        return hash(tuple(self.values))
+        return hash(tuple(self.arrays))
 
     def __repr__(self) -> str:
-        return f"<{', '.join(self.values)}>"
+        names = list(self.arrays) if self.cones is None else [*self.arrays, "cones"]
+        return f"<{', '.join(names)}>"
+
+    def _as_tree(self) -> PyTree:
+        arrays = {
+            name: v
+            if isinstance(v, np.ndarray)
+            else (v.data, v.indices, v.indptr, v.shape)
+            for name, v in self.arrays.items()
+        }
+        return arrays, self.cones
 
 
 class Projection(Layer):
@@ -68,52 +99,60 @@ class Projection(Layer):
         *,
         cones: Iterable[Cone] | Cone | None = None,
         gap: float | None = 1e-3,
-        **options: Any,
+        **options: Unpack[_DataAndOptions],
     ):
-        data = _take_data(options)
-        values: dict[str, Any] = {k: _constant(k, v) for k, v in data.items()}
+        arrays = {k: _constant(k, v) for k, v in _take_data(options).items()}
         if cones is not None:
-            values["cones"] = [cones] if isinstance(cones, Cone) else list(cones)
+            cones = [cones] if isinstance(cones, Cone) else list(cones)
         self.size = size
-        self.constraints = _Constants(values)
-        self.options = fixed_options(gap=gap, **options)
+        self.constraints = _Constants(arrays, cones)
+        self.options = fixed_options(gap, options)
 
-    def problem(self, *inputs: Any, **data: Any) -> Problem:
+    def problem(self, *inputs: PyTree, **data: MatrixLike | None) -> Problem:
         (x,) = inputs
         x = checked_input(x, self.size)
-        constants = {
-            name: value if name == "cones" else value.astype(x.dtype)
-            for name, value in self.constraints.values.items()
-        }
+        fields = {k: v.astype(x.dtype) for k, v in self.constraints.arrays.items()}
         with jax.ensure_compile_time_eval():
             identity = lx.DiagonalLinearOperator(jnp.ones(self.size, x.dtype))
-        return Problem(-x, P=identity, **constants | data)
+        return Problem(
+            -x, P=identity, **{"cones": self.constraints.cones, **fields, **data}
+        )
 
-    def solve(self, *inputs: Any, **options: Any) -> Solution:
+    def solve(  # pyright: ignore[reportIncompatibleMethodOverride]
+        self, *inputs: PyTree, **options: Unpack[_DataAndCallOptions]
+    ) -> Solution:
         problem = self.problem(*inputs, **_take_data(options))
-        options = dict(self.options) | options
-        if (gap := options["gap"]) is not None:
-            # A slack is about μ/‖x‖, and must stand out from a rounding of eps·‖x‖.
-            bounds = sum(bound is not None for bound in (problem.lb, problem.ub))
-            rows = problem.cones.dim + bounds * self.size
-            rows += sum(v.size for v in (problem.l, problem.u) if v is not None)
-            eps = float(jnp.finfo(problem.c.dtype).eps)
-            # The derivative of `max` is NaN where XLA recomputes its operand differently.
-            least = 8 * eps * rows * problem.c[jnp.argmax(jnp.abs(problem.c))] ** 2
-            options["gap"] = jnp.where((gap > 0) & (least > gap), least, gap)
-        return solve(problem, **options)
+        merged = self._overridden(options)
+        gap = merged.get("gap")
+        if gap is not None:
+            least = _least_gap(problem)
+            merged["gap"] = jnp.where(jnp.greater(gap, 0) & (least > gap), least, gap)
+        return solve(problem, **merged)
 
 
-def _take_data(options: dict[str, Any]) -> dict[str, Any]:
-    taken = {name: options.pop(name, None) for name in _DATA}
+def _least_gap(problem: Problem) -> Scalar:
+    """A slack is about μ/‖x‖, and must stand out from a rounding of eps·‖x‖."""
+    limits = (problem.lb, problem.ub, problem.l, problem.u)
+    rows = problem.cones.dim + sum(v.size for v in limits if v is not None)
+    eps = float(jnp.finfo(problem.c.dtype).eps)
+    # The derivative of `max` is NaN where XLA recomputes its operand differently.
+    largest = problem.c[jnp.argmax(jnp.abs(problem.c))]
+    return 8 * eps * rows * largest**2
+
+
+def _take_data(options: _Data) -> dict[str, MatrixLike]:
+    """Remove the constraints from the options, and return those that are present."""
+    keywords = cast(dict[str, MatrixLike | None], options)
+    taken = {name: keywords.pop(name, None) for name in _Data.__annotations__}
     return {name: value for name, value in taken.items() if value is not None}
 
 
-def _constant(name: str, value: Any) -> Any:
+def _constant(name: str, value: MatrixLike) -> _Constant:
     if scipy.sparse.issparse(value):
         return scipy.sparse.csr_array(value, dtype=float, copy=True)
     try:
-        return np.array(value.todense() if hasattr(value, "todense") else value, float)
+        to_dense = getattr(value, "todense", None)
+        return np.array(value if to_dense is None else to_dense(), float)
     except jax.errors.TracerArrayConversionError:
         raise ValueError(
             f"{name} is traced, but a Projection keeps only constants. Make it with "

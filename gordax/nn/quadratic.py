@@ -1,20 +1,23 @@
 """A quadratic program with learned data, after OptNet (Amos and Kolter, 2017)."""
 
 import math
-from typing import Any
+from typing import Unpack
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, PRNGKeyArray, PyTree
 
 from .. import Problem, Solution, solve
 from ..model.squares import Squares
 from ..trees import with_fields
-from .base import Layer, checked_input, fixed_options
+from .base import Layer, checked_input
+from .options import CallOptions, SolveOptions, fixed_options
 
-# The least slack of the centre, which keeps an interior in float32 too.
-_MARGIN = 1e-3
+_LEAST_SLACK = 1e-3
+"""That of the centre, which keeps an interior in float32 too."""
+_LEAST_SHARE = 1e-3
+"""Between two bounds, the centre keeps this share of their distance from each."""
 
 
 class QuadraticLayer(Layer):
@@ -61,9 +64,9 @@ class QuadraticLayer(Layer):
         curvature: float = 0.1,
         rank: int | None = None,
         gap: float | None = 1e-2,
-        dtype: Any = None,
+        dtype: DTypeLike | None = None,
         key: PRNGKeyArray,
-        **options: Any,
+        **options: Unpack[SolveOptions],
     ):
         rank = size if rank is None else rank
         if size < 1 or min(equalities, inequalities, rank) < 0:
@@ -81,7 +84,8 @@ class QuadraticLayer(Layer):
         high = math.inf if ub is None else float(ub)
         if not low < high:
             raise ValueError(f"lb must be below ub, but they are {lb} and {ub}.")
-        self.lb, self.ub = (v if math.isfinite(v) else None for v in (low, high))
+        self.lb = low if math.isfinite(low) else None
+        self.ub = high if math.isfinite(high) else None
         self.curvature = float(curvature)
         dtype = dtype or float
         self.root = jnp.eye(size, rank, dtype=dtype)
@@ -89,14 +93,14 @@ class QuadraticLayer(Layer):
         self.A, self.G = jnp.split(rows / math.sqrt(size), [equalities])
         self.centre = jnp.zeros(size, dtype)
         self.slack = jnp.zeros(inequalities, dtype)
-        self.options = fixed_options(gap=gap, **options)
+        self.options = fixed_options(gap, options)
 
-    def problem(self, *inputs: Any) -> Problem:
+    def problem(self, *inputs: PyTree) -> Problem:
         return self._unformed(*inputs)._formed()
 
-    def solve(self, *inputs: Any, **options: Any) -> Solution:
+    def solve(self, *inputs: PyTree, **options: Unpack[CallOptions]) -> Solution:
         """The whole solution. `options` override those of the layer."""
-        return solve(self._unformed(*inputs), **dict(self.options) | options)
+        return solve(self._unformed(*inputs), **self._overridden(options))
 
     def _unformed(self, x: Float[ArrayLike, " size"]) -> Problem:
         """With `root` as a square, since its product would round the curvature away."""
@@ -112,7 +116,9 @@ class QuadraticLayer(Layer):
         if not rank:
             return problem
         zeros = jnp.zeros(rank, problem.c.dtype)
-        squares = Squares(self.root.T.astype(zeros.dtype), zeros, zeros + 1, zeros)
+        squares = Squares(
+            E=self.root.T.astype(zeros.dtype), e=zeros, W=zeros + 1, q=zeros
+        )
         return with_fields(problem, _squares=squares)
 
     def _feasible_point(self) -> Float[Array, " size"]:
@@ -120,9 +126,9 @@ class QuadraticLayer(Layer):
             return self.centre if self.ub is None else self.ub - _positive(-self.centre)
         if self.ub is None:
             return self.lb + _positive(self.centre)
-        share = _MARGIN + (1 - 2 * _MARGIN) * jax.nn.sigmoid(self.centre)
+        share = _LEAST_SHARE + (1 - 2 * _LEAST_SHARE) * jax.nn.sigmoid(self.centre)
         return self.lb + (self.ub - self.lb) * share
 
 
-def _positive(value: Array) -> Array:
-    return jax.nn.softplus(value) + _MARGIN
+def _positive(value: Float[Array, " n"]) -> Float[Array, " n"]:
+    return jax.nn.softplus(value) + _LEAST_SLACK

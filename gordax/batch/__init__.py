@@ -1,0 +1,3 @@
+"""`solve_batch`: `vmap(solve)` in chunks, on every device."""
+
+from .solve import solve_batch

@@ -1,25 +1,25 @@
 """Where a cone's complementarity is differentiated: on the central path, or at its end."""
 
 from dataclasses import replace
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..trees import Flag, Scalar
 from .metric import Metric, Vector
 
-Next = tuple[Vector, Vector, Flag]
+NextPair = tuple[Vector, Vector, Flag]
+"""A slack, a dual, and whether to linearise again at those."""
 Spectrum = Float[Array, " rank"]
-REACH = 4
+KINK_REACH = 4
 """A curved cone's pair may move this multiple of its distance from a kink in one guess."""
 _LEAST_PENALTY = 1e-2
 """A pair's own `k` counts down to this share of its rows'. A smaller dual is near a kink."""
 _LEAST_EIGENVALUE = {32: 1e-3, 64: 3e-6}
 """By the bits of the arithmetic, the share of a cone's largest eigenvalue to which a smaller
 one is raised, since it would spread the metric too far. That is the error near a kink."""
-_KINK = 0.6
+_KINK_POWER = 0.6
 """A run leaves the two sides of a kink at about `eps` to this power of their size."""
 _LEAST_PRODUCT = {32: 3e-6, 64: 2e-11}
 """The relative product of a pair at the end of the path, by the bits of the arithmetic. That
@@ -47,15 +47,16 @@ class Approach(eqx.Module):
         """
         slack = jnp.linalg.norm(s)
         dual = jnp.linalg.norm(z)
-        own = jnp.sum(s * z) < self.tolerance * slack * dual
+        is_complementary = jnp.sum(s * z) < self.tolerance * slack * dual
         penalty = jnp.maximum(dual / slack, _LEAST_PENALTY * self.penalty)
-        penalty = jnp.where(own, penalty, self.penalty)
-        return replace(self, penalty=penalty, size=jnp.where(own, slack, self.size))
+        penalty = jnp.where(is_complementary, penalty, self.penalty)
+        size = jnp.where(is_complementary, slack, self.size)
+        return replace(self, penalty=penalty, size=size)
 
     @property
     def kink(self) -> Vector:
         """A slack and a dual over `k` that are both below this are on a kink."""
-        return float(jnp.finfo(self.size.dtype).eps) ** _KINK * self.size
+        return float(jnp.finfo(self.size.dtype).eps) ** _KINK_POWER * self.size
 
     def exchanged(self) -> "Approach":
         """The same, with `s` and `z` in each other's place."""
@@ -73,14 +74,14 @@ class Approach(eqx.Module):
         largest = jnp.max(jnp.abs(spectrum))
         sizes = jnp.maximum(jnp.abs(spectrum), share * largest)
         nearest = jnp.min(sizes) + self.kink[0]
-        limit = jnp.maximum(
+        end_differences = jnp.where(spectrum > 0, sizes, -sizes)
+        end_product = jnp.maximum(
             _LEAST_PRODUCT[bits] * nearest**2, share**3 / 2 * largest**2
         )
+        path_product = weight * self.mu[0] / self.penalty[0]
         is_on_path = self.mu[0] > 0
-        return (
-            jnp.where(is_on_path, spectrum, jnp.where(spectrum > 0, sizes, -sizes)),
-            jnp.where(is_on_path, weight * self.mu[0] / self.penalty[0], limit),
-        )
+        differences = jnp.where(is_on_path, spectrum, end_differences)
+        return differences, jnp.where(is_on_path, path_product, end_product)
 
 
 class Contact(eqx.Module):
@@ -90,11 +91,12 @@ class Contact(eqx.Module):
     z: Vector
     metric: Metric
     weight: Vector
-    local: Any = None
+    local: PyTree = None
     """Whatever else the cone wants back."""
     pull: Vector | None = None
     """`−(dz + weight · metric ds)` for the step to the end of the path, unless that is
     `z`."""
 
     def to_the_end(self) -> Vector:
+        """The right-hand side of complementarity for that step."""
         return -(self.z if self.pull is None else self.pull)

@@ -4,25 +4,29 @@ import abc
 import inspect
 import operator
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple, SupportsIndex
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..backend.precision import full_products
-from ..trees import Flag, Scalar, frozen, while_loop
-from .metric import DenseMetric, Metric, Square, Vector, dot
+from ..trees import Count, Flag, Scalar, frozen, while_loop
+from .metric import DenseMetric, Metric, Square, Vector, columns, dot
 
-# Up to this many rows, derivatives are taken in forward mode. In reverse mode XLA may
-# round a shared scalar differently for each row, which tilts a huge gradient's direction.
 _FORWARD_MODE = 8
-_SHIFT = 32
+"""Up to this many rows, derivatives are taken in forward mode. In reverse mode XLA may
+round a shared scalar differently for each row, which tilts a huge gradient's direction."""
+_HESSIAN_SHIFT = 32
 """In `eps` for each row, what makes a rounded Hessian positive definite. A larger shift
 would leave the second pass too little to work with, very near the boundary."""
-
-_COLUMNS_AT_ONCE = 128
+_QUADRATIC_REGION = 0.25
+"""Below this decrement, Newton's method takes full steps, and each halves it at least."""
+_TRIAL_LENGTHS = 6
+"""Above it, it tries so many lengths: the damped one, and its doublings."""
+_PROOF_DECREMENT = 0.5
+"""A last decrement below this proves that there is a minimum, with room for rounding."""
 
 
 class ConvexSet(eqx.Module):
@@ -34,13 +38,13 @@ class ConvexSet(eqx.Module):
 
     _is_generic: ClassVar[bool] = True
     """In a class's own body: its methods hold for any barrier, and are no closed forms."""
-    _offers: ClassVar[frozenset[str]] = frozenset()
+    _closed_forms: ClassVar[frozenset[str]] = frozenset()
     """The closed forms, each of which a class declares by defining it."""
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
-        bodies = [vars(kind) for kind in cls.__mro__]
-        cls._offers = frozenset().union(*(v for v in bodies if "_is_generic" not in v))
+        specific = [kind for kind in cls.__mro__ if "_is_generic" not in vars(kind)]
+        cls._closed_forms = frozenset(name for kind in specific for name in vars(kind))
         for name, method in list(vars(cls).items()):
             if inspect.isfunction(method) and not name.startswith("_"):
                 setattr(cls, name, full_products(method))
@@ -63,14 +67,14 @@ class ConvexSet(eqx.Module):
         return jax.eval_shape(lambda: jnp.asarray(self.interior_point())).shape[0]
 
     @property
-    def _proven(self) -> bool:
+    def _is_built_in(self) -> bool:
         """Whether the barrier is one of this package's, which need no checks."""
         return type(self).__module__.startswith("gordax.")
 
     @property
-    def _searches(self) -> bool:
+    def _inverts_by_newton(self) -> bool:
         """Whether `invert_gradient` is Newton's method, and not a closed form."""
-        return "invert_gradient" not in self._offers
+        return "invert_gradient" not in self._closed_forms
 
     def contains(self, s: Vector) -> Flag:
         """Whether `s` is in the interior."""
@@ -79,7 +83,7 @@ class ConvexSet(eqx.Module):
     def valid(self) -> Bool[ArrayLike, ""]:
         """Whether parameters that were traced at construction are in their range."""
         s = jnp.asarray(self.interior_point(), float)
-        if self._proven:
+        if self._is_built_in:
             return self.contains(s)
         return self.contains(s) & jnp.all(jnp.isfinite(self.metric(s).solve(s)))
 
@@ -105,7 +109,7 @@ class ConvexSet(eqx.Module):
         """
         identity = jnp.eye(s.size, dtype=s.dtype)
         rough = columns(lambda v: self.hessian(s, v), identity)
-        shift = _SHIFT * s.size * float(jnp.finfo(s.dtype).eps)
+        shift = _HESSIAN_SHIFT * s.size * float(jnp.finfo(s.dtype).eps)
         first = DenseMetric.of(rough * (1 + shift * identity))
         return first.compose(in_frame(self, s, first.frame))
 
@@ -126,6 +130,13 @@ class ConvexSet(eqx.Module):
         return newton_inverse(self, y, jnp.asarray(self.interior_point(), y.dtype))
 
 
+class _Newton(NamedTuple):
+    s: Vector
+    decrement: Scalar
+    is_going: Flag | bool
+    steps: Count | int
+
+
 def newton_inverse(
     domain: ConvexSet, y: Vector, start: Vector, max_steps: int = 300
 ) -> Vector:
@@ -133,30 +144,35 @@ def newton_inverse(
 
     A decrement below 1 proves that there is one (Nesterov and Nemirovskii, 1994).
     """
-    enough = float(jnp.finfo(y.dtype).eps) ** 0.5
+    tolerance = float(jnp.finfo(y.dtype).eps) ** 0.5
 
-    def newton(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        s, last, _, count = state
-        metric = domain.metric(s)
-        scaled = metric.inverse_root_t(y - domain.gradient(s))
+    def step(state: _Newton) -> _Newton:
+        metric = domain.metric(state.s)
+        scaled = metric.inverse_root_t(y - domain.gradient(state.s))
         decrement = jnp.sqrt(dot(scaled, scaled))
-        step = metric.inverse_root(scaled)
+        d = metric.inverse_root(scaled)
+        s = state.s + _newton_length(domain, y, state.s, d, decrement) * d
+        was_near = state.decrement < _QUADRATIC_REGION
+        has_stalled = was_near & (decrement > state.decrement / 2)
+        is_going = (decrement > tolerance) & ~has_stalled & (state.steps < max_steps)
+        return _Newton(s, decrement, is_going, state.steps + 1)
 
-        def value(length: Scalar) -> Scalar:
-            trial = s + length * step
-            change = domain.barrier(trial) - length * dot(y, step)
-            return jnp.where(domain.contains(trial), change, jnp.inf)
+    first = _Newton(start, jnp.full((), jnp.inf, y.dtype), is_going=True, steps=0)
+    last = while_loop(lambda state: state.is_going, step, first, y)
+    return jnp.where(last.decrement < _PROOF_DECREMENT, last.s, jnp.nan)
 
-        lengths = 2 ** jnp.arange(6, dtype=y.dtype) / (1 + decrement)
-        near = decrement < 0.25
-        length = jnp.where(near, 1, lengths[jnp.argmin(jax.vmap(value)(lengths))])
-        stalled = (last < 0.25) & (decrement > last / 2)
-        going = (decrement > enough) & ~stalled & (count < max_steps)
-        return s + length * step, decrement, going, count + 1
 
-    state = (start, jnp.full((), jnp.inf, y.dtype), True, 0)
-    s, decrement, *_ = while_loop(lambda state: state[2], newton, state, y)
-    return jnp.where(decrement < 0.5, s, jnp.nan)
+def _newton_length(
+    domain: ConvexSet, y: Vector, s: Vector, d: Vector, decrement: Scalar
+) -> Scalar:
+    def objective(length: Scalar) -> Scalar:
+        trial = s + length * d
+        value = domain.barrier(trial) - length * dot(y, d)
+        return jnp.where(domain.contains(trial), value, jnp.inf)
+
+    lengths = 2 ** jnp.arange(_TRIAL_LENGTHS, dtype=y.dtype) / (1 + decrement)
+    best = lengths[jnp.argmin(jax.vmap(objective)(lengths))]
+    return jnp.where(decrement < _QUADRATIC_REGION, 1, best)
 
 
 @eqx.filter_custom_jvp
@@ -166,11 +182,16 @@ def _conjugate_gradient(domain: ConvexSet, y: Vector) -> Vector:
 
 
 @_conjugate_gradient.def_jvp
-def _conjugate_gradient_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
-    (domain, y) = primals
-    s = _conjugate_gradient(*primals)
-    _, rhs = eqx.filter_jvp(lambda d, y: y - d.gradient(s), (domain, y), tangents)
-    return s, jnp.zeros_like(s) if rhs is None else inverse_hessian(domain, s, rhs)
+def _conjugate_gradient_jvp(
+    primals: tuple[ConvexSet, Vector], tangents: tuple[PyTree, Vector | None]
+) -> tuple[Vector, Vector]:
+    """Differentiate `∇F(s) = y`."""
+    domain, y = primals
+    s = _conjugate_gradient(domain, y)
+    _, rhs = eqx.filter_jvp(lambda domain, y: y - domain.gradient(s), primals, tangents)
+    if rhs is None:
+        return s, jnp.zeros_like(s)
+    return s, inverse_hessian(domain, s, rhs)
 
 
 def inverse_hessian(domain: ConvexSet, s: Vector, v: Vector) -> Vector:
@@ -181,29 +202,24 @@ def inverse_hessian(domain: ConvexSet, s: Vector, v: Vector) -> Vector:
     )
 
 
-def columns(function: Callable[[Vector], Vector], matrix: Square) -> Square:
-    """Apply a function to each column, a few at a time where there are many."""
-    if matrix.shape[1] <= _COLUMNS_AT_ONCE:
-        return jax.vmap(function, in_axes=1, out_axes=1)(matrix)
-    return jax.lax.map(function, matrix.T, batch_size=32).T
-
-
 def in_frame(
     domain: ConvexSet, s: Vector, frame: Square, u: Vector | None = None
 ) -> Square:
     """The matrix of `∇²F(s)`, or of `∇³F(s)[u]`, in the basis of `frame`'s columns."""
     if s.size > _FORWARD_MODE:
-        form = domain.hessian if u is None else lambda s, v: domain.third(s, u, v)
-        return frame.T @ columns(lambda v: form(s, v), frame)
+        if u is None:
+            return frame.T @ columns(lambda v: domain.hessian(s, v), frame)
+        return frame.T @ columns(lambda v: domain.third(s, u, v), frame)
 
     def along(function: Callable[[Vector], Array]) -> Callable[[Vector], Array]:
+        """The derivatives along the frame's columns."""
         return lambda s: jax.vmap(lambda v: jax.jvp(function, (s,), (v,))[1])(frame.T)
 
-    matrix = along(along(lambda s: domain.barrier(s).astype(s.dtype)))
-    return matrix(s) if u is None else jax.jvp(matrix, (s,), (u,))[1]
+    hessian = along(along(lambda s: domain.barrier(s).astype(s.dtype)))
+    return hessian(s) if u is None else jax.jvp(hessian, (s,), (u,))[1]
 
 
-def checked_size(value: Any, name: str, least: int) -> int:
+def checked_size(value: SupportsIndex, name: str, least: int) -> int:
     """A cone's size argument as an integer, or an error that names it."""
     try:
         size = operator.index(value)
@@ -214,6 +230,6 @@ def checked_size(value: Any, name: str, least: int) -> int:
     return size
 
 
-def size_field(name: str, least: int) -> Any:
+def size_field(name: str, least: int) -> int:
     """A required static field, whose argument goes through `checked_size`."""
     return eqx.field(static=True, converter=lambda n: checked_size(n, name, least))

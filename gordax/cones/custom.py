@@ -1,44 +1,54 @@
 """A cone from a user's barrier."""
 
-import contextlib
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..backend.precision import cast, enable_x64, full_products
 from ..trees import Flag, Scalar, is_traced
-from ..unstable import eval_jaxpr
+from ..unstable import ClosedJaxpr, Var, eval_jaxpr
 from .base import Cone, Dual, OwnDual
 from .check import require_sound
 from .convex import ConvexSet
 from .metric import Vector
 
+ScalarFunction: TypeAlias = Callable[[Vector], Scalar]
+"""A user's function, or an Equinox module: a barrier, say, or a test of membership."""
+PointLike: TypeAlias = Float[ArrayLike, " dim"] | Sequence[Float[ArrayLike, ""]]
+
 
 class GivenBarrier(ConvexSet):
     """A set whose barrier, interior point and membership test are arguments."""
 
-    function: Callable[[Vector], Scalar]
+    function: ScalarFunction
     point: Float[ArrayLike, " dim"]
-    test: Callable[[Vector], Any] | None
+    test: ScalarFunction | None
 
-    def _adopt(self, barrier: Any, interior_point: Any, contains: Any) -> None:
+    def _adopt(
+        self,
+        barrier: ScalarFunction,
+        interior_point: PointLike,
+        contains: ScalarFunction | None,
+    ) -> None:
         self.point = checked_point(interior_point, "interior_point")
         self.function = adopted(barrier, self.point, "barrier")
         self.test = self._optional(contains, "contains")
 
-    def _optional(self, function: Any, name: str) -> Any:
+    def _optional(
+        self, function: ScalarFunction | None, name: str
+    ) -> ScalarFunction | None:
         return None if function is None else adopted(function, self.point, name)
 
     def __check_init__(self) -> None:
         require_sound(self)
 
     @property
-    def _proven(self) -> bool:
+    def _is_built_in(self) -> bool:
         return False
 
     def barrier(self, s: Vector) -> Scalar:
@@ -66,20 +76,20 @@ class BarrierCone(GivenBarrier, Cone):
         barrier: `F(s)`, a scalar that is NaN or +inf outside the cone. The arrays of
             an Equinox module, and traced values that a function closes over, are
             differentiable parameters.
-        interior_point: Any point well inside.
+        interior_point: PointLike point well inside.
         contains: A test of membership, if the barrier is finite somewhere outside.
         dual_barrier: A barrier of the dual cone, for the methods that use one. By
             default they use the conjugate.
     """
 
-    dual_function: Callable[[Vector], Scalar] | None
+    dual_function: ScalarFunction | None
 
     def __init__(
         self,
-        barrier: Callable[[Vector], Any],
-        interior_point: Any,
-        contains: Callable[[Vector], Any] | None = None,
-        dual_barrier: Callable[[Vector], Any] | None = None,
+        barrier: ScalarFunction,
+        interior_point: PointLike,
+        contains: ScalarFunction | None = None,
+        dual_barrier: ScalarFunction | None = None,
     ):
         self._adopt(barrier, interior_point, contains)
         self.dual_function = self._optional(dual_barrier, "dual_barrier")
@@ -93,7 +103,7 @@ class BarrierCone(GivenBarrier, Cone):
         return jnp.asarray(self.dual_function(z), z.dtype)
 
 
-def checked_point(point: Any, name: str) -> Float[ArrayLike, " dim"]:
+def checked_point(point: PointLike, name: str) -> Float[ArrayLike, " dim"]:
     """A vector of floats, which stays concrete if it is."""
     vector = jnp.asarray(point) * 1.0 if is_traced(point) else np.asarray(point) * 1.0
     if vector.ndim != 1 or vector.size == 0 or vector.dtype.kind != "f":
@@ -105,21 +115,15 @@ def checked_point(point: Any, name: str) -> Float[ArrayLike, " dim"]:
 
 
 @full_products
-def adopted(function: Any, point: Float[ArrayLike, " dim"], name: str) -> Any:
+def adopted(
+    function: ScalarFunction, point: Float[ArrayLike, " dim"], name: str
+) -> ScalarFunction:
     """A user's scalar function, with any traced values that it closes over as leaves."""
     if not callable(function):
         raise ValueError(f"{name} must be a function, but is {function!r}.")
     arrays, rest = eqx.partition(function, eqx.is_array)
-
-    def trace(arrays: Any, s: Any) -> Any:
-        def call(arrays: Any, s: Vector) -> Any:
-            return eqx.combine(arrays, rest)(s)
-
-        with jax.numpy_dtype_promotion("standard"):
-            return jax.make_jaxpr(call, return_shape=True)(arrays, s)
-
     try:
-        traced, result = trace(arrays, point)
+        program, result = _traced(arrays, rest, point)
     except (TypeError, ValueError, IndexError) as error:
         raise ValueError(
             f"{name} must be a JAX function of a vector with {np.size(point)} entries, "
@@ -129,43 +133,73 @@ def adopted(function: Any, point: Float[ArrayLike, " dim"], name: str) -> Any:
     if shape != ():
         got = f"a {type(result).__name__}" if shape is None else f"shape {shape}"
         raise ValueError(f"{name} must return a scalar, but returns {got}.")
-    if not is_traced(traced.consts):
+    if not is_traced(program.consts):
         return function
-    # A jaxpr has fixed types, and a solve may compute in either.
-    programs = []
-    for dtype in map(np.dtype, (np.float32, np.float64)):
-        with enable_x64(True) if dtype == np.float64 else contextlib.nullcontext():
-            given = jax.eval_shape(lambda v, to=dtype: cast(v, to), (arrays, point))
-            programs.append(trace(*given)[0])
-    tracers = {id(v): v for p in programs for v in p.consts if is_traced(v)}
-    forms = (_Form(program, list(tracers)) for program in programs)
-    return _Closure(list(tracers.values()), arrays, tuple(forms))
+    return _Closure.of(arrays, rest, point)
 
 
-class _Form:
+def _traced(
+    arrays: PyTree, rest: PyTree, s: Float[ArrayLike, " dim"]
+) -> tuple[ClosedJaxpr, PyTree]:
+    """The jaxpr of a function that is split into its arrays and the rest, and its result."""
+
+    def call(arrays: PyTree, s: Vector) -> Scalar:
+        return eqx.combine(arrays, rest)(s)
+
+    with jax.numpy_dtype_promotion("standard"):
+        return jax.make_jaxpr(call, return_shape=True)(arrays, s)
+
+
+class _OpenJaxpr:
     """A function's jaxpr for one type, without the tracers among its constants."""
 
-    def __init__(self, program: Any, tracers: list[int]):
+    def __init__(self, program: ClosedJaxpr, tracer_ids: list[int]):
         self.jaxpr = program.jaxpr
-        self.places = [tracers.index(id(v)) for v in program.consts if is_traced(v)]
+        self.places = [tracer_ids.index(id(v)) for v in program.consts if is_traced(v)]
         self.constants = [None if is_traced(v) else v for v in program.consts]
 
-    def __call__(self, captured: list[Array], *arguments: Array) -> Array:
-        given = (captured[place] for place in self.places)
-        values = [next(given) if v is None else v for v in self.constants]
-        variables = self.jaxpr.constvars + self.jaxpr.invars
-        pairs = zip((*values, *arguments), variables, strict=True)
-        typed = [jnp.asarray(value, v.aval.dtype) for value, v in pairs]
-        constants = typed[: len(values)]
-        arguments = tuple(typed[len(values) :])
-        return eval_jaxpr(self.jaxpr, constants, *arguments)[0]
+    def __call__(self, captured: list[Array], *arguments: Array) -> Scalar:
+        tracers = (captured[place] for place in self.places)
+        constants = [next(tracers) if v is None else v for v in self.constants]
+        typed_constants = _typed_as(constants, self.jaxpr.constvars)
+        typed_arguments = _typed_as(arguments, self.jaxpr.invars)
+        return eval_jaxpr(self.jaxpr, typed_constants, *typed_arguments)[0]
+
+
+def _typed_as(values: Sequence[ArrayLike], variables: Sequence[Var]) -> list[Array]:
+    pairs = zip(values, variables, strict=True)
+    return [jnp.asarray(value, variable.aval.dtype) for value, variable in pairs]  # pyright: ignore[reportAttributeAccessIssue]
 
 
 class _Closure(eqx.Module):
-    captured: list[Array]
-    arrays: Any
-    forms: tuple[_Form, ...] = eqx.field(static=True)
+    """A function whose captured tracers are leaves.
 
-    def __call__(self, s: Vector) -> Array:
-        is_wide = jnp.result_type(s) == np.float64
-        return self.forms[is_wide](self.captured, *jax.tree.leaves((self.arrays, s)))
+    A jaxpr has fixed types, and a solve may compute in either, so there is one for each.
+    """
+
+    captured: list[Array]
+    arrays: PyTree
+    single: _OpenJaxpr = eqx.field(static=True)
+    double: _OpenJaxpr = eqx.field(static=True)
+
+    @staticmethod
+    def of(arrays: PyTree, rest: PyTree, point: Float[ArrayLike, " dim"]) -> "_Closure":
+        def traced_in(dtype: np.dtype) -> ClosedJaxpr:
+            typed_arrays, s = jax.eval_shape(lambda v: cast(v, dtype), (arrays, point))
+            program, _ = _traced(typed_arrays, rest, s)
+            return program
+
+        single = traced_in(np.dtype(np.float32))
+        with enable_x64(True):
+            double = traced_in(np.dtype(np.float64))
+        tracers = {id(v): v for v in [*single.consts, *double.consts] if is_traced(v)}
+        return _Closure(
+            captured=list(tracers.values()),
+            arrays=arrays,
+            single=_OpenJaxpr(single, list(tracers)),
+            double=_OpenJaxpr(double, list(tracers)),
+        )
+
+    def __call__(self, s: Vector) -> Scalar:
+        jaxpr = self.double if jnp.result_type(s) == np.float64 else self.single
+        return jaxpr(self.captured, *jax.tree.leaves((self.arrays, s)))

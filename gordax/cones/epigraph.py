@@ -49,8 +49,8 @@ class Epigraph(Cone):
         """`φ(w)` and `B(w)`."""
 
     def barrier(self, s: Vector) -> Scalar:
-        value, guard = self.terms(s[1:])
-        return guard - jnp.log(self._room(s, value))
+        value, domain_barrier = self.terms(s[1:])
+        return domain_barrier - jnp.log(self._room(s, value))
 
     def _room(self, s: Vector, value: Scalar) -> Scalar:
         # This cancels, and its uses must all see one rounding of it.
@@ -58,6 +58,7 @@ class Epigraph(Cone):
 
     def _normal(self, s: Vector, slope: Vector | None = None) -> tuple[Vector, Scalar]:
         """`∇r / r` and `r`. By Euler's identity, `φ′` gives `φ` too."""
-        slope = jax.grad(lambda w: self.terms(w)[0])(s[1:]) if slope is None else slope
+        if slope is None:
+            slope = jnp.asarray(jax.grad(lambda w: self.terms(w)[0])(s[1:]))
         room = self._room(s, dot(slope, s[1:]))
         return prepend(jnp.asarray(self.sign, s.dtype), -slope) / room, room

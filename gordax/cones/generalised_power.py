@@ -12,6 +12,7 @@ from .metric import Vector
 from .power import invert_power
 
 _SUM_TOLERANCE = 1e-5
+"""How far the exponents' sum may be from 1, which allows for float32."""
 
 
 class GeneralisedPower(Cone):
@@ -28,9 +29,10 @@ class GeneralisedPower(Cone):
 
     def __init__(self, alpha: Float[ArrayLike, " bases"], n: int):
         self.n = checked_size(n, "GeneralisedPower's n", 1)
-        ours = is_traced(alpha) or isinstance(alpha, Array)
-        self.alpha = jnp.asarray(alpha) if ours else np.asarray(alpha, float)
-        if len(shape := self.alpha.shape) != 1:
+        is_jax = is_traced(alpha) or isinstance(alpha, Array)
+        self.alpha = jnp.asarray(alpha) if is_jax else np.asarray(alpha, float)
+        shape = self.alpha.shape
+        if len(shape) != 1:
             raise ValueError(
                 f"GeneralisedPower's alpha must be a vector, but has shape {shape}."
             )

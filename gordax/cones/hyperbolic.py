@@ -1,19 +1,25 @@
 """The hyperbolicity cone of a polynomial."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
-from ..trees import Flag, Scalar, frozen, while_loop
+from ..trees import Count, Flag, Scalar, frozen, while_loop
 from .base import Cone
 from .check import require_sound
-from .custom import adopted, checked_point
+from .custom import PointLike, ScalarFunction, adopted, checked_point
 from .metric import Vector
 
 _MAX_STEPS = 2000
+
+
+class _RootSearch(NamedTuple):
+    t: Scalar
+    """A bound from above on the largest root."""
+    is_undecided: Flag | bool
+    steps: Count | int
 
 
 class Hyperbolic(Cone):
@@ -27,10 +33,10 @@ class Hyperbolic(Cone):
         direction: The direction `e`.
     """
 
-    polynomial: Callable[[Vector], Scalar]
+    polynomial: ScalarFunction
     direction: Float[ArrayLike, " dim"]
 
-    def __init__(self, polynomial: Callable[[Vector], Any], direction: Any):
+    def __init__(self, polynomial: ScalarFunction, direction: PointLike):
         self.direction = checked_point(direction, "direction")
         self.polynomial = adopted(polynomial, self.direction, "polynomial")
 
@@ -38,7 +44,7 @@ class Hyperbolic(Cone):
         require_sound(self)
 
     @property
-    def _proven(self) -> bool:
+    def _is_built_in(self) -> bool:
         return False
 
     def barrier(self, s: Vector) -> Scalar:
@@ -59,14 +65,17 @@ class Hyperbolic(Cone):
         e = jnp.asarray(cone.direction, s.dtype)
         degree = jnp.asarray(cone.degree(), s.dtype)
 
-        def newton(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            t, _, count = state
+        def newton(state: _RootSearch) -> _RootSearch:
+            t = state.t
             value, slope = jax.jvp(cone.barrier, (s + t * e,), (e,))
             step = jnp.where(jnp.isfinite(value) & (slope < 0), -1 / slope, jnp.nan)
-            undecided = (step <= t) & (degree * step >= t) & (count < _MAX_STEPS)
-            return t - step.astype(s.dtype), undecided, count + 1
+            is_undecided = (
+                (step <= t) & (degree * step >= t) & (state.steps < _MAX_STEPS)
+            )
+            return _RootSearch(t - step.astype(s.dtype), is_undecided, state.steps + 1)
 
         # The local norm at e is that of the vector of roots.
         above = 2 * jnp.sqrt(s @ cone.hessian(e, s))
-        t, *_ = while_loop(lambda state: state[1], newton, (above, True, 0), s)
-        return (t < 0) & jnp.isfinite(cone.barrier(s))
+        first = _RootSearch(above, is_undecided=True, steps=0)
+        last = while_loop(lambda state: state.is_undecided, newton, first, s)
+        return (last.t < 0) & jnp.isfinite(cone.barrier(s))

@@ -33,7 +33,7 @@ class LogDeterminant(Epigraph):
         return self.order + 2.0
 
     def metric(self, s: Vector) -> Metric:
-        (normal, room) = self._normal(s)
+        normal, room = self._normal(s)
         u = s[1]
         identity = jnp.asarray(packed_identity(self.order, False), s.dtype)
         share = u / (room + u)

@@ -5,8 +5,6 @@ Derivatives of `eigh` divide by differences of eigenvalues. These come instead f
 order and divide by nothing.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,9 +16,13 @@ from .triangle import Block, adjoint, inner
 
 Spectrum = Float[Array, " order"]
 Nodes = Float[Array, " nodes"]
+Resolvents = Inexact[Array, "nodes k k"]
 
-# For a condition number of 1e12, the rule's error is below each type's rounding.
 _NODES = {32: 48, 64: 128}
+"""By the bits of the type. For a condition number of 1e12, the rule's error is then below
+that type's rounding."""
+_SPECTRUM_MARGIN = 2.5
+"""In `ln t`, how far beyond the eigenvalues the rule's tails begin."""
 
 
 @full_products
@@ -49,13 +51,18 @@ def diagonalised(matrix: Block) -> tuple[Block, Block]:
 
 @jax.custom_jvp
 def _rotated(value: Block, basis: Block, matrix: Block) -> Block:
+    """`value`, with the derivative of `matrix` in this basis."""
     return value
 
 
 @_rotated.defjvp
 @full_products
-def _rotated_jvp(primals: Any, tangents: Any) -> tuple[Block, Block]:
-    return _rotated(*primals), adjoint(primals[1]) @ tangents[2] @ primals[1]
+def _rotated_jvp(
+    primals: tuple[Block, Block, Block], tangents: tuple[Block, Block, Block]
+) -> tuple[Block, Block]:
+    _, basis, _ = primals
+    _, _, change = tangents
+    return _rotated(*primals), adjoint(basis) @ change @ basis
 
 
 def _spectrum(diagonal: Block) -> Spectrum:
@@ -70,25 +77,32 @@ def log_diagonal(diagonal: Block) -> Block:
 
 @log_diagonal.defjvp
 @full_products
-def _log_diagonal_jvp(primals: Any, tangents: Any) -> tuple[Block, Block]:
-    nodes, weights = _quadrature(jax.lax.stop_gradient(_spectrum(primals[0])))
-    resolvents = _resolvents(primals[0], nodes)
+def _log_diagonal_jvp(
+    primals: tuple[Block], tangents: tuple[Block]
+) -> tuple[Block, Block]:
+    (diagonal,) = primals
+    (change,) = tangents
+    nodes, weights = _quadrature(jax.lax.stop_gradient(_spectrum(diagonal)))
+    resolvents = _resolvents(diagonal, nodes)
     weighted = resolvents * weights[:, None, None]
-    change = jnp.einsum("tij,tjk->ik", weighted @ tangents[0], resolvents)
-    return log_diagonal(*primals), change
+    integral = jnp.einsum("tij,tjk->ik", weighted @ change, resolvents)
+    return log_diagonal(diagonal), integral
 
 
 @jax.custom_jvp
-def _resolvents(diagonal: Block, nodes: Nodes) -> Inexact[Array, "nodes k k"]:
+def _resolvents(diagonal: Block, nodes: Nodes) -> Resolvents:
     values = 1 / (_spectrum(diagonal)[None, :] + nodes[:, None])
     return values[:, :, None] * jnp.eye(len(diagonal), dtype=diagonal.dtype)[None]
 
 
 @_resolvents.defjvp
 @full_products
-def _resolvents_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _resolvents_jvp(
+    primals: tuple[Block, Nodes], tangents: tuple[Block, Nodes]
+) -> tuple[Resolvents, Resolvents]:
+    change, _ = tangents
     resolvents = _resolvents(*primals)
-    return resolvents, -resolvents @ tangents[0] @ resolvents
+    return resolvents, -resolvents @ change @ resolvents
 
 
 @jax.custom_jvp
@@ -98,9 +112,13 @@ def trace_log(diagonal: Block) -> Scalar:
 
 
 @trace_log.defjvp
-def _trace_log_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
-    inverse = _resolvents(primals[0], jnp.zeros(1, jnp.real(primals[0]).dtype))[0]
-    return trace_log(*primals), inner(inverse, tangents[0])
+def _trace_log_jvp(
+    primals: tuple[Block], tangents: tuple[Block]
+) -> tuple[Scalar, Scalar]:
+    (diagonal,) = primals
+    (change,) = tangents
+    inverse = _resolvents(diagonal, jnp.zeros(1, jnp.real(diagonal).dtype))[0]
+    return trace_log(diagonal), inner(inverse, change)
 
 
 @jax.custom_jvp
@@ -110,9 +128,13 @@ def trace_entropy(diagonal: Block) -> Scalar:
 
 
 @trace_entropy.defjvp
-def _trace_entropy_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
-    slope = log_diagonal(*primals) + jnp.eye(len(primals[0]), dtype=primals[0].dtype)
-    return trace_entropy(*primals), inner(slope, tangents[0])
+def _trace_entropy_jvp(
+    primals: tuple[Block], tangents: tuple[Block]
+) -> tuple[Scalar, Scalar]:
+    (diagonal,) = primals
+    (change,) = tangents
+    slope = log_diagonal(diagonal) + jnp.eye(len(diagonal), dtype=diagonal.dtype)
+    return trace_entropy(diagonal), inner(slope, change)
 
 
 def first_differences(spectrum: Spectrum) -> Float[Array, "order order"]:
@@ -147,7 +169,7 @@ def _quadrature(spectrum: Spectrum) -> tuple[Nodes, Nodes]:
     info = jnp.finfo(spectrum.dtype)
     count = _NODES[info.bits]
     tail = float(np.log(-np.log(info.eps)))
-    edge = (high - low) / 2 + 2.5
+    edge = (high - low) / 2 + _SPECTRUM_MARGIN
     x = (edge + tail) * jnp.linspace(-1, 1, count, dtype=spectrum.dtype)
     above = jnp.exp(x - edge)
     below = jnp.exp(-x - edge)

@@ -1,6 +1,7 @@
 """Positive definite operators in factored form."""
 
 import abc
+from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,8 +15,12 @@ Vector = Float[Array, " dim"]
 Columns = Float[Array, "dim count"]
 Square = Float[Array, "dim dim"]
 
-# Up to this size, arithmetic that XLA fuses beats a call to LAPACK for each cone.
 _TINY = 4
+"""Up to this size, arithmetic that XLA fuses beats a call to LAPACK for each cone."""
+_COLUMNS_AT_ONCE = 128
+"""A function is applied to up to so many columns together."""
+_COLUMNS_IN_A_BATCH = 32
+"""Of more, it takes so many at a time, which bounds its memory."""
 
 
 class Metric(eqx.Module):
@@ -58,7 +63,9 @@ class DenseMetric(Metric):
     """A metric held as its root and the inverse of that."""
 
     factor: Square
+    """`W`."""
     frame: Square
+    """`W⁻¹`, whose columns are orthonormal in the metric."""
 
     def root(self, v: Vector) -> Vector:
         return product(self.factor, v)
@@ -93,7 +100,8 @@ class DenseMetric(Metric):
     @staticmethod
     def of(matrix: Square) -> "DenseMetric":
         """Factor a positive definite matrix; any other gives NaN."""
-        if (size := len(matrix)) > _TINY:
+        size = len(matrix)
+        if size > _TINY:
             lower = jnp.linalg.cholesky(matrix)
             identity = jnp.eye(size, dtype=matrix.dtype)
             inverse = jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
@@ -110,6 +118,22 @@ class DenseMetric(Metric):
         return DenseMetric(factor, product(self.frame, inner.frame))
 
 
+def to_dense_metric(metric: Metric, like: Vector) -> DenseMetric:
+    """The same metric, held as matrices. `like` is any vector of its size and type."""
+    if isinstance(metric, DenseMetric):
+        return metric
+    identity = jnp.eye(like.size, dtype=like.dtype)
+    factor = columns(metric.root, identity)
+    return DenseMetric(factor, frame=columns(metric.inverse_root, identity))
+
+
+def columns(function: Callable[[Vector], Vector], matrix: Square) -> Square:
+    """Apply a function to each column, a few at a time where there are many."""
+    if matrix.shape[1] <= _COLUMNS_AT_ONCE:
+        return jax.vmap(function, in_axes=1, out_axes=1)(matrix)
+    return jax.lax.map(function, matrix.T, batch_size=_COLUMNS_IN_A_BATCH).T
+
+
 def dot(u: Vector, v: Vector) -> Scalar:
     """`u @ v`, in the form that XLA batches best."""
     return product(u[None, :], v)[0] if u.size <= _TINY else jnp.sum(u * v)
@@ -120,9 +144,9 @@ def product(matrix: Square, other: Array) -> Array:
     size = matrix.shape[1]
     if size > _TINY:
         return matrix @ other
-    columns = matrix if other.ndim == 1 else matrix[:, :, None]
-    terms = (columns[:, k] * other[k : k + 1] for k in range(1, size))
-    return sum(terms, start=columns[:, 0] * other[:1])
+    left = matrix if other.ndim == 1 else matrix[:, :, None]
+    terms = (left[:, k] * other[k : k + 1] for k in range(1, size))
+    return sum(terms, start=left[:, 0] * other[:1])
 
 
 def sine(u: Vector, v: Vector) -> Scalar:
@@ -138,7 +162,7 @@ def sine_in(matrix: Square, u: Vector, v: Vector) -> Scalar:
         metric = DenseMetric.of(matrix)
         return sine(metric.root(u), metric.inverse_root_t(v))
     lower = tiny.cholesky(matrix)
-    raised = (sum(lower[i][k] * u[i] for i in range(k, size)) for k in range(size))
-    pairs = list(zip(raised, tiny.solve(lower, list(v)), strict=True))
+    root_u = (sum(lower[i][k] * u[i] for i in range(k, size)) for k in range(size))
+    pairs = list(zip(root_u, tiny.solve(lower, list(v)), strict=True))
     ratio = sum(a * b for a, b in pairs) / sum(b * b for _, b in pairs)
     return jnp.sqrt(sum((a - ratio * b) ** 2 for a, b in pairs))

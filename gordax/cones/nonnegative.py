@@ -2,13 +2,12 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from ..trees import Flag, Scalar, reduce_together
-from .base import Scaling
-from .contact import Approach, Contact, Next
+from .contact import Approach, Contact, NextPair
 from .convex import size_field
 from .metric import Columns, Metric, Vector
+from .scaling import Scaling
 from .symmetric import SymmetricCone
 
 _NOISE = 8
@@ -65,14 +64,15 @@ class Nonnegative(SymmetricCone):
         return s * z
 
     def scaling(self, s: Vector, z: Vector) -> Scaling:
-        return Scaling(DiagonalMetric(z / s), 1 / s, 1 / z)
+        return Scaling(DiagonalMetric(z / s), centre=1 / s, local=1 / z)
 
     def correction(self, scaling: Scaling, ds: Vector, dz: Vector) -> Vector:
         return ds * dz * scaling.centre
 
     def step_limit(self, scaling: Scaling, ds: Vector, dz: Vector) -> Scalar:
         shrink = jnp.maximum(-ds * scaling.centre, -dz * scaling.local)
-        return reduce_together([], [shrink])[1][0]
+        _, (largest,) = reduce_together([], [shrink])
+        return largest
 
     def misalignment(self, scaling: Scaling, s: Vector, z: Vector) -> Scalar:
         # Each row is a cone of its own, and a half-line has only one direction.
@@ -93,26 +93,37 @@ class Nonnegative(SymmetricCone):
         info = jnp.finfo(v.dtype)
         share = jnp.maximum(mu / k / size / size, info.tiny**0.5)
         share = jnp.where(mu > 0, share, info.eps**2)
-        s, z = (size * part for part in soft_parts(v / size, share))
-        return s, k * z, self.scaling(s, k * z)
+        unit_s, unit_z = soft_parts(v / size, share)
+        s = size * unit_s
+        z = k * (size * unit_z)
+        return s, z, self.scaling(s, z)
 
-    def _nearer(self, at: Contact, ds: Vector, dz: Vector, approach: Approach) -> Next:
+    def _nearer(
+        self, contact: Contact, ds: Vector, dz: Vector, approach: Approach
+    ) -> NextPair:
         # Only the signs count, and a half-line does not turn.
-        return at.s + ds, at.z + dz, jnp.any(_crossings(at, ds, dz, approach) > 1)
+        return (
+            contact.s + ds,
+            contact.z + dz,
+            jnp.any(_crossings(contact, ds, dz, approach) > 1),
+        )
 
     def _kink_rate(
-        self, at: Contact, ds: Vector, dz: Vector, approach: Approach
+        self, contact: Contact, ds: Vector, dz: Vector, approach: Approach
     ) -> Scalar:
         """One over the step at which a slack or a dual first turns clearly negative."""
-        return jnp.max(_crossings(at, ds, dz, approach), initial=0)
+        return jnp.max(_crossings(contact, ds, dz, approach), initial=0)
 
 
-def _crossings(at: Contact, ds: Vector, dz: Vector, approach: Approach) -> Vector:
+def _crossings(contact: Contact, ds: Vector, dz: Vector, approach: Approach) -> Vector:
+    """For each row, the multiple of its slack or dual that the step takes away."""
     noise = _NOISE * jnp.finfo(ds.dtype).eps * approach.size
-    return jnp.maximum(-ds / (at.s + noise), -dz / (at.z + noise * approach.penalty))
+    return jnp.maximum(
+        -ds / (contact.s + noise), -dz / (contact.z + noise * approach.penalty)
+    )
 
 
-def soft_parts(v: Array, mu: Scalar) -> tuple[Array, Array]:
+def soft_parts(v: Vector, mu: Scalar | Vector) -> tuple[Vector, Vector]:
     """The positive numbers with difference `v` and product `mu`."""
     large = (jnp.abs(v) + jnp.sqrt(v**2 + 4 * mu)) / 2
     return jnp.where(v > 0, large, mu / large), jnp.where(v > 0, mu / large, large)

@@ -19,7 +19,8 @@ class Power(Cone):
     alpha: Float[Array | np.ndarray, ""]
 
     def __init__(self, alpha: Float[ArrayLike, ""]):
-        if shape := np.shape(alpha):
+        shape = np.shape(alpha)
+        if shape:
             raise ValueError(f"Power's alpha must be a scalar, but has shape {shape}.")
         if is_traced(alpha):
             self.alpha = jnp.asarray(alpha)

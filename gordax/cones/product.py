@@ -1,24 +1,32 @@
 """A product of cones, with equal ones stacked so that each kind compiles once."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree, PyTreeDef, Shaped
 
 from ..backend import concatenated
-from ..trees import Flag, Rows, Scalar, each, is_traced
-from .base import Cone, Scaling
+from ..trees import Flag, Indices, Rows, Scalar, each, is_traced
+from .base import Cone
 from .check import require_sound
-from .metric import Columns, Metric
+from .metric import Columns, Metric, Vector
 from .nonnegative import DiagonalMetric, Nonnegative
+from .scaling import Scaling
 
 _Vector = TypeVar("_Vector", Array, np.ndarray)
+_Result = TypeVar("_Result")
+_Parameter: TypeAlias = Array | np.ndarray
+_Kind: TypeAlias = tuple[PyTreeDef, tuple[Hashable, ...], tuple[tuple[int, ...], ...]]
+"""What the cones of a stack share: their structure, their leaves with `None` for each array,
+and the shapes of those arrays."""
+PerCone: TypeAlias = Shaped[Array, "rows *columns"] | tuple[PyTree, ...]
+"""An array of all rows, or the result of `Product.map`."""
 
 _ORTHANT = -1
 
@@ -27,12 +35,13 @@ class Stack(eqx.Module):
     """Cones of one kind and size. Their parameters have a leading axis."""
 
     parameters: tuple[Array, ...]
-    kind: Any = eqx.field(static=True)
+    kind: _Kind = eqx.field(static=True)
     count: int = eqx.field(static=True)
     dim: int = eqx.field(static=True)
     dualised: bool = eqx.field(static=True, default=False)
 
     def cone(self, parameters: Iterable[Array]) -> Cone:
+        """A cone of this kind with these parameters."""
         structure, constants, _ = self.kind
         arrays = iter(parameters)
         leaves = [next(arrays) if leaf is None else leaf for leaf in constants]
@@ -46,13 +55,31 @@ class Stack(eqx.Module):
     @property
     def ranks(self) -> tuple[int, ...]:
         """The number of axes of each parameter when the problem is not batched."""
-        return tuple(len(shape) + 1 for shape in self.kind[2])
+        _, _, shapes = self.kind
+        return tuple(len(shape) + 1 for shape in shapes)
 
-    def map(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        def one(parameters: tuple[Array, ...], *arguments: Any) -> Any:
+    def map(self, function: Callable[..., _Result], *arguments: PyTree) -> _Result:
+        """`function(cone, *arguments)` for each cone, along the arguments' leading axis."""
+
+        def of_cone(parameters: tuple[Array, ...], *arguments: PyTree) -> _Result:
             return function(self.cone(parameters), *arguments)
 
-        return each(one, self.count, self.parameters, *arguments)
+        return each(of_cone, self.count, self.parameters, *arguments)
+
+
+class _Group(NamedTuple):
+    """The cones that will form a stack."""
+
+    position: int
+    first: Cone
+    parameters: list[list[_Parameter]]
+    """Those of each cone."""
+
+    def stacked(self, kind: _Kind, dtype: DTypeLike) -> Stack:
+        require_sound(self.first)
+        by_field = zip(*self.parameters, strict=True)
+        parameters = tuple(_stacked(arrays, dtype) for arrays in by_field)
+        return Stack(parameters, kind, len(self.parameters), self.first.dim)
 
 
 class Product(eqx.Module):
@@ -67,25 +94,18 @@ class Product(eqx.Module):
     blocks: tuple[tuple[int, int], ...] = eqx.field(static=True, repr=False)
 
     @staticmethod
-    def of(cones: Iterable[Cone], dtype: Any) -> "Product":
-        kinds: dict[Any, tuple[int, Cone, list[list[Any]]]] = {}
+    def of(cones: Iterable[Cone], dtype: DTypeLike) -> "Product":
+        groups: dict[_Kind, _Group] = {}
         blocks = []
         for cone in cones:
             if type(cone) is Nonnegative:
                 blocks.append((_ORTHANT, cone.n))
                 continue
-            leaves, structure = jax.tree.flatten(cone)
-            arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
-            constants = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-            kind = (structure, constants, tuple(array.shape for array in arrays))
-            index, _, members = kinds.setdefault(kind, (len(kinds), cone, []))
-            blocks.append((index, len(members)))
-            members.append(arrays)
-        stacks = []
-        for kind, (_, cone, members) in kinds.items():
-            require_sound(cone)
-            parameters = (_stack(same, dtype) for same in zip(*members, strict=True))
-            stacks.append(Stack(tuple(parameters), kind, len(members), cone.dim))
+            kind, parameters = _kind_and_parameters(cone)
+            group = groups.setdefault(kind, _Group(len(groups), cone, []))
+            blocks.append((group.position, len(group.parameters)))
+            group.parameters.append(parameters)
+        stacks = [group.stacked(kind, dtype) for kind, group in groups.items()]
         orthant = sum(size for index, size in blocks if index == _ORTHANT)
         return Product(orthant, tuple(stacks), tuple(blocks))
 
@@ -115,7 +135,7 @@ class Product(eqx.Module):
         return [n if i == _ORTHANT else self.stacks[i].dim for i, n in self.blocks]
 
     @property
-    def order(self) -> np.ndarray:
+    def order(self) -> Indices:
         """The list's rows in sorted order."""
         which = np.array([index for index, _ in self.blocks], int)
         return np.argsort(np.repeat(which, np.array(self.sizes, int)), kind="stable")
@@ -144,23 +164,22 @@ class Product(eqx.Module):
         start = self.orthant
         for stack in self.stacks:
             stop = start + stack.count * stack.dim
-            shape = stack.count, stack.dim, *rows.shape[1:]
+            shape = (stack.count, stack.dim, *rows.shape[1:])
             parts.append(rows[start:stop].reshape(shape))
             start = stop
         return tuple(parts)
 
-    def map(self, function: Callable[..., Any], *arguments: Any) -> tuple[Any, ...]:
-        """Call `function(cone, *parts)` for every cone.
-
-        An argument is a vector of all rows, or the result of an earlier `map`.
-        """
+    def map(
+        self, function: Callable[..., _Result], *arguments: PerCone
+    ) -> tuple[_Result, ...]:
+        """`function(cone, *parts)` for the orthant, and stacked for each stack's cones."""
         parts = [a if isinstance(a, tuple) else self.split(a) for a in arguments]
         results = [function(Nonnegative(self.orthant), *(p[0] for p in parts))]
         for k, stack in enumerate(self.stacks, start=1):
             results.append(stack.map(function, *(p[k] for p in parts)))
         return tuple(results)
 
-    def join(self, function: Callable[..., Any], *arguments: Any) -> Array:
+    def join(self, function: Callable[..., ArrayLike], *arguments: PerCone) -> Array:
         """`map`, with the results laid end to end."""
         return jnp.concatenate([jnp.ravel(r) for r in self.map(function, *arguments)])
 
@@ -173,17 +192,17 @@ class Product(eqx.Module):
     def mean_gaps(self, s: Rows, z: Rows) -> Rows:
         """For each row, its cone's `sᵀz/ν`. A row of the orthant is a cone of its own."""
 
-        def mean(cone: Cone, products: Array) -> Array:
+        def mean(cone: Cone, products: Vector) -> Vector:
             if type(cone) is Nonnegative:
                 return products
             return jnp.full_like(products, jnp.sum(products) / cone._degree_like(s))
 
         return concatenated(*map(jnp.ravel, self.map(mean, s * z)))
 
-    def interior_point(self, dtype: Any) -> Rows:
+    def interior_point(self, dtype: DTypeLike) -> Rows:
         return self.join(lambda cone: jnp.asarray(cone.interior_point(), dtype))
 
-    def degree(self, dtype: Any) -> Scalar:
+    def degree(self, dtype: DTypeLike) -> Scalar:
         return jnp.sum(self.join(lambda cone: jnp.asarray(cone.degree(), dtype)))
 
     def contains(self, s: Rows) -> Flag:
@@ -233,8 +252,12 @@ class ProductMetric(Metric):
         return ProductMetric(cones, (orthant, *self.parts[1:]), weight)
 
     def _apply(self, method: str, power: float, v: Rows) -> Rows:
-        v = v if self.weight is None else v * self.weight**power
-        return self.cones.join(lambda _, m, v: getattr(m, method)(v), self.parts, v)
+        """Each part's `method`, after this power of the weight."""
+        if self.weight is not None:
+            v = v * self.weight**power
+        return self.cones.join(
+            lambda _, part, v: getattr(part, method)(v), self.parts, v
+        )
 
     def root(self, v: Rows) -> Rows:
         return self._apply("root", 0.5, v)
@@ -242,7 +265,7 @@ class ProductMetric(Metric):
     def _roots(self, columns: Columns) -> Columns:
         if self.weight is not None:
             columns = columns * self.weight[:, None] ** 0.5
-        parts = self.cones.map(lambda _, m, v: m._roots(v), self.parts, columns)
+        parts = self.cones.map(lambda _, part, v: part._roots(v), self.parts, columns)
         return jnp.concatenate([jax.lax.collapse(part, 0, -1) for part in parts])
 
     def root_t(self, v: Rows) -> Rows:
@@ -261,7 +284,14 @@ class ProductMetric(Metric):
         return self._apply("solve", -1, v)
 
 
-def _stack(arrays: tuple[Any, ...], dtype: Any) -> Array:
+def _kind_and_parameters(cone: Cone) -> tuple[_Kind, list[_Parameter]]:
+    leaves, structure = jax.tree.flatten(cone)
+    arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+    constants = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    return (structure, constants, tuple(array.shape for array in arrays)), arrays
+
+
+def _stacked(arrays: Sequence[_Parameter], dtype: DTypeLike) -> Array:
     if not is_traced(arrays):
         stacked = np.stack(arrays)
     elif all(array is arrays[0] for array in arrays):
@@ -270,5 +300,5 @@ def _stack(arrays: tuple[Any, ...], dtype: Any) -> Array:
         stacked = jnp.stack(arrays)
     if jnp.issubdtype(stacked.dtype, jnp.complexfloating):
         return jnp.asarray(stacked, np.result_type(dtype, np.complex64))
-    real = jnp.issubdtype(stacked.dtype, jnp.floating)
-    return jnp.asarray(stacked, dtype if real else None)
+    is_real = jnp.issubdtype(stacked.dtype, jnp.floating)
+    return jnp.asarray(stacked, dtype if is_real else None)

@@ -1,6 +1,6 @@
 """The semidefinite cones, with the scaling of Nesterov and Todd (1997)."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -10,11 +10,11 @@ from jax.scipy.linalg import solve_triangular
 
 from ..backend import least_eigenvalue
 from ..trees import Scalar
-from .base import Scaling
 from .contact import Approach
 from .convex import checked_size
 from .metric import DenseMetric, Metric, Square, Vector
 from .nonnegative import soft_parts
+from .scaling import Scaling
 from .symmetric import SymmetricCone, coarse
 from .triangle import Block, adjoint, entries, log_det, pack, packed_identity, unpack
 
@@ -57,8 +57,12 @@ class _Tabulated(DenseMetric):
     congruence: CongruenceMetric
 
 
-def as_congruence(metric: Any) -> CongruenceMetric:
-    return metric.congruence if isinstance(metric, _Tabulated) else metric
+def as_congruence(metric: Metric) -> CongruenceMetric:
+    """The scaling of a semidefinite cone, as a congruence."""
+    if isinstance(metric, _Tabulated):
+        return metric.congruence
+    assert isinstance(metric, CongruenceMetric)
+    return metric
 
 
 def _congruence(factor: Block, inverse: Block) -> Metric:
@@ -77,7 +81,13 @@ def _matrix(outer: Block) -> Square:
     return weights[:, None] * (left[i] * right[j] + right[i] * left[j])  # pyright: ignore
 
 
+def _composed(spectrum: Vector, basis: Block) -> Vector:
+    """The packed matrix with these eigenvalues and eigenvectors."""
+    return pack(basis * spectrum[None] @ adjoint(basis))
+
+
 def _applied(outer: Block, v: Vector) -> Block:
+    """`R V Rᴴ`, for the `outer` factor `R`."""
     return outer @ unpack(v, jnp.iscomplexobj(outer)) @ adjoint(outer)
 
 
@@ -107,11 +117,12 @@ class _Semidefinite(SymmetricCone):
     def _balance(self, sizes: Vector) -> Vector:
         # The map is S ↦ DSD. An empty diagonal entry takes its factor from its neighbours.
         i, j = entries(self.order, self.complex)
-        own = (jnp.max(sizes) - sizes[np.flatnonzero(i == j)]) / 2
-        known = jnp.where(jnp.isfinite(own), own, -jnp.inf)
+        by_diagonal = (jnp.max(sizes) - sizes[np.flatnonzero(i == j)]) / 2
+        is_known = jnp.isfinite(by_diagonal)
+        known = jnp.where(is_known, by_diagonal, -jnp.inf)
         across = jnp.full(self.order, -jnp.inf, sizes.dtype)
         across = across.at[i].max(sizes + known[j]).at[j].max(sizes + known[i])
-        shift = coarse(jnp.where(jnp.isfinite(own), own, jnp.max(sizes) - across))
+        shift = coarse(jnp.where(is_known, by_diagonal, jnp.max(sizes) - across))
         return shift[i] + shift[j]
 
     def gradient(self, s: Vector) -> Vector:
@@ -122,7 +133,7 @@ class _Semidefinite(SymmetricCone):
         return CongruenceMetric.at(unpack(s, self.complex))
 
     def scaling(self, s: Vector, z: Vector) -> Scaling:
-        # With S = LLᴴ and LᴴZL = V Λ² Vᴴ, both S and Z are scaled to Λ.
+        # With S = LLᴴ and LᴴZL = V Λ² Vᴴ, both S and Z are scaled to Λ, which is `local`.
         lower = self._lower(s)
         half = adjoint(lower) @ self._lower(z)
         squares, basis = jnp.linalg.eigh(half @ adjoint(half), symmetrize_input=False)
@@ -151,9 +162,8 @@ class _Semidefinite(SymmetricCone):
 
     def smoothed(self, s: Vector, z: Vector, mu: Scalar) -> tuple[Vector, Vector]:
         spectrum, basis = jnp.linalg.eigh(unpack(s - z, self.complex))
-        parts = soft_parts(spectrum, mu)
-        s, z = (pack(basis * part[None] @ adjoint(basis)) for part in parts)
-        return s, z
+        s_spectrum, z_spectrum = soft_parts(spectrum, mu)
+        return _composed(s_spectrum, basis), _composed(z_spectrum, basis)
 
     def _spectrum(self, v: Vector) -> Vector:
         return jnp.linalg.eigh(unpack(v, self.complex))[0]
@@ -162,12 +172,14 @@ class _Semidefinite(SymmetricCone):
         spectrum, basis = jnp.linalg.eigh(unpack(v, self.complex))
         k = approach.penalty
         spectrum, product = approach.pairing(spectrum, 1)
-        (s, z) = soft_parts(spectrum, product)
+        s, z = soft_parts(spectrum, product)
         root = jnp.sqrt(k[0] * product)
         factor = jnp.sqrt(root / s)[None]
         metric = _congruence(adjoint(basis * factor), basis / factor)
-        s, z, centre = (pack(basis * v[None] @ adjoint(basis)) for v in (s, z, 1 / s))
-        return s, k * z, Scaling(metric, centre, jnp.full_like(spectrum, root))
+        scaling = Scaling(
+            metric, _composed(1 / s, basis), jnp.full_like(spectrum, root)
+        )
+        return _composed(s, basis), k * _composed(z, basis), scaling
 
 
 class PSD(_Semidefinite):
@@ -183,7 +195,9 @@ class HermitianPSD(_Semidefinite):
 
 
 def _scaled(scaling: Scaling, ds: Vector, dz: Vector) -> tuple[Block, Block]:
-    metric: Any = scaling.metric
+    """`W ds` and `W⁻ᵀdz`, as matrices."""
+    metric = scaling.metric
     if isinstance(metric, _Tabulated):
         return unpack(metric.root(ds), False), unpack(metric.inverse_root_t(dz), False)
+    metric = as_congruence(metric)
     return _applied(metric.factor, ds), _applied(adjoint(metric.inverse), dz)

@@ -33,7 +33,7 @@ class QuantumEntropy(Epigraph):
         self.complex = bool(complex)
 
     def terms(self, w: Vector) -> tuple[Scalar, Scalar]:
-        (X, _) = diagonalised(unpack(w[1:], self.complex))
+        X, _ = diagonalised(unpack(w[1:], self.complex))
         log_u = jnp.log(w[0])
         value = trace_entropy(X) - jnp.real(jnp.trace(X)) * log_u
         return value, -trace_log(X) - log_u
@@ -48,10 +48,10 @@ class QuantumEntropy(Epigraph):
 
     def metric(self, s: Vector) -> Metric:
         u = s[1]
-        (x, basis) = jnp.linalg.eigh(unpack(s[2:], self.complex))
+        x, basis = jnp.linalg.eigh(unpack(s[2:], self.complex))
         slope = pack(basis * (jnp.log(x / u) + 1)[None, :] @ adjoint(basis))
         normal, room = self._normal(s, prepend(-jnp.sum(x) / u, slope))
-        (i, j) = entries(self.order, self.complex)
+        i, j = entries(self.order, self.complex)
         share = x / (room + x)
         arrow = ArrowMetric(
             corner=jnp.sqrt(1 + jnp.sum(share)) / u,

@@ -10,6 +10,9 @@ from .factored import ImplicitMetric, prepend
 from .metric import Metric, Vector
 from .roots import log_omega
 
+_CENTRE_ROUNDS = 60
+"""Of the fixed-point iteration for the interior point."""
+
 
 class _PairMetric(ImplicitMetric):
     """`(first · dx − lean · dy)² + (second · dy)²`, summed over the pairs."""
@@ -45,8 +48,8 @@ class RelativeEntropy(Epigraph):
         return 2.0 * self.n + 1
 
     def metric(self, s: Vector) -> Metric:
-        (normal, room) = self._normal(s)
-        (x, y) = s[1:].reshape(2, -1)
+        normal, room = self._normal(s)
+        x, y = s[1:].reshape(2, -1)
         k = x / room
         root = jnp.sqrt(1 + k)
         pairs = _PairMetric(root / x, k / (root * y), jnp.sqrt(1 + 2 * k) / (root * y))
@@ -54,7 +57,7 @@ class RelativeEntropy(Epigraph):
 
     def invert_gradient(self, y: Vector) -> Vector:
         room = -1 / y[0]
-        (a, b) = y[1:].reshape(2, -1)
+        a, b = y[1:].reshape(2, -1)
         v = log_omega(2 - a * room + jnp.log(-b * room))
         x = room / jnp.expm1(v)
         w = jnp.concatenate([x, -(1 + x / room) / b])
@@ -66,7 +69,7 @@ def entropy_centre(n: int) -> tuple[float, float, float]:
     t = 1.0
     x = 1.0
     y = 1.0
-    for _ in range(60):
+    for _ in range(_CENTRE_ROUNDS):
         value = n * x * np.log(x / y)
         t = (value + np.sqrt(value**2 + 4)) / 2
         slope = t * (np.log(x / y) + 1)

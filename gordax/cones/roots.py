@@ -8,6 +8,9 @@ from jaxtyping import Array, Float
 
 Numbers = Float[Array, "*shape"]
 
+_OMEGA_STEPS = 6
+"""From its start, Newton's method for Wright's function needs so many in float64."""
+
 
 def log_omega(r: Numbers) -> Numbers:
     """The logarithm of Wright's function: the `v` with `exp(v) + v = r`."""
@@ -16,7 +19,7 @@ def log_omega(r: Numbers) -> Numbers:
         return v - (jnp.exp(v) + v - r) / (jnp.exp(v) + 1)
 
     # The start is above the root of a convex function, so the steps never overshoot.
-    return jax.lax.fori_loop(0, 6, newton, jnp.where(r > 1, jnp.log(r), r))
+    return jax.lax.fori_loop(0, _OMEGA_STEPS, newton, jnp.where(r > 1, jnp.log(r), r))
 
 
 def bisect(

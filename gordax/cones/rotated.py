@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..trees import Scalar
-from .base import Scaling
 from .contact import Approach
 from .convex import size_field
 from .factored import ImplicitMetric
 from .metric import Metric, Vector
+from .scaling import Scaling
 from .second_order import SecondOrder
 from .symmetric import SymmetricCone, coarse
 
@@ -36,6 +36,7 @@ class Frame(eqx.Module):
         return Frame(jnp.pad(head, (0, s.size - 2), constant_values=1))
 
     def slack(self, s: Vector) -> Vector:
+        """From the rotated cone to the plain one. The `rotated_` methods go back."""
         return turn(self.factors * s)
 
     def dual(self, z: Vector) -> Vector:

@@ -1,16 +1,29 @@
 """The second-order cone, with the scaling of Nesterov and Todd (1997)."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ..trees import Flag, Scalar
-from .base import Scaling
 from .contact import Approach
 from .convex import size_field
 from .metric import Columns, Metric, Vector, dot, product
 from .nonnegative import soft_parts
+from .scaling import Scaling
 from .symmetric import SymmetricCone
+
+_Eigenvalues = Float[Array, "2"]
+_Tail = Float[Array, " dim-1"]
+
+
+class _ScaledPoint(NamedTuple):
+    """`λ = Ws = W⁻ᵀz`, which is a scaling's `local`."""
+
+    unit: Vector
+    """With a determinant of 1."""
+    length: Scalar
 
 
 def _reflect(v: Vector) -> Vector:
@@ -32,14 +45,15 @@ def _boost(w: Vector, v: Vector) -> Vector:
     return axis * (dot(axis, v) / axis[0]) - _reflect(v)
 
 
-def _spectral(v: Vector) -> tuple[Array, Array]:
+def _spectral(v: Vector) -> tuple[_Eigenvalues, _Tail]:
     """The two eigenvalues, and the unit vector along the tail."""
     radius = jnp.linalg.norm(v[1:])
     axis = v[1:] / jnp.where(radius > 0, radius, 1)
     return jnp.stack([v[0] + radius, v[0] - radius]), axis
 
 
-def _composed(spectrum: Array, axis: Array) -> Vector:
+def _composed(spectrum: _Eigenvalues, axis: _Tail) -> Vector:
+    """The inverse of `_spectral`."""
     upper, lower = spectrum
     return jnp.concatenate([(upper + lower)[None], (upper - lower) * axis]) / 2
 
@@ -103,13 +117,14 @@ class SecondOrder(SymmetricCone):
         tail = (gamma + z_unit[0]) * s_unit + (gamma + s_unit[0]) * z_unit
         tail = tail / (s_unit[0] + z_unit[0] + 2 * gamma)
         unit = jnp.where(jnp.arange(self.n) == 0, gamma, tail)
-        local = (unit, jnp.sqrt(s_length * z_length))
+        local = _ScaledPoint(unit, jnp.sqrt(s_length * z_length))
         return Scaling(metric, 2 * _reflect(s_unit) / s_length, local)
 
     def correction(self, scaling: Scaling, ds: Vector, dz: Vector) -> Vector:
         unit, length = scaling.local
         u = scaling.metric.root(ds)
         v = scaling.metric.inverse_root_t(dz)
+        # Jordan's product of `u` and `v`, and its quotient by `λ`.
         first = jnp.arange(self.n) == 0
         jordan = jnp.where(first, dot(u, v), u[0] * v + v[0] * u)
         head = dot(_reflect(unit), jordan)
@@ -134,11 +149,12 @@ class SecondOrder(SymmetricCone):
 
     def smoothed(self, s: Vector, z: Vector, mu: Scalar) -> tuple[Vector, Vector]:
         spectrum, axis = _spectral(s - z)
-        s, z = (_composed(part, axis) for part in soft_parts(spectrum, 2 * mu))
-        return s, z
+        s_spectrum, z_spectrum = soft_parts(spectrum, 2 * mu)
+        return _composed(s_spectrum, axis), _composed(z_spectrum, axis)
 
-    def _spectrum(self, v: Vector) -> Array:
-        return _spectral(v)[0]
+    def _spectrum(self, v: Vector) -> _Eigenvalues:
+        spectrum, _ = _spectral(v)
+        return spectrum
 
     def _central(self, v: Vector, approach: Approach) -> tuple[Vector, Vector, Scaling]:
         spectrum, axis = _spectral(v)
@@ -149,5 +165,5 @@ class SecondOrder(SymmetricCone):
         root = jnp.sqrt(k[0] * product)
         metric = BoostMetric(root / length, _composed(s[::-1] / length, axis))
         unit = (jnp.arange(self.n) == 0).astype(v.dtype)
-        scaling = Scaling(metric, _composed(2 / s, axis), (unit, root))
+        scaling = Scaling(metric, _composed(2 / s, axis), _ScaledPoint(unit, root))
         return _composed(s, axis), k * _composed(z, axis), scaling

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
-from ..trees import Scalar
+from ..trees import Indices, Scalar
 
 Block = Inexact[Array, "order order"]
 Blocks = Inexact[Array, "*batch order order"]
@@ -32,10 +32,12 @@ def svec(matrix: Float[ArrayLike, "*batch k k"]) -> Float[Array, "*batch rows"]:
 def smat(vector: Float[ArrayLike, "*batch rows"]) -> Float[Array, "*batch k k"]:
     """The symmetric matrix whose `svec` is `vector`."""
     vector = jnp.asarray(vector)
-    got = vector.shape
-    order = math.isqrt(2 * got[-1] if got else 0)
-    if got[-1:] != (order * (order + 1) // 2,):
-        raise ValueError(f"smat needs vectors of length k(k+1)/2, but got shape {got}.")
+    shape = vector.shape
+    order = math.isqrt(2 * shape[-1] if shape else 0)
+    if shape[-1:] != (order * (order + 1) // 2,):
+        raise ValueError(
+            f"smat needs vectors of length k(k+1)/2, but got shape {shape}."
+        )
     rows, columns = np.indices((order, order))
     high = np.maximum(rows, columns)
     low = np.minimum(rows, columns)
@@ -64,10 +66,10 @@ def hvec(matrix: Inexact[ArrayLike, "*batch k k"]) -> Float[Array, "*batch rows"
 def hmat(vector: Float[ArrayLike, "*batch rows"]) -> Complex[Array, "*batch k k"]:
     """The Hermitian matrix whose `hvec` is `vector`."""
     vector = jnp.asarray(vector)
-    got = vector.shape
-    order = math.isqrt(got[-1] if got else 0)
-    if got[-1:] != (order**2,):
-        raise ValueError(f"hmat needs vectors of length k², but got shape {got}.")
+    shape = vector.shape
+    order = math.isqrt(shape[-1] if shape else 0)
+    if shape[-1:] != (order**2,):
+        raise ValueError(f"hmat needs vectors of length k², but got shape {shape}.")
     rows, columns = np.indices((order, order))
     places = np.maximum(rows, columns) ** 2 + 2 * np.minimum(rows, columns)
     real = vector[..., places]
@@ -86,14 +88,14 @@ def unpack(vector: Float[Array, "*batch rows"], complex: bool) -> Blocks:
     return hmat(vector) if complex else smat(vector)
 
 
-def entries(order: int, complex: bool) -> tuple[np.ndarray, np.ndarray]:
+def entries(order: int, complex: bool) -> tuple[Indices, Indices]:
     """The matrix entry `(i, j)`, with `i ≥ j`, that each packed row stands for."""
     i, j = np.tril_indices(order)
-    copies = 1 + complex * (i != j)
+    copies = np.where(i == j, 1, 2 if complex else 1)
     return np.repeat(i, copies), np.repeat(j, copies)
 
 
-def packed_identity(order: int, complex: bool) -> np.ndarray:
+def packed_identity(order: int, complex: bool) -> Float[np.ndarray, " rows"]:
     return np.equal(*entries(order, complex)).astype(float)
 
 

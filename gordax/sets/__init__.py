@@ -14,7 +14,17 @@ from .scalar import (
     ScalarEpigraph,
 )
 
-__all__ = ["BarrierSet", "ConvexSet", "ScalarEpigraph"]
-__all__ += ["EntropyEpigraph", "ExpEpigraph", "NegativeLogEpigraph"]
-__all__ += ["NegativePowerEpigraph", "PowerEpigraph", "ReciprocalEpigraph"]
-__all__ += ["GramEpigraph", "QuadraticEpigraph", "QuantumEntropyEpigraph"]
+__all__ = [
+    "BarrierSet",
+    "ConvexSet",
+    "EntropyEpigraph",
+    "ExpEpigraph",
+    "GramEpigraph",
+    "NegativeLogEpigraph",
+    "NegativePowerEpigraph",
+    "PowerEpigraph",
+    "QuadraticEpigraph",
+    "QuantumEntropyEpigraph",
+    "ReciprocalEpigraph",
+    "ScalarEpigraph",
+]

@@ -1,14 +1,11 @@
 """A set from a user's barrier."""
 
-from collections.abc import Callable
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..cones.custom import GivenBarrier
+from ..cones.custom import GivenBarrier, PointLike, ScalarFunction
 from ..cones.metric import Vector
 from ..trees import Scalar, is_traced
 
@@ -23,22 +20,22 @@ class BarrierSet(GivenBarrier):
             Equinox module, and traced values that a function closes over, are
             differentiable parameters.
         degree: The barrier parameter `θ ≥ 1`, which bounds `⟨∇Φ, ∇²Φ⁻¹∇Φ⟩`.
-        interior_point: Any point well inside.
+        interior_point: PointLike point well inside.
         conjugate: `Φ*(y) = sup ⟨y, s⟩ − Φ(s)`, which is NaN or +inf outside its domain.
             By default Newton's method finds it.
         contains: A test of membership, if the barrier is finite somewhere outside.
     """
 
     parameter: float = eqx.field(static=True)
-    conjugate_function: Callable[[Vector], Scalar] | None
+    conjugate_function: ScalarFunction | None
 
     def __init__(
         self,
-        barrier: Callable[[Vector], Any],
+        barrier: ScalarFunction,
         degree: float,
-        interior_point: Any,
-        conjugate: Callable[[Vector], Any] | None = None,
-        contains: Callable[[Vector], Any] | None = None,
+        interior_point: PointLike,
+        conjugate: ScalarFunction | None = None,
+        contains: ScalarFunction | None = None,
     ):
         if is_traced(degree) or np.ndim(degree) != 0 or not 1 <= degree < np.inf:
             raise ValueError(
@@ -57,7 +54,7 @@ class BarrierSet(GivenBarrier):
         return jnp.asarray(self.conjugate_function(y), y.dtype)
 
     @property
-    def _searches(self) -> bool:
+    def _inverts_by_newton(self) -> bool:
         return self.conjugate_function is None
 
     def invert_gradient(self, y: Vector) -> Vector:

@@ -7,10 +7,11 @@ from ..cones import Cone, ConvexSet, Metric, Product, Scaling, Vector, dot
 from ..cones.factored import ArrowMetric, prepend
 from ..trees import Flag, Scalar
 
-# For any θ-barrier Φ and κ = 4θ, the hull's third derivative is at most 2.7 times what
-# self-concordance allows: maximise it over the bounds on Φ′ and Φ‴, at the worst θ = 1.
 _GENERAL_DEGREE = 4
+"""`κ/θ`, for a `θ`-barrier `Φ` of a user's."""
 _GENERAL_EXCESS = 2.7
+"""The hull's third derivative is then at most this multiple of what self-concordance allows:
+maximise it over the bounds on `Φ′` and `Φ‴`, at the worst `θ = 1`."""
 
 
 class Hull(Cone):
@@ -42,10 +43,10 @@ class Hull(Cone):
 
     def degree(self) -> Float[ArrayLike, ""]:
         theta = self.base.degree()
-        return theta + 1 if self.base._proven else _GENERAL_DEGREE * theta
+        return theta + 1 if self.base._is_built_in else _GENERAL_DEGREE * theta
 
     def metric(self, s: Vector) -> Metric:
-        if "metric" not in self.base._offers:
+        if "metric" not in self.base._closed_forms:
             return super().metric(s)
         u = s[1:] / s[0]
         inner = self.base.metric(u)
@@ -56,7 +57,7 @@ class Hull(Cone):
         return ArrowMetric(corner, weights, inner.root(u) + slope, inner)
 
     def misalignment(self, scaling: Scaling, s: Vector, z: Vector) -> Scalar:
-        excess = 1 if self.base._proven else _GENERAL_EXCESS
+        excess = 1 if self.base._is_built_in else _GENERAL_EXCESS
         return excess * super().misalignment(scaling, s, z)
 
 

@@ -52,7 +52,7 @@ class QuantumEntropyEpigraph(ConvexSet):
 
     def metric(self, s: Vector) -> Metric:
         x, basis = jnp.linalg.eigh(unpack(s[:-1], self.complex))
-        (i, j) = entries(self.order, self.complex)
+        i, j = entries(self.order, self.complex)
         room = s[-1] - dot(x, jnp.log(x))
         weights = jnp.sqrt(entropy_curvature(x, room))[i, j]
         slope = jnp.where(i == j, jnp.log(x)[i] + 1, 0)

@@ -15,6 +15,9 @@ from ..cones import ConvexSet, Vector
 from ..cones.roots import bisect, log_omega
 from ..trees import Scalar, is_traced
 
+_INSIDE_BRACKET = 0.99
+"""A bisection that ends beyond this share of its radius has found no root."""
+
 
 class ScalarEpigraph(ConvexSet):
     """Two rows `(z, t)` with `f(z) ≤ t`, which can be a term of a `Sum`.
@@ -42,6 +45,7 @@ class ScalarEpigraph(ConvexSet):
         return 2.0
 
     def _above(self, z: Scalar, a: Scalar) -> Vector:
+        """The point over `z` with the room `1/a`."""
         return jnp.stack([z, self.value(z) + 1 / a])
 
 
@@ -107,8 +111,9 @@ class _WithExponent(ScalarEpigraph):
 
     def __init__(self, p: Float[ArrayLike, ""]):
         name = type(self).__name__
-        (low, high) = self.limits
-        if shape := np.shape(p):
+        low, high = self.limits
+        shape = np.shape(p)
+        if shape:
             raise ValueError(f"{name}'s p must be a scalar, but has shape {shape}.")
         self.p = jnp.asarray(p) * 1.0 if is_traced(p) else np.asarray(p) * np.ones(())
         if not is_traced(p) and not self.valid():
@@ -184,4 +189,4 @@ def _root_above(excess: Callable[[Scalar], Scalar], least: Scalar) -> Scalar:
     radius = -2 * float(np.log(jnp.finfo(least.dtype).eps))
     centre = jnp.log(least) + radius
     v = bisect(excess, centre, radius)
-    return jnp.where(v < centre + 0.99 * radius, jnp.exp(v), jnp.nan)
+    return jnp.where(v < centre + _INSIDE_BRACKET * radius, jnp.exp(v), jnp.nan)

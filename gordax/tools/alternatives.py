@@ -134,7 +134,7 @@ def alternative(
     if "C" not in data or 0 in data["C"].shape:
         raise ValueError("C needs at least one row and one column.")
     C = data["C"]
-    (m, n) = data["C"].shape
+    m, n = data["C"].shape
     B = data.get("B", jnp.zeros((m, 0), dtype))
     if B.shape[0] != m:
         raise ValueError(f"B has {B.shape[0]} rows, but C has {m}.")

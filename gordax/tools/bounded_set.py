@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..cones import Cone, ConvexSet, Vector
-from ..cones.contact import Approach, Contact, Next
+from ..cones.contact import Approach, Contact, NextPair
 from ..cones.custom import GivenBarrier
 from ..kkt import NewtonSystem
 from ..model import Problem, Solution, raise_on_failure
@@ -64,8 +64,10 @@ class _InPlaceOfCone(Cone):
     def _contact(self, s: Vector, z: Vector, approach: Approach) -> Contact:
         return Contact(s, z, self.metric(s), self.local_gap(s, z))
 
-    def _nearer(self, at: Contact, ds: Vector, dz: Vector, approach: Approach) -> Next:
-        return at.s, at.z, jnp.array(False)
+    def _nearer(
+        self, contact: Contact, ds: Vector, dz: Vector, approach: Approach
+    ) -> NextPair:
+        return contact.s, contact.z, jnp.array(False)
 
 
 class _FromPoint(BarrierMethod):

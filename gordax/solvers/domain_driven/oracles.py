@@ -89,7 +89,7 @@ def proximity(program: Program, s: Rows, v: Rows) -> tuple[Scalar, Rows]:
 def _cone_proximity(cone: Cone, s: Vector, v: Vector) -> tuple[Scalar, Vector]:
     base, u, rho = _Section.of(cone, s)
     y = rho * v[added_rows(cone) :]
-    if base._searches:
+    if base._inverts_by_newton:
         shadow = newton_inverse(base, y, u, _SHADOW_NEWTON_STEPS)
     else:
         shadow = jax.lax.optimization_barrier(base.invert_gradient(y))

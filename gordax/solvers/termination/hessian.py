@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from ... import tuning
-from ...cones.base import Cone, least_room
+from ...cones import Cone, least_room
 from ...presolve import DataNorms, Equations, Point, Program
 from ...trees import Rows, Scalar, largest
 from .forward import Motion

@@ -18,9 +18,10 @@ import numpy as np
 
 import gordax as gx
 from gordax.backend.lanes import call
-from gordax.backend.lanes.emit.ir import Function, Module
+from gordax.backend.lanes.emit.llvm import Function, Module
 from gordax.backend.lanes.emit.registers import INT64, Register
-from gordax.backend.lanes.runtime.machine import Machine
+from gordax.backend.lanes.runtime import jit
+from gordax.backend.lanes.target import Target
 from tests.support.problems import random_data
 
 from .applications.speed import gordax_member
@@ -36,7 +37,7 @@ _SOLVES = 4
 
 def peak_of_one_core() -> float:
     """Floating-point operations a second, in float64: multiply-adds that read no memory."""
-    host = Machine.host()
+    host = Target.host()
     module = Module()
     dtype = np.dtype(float)
 
@@ -47,7 +48,7 @@ def peak_of_one_core() -> float:
         return sum(sums[1:], sums[0]).folded(Register.__add__)
 
     module.define("spin", [INT64], spin)
-    engine = host.load(host.compile(module.text), {})
+    engine = jit.load(jit.compile_object(module.text, host), {}, host)
     kind = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64)
     function = kind(engine.get_function_address("spin"))
     return (

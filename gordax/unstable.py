@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import jax
 import jax.experimental
 import numpy as np
+from jax.core import AbstractValue as AbstractValue
 from jax.core import ShapedArray as ShapedArray
 from jax.core import Tracer as Tracer
 from jax.core import eval_context as eval_context
@@ -34,13 +35,15 @@ def _optional(module: str, name: str, default: type | None = _Absent):
 if TYPE_CHECKING:
     from jax.experimental.sparse import BCOO as BCOO
     from jax.experimental.sparse import BCSR as BCSR
-    from jax.extend.core import ClosedJaxpr as ClosedJaxpr
     from jax.extend.core import Jaxpr as Jaxpr
     from jax.extend.core import JaxprEqn as JaxprEqn
     from jax.extend.core import Literal as Literal
     from jax.extend.core import Primitive as Primitive
     from jax.extend.core import Var as Var
     from jax.extend.core import jaxpr_as_fun as jaxpr_as_fun
+
+    # Later versions of JAX have one class under both names.
+    ClosedJaxpr: TypeAlias = Jaxpr
 else:
     BCOO = _optional("jax.experimental.sparse", "BCOO")
     BCSR = _optional("jax.experimental.sparse", "BCSR")
@@ -142,6 +145,14 @@ def with_int64_dimensions(context: LoweringContext) -> LoweringContext:
     int64 = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64))
     sizes = [stablehlo.convert(int64, size) for size in context.dim_var_values]
     return context.replace(dim_var_values=sizes)
+
+
+def is_on_one_device(context: LoweringContext) -> bool:
+    """Whether each device runs its own copy of what is being lowered, whole."""
+    axes = context.module_context.axis_context
+    if isinstance(axes, mlir.SPMDAxisContext):
+        return set(axes.manual_axes) >= set(axes.mesh.axis_names)
+    return getattr(axes, "num_devices", 0) == 1
 
 
 def source_of(equation: JaxprEqn) -> contextlib.AbstractContextManager[None]:

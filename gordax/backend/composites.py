@@ -1,107 +1,119 @@
-"""The primitive behind `switch.composite`."""
+"""Operations that the generator knows by name, and that XLA gets as a decomposition."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import dataclasses
+import enum
+from collections.abc import Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
-from jax.core import ShapedArray
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from .flags import merge, split
+from ..unstable import JaxprEqn, ShapedArray, lower_fun
+from . import switch
+from .calls import Axes, CallPrimitive, Derivative, Jvp
+from .flat import Flat, merged, unselected
 from .sharding import is_explicit, varying_axes
 
 
-def bind(
-    name: str,
-    decomposition: Callable[..., Sequence[Array]],
-    operands: Sequence[Array],
-    results: Sequence[tuple[Sequence[int], Any]],
-    how: str,
-    attributes: dict[str, Any],
-) -> Sequence[Array]:
-    if is_explicit(operands) or varying_axes(operands):
-        return decomposition(*operands)
-    return _composite_p.bind(
-        *operands,
-        name=name,
-        decomposition=decomposition,
-        results=tuple((tuple(shape), jnp.dtype(dtype)) for shape, dtype in results),
-        how=how,
-        attributes=tuple(attributes.items()),
-    )
+class Batching(enum.Enum):
+    """What a `vmap` makes of a composite."""
+
+    DECOMPOSED = enum.auto()
+    """The `vmap` of its decomposition."""
+    STACKED = enum.auto()
+    """The same composite, of a stack. It must have one operand."""
+    SEQUENTIAL = enum.auto()
+    """The composite of one member after another."""
 
 
-def _expand(*operands: Array, decomposition: Any, **_: Any) -> Sequence[Array]:
-    # This is traced later, outside the solve that asked for full precision.
-    with jax.default_matmul_precision("highest"):
-        return decomposition(*operands)
+@dataclasses.dataclass(frozen=True)
+class Composite:
+    name: str
+    decomposition: Flat
+    """It is traced only if it is needed."""
+    result_types: tuple[jax.ShapeDtypeStruct, ...]
+    batching: Batching = Batching.DECOMPOSED
+    attributes: tuple[tuple[str, Hashable], ...] = ()
+    """The parameters of the generator's rule, each with its name."""
+
+    def __call__(self, *operands: Array) -> Sequence[Array]:
+        if switch.uses_primitives():
+            if not is_explicit(operands) and not varying_axes(operands):
+                return _composite.bind(self, operands)
+        return self.decomposition(*operands)
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def decomposed(self, *operands: Array) -> Sequence[Array]:
+        # This is traced later, outside the solve that asked for full precision.
+        with jax.default_matmul_precision("highest"):
+            return self.decomposition(*operands)
+
+    def of_stacks(self, size: int) -> "Composite":
+        types = tuple(
+            jax.ShapeDtypeStruct((size, *v.shape), v.dtype) for v in self.result_types
+        )
+        return dataclasses.replace(
+            self, decomposition=jax.vmap(self.decomposition), result_types=types
+        )
 
 
-def _batch(operands: Any, axes: Any, **given: Any) -> Any:
-    mapped = [axis is not None for axis in axes]
-    count = len(given["results"])
-    if given["how"] == "expand" or is_explicit(operands):
-        whole = jax.vmap(lambda *own: _expand(*own, **given), tuple(axes))
-        return whole(*operands), [0] * count
-    (stacks, shared) = split(operands, mapped)
-    axes = split(axes, mapped)[0]
-    stacks = [jnp.moveaxis(v, axis, 0) for v, axis in zip(stacks, axes, strict=True)]
-    if given["how"] == "sequence":
-
-        def member(own: list[Array]) -> Sequence[Array]:
-            return _composite_p.bind(*merge(own, shared, mapped), **given)
-
-        return jax.lax.map(member, stacks), [0] * count
-    results = tuple(
-        ((stacks[0].shape[0], *shape), kind) for shape, kind in given["results"]
-    )
-    given |= dict(decomposition=jax.vmap(given["decomposition"]), results=results)
-    return _composite_p.bind(*stacks, **given), [0] * count
+def composite_of(equation: JaxprEqn) -> Composite | None:
+    is_composite = equation.primitive is _composite.primitive
+    return equation.params["callee"] if is_composite else None
 
 
-def _jvp(operands: Any, tangents: Any, **given: Any) -> Any:
-    moving = [type(v) is not ad.Zero for v in tangents]
-    varied, still = split(operands, moving)
+class _CompositeCall(CallPrimitive[Composite]):
+    def function(self, callee: Composite) -> Flat:
+        return callee.decomposed
 
-    def near(*varied: Array) -> Sequence[Array]:
-        return _expand(*merge(varied, still, moving), **given)
+    def result_types(self, callee: Composite) -> Sequence[ShapedArray]:
+        return [ShapedArray(v.shape, v.dtype) for v in callee.result_types]
 
-    def term(k: int) -> Array:
-        return _composite_p.bind(
-            *operands[:k], tangents[k], *operands[k + 1 :], **given
-        )[0]
+    def call_derivative(
+        self, derivative: Derivative, callee: Composite, operands: Sequence[Array]
+    ) -> Sequence[Array]:
+        if isinstance(derivative, Jvp) and callee.name == "dot_general":
+            return [self._product_rule(derivative, callee, *operands)]
+        return super().call_derivative(derivative, callee, operands)
 
-    # The product rule leaves the decomposition untraced.
-    if given["name"] == "dot_general":
-        terms = [term(k) for k, flag in enumerate(moving) if flag]
-        tangents = [sum(terms[1:], terms[0])]
-    else:
-        tangents = jax.jvp(near, varied, split(tangents, moving)[0])[1]
-    return _composite_p.bind(*operands, **given), tangents
+    def _product_rule(
+        self, jvp: Jvp, product: Composite, left: Array, right: Array, *tangents: Array
+    ) -> Array:
+        """Unlike the general rule, it leaves the decomposition untraced."""
+        terms = []
+        if jvp.has_tangent[0]:
+            terms += self.bind(product, [tangents[0], right])
+        if jvp.has_tangent[1]:
+            terms += self.bind(product, [left, tangents[-1]])
+        return sum(terms[1:], terms[0])
+
+    def batch(
+        self, operands: Sequence[Array], axes: Axes, *, callee: Composite
+    ) -> tuple[Sequence[Array], Axes]:
+        if callee.batching is Batching.DECOMPOSED or is_explicit(operands):
+            return super().batch(operands, axes, callee=callee)
+        is_mapped = [axis is not None for axis in axes]
+        shared = unselected(operands, is_mapped)
+        stacks = [
+            jnp.moveaxis(operand, axis, 0)
+            for operand, axis in zip(operands, axes, strict=True)
+            if axis is not None
+        ]
+
+        def of_member(rows: list[Array]) -> Sequence[Array]:
+            return self.bind(callee, merged(rows, shared, is_mapped))
+
+        if callee.batching is Batching.SEQUENTIAL:
+            results = jax.lax.map(of_member, stacks)
+        else:
+            results = self.bind(callee.of_stacks(stacks[0].shape[0]), stacks)
+        return results, [0] * len(results)
 
 
-def _transpose(cotangents: Any, *operands: Any, **given: Any) -> list[Any]:
-    unknown = [ad.is_undefined_primal(v) for v in operands]
-    linear, known = split(operands, unknown)
-
-    def push(*linear: Array) -> list[Array]:
-        return list(_expand(*merge(linear, known, unknown), **given))
-
-    pull = jax.linear_transpose(push, *(v.aval for v in linear))
-    pulled = pull([ad.instantiate_zeros(v) for v in cotangents])
-    return merge(pulled, [None] * len(known), unknown)
+def _decomposed(*operands: Array, callee: Composite) -> Sequence[Array]:
+    return callee.decomposed(*operands)
 
 
-_composite_p = Primitive("gordax_composite")
-_composite_p.multiple_results = True
-_composite_p.def_impl(_expand)
-_composite_p.def_abstract_eval(
-    lambda *_, results, **__: [ShapedArray(*v) for v in results]
-)
-batching.primitive_batchers[_composite_p] = _batch
-ad.primitive_jvps[_composite_p] = _jvp
-ad.primitive_transposes[_composite_p] = _transpose
-mlir.register_lowering(_composite_p, mlir.lower_fun(_expand))
+_composite = _CompositeCall("gordax_composite", {None: lower_fun(_decomposed)})

@@ -5,31 +5,36 @@ CPU's generator sees only the plain operation, by its name.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax.linalg import triangular_solve
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, Int
 
+from ..unstable import Jaxpr, eval_jaxpr
 from . import tiny
-from .switch import composite
+from .composites import Batching, Composite
+from .flat import Flat
 
 Tree = TypeVar("Tree")
 Scalar = Float[Array, ""]
 
 SMALL_TRIAL = 8
 """For cones up to this size, an accelerator has room for all of `first_success`'s trials."""
-_SMALL_MATRIX = 2**13
-_TINY = 8
+_SMALL_MATRIX_ENTRIES = 2**13
+"""Up to this many entries, a product with a vector is written out."""
+_TINY_FACTOR_ORDER = 8
 """Up to this order a factor is written out, in place of a library's six launches."""
-_FEW = 16
+_FEW_PRODUCT_ROWS = 16
 """A product with so few rows would leave most of a library's tile empty."""
 
 
-def repeat(count: int, body: Callable[[Any, Tree], Tree], start: Tree) -> Tree:
+def repeat(
+    count: int, body: Callable[[Int[Array, ""] | int, Tree], Tree], start: Tree
+) -> Tree:
     """`lax.fori_loop`, which XLA unrolls, since its carry would cost launches."""
     if count == 1:
         return body(0, start)
@@ -37,24 +42,28 @@ def repeat(count: int, body: Callable[[Any, Tree], Tree], start: Tree) -> Tree:
 
 
 def _product(
-    written_out: Callable[..., Any], left: Array, right: Array, axes: tuple[int, int]
+    decomposition: Flat, left: Array, right: Array, axes: tuple[int, int]
 ) -> Array:
     """The sum over one axis of each operand."""
-    kept = (
-        np.delete(v.shape, k).tolist() for v, k in zip((left, right), axes, strict=True)
+    left_axis, right_axis = axes
+    shape = [length for k, length in enumerate(left.shape) if k != left_axis]
+    shape += [length for k, length in enumerate(right.shape) if k != right_axis]
+    summed = ((left_axis,), (right_axis,))
+    batch = ((), ())
+    product = Composite(
+        "dot_general",
+        decomposition,
+        (jax.ShapeDtypeStruct(shape, jnp.result_type(left, right)),),
+        attributes=(("dimension_numbers", (summed, batch)),),
     )
-    result = sum(kept, []), jnp.result_type(left, right)
-    numbers = ((axes[0],), (axes[1],)), ((), ())
-    return composite(
-        "dot_general", written_out, (left, right), [result], dimension_numbers=numbers
-    )[0]
+    return product(left, right)[0]
 
 
 def inner_products(
     left: Float[Array, "m k"], right: Float[Array, "n k"]
 ) -> Float[Array, "m n"]:
     """`left @ right.T`. A few are written out, and join their reader."""
-    if not 0 < len(left) <= _FEW:
+    if not 0 < len(left) <= _FEW_PRODUCT_ROWS:
         return left @ right.T
     return _product(_inner_products, left, right, (1, 1))
 
@@ -69,7 +78,7 @@ def contracted(matrix: Float[Array, "m n"], vector: Array, axis: int) -> Array:
     For a matrix that a batch shares, a GPU would call a library. A small product is written
     out instead, and joins its reader.
     """
-    if not 0 < matrix.size <= _SMALL_MATRIX:
+    if not 0 < matrix.size <= _SMALL_MATRIX_ENTRIES:
         return matrix @ vector if axis else vector @ matrix
     return _product(_CONTRACTIONS[axis], matrix, vector, (axis, 0))
 
@@ -94,8 +103,11 @@ def concatenated(*parts: Float[Array, " _"]) -> Float[Array, " entries"]:
     parts = tuple(v if v.dtype == dtype else v.astype(dtype) for v in parts if v.size)
     if len(parts) <= 1:
         return parts[0] if parts else jnp.zeros(0, dtype)
-    result = [sum(part.size for part in parts)], dtype
-    return composite("concatenate", _concatenated, parts, [result], dimension=0)[0]
+    result = jax.ShapeDtypeStruct((sum(part.size for part in parts),), dtype)
+    join = Composite(
+        "concatenate", _concatenated, (result,), attributes=(("dimension", 0),)
+    )
+    return join(*parts)[0]
 
 
 @jax.jit
@@ -110,15 +122,14 @@ def inverse_factor(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
     Some of it is NaN if there is no factor.
     """
-    result = matrix.shape, matrix.dtype
-    return composite("inverse_cholesky", _inverse_factor, [matrix], [result], "stack")[
-        0
-    ]
+    result = jax.ShapeDtypeStruct(matrix.shape, matrix.dtype)
+    invert = Composite("inverse_cholesky", _inverse_factor, (result,), Batching.STACKED)
+    return invert(matrix)[0]
 
 
 @jax.jit
 def _inverse_factor(matrix: Array) -> list[Array]:
-    if len(matrix) <= _TINY:
+    if len(matrix) <= _TINY_FACTOR_ORDER:
         return [tiny.square(tiny.inverse(tiny.cholesky(matrix)))]
     lower = jnp.linalg.cholesky(matrix.T, symmetrize_input=False)
     # The solve overwrites this identity, which the factor's own kernel can then write.
@@ -129,10 +140,11 @@ def _inverse_factor(matrix: Array) -> list[Array]:
 
 def least_eigenvalue(matrix: Inexact[Array, "n n"]) -> Scalar:
     """That of the Hermitian part."""
-    result = (), jnp.finfo(matrix.dtype).dtype
-    return composite(
-        "least_eigenvalue", _least_eigenvalue, [matrix], [result], "stack"
-    )[0]
+    result = jax.ShapeDtypeStruct((), jnp.finfo(matrix.dtype).dtype)
+    least = Composite(
+        "least_eigenvalue", _least_eigenvalue, (result,), Batching.STACKED
+    )
+    return least(matrix)[0]
 
 
 def _least_eigenvalue(matrix: Array) -> list[Array]:
@@ -147,29 +159,29 @@ def first_success(
     The candidates fall, and `trial` returns one that succeeds, or zero, and a measure of
     it. XLA tries all at once, since a loop would wait for the host and the slowest member.
     """
-    dtype = candidates.dtype
-    program, fixed = _with_closure_as_operands(trial, jax.ShapeDtypeStruct((), dtype))
+    scalar = jax.ShapeDtypeStruct((), candidates.dtype)
+    program, closure = _with_closure_as_operands(trial, scalar)
 
-    def larger(a: Any, b: Any) -> Any:
+    def larger(a: Sequence[Scalar], b: Sequence[Scalar]) -> list[Scalar]:
         return [jnp.where(a[0] >= b[0], *pair) for pair in zip(a, b, strict=True)]
 
-    def together(*operands: Array) -> list[Array]:
-        one = functools.partial(jax.core.eval_jaxpr, program, [], *operands[:-1])  # pyright: ignore
-        start = [np.array(v, dtype) for v in (-1, 0)]
-        return jax.lax.reduce(jax.vmap(one)(operands[-1]), start, larger, (0,))
+    def all_at_once(*operands: Array) -> list[Array]:
+        *closure, candidates = operands
+        try_one = functools.partial(eval_jaxpr, program, [], *closure)
+        start = [np.array(v, scalar.dtype) for v in (-1, 0)]
+        return jax.lax.reduce(jax.vmap(try_one)(candidates), start, larger, (0,))
 
-    operands = [*fixed, candidates]
-    results = [((), dtype)] * 2
-    step, measure = composite(
-        "first_success", together, operands, results, trial=program
+    search = Composite(
+        "first_success", all_at_once, (scalar, scalar), attributes=(("trial", program),)
     )
+    step, measure = search(*closure, candidates)
     return step, measure
 
 
 def _with_closure_as_operands(
-    function: Callable[..., Any], *types: Any
-) -> tuple[Any, list]:
+    function: Flat, *types: jax.ShapeDtypeStruct
+) -> tuple[Jaxpr, list[Array]]:
     """A jaxpr that takes first what the function closes over; and those values."""
     closed = jax.make_jaxpr(function)(*types)
-    opened = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)  # pyright: ignore
+    opened = functools.partial(eval_jaxpr, closed.jaxpr)
     return jax.make_jaxpr(opened)(closed.consts, *types).jaxpr, list(closed.consts)

@@ -2,54 +2,64 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Array, Int32
 
 from ..unstable import buffer_callback
+from .composites import Batching, Composite
 from .platforms import default_platform
-from .switch import composite
+
+_WORD = np.dtype(np.int32)
 
 
 def on_host(
-    function: Callable[..., Any], shape: Sequence[int], dtype: Any, *arguments: Array
+    function: Callable[..., ArrayLike | Sequence[float]],
+    shape: Sequence[int],
+    dtype: DTypeLike,
+    *arguments: Array,
 ) -> Array:
     """Its one result has this shape and type. No type may be shorter than 32 bits.
 
     Under `vmap` it is called for one member after another.
     """
-    types = [(v.shape, v.dtype) for v in arguments]
+    types = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in arguments]
 
-    # Floats cross XLA's callbacks as bits, since their thread does not see a
+    # Floats cross XLA's callbacks as words, since their thread does not see a
     # `jax.enable_x64` block, and would round them to float32.
-    def call(*bits: Any) -> np.ndarray:
-        pairs = zip(bits, types, strict=True)
-        values = (np.asarray(v).view(kind).reshape(size) for v, (size, kind) in pairs)
-        return np.ravel(np.asarray(function(*values), dtype)).view(np.int32)
+    def of_words(*words: ArrayLike) -> Int32[np.ndarray, " words"]:
+        values = (
+            np.asarray(bits).view(aval.dtype).reshape(aval.shape)
+            for bits, aval in zip(words, types, strict=True)
+        )
+        return np.ravel(np.asarray(function(*values), dtype)).view(_WORD)
 
-    def fill(_: Any, out: Any, *bits: Any) -> None:
-        np.asarray(out)[:] = call(*bits)
+    def fill(_context: object, result: ArrayLike, *words: ArrayLike) -> None:
+        np.asarray(result)[:] = of_words(*words)
 
     def through_xla(*arguments: Array) -> list[Array]:
-        bits = (jnp.ravel(v).view(np.int32) for v in arguments)
-        words = math.prod(shape) * np.dtype(dtype).itemsize // 4
-        result = jax.ShapeDtypeStruct((words,), np.int32)
+        words = [jnp.ravel(v).view(_WORD) for v in arguments]
+        count = math.prod(shape) * np.dtype(dtype).itemsize // _WORD.itemsize
+        aval = jax.ShapeDtypeStruct((count,), _WORD)
         if default_platform() == "cpu" and buffer_callback is not None:
             # `pure_callback` has a pool thread copy large operands. On one core that may
             # be the thread that it runs on, and it waits for ever.
-            found = buffer_callback(fill, result, vmap_method="sequential")(*bits)
+            result = buffer_callback(fill, aval, vmap_method="sequential")(*words)
         else:
-            found = jax.pure_callback(call, result, *bits, vmap_method="sequential")
-        return [found.view(dtype).reshape(shape)]
+            result = jax.pure_callback(of_words, aval, *words, vmap_method="sequential")
+        return [result.view(dtype).reshape(shape)]
 
-    results = [(shape, dtype)]
-
-    def listed(*arrays):
+    def of_arrays(*arrays: np.ndarray) -> list[ArrayLike | Sequence[float]]:
         return [function(*arrays)]
 
-    return composite(
-        "on_host", through_xla, arguments, results, "sequence", function=listed
-    )[0]
+    call = Composite(
+        "on_host",
+        through_xla,
+        (jax.ShapeDtypeStruct(shape, dtype),),
+        Batching.SEQUENTIAL,
+        attributes=(("function", of_arrays),),
+    )
+    return call(*arguments)[0]

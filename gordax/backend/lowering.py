@@ -1,78 +1,87 @@
-"""What the primitive of a solve becomes on each platform."""
+"""What a staged call becomes on each platform."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
 
 import jax
-from jax.extend.core import jaxpr_as_fun
-from jax.interpreters import mlir
 from jaxtyping import Array
 
+from ..unstable import (
+    ClosedJaxpr,
+    IrValue,
+    LoweringContext,
+    is_on_one_device,
+    jaxpr_as_fun,
+    lower_fun,
+)
+from .batched import BatchedFunction
+from .flat import Flat
 from .sharding import local
 from .stacks import with_safe_stacks
 from .switch import is_enabled, warn_of_xla
 from .tpu import for_tpu
 
-if TYPE_CHECKING:
-    from .routine import Routine
+
+def in_lock_step(
+    context: LoweringContext, *operands: IrValue, callee: BatchedFunction
+) -> Sequence[IrValue]:
+    return _lower(callee.lock_step, context, operands)
 
 
-def _lowered(function: Callable[..., Any], context: Any, operands: Any) -> Any:
-    """The routine was traced for one device, and knows of no `shard_map` around it."""
-    types = {
-        k: list(map(local, getattr(context, k))) for k in ("avals_in", "avals_out")
-    }
-    return mlir.lower_fun(function)(context.replace(**types), *operands)
+def on_tpu(
+    context: LoweringContext, *operands: IrValue, callee: BatchedFunction
+) -> Sequence[IrValue]:
+    return _lower(_rewriting(for_tpu, callee.lock_step), context, operands)
 
 
-def _through(rewrite: Callable[[Any], Any], routine: "Routine") -> Callable[..., Any]:
+def on_cpu(
+    context: LoweringContext, *operands: IrValue, callee: BatchedFunction
+) -> Sequence[IrValue]:
+    function = _generated(context, callee) if is_enabled() else None
+    if function is None:
+        function = _rewriting(with_safe_stacks, callee.lock_step)
+    return _lower(function, context, operands)
+
+
+def _lower(
+    function: Flat, context: LoweringContext, operands: Sequence[IrValue]
+) -> Sequence[IrValue]:
+    """The function was traced for one device, and knows of no `shard_map` around it."""
+    context = context.replace(
+        avals_in=[local(aval) for aval in context.avals_in],
+        avals_out=[local(aval) for aval in context.avals_out],
+    )
+    return lower_fun(function)(context, *operands)
+
+
+def _rewriting(rewrite: Callable[[ClosedJaxpr], ClosedJaxpr], function: Flat) -> Flat:
     def run(*operands: Array) -> Sequence[Array]:
-        return jaxpr_as_fun(rewrite(jax.make_jaxpr(routine.whole)(*operands)))(
-            *operands
-        )
+        program = rewrite(jax.make_jaxpr(function)(*operands))
+        return jaxpr_as_fun(program)(*operands)
 
     return run
 
 
-def in_lock_step(context: Any, *operands: Any, routine: "Routine") -> Any:
-    return _lowered(routine.whole, context, operands)
-
-
-def on_tpu(context: Any, *operands: Any, routine: "Routine") -> Any:
-    return _lowered(_through(for_tpu, routine), context, operands)
-
-
-def on_cpu(context: Any, *operands: Any, routine: "Routine") -> Any:
-    function = _generated(context, routine) if is_enabled() else None
-    return _lowered(function or _through(with_safe_stacks, routine), context, operands)
-
-
-def _generated(context: Any, routine: "Routine") -> Callable[..., Any] | None:
-    from .lanes import Axis, Batch, Unsupported
+def _generated(context: LoweringContext, callee: BatchedFunction) -> Flat | None:
+    """A call of generated code, or `None` where XLA must run the batch."""
+    from .lanes import KernelCall, Unsupported  # It needs llvmlite.
 
     module = context.module_context
-    axes = [Axis(*axis) for axis in routine.axes]
     # An export must run without gordax, and an empty batch takes no time.
-    if module.lowering_parameters.for_export or any(axis.size == 0 for axis in axes):
+    is_empty = any(axis.size == 0 for axis in callee.axes)
+    if module.lowering_parameters.for_export or is_empty:
         return None
-    if axes and not _is_on_one_device(module.axis_context):
+    if callee.axes and not is_on_one_device(context):
         warn_of_xla("a batch whose sharding is left to the compiler")
         return None
-    types = (
-        local(aval, sum(axis.operands[k] for axis in axes))
-        for k, aval in enumerate(context.avals_in)
-    )
+    member_types = [
+        local(aval, callee.operand_rank(k)) for k, aval in enumerate(context.avals_in)
+    ]
     try:
-        batch = Batch(*routine.member.traced(tuple(types)), axes)
+        program, wanted = callee.member.traced(member_types)
+        call = KernelCall(program, wanted, callee.axes)
     except Unsupported as cause:
         warn_of_xla(str(cause))
         return None
-    for callback in batch.kernel.callbacks:
+    for callback in call.kernel.callbacks:
         module.add_keepalive(callback)
-    return batch
-
-
-def _is_on_one_device(axes: Any) -> bool:
-    if hasattr(axes, "manual_axes"):
-        return set(axes.manual_axes) >= set(axes.mesh.axis_names)
-    return getattr(axes, "num_devices", 0) == 1
+    return call

@@ -8,12 +8,21 @@ from typing import NamedTuple
 
 import psutil
 
-_PROCESS = Path("/proc/self")
-# The files of a group's limit and its usage, and the prefix of its tree's statistics.
-_CGROUP_FILES = {
-    "cgroup": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
-    "cgroup2": ("memory.max", "memory.current", ""),
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+
+
+class _CgroupFormat(NamedTuple):
+    limit_file: str
+    usage_file: str
+    tree_prefix: str
+    """That of the statistics which include the groups below."""
+
+
+_CGROUP_FORMATS = {
+    "cgroup": _CgroupFormat("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+    "cgroup2": _CgroupFormat("memory.max", "memory.current", ""),
 }
+"""By the type of the file system."""
 _RECLAIMABLE = ("active_file", "inactive_file", "slab_reclaimable")
 """Caches, which count as usage, but which the kernel frees before it kills a process."""
 
@@ -46,7 +55,7 @@ def _limits() -> Iterator[_Limit]:
     yield _Limit(psutil.virtual_memory().total - used.rss, "the machine")
     if not psutil.LINUX:
         return
-    for size, held in _cgroups():
+    for size, held in _cgroup_limits():
         yield _Limit(size - max(held, used.rss), "the container's limit (cgroup)")
     for kind, held, source in (
         (psutil.RLIMIT_AS, used.vms, "ulimit -v"),
@@ -57,36 +66,56 @@ def _limits() -> Iterator[_Limit]:
             yield _Limit(size - held, source)
 
 
-def _cgroups() -> Iterator[tuple[int, int]]:
-    """The limit of this process's control groups and those above, and what each holds."""
-    groups = {}
-    for line in _text(_PROCESS / "cgroup").splitlines():
-        controllers, _, group = line.partition(":")[2].partition(":")
-        if not controllers or "memory" in controllers.split(","):
-            groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(group)
-    for line in _text(_PROCESS / "mountinfo").splitlines():
-        place, _, system = line.partition(" - ")
-        if (kind := system.partition(" ")[0]) not in groups:
+def _cgroup_limits() -> Iterator[tuple[int, int]]:
+    """The limit of this process's control groups and those above, and what each holds.
+
+    psutil finds where the groups are mounted, but does not read them.
+    """
+    groups = _own_cgroups()
+    for mount in psutil.disk_partitions(all=True):
+        if mount.fstype not in groups:
             continue
-        # A container may have only its own group mounted, in place of the whole tree.
-        (root, mount) = place.split()[3:5]
-        group = groups[kind]
-        inner = (
-            group.relative_to(root) if group.is_relative_to(root) else PurePosixPath()
-        )
-        limit, usage, prefix = _CGROUP_FILES[kind]
-        for level in (inner, *inner.parents):
-            folder = Path(mount, level)
-            if (size := _text(folder / limit).strip()).isdigit():
-                yield int(size), _held(folder / usage, prefix)
+        files = _CGROUP_FORMATS[mount.fstype]
+        group = _within_mount(groups[mount.fstype], Path(mount.mountpoint))
+        for level in (group, *group.parents):
+            folder = Path(mount.mountpoint, level)
+            size = _number_in(folder / files.limit_file)
+            if size is not None:
+                yield size, _held(folder, files)
 
 
-def _held(usage: Path, prefix: str) -> int:
+def _own_cgroups() -> dict[str, PurePosixPath]:
+    """The groups that control this process's memory, by the type of their file system."""
+    groups = {}
+    for line in _text(_OWN_CGROUPS).splitlines():
+        _, controllers, group = line.split(":", 2)
+        if not controllers:
+            groups["cgroup2"] = PurePosixPath(group)
+        elif "memory" in controllers.split(","):
+            groups["cgroup"] = PurePosixPath(group)
+    return groups
+
+
+def _within_mount(group: PurePosixPath, mount: Path) -> PurePosixPath:
+    """A container may have only its own group mounted, in place of the whole tree."""
+    names = group.parts[1:]
+    tails = (PurePosixPath(*names[k:]) for k in range(len(names)))
+    return next((v for v in tails if os.path.isdir(mount / v)), PurePosixPath())
+
+
+def _held(folder: Path, files: _CgroupFormat) -> int:
     """The bytes that all of a group's processes hold, less the caches."""
-    if not (used := _text(usage).strip()).isdigit():
+    usage = _number_in(folder / files.usage_file)
+    if usage is None:
         return 0
-    figures = dict(re.findall(r"(\w+) (\d+)", _text(usage.with_name("memory.stat"))))
-    return int(used) - sum(int(figures.get(prefix + key, 0)) for key in _RECLAIMABLE)
+    statistics = dict(re.findall(r"(\w+) (\d+)", _text(folder / "memory.stat")))
+    caches = (statistics.get(files.tree_prefix + name, 0) for name in _RECLAIMABLE)
+    return usage - sum(map(int, caches))
+
+
+def _number_in(path: Path) -> int | None:
+    text = _text(path).strip()
+    return int(text) if text.isdigit() else None
 
 
 def _text(path: Path) -> str:

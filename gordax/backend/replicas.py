@@ -4,34 +4,43 @@ JAX otherwise calls the host from the first device alone. If that call raised, t
 devices would wait for ever for its result.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import jax
-from jax.core import ShapedArray
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
-from jax.sharding import PartitionSpec
+from jax.sharding import AbstractMesh, PartitionSpec
 from jaxtyping import Array, Bool
 
+from ..unstable import (
+    IrValue,
+    LoweringContext,
+    ShapedArray,
+    define_primitive,
+    lower_fun,
+)
 
-def on_each_device(
-    test: Callable[..., Bool[Array, ""]], mesh: Any, *scalars: Array
-) -> Bool[Array, ""]:
+Test: TypeAlias = Callable[..., Bool[Array, ""]]
+
+
+def on_each_device(test: Test, mesh: AbstractMesh, *scalars: Array) -> Bool[Array, ""]:
     """`test(*scalars)`. No `vmap` may map them."""
-    return _replicas_p.bind(*scalars, test=test, mesh=mesh)
+    return _on_each_device.bind(*scalars, test=test, mesh=mesh)[0]
 
 
-def _lower(context: Any, *scalars: Any, test: Callable[..., Array], mesh: Any) -> Any:
+def _lower(
+    context: LoweringContext, *scalars: IrValue, test: Test, mesh: AbstractMesh
+) -> Sequence[IrValue]:
     """Only now may `shard_map` take an axis that a `vmap` was split along."""
-    whole = PartitionSpec()
+    replicated = PartitionSpec()
     each = jax.shard_map(
-        test, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
+        test, mesh=mesh, in_specs=replicated, out_specs=replicated, check_vma=False
     )
-    return mlir.lower_fun(each, multiple_results=False)(context, *scalars)
+    return lower_fun(each, multiple_results=False)(context, *scalars)
 
 
-_replicas_p = Primitive("gordax_on_each_device")
-_replicas_p.def_impl(lambda *scalars, test, mesh: test(*scalars))
-_replicas_p.def_abstract_eval(lambda *_, **__: ShapedArray((), bool))
-mlir.register_lowering(_replicas_p, _lower)
+_on_each_device = define_primitive(
+    "gordax_on_each_device",
+    impl=lambda *scalars, test, mesh: [test(*scalars)],
+    abstract_eval=lambda *_, **__: ([ShapedArray((), bool)], frozenset()),
+    lowerings={None: _lower},
+)

@@ -1,11 +1,14 @@
 """A loop whose batch, in lock-step, does not wait for its few slowest members."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, PyTree
+
+from ..unstable import eval_jaxpr
 
 Tree = TypeVar("Tree")
 
@@ -16,48 +19,57 @@ _LEAST_BATCH = 256
 
 
 def sparing_loop(
-    going: Callable[[Tree], Any], body: Callable[[Tree], Tree], start: Tree
+    going: Callable[[Tree], Bool[Array, ""]], body: Callable[[Tree], Tree], start: Tree
 ) -> Tree:
     """`lax.while_loop`. `going` may read only the carry, and `body` must have no effects."""
     program = jax.make_jaxpr(body)(start)
     structure = jax.tree.structure(start)
 
-    def step(data: list[Any], carry: Tree) -> Tree:
-        leaves = jax.core.eval_jaxpr(program.jaxpr, data, *jax.tree.leaves(carry))  # pyright: ignore
+    def step(data: list[Array], carry: Tree) -> Tree:
+        leaves = eval_jaxpr(program.jaxpr, data, *jax.tree.leaves(carry))
         return structure.unflatten(leaves)
 
-    def plain(data: list[Any], carry: Tree) -> Tree:
+    def step_if_going(data: list[Array], carry: Tree) -> Tree:
+        moved = step(data, carry)
+        is_going = going(carry)
+        return jax.tree.map(lambda a, b: jnp.where(is_going, a, b), moved, carry)
+
+    def plain(data: list[Array], carry: Tree) -> Tree:
         return jax.lax.while_loop(going, lambda carry: step(data, carry), carry)
+
+    def in_two_loops(
+        size: int, is_mapped: list[bool], data: list[Array], carry: Tree
+    ) -> Tree:
+        axes = ([0 if flag else None for flag in is_mapped], 0)
+        if size < _LEAST_BATCH:
+            return jax.vmap(plain, axes)(data, carry)
+        few = size // SHARE
+        carry = jax.lax.while_loop(
+            lambda carry: jnp.sum(jax.vmap(going)(carry)) > few,
+            lambda carry: jax.vmap(step_if_going, axes)(data, carry),
+            carry,
+        )
+        slowest = jnp.argsort(~jax.vmap(going)(carry))[:few]
+        their_data = [
+            v[slowest] if flag else v for v, flag in zip(data, is_mapped, strict=True)
+        ]
+        their_carry = jax.tree.map(lambda v: v[slowest], carry)
+        ends = jax.vmap(plain, axes)(their_data, their_carry)
+        return jax.tree.map(lambda v, end: v.at[slowest].set(end), carry, ends)
 
     loop = custom_vmap(plain)
 
     @loop.def_vmap
-    def batch(size: int, mapped: Any, data: list[Any], carry: Tree) -> tuple[Tree, Any]:
-        axes = [0 if own else None for own in mapped[0]]
-        few = size // SHARE
+    def batch(
+        size: int, is_mapped: PyTree[bool], data: list[Array], carry: Tree
+    ) -> tuple[Tree, PyTree[bool]]:
+        is_data_mapped, is_carry_mapped = is_mapped
         carry = jax.tree.map(
-            lambda v, own: v if own else jnp.broadcast_to(v, (size, *v.shape)),
+            lambda v, flag: v if flag else jnp.broadcast_to(v, (size, *v.shape)),
             carry,
-            mapped[1],
+            is_carry_mapped,
         )
-        everywhere = jax.tree.map(lambda _: True, carry)
-        finish = jax.vmap(plain, (axes, 0))
-        if size < _LEAST_BATCH:
-            return finish(data, carry), everywhere
-
-        def advance(data: list[Any], carry: Tree) -> Tree:
-            moved = step(data, carry)
-            running = going(carry)
-            return jax.tree.map(lambda a, b: jnp.where(running, a, b), moved, carry)
-
-        carry = jax.lax.while_loop(
-            lambda carry: jnp.sum(jax.vmap(going)(carry)) > few,
-            lambda carry: jax.vmap(advance, (axes, 0))(data, carry),
-            carry,
-        )
-        last = jnp.argsort(~jax.vmap(going)(carry))[:few]
-        data = [v[last] if own else v for v, own in zip(data, mapped[0], strict=True)]
-        ends = finish(data, jax.tree.map(lambda v: v[last], carry))
-        return jax.tree.map(lambda v, end: v.at[last].set(end), carry, ends), everywhere
+        carry = in_two_loops(size, is_data_mapped, data, carry)
+        return carry, jax.tree.map(lambda _: True, carry)
 
     return loop(list(program.consts), start)

@@ -4,11 +4,8 @@ import functools
 import os
 import threading
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
-from jaxtyping import Array
 
 from ..unstable import has_primitives
 from .platforms import default_platform
@@ -23,14 +20,21 @@ def is_enabled() -> bool:
         return os.environ.get("GORDAX_FUSE") != "0" and _is_available()
 
 
-@functools.cache
-def _is_available() -> bool:
+def _obstacle() -> str | None:
+    """Why generated code cannot run, if it cannot."""
+    if not has_primitives():
+        return "jax.extend.core cannot be imported"
     try:
         from .lanes import interface
 
-        obstacle = interface().mismatch
+        return interface().mismatch
     except (ImportError, OSError, jax.errors.JaxRuntimeError) as error:
-        obstacle = f"{type(error).__name__}: {error}"
+        return f"{type(error).__name__}: {error}"
+
+
+@functools.cache
+def _is_available() -> bool:
+    obstacle = _obstacle()
     if obstacle:
         warnings.warn(
             f"gordax's CPU back end is unavailable ({obstacle}). Solves run as plain XLA, "
@@ -53,38 +57,6 @@ def warn_of_xla(cause: str) -> None:
         )
 
 
-def _has_primitives() -> bool:
-    """If not, a CPU's user is told by `is_enabled`."""
+def uses_primitives() -> bool:
+    """Whether gordax's own can be bound. If not, `is_enabled` tells a CPU's user why."""
     return has_primitives() or (default_platform() == "cpu" and is_enabled())
-
-
-def staged_call(function: Callable[..., Any], fixed: Any, linear: Any = None) -> Any:
-    """`function(fixed, linear)`, for pytrees of any leaves, compiled as a whole.
-
-    It must be linear in `linear`, where reverse mode may transpose it.
-    """
-    if not _has_primitives():
-        return function(fixed, linear)
-    from .routine import as_primitive
-
-    return as_primitive(function, fixed, linear)
-
-
-def composite(
-    name: str,
-    decomposition: Callable[..., Sequence[Array]],
-    operands: Sequence[Array],
-    results: Sequence[tuple[Sequence[int], Any]],
-    batching: str = "expand",
-    **attributes: Any,
-) -> Sequence[Array]:
-    """An operation that the generator knows by `name`, and XLA gets as its `decomposition`.
-
-    That is traced only if it is needed, so `results` gives each one's shape and type. A
-    `vmap` will "expand" it, make it an operation on a "stack", or run it in "sequence".
-    """
-    if not _has_primitives():
-        return decomposition(*operands)
-    from .composites import bind
-
-    return bind(name, decomposition, operands, results, batching, attributes)

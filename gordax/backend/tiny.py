@@ -1,11 +1,12 @@
 """Factors of tiny matrices, entry by entry, which XLA fuses across a stack of them."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-Triangle = list[list[Any]]
+Scalar = Float[Array, ""]
+Triangle = list[list[Scalar]]
 """The rows of a lower triangle, as scalars."""
 
 
@@ -22,8 +23,8 @@ def cholesky(matrix: Float[Array, "n n"]) -> Triangle:
     return rows
 
 
-def solve(lower: Triangle, rhs: list[Any]) -> list[Any]:
-    x: list[Any] = []
+def solve(lower: Triangle, rhs: Sequence[Scalar | int]) -> list[Scalar]:
+    x: list[Scalar] = []
     for (*row, pivot), entry in zip(lower, rhs, strict=True):
         x.append((entry - sum(a * b for a, b in zip(row, x, strict=True))) / pivot)
     return x

@@ -4,48 +4,43 @@ Its compiler emulates each product by about nine loops, which doubles the time t
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from .rewriting import rewritten, types_of
+from ..unstable import ClosedJaxpr, JaxprEqn
+from .jaxprs import types_of
+from .rewriting import Replacement, rewritten
 
 _FEW_TERMS = 16
 
 
-def for_tpu(program: Any) -> Any:
+def for_tpu(program: ClosedJaxpr) -> ClosedJaxpr:
     return rewritten(program, _rule)
 
 
-def _rule(equation: JaxprEqn) -> Callable[..., Array] | None:
+def _rule(equation: JaxprEqn) -> Replacement | None:
+    """The product as a sum, if it is with a vector or has few terms."""
     if equation.primitive.name != "dot_general":
         return None
-    if any(own.dtype != jnp.float64 for own in types_of(equation)):
+    types = types_of(equation.invars)
+    if any(aval.dtype != jnp.float64 for aval in types):
         return None
-    return _written_out(equation.params["dimension_numbers"], *types_of(equation))
-
-
-def _written_out(numbers: Any, *types: Any) -> Callable[..., Array] | None:
-    """The product as a sum, if it is with a vector or has few terms."""
-    summed, batch = numbers
+    summed, batch = equation.params["dimension_numbers"]
     free = [
-        [k for k in range(own.ndim) if k not in (*summed[side], *batch[side])]
-        for side, own in enumerate(types)
+        [k for k in range(aval.ndim) if k not in (*summed[side], *batch[side])]
+        for side, aval in enumerate(types)
     ]
     terms = math.prod(types[0].shape[k] for k in summed[0])
     # The length of a batch may be a symbol.
-    if all(free) and not (isinstance(terms, int) and terms <= _FEW_TERMS):
+    has_few_terms = isinstance(terms, int) and terms <= _FEW_TERMS
+    if all(free) and not has_few_terms:
         return None
 
-    def product(*pair: Array) -> Array:
-        left, right = (
-            lax.transpose(v, (*summed[side], *batch[side], *free[side]))
-            for side, v in enumerate(pair)
-        )
+    def product(left: Array, right: Array) -> Array:
+        left = lax.transpose(left, (*summed[0], *batch[0], *free[0]))
+        right = lax.transpose(right, (*summed[1], *batch[1], *free[1]))
         right = lax.expand_dims(right, range(right.ndim - len(free[1]), left.ndim))
         left = lax.expand_dims(left, range(left.ndim, right.ndim))
         return jnp.sum(left * right, range(len(summed[0])))

@@ -18,9 +18,9 @@ from problems import random_data
 
 import gordax as gx
 from gordax.backend import on_host
-from gordax.backend.lanes import call, kernel
-from gordax.backend.lanes.runtime import cache, ffi, symbols
-from gordax.backend.lanes.runtime.machine import Machine
+from gordax.backend.lanes import call, compiler
+from gordax.backend.lanes.runtime import cache, ffi, jit, symbols
+from gordax.backend.lanes.target import Target
 from gordax.unstable import enable_x64
 
 
@@ -40,13 +40,13 @@ def in_process(script, *arguments, **environment):
 def compilations(monkeypatch):
     """The text of each module that LLVM compiles."""
     texts = []
-    compile = Machine.compile
+    compile = jit.compile_object
 
-    def counted(machine, text):
+    def counted(text, target):
         texts.append(text)
-        return compile(machine, text)
+        return compile(text, target)
 
-    monkeypatch.setattr(Machine, "compile", counted)
+    monkeypatch.setattr(jit, "compile_object", counted)
     return texts
 
 
@@ -156,8 +156,8 @@ def test_no_bit_depends_on_the_threads_or_on_the_cache(tmp_path):
 
 
 def test_the_cache_is_keyed_by_the_processor():
-    host = Machine.host()
-    plainer = Machine(
+    host = Target.host()
+    plainer = Target(
         host.triple, host.processor, host.features.replace("+", "-", 1) + ","
     )
     assert cache.key_of("text", host) != cache.key_of("text", plainer)
@@ -356,21 +356,23 @@ def test_a_lapack_with_wide_integers_is_not_called(monkeypatch):
 )
 def test_it_compiles_for_other_processors(rng, triple, processor, features, kind):
     cones = [c for c in every_cone() if c.dim == 3][:5]
-    machine = Machine(triple, processor, features)
+    target = Target(triple, processor, features)
     data = random_data(rng, [gx.Nonnegative(15)], 4, 1, quadratic=True)
     lowered = []
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
             call,
             "generate",
-            lambda *given: lowered.append(given) or kernel.generate(*given),
+            lambda *given: lowered.append(given) or compiler.generate(*given),
         )
         jax.clear_caches()
         jax.jit(jax.vmap(lambda c: loss(data | dict(c=c), cones)[0])).lower(
             np.ones((2, 4))
         )
     ((program, signature, _),) = lowered
-    code = machine.compile(kernel.generate(program, signature, machine).module.text)
+    code = jit.compile_object(
+        compiler.generate(program, signature, target).module.text, target
+    )
     assert (
         code[18:20] == kind if kind else code[:8] == b"\xcf\xfa\xed\xfe\x0c\x00\x00\x01"
     )

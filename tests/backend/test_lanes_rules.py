@@ -11,8 +11,8 @@ from generated import as_member, assert_same, check, run_generated
 from jax import lax
 
 from gordax.backend import first_success, inverse_factor, least_eigenvalue
-from gordax.backend.lanes import kernel
-from gordax.backend.lanes.runtime.machine import Machine
+from gordax.backend.lanes import compiler
+from gordax.backend.lanes.target import Target
 
 MEMBERS = 11
 FLOATS = pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -24,9 +24,9 @@ SPECIAL = [np.nan, np.inf, -np.inf, 0.0, -0.0, 1.0, -1.0, 0.5, -2.5]
 def seed(request, monkeypatch):
     """With an odd one, the code is for a processor with shorter and fewer vectors."""
     if request.param % 2:
-        host = Machine.host()
-        narrow = Machine(host.triple, "", host.features.replace("+avx512", "-avx512"))
-        monkeypatch.setattr(Machine, "host", lambda: narrow)
+        host = Target.host()
+        narrow = Target(host.triple, "", host.features.replace("+avx512", "-avx512"))
+        monkeypatch.setattr(Target, "host", lambda: narrow)
     return request.param
 
 
@@ -497,7 +497,8 @@ def test_other_factorisations(rng, shape):
 
 @FLOATS
 def test_large_algebra_goes_to_blas(rng, dtype, monkeypatch):
-    monkeypatch.setattr(kernel, "_LIBRARY_WORK", {True: 50, False: 50})
+    monkeypatch.setattr(compiler, "LIBRARY_WORK_ALONE", 50)
+    monkeypatch.setattr(compiler, "LIBRARY_WORK_IN_BATCH", 50)
 
     def function(a, b):
         lower = jnp.linalg.cholesky(a)

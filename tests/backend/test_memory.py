@@ -18,14 +18,15 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's l
 
 @pytest.fixture
 def system(tmp_path, monkeypatch):
-    def make(group, root, kind, files):
-        mount = f"30 20 0:9 {root} {tmp_path}/groups rw shared:4 - {kind} none rw"
+    def make(group, kind, files):
+        mount = SimpleNamespace(mountpoint=f"{tmp_path}/groups", fstype=kind)
         files = {f"groups/{name}": text for name, text in files.items()}
-        files |= dict(cgroup=f"3:cpu:/other\n{group}", mountinfo=mount)
+        files["cgroup"] = f"3:cpu:/other\n{group}"
         for name, text in files.items():
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(f"{text}\n")
-        monkeypatch.setattr(memory, "_PROCESS", tmp_path)
+        monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "cgroup")
+        monkeypatch.setattr(psutil, "disk_partitions", lambda all: [mount])
         idle = SimpleNamespace(rss=0, vms=0, data=0)
         monkeypatch.setattr(psutil.Process, "memory_info", lambda _: idle)
 
@@ -33,17 +34,18 @@ def system(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "group, root, kind, files",
+    "group, kind, files",
     [
-        ("0::/", "/", "cgroup2", {"memory.max": 10**8}),
-        ("0::/a/b", "/", "cgroup2", {"a/memory.max": 10**8, "a/b/memory.max": "max"}),
-        ("0::/a/b", "/", "cgroup2", {"a/memory.max": 10**9, "a/b/memory.max": 10**8}),
-        ("4:memory:/a", "/", "cgroup", {"a/memory.limit_in_bytes": 10**8}),
-        ("4:memory:/docker/a", "/docker/a", "cgroup", {"memory.limit_in_bytes": 10**8}),
+        ("0::/", "cgroup2", {"memory.max": 10**8}),
+        ("0::/a/b", "cgroup2", {"a/memory.max": 10**8, "a/b/memory.max": "max"}),
+        ("0::/a/b", "cgroup2", {"a/memory.max": 10**9, "a/b/memory.max": 10**8}),
+        ("4:memory:/a", "cgroup", {"a/memory.limit_in_bytes": 10**8}),
+        ("4:memory:/docker/a", "cgroup", {"memory.limit_in_bytes": 10**8}),
+        ("4:memory:/docker/a/b", "cgroup", {"b/memory.limit_in_bytes": 10**8}),
     ],
 )
-def test_the_tightest_control_group_counts(system, group, root, kind, files):
-    system(group, root, kind, files)
+def test_the_tightest_control_group_counts(system, group, kind, files):
+    system(group, kind, files)
     memory.require(0.9e8, "This")
     with pytest.raises(MemoryError, match=r"This needs about 0.2 GB.*cgroup.* 0.1 GB"):
         memory.require(2e8, "This")
@@ -66,14 +68,14 @@ def test_other_processes_count_but_caches_do_not(
         f"a/b/memory.{limit}": 8 * 10**8,
         f"a/b/memory.{usage}": 10**8,
     }
-    system(group, "/", kind, files)
+    system(group, kind, files)
     assert memory.fits(3e8)
     with pytest.raises(MemoryError, match=r"cgroup\) leaves 0.3 GB"):
         memory.require(3.1e8, "This")
 
 
 def test_the_machine_counts_without_a_group(system):
-    system("0::/", "/", "cgroup2", {"memory.max": "max"})
+    system("0::/", "cgroup2", {"memory.max": "max"})
     with pytest.raises(MemoryError, match="the machine"):
         memory.require(1e16, "This")
 
@@ -101,7 +103,7 @@ def test_ulimit_counts_less_what_is_in_use(monkeypatch, kind, option):
 
 
 def test_a_file_that_cannot_fit_is_not_read(system, tmp_path):
-    system("0::/", "/", "cgroup2", {"memory.max": 10**8})
+    system("0::/", "cgroup2", {"memory.max": 10**8})
     text = "1\n1\n3000\n1\n" + "".join(f"1 1 {k} {k} 1\n" for k in range(1, 3001))
     with pytest.raises(MemoryError, match="Reading 4,501,501 variables and rows"):
         load(tmp_path, "a.dat-s", text)

@@ -163,7 +163,7 @@ def test_nothing_needs_subnormals_to_be_flushed(monkeypatch, precision):
     def member(given, _):
         row, cost = after(keep, *given)
         with monkeypatch.context() as patch:
-            patch.setattr(switch, "_has_primitives", lambda: False)
+            patch.setattr(switch, "uses_primitives", lambda: False)
             slope, found = jax.grad(first, has_aux=True)(jnp.array([3.0, 1]), row, cost)
         tiny = (1e-20 * found[0]) ** 2
         return after(lambda _: libm.fesetenv(saved), slope, found, tiny)

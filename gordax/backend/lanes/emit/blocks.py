@@ -1,241 +1,212 @@
-"""The code of a list of operations: its loops, its calls of routines, and its `while`s."""
+"""The code of a block: its fused loops, its calls, and its `While`s."""
 
 import collections
 import dataclasses
 import functools
 import itertools
-import math
 from collections.abc import Callable, Collection, Iterable, Sequence
-from typing import Any
 
-from ..graph import passes
-from ..graph.builder import Op
-from ..graph.views import Buffer, View
-from ..runtime.machine import Machine
-from . import factors, foreign, products, spectra
-from .ir import Function
+from ..graph.ops import (
+    Block,
+    Fusion,
+    HostCall,
+    MatrixProduct,
+    Op,
+    Pointwise,
+    Routine,
+    Scatter,
+    While,
+    copy_to,
+)
+from ..graph.views import Buffer, View, temporary
+from ..target import Target
+from . import foreign, products
 from .lifetimes import Lifetimes, read_in_step, updated_in_place
-from .loops import FusedLoop
-from .registers import ADDRESS, BOOL, Register
+from .llvm import Function
+from .loops import LoopNest
+from .registers import ADDRESS, Register
+from .routines import subroutine_of
 from .storage import Storage
 
-_GROUPS = 24
+_OPS_PER_FUNCTION = 24
 """So many loops and calls make one function. LLVM is slow to compile a longer one."""
 
-_ROUTINES: dict[str, Callable[..., None]] = {
-    "product": products.product,
-    "cholesky": factors.cholesky,
-    "substitution": factors.substitution,
-    "eigh": spectra.eigh,
-    "least_eigenvalue": spectra.least_eigenvalue,
-    "library": foreign.library,
-}
-"""Each takes the results, the operands, its `_scratch`, and the option if there is one."""
 
-
-def fresh(shape: Sequence[int], dtype: Any, varies: bool) -> View:
-    buffer = Buffer(math.prod(shape), dtype)
-    buffer.varies = varies
-    return View.whole(buffer, shape)
-
-
-def pointwise(name: str, target: View, *reads: View) -> Op:
-    return Op(
-        name, [view.squeezed() for view in reads], [target.squeezed()], None, True
-    )
-
-
-def _scratch(op: Op) -> list[View]:
-    if op.name == "library":
-        spaces = (own for own in op.option.arguments if not isinstance(own, bytes))
-        return [fresh([space.size], space.dtype, False) for space in spaces]
-    result = op.writes[0]
-    n = op.reads[0].shape[-1]
-    shapes = {
-        "cholesky": [(factors.PANEL_ROWS, n)],
-        "substitution": [(factors.PANEL_ROWS, result.shape[-1])],
-        "eigh": [(n, n)],
-        "least_eigenvalue": [(n, n), (3, n)],
-    }.get(op.name, [])
-    return [fresh(shape, result.dtype, result.buffer.varies) for shape in shapes]
-
-
-class Writer:
+class BlockEmitter:
     """Each method writes into the function that has `work`, the work area's address."""
 
-    def __init__(self, machine: Machine, storage: Storage):
-        self._machine = machine
+    def __init__(self, target: Target, storage: Storage):
+        self._target = target
         self._storage = storage
-        self._names = (f"part.{k}" for k in itertools.count())
+        self._function_names = (f"part.{k}" for k in itertools.count())
 
     def block(
-        self,
-        work: Register,
-        ops: Sequence[Op],
-        kept: Collection[Buffer],
-        active: View | None = None,
-        donors: Collection[Buffer] = (),
+        self, work: Register, block: Block, donors: Collection[Buffer] = ()
     ) -> list[Buffer]:
-        """Write the operations, and return those of the `kept` buffers that they allocate.
+        """Write a block, which may overwrite the `donors` outside it.
 
-        `active` marks the lanes whose results count, and `donors` may be overwritten.
+        Returns the buffers that it has allocated for its results, for the caller to free.
         """
-        groups = passes.fused(ops, self._storage.lanes > 1)
-        lifetimes = Lifetimes(self._storage, groups, kept, donors)
+        lifetimes = Lifetimes(self._storage, block, donors)
 
-        def write(groups: Iterable[list[Op]], work: Register) -> None:
-            for group in groups:
-                self._group(work, group, lifetimes, active)
+        def write(ops: Iterable[Op], work: Register) -> None:
+            for op in ops:
+                self._op(work, op, lifetimes)
                 lifetimes.advance()
 
-        # What may return a failure stays in the function that the handler calls.
-        for stays, run in itertools.groupby(
-            groups, lambda v: v[0].name in ("while", "host")
-        ):
-            if stays:
-                write(run, work)
-            while part := list(itertools.islice(run, _GROUPS)):
-                self._apart(work, functools.partial(write, part))
-        return lifetimes.owned
+        for may_fail, group in itertools.groupby(block.ops, _may_fail):
+            ops = list(group)
+            if may_fail:
+                # It stays in the function that returns a failure to the handler.
+                write(ops, work)
+                continue
+            for start in range(0, len(ops), _OPS_PER_FUNCTION):
+                part = ops[start : start + _OPS_PER_FUNCTION]
+                self._outline(work, functools.partial(write, part))
+        return lifetimes.allocated
 
-    def _apart(self, work: Register, write: Callable[[Register], None]) -> None:
+    def _outline(self, work: Register, write: Callable[[Register], None]) -> None:
         """Write a function of its own, and a call of it."""
-        name = work.code.module.define(
-            next(self._names), [ADDRESS], lambda _, own: write(own)
-        )
+        name = next(self._function_names)
+        work.code.module.define(name, [ADDRESS], lambda _, work: write(work))
         work.code.call(name, [work])
 
-    def _group(
-        self, work: Register, ops: list[Op], lifetimes: Lifetimes, active: View | None
-    ) -> None:
-        first = ops[0]
-        if first.pointwise:
-            return self._fused(work, ops, lifetimes)
-        for view in first.writes:
+    def _op(self, work: Register, op: Op, lifetimes: Lifetimes) -> None:
+        if isinstance(op, Fusion):
+            self._fusion(work, op, lifetimes)
+            return
+        for view in op.writes:
             lifetimes.allocate(view.buffer)
-        if first.name == "while":
-            self._while(work, first, active)
-        elif first.name == "host":
-            self._host(work, first)
-        else:
-            self._routine(work, first)
+        match op:
+            case While():
+                self._while(work, op)
+            case HostCall():
+                self._host_call(work, op)
+            case Routine():
+                self._routine(work, op)
+            case _:
+                raise TypeError(f"{type(op).__name__} must be inside a Fusion.")
 
-    def _fused(self, work: Register, ops: list[Op], lifetimes: Lifetimes) -> None:
-        stored = [op for op in ops if lifetimes.is_read_later(op.writes[0].buffer)]
+    def _fusion(self, work: Register, fusion: Fusion, lifetimes: Lifetimes) -> None:
+        stored = [op for op in fusion.ops if lifetimes.is_read_later(op.result.buffer)]
         # Memory that has just been read is in the cache. Without lanes a loop's last vector
         # overlaps the one before, so it cannot write over what it reads.
-        spare = read_in_step(ops) if self._storage.lanes > 1 else []
+        reusable = read_in_step(fusion) if self._storage.lanes > 1 else []
         for op in stored:
-            (written,) = op.writes
-            source = op.reads[0]
-            buffer = written.buffer
-            if op.name == "scatter":
-                if not lifetimes.start_in_place(op, ops):
+            buffer = op.result.buffer
+            if isinstance(op, Scatter):
+                if not lifetimes.scatter_in_place(op, fusion):
                     lifetimes.allocate(buffer)
                     self._loop(
-                        work,
-                        [pointwise("copy", View.whole(buffer, source.shape), source)],
+                        work, [copy_to(View.whole(buffer, op.base.shape), op.base)]
                     )
             elif buffer not in self._storage:
-                choices = spare if written.is_whole and buffer.varies else ()
-                if not any(lifetimes.inherit(buffer, old) for old in choices):
-                    lifetimes.allocate(buffer)
-        self._loop(work, ops, {op.writes[0].buffer for op in stored})
+                can_reuse = op.result.is_whole and buffer.varies
+                lifetimes.allocate(buffer, reusable if can_reuse else ())
+        self._loop(work, fusion.ops, {op.result.buffer for op in stored})
 
-    def _loop(self, work: Register, ops: Sequence[Op], stored: Any = None) -> None:
-        """One fused loop. By default it stores every result."""
-        stored = {op.writes[0].buffer for op in ops} if stored is None else stored
-        array = functools.partial(self._storage.array, work)
-        lanes = self._storage.lanes_of(ops[0].writes[0].buffer)
-        FusedLoop(work.code, ops, array, stored).write(self._machine, lanes)
+    def _loop(
+        self,
+        work: Register,
+        ops: Sequence[Pointwise],
+        stored: Collection[Buffer] | None = None,
+    ) -> None:
+        """By default it stores every result."""
+        if stored is None:
+            stored = {op.result.buffer for op in ops}
+        array_of = functools.partial(self._storage.array, work)
+        lanes = self._storage.lanes_of(ops[0].result.buffer)
+        LoopNest(work.code, self._target, ops, stored, array_of, lanes).write()
 
-    def _copies(self, work: Register, pairs: Iterable[tuple[View, View]]) -> None:
+    def _parallel_copy(
+        self, work: Register, pairs: Iterable[tuple[View, View]]
+    ) -> None:
         """Copy the second of each pair to the first. None may be another's source."""
-        groups = collections.defaultdict(list)
+        loops = collections.defaultdict(list)
         for target, source in pairs:
-            groups[target.shape, target.buffer.varies].append(
-                pointwise("copy", target, source)
-            )
+            loops[target.shape, target.buffer.varies].append(copy_to(target, source))
 
         def write(work: Register) -> None:
-            for group in groups.values():
-                self._loop(work, group)
+            for copies in loops.values():
+                self._loop(work, copies)
 
-        self._apart(work, write)
+        self._outline(work, write)
 
-    def _routine(self, work: Register, op: Op) -> None:
-        """Call a function, which is written once for each layout of its arrays."""
+    def _routine(self, work: Register, op: Routine) -> None:
+        has_lanes = self._storage.lanes_of(op.writes[0].buffer) > 1
+        if (
+            isinstance(op, MatrixProduct)
+            and not has_lanes
+            and products.wants_packing(op)
+        ):
+            packed = temporary(op.right.shape, op.right.dtype, op.right.buffer.varies)
+            self._storage.allocate(packed.buffer)
+            self._loop(work, [copy_to(packed, op.right)])
+            self._call_subroutine(work, dataclasses.replace(op, right=packed))
+            self._storage.free(packed.buffer)
+        else:
+            self._call_subroutine(work, op)
+
+    def _call_subroutine(self, work: Register, op: Routine) -> None:
+        """It is written once for each layout of its arrays."""
         storage = self._storage
-        reads = list(op.reads)
-        scratch = _scratch(op)
-        temporary = list(scratch)
-        is_scalar = storage.lanes_of(op.writes[0].buffer) == 1
-        if op.name == "product" and is_scalar and products.wants_rows(*reads):
-            reads[1] = fresh(reads[1].shape, reads[1].dtype, reads[1].buffer.varies)
-            temporary.append(reads[1])
-        for view in temporary:
+        subroutine = subroutine_of(op, self._target)
+        for view in subroutine.scratch:
             storage.allocate(view.buffer)
-        if reads != list(op.reads):
-            self._loop(work, [pointwise("copy", reads[1], op.reads[1])])
-        options = [] if op.option is None else [op.option]
-
-        def write(code: Function, *addresses: Register) -> None:
-            pairs = zip(arrays, addresses, strict=True)
-            own = [
-                dataclasses.replace(array, base=base, start=0) for array, base in pairs
-            ]
-            _ROUTINES[op.name](code, self._machine, *own, *options)
-
         with work.code.section():
-            views = *op.writes, *reads, *scratch
-            arrays = [storage.array(work, view, view not in reads) for view in views]
-            key = op.name, op.option, *(array.layout for array in arrays)
-            routine = work.code.module.routine(key, [ADDRESS] * len(arrays), write)
-            work.code.call(routine, [array.address for array in arrays])
-        for view in temporary:
+            arrays = [
+                *(storage.array(work, view, mutable=True) for view in op.writes),
+                *(storage.array(work, view) for view in op.reads),
+                *(
+                    storage.array(work, view, mutable=True)
+                    for view in subroutine.scratch
+                ),
+            ]
+
+            def write(code: Function, *addresses: Register) -> None:
+                pairs = zip(arrays, addresses, strict=True)
+                subroutine.write(code, *(array.at(address) for array, address in pairs))
+
+            key = (op.attributes, *(array.layout for array in arrays))
+            kinds = [ADDRESS] * len(arrays)
+            name = work.code.module.subroutine(subroutine.name, key, kinds, write)
+            work.code.call(name, [array.address for array in arrays])
+        for view in subroutine.scratch:
             storage.free(view.buffer)
 
-    def _host(self, work: Register, op: Op) -> None:
-        with work.code.section():
-            handle, *arrays = (
-                self._storage.array(work, v) for v in (*op.reads, *op.writes)
-            )
-            failure = foreign.python(work.code, handle, arrays)
-            with work.code.when(failure.differs(0)):
-                work.code.leave(failure)
+    def _host_call(self, work: Register, op: HostCall) -> None:
+        code = work.code
+        with code.section():
+            handle = self._storage.array(work, op.handle)
+            arrays = [self._storage.array(work, v) for v in (*op.operands, *op.results)]
+            failure = foreign.call_python(code, handle, arrays)
+            with code.when(failure.differs(0)):
+                code.leave(failure)
 
-    def _while(self, work: Register, op: Op, active: View | None) -> None:
-        """The loop goes on while any active lane does. The others keep their state."""
-        test, body = op.option
+    def _while(self, work: Register, loop: While) -> None:
         storage = self._storage
-        going = test.results[0]
-        changes = zip(op.writes, body.results, strict=True)
-        changes = [(old, new) for old, new in changes if old != new]
-        self._copies(work, zip(op.writes, op.reads, strict=True))
+        self._parallel_copy(work, zip(loop.state, loop.initial, strict=True))
         with work.code.repeat() as go_on_if:
-            owned = self.block(work, test.ops, {going.buffer}, active)
-            if diverges := storage.lanes_of(going.buffer) > 1:
-                mask = fresh((), BOOL, True)
-                storage.allocate(mask.buffer)
-                owned.append(mask.buffer)
-                self._loop(work, [pointwise("and", mask, going, active or going)])
-                going = mask
+            allocated = self.block(work, loop.test)
+            condition = loop.condition
+            if loop.mask:
+                condition = loop.mask.result
+                storage.allocate(condition.buffer)
+                allocated.append(condition.buffer)
+                self._loop(work, [loop.mask])
             with work.code.section():
-                go_on_if(storage.array(work, going)[()].any())
-            if diverges:
-                updates = [
-                    pointwise("update", old, going.broadcast(old.shape), new, old)
-                    for old, new in changes
-                ]
-                self.block(
-                    work, body.ops + updates, {v.buffer for v, _ in changes}, going
-                )
-            else:
-                kept = {new.buffer for _, new in changes}
-                owned += self.block(work, body.ops, kept, active, updated_in_place(op))
-                moved = (
-                    v for v in changes if not storage.coincide(v[0].buffer, v[1].buffer)
-                )
-                self._copies(work, moved)
-        for buffer in owned:
+                go_on_if(storage.array(work, condition)[()].any())
+            allocated += self.block(work, loop.body, updated_in_place(loop))
+            moves = [
+                (state, new)
+                for state, new in zip(loop.state, loop.body.results, strict=True)
+                if not storage.coincide(state.buffer, new.buffer)
+            ]
+            if not loop.mask:
+                self._parallel_copy(work, moves)
+        for buffer in allocated:
             storage.free(buffer)
+
+
+def _may_fail(op: Op) -> bool:
+    return isinstance(op, While | HostCall)

@@ -2,71 +2,76 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
-from ..graph.lapack import Call, Space
+from ..graph.ops import LibraryCall
 from ..runtime import callbacks, symbols
-from ..runtime.machine import Machine
 from .arrays import Array
-from .ir import Function, call_external
-from .registers import ADDRESS, Register
+from .llvm import Function
+from .registers import ADDRESS, Integer, Register
 
 
-def library(code: Function, _: Machine, *rest: Any) -> None:
+def call_library(op: LibraryCall, code: Function, *arrays: Array) -> None:
     """A routine of Fortran's, for each matrix of a stack and each lane in turn.
 
-    The arguments are the results, the operands, room for each `Space`, and the `Call`.
+    The arrays are the results, the operands, and scratch memory for each array argument.
     """
-    call: Call = rest[-1]
-    spaces = [own for own in call.arguments if isinstance(own, Space)]
-    returned = sum(space.is_returned for space in spaces)
-    results = rest[:returned]
-    operands = rest[returned : -1 - len(spaces)]
+    results = arrays[: len(op.results)]
+    operands = arrays[len(results) : len(results) + len(op.operands)]
+    scratch = arrays[len(results) + len(operands) :]
     for k in code.range(0, results[0].shape[0]):
         for lane in code.range(0, results[0].lanes):
-            given, wanted = (
-                (_lane(array.part(k), lane) for array in own)
-                for own in (operands, results)
+            _call_once(
+                op,
+                code,
+                results=(_lane_of(array.part(k), lane) for array in results),
+                operands=(_lane_of(array.part(k), lane) for array in operands),
+                scratch=iter(scratch),
             )
-            rooms = iter(rest[-1 - len(spaces) : -1])
-            addresses = []
-            copies = []
-            for argument in call.arguments:
-                if isinstance(argument, bytes):
-                    name = f"fortran.{hashlib.sha256(argument).hexdigest()[:16]}"
-                    addresses.append(
-                        code.address_of(name, code.module.constant(name, argument))
-                    )
-                    continue
-                room = next(rooms)
-                source = next(given) if argument.is_given else None
-                if argument.is_returned:
-                    copies.append((result := next(wanted), room))
-                    room = result if _is_dense(result) else room
-                elif source is not None and _is_dense(source):
-                    room = source
-                if source is not None and source is not room:
-                    _copy(code, room, source)
-                addresses.append(room.address)
-            call_external(
-                code, call.routine, symbols.in_lapack(call.routine), addresses
-            )
-            for result, room in copies:
-                if not _is_dense(result):
-                    _copy(code, result, room)
 
 
-def _lane(vector: Array, lane: Any) -> Array:
+def _call_once(
+    op: LibraryCall,
+    code: Function,
+    results: Iterator[Array],
+    operands: Iterator[Array],
+    scratch: Iterator[Array],
+) -> None:
+    """An array that is not contiguous goes through its scratch memory."""
+    addresses = []
+    copies_back = []
+    for argument in op.arguments:
+        if isinstance(argument, bytes):
+            name = f"fortran.{hashlib.sha256(argument).hexdigest()[:16]}"
+            addresses.append(code.constant(name, argument))
+            continue
+        passed = next(scratch)
+        operand = next(operands) if argument.is_operand else None
+        if argument.is_result:
+            result = next(results)
+            if _is_contiguous(result):
+                passed = result
+            else:
+                copies_back.append((result, passed))
+        elif operand is not None and _is_contiguous(operand):
+            passed = operand
+        if operand is not None and operand is not passed:
+            _copy(code, passed, operand)
+        addresses.append(passed.address)
+    code.call(code.external(op.name, symbols.in_lapack(op.name), addresses), addresses)
+    for result, passed in copies_back:
+        _copy(code, result, passed)
+
+
+def _lane_of(vector: Array, lane: Integer) -> Array:
     if vector.lanes == 1:
         return vector
     base = vector.address.moved(lane * vector.dtype.itemsize)
-    stride = vector.strides[0]
-    strides = (stride * vector.lanes,)
+    strides = (vector.strides[0] * vector.lanes,)
     return dataclasses.replace(vector, base=base, start=0, strides=strides, lanes=1)
 
 
-def _is_dense(vector: Array) -> bool:
+def _is_contiguous(vector: Array) -> bool:
     return vector.strides[0] == 1 or vector.shape[0] == 1
 
 
@@ -76,11 +81,11 @@ def _copy(code: Function, target: Array, source: Array) -> None:
             target[k] = source[k]
 
 
-def python(code: Function, handle: Array, arrays: Sequence[Array]) -> Register:
+def call_python(code: Function, handle: Array, arrays: Sequence[Array]) -> Register:
     """Null, or the message of an exception."""
     addresses = code.stack(ADDRESS.itemsize * len(arrays))
     for k, array in enumerate(arrays):
         addresses.moved(ADDRESS.itemsize * k).store(array.address)
-    return call_external(
-        code, "python", callbacks.ENTRANCE, [handle[0], addresses], ADDRESS
-    )
+    arguments = [handle[0], addresses]
+    python = code.external("python", callbacks.ENTRY_POINT, arguments, ADDRESS)
+    return code.call_for(ADDRESS, python, arguments)

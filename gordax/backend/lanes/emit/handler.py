@@ -5,152 +5,246 @@ ends the last chunk tells XLA, through a future.
 """
 
 import ctypes
-import functools
-from ctypes import c_int, c_int64, c_void_p
-from typing import Any
+from ctypes import c_int, c_int64, c_size_t, c_void_p
 
+from .. import signature as convention
 from ..runtime import ffi, symbols
-from .ir import Function, Module, call_external
-from .registers import ADDRESS, INT32, INT64, Register, type_name
+from ..signature import Signature
+from ..target import CACHE_LINE_BYTES
+from .llvm import Function, Module
+from .registers import ADDRESS, INT32, INT64, Integer, Register, type_name
 
-ALIGNMENT = 64
-NAME = "handler"
+HANDLER_NAME = "handler"
 
 _Job = ffi.structure(
     "Job",
     members=c_int64,
-    span=c_int64,
+    chunk_size=c_int64,
     chunks=c_int64,
-    taken=c_int64,
-    ended=c_int64,
-    holders=c_int64,
+    chunks_taken=c_int64,
+    chunks_ended=c_int64,
+    references=c_int64,
     api=c_void_p,
     future=c_void_p,
     failure=c_void_p,
     arrays=c_void_p,
 )
-"""One call. A chunk has `span` members. `failure` is a message, and `arrays` goes on."""
-_TYPES = {c_void_p: ADDRESS, c_int64: INT64, ctypes.c_size_t: INT64, c_int: INT32}
+"""One call. `failure` is a message. `arrays` goes on, with the address of each."""
+_C_TYPES = {c_void_p: ADDRESS, c_int64: INT64, c_size_t: INT64, c_int: INT32}
+
+
+def define_handler(
+    module: Module, signature: Signature, lanes: int, work_bytes: int
+) -> None:
+    """The module must have two functions, which return null or the message of a failure.
+
+    `prepare(arrays, work)` does what all members share. `tile(arrays, work, first, count,
+    chunk, starts_chunk)` runs up to `lanes` members. `arrays` lists the addresses of XLA's
+    arrays, in the order that `signature.py` gives.
+    """
+    handler = _Handler(signature, lanes, work_bytes)
+    module.define("worker", [ADDRESS], handler.worker)
+    module.define(HANDLER_NAME, [ADDRESS], handler.entry)
 
 
 class _Record:
     """A C structure in the memory of compiled code."""
 
-    def __init__(self, layout: Any, address: Register):
+    def __init__(self, layout: ffi.Layout, address: Register):
         self._layout = layout
-        self._types = dict(layout._fields_)
+        self._types = {field[0]: field[1] for field in layout._fields_}
         self.address = address
 
-    def place(self, name: str) -> Register:
-        return self.address.moved(getattr(self._layout, name).offset)
+    def address_of(self, field: str) -> Register:
+        return self.address.moved(getattr(self._layout, field).offset)
 
-    def __getitem__(self, name: str) -> Any:
-        if (kind := self._types[name]) in _TYPES:
-            return self.place(name).load(_TYPES[kind])
-        return _Record(kind, self.place(name))
+    def __getitem__(self, field: str) -> Register:
+        return self.address_of(field).load(_C_TYPES[self._types[field]])
 
-    def update(self, **fields: Any) -> None:
-        for name, value in fields.items():
+    def nested(self, field: str) -> "_Record":
+        layout = self._types[field]
+        assert issubclass(layout, ctypes.Structure)
+        return _Record(layout, self.address_of(field))
+
+    def update(self, **fields: Integer) -> None:
+        for field, value in fields.items():
             if not isinstance(value, Register):
-                value = self.address.code.literal(value, _TYPES[self._types[name]])
-            self.place(name).store(value)
+                value = self.address.code.literal(value, _C_TYPES[self._types[field]])
+            self.address_of(field).store(value)
 
 
-def _ask(api: Register, name: str, **fields: Any) -> tuple[Register, _Record]:
-    """Call XLA. The results are its error or null, and the arguments after the call."""
-    code = api.code
-    layout = ffi.ARGUMENTS[name]
-    arguments = _Record(layout, code.stack(ctypes.sizeof(layout)))
-    arguments.update(struct_size=ctypes.sizeof(layout), extension_start=0, **fields)
-    result = None if name == "error_destroy" else ADDRESS
-    return code.call(
-        _Record(ffi.Api, api)[name], [arguments.address], result
-    ), arguments
+class _Xla:
+    """The functions of XLA's that a handler may call."""
+
+    def __init__(self, api: Register):
+        self._code = api.code
+        self._api = _Record(ffi.Api, api)
+
+    def _arguments(self, function: str, **fields: Integer) -> _Record:
+        layout = ffi.ARGUMENTS[function]
+        record = _Record(layout, self._code.stack(ctypes.sizeof(layout)))
+        record.update(struct_size=ctypes.sizeof(layout), extension_start=0, **fields)
+        return record
+
+    def call(self, function: str, **fields: Integer) -> Register:
+        """The result is an error, or null."""
+        arguments = self._arguments(function, **fields)
+        return self._code.call_for(ADDRESS, self._api[function], [arguments.address])
+
+    def create_future(self) -> Register:
+        arguments = self._arguments("future_create", future=0)
+        self._code.call_for(ADDRESS, self._api["future_create"], [arguments.address])
+        return arguments["future"]
+
+    def destroy_error(self, error: Register) -> None:
+        arguments = self._arguments("error_destroy", error=error)
+        self._code.call(self._api["error_destroy"], [arguments.address])
 
 
-def _text(code: Function, name: str, text: str) -> Register:
-    return code.address_of(name, code.module.constant(name, text.encode() + b"\0"))
+class _Handler:
+    def __init__(self, signature: Signature, lanes: int, work_bytes: int):
+        self._operand_count = signature.first_result_array
+        self._result_count = len(signature.results)
+        self._lanes = lanes
+        self._work_bytes = work_bytes
 
-
-def _allocate(code: Function, size: int) -> Register:
-    return call_external(
-        code, "malloc", symbols.in_c("malloc"), [code.integer(size)], ADDRESS
-    )
-
-
-def _free(memory: Register) -> None:
-    call_external(memory.code, "free", symbols.in_c("free"), [memory])
-
-
-def _release(job: _Record) -> None:
-    with job.address.code.when(job.place("holders").fetch_add(-1).equals(1)):
-        _free(job.address)
-
-
-def define_handler(
-    module: Module, operands: int, results: int, lanes: int, work: int
-) -> None:
-    """The module must have two functions, which return null or the message of a failure.
-
-    `prepare(arrays, work)` does what all members share. `tile(arrays, work, first, count,
-    chunk, is_first)` runs up to `lanes` members. `arrays` lists the addresses of operands and
-    results, and the first operand holds the number of members and the span of a chunk.
-    """
-    shortage = f"Out of memory: each thread of a gordax solve needs {work:,} bytes."
-
-    def no_memory(code: Function) -> Register:
-        return _text(code, "shortage", shortage)
-
-    def error(api: Register, message: Register) -> Register:
-        is_shortage = message.equals(no_memory(api.code))
-        kind = is_shortage.select(
-            api.code.literal(ffi.RESOURCE_EXHAUSTED, INT32), ffi.INTERNAL
-        )
-        return _ask(api, "error_create", message=message, code=kind)[0]
-
-    def worker(code: Function, address: Register) -> None:
-        job = _Record(_Job, address)
-        # A thread that starts late must not touch the arrays, which may be gone.
-        chunk = job.place("taken").fetch_add(1)
-        with code.when(chunk < job["chunks"]):
-            memory = _allocate(code, work + ALIGNMENT)
-            count = _take_chunks(code, job, chunk, memory, no_memory(code), lanes)
-            _free(memory)
-            is_last = (job.place("ended").fetch_add(count) + count).equals(
-                job["chunks"]
-            )
-            api = job["api"]
-            future = job["future"]
-            failure = job["failure"]
-            with code.when(is_last & future.differs(0) & failure.equals(0)):
-                _ask(api, "future_set_available", future=future)
-            with code.when(is_last & future.differs(0) & failure.differs(0)):
-                _ask(api, "future_set_error", future=future, error=error(api, failure))
-        _release(job)
-
-    def handler(code: Function, address: Register) -> Register:
-        frame = _Record(ffi.CallFrame, address)
-        null = code.literal(0, ADDRESS)
+    def entry(self, code: Function, frame_address: Register) -> Register:
+        """Make a job, start the helpers, and join them. It returns an error, or null."""
+        frame = _Record(ffi.CallFrame, frame_address)
         _answer_for_metadata(code, frame)
-        size = _Job.arrays.offset + ADDRESS.itemsize * (operands + results)
-        job = _Record(_Job, _allocate(code, size))
-        api = frame["api"]
+        array_count = self._operand_count + self._result_count
+        job_bytes = _Job.arrays.offset + ADDRESS.itemsize * array_count
+        job = _Record(_Job, _malloc(code, job_bytes))
+        xla = _Xla(frame["api"])
         with code.when(job.address.equals(0)):
-            code.leave(error(api, no_memory(code)))
-        _fill(code, job, frame, operands, results)
+            code.leave(self._error(xla, self._out_of_memory(code)))
+        self._fill(code, job, frame)
         is_alone = _start_helpers(code, job, frame)
         code.call("worker", [job.address])
         with code.when(is_alone):
             failure = job["failure"]
             _release(job)
             with code.when(failure.differs(0)):
-                code.leave(error(api, failure))
-            code.leave(null)
+                code.leave(self._error(xla, failure))
+            code.leave(code.null())
         _release(job)
-        return null
+        return code.null()
 
-    module.define("worker", [ADDRESS], worker)
-    module.define(NAME, [ADDRESS], handler)
+    def worker(self, code: Function, job_address: Register) -> None:
+        """What each thread runs."""
+        job = _Record(_Job, job_address)
+        # A thread that starts late must not touch the arrays, which may be gone.
+        chunk = job.address_of("chunks_taken").fetch_add(1)
+        with code.when(chunk < job["chunks"]):
+            memory = _malloc(code, self._work_bytes + CACHE_LINE_BYTES)
+            count = self._take_chunks(code, job, chunk, memory)
+            _free(memory)
+            ended = job.address_of("chunks_ended").fetch_add(count) + count
+            self._complete_future(code, job, is_last=ended.equals(job["chunks"]))
+        _release(job)
+
+    def _complete_future(self, code: Function, job: _Record, is_last: Register) -> None:
+        xla = _Xla(job["api"])
+        future = job["future"]
+        failure = job["failure"]
+        must_complete = is_last & future.differs(0)
+        with code.when(must_complete & failure.equals(0)):
+            xla.call("future_set_available", future=future)
+        with code.when(must_complete & failure.differs(0)):
+            xla.call("future_set_error", future=future, error=self._error(xla, failure))
+
+    def _out_of_memory(self, code: Function) -> Register:
+        size = f"{self._work_bytes:,} bytes"
+        message = f"Out of memory: each thread of a gordax solve needs {size}.\0"
+        return code.constant("shortage", message.encode())
+
+    def _error(self, xla: _Xla, message: Register) -> Register:
+        code = message.code
+        is_shortage = message.equals(self._out_of_memory(code))
+        exhausted = code.literal(ffi.RESOURCE_EXHAUSTED, INT32)
+        status = is_shortage.select(exhausted, ffi.INTERNAL)
+        return xla.call("error_create", message=message, code=status)
+
+    def _fill(self, code: Function, job: _Record, frame: _Record) -> None:
+        """The frame ends with the call, so the job keeps what other threads need of it."""
+        arrays = job.address_of("arrays")
+        _copy_addresses(arrays, 0, frame.nested("operands"), self._operand_count)
+        _copy_addresses(
+            arrays, self._operand_count, frame.nested("results"), self._result_count
+        )
+        header = arrays.moved(convention.HEADER_ARRAY * ADDRESS.itemsize).load(ADDRESS)
+        members, chunk_size = (
+            header.moved(k * INT32.itemsize).load(INT32).as_integer(INT64)
+            for k in (convention.HEADER_MEMBERS, convention.HEADER_CHUNK_SIZE)
+        )
+        chunks = (members + chunk_size - 1) / chunk_size
+        job.update(members=members, chunk_size=chunk_size, chunks=chunks)
+        # This thread holds two references: one as the handler, and one as a worker.
+        job.update(
+            chunks_taken=0,
+            chunks_ended=0,
+            references=2,
+            api=frame["api"],
+            future=0,
+            failure=0,
+        )
+
+    def _take_chunks(
+        self, code: Function, job: _Record, first: Register, memory: Register
+    ) -> Register:
+        """Run chunks until none is left, and count them. After a failure, only count."""
+        padding = -memory.cast("ptrtoint", INT64) & (CACHE_LINE_BYTES - 1)
+        work = memory.moved(padding)
+        arrays = job.address_of("arrays")
+        next_chunk = code.stack(INT64.itemsize)
+        count = code.stack(INT64.itemsize)
+
+        _record_failure(job, memory.equals(0).select(self._out_of_memory(code), 0))
+        with code.when(memory.differs(0)):
+            _record_failure(job, code.call_for(ADDRESS, "prepare", [arrays, work]))
+        next_chunk.store(first)
+        count.store(code.integer(0))
+        with code.repeat() as go_on_if:
+            chunk = next_chunk.load(INT64)
+            go_on_if(chunk < job["chunks"])
+            self._run_chunk(job, chunk, arrays, work)
+            count.store(count.load(INT64) + 1)
+            next_chunk.store(job.address_of("chunks_taken").fetch_add(1))
+        return count.load(INT64)
+
+    def _run_chunk(
+        self, job: _Record, chunk: Register, arrays: Register, work: Register
+    ) -> None:
+        code = chunk.code
+        start = chunk * job["chunk_size"]
+        stop = (start + job["chunk_size"]).lesser(job["members"])
+        for first in map(code.integer, code.range(start, stop, self._lanes)):
+            count = (stop - first).lesser(self._lanes)
+            arguments = [arrays, work, first, count, chunk, first.equals(start)]
+            with code.when(job["failure"].equals(0)):
+                _record_failure(job, code.call_for(ADDRESS, "tile", arguments))
+
+
+def _malloc(code: Function, size: int) -> Register:
+    arguments = [code.integer(size)]
+    malloc = code.external("malloc", symbols.in_c("malloc"), arguments, ADDRESS)
+    return code.call_for(ADDRESS, malloc, arguments)
+
+
+def _free(memory: Register) -> None:
+    code = memory.code
+    code.call(code.external("free", symbols.in_c("free"), [memory]), [memory])
+
+
+def _release(job: _Record) -> None:
+    was_last = job.address_of("references").fetch_add(-1).equals(1)
+    with job.address.code.when(was_last):
+        _free(job.address)
+
+
+def _record_failure(job: _Record, failure: Register) -> None:
+    with failure.code.when(failure.differs(0)):
+        job.update(failure=failure)
 
 
 def _answer_for_metadata(code: Function, frame: _Record) -> None:
@@ -160,87 +254,39 @@ def _answer_for_metadata(code: Function, frame: _Record) -> None:
         with code.when(extension["type"].equals(ffi.METADATA_EXTENSION)):
             major, minor = ffi.interface().version
             metadata = _Record(ffi.Metadata, extension["metadata"])
-            metadata["api_version"].update(major=major, minor=minor)
+            metadata.nested("api_version").update(major=major, minor=minor)
             metadata.update(traits=0)
-            code.leave(code.literal(0, ADDRESS))
+            code.leave(code.null())
 
 
-def _fill(
-    code: Function, job: _Record, frame: _Record, operands: int, results: int
-) -> None:
-    """The frame ends with the call, so the job keeps what the other threads need of it."""
-    arrays = job.place("arrays")
-    size = ADDRESS.itemsize
-    for side, first, count in (
-        ("operands", 0, operands),
-        ("results", operands, results),
-    ):
-        buffers = frame[side]["buffers"]
-        for k in code.range(0, count):
-            buffer = _Record(ffi.Buffer, buffers.moved(k * size).load(ADDRESS))
-            arrays.moved((k + first) * size).store(buffer["data"])
-    sizes = arrays.load(ADDRESS)
-    members, span = (sizes.moved(4 * k).load(INT32).as_integer(INT64) for k in (0, 1))
-    job.update(members=members, span=span, chunks=(members + span - 1) / span)
-    job.update(taken=0, ended=0, holders=2, api=frame["api"], future=0, failure=0)
+def _copy_addresses(arrays: Register, first: int, buffers: _Record, count: int) -> None:
+    """List where the data of XLA's buffers are, in `arrays` from the entry `first` on."""
+    descriptions = buffers["buffers"]
+    for k in arrays.code.range(0, count):
+        description = descriptions.moved(k * ADDRESS.itemsize).load(ADDRESS)
+        buffer = _Record(ffi.Buffer, description)
+        arrays.moved((k + first) * ADDRESS.itemsize).store(buffer["data"])
 
 
 def _start_helpers(code: Function, job: _Record, frame: _Record) -> Register:
     """The result says that there are none, so that the call ends before it returns."""
-    ask = functools.partial(_ask, frame["api"])
+    xla = _Xla(frame["api"])
     context = frame["context"]
-    count = code.stack(INT64.itemsize)
-    count.store(code.integer(1))
+    pool_size = code.stack(INT64.itemsize)
+    pool_size.store(code.integer(1))
     # Without a pool both requests fail, and this thread does all the work.
-    refusal, _ = ask("count_threads", context=context, count=count)
-    with code.when(refusal.differs(0)):
-        ask("error_destroy", error=refusal)
-    threads = count.load(INT64).lesser(job["chunks"])
+    error = xla.call("count_threads", context=context, count=pool_size)
+    with code.when(error.differs(0)):
+        xla.destroy_error(error)
+    threads = pool_size.load(INT64).lesser(job["chunks"])
     with code.when(threads > 1):
-        future = ask("future_create", future=0)[1]["future"]
-        job.update(future=future, holders=threads + 1)
+        future = xla.create_future()
+        job.update(future=future, references=threads + 1)
         frame.update(future=future)
         task = code.address_of("worker", f"void ({type_name(ADDRESS)})")
         for _ in code.range(1, threads):
-            refusal, _ = ask("schedule", context=context, task=task, data=job.address)
-            with code.when(refusal.differs(0)):
-                ask("error_destroy", error=refusal)
+            error = xla.call("schedule", context=context, task=task, data=job.address)
+            with code.when(error.differs(0)):
+                xla.destroy_error(error)
                 _release(job)
     return threads <= 1
-
-
-def _take_chunks(
-    code: Function,
-    job: _Record,
-    first: Register,
-    memory: Register,
-    shortage: Register,
-    lanes: int,
-) -> Register:
-    """Run chunks until none is left, and count them. After a failure, only count."""
-    work = memory.moved(-memory.cast("ptrtoint", INT64) & (ALIGNMENT - 1))
-    arrays = job.place("arrays")
-    chunk = code.stack(8)
-    count = code.stack(8)
-
-    def note(failure: Register) -> None:
-        with code.when(failure.differs(0)):
-            job.update(failure=failure)
-
-    note(memory.equals(0).select(shortage, 0))
-    with code.when(memory.differs(0)):
-        note(code.call("prepare", [arrays, work], ADDRESS))
-    chunk.store(first)
-    count.store(code.integer(0))
-    with code.repeat() as go_on_if:
-        own = chunk.load(INT64)
-        go_on_if(own < job["chunks"])
-        start = own * job["span"]
-        stop = (start + job["span"]).lesser(job["members"])
-        for member in code.range(start, stop, lanes):
-            given = [member, (stop - member).lesser(lanes), own, member.equals(start)]
-            with code.when(job["failure"].equals(0)):
-                note(code.call("tile", [arrays, work, *given], ADDRESS))
-        count.store(count.load(INT64) + 1)
-        chunk.store(job.place("taken").fetch_add(1))
-    return count.load(INT64)

@@ -1,103 +1,102 @@
 """When each buffer of a block takes memory and gives it back, and which work in place."""
 
 import collections
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable
 
-from ..graph import passes
-from ..graph.builder import Op
+from ..graph.ops import Block, Fusion, Scatter, While, buffers_read
 from ..graph.views import Buffer
 from .storage import Storage
 
 
 class Lifetimes:
-    """Follows a list of fused groups, one after another."""
+    """Follows the operations of a block, one after another."""
 
-    def __init__(
-        self,
-        storage: Storage,
-        groups: Sequence[Sequence[Op]],
-        kept: Collection[Buffer],
-        donors: Collection[Buffer],
-    ):
-        """The `kept` buffers outlive the block. It may overwrite the `donors` outside it."""
+    def __init__(self, storage: Storage, block: Block, donors: Collection[Buffer]):
+        """The block may overwrite the `donors`, which are outside it."""
         self._storage = storage
         self._donors = set(donors)
         self._now = 0
-        self._last = dict.fromkeys(kept, len(groups))
-        for k, group in reversed(list(enumerate(groups))):
-            for op in group:
-                for buffer in passes.buffers_read(op):
-                    self._last.setdefault(buffer, k)
-        self._ending: dict[int, list[Buffer]] = collections.defaultdict(list)
+        self._last_read: dict[Buffer, int] = {}
+        for time, op in enumerate(block.ops):
+            self._last_read.update(dict.fromkeys(buffers_read([op]), time))
+        for view in block.results:
+            self._last_read[view.buffer] = len(block.ops)
+        self._freed_after: dict[int, list[Buffer]] = collections.defaultdict(list)
 
     @property
-    def owned(self) -> list[Buffer]:
+    def allocated(self) -> list[Buffer]:
         """The buffers that the block has allocated, and not yet freed."""
-        return [buffer for own in self._ending.values() for buffer in own]
+        return [buffer for buffers in self._freed_after.values() for buffer in buffers]
 
     def is_read_later(self, buffer: Buffer) -> bool:
-        return self._last.get(buffer, 0) > self._now
+        return self._last_read.get(buffer, 0) > self._now
 
-    def allocate(self, buffer: Buffer) -> None:
-        self._storage.allocate(buffer)
-        self._own(buffer)
+    def allocate(self, buffer: Buffer, reusable: Iterable[Buffer] = ()) -> None:
+        """It takes the memory of a `reusable` buffer, if one suits."""
+        if not any(self._reuse(old, buffer) for old in reusable):
+            self._storage.allocate(buffer)
+            self._schedule_free(buffer)
 
-    def inherit(self, buffer: Buffer, old: Buffer) -> bool:
-        """Give a buffer the memory of one that this group is the last to read, if it may."""
-        storage = self._storage
-        ending = self._ending[self._now]
-        is_alike = old.size == buffer.size and storage.bytes_of(
-            old
-        ) == storage.bytes_of(buffer)
-        if not is_alike or old not in ending:
+    def scatter_in_place(self, scatter: Scatter, fusion: Fusion) -> bool:
+        """Give a scatter's result the memory of its base, if that can be done."""
+        base = scatter.base.buffer
+        result = scatter.result.buffer
+        readers = sum(view.buffer is base for view in fusion.reads)
+        if not scatter.base.is_whole or readers > 1 or base.varies != result.varies:
             return False
-        ending.remove(old)
-        storage.share(buffer, old)
-        self._own(buffer)
-        return True
-
-    def start_in_place(self, scatter: Op, group: Sequence[Op]) -> bool:
-        """Whether a scatter's result could take the memory of its operand, and has."""
-        source = scatter.reads[0]
-        target = scatter.writes[0].buffer
-        readers = sum(view.buffer is source.buffer for op in group for view in op.reads)
-        if not source.is_whole or readers > 1 or source.buffer.varies != target.varies:
-            return False
-        if source.buffer in self._donors and not self.is_read_later(source.buffer):
-            self._storage.share(target, source.buffer)
-            self._donors.add(target)
+        if base in self._donors and not self.is_read_later(base):
+            self._storage.alias(result, base)
+            self._donors.add(result)
             return True
-        return self.inherit(target, source.buffer)
+        return self._reuse(base, result)
 
     def advance(self) -> None:
-        for buffer in self._ending.pop(self._now, ()):
+        for buffer in self._freed_after.pop(self._now, ()):
             self._storage.free(buffer)
         self._now += 1
 
-    def _own(self, buffer: Buffer) -> None:
-        self._ending[max(self._last.get(buffer, 0), self._now)].append(buffer)
+    def _reuse(self, old: Buffer, new: Buffer) -> bool:
+        """Pass on a buffer's memory, if it fits and this operation is its last reader."""
+        storage = self._storage
+        dying = self._freed_after[self._now]
+        fits = old.size == new.size and storage.bytes_of(old) == storage.bytes_of(new)
+        if not fits or old not in dying:
+            return False
+        dying.remove(old)
+        storage.alias(new, old)
+        self._schedule_free(new)
+        return True
+
+    def _schedule_free(self, buffer: Buffer) -> None:
+        self._freed_after[max(self._last_read.get(buffer, 0), self._now)].append(buffer)
 
 
-def read_in_step(group: Sequence[Op]) -> list[Buffer]:
+def read_in_step(fusion: Fusion) -> list[Buffer]:
     """The buffers of which a loop in lanes reads each entry in its own trip, and no other."""
-    reads = [pair for op in group for pair in passes.reads_of(op)]
-    apart = {buffer for buffer, view in reads if view is None or not view.is_whole}
-    return [buffer for buffer, _ in reads if buffer not in apart and buffer.varies]
+    streamed = [view for op in fusion.ops for view in op.streamed]
+    out_of_step = {view.buffer for op in fusion.ops for view in op.unstreamed}
+    out_of_step.update(view.buffer for view in streamed if not view.is_whole)
+    return [
+        v.buffer for v in streamed if v.buffer.varies and v.buffer not in out_of_step
+    ]
 
 
-def updated_in_place(loop: Op) -> list[Buffer]:
-    """The parts of a `while`'s state that its body changes by scatters alone."""
-    body = loop.option.body
-    found = []
+def updated_in_place(loop: While) -> list[Buffer]:
+    """The parts of a loop's state that its body changes by scatters alone."""
     bases = {
-        op.writes[0].buffer: op.reads[0] for op in body.ops if op.name == "scatter"
+        op.result.buffer: op.base
+        for fusion in loop.body.ops
+        if isinstance(fusion, Fusion)
+        for op in fusion.ops
+        if isinstance(op, Scatter)
     }
-    uses = collections.Counter(view.buffer for view in body.results)
-    for state, result in zip(loop.writes, body.results, strict=True):
+    uses = collections.Counter(view.buffer for view in loop.body.results)
+    buffers = []
+    for state, result in zip(loop.state, loop.body.results, strict=True):
         chain = [result]
         while chain[-1].buffer in bases:
             chain.append(bases[chain[-1].buffer])
         is_private = sum(uses[view.buffer] for view in chain) == 1
         if chain[-1] == state and is_private and all(view.is_whole for view in chain):
-            found.append(state.buffer)
-    return found
+            buffers.append(state.buffer)
+    return buffers

@@ -1,179 +1,213 @@
-"""One loop for a group of pointwise operations."""
+"""The nest of loops that runs some fused pointwise operations."""
 
 import dataclasses
 from collections.abc import Callable, Collection, Iterator, Sequence
 
-from ..graph.builder import Op, neutral
-from ..graph.passes import streamed
+from ..graph.opcodes import Opcode, identity_element
+from ..graph.ops import Gather, Map, MaskedUpdate, Pointwise, Reduce, Scatter
 from ..graph.views import Buffer, View
-from ..runtime.machine import Machine
+from ..target import LANE_BY_LANE_COST, Target
 from . import scalars
-from .arrays import Array, Index, Place, masked, nest, tiles, widest
-from .ir import Function
+from .arrays import Array, Index, Subscript, Tile, masked, nest, tiles, widest
+from .llvm import Function
 from .registers import Register
 
-Mask = Callable[[], Register | None]
 
-_LANE_BY_LANE = 4
-"""An access that is no whole vector costs as much as this many operations, in code too."""
+class LoopNest:
+    """The axes that reductions keep are outermost. Without lanes, one is vectorised."""
 
-
-class FusedLoop:
     def __init__(
         self,
         code: Function,
-        ops: Sequence[Op],
-        array: Callable[[View], Array],
+        target: Target,
+        ops: Sequence[Pointwise],
         stored: Collection[Buffer],
+        array_of: Callable[[View], Array],
+        lanes: int,
     ):
-        """Only the results in `stored` go to memory, where `array` says."""
+        """Only the results in `stored` go to memory, where `array_of` says."""
         self._code = code
         self._ops = ops
-        self._array = array
         self._stored = stored
-        self._reductions = [op for op in ops if op.name == "reduce"]
-        made = {op.writes[0].buffer for op in ops}
-        reads = (v for op in ops for v in op.reads[op.name == "scatter" :])
-        self._accesses = [
-            v for v in reads if v.buffer not in made and v.literal is None
-        ]
-        self._accesses += [op.writes[0] for op in ops if op.writes[0].buffer in stored]
+        self._array_of = array_of
+        self._lanes = lanes
+        self._reductions = [op for op in ops if isinstance(op, Reduce)]
 
-        shape = ops[0].writes[0].shape
-        kept = self._reductions[0].option[1] if self._reductions else range(len(shape))
-        self._lengths: dict[int, int] = {}
-        """Those of the loops, by axis. An axis that is merged with the next has none."""
-        for axis, length in enumerate(shape):
-            if (
-                axis
-                and (axis in kept) == (axis - 1 in kept)
-                and self._merges(axis, length)
-            ):
-                length *= self._lengths.pop(axis - 1)
-            self._lengths[axis] = length
-        self._rank = len(shape)
-        self._kept = [axis for axis in self._lengths if axis in kept]
-        self._reduced = [axis for axis in self._lengths if axis not in kept]
+        shape = ops[0].result.shape
+        kept = self._reductions[0].kept_axes if self._reductions else range(len(shape))
+        accesses = _memory_accesses(ops, stored)
+        self._lengths = _collapsed_axes(shape, kept, accesses)
+        self._kept_axes = [axis for axis in self._lengths if axis in kept]
+        self._reduced_axes = [axis for axis in self._lengths if axis not in kept]
+        self._vector_axis = None
+        self._width = 1
+        if lanes == 1:
+            choice = _vectorised_axis(ops, accesses, self._lengths, target)
+            self._vector_axis, self._width = choice
 
-    def _merges(self, axis: int, length: int) -> bool:
-        return all(
-            v.strides[axis - 1] == v.strides[axis] * length for v in self._accesses
-        )
+        self._index: list[Subscript] = [0] * len(shape)
+        """That of the trip which is being written."""
+        self._tile: Tile | None = None
+        """The same trip's stretch of the vectorised axis."""
 
-    def _vector_axis(self, machine: Machine) -> tuple[int | None, int]:
-        """Without lanes, the axis along which to take several entries; and how many."""
-        types = [op.writes[0].dtype for op in self._ops] + [
-            v.dtype for v in self._accesses
-        ]
-        most = min(map(machine.width, types))
-        looked_up = [op.reads[1] for op in self._ops if op.name in ("take", "scatter")]
-        scatters = [op for op in self._ops if op.name == "scatter"]
-        operations = len(self._ops) + len(self._accesses)
-        best = (None, 1)
-        least = float(operations)
-        for axis, length in reversed(self._lengths.items()):
-            if any(
-                op.reads[1].strides[axis] or not op.writes[0].strides[axis]
-                for op in scatters
-            ):
-                continue  # Two lanes might write to one place.
-            apart = sum(view.strides[axis] not in (0, 1) for view in self._accesses)
-            apart += sum(view.strides[axis] != 0 for view in looked_up)
-            width = widest(length, most // 2 if apart else most)
-            if (cost := operations / width + _LANE_BY_LANE * apart) < least:
-                best = (axis, width)
-                least = cost
-        return best
-
-    def write(self, machine: Machine, lanes: int) -> None:
-        code = self._code
-        wide, width = (None, 1) if lanes > 1 else self._vector_axis(machine)
-        index: list[Place] = [0] * self._rank
-
-        def loops(
-            axes: list[int], carry: list[Register] | None = None
-        ) -> Iterator[Mask]:
-            """Set the index, and give a function for the mask of lanes not met before."""
-            outer = [axis for axis in axes if axis != wide]
-            for places in nest(code, [self._lengths[axis] for axis in outer], carry):
-                for axis, place in zip(outer, places, strict=True):
-                    index[axis] = place
-                if wide not in axes:
-                    yield lambda: None
-                    continue
-                for tile in tiles(code, self._lengths[wide], width, carry=carry):
-                    index[wide] = tile.vector(width)
-                    yield lambda tile=tile: tile.fresh(code, width)
-
-        with code.section():
-            for outer_mask in loops(self._kept):
-                types = [(op.option[0], op.writes[0].dtype) for op in self._reductions]
-                totals = [code.literal(neutral(*v), v[1], lanes * width) for v in types]
-                for inner_mask in loops(self._reduced, totals):
-                    self._body(index, totals, outer_mask, inner_mask)
+    def write(self) -> None:
+        with self._code.section():
+            for _ in self._loop_over(self._kept_axes):
+                totals = [self._initial_total(op) for op in self._reductions]
+                for _ in self._loop_over(self._reduced_axes, totals):
+                    self._body(totals)
                 for op, total in zip(self._reductions, totals, strict=True):
-                    if wide in self._reduced:
-                        total = total.folded(scalars.RULES[op.option[0]])
-                    self._array(op.writes[0])[index] = total
+                    if self._vector_axis in self._reduced_axes:
+                        total = total.folded(scalars.RULES[op.opcode])
+                    self._array_of(op.result)[self._index] = total
 
-    def _body(
-        self,
-        index: list[Place],
-        totals: list[Register],
-        outer_mask: Mask,
-        inner_mask: Mask,
-    ) -> None:
-        code = self._code
-        entries = {}
-        reductions = iter(range(len(totals)))
+    def _initial_total(self, op: Reduce) -> Register:
+        dtype = op.result.dtype
+        width = self._lanes * self._width
+        return self._code.literal(identity_element(op.opcode, dtype), dtype, width)
+
+    def _loop_over(
+        self, axes: list[int], carry: list[Register] | None = None
+    ) -> Iterator[None]:
+        """Open a loop for each axis, with the vectorised one innermost, and set the index."""
+        vector_axis = self._vector_axis
+        scalar_axes = [axis for axis in axes if axis != vector_axis]
+        lengths = [self._lengths[axis] for axis in scalar_axes]
+        for subscripts in nest(self._code, lengths, carry):
+            for axis, subscript in zip(scalar_axes, subscripts, strict=True):
+                self._index[axis] = subscript
+            if vector_axis is None or vector_axis not in axes:
+                yield
+                continue
+            length = self._lengths[vector_axis]
+            for tile in tiles(self._code, length, self._width, carry=carry):
+                self._tile = tile
+                self._index[vector_axis] = tile.vector(self._width)
+                yield
+
+    def _unvisited_lanes(self) -> Register | None:
+        """A mask of the entries that no earlier trip had; `None` for all."""
+        return self._tile.unvisited(self._code, self._width) if self._tile else None
+
+    def _body(self, totals: list[Register]) -> None:
+        values: dict[Buffer, Register] = {}
         stores: list[tuple[View, Register]] = []
-
-        def entry(view: View) -> Register:
-            if view.buffer in entries:
-                return entries[view.buffer]
-            if (value := view.literal) is not None:
-                return code.literal(value, view.dtype)
-            return self._array(view)[index]
-
         for op in self._ops:
-            (written,) = op.writes
-            operands = [entry(view) for view in streamed(op)]
-            if op.name == "reduce":
-                k = next(reductions)
-                total = scalars.RULES[op.option[0]](operands[0], totals[k])
-                totals[k] = masked(inner_mask(), total, totals[k])
-            elif op.name == "scatter":
-                self._scatter(op, index, outer_mask() or inner_mask(), *operands)
+            operands = [self._entry(view, values) for view in op.streamed]
+            if isinstance(op, Reduce):
+                k = self._reductions.index(op)
+                totals[k] = self._accumulated(op, operands[0], totals[k])
+            elif isinstance(op, Scatter):
+                self._scatter(op, *operands)
             else:
-                if op.name == "take":
-                    source = self._array(op.reads[0])
-                    result = source.load(source.place(index) + _offset(operands[0]))
-                else:
-                    result = scalars.applied(op.name, written.dtype, *operands)
-                entries[written.buffer] = result
-                if written.buffer in self._stored:
-                    stores.append((written, result))
+                value = self._value(op, operands)
+                values[op.result.buffer] = value
+                if op.result.buffer in self._stored:
+                    stores.append((op.result, value))
         # These come last, since a result may have the memory of an operand.
-        for written, result in stores:
-            self._array(written)[index] = result
+        for view, value in stores:
+            self._array_of(view)[self._index] = value
+
+    def _entry(self, view: View, values: dict[Buffer, Register]) -> Register:
+        if view.buffer in values:
+            return values[view.buffer]
+        literal = view.literal
+        if literal is not None:
+            return self._code.literal(literal, view.dtype)
+        return self._array_of(view)[self._index]
+
+    def _value(self, op: Pointwise, operands: list[Register]) -> Register:
+        match op:
+            case Map():
+                return scalars.applied(op.opcode, op.result.dtype, *operands)
+            case Gather():
+                window = self._array_of(op.window)
+                return window.load(window.offset(self._index) + _as_index(operands[0]))
+            case MaskedUpdate():
+                mask, new, old = operands
+                return mask.select(new, old)
+            case _:
+                raise TypeError(f"{type(op).__name__} has no value in each trip.")
+
+    def _accumulated(self, op: Reduce, entry: Register, total: Register) -> Register:
+        new_total = scalars.RULES[op.opcode](entry, total)
+        if self._vector_axis in self._reduced_axes:
+            return masked(self._unvisited_lanes(), new_total, total)
+        return new_total
 
     def _scatter(
-        self,
-        op: Op,
-        index: list[Place],
-        fresh: Register | None,
-        offset: Register,
-        update: Register,
-        inside: Register,
+        self, op: Scatter, offset: Register, update: Register, in_bounds: Register
     ) -> None:
-        target = dataclasses.replace(self._array(op.writes[0]), mutable=True)
-        place = target.place(index) + _offset(offset)
-        mask = None if inside.value else inside
-        if op.option != "copy":
-            update = scalars.RULES[op.option](target.load(place), update)
-            mask = mask & fresh if mask and fresh else mask or fresh
-        target.store(place, mask.select(update, target.load(place)) if mask else update)
+        unvisited = self._unvisited_lanes()
+        array = dataclasses.replace(self._array_of(op.result), mutable=True)
+        position = array.offset(self._index) + _as_index(offset)
+        mask = None if in_bounds.value else in_bounds
+        if op.opcode is not Opcode.COPY:
+            update = scalars.RULES[op.opcode](array.load(position), update)
+            if unvisited is not None:
+                mask = unvisited if mask is None else mask & unvisited
+        if mask is not None:
+            update = mask.select(update, array.load(position))
+        array.store(position, update)
 
 
-def _offset(entry: Register) -> Index:
-    return Index.of(entry if entry.value is None else int(entry.value))
+def _as_index(offset: Register) -> Index:
+    return Index.of(offset if offset.value is None else int(offset.value))
+
+
+def _memory_accesses(
+    ops: Sequence[Pointwise], stored: Collection[Buffer]
+) -> list[View]:
+    """The views that the loop loads or stores. A scatter's base is copied before it."""
+    computed = {op.result.buffer for op in ops}
+    reads = (
+        view
+        for op in ops
+        for view in (op.streamed if isinstance(op, Scatter) else op.reads)
+    )
+    loads = [
+        view for view in reads if view.buffer not in computed and view.literal is None
+    ]
+    return loads + [op.result for op in ops if op.result.buffer in stored]
+
+
+def _collapsed_axes(
+    shape: Sequence[int], kept: Sequence[int], accesses: Sequence[View]
+) -> dict[int, int]:
+    """The length of each loop, by its axis. An axis that is merged with the next has none."""
+    lengths: dict[int, int] = {}
+    for axis, length in enumerate(shape):
+        lengths[axis] = length
+        if axis > 0 and (axis in kept) == (axis - 1 in kept):
+            if all(v.strides[axis - 1] == v.strides[axis] * length for v in accesses):
+                lengths[axis] *= lengths.pop(axis - 1)
+    return lengths
+
+
+def _vectorised_axis(
+    ops: Sequence[Pointwise],
+    accesses: Sequence[View],
+    lengths: dict[int, int],
+    target: Target,
+) -> tuple[int | None, int]:
+    """The axis along which to take several entries at a time, if any; and how many."""
+    views = [*(op.result for op in ops), *accesses]
+    full_width = min(target.width(view.dtype) for view in views)
+    offsets = [op.offsets for op in ops if isinstance(op, Gather | Scatter)]
+    scatters = [op for op in ops if isinstance(op, Scatter)]
+    operations = len(ops) + len(accesses)
+    best = (None, 1)
+    least_cost = float(operations)
+    for axis, length in reversed(lengths.items()):
+        if any(
+            op.offsets.strides[axis] or not op.result.strides[axis] for op in scatters
+        ):
+            continue  # Two lanes might write to one entry.
+        lane_by_lane = sum(view.strides[axis] not in (0, 1) for view in accesses)
+        lane_by_lane += sum(view.strides[axis] != 0 for view in offsets)
+        width = widest(length, full_width // 2 if lane_by_lane else full_width)
+        cost = operations / width + LANE_BY_LANE_COST * lane_by_lane
+        if cost < least_cost:
+            best = (axis, width)
+            least_cost = cost
+    return best

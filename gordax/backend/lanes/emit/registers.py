@@ -2,20 +2,25 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
-from llvmlite.binding import llvm_version_info
+
+from ..graph.views import Number
+from ..target import OPAQUE_POINTERS
 
 if TYPE_CHECKING:
-    from .ir import Function
+    from .llvm import Function
 
-BOOL, BYTE, INT32, INT64 = map(np.dtype, ("bool", "uint8", "int32", "int64"))
+BOOL = np.dtype(bool)
+BYTE = np.dtype(np.uint8)
+INT32 = np.dtype(np.int32)
+INT64 = np.dtype(np.int64)
 ADDRESS = np.dtype("V8")
 """Stands for a pointer."""
 
-OPAQUE = llvm_version_info[0] >= 17
-"""Before this, as in llvmlite 0.44, a pointer has the type of what it points to."""
+Operand: TypeAlias = "Register | Number"
+"""A number takes the type and the width of the registers beside it."""
 
 
 @functools.cache
@@ -25,27 +30,44 @@ def type_name(dtype: np.dtype, width: int = 1) -> str:
     if dtype.kind == "f":
         return "double" if dtype.itemsize == 8 else "float"
     if dtype.kind == "V":
-        return "ptr" if OPAQUE else "i8*"
+        return "ptr" if OPAQUE_POINTERS else "i8*"
     return "i1" if dtype.kind == "b" else f"i{8 * dtype.itemsize}"
 
 
-def spelled(value: Any, dtype: np.dtype) -> str:
+def spelled(value: Number, dtype: np.dtype) -> str:
     if dtype.kind == "f":
         return f"0x{np.float64(dtype.type(value)).view(np.uint64):016X}"
     return "null" if dtype.kind == "V" else str(int(value))
 
 
-def _operator(*names: str, flipped: bool = False) -> Callable[..., "Register"]:
-    """`names` has the instruction for floats, for signed and for unsigned integers."""
+def _operator(
+    for_floats: str,
+    for_signed: str,
+    for_unsigned: str,
+    *,
+    is_comparison: bool = False,
+    is_reflected: bool = False,
+) -> Callable[["Register", Operand], "Register"]:
+    """A method that writes one of these instructions."""
+    by_kind = {"f": for_floats, "i": for_signed}
 
-    def apply(self: "Register", other: Any) -> "Register":
-        a, b = self.code.alike(self, other)
-        a, b = (b, a) if flipped else (a, b)
-        name = names[{"f": 0, "i": 1}.get(a.dtype.kind, 2) % len(names)]
-        dtype = BOOL if "cmp" in name else a.dtype
-        return self.code.let(f"{name} {a}, {b.text}", dtype, a.width, a, b)
+    def apply(self: "Register", other: Operand) -> "Register":
+        operands = self.code.promoted(self, other)
+        a, b = reversed(operands) if is_reflected else operands
+        instruction = by_kind.get(a.dtype.kind, for_unsigned)
+        dtype = BOOL if is_comparison else a.dtype
+        return self.code.let(f"{instruction} {a}, {b.text}", dtype, a.width, a, b)
 
     return apply
+
+
+def _integer_operator(
+    for_signed: str, for_unsigned: str
+) -> Callable[["Register", Operand], "Register"]:
+    return _operator("", for_signed, for_unsigned)
+
+
+_comparison = functools.partial(_operator, is_comparison=True)
 
 
 class Register:
@@ -61,7 +83,7 @@ class Register:
         dtype: np.dtype,
         width: int = 1,
         depth: int = 0,
-        value: Any = None,
+        value: Number | None = None,
     ):
         self.code = code
         self.text = text
@@ -79,24 +101,26 @@ class Register:
     def __str__(self) -> str:
         return f"{type_name(self.dtype, self.width)} {self.text}"
 
-    __add__ = __radd__ = _operator("fadd contract", "add", "add")
-    __mul__ = __rmul__ = _operator("fmul contract", "mul", "mul")
+    __add__ = _operator("fadd contract", "add", "add")
+    __radd__ = __add__
+    __mul__ = _operator("fmul contract", "mul", "mul")
+    __rmul__ = __mul__
     __sub__ = _operator("fsub contract", "sub", "sub")
-    __rsub__ = _operator("fsub contract", "sub", "sub", flipped=True)
+    __rsub__ = _operator("fsub contract", "sub", "sub", is_reflected=True)
     __truediv__ = _operator("fdiv", "sdiv", "udiv")
-    __rtruediv__ = _operator("fdiv", "sdiv", "udiv", flipped=True)
+    __rtruediv__ = _operator("fdiv", "sdiv", "udiv", is_reflected=True)
     __mod__ = _operator("frem", "srem", "urem")
-    __and__ = _operator("and")
-    __or__ = _operator("or")
-    __xor__ = _operator("xor")
-    __lshift__ = _operator("shl")
-    __rshift__ = _operator("", "ashr", "lshr")
-    __lt__ = _operator("fcmp olt", "icmp slt", "icmp ult")
-    __le__ = _operator("fcmp ole", "icmp sle", "icmp ule")
-    __gt__ = _operator("fcmp ogt", "icmp sgt", "icmp ugt")
-    __ge__ = _operator("fcmp oge", "icmp sge", "icmp uge")
-    equals = _operator("fcmp oeq", "icmp eq", "icmp eq")
-    differs = _operator("fcmp une", "icmp ne", "icmp ne")
+    __and__ = _integer_operator("and", "and")
+    __or__ = _integer_operator("or", "or")
+    __xor__ = _integer_operator("xor", "xor")
+    __lshift__ = _integer_operator("shl", "shl")
+    __rshift__ = _integer_operator("ashr", "lshr")
+    __lt__ = _comparison("fcmp olt", "icmp slt", "icmp ult")
+    __le__ = _comparison("fcmp ole", "icmp sle", "icmp ule")
+    __gt__ = _comparison("fcmp ogt", "icmp sgt", "icmp ugt")
+    __ge__ = _comparison("fcmp oge", "icmp sge", "icmp uge")
+    equals = _comparison("fcmp oeq", "icmp eq", "icmp eq")
+    differs = _comparison("fcmp une", "icmp ne", "icmp ne")
 
     def __neg__(self) -> "Register":
         return self._unary(f"fneg {self}") if self.dtype.kind == "f" else 0 - self
@@ -114,31 +138,29 @@ class Register:
             text, self.dtype if dtype is None else dtype, self.width, self
         )
 
-    def intrinsic(self, name: str, *others: Any) -> "Register":
-        """LLVM's function of that name, for floats."""
-        given = self.code.alike(self, *others)
-        own = given[0]
-        vector = f"v{own.width}" if own.width > 1 else ""
-        name = f"llvm.{name}.{vector}f{8 * own.dtype.itemsize}"
-        self.code.module.declare(name, own.type, [own.type] * len(given))
-        return self.code.call(name, given, own.dtype, own.width, pure=True)
+    def intrinsic(self, name: str) -> "Register":
+        """LLVM's function of that name, of one float."""
+        vector = f"v{self.width}" if self.width > 1 else ""
+        name = f"llvm.{name}.{vector}f{8 * self.dtype.itemsize}"
+        self.code.module.declare(name, self.type, [self.type])
+        return self.code.call_for(self.dtype, name, [self], self.width, pure=True)
 
     def sqrt(self) -> "Register":
         return self.intrinsic("sqrt")
 
-    def select(self, yes: Any, no: Any) -> "Register":
+    def select(self, yes: Operand, no: Operand) -> "Register":
         code = self.code
-        yes, no = code.alike(yes, no)
+        yes, no = code.promoted(yes, no)
         width = max(self.width, yes.width)
         yes = yes.spread(width)
         no = no.spread(width)
         return code.let(f"select {self}, {yes}, {no}", yes.dtype, width, self, yes, no)
 
-    def lesser(self, other: Any) -> "Register":
+    def lesser(self, other: Operand) -> "Register":
         """The minimum. If either is NaN it is `other`."""
         return (self < other).select(self, other)
 
-    def greater(self, other: Any) -> "Register":
+    def greater(self, other: Operand) -> "Register":
         """The maximum. If either is NaN it is `other`."""
         return (self > other).select(self, other)
 
@@ -167,7 +189,9 @@ class Register:
             return self
         return self.code.let(f"extractelement {self}, i32 {k}", self.dtype, 1, self)
 
-    def shuffled(self, lanes: Sequence[int], other: Any = None) -> "Register":
+    def shuffled(
+        self, lanes: Sequence[int], other: "Register | None" = None
+    ) -> "Register":
         """Those lanes of this vector, followed by the `other`."""
         if len(lanes) == 1:
             return self.lane(lanes[0])
@@ -179,9 +203,11 @@ class Register:
     def folded(self, combine: Callable[..., "Register"]) -> "Register":
         """All lanes, combined in pairs."""
         total = self
-        while (half := total.width // 2) > 0:
-            parts = (total.shuffled(range(k, k + half)) for k in (0, half))
-            total = combine(*parts)
+        while total.width > 1:
+            half = total.width // 2
+            low = total.shuffled(range(half))
+            high = total.shuffled(range(half, 2 * half))
+            total = combine(low, high)
         return total
 
     def any(self) -> "Register":
@@ -190,7 +216,7 @@ class Register:
         bits = self.code.let(f"bitcast {self} to i{self.width}", BYTE, 1, self)
         return self.code.let(f"icmp ne i{self.width} {bits.text}, 0", BOOL, 1, bits)
 
-    def moved(self, offset: "Register | int") -> "Register":
+    def moved(self, offset: "Integer") -> "Register":
         """An address, so many bytes further."""
         if isinstance(offset, int):
             if offset == 0:
@@ -201,7 +227,7 @@ class Register:
 
     def pointing_to(self, target: str) -> "tuple[str, Register]":
         """This address as an operand, and the register that it is in."""
-        if OPAQUE:
+        if OPAQUE_POINTERS:
             return str(self), self
         cast = self._unary(f"bitcast {self} to {target}*")
         return f"{target}* {cast.text}", cast
@@ -211,17 +237,21 @@ class Register:
         if dtype == BOOL:
             return self.load(BYTE, width, pure).differs(0)
         kind = type_name(dtype, width)
-        place, source = self.pointing_to(kind)
-        text = f"load {kind}, {place}, align {dtype.itemsize}"
+        pointer, source = self.pointing_to(kind)
+        text = f"load {kind}, {pointer}, align {dtype.itemsize}"
         return self.code.let(text, dtype, width, source, pure=pure)
 
     def store(self, entry: "Register") -> None:
         entry = entry.as_integer(BYTE) if entry.dtype == BOOL else entry
-        place, _ = self.pointing_to(entry.type)
-        self.code.do(f"store {entry}, {place}, align {entry.dtype.itemsize}")
+        pointer, _ = self.pointing_to(entry.type)
+        self.code.do(f"store {entry}, {pointer}, align {entry.dtype.itemsize}")
 
-    def fetch_add(self, amount: Any) -> "Register":
+    def fetch_add(self, amount: "Integer") -> "Register":
         """Add to the integer at this address, atomically. The result is what it was."""
-        amount = amount if isinstance(amount, Register) else self.code.integer(amount)
+        amount = self.code.integer(amount)
         text = f"atomicrmw add {self.pointing_to('i64')[0]}, {amount} acq_rel"
         return self.code.let(text, INT64, 1, pure=False)
+
+
+Integer: TypeAlias = Register | int
+"""One that is known only as the code runs, or already as it is written."""

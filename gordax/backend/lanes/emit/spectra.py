@@ -1,58 +1,56 @@
 """Eigenvalues of small symmetric matrices. A lane's result never depends on the others."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
-from ..runtime.machine import Machine
 from .arrays import Array, nest
-from .ir import Function
-from .registers import BOOL, Register
+from .llvm import Function
+from .registers import BOOL, Integer, Register
 from .scalars import maximum
 
-_SWEEPS = 30
+_MAX_SWEEPS = 30
 """Jacobi's method converges quadratically, and takes under ten."""
 _SECTIONS = 4
 """A bracket is cut into this many, whose divisions overlap in time."""
 
 
-def _normalised(code: Function, a: Array, given: Array) -> Register:
+def _normalised(code: Function, a: Array, matrix: Array) -> Register:
     """Copy the lower triangle to both of `a`'s, over its largest entry, which is returned.
 
     That is NaN if any entry is not finite, and `a` is then zero.
     """
     n = a.shape[0]
-    top = [code.literal(np.finfo(a.dtype).tiny, a.dtype, a.lanes)]
-    for i in code.range(0, n, carry=top):
-        for j in code.range(0, i + 1, carry=top):
-            top[0] = maximum(abs(given[i, j]), top[0])
-    is_finite = top[0] < np.inf
+    largest = [code.literal(np.finfo(a.dtype).tiny, a.dtype, a.lanes)]
+    for i in code.range(0, n, carry=largest):
+        for j in code.range(0, i + 1, carry=largest):
+            largest[0] = maximum(abs(matrix[i, j]), largest[0])
+    is_finite = largest[0] < np.inf
     for i in code.range(0, n):
         for j in code.range(0, i + 1):
-            a[i, j] = a[j, i] = is_finite.select(given[i, j] / top[0], 0)
-    return is_finite.select(top[0], np.nan)
+            _set_symmetric(a, i, j, is_finite.select(matrix[i, j] / largest[0], 0))
+    return is_finite.select(largest[0], np.nan)
+
+
+def _set_symmetric(a: Array, i: Integer, j: Integer, entry: Register) -> None:
+    a[i, j] = entry
+    a[j, i] = entry
 
 
 def eigh(
-    code: Function, _: Machine, bases: Array, spectra: Array, given: Array, a: Array
+    code: Function, bases: Array, spectra: Array, matrices: Array, a: Array
 ) -> None:
     """The cyclic method of Jacobi. The eigenvectors are rows, in rising order."""
     n = a.shape[0]
     one = code.literal(1, a.dtype)
-    for b in code.range(0, given.shape[0]):
+    for b in code.range(0, matrices.shape[0]):
         basis = bases.part(b)
         values = spectra.part(b)
-        size = _normalised(code, a, given.part(b))
+        size = _normalised(code, a, matrices.part(b))
         for i, j in nest(code, a.shape):
             basis[i, j] = code.integer(i).equals(j).select(one, 0)
-        going = [code.literal(True, BOOL)]
-        for _sweep in code.range(0, _SWEEPS if n > 1 else 0, carry=going):
-            turned = [code.literal(False, BOOL, a.lanes)]
-            for p in code.range(0, going[0].select(n - 1, 0), carry=turned):
-                for q in code.range(p + 1, n, carry=turned):
-                    turned[0] |= _rotate(code, a, basis, p, q)
-            going[0] = turned[0].any()
+        _diagonalise(code, a, basis)
         for i in code.range(0, n):
             values[i] = a[i, i]
         _sort(code, values, basis)
@@ -63,7 +61,19 @@ def eigh(
                 basis[i, j] = (size > 0).select(basis[i, j] + 0, np.nan)
 
 
-def _rotate(code: Function, a: Array, basis: Array, p: Any, q: Any) -> Register:
+def _diagonalise(code: Function, a: Array, basis: Array) -> None:
+    """Once a sweep has rotated no lane, the later sweeps have no trips."""
+    n = a.shape[0]
+    going = [code.literal(True, BOOL)]
+    for _ in code.range(0, _MAX_SWEEPS if n > 1 else 0, carry=going):
+        rotated = [code.literal(False, BOOL, a.lanes)]
+        for p in code.range(0, going[0].select(n - 1, 0), carry=rotated):
+            for q in code.range(p + 1, n, carry=rotated):
+                rotated[0] |= _rotate(code, a, basis, p, q)
+        going[0] = rotated[0].any()
+
+
+def _rotate(code: Function, a: Array, basis: Array, p: Integer, q: Integer) -> Register:
     """Clear `a[p, q]`, in the lanes where it is not negligible, which are returned."""
     eps = float(np.finfo(a.dtype).eps)
     first = a[p, p]
@@ -79,15 +89,15 @@ def _rotate(code: Function, a: Array, basis: Array, p: Any, q: Any) -> Register:
         for k in code.range(0, a.shape[0]):
             u = a[p, k]
             v = a[q, k]
-            a[p, k] = a[k, p] = cosine * u - sine * v
-            a[q, k] = a[k, q] = sine * u + cosine * v
+            _set_symmetric(a, p, k, cosine * u - sine * v)
+            _set_symmetric(a, q, k, sine * u + cosine * v)
             u = basis[p, k]
             v = basis[q, k]
             basis[p, k] = cosine * u - sine * v
             basis[q, k] = sine * u + cosine * v
         a[p, p] = first - tangent * off
         a[q, q] = second + tangent * off
-        a[p, q] = a[q, p] = turns.select(0, off)
+        _set_symmetric(a, p, q, turns.select(0, off))
     return turns
 
 
@@ -108,48 +118,55 @@ def _sort(code: Function, values: Array, rows: Array) -> None:
 
 
 def least_eigenvalue(
-    code: Function, _: Machine, least: Array, given: Array, a: Array, vectors: Array
+    code: Function, least: Array, matrices: Array, a: Array, vectors: Array
 ) -> None:
     """Narrow down the largest shift that leaves a tridiagonal form positive definite."""
     n = a.shape[0]
     squares = vectors.part(0)
-    rounds = math.ceil(
-        (np.finfo(a.dtype).nmant + 2 + math.log2(n)) / math.log2(_SECTIONS)
-    )
-    for b in code.range(0, given.shape[0]):
-        size = _normalised(code, a, given.part(b))
+    for b in code.range(0, matrices.shape[0]):
+        size = _normalised(code, a, matrices.part(b))
         squares[0] = 0
         for k in code.range(0, n - 1):
             squares[k + 1] = _reflect(code, a, vectors.part(1), vectors.part(2), k)
-        bracket = [code.literal(v, a.dtype, a.lanes) for v in (-n, 2 * n)]
-        for _round in code.range(0, rounds, carry=bracket):
-            low = bracket[0]
-            width = bracket[1] / _SECTIONS
-            shifts = [low + width * k for k in range(1, _SECTIONS)]
-            pivots = [code.literal(1, a.dtype, a.lanes)] * len(shifts)
-            for k in code.range(0, n, carry=pivots):
-                entry = a[k, k]
-                square = squares[k]
-                pairs = list(zip(pivots, shifts, strict=True))
-                pivots[:] = [
-                    (d > 0).select(entry - s - square / d, d) for d, s in pairs
-                ]
-            for pivot, shift in zip(pivots, shifts, strict=True):
-                low = (pivot > 0).select(shift, low)
-            bracket[:] = low, width
-        least[b] = bracket[0] * size
+        least[b] = _least_of_tridiagonal(code, a, squares) * size
 
 
-def _reflect(code: Function, a: Array, v: Array, w: Array, k: Any) -> Register:
+def _least_of_tridiagonal(code: Function, a: Array, squares: Array) -> Register:
+    """Of `a`'s diagonal, with the roots of `squares` beside it. It is within `±n`."""
+    n = a.shape[0]
+    bits = np.finfo(a.dtype).nmant + 2 + math.log2(n)
+    rounds = math.ceil(bits / math.log2(_SECTIONS))
+    # The lower end, and the width.
+    bracket = [code.literal(v, a.dtype, a.lanes) for v in (-n, 2 * n)]
+    for _ in code.range(0, rounds, carry=bracket):
+        low = bracket[0]
+        width = bracket[1] / _SECTIONS
+        shifts = [low + width * k for k in range(1, _SECTIONS)]
+        # A pivot that is not positive stays, and marks its shift as too large.
+        pivots = [code.literal(1, a.dtype, a.lanes)] * len(shifts)
+        for k in code.range(0, n, carry=pivots):
+            entry = a[k, k]
+            square = squares[k]
+            pivots[:] = [
+                (pivot > 0).select(entry - shift - square / pivot, pivot)
+                for pivot, shift in zip(pivots, shifts, strict=True)
+            ]
+        for pivot, shift in zip(pivots, shifts, strict=True):
+            low = (pivot > 0).select(shift, low)
+        bracket[:] = [low, width]
+    return bracket[0]
+
+
+def _reflect(code: Function, a: Array, v: Array, w: Array, k: Integer) -> Register:
     """Householder's step on the rows after `k`. The result is the square beside `a[k, k]`."""
     n = a.shape[0]
     zero = code.literal(0, a.dtype, a.lanes)
 
-    def total(term: Any) -> Register:
-        own = [zero]
-        for j in code.range(k + 1, n, carry=own):
-            own[0] += term(j)
-        return own[0]
+    def total(term: Callable[[Integer], Register]) -> Register:
+        carry = [zero]
+        for j in code.range(k + 1, n, carry=carry):
+            carry[0] += term(j)
+        return carry[0]
 
     square = total(lambda j: a[k, j] * a[k, j])
     first = a[k, k + 1]

@@ -1,1 +1,1 @@
-"""A jaxpr as operations on strided views. Nothing here knows of LLVM."""
+"""The compiler's intermediate representation: operations on strided views of buffers."""

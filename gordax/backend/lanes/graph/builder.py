@@ -1,188 +1,211 @@
-"""A program as a list of operations on views.
+"""Building a graph.
 
-While it is built, constants are folded, repeated operations are shared, and those that do
-not change in a loop move out of it.
+While it is built, constants are folded, common subexpressions are shared, and what does not
+change in a loop moves out of it.
 """
 
-import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
-from .views import Buffer, Shape, View
+from .folding import LARGEST_FOLD, folded, simplified
+from .opcodes import COMMUTATIVE, PREDICATES, Opcode, identity_element
+from .ops import Block, Gather, Map, Op, Reduce, While, copy_to
+from .views import Buffer, Number, View
 
-COMPARISONS = dict(
-    eq=np.equal,
-    ne=np.not_equal,
-    lt=np.less,
-    le=np.less_equal,
-    gt=np.greater,
-    ge=np.greater_equal,
-    is_finite=np.isfinite,
-)
-_FOLDED: dict[str, Any] = COMPARISONS | {
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "div": np.divide,
-    "neg": np.negative,
-    "abs": np.abs,
-    "max": np.maximum,
-    "min": np.minimum,
-    "and": np.bitwise_and,
-    "or": np.bitwise_or,
-    "not": np.invert,
-    "sqrt": np.sqrt,
-    "square": np.square,
-    "select": np.where,
-    "convert": np.asarray,
-}
-_LARGEST_FOLD = 2**16
-"""A larger table would cost more to read than its operands do to combine."""
-_COMMUTATIVE = frozenset(["add", "mul", "and", "or", "eq", "ne"])
+Operand: TypeAlias = View | Number
+SomeOp = TypeVar("SomeOp", bound=Op)
 
 
-@dataclasses.dataclass(eq=False, slots=True)
-class Op:
-    name: str
-    reads: Sequence[View]
-    writes: Sequence[View]
-    option: Any = None
-    pointwise: bool = False
-    """Whether it is a loop over the shape that its views share, so that it can be fused."""
+class _Scope:
+    """The operations of the whole program, or of one block of a loop."""
+
+    def __init__(self, floor: int):
+        self.floor = floor
+        """The outermost scope that its operations may move to."""
+        self.ops: list[Op] = []
+        self.available: dict[Hashable, Op] = {}
+        self.concatenations: dict[Hashable, View] = {}
 
 
-class Block(NamedTuple):
-    ops: list[Op]
-    results: list[View]
+class _Piece(NamedTuple):
+    """An operand of a concatenation."""
 
-
-class Loop(NamedTuple):
-    """The option of a `while`, which reads the first state and writes the last."""
-
-    test: Block
-    body: Block
-
-
-class _Scope(NamedTuple):
-    ops: list[Op]
-    known: dict[Hashable, Any]
-    floor: int
-    """The outermost scope that its operations may move to."""
-
-
-def neutral(rule: str, dtype: np.dtype) -> Any:
-    """What a reduction starts from."""
-    if rule in ("max", "min") and dtype.kind == "f":
-        return np.inf if rule == "min" else -np.inf
-    if rule in ("max", "min"):
-        return np.iinfo(dtype).max if rule == "min" else np.iinfo(dtype).min
-    return np.invert(dtype.type(0)) if rule == "and" else int(rule == "mul")
-
-
-class Graph:
-    def __init__(self, library_work: float):
-        self.library_work = library_work
-        """From this many multiplications, dense algebra goes to BLAS and its threads."""
-        self.producers: dict[Buffer, Op] = {}
-        self._scopes = [_Scope([], {}, 0)]
-        self._constants: dict[Hashable, Buffer] = {}
-        self._pieces: dict[View, tuple[int, list[tuple[int, View]]]] = {}
+    axis: int
+    start: int
+    view: View
 
     @property
-    def ops(self) -> list[Op]:
-        return self._scopes[0].ops
+    def stop(self) -> int:
+        return self.start + self.view.shape[self.axis]
 
-    def new(self, shape: Sequence[int], dtype: Any, depth: int | None = None) -> View:
-        depth = len(self._scopes) - 1 if depth is None else depth
+    def within(self, whole: View) -> View:
+        return whole.sliced(self.axis, self.start, self.stop - self.start)
+
+
+class Builder:
+    def __init__(self, library_work: float = math.inf):
+        self.library_work = library_work
+        """From this many multiplications, dense algebra goes to BLAS and its threads."""
+        self.producers: dict[Buffer, Map] = {}
+        self._scopes = [_Scope(floor=0)]
+        self._constants: dict[Hashable, Buffer] = {}
+        self._pieces: dict[View, list[_Piece]] = {}
+
+    def finish(self, results: Sequence[View]) -> Block:
+        return Block(self._scopes[0].ops, results)
+
+    # Arrays
+
+    def new(
+        self, shape: Sequence[int], dtype: DTypeLike, depth: int | None = None
+    ) -> View:
+        """An array that is still to be written: by default, in the innermost scope."""
+        if depth is None:
+            depth = len(self._scopes) - 1
         return View.whole(Buffer(math.prod(shape), np.dtype(dtype), depth), shape)
 
-    def constant(self, value: Any, dtype: Any = None) -> View:
+    def constant(self, value: ArrayLike, dtype: DTypeLike | None = None) -> View:
         array = np.asarray(value, dtype)
-        shape = array.shape
         data = array.tobytes() or bytes(array.itemsize)
-        if same := data[array.itemsize :] == data[: -array.itemsize]:
+        is_uniform = data[array.itemsize :] == data[: -array.itemsize]
+        if is_uniform:
             data = data[: array.itemsize]
-        if (key := (array.dtype, data)) not in self._constants:
-            flat = np.frombuffer(data, array.dtype)
-            self._constants[key] = Buffer(flat.size, flat.dtype, 0, flat)
-        buffer = self._constants[key]
-        return (
-            View(buffer, shape, (0,) * len(shape))
-            if same
-            else View.whole(buffer, shape)
-        )
+        key = (array.dtype, data)
+        if key not in self._constants:
+            entries = np.frombuffer(data, array.dtype)
+            self._constants[key] = Buffer(entries.size, entries.dtype, constant=entries)
+        if is_uniform:
+            return View(self._constants[key], array.shape, (0,) * array.ndim)
+        return View.whole(self._constants[key], array.shape)
 
-    def full(self, shape: Sequence[int], value: Any, dtype: Any) -> View:
+    def full(self, shape: Sequence[int], value: Number, dtype: DTypeLike) -> View:
         return self.constant(value, dtype).broadcast(shape)
 
-    def iota(self, shape: Sequence[int], axis: int, dtype: Any = np.int32) -> View:
+    def iota(
+        self, shape: Sequence[int], axis: int, dtype: DTypeLike = np.int32
+    ) -> View:
         return self.constant(np.arange(shape[axis]), dtype).broadcast(shape, [axis])
 
-    def map(self, name: str, *operands: Any, dtype: Any = None) -> View:
-        """An elementwise operation of views, which broadcast, and of numbers."""
-        given = [v for v in operands[name == "select" :] if type(v) is View]
+    # Adding operations
+
+    def append(self, op: Op) -> None:
+        self._scopes[-1].ops.append(op)
+
+    def share(self, op: SomeOp) -> SomeOp:
+        """An earlier operation with the same results; or else this one, which is added.
+
+        It goes into the scope that its results were made for.
+        """
+        is_commutative = isinstance(op, Map) and op.opcode in COMMUTATIVE
+        reads = frozenset(op.reads) if is_commutative else tuple(op.reads)
+        key = (type(op), op.attributes, reads)
+        for scope in self._scopes:
+            if key in scope.available:
+                return cast(SomeOp, scope.available[key])
+        scope = self._scopes[op.writes[0].buffer.depth]
+        scope.available[key] = op
+        scope.ops.append(op)
+        return op
+
+    def _hoisted_depth(self, reads: Sequence[View]) -> int:
+        """The outermost scope that has these operands.
+
+        A matrix is cheaper to compute again than to keep in the cache, and so stays.
+        """
+        if sum(length > 1 for length in reads[0].shape) > 1:
+            return len(self._scopes) - 1
+        return max(self._scopes[-1].floor, *(view.buffer.depth for view in reads))
+
+    # Pointwise operations
+
+    def map(
+        self, opcode: Opcode, *operands: Operand, dtype: DTypeLike | None = None
+    ) -> View:
+        """A function of views, which broadcast, and of numbers. A cast needs a `dtype`."""
+        values = operands[1:] if opcode is Opcode.SELECT else operands
+        value_type = next(v.dtype for v in values if isinstance(v, View))
         views = [
-            v if type(v) is View else self.constant(v, given[0].dtype) for v in operands
+            v if isinstance(v, View) else self.constant(v, value_type) for v in operands
         ]
-        dtype = np.dtype(bool if name in COMPARISONS else dtype or given[0].dtype)
+        dtype = np.dtype(bool if opcode in PREDICATES else dtype or value_type)
         shape = views[0].shape
         if any(view.shape != shape for view in views):
             shape = np.broadcast_shapes(*(view.shape for view in views))
             views = [view.broadcast(shape) for view in views]
         if 0 in shape:
             return self.full(shape, 0, dtype)
-        if (same := _unchanged(name, views, dtype)) is not None:
-            return same
+        if unchanged := simplified(opcode, views, dtype):
+            return unchanged
+
         # Along an axis on which no operand changes, one entry serves for all.
         axes = [k for k in range(len(shape)) if any(view.strides[k] for view in views)]
         if len(axes) < len(shape):
             views = [view.transposed(axes) for view in views]
-        if _folds(name, views, dtype):
-            with np.errstate(all="ignore"):
-                value = _FOLDED[name](*(view.value for view in views))
-                return self.constant(value.astype(dtype)).broadcast(shape, axes)
-        return self.pointwise(name, views, dtype).broadcast(shape, axes)
-
-    def pointwise(
-        self,
-        name: str,
-        reads: list[View],
-        dtype: np.dtype,
-        option: Any = None,
-        axes: Any = None,
-    ) -> View:
-        """An operation on views of one shape. Its result has only the `axes`, or all."""
-        shape = reads[0].shape
-        depth = self._depth(reads)
-        key = name, option, dtype, (frozenset if name in _COMMUTATIVE else tuple)(reads)
-        for scope in self._scopes:
-            if key in scope.known:
-                return scope.known[key]
-        result = self.new(
-            shape if axes is None else [shape[k] for k in axes], dtype, depth
+        value = folded(opcode, views, dtype)
+        result = (
+            self._map(opcode, views, dtype) if value is None else self.constant(value)
         )
-        written = result if axes is None else result.broadcast(shape, axes)
-        self._scopes[depth].known[key] = result
-        self._scopes[depth].ops.append(op := Op(name, reads, [written], option, True))
-        self.producers[result.buffer] = op
-        return result
+        return result.broadcast(shape, axes)
 
-    def _depth(self, reads: Sequence[View]) -> int:
-        """A matrix is cheaper to compute again than to keep in the cache, and so stays."""
-        if any(sum(length > 1 for length in view.shape) > 1 for view in reads[:1]):
-            return len(self._scopes) - 1
-        return max(self._scopes[-1].floor, *(view.buffer.depth for view in reads))
+    def _map(self, opcode: Opcode, operands: list[View], dtype: np.dtype) -> View:
+        result = self.new(operands[0].shape, dtype, self._hoisted_depth(operands))
+        op = self.share(Map(opcode, operands, result))
+        self.producers[op.result.buffer] = op
+        return op.result
 
-    def cast(self, view: View, dtype: Any) -> View:
-        return self.map("convert", view, dtype=dtype)
+    def add(self, a: Operand, b: Operand) -> View:
+        return self.map(Opcode.ADD, a, b)
+
+    def sub(self, a: Operand, b: Operand) -> View:
+        return self.map(Opcode.SUB, a, b)
+
+    def mul(self, a: Operand, b: Operand) -> View:
+        return self.map(Opcode.MUL, a, b)
+
+    def div(self, a: Operand, b: Operand) -> View:
+        return self.map(Opcode.DIV, a, b)
+
+    def select(self, condition: View, if_true: Operand, if_false: Operand) -> View:
+        return self.map(Opcode.SELECT, condition, if_true, if_false)
+
+    def cast(self, view: View, dtype: DTypeLike) -> View:
+        return self.map(Opcode.CONVERT, view, dtype=dtype)
+
+    def reduce(self, opcode: Opcode, view: View, axes: Sequence[int]) -> View:
+        kept = [k for k in range(view.ndim) if k not in axes]
+        shape = [view.shape[k] for k in kept]
+        if view.size == 0:
+            return self.full(shape, identity_element(opcode, view.dtype), view.dtype)
+        if math.prod(shape) == view.size:
+            return view.transposed(kept)
+        operand = view.squeezed()
+        long_axes = [k for k in range(view.ndim) if view.shape[k] > 1]
+        kept_axes = tuple(j for j, k in enumerate(long_axes) if k in kept)
+        totals = self.new(shape, view.dtype, self._hoisted_depth([operand])).squeezed()
+        result = totals.broadcast(operand.shape, kept_axes)
+        op = self.share(Reduce(opcode, kept_axes, operand, result))
+        return View.whole(op.result.buffer, shape)
+
+    def gather(self, window: View, offsets: View) -> View:
+        shape = window.shape
+        window = window.squeezed()
+        offsets = offsets.squeezed()
+        depth = self._hoisted_depth([window, offsets])
+        op = self.share(
+            Gather(window, offsets, self.new(window.shape, window.dtype, depth))
+        )
+        return View.whole(op.result.buffer, shape)
+
+    # Moving entries
 
     def copy(self, view: View) -> View:
-        return self.pointwise("copy", [view.squeezed()], view.dtype).reshaped(
-            view.shape
-        )  # pyright: ignore
+        copied = self._map(Opcode.COPY, [view.squeezed()], view.dtype)
+        return View.whole(copied.buffer, view.shape)
 
     def contiguous(self, view: View) -> View:
         if view.size == 0 or view.is_contiguous:
@@ -192,57 +215,34 @@ class Graph:
     def reshape(self, view: View, shape: Sequence[int]) -> View:
         return view.reshaped(shape) or View.whole(self.copy(view).buffer, shape)
 
-    def reduce(self, rule: str, view: View, axes: Sequence[int]) -> View:
-        kept = [k for k in range(view.ndim) if k not in axes]
-        shape = [view.shape[k] for k in kept]
-        if view.size == 0:
-            return self.full(shape, neutral(rule, view.dtype), view.dtype)
-        if math.prod(shape) == view.size:
-            return view.transposed(kept)
-        long = [k for k in range(view.ndim) if view.shape[k] > 1]
-        kept = tuple(j for j, k in enumerate(long) if k in kept)
-        result = self.pointwise(
-            "reduce", [view.squeezed()], view.dtype, (rule, kept), kept
-        )
-        return self.reshape(result, shape)
-
-    def assembled(
-        self, shape: Shape, pieces: Sequence[tuple[Callable[[View], View], View]]
-    ) -> View:
-        """An array of pieces that do not overlap, each with the view of it that it fills."""
-        depth = max(self._depth([piece]) for _, piece in pieces)
-        result = self.new(shape, pieces[0][1].dtype, depth)
-        places = [(part(result).squeezed(), piece.squeezed()) for part, piece in pieces]
-        key = shape, *((place[1:], piece) for place, piece in places)
-        for scope in self._scopes:
-            if key in scope.known:
-                return scope.known[key]
-        if all(piece.buffer.constant is not None for _, piece in places):
-            result.buffer.constant = np.empty(result.size, result.dtype)
-            for place, piece in places:
-                place.value[...] = piece.value
-            return self.constant(result.value)
-        self._scopes[depth].known[key] = result
-        for place, piece in places:
-            self._scopes[depth].ops.append(Op("copy", [piece], [place], None, True))
-        return result
-
     def concatenate(self, views: Sequence[View], axis: int) -> View:
         views = [view for view in views if view.shape[axis]] or views[:1]
-        starts = np.cumsum([0, *(view.shape[axis] for view in views)]).tolist()
-        shape = (*views[0].shape[:axis], starts[-1], *views[0].shape[axis + 1 :])
-        if len(views) == 1 or 0 in shape:
-            return views[0] if len(views) == 1 else self.full(shape, 0, views[0].dtype)
-        pieces = list(zip(starts, views, strict=False))
-        result = self.assembled(
-            shape,
-            [
-                (lambda w, a=a, v=v: w.sliced(axis, a, v.shape[axis]), v)
-                for a, v in pieces
-            ],
+        if len(views) == 1:
+            return views[0]
+        *starts, length = itertools.accumulate(
+            (v.shape[axis] for v in views), initial=0
         )
-        if result.buffer.constant is None:
-            self._pieces[result] = axis, pieces
+        shape = (*views[0].shape[:axis], length, *views[0].shape[axis + 1 :])
+        if 0 in shape:
+            return self.full(shape, 0, views[0].dtype)
+        if all(view.buffer.constant is not None for view in views):
+            return self.constant(np.concatenate([view.value for view in views], axis))
+
+        pieces = [_Piece(axis, *pair) for pair in zip(starts, views, strict=True)]
+        result = self._assembled(shape, pieces)
+        self._pieces[result] = pieces
+        return result
+
+    def _assembled(self, shape: Sequence[int], pieces: Sequence[_Piece]) -> View:
+        depth = max(self._hoisted_depth([piece.view]) for piece in pieces)
+        result = self.new(shape, pieces[0].view.dtype, depth)
+        copies = [copy_to(piece.within(result), piece.view) for piece in pieces]
+        key = (shape, *((op.result.layout, *op.operands) for op in copies))
+        for scope in self._scopes:
+            if key in scope.concatenations:
+                return scope.concatenations[key]
+        self._scopes[depth].concatenations[key] = result
+        self._scopes[depth].ops += copies
         return result
 
     def stack(self, views: Sequence[View], axis: int) -> View:
@@ -253,100 +253,52 @@ class Graph:
         self, view: View, axis: int, start: int, count: int, step: int = 1
     ) -> View:
         """A slice inside one piece of a concatenation reads that piece instead."""
-        joined_on, pieces = self._pieces.get(view, (None, []))
-        for first, piece in pieces if joined_on == axis else ():
-            if (
-                first <= start
-                and start + (count - 1) * step < first + piece.shape[axis]
-            ):
-                return self.slice(piece, axis, start - first, count, step)
+        last = start + (count - 1) * step
+        for piece in self._pieces.get(view, ()):
+            if piece.axis == axis and piece.start <= start and last < piece.stop:
+                return self.slice(piece.view, axis, start - piece.start, count, step)
         part = view.sliced(axis, start, count, step)
-        if part.buffer.constant is not None and part.literal is None:
-            if 0 < part.size <= _LARGEST_FOLD and count < view.shape[axis]:
-                return self.constant(part.value)
+        is_table = part.buffer.constant is not None and part.literal is None
+        if is_table and 0 < part.size <= LARGEST_FOLD and count < view.shape[axis]:
+            return self.constant(part.value)
         return part
 
-    def call(
-        self,
-        name: str,
-        reads: Sequence[View],
-        results: Sequence[tuple[Sequence[int], Any]],
-        option: Any = None,
-    ) -> list[View]:
-        """An operation that has a routine of its own, given each result's shape and type."""
-        key = name, option, *reads
-        for scope in self._scopes:
-            if key in scope.known:
-                return scope.known[key]
-        self._scopes[-1].known[key] = writes = [self.new(*result) for result in results]
-        self.append(Op(name, reads, writes, option))
-        return writes
-
-    def append(self, op: Op) -> None:
-        self._scopes[-1].ops.append(op)
+    # Loops
 
     def loop(
         self,
         test: Callable[[list[View]], View],
         body: Callable[[list[View]], Sequence[View]],
-        start: Sequence[View],
-        rare: bool = False,
+        initial: Sequence[View],
+        is_rare: bool = False,
     ) -> list[View]:
-        """A `while`. If its body is `rare`, nothing moves out of it."""
+        """The last state of a `While`. If its body rarely runs, nothing moves out of it."""
         depth = len(self._scopes)
-        state = [self.new(v.shape, v.dtype, depth) if v.size else v for v in start]
-        kept = [k for k, view in enumerate(start) if view.size]
-        buffers = {state[k].buffer for k in kept}
+        floor = depth if is_rare else self._scopes[-1].floor
+        state = [self.new(v.shape, v.dtype, depth) if v.size else v for v in initial]
+        carried = [k for k, view in enumerate(initial) if view.size]
+        buffers = {state[k].buffer for k in carried}
 
-        def block(write: Callable[[], list[View]]) -> Block:
-            scope = _Scope([], {}, depth if rare else self._scopes[-1].floor)
-            self._scopes.append(scope)
-            results = write()
-            return Block(self._scopes.pop().ops, results)
+        self._scopes.append(_Scope(floor))
+        condition = test(state)
+        test_block = Block(self._scopes.pop().ops, [condition])
 
-        def step() -> list[View]:
+        self._scopes.append(_Scope(floor))
+        following = list(body(state))
+        for k in carried:
             # The state is overwritten in no order, so none of it may be another's source.
-            results = body(state)
-            pairs = ((results[k], state[k]) for k in kept)
-            return [
-                self.copy(a) if a != b and a.buffer in buffers else a for a, b in pairs
-            ]
+            if following[k] != state[k] and following[k].buffer in buffers:
+                following[k] = self.copy(following[k])
+        body_block = Block(self._scopes.pop().ops, [following[k] for k in carried])
 
-        loop = Loop(block(lambda: [test(state)]), block(step))
         self.append(
-            Op("while", [start[k] for k in kept], [state[k] for k in kept], loop)
+            While(
+                initial=[initial[k] for k in carried],
+                state=[state[k] for k in carried],
+                test=test_block,
+                body=body_block,
+            )
         )
         for buffer in buffers:
             buffer.depth = depth - 1
         return state
-
-
-def _folds(name: str, views: list[View], dtype: np.dtype) -> bool:
-    if name not in _FOLDED or any(view.buffer.constant is None for view in views):
-        return False
-    # NumPy divides integers, and makes them of floats, by other rules than XLA does.
-    if dtype.kind in "iu" and (name == "div" or views[0].dtype.kind == "f"):
-        return False
-    return views[0].size <= max(_LARGEST_FOLD, *(view.buffer.size for view in views))
-
-
-def _unchanged(name: str, views: list[View], dtype: np.dtype) -> View | None:
-    """The operand that is the result already, if one is."""
-    first = views[0]
-    last = views[-1]
-    if name in ("convert", "bitcast"):
-        return first if first.dtype == dtype else None
-    if name == "select":
-        if first.literal is None:
-            return last if views[1] == last else None
-        return views[1] if first.literal else last
-    if name in ("sub", "div"):
-        return first if last.literal == (name == "div") else None
-    if name in ("add", "mul", "and", "or"):
-        for fixed, other in ((first, last), (last, first)):
-            if fixed.literal is not None:
-                if fixed.literal == neutral(name, dtype):
-                    return other
-                if dtype.kind == "b":
-                    return fixed
-    return None

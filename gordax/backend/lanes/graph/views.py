@@ -2,32 +2,27 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-Shape = tuple[int, ...]
-
-
-class Unsupported(Exception):
-    """The program has something that the generator cannot compile."""
+Shape: TypeAlias = tuple[int, ...]
+Number: TypeAlias = float | np.number | np.bool_
 
 
+@dataclass(eq=False, slots=True)
 class Buffer:
     """The memory of one array of one member."""
 
-    __slots__ = ("size", "dtype", "depth", "constant", "varies")
-
-    def __init__(
-        self, size: int, dtype: np.dtype, depth: int = 0, constant: Any = None
-    ):
-        self.size = size
-        self.dtype = dtype
-        self.depth = depth
-        """How many loops enclose the operations that write it."""
-        self.constant: np.ndarray | None = constant
-        self.varies = False
-        """Whether it may differ between members."""
+    size: int
+    dtype: np.dtype
+    depth: int = 0
+    """How many loops enclose the operations that write it."""
+    constant: np.ndarray | None = None
+    varies: bool = False
+    """Whether it may differ between members."""
 
 
 def row_major(shape: Sequence[int]) -> Shape:
@@ -64,6 +59,11 @@ class View(NamedTuple):
         return math.prod(self.shape)
 
     @property
+    def layout(self) -> tuple[Shape, Shape, int]:
+        """All but its buffer."""
+        return self.shape, self.strides, self.offset
+
+    @property
     def is_contiguous(self) -> bool:
         return self.strides == row_major(self.shape)
 
@@ -72,7 +72,7 @@ class View(NamedTuple):
         return self.size == self.buffer.size and self.is_contiguous
 
     @property
-    def literal(self) -> Any:
+    def literal(self) -> Number | None:
         """The value of every entry, if that is one constant; else `None`."""
         constant = self.buffer.constant
         return constant[0] if constant is not None and constant.size == 1 else None
@@ -99,10 +99,8 @@ class View(NamedTuple):
 
     def transposed(self, axes: Sequence[int]) -> "View":
         """These axes, in this order. Of any other, only the first entry is left."""
-        shape = self.shape
-        strides = self.strides
-        shape = tuple(shape[k] for k in axes)
-        strides = tuple(strides[k] for k in axes)
+        shape = tuple([self.shape[k] for k in axes])
+        strides = tuple([self.strides[k] for k in axes])
         return View(self.buffer, shape, strides, self.offset)
 
     def squeezed(self) -> "View":
@@ -128,72 +126,46 @@ class View(NamedTuple):
     def sliced(self, axis: int, start: int, count: int, step: int = 1) -> "View":
         shape = list(self.shape)
         strides = list(self.strides)
-        shape[axis], strides[axis] = count, step * strides[axis]
+        shape[axis] = count
+        strides[axis] *= step
         return self.strided(shape, strides, start * self.strides[axis] if count else 0)
 
     def dropped(self, *axes: int) -> "View":
         return self.transposed([k for k in range(self.ndim) if k not in axes])
 
-    def at(self, axis: int, place: int) -> "View":
-        return self.sliced(axis, place, 1).dropped(axis % self.ndim)
+    def indexed(self, axis: int, index: int) -> "View":
+        return self.sliced(axis, index, 1).dropped(axis % self.ndim)
 
     def reshaped(self, shape: Sequence[int]) -> "View | None":
         """The same entries in another shape, if strides can say that."""
         if self.size == 0:
             return self.strided(shape, [0] * len(shape))
-        runs: list[list[int]] = []
-        for length, stride in zip(self.shape, self.strides, strict=True):
-            if runs and length > 1 and runs[-1][1] == length * stride:
-                runs[-1] = [runs[-1][0] * length, stride]
-            elif length > 1:
-                runs.append([length, stride])
+        runs = self._runs()
         strides = []
-        left = 1
+        remaining = 1
         stride = 0
         for length in reversed(shape):
-            if left == 1 and length > 1:
-                left, stride = runs.pop()
-            if left % length:
+            if remaining == 1 and length > 1:
+                remaining, stride = runs.pop()
+            if remaining % length:
                 return None
             strides.append(stride)
-            left = left // length
-            stride = stride * length
+            remaining //= length
+            stride *= length
         return self.strided(shape, strides[::-1])
 
-
-class Pair(NamedTuple):
-    """A complex array. Past the reading of a program, there are only its parts."""
-
-    real: View
-    imag: View
-
-    @property
-    def shape(self) -> Shape:
-        return self.real.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return np.result_type(self.real.dtype, np.complex64)
+    def _runs(self) -> list[tuple[int, int]]:
+        """The length and the stride of its axes, once all that can be are merged."""
+        runs: list[tuple[int, int]] = []
+        for length, stride in zip(self.shape, self.strides, strict=True):
+            if length == 1:
+                continue
+            if runs and runs[-1][1] == length * stride:
+                length *= runs.pop()[0]
+            runs.append((length, stride))
+        return runs
 
 
-Value = View | Pair
-
-
-def parts_of(*values: Value) -> list[View]:
-    return [part for v in values for part in (v if isinstance(v, Pair) else [v])]
-
-
-def regrouped(parts: Sequence[View], like: Sequence[Value]) -> list[Value]:
-    """The inverse of `parts_of(*like)`."""
-    left = iter(parts)
-    return [
-        Pair(next(left), next(left)) if isinstance(v, Pair) else next(left)
-        for v in like
-    ]
-
-
-def partwise(function: Any, *values: Value) -> Any:
-    """A function with real coefficients, of real or of complex arrays."""
-    if isinstance(values[0], Pair):
-        return Pair(*map(function, *values))
-    return function(*values)
+def temporary(shape: Sequence[int], dtype: DTypeLike, varies: bool) -> View:
+    """A new array, for a stage that comes after the builder."""
+    return View.whole(Buffer(math.prod(shape), np.dtype(dtype), varies=varies), shape)

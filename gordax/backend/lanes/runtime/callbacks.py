@@ -6,9 +6,10 @@ import math
 import traceback
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .symbols import address_of
 
@@ -17,37 +18,42 @@ _handles = itertools.count()
 _living: "weakref.WeakValueDictionary[int, Callback]" = weakref.WeakValueDictionary()
 
 
+class ArrayType(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def view_of(self, address: int) -> np.ndarray:
+        memory = ctypes.c_char * (math.prod(self.shape) * self.dtype.itemsize)
+        return np.ndarray(self.shape, self.dtype, memory.from_address(address))
+
+
 class Callback:
     """It must be kept alive for as long as any program that has its `handle`."""
 
     def __init__(
         self,
-        function: Callable[..., Sequence[Any]],
-        arrays: Sequence[tuple[tuple[int, ...], np.dtype]],
-        operands: int,
+        function: Callable[..., Sequence[ArrayLike]],
+        operands: Sequence[ArrayType],
+        results: Sequence[ArrayType],
     ):
-        """`arrays` has the shape and type of so many operands, and then of the results."""
         self._function = function
-        self._arrays = arrays
-        self._operands = operands
+        self._types = [*operands, *results]
+        self._operand_count = len(operands)
         self.message = ctypes.create_string_buffer(_MESSAGE_BYTES)
         self.handle = next(_handles)
         _living[self.handle] = self
 
-    def __call__(self, addresses: Any) -> None:
-        def view(k: int) -> np.ndarray:
-            shape, dtype = self._arrays[k]
-            memory: Any = ctypes.c_char * (math.prod(shape) * dtype.itemsize)
-            return np.ndarray(shape, dtype, memory.from_address(addresses[k]))
-
-        views = [view(k) for k in range(len(self._arrays))]
-        results = self._function(*(own.copy() for own in views[: self._operands]))
-        for own, result in zip(views[self._operands :], results, strict=True):
-            own[...] = result
+    def __call__(self, addresses: Sequence[int]) -> None:
+        """The addresses are those of the operands, and then of the results."""
+        arrays = [aval.view_of(addresses[k]) for k, aval in enumerate(self._types)]
+        operands = [array.copy() for array in arrays[: self._operand_count]]
+        targets = arrays[self._operand_count :]
+        for target, result in zip(targets, self._function(*operands), strict=True):
+            target[...] = result
 
 
 @ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_int64, ctypes.POINTER(ctypes.c_void_p))
-def _enter(handle: int, addresses: Any) -> int | None:
+def _enter(handle: int, addresses: Sequence[int]) -> int | None:
     """The result is null, or else the message of an exception, for XLA to raise."""
     callback = _living[handle]
     try:
@@ -57,4 +63,4 @@ def _enter(handle: int, addresses: Any) -> int | None:
         return ctypes.addressof(callback.message)
 
 
-ENTRANCE = address_of(_enter)
+ENTRY_POINT = address_of(_enter)

@@ -9,7 +9,7 @@ import functools
 import re
 from ctypes import c_int, c_int64, c_size_t, c_void_p
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 
@@ -20,12 +20,14 @@ METADATA_EXTENSION = 1
 RESOURCE_EXHAUSTED = 8
 INTERNAL = 13
 
+Layout: TypeAlias = type[ctypes.Structure]
 
-def structure(name: str, **fields: Any) -> Any:
+
+def structure(name: str, **fields: type) -> Layout:
     return type(name, (ctypes.Structure,), dict(_fields_=list(fields.items())))
 
 
-def _extensible(name: str, **fields: Any) -> Any:
+def _extensible(name: str, **fields: type) -> Layout:
     return structure(name, struct_size=c_size_t, extension_start=c_void_p, **fields)
 
 
@@ -62,23 +64,20 @@ Api = _extensible(
     **dict.fromkeys(_FUNCTIONS.split(), c_void_p),
 )
 ARGUMENTS = {
-    name: _extensible(name, **fields)
-    for name, fields in dict(
-        error_create=dict(message=c_void_p, code=c_int),
-        error_destroy=dict(error=c_void_p),
-        schedule=dict(context=c_void_p, task=c_void_p, data=c_void_p),
-        count_threads=dict(context=c_void_p, count=c_void_p),
-        future_create=dict(future=c_void_p),
-        future_set_available=dict(future=c_void_p),
-        future_set_error=dict(future=c_void_p, error=c_void_p),
-    ).items()
+    "error_create": _extensible("ErrorCreate", message=c_void_p, code=c_int),
+    "error_destroy": _extensible("ErrorDestroy", error=c_void_p),
+    "schedule": _extensible("Schedule", context=c_void_p, task=c_void_p, data=c_void_p),
+    "count_threads": _extensible("CountThreads", context=c_void_p, count=c_void_p),
+    "future_create": _extensible("FutureCreate", future=c_void_p),
+    "future_set_available": _extensible("FutureSetAvailable", future=c_void_p),
+    "future_set_error": _extensible("FutureSetError", future=c_void_p, error=c_void_p),
 }
 """Each function of the `Api` takes the address of one such structure."""
 
-_registered: dict[str, Any] = {}
+_registered: dict[str, object] = {}
 
 
-def register(name: str, address: int, owner: Any) -> None:
+def register(name: str, address: int, owner: object) -> None:
     """XLA never forgets a handler, so its `owner` must live as long as the process."""
     _registered[name] = owner
     jax.ffi.register_ffi_target(
@@ -99,32 +98,36 @@ class Interface(NamedTuple):
 @functools.cache
 def interface() -> Interface:
     """XLA asks each new handler for its version. This registers one to see the question."""
-    header = Path(jax.ffi.include_dir(), "xla", "ffi", "api", "c_api.h").read_text(
-        "utf-8"
-    )
-    numbers = dict(re.findall(r"#define XLA_FFI_API_(MAJOR|MINOR) (\d+)", header))
-    stated = int(numbers.get("MAJOR", -1)), int(numbers.get("MINOR", -1))
-    if stated[0] != _MAJOR_VERSION or ctypes.sizeof(c_void_p) != ctypes.sizeof(c_int64):
-        bits = 8 * ctypes.sizeof(c_void_p)
-        return Interface(
-            stated, f"XLA's interface has the version {stated}, in {bits} bits"
-        )
-    found: list[str | None] = ["XLA did not ask a new handler for its version"]
+    stated = _version_in_header()
+    pointer_bits = 8 * ctypes.sizeof(c_void_p)
+    if stated[0] != _MAJOR_VERSION or pointer_bits != 64:
+        mismatch = f"XLA's interface has the version {stated}, in {pointer_bits} bits"
+        return Interface(stated, mismatch)
+    mismatch = "XLA did not ask a new handler for its version"
 
-    @ctypes.CFUNCTYPE(c_void_p, ctypes.POINTER(CallFrame))
-    def handler(address: Any) -> None:
-        frame = address.contents
+    @ctypes.CFUNCTYPE(c_void_p, c_void_p)
+    def handler(address: int) -> None:
+        nonlocal mismatch
+        frame = CallFrame.from_address(address)
         extension = Extension.from_address(frame.extension_start)
         answer = Metadata.from_address(extension.metadata).api_version
-        (answer.major, answer.minor) = stated
-        found[0] = difference(frame, stated)
+        answer.major, answer.minor = stated
+        mismatch = difference(frame, stated)
 
     register("gordax_lanes_version", address_of(handler), handler)
-    return Interface(stated, found[0])
+    return Interface(stated, mismatch)
 
 
-def difference(frame: Any, version: tuple[int, int]) -> str | None:
-    sizes = frame.operands.struct_size, frame.results.struct_size
+def _version_in_header() -> tuple[int, int]:
+    header = Path(jax.ffi.include_dir(), "xla", "ffi", "api", "c_api.h")
+    pattern = r"#define XLA_FFI_API_(MAJOR|MINOR) (\d+)"
+    numbers = dict(re.findall(pattern, header.read_text("utf-8")))
+    return int(numbers.get("MAJOR", -1)), int(numbers.get("MINOR", -1))
+
+
+def difference(frame: ctypes.Structure, version: tuple[int, int]) -> str | None:
+    """How a `CallFrame` from XLA differs from the one declared here, if it does."""
+    sizes = (frame.operands.struct_size, frame.results.struct_size)
     if frame.struct_size not in (CallFrame.future.offset, ctypes.sizeof(CallFrame)):
         return f"XLA's call frame has {frame.struct_size} bytes"
     if set(sizes) != {ctypes.sizeof(Buffers)}:

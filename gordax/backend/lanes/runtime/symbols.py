@@ -5,9 +5,9 @@ import functools
 import importlib
 import re
 import sys
-from typing import Any
+from _ctypes import CFuncPtr
 
-from ..graph.views import Unsupported
+from ..errors import Unsupported
 
 
 @functools.cache
@@ -21,13 +21,13 @@ def _c_libraries() -> list[ctypes.CDLL]:
     ]
 
 
-def address_of(function: Any) -> int:
+def address_of(function: CFuncPtr) -> int:
     return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
 def in_c(name: str) -> int:
-    found = next(library for library in _c_libraries() if hasattr(library, name))
-    return address_of(getattr(found, name))
+    library = next(library for library in _c_libraries() if hasattr(library, name))
+    return address_of(getattr(library, name))
 
 
 def in_lapack(name: str) -> int:

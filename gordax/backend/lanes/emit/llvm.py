@@ -8,11 +8,13 @@ depend on, so that no pass of LLVM's optimiser need run.
 import contextlib
 import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .registers import ADDRESS, INT64, OPAQUE, Register, spelled, type_name
+from ..graph.views import Number
+from ..target import OPAQUE_POINTERS, SPLAT_LITERALS
+from .registers import ADDRESS, INT64, Integer, Operand, Register, spelled, type_name
 
 
 class _Scope:
@@ -27,24 +29,34 @@ class _Scope:
         self.known: dict[str, Register] = {}
 
 
-Kind = np.dtype | tuple[np.dtype, int]
+class Vector(NamedTuple):
+    dtype: np.dtype
+    width: int
+
+
+Parameter: TypeAlias = np.dtype | Vector
+"""The type of one."""
 
 
 class Function:
     """A function that is being written."""
 
-    def __init__(self, module: "Module", parameters: Sequence[Kind]):
+    def __init__(self, module: "Module", parameters: Sequence[Parameter]):
         self.module = module
         self._count = itertools.count()
         self._scopes = [_Scope("entry", 0)]
-        kinds = (kind if isinstance(kind, tuple) else (kind, 1) for kind in parameters)
-        self.parameters = [Register(self, f"%a{k}", *v) for k, v in enumerate(kinds)]
+        types = (v if isinstance(v, Vector) else Vector(v, 1) for v in parameters)
+        self.parameters = [
+            Register(self, f"%a{k}", dtype, width)
+            for k, (dtype, width) in enumerate(types)
+        ]
 
     @property
     def lines(self) -> list[str]:
         return self._scopes[0].lines
 
     def do(self, text: str) -> None:
+        """Write an instruction that has no result."""
         self._scopes[-1].lines.append(text)
 
     def let(
@@ -55,14 +67,15 @@ class Function:
         *operands: Register,
         pure: bool = True,
     ) -> Register:
+        """Write an instruction. A pure one is shared, and goes as far out as it can."""
         depth = len(self._scopes) - 1
         if pure:
             depth = self._scopes[depth].floor
             for operand in operands:
                 depth = max(depth, operand.depth)
             depth = min(depth, len(self._scopes) - 1)
-        # LLVM's types do not say whether an integer is signed.
         scope = self._scopes[depth]
+        # LLVM's types do not say whether an integer is signed.
         key = dtype.kind + text
         if pure and key in scope.known:
             return scope.known[key]
@@ -72,14 +85,20 @@ class Function:
             scope.known[key] = result
         return result
 
-    def literal(self, value: Any, dtype: np.dtype, width: int = 1) -> Register:
+    def literal(self, value: Number, dtype: np.dtype, width: int = 1) -> Register:
         text = spelled(value, dtype)
         if width > 1:
             entry = f"{type_name(dtype)} {text}"
-            text = f"splat ({entry})" if OPAQUE else f"<{', '.join([entry] * width)}>"
+            if SPLAT_LITERALS:
+                text = f"splat ({entry})"
+            else:
+                text = f"<{', '.join([entry] * width)}>"
         return Register(self, text, dtype, width, 0, value)
 
-    def integer(self, value: "int | Register") -> Register:
+    def null(self) -> Register:
+        return self.literal(0, ADDRESS)
+
+    def integer(self, value: Integer) -> Register:
         return value if isinstance(value, Register) else self.literal(value, INT64)
 
     def integers(self, values: Sequence[int], dtype: np.dtype = INT64) -> Register:
@@ -97,42 +116,72 @@ class Function:
             whole = self.let(text, dtype, width, whole, entry)
         return whole
 
-    def alike(self, *values: Any) -> list[Register]:
+    def promoted(self, *values: Operand) -> list[Register]:
         """Registers and numbers, as registers of one type and width."""
         dtype = INT64
         width = 1
         for value in values:
-            if type(value) is Register:
+            if isinstance(value, Register):
                 dtype = value.dtype
                 width = max(width, value.width)
         return [
-            v.spread(width) if type(v) is Register else self.literal(v, dtype, width)
+            v.spread(width)
+            if isinstance(v, Register)
+            else self.literal(v, dtype, width)
             for v in values
         ]
 
-    def call(
+    def call(self, callee: str | Register, arguments: Sequence[Register]) -> None:
+        """Call a function that returns nothing, by its name or its address."""
+        self.do(self._call_text("void", callee, arguments))
+
+    def call_for(
         self,
+        dtype: np.dtype,
         callee: str | Register,
         arguments: Sequence[Register],
-        dtype: np.dtype | None = None,
         width: int = 1,
         pure: bool = False,
-    ) -> Any:
-        """Call a function by its name or its address. It returns a `dtype`, or nothing."""
-        result = "void" if dtype is None else type_name(dtype, width)
-        if isinstance(callee, Register):
-            kind = f"{result} ({', '.join(v.type for v in arguments)})"
-            target = callee.pointing_to(kind)[1].text
-        else:
-            target = f"@{callee}"
-        text = f"call {result} {target}({', '.join(map(str, arguments))})"
-        if dtype is None:
-            return self.do(text)
+    ) -> Register:
+        """Call a function for its result, which has this type."""
+        text = self._call_text(type_name(dtype, width), callee, arguments)
         return self.let(text, dtype, width, *arguments, pure=pure)
+
+    def _call_text(
+        self, result: str, callee: str | Register, arguments: Sequence[Register]
+    ) -> str:
+        if isinstance(callee, Register):
+            function_type = f"{result} ({', '.join(v.type for v in arguments)})"
+            _, pointer = callee.pointing_to(function_type)
+            name = pointer.text
+        else:
+            name = f"@{callee}"
+        return f"call {result} {name}({', '.join(map(str, arguments))})"
+
+    def external(
+        self,
+        name: str,
+        address: int,
+        arguments: Sequence[Register],
+        result: np.dtype | None = None,
+    ) -> str:
+        """Declare a C function of this process, and give the name to call it by.
+
+        Its address stays out of the machine code.
+        """
+        name = f"gordax_{name}"
+        self.module.externals[name] = address
+        result_type = "void" if result is None else type_name(result)
+        self.module.declare(name, result_type, [v.type for v in arguments])
+        return name
+
+    def constant(self, name: str, data: bytes) -> Register:
+        """The address of these bytes."""
+        return self.address_of(name, self.module.constant(name, data))
 
     def address_of(self, name: str, kind: str) -> Register:
         """That of a function or a constant, which has this type."""
-        text = f"@{name}" if OPAQUE else f"bitcast ({kind}* @{name} to i8*)"
+        text = f"@{name}" if OPAQUE_POINTERS else f"bitcast ({kind}* @{name} to i8*)"
         return Register(self, text, ADDRESS)
 
     def stack(self, size: int) -> Register:
@@ -194,52 +243,83 @@ class Function:
 
     def range(
         self,
-        start: "int | Register",
-        stop: "int | Register",
+        start: Integer,
+        stop: Integer,
         step: int = 1,
         carry: list[Register] | None = None,
-    ) -> Iterator[Any]:
+    ) -> Iterator[Integer]:
         """A counted loop, for a `for` statement whose body runs once to write it.
 
         The body replaces the entries of `carry` by those for the next trip.
         """
-        carry = [] if carry is None else carry
-        fixed = isinstance(start, int) and isinstance(stop, int)
         if isinstance(start, int) and isinstance(stop, int) and stop - start <= step:
             yield from range(start, stop, step)
             return
-        k = next(self._count)
-        outer = self._scopes[-1]
-        first = [self.integer(start), *carry]
-        last = self.integer(stop)
-        runs = None if fixed else first[0] < last
-        inner = self._open(f"b{k}", sealed=not fixed)
-        depth = len(self._scopes) - 1
-        names = (f"%c{k}_{j}" for j in itertools.count())
-        current = [Register(self, next(names), v.dtype, v.width, depth) for v in first]
-        carry[:] = current[1:]
-        yield current[0]
-        index = self.let(f"add nsw {current[0]}, {step}", INT64, 1, pure=False)
-        again = index < last
-        following = [index, *carry]
-        self._scopes.pop()
+        loop = _CountedLoop(self, start, stop, [] if carry is None else carry)
+        yield loop.index
+        loop.close(step)
+
+
+class _CountedLoop:
+    """A loop with its test at the end, whose index and carry are phi nodes.
+
+    Unless its limits are known, a guard before it skips it when it has no trip.
+    """
+
+    def __init__(
+        self, code: Function, start: Integer, stop: Integer, carry: list[Register]
+    ):
+        self._code = code
+        self._carry = carry
+        self._number = next(code._count)
+        self._outer = code._scopes[-1]
+        self._initial = [code.integer(start), *carry]
+        self._stop = code.integer(stop)
+        is_known = isinstance(start, int) and isinstance(stop, int)
+        self._guard = None if is_known else self._initial[0] < self._stop
+        # Nothing may move out of a loop that might not run.
+        self._body = code._open(f"b{self._number}", sealed=not is_known)
+        self._depth = len(code._scopes) - 1
+        self._phis = [
+            Register(code, f"%c{self._number}_{k}", v.dtype, v.width, self._depth)
+            for k, v in enumerate(self._initial)
+        ]
+        self.index = self._phis[0]
+        carry[:] = self._phis[1:]
+
+    def close(self, step: int) -> None:
+        """Write the loop around its body, and leave the last values in the carry."""
+        code = self._code
+        head = f"b{self._number}"
+        end = f"e{self._number}"
+        next_index = code.let(f"add nsw {self.index}, {step}", INT64, 1, pure=False)
+        again = next_index < self._stop
+        following = [next_index, *self._carry]
+        code._scopes.pop()
 
         merges = [
-            f"phi {a.type} [{a.text}, %{outer.label}], [{b.text}, %{inner.label}]"
-            for a, b in zip(first, following, strict=True)
+            f"phi {a.type} [{a.text}, %{self._outer.label}], [{b.text}, %{self._body.label}]"
+            for a, b in zip(self._initial, following, strict=True)
         ]
-        self.do(f"br {runs}, label %b{k}, label %e{k}" if runs else f"br label %b{k}")
-        self.do(f"b{k}:")
-        outer.lines += (f"{v.text} = {m}" for v, m in zip(current, merges, strict=True))
-        outer.lines += inner.lines
-        self.do(f"br {again}, label %b{k}, label %e{k}")
-        self._enter(f"e{k}")
-        for j, v in enumerate(following[1:]):
-            carry[j] = (
-                Register(self, v.text, v.dtype, v.width, depth - 1)
-                if fixed
-                else self.let(merges[j + 1], v.dtype, v.width, pure=False)
-            )
+        if self._guard is None:
+            code.do(f"br label %{head}")
+        else:
+            code.do(f"br {self._guard}, label %{head}, label %{end}")
+        code.do(f"{head}:")
+        for phi, merge in zip(self._phis, merges, strict=True):
+            code.do(f"{phi.text} = {merge}")
+        self._outer.lines += self._body.lines
+        code.do(f"br {again}, label %{head}, label %{end}")
+        code._enter(end)
+
+        for k, last in enumerate(following[1:]):
+            if self._guard is None:
+                value = Register(
+                    code, last.text, last.dtype, last.width, self._depth - 1
+                )
+            else:
+                value = code.let(merges[k + 1], last.dtype, last.width, pure=False)
+            self._carry[k] = value
 
 
 class Module:
@@ -249,7 +329,7 @@ class Module:
         self.externals: dict[str, int] = {}
         self._parts: list[str] = []
         self._declared: set[str] = set()
-        self._routines: dict[Hashable, str] = {}
+        self._subroutines: dict[Hashable, str] = {}
 
     @property
     def text(self) -> str:
@@ -274,42 +354,34 @@ class Module:
     def define(
         self,
         name: str,
-        parameters: Sequence[Kind],
+        parameters: Sequence[Parameter],
         write: Callable[..., Register | None],
-    ) -> str:
+    ) -> None:
         """The function whose body and result come from `write(code, *parameters)`."""
         code = Function(self, parameters)
         result = write(code, *code.parameters)
-        head = f"@{name}({', '.join(map(str, code.parameters))}) nounwind"
-        lines = [f"define {result.type if result else 'void'} {head} {{", "entry:"]
-        self._parts.append(
-            "\n".join([*lines, *code.lines, f"ret {result or 'void'}", "}"])
-        )
-        return name
+        result_type = "void" if result is None else result.type
+        declared = ", ".join(map(str, code.parameters))
+        lines = [
+            f"define {result_type} @{name}({declared}) nounwind {{",
+            "entry:",
+            *code.lines,
+            f"ret {result or 'void'}",
+            "}",
+        ]
+        self._parts.append("\n".join(lines))
 
-    def routine(
+    def subroutine(
         self,
-        key: tuple[Hashable, ...],
-        parameters: Sequence[Kind],
+        prefix: str,
+        key: Hashable,
+        parameters: Sequence[Parameter],
         write: Callable[..., Register | None],
     ) -> str:
-        """`define`, once for each key. The key's first entry starts the name."""
-        if key not in self._routines:
-            self._routines[key] = name = f"{key[0]}.{len(self._routines)}"
+        """`define`, once for each prefix and key. The result is the function's name."""
+        name = self._subroutines.get((prefix, key))
+        if name is None:
+            name = f"{prefix}.{len(self._subroutines)}"
+            self._subroutines[prefix, key] = name
             self.define(name, parameters, write)
-        return self._routines[key]
-
-
-def call_external(
-    code: Function,
-    name: str,
-    address: int,
-    arguments: Sequence[Register],
-    dtype: np.dtype | None = None,
-) -> Any:
-    """Call a C function of this process. Its address stays out of the machine code."""
-    name = f"gordax_{name}"
-    code.module.externals[name] = address
-    result = "void" if dtype is None else type_name(dtype)
-    code.module.declare(name, result, [argument.type for argument in arguments])
-    return code.call(name, arguments, dtype)
+        return name

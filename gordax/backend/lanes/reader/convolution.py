@@ -5,14 +5,16 @@ from collections.abc import Sequence
 from jax.lax import ConvDimensionNumbers
 from jax.typing import DTypeLike
 
-from .builder import Graph
-from .elementwise import Rule
+from ..errors import Unsupported
+from ..graph.builder import Builder
+from ..graph.opcodes import Opcode
+from ..graph.views import View
 from .moves import pad
-from .views import Unsupported, View
+from .values import Rule
 
 
 def _convolution(
-    graph: Graph,
+    graph: Builder,
     image: View,
     kernel: View,
     *,
@@ -69,13 +71,13 @@ def _blocks(x: View, axis: int, count: int) -> list[View]:
     return [x.sliced(axis, k * size, size) for k in range(count)]
 
 
-def _correlated(graph: Graph, windows: View, kernel: View) -> View:
+def _correlated(graph: Builder, windows: View, kernel: View) -> View:
     """The result, with the axes: batch, the kernel's output feature, position."""
     shape = (windows.shape[0], kernel.shape[0], *windows.shape[1:])
     tap_axes = range(len(shape) - (kernel.ndim - 2), len(shape))
     windows = windows.broadcast(shape, [0, *range(2, len(shape))])
     kernel = kernel.broadcast(shape, [1, 2, *tap_axes])
-    return graph.reduce("add", graph.map("mul", windows, kernel), [2, *tap_axes])
+    return graph.reduce(Opcode.ADD, graph.mul(windows, kernel), [2, *tap_axes])
 
 
 RULES: dict[str, Rule] = {"conv_general_dilated": _convolution}

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from ..unstable import AbstractValue, ShapedArray
-from .flat import Flat, Flattened, Item, Result, arrays_of
+from .flat import Flattened, Item, Result, arrays_of
 from .jaxprs import as_array_type
 
 AxisNames: TypeAlias = frozenset[Hashable]
@@ -44,10 +44,10 @@ def with_auto_axes(function: Callable[..., Result], *arguments: PyTree) -> Resul
         return function(*arguments)
     flat = Flattened(function, arguments)
     with jax.sharding.use_abstract_mesh(mesh):
-        automatic: Flat = jax.sharding.auto_axes(
+        results = jax.sharding.auto_axes(
             flat, axes=mesh.explicit_axes, out_sharding=PartitionSpec()
-        )
-        return flat.unflatten(automatic(*arrays))
+        )(*arrays)
+    return flat.unflatten(jax.tree.leaves(results))
 
 
 def _varying(aval: ShapedArray) -> AxisNames:

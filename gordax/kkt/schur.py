@@ -134,6 +134,6 @@ def _cheapest_split(
     cones = rows // (order * (order + 1) // 2)
     light_entries = jnp.sum(counts) - jnp.pad(jnp.cumsum(counts[by_weight]), (1, 0))
     # The metric takes four products of matrices, each of `2·order³` operations.
-    column_flops = 8.0 * order**3 * cones + _ENTRY_FLOPS * (G.values.size + rows)
+    column_flops = 4 * (2.0 * order**3) * cones + _ENTRY_FLOPS * (G.values.size + rows)
     heavy = jnp.arange(n + 1, dtype=counts.dtype)
     return jnp.argmin(_PAIR_FLOPS * light_entries**2 + column_flops * heavy)

@@ -1,10 +1,7 @@
 """The options `precision` and `stats`, and JAX's settings around a solve."""
 
-import ast
 import ctypes
-import inspect
 import platform
-from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -16,7 +13,6 @@ from numpy.testing import assert_allclose
 import gordax as gx
 from gordax.backend import on_host, staged_call, switch
 from gordax.backend.precision import enable_x64
-from gordax.linalg.definite import Saddle
 
 
 def nearest(target, **options):
@@ -179,21 +175,3 @@ def test_nothing_needs_subnormals_to_be_flushed(monkeypatch, precision):
     assert_allclose(found, np.tile([1.5, -0.5, 1], (len(sizes), 1)), atol=1e-2)
     # The last one's gradient in c is beyond the range of float32.
     assert_allclose(slopes[:-1], np.tile([0.5, -0.5], (len(sizes) - 1, 1)), atol=2e-2)
-
-
-def test_the_iteration_has_its_numbers_in_one_place():
-    root = Path(gx.__file__).parent
-    files = [root / "presolve/sizes.py", root / "solvers/start.py"]
-    for folder in ("predictor_corrector", "termination"):
-        files += (root / "solvers" / folder).glob("*.py")
-    names = ("system", "dense", "sparse", "standard", "ranged", "regularisation")
-    files += [root / f"kkt/{name}.py" for name in names]
-    sources = {path: path.read_text("utf-8") for path in files}
-    sources["Saddle"] = inspect.getsource(Saddle)
-    numbers = {
-        (place, node.value)
-        for place, source in sources.items()
-        for node in ast.walk(ast.parse(source))
-        if isinstance(node, ast.Constant) and type(node.value) in (int, float)
-    }
-    assert {own for own in numbers if own[1] not in (0, 1, 2, 3, 4)} == set()

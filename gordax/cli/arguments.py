@@ -11,6 +11,8 @@ from typing import NoReturn
 
 import gordax as gx
 
+_SOLVE = "solve an MPS, QPS, LP, SDPA or CBF file, in float64"
+_DEMO = "solve a batch and train a layer; needs no file"
 _EXIT_CODES = (
     "Exit code: 0 for a proven answer (optimal, infeasible or unbounded), 1 for none, "
     "2 for bad input."
@@ -26,44 +28,67 @@ def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="gordax", description=gx.__doc__)
     top.add_argument("--version", action="version", version=f"gordax {_version()}")
     commands = top.add_subparsers(dest="command", required=True)
-    about = "solve an MPS, QPS, LP, SDPA or CBF file, in float64"
     solve = commands.add_parser(
-        "solve", help=about, description=f"S{about[1:]}.", epilog=_EXIT_CODES
+        "solve", help=_SOLVE, description=_sentence(_SOLVE), epilog=_EXIT_CODES
     )
     _add_solve_options(solve)
-    about = "solve a batch and train a layer; needs no file"
-    demo = commands.add_parser("demo", help=about, description=f"S{about[1:]}.")
-    about = "keep no compiled code between runs"
+    demo = commands.add_parser("demo", help=_DEMO, description=_sentence(_DEMO))
     for command in (solve, demo):
-        command.add_argument("--no-cache", action="store_true", help=about)
+        command.add_argument(
+            "--no-cache", action="store_true", help="keep no compiled code between runs"
+        )
     return top
+
+
+def _sentence(phrase: str) -> str:
+    return f"{phrase[0].upper()}{phrase[1:]}."
 
 
 def _add_solve_options(solve: argparse.ArgumentParser) -> None:
     add = solve.add_argument
     add("file", metavar="FILE", help="the problem, compressed or not")
     add("--relax", action="store_true", help="treat integer variables as continuous")
-    about = "the file's encoding, such as cp932; detected by default"
-    add("--encoding", metavar="NAME", help=about)
+    add(
+        "--encoding",
+        metavar="NAME",
+        help="the file's encoding, such as cp932; detected by default",
+    )
 
     add = solve.add_argument_group("method").add_argument
     add("--solver", type=_solver, metavar="NAME", help=", ".join(solvers()))
-    about = "report what that solver reaches alone, with no help from the default one"
-    add("--no-finish", action="store_true", help=about)
-    about = "return a strictly feasible pair with this duality gap"
-    add("--gap", type=_positive, metavar="E", help=about)
+    add(
+        "--no-finish",
+        action="store_true",
+        help="report what that solver reaches alone, with no help from the default one",
+    )
+    add(
+        "--gap",
+        type=_positive,
+        metavar="E",
+        help="return a strictly feasible pair with this duality gap",
+    )
     add("--rtol", type=_tolerance, metavar="E", help="relative tolerance (1e-8)")
     add("--atol", type=_tolerance, metavar="E", help="absolute tolerance (as --rtol)")
     add("--max-steps", type=_count, metavar="N", help="step limit")
-    about = "stop at the best point after this long; reading and compiling do not count"
-    add("--time-limit", type=_positive, default=math.inf, metavar="SECONDS", help=about)
+    add(
+        "--time-limit",
+        type=_positive,
+        default=math.inf,
+        metavar="SECONDS",
+        help="stop at the best point after this long; reading and compiling do not count",
+    )
 
     add = solve.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the whole result as JSON")
     add("--explain", action="store_true", help="diagnose the problem and its status")
     add("--all", action="store_true", help="list every variable and row")
-    about = "write the solution: as .json, as .csv, or else a name and a value a line"
-    add("-o", "--output", "--solution", metavar="FILE", help=about)
+    add(
+        "-o",
+        "--output",
+        "--solution",
+        metavar="FILE",
+        help="write the solution: as .json, as .csv, or else a name and a value a line",
+    )
     add("--plot", metavar="FILE", help="draw the convergence, as .png, .svg or .pdf")
     add("-v", "--verbose", action="store_true", help="print a row for each step")
     add("-q", "--quiet", action="store_true", help="show no progress")
@@ -98,7 +123,8 @@ def _count(text: str) -> int:
 
 def _number(text: str, wanted: str, is_valid: Callable[[float], bool]) -> float:
     with contextlib.suppress(ValueError):
-        if is_valid(value := float(text)):
+        value = float(text)
+        if is_valid(value):
             return value
     raise argparse.ArgumentTypeError(f"must be {wanted}, but is {text!r}")
 

@@ -2,16 +2,18 @@
 
 import contextlib
 import os
-import stat
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
+from typing import TextIO
 
 import jax
+import platformdirs
+
+from .ownership import exposed_path
 
 MAX_BYTES = 256 * 2**20
-_ROOT = 0
 _SUFFIXES = "-cache", "-lanes"
 """Those of XLA's code, and of the CPU back end's."""
 
@@ -24,48 +26,82 @@ def compilation_cache(enabled: bool) -> Iterator[None]:
     """
     folder = None
     if not enabled:
-        jax.config.update("jax_enable_compilation_cache", False)
+        _turn_off()
     elif os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        given = jax.config.values["jax_compilation_cache_dir"]
-        if given and "://" not in given:
-            _secured(lambda: Path(given))
-    elif folder := _secured(_own_folder):
-        _trim(folder, MAX_BYTES)
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    with warnings.catch_warnings():
-        show = warnings.showwarning
-
-        def sift(message: Warning | str, *details: object) -> None:
-            if "persistent compilation cache" not in str(message):
-                show(message, *details)  # pyright: ignore[reportArgumentType]
-            elif folder is not None:
-                # JAX never replaces an entry, not even one that a crash cut short.
-                _trim(folder, 0)
-
-        warnings.showwarning = sift
+        _check_jax_folder()
+    else:
+        folder = _use_default_folder()
+    with _without_cache_warnings(folder):
         yield
 
 
-def _own_folder() -> Path:
-    base = Path(os.environ.get("XDG_CACHE_HOME", ""))
-    # A relative path would depend on where the command runs; XDG says to ignore it.
-    return (base if base.is_absolute() else Path.home() / ".cache") / "gordax"
+def _turn_off() -> None:
+    jax.config.update("jax_enable_compilation_cache", False)
 
 
-def _secured(locate: Callable[[], Path]) -> Path | None:
-    """Make the folder. Its entries run as code, so turn the cache off unless it is ours."""
-    with contextlib.suppress(OSError, RuntimeError):
-        folder = locate().resolve()
+def _check_jax_folder() -> None:
+    location = jax.config.values["jax_compilation_cache_dir"]
+    is_local = location and "://" not in location
+    if is_local and not _make_private(Path(location)):
+        _turn_off()
+
+
+def _use_default_folder() -> Path | None:
+    """The folder that JAX now uses, if there is one."""
+    try:
+        folder = platformdirs.user_cache_path("gordax", appauthor=False)
+    except RuntimeError:  # The user has no home.
+        folder = None
+    if folder is None or not folder.is_absolute() or not _make_private(folder):
+        _turn_off()
+        return None
+    folder = folder.resolve()
+    _trim(folder, MAX_BYTES)
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    return folder
+
+
+def _make_private(folder: Path) -> bool:
+    """Make the folder, and say whether it is ours alone. Its entries run as code."""
+    try:
+        folder = folder.resolve()
         for path in (*reversed(folder.parents), folder):
             if not path.is_dir():
                 path.mkdir(mode=0o700, exist_ok=True)
-        if (place := _exposed(folder)) is None:
-            return folder
-        cause = f"gordax: warning: another user can change {place}"
+        exposed = exposed_path(folder)
+    except (OSError, RuntimeError):
+        return False
+    if exposed is not None:
+        cause = f"gordax: warning: another user can change {exposed}"
         print(f"{cause}, so no compiled code is kept or loaded", file=sys.stderr)
-    jax.config.update("jax_enable_compilation_cache", False)
-    return None
+    return exposed is None
+
+
+@contextlib.contextmanager
+def _without_cache_warnings(folder: Path | None) -> Iterator[None]:
+    """Where JAX would warn about its cache, empty the folder instead.
+
+    JAX never replaces an entry, not even one that a crash cut short.
+    """
+    show = warnings.showwarning
+
+    def sift(
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        file: TextIO | None = None,
+        line: str | None = None,
+    ) -> None:
+        if "persistent compilation cache" not in str(message):
+            show(message, category, filename, lineno, file, line)
+        elif folder is not None:
+            _trim(folder, 0)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = sift
+        yield
 
 
 def _trim(folder: Path, size: int) -> None:
@@ -77,52 +113,3 @@ def _trim(folder: Path, size: int) -> None:
             size -= max(status.st_size, 1)
             if size < 0:
                 path.unlink()
-
-
-def _exposed(folder: Path) -> Path | None:
-    """The entry, folder or parent that another user may change, if there is one."""
-    if sys.platform == "win32":  # Its modes say nothing about other users.
-        return None
-    folder = folder.resolve()
-    for parent in folder.parents:
-        status = parent.stat()
-        # In a sticky folder, such as /tmp, none can replace what another has made.
-        sticky = status.st_mode & stat.S_ISVTX
-        if _is_foreign(status) or (_is_shared(status) and not sticky):
-            return parent
-    status = folder.stat()
-    if _is_foreign(status) or _is_shared(status):
-        return folder
-    reachable = status.st_mode & (stat.S_IXGRP | stat.S_IXOTH)
-    for entry in folder.iterdir():
-        try:
-            status = entry.lstat()
-        except FileNotFoundError:  # Another run has trimmed it.
-            continue
-        linked = stat.S_ISLNK(status.st_mode)
-        if linked or _is_foreign(status) or (reachable and _is_shared(status)):
-            return entry
-    return None
-
-
-def _is_foreign(status: os.stat_result) -> bool:
-    return status.st_uid not in (_ROOT, os.geteuid())
-
-
-def _is_shared(status: os.stat_result) -> bool:
-    by_all = status.st_mode & stat.S_IWOTH
-    by_group = status.st_mode & stat.S_IWGRP
-    return bool(by_all or (by_group and not _is_own_group(status.st_gid)))
-
-
-def _is_own_group(number: int) -> bool:
-    """Many systems give each user a group of that name, and let it write."""
-    import grp
-    import pwd
-
-    try:
-        user = pwd.getpwuid(os.geteuid()).pw_name
-        group = grp.getgrgid(number)
-    except KeyError:
-        return False
-    return group.gr_name == user and set(group.gr_mem) <= {user}

@@ -19,6 +19,7 @@ from ..model.explanation import Evidence, failure_message
 from . import outputs, report
 from .arguments import parser
 from .cache import compilation_cache
+from .result import PROVEN, Result, result_of
 from .watch import Run, Watcher, needs_watching
 
 ANSWER = 0
@@ -59,16 +60,7 @@ def _solve(options: argparse.Namespace) -> int:
     outputs.check(options.file, options.output, options.plot)
     problem = _read(options.file, options.relax, options.encoding)
     run = _run(problem, options)
-    result = report.result_of(problem, run)
-    if run.solution is not None and result["status"] == "invalid_input":
-        result["message"] = failure_message(run.solution.status, Evidence(problem))
-    if run.solution is not None and options.explain:
-        result["explanation"] = str(gx.diagnose(problem, run.solution))
-    if isinstance(options.solver, gx.Method) and result["status"] == "inaccurate":
-        result["message"] += (
-            " The problem may also be infeasible or unbounded, or lack an interior:"
-            " the default, --solver PredictorCorrector, handles all three."
-        )
+    result = _explained(problem, run, options)
     if options.json:
         _show(report.as_json(result))
     else:
@@ -83,7 +75,22 @@ def _solve(options: argparse.Namespace) -> int:
         outputs.write_solution(result, options.output)
     if options.plot is not None:
         outputs.write_plot(run.solution, options.plot)
-    return ANSWER if result["status"] in report.PROVEN else NO_ANSWER
+    return ANSWER if result["status"] in PROVEN else NO_ANSWER
+
+
+def _explained(problem: gx.Problem, run: Run, options: argparse.Namespace) -> Result:
+    """The result, with all that can be said of its status."""
+    result = result_of(problem, run)
+    if run.solution is not None and result["status"] == "invalid_input":
+        result["message"] = failure_message(run.solution.status, Evidence(problem))
+    if run.solution is not None and options.explain:
+        result["explanation"] = str(gx.diagnose(problem, run.solution))
+    if isinstance(options.solver, gx.Method) and result["status"] == "inaccurate":
+        result["message"] += (
+            " The problem may also be infeasible or unbounded, or lack an interior:"
+            " the default, --solver PredictorCorrector, handles all three."
+        )
+    return result
 
 
 def _read(name: str, relax: bool, encoding: str | None) -> gx.Problem:
@@ -99,20 +106,28 @@ def _read(name: str, relax: bool, encoding: str | None) -> gx.Problem:
 def _run(problem: gx.Problem, options: argparse.Namespace) -> Run:
     solver = options.solver or gx.PredictorCorrector()
     steps = options.max_steps
-    if is_method := isinstance(solver, gx.Method):
+    if isinstance(solver, gx.Method):
         solver = dataclasses.replace(solver, finish=not options.no_finish)
     if steps is None:
         steps = solver.step_limit(problem)
     watcher = Watcher(options.time_limit, show=not (options.quiet or options.verbose))
-    watched = options.verbose or needs_watching(problem, steps, options.time_limit)
-    given = ("gap", "rtol", "atol", "max_steps", "verbose")
-    settings = {name: getattr(options, name) for name in given}
-    settings |= dict(history=options.plot is not None, stats=is_method)
-    callback = watcher if watched else None
+    is_watched = options.verbose or needs_watching(problem, steps, options.time_limit)
 
     @jax.jit
     def solve(problem: gx.Problem) -> gx.Solution:
-        return gx.solve(problem, solver, throw=False, callback=callback, **settings)
+        return gx.solve(
+            problem,
+            solver,
+            gap=options.gap,
+            rtol=options.rtol,
+            atol=options.atol,
+            max_steps=options.max_steps,
+            throw=False,
+            verbose=options.verbose,
+            history=options.plot is not None,
+            callback=watcher if is_watched else None,
+            stats=isinstance(solver, gx.Method),
+        )
 
     with contextlib.redirect_stdout(sys.stderr if options.json else sys.stdout):
         return watcher.run(lambda: solve(problem))

@@ -2,6 +2,7 @@
 
 import functools
 import time
+from collections.abc import Iterator
 
 import equinox as eqx
 import jax
@@ -60,6 +61,21 @@ def _solve_a_batch(rng: np.random.Generator) -> bool:
 def _train_a_layer(rng: np.random.Generator) -> bool:
     _say("2. A layer: signals -> linear map -> linear program -> portfolio")
     _say("   The program is solved to a gap of 0.1, which gives it useful gradients.")
+    losses = []
+    for step, loss in enumerate(_training(rng)):
+        losses.append(loss)
+        if step % (_STEPS // 8) == 0:
+            bar = "#" * round(40 * min(loss / losses[0], 1))
+            _say(f"   step {step:3d}  regret {loss:.3f}  {bar}")
+    first = losses[0]
+    last = losses[-1]
+    _say(f"   The return lost to hindsight fell from {first:.3f} to {last:.3f}.\n")
+    _say("Next: gordax solve FILE, for an MPS, QPS, LP, SDPA or CBF file.")
+    return last < first / 2
+
+
+def _training(rng: np.random.Generator) -> Iterator[float]:
+    """The regret at each step."""
     signals = jnp.asarray(rng.normal(size=(_DAYS, _SIGNALS)))
     returns = signals @ rng.normal(size=(_SIGNALS, _ASSETS))
     forecast = eqx.nn.Linear(_SIGNALS, _ASSETS, key=jax.random.key(0))
@@ -72,21 +88,14 @@ def _train_a_layer(rng: np.random.Generator) -> bool:
         return jnp.mean(returns.max(axis=1) - earned)
 
     @eqx.filter_jit
-    def train(forecast: eqx.nn.Linear, state: optax.OptState) -> tuple:
+    def train(
+        forecast: eqx.nn.Linear, state: optax.OptState
+    ) -> tuple[eqx.nn.Linear, optax.OptState, Scalar]:
         loss, gradient = eqx.filter_value_and_grad(regret)(forecast)
         updates, state = optimiser.update(gradient, state)
         return eqx.apply_updates(forecast, updates), state, loss
 
     state = optimiser.init(eqx.filter(forecast, eqx.is_array))
-    losses = []
-    for step in range(_STEPS + 1):
+    for _ in range(_STEPS + 1):
         forecast, state, loss = train(forecast, state)
-        losses.append(float(loss))
-        if step % (_STEPS // 8) == 0:
-            bar = "#" * round(40 * min(losses[-1] / losses[0], 1))
-            _say(f"   step {step:3d}  regret {losses[-1]:.3f}  {bar}")
-    first = losses[0]
-    last = losses[-1]
-    _say(f"   The return lost to hindsight fell from {first:.3f} to {last:.3f}.\n")
-    _say("Next: gordax solve FILE, for an MPS, QPS, LP, SDPA or CBF file.")
-    return last < first / 2
+        yield float(loss)

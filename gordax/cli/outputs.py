@@ -11,12 +11,30 @@ import gordax as gx
 from ..io import files
 from ..io.atomic import replace_file
 from . import report
+from .result import Result
 
 _WRITERS = {".json": report.as_json, ".csv": report.as_csv}
 _PICTURES = (".png", ".svg", ".pdf")
 # Extensions that promise something other than text.
-_BINARY = {".zip", ".zst", ".7z", ".lz4", ".lzma", ".tar", ".tgz", ".xls", ".xlsx"}
-_BINARY |= {".ods", ".npy", ".npz", ".mat", ".pkl", ".h5", ".parquet", *_PICTURES}
+_BINARY = {
+    ".zip",
+    ".zst",
+    ".7z",
+    ".lz4",
+    ".lzma",
+    ".tar",
+    ".tgz",
+    ".xls",
+    ".xlsx",
+    ".ods",
+    ".npy",
+    ".npz",
+    ".mat",
+    ".pkl",
+    ".h5",
+    ".parquet",
+    *_PICTURES,
+}
 
 
 def check(problem: str, output: str | None, plot: str | None) -> None:
@@ -29,7 +47,8 @@ def check(problem: str, output: str | None, plot: str | None) -> None:
         if path in taken:
             raise ValueError(f"{option} {name} would overwrite {taken[path]}")
         taken[path] = "the solution"
-        if code := _obstacle(name):
+        code = _obstacle(name)
+        if code is not None:
             raise OSError(code, os.strerror(code), name)
         if _is_problem(name):
             raise ValueError(f"{option} {name} would overwrite what may be a problem")
@@ -46,7 +65,7 @@ def check(problem: str, output: str | None, plot: str | None) -> None:
         raise ValueError("--plot needs Matplotlib: pip install matplotlib")
 
 
-def write_solution(result: report.Result, name: str) -> None:
+def write_solution(result: Result, name: str) -> None:
     writer = _WRITERS.get(files.extensions(name)[0], report.as_values)
     files.write_text(name, writer(result))
 

@@ -7,14 +7,16 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from typing import Any
+from types import FrameType
 
 import jax
 
 import gordax as gx
 
 _QUIET_SECONDS = 2.0
+"""Progress is shown after so long, and in a log that often."""
 _PATIENCE_SECONDS = 5.0
+"""A solve that cannot take longer than this need not be interruptible."""
 _compiled_at = 0.0
 
 
@@ -47,7 +49,9 @@ class Watcher:
         self._show = show
         self._run = Run()
         self._interrupts = 0
-        self._began = self._shown_at = self._solving_since = time.perf_counter()
+        self._began = time.perf_counter()
+        self._shown_at = self._began
+        self._solving_since = self._began
         self._latest: tuple[int, gx.Progress] | None = None
         self._error: BaseException | None = None
         self._line = ""
@@ -69,7 +73,7 @@ class Watcher:
         previous = signal.signal(signal.SIGINT, self._count_interrupt)
         try:
             worker.start()
-            while worker.is_alive() and self._interrupts <= (self._latest is not None):
+            while worker.is_alive() and not self._is_abandoned():
                 worker.join(0.05)
                 self._report()
         finally:
@@ -82,6 +86,10 @@ class Watcher:
             raise self._error
         return self._run
 
+    def _is_abandoned(self) -> bool:
+        has_point = self._latest is not None
+        return self._interrupts >= (2 if has_point else 1)
+
     def _work(self, solve: Callable[[], gx.Solution]) -> None:
         try:
             self._run.solution = jax.device_get(solve())
@@ -92,7 +100,7 @@ class Watcher:
         self._run.compile_seconds = self._solving_since - self._began
         self._run.seconds = time.perf_counter() - self._solving_since
 
-    def _count_interrupt(self, *_: Any) -> None:
+    def _count_interrupt(self, _signal: int, _frame: FrameType | None) -> None:
         self._interrupts += 1
         self._shown_at = self._began - _QUIET_SECONDS
 
@@ -108,11 +116,13 @@ class Watcher:
         elif self._interrupts:
             line = "stopping after this step; Ctrl-C again quits without a result"
         else:
-            step, at = self._latest
-            residual = max(float(at.primal_residual), float(at.dual_residual))
+            step, progress = self._latest
+            residual = max(
+                float(progress.primal_residual), float(progress.dual_residual)
+            )
             line = (
                 f"{now - self._solving_since:.0f} s, step {step}: objective "
-                f"{at.objective:.8g}, gap {at.gap:.1e}, residual {residual:.1e}"
+                f"{progress.objective:.8g}, gap {progress.gap:.1e}, residual {residual:.1e}"
             )
         if terminal:
             padded = line.ljust(len(self._line))
@@ -127,7 +137,7 @@ class Watcher:
 def _listen_to_compiler() -> None:
     """Keep `_compiled_at` at the end of the latest compilation."""
 
-    def note(event: str, duration_secs: float, **_: Any) -> None:
+    def note(event: str, duration_secs: float, **_: str | int) -> None:
         global _compiled_at
         if event.endswith("/backend_compile_duration"):
             _compiled_at = time.perf_counter()

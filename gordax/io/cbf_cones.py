@@ -1,7 +1,7 @@
 """The cones of CBF (Friberg 2016) and of its extension in QICS, beside ours."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -19,10 +19,42 @@ VERSION_4 = {"INFNORM", "ONENORM", "GMEAN", "GMEAN*", *QICS_ONLY}
 """What is written, and is in no earlier version."""
 
 LINEAR = {"F", "L=", "L+", "L-"}
-_LEAST = {"QR": 2, "CE": 3, "CRE": 3}
-_LEAST |= dict.fromkeys(("GMEAN", "GMEAN*", "GMEANABS", "GMEANABS*"), 2)
-_DUALS = {"EXP": "EXP*", "POW": "POW*", "GMEAN": "GMEAN*", "INFNORM": "ONENORM"}
-_DUALS |= {dual: kind for kind, dual in _DUALS.items()}
+_LEAST_ROWS = {
+    "QR": 2,
+    "CE": 3,
+    "CRE": 3,
+    "GMEAN": 2,
+    "GMEAN*": 2,
+    "GMEANABS": 2,
+    "GMEANABS*": 2,
+}
+_DUALS = {
+    "L+": "L+",
+    "Q": "Q",
+    "QR": "QR",
+    "PSD": "PSD",
+    "HVECPSD": "HVECPSD",
+    "EXP": "EXP*",
+    "EXP*": "EXP",
+    "POW": "POW*",
+    "POW*": "POW",
+    "GMEAN": "GMEAN*",
+    "GMEAN*": "GMEAN",
+    "INFNORM": "ONENORM",
+    "ONENORM": "INFNORM",
+}
+_KINDS: dict[type[Cone], str] = {
+    Nonnegative: "L+",
+    SecondOrder: "Q",
+    cones.RotatedSecondOrder: "QR",
+    Exponential: "EXP",
+    cones.RelativeEntropy: "CRE",
+    cones.GeometricMean: "GMEAN",
+    PSD: "PSD",
+    cones.HermitianPSD: "HVECPSD",
+    cones.InfinityNorm: "INFNORM",
+}
+"""The cones whose kind says all but their size."""
 
 
 class Domain(NamedTuple):
@@ -55,7 +87,7 @@ def image(domain: Domain, literal: bool, qics: bool) -> Image:
     a linear image of, whose oracles have closed forms.
     """
     kind, dim, _ = domain
-    if dim < _LEAST.get(kind, 1) or (kind == "CRE" and dim % 2 == 0):
+    if dim < _LEAST_ROWS.get(kind, 1) or (kind == "CRE" and dim % 2 == 0):
         raise _wrong_size(domain)
     match kind:
         case "L+" | "L-":
@@ -65,10 +97,7 @@ def image(domain: Domain, literal: bool, qics: bool) -> Image:
         case "QR" if literal:
             return _scaled(cones.RotatedSecondOrder(dim))
         case "QR":
-            rows = np.r_[0, 0, 1, 1, 2:dim]
-            columns = np.r_[0, 1, 0, 1, 2:dim]
-            values = np.r_[math.sqrt(0.5) * np.array([1, 1, 1, -1]), np.ones(dim - 2)]
-            return Image(SecondOrder(dim), rows, columns, values)
+            return _rotated(dim)
         case "EXP" | "EXP*" if dim != 3:
             raise _wrong_size(domain)
         case "EXP":
@@ -112,6 +141,14 @@ def image(domain: Domain, literal: bool, qics: bool) -> Image:
             order = _order(domain, (dim - 1) / 2)
             return _scaled(cones.QuantumRelativeEntropy(order, complex=kind[0] == "H"))
     raise Refusal(f"the cone {quote(kind)} is unknown or not supported")
+
+
+def _rotated(dim: int) -> Image:
+    """A rotated second-order cone as a plain one."""
+    rows = np.r_[0, 0, 1, 1, 2:dim]
+    columns = np.r_[0, 1, 0, 1, 2:dim]
+    values = np.r_[math.sqrt(0.5) * np.array([1, 1, 1, -1]), np.ones(dim - 2)]
+    return Image(SecondOrder(dim), rows, columns, values)
 
 
 def _power(domain: Domain, literal: bool) -> Image:
@@ -165,36 +202,37 @@ def stack(images: list[Image], offsets: list[int], width: int) -> csr_array:
         return csr_array((0, width))
     ends = starts([image.cone.dim for image in images])
     counts = [len(image.values) for image in images]
-    _, *parts = zip(*images, strict=True)
-    rows, columns, values = map(np.concatenate, parts)
+    rows = np.concatenate([image.rows for image in images])
+    columns = np.concatenate([image.columns for image in images])
+    values = np.concatenate([image.values for image in images])
     rows += np.repeat(ends[:-1], counts)
     columns += np.repeat(offsets, counts)
     return sparse(values, rows, columns, (ends[-1], width))
 
 
-def domain_of(cone: Any) -> Domain:
-    """The domain whose literal image is `cone`."""
+def domain_of(cone: Cone) -> Domain:
+    """The domain whose literal image is `cone`. A subclass may be another set."""
     name = type(cone).__name__
-    if type(cone) is getattr(cones, name, None):
-        letter = "H" if getattr(cone, "complex", False) else "S"
-        kinds = dict(Nonnegative="L+", SecondOrder="Q", RotatedSecondOrder="QR")
-        kinds |= dict(Exponential="EXP", RelativeEntropy="CRE", GeometricMean="GMEAN")
-        kinds |= dict(PSD="PSD", HermitianPSD="HVECPSD", InfinityNorm="INFNORM")
-        kinds["QuantumEntropy"] = f"{letter}VECQE"
-        kinds["QuantumRelativeEntropy"] = f"{letter}VECQRE"
-        if name in kinds:
-            return Domain(kinds[name], cone.dim)
-        if name in ("Power", "GeneralisedPower"):
-            alpha = np.asarray(cone.alpha, float)
-            alpha = np.array([alpha, 1 - alpha]) if name == "Power" else alpha
-            if alpha.ndim != 1:
-                raise Refusal("a file holds one problem, but alpha is a batch")
-            return Domain("POW", cone.dim, tuple(alpha.tolist()))
-        if name == "Dual":
-            inner = domain_of(cone.cone)
-            if inner.kind in ("L+", "Q", "QR", "PSD", "HVECPSD"):
-                return inner
-            if inner.kind in _DUALS:
-                return inner._replace(kind=_DUALS[inner.kind])
-            name = f"Dual({type(cone.cone).__name__})"
+    if type(cone) in _KINDS:
+        return Domain(_KINDS[type(cone)], cone.dim)
+    if type(cone) is cones.QuantumEntropy:
+        return Domain("HVECQE" if cone.complex else "SVECQE", cone.dim)
+    if type(cone) is cones.QuantumRelativeEntropy:
+        return Domain("HVECQRE" if cone.complex else "SVECQRE", cone.dim)
+    if type(cone) is Power:
+        alpha = np.asarray(cone.alpha, float)
+        return _power_domain(cone.dim, np.array([alpha, 1 - alpha]))
+    if type(cone) is cones.GeneralisedPower:
+        return _power_domain(cone.dim, np.asarray(cone.alpha, float))
+    if type(cone) is cones.Dual:
+        primal = domain_of(cone.cone)
+        if primal.kind in _DUALS:
+            return primal._replace(kind=_DUALS[primal.kind])
+        name = f"Dual({type(cone.cone).__name__})"
     raise Refusal(f"CBF cannot hold the cone {name}")
+
+
+def _power_domain(dim: int, alpha: Vector) -> Domain:
+    if alpha.ndim != 1:
+        raise Refusal("a file holds one problem, but alpha is a batch")
+    return Domain("POW", dim, tuple(alpha.tolist()))

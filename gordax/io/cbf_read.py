@@ -1,5 +1,7 @@
 """Reading the Conic Benchmark Format, in which constraints are `Ax + b ∈ K`."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
@@ -42,8 +44,6 @@ class _Assembly:
 
     def model(self) -> Model:
         file = self.file
-        n = self.n
-        m = self.m
         cost = self._vector("VAR", "OBJACOORD", "OBJFCOORD", 1)
         model = Model.unconstrained(file.sense * cost)
         model.sense = file.sense
@@ -52,33 +52,50 @@ class _Assembly:
         matrix = self._matrix()
         # QICS writes its constraints as Ax − b ∈ K.
         constant = self._vector("CON", "BCOORD", "DCOORD", -1 if self.qics else 1)
-        equal = [np.zeros(0, int)]
-        images = []
-        offsets = []
+        self._add_bounds(model)
+        self._add_equalities(model, matrix, constant)
+        self._add_cones(model, matrix, constant)
+        return model
+
+    def _blocks(self, *keys: str) -> Iterator[tuple[str, Domain, slice]]:
+        """The domains under these keywords, and their places when laid end to end."""
         start = 0
-        for key in ("CON", "PSDCON", "VAR", "PSDVAR"):
-            for domain in file.domains[key]:
-                stop = start + domain.dim
-                if key == "VAR" and domain.kind in LINEAR:
-                    if domain.kind in ("L+", "L="):
-                        model.lb[start - m : stop - m] = 0
-                    if domain.kind in ("L-", "L="):
-                        model.ub[start - m : stop - m] = 0
-                elif domain.kind == "L=":
-                    equal.append(np.arange(start, stop))
-                elif domain.kind != "F":
-                    images.append(self.images[domain])
-                    offsets.append(start)
-                start = stop
-        rows = np.concatenate(equal)
+        for key in keys:
+            for domain in self.file.domains[key]:
+                yield key, domain, slice(start, start + domain.dim)
+                start += domain.dim
+
+    def _add_bounds(self, model: Model) -> None:
+        for _, domain, span in self._blocks("VAR"):
+            if domain.kind in ("L+", "L="):
+                model.lb[span] = 0
+            if domain.kind in ("L-", "L="):
+                model.ub[span] = 0
+
+    def _add_equalities(
+        self, model: Model, matrix: csr_array, constant: Vector
+    ) -> None:
+        is_equality = np.zeros(self.m, bool)
+        for _, domain, span in self._blocks("CON"):
+            is_equality[span] = domain.kind == "L="
+        rows = np.flatnonzero(is_equality)
         model.A = csr_array(matrix[rows])
         model.b = 0.0 - constant[rows]
-        maps = cbf_cones.stack(images, offsets, m + n)
-        stacked = scipy.sparse.vstack([matrix, scipy.sparse.eye_array(n, format="csr")])
-        model.G = csr_array(-(maps @ stacked))
-        model.h = np.asarray(maps @ np.concatenate([constant, np.zeros(n)]))
+
+    def _add_cones(self, model: Model, matrix: csr_array, constant: Vector) -> None:
+        """A cone on variables acts on rows of the identity, which follow the file's."""
+        images = []
+        offsets = []
+        for key, domain, span in self._blocks("CON", "PSDCON", "VAR", "PSDVAR"):
+            is_bound = key == "VAR" and domain.kind in LINEAR
+            if not is_bound and domain.kind not in ("F", "L="):
+                images.append(self.images[domain])
+                offsets.append(span.start)
+        maps = cbf_cones.stack(images, offsets, self.m + self.n)
+        identity = scipy.sparse.eye_array(self.n, format="csr")
+        model.G = csr_array(-(maps @ scipy.sparse.vstack([matrix, identity])))
+        model.h = np.asarray(maps @ np.concatenate([constant, np.zeros(self.n)]))
         model.cones = [image.cone for image in images]
-        return model
 
     def _vector(self, key: str, scalars: str, matrices: str, sign: int) -> Vector:
         one = self.file.table(scalars)
@@ -93,7 +110,9 @@ class _Assembly:
         return vector
 
     def _matrix(self) -> csr_array:
-        A, F, H = (self.file.table(key) for key in ("ACOORD", "FCOORD", "HCOORD"))
+        A = self.file.table("ACOORD")
+        F = self.file.table("FCOORD")
+        H = self.file.table("HCOORD")
         A_i = self._scalars(A, 0, "CON")
         F_i = self._scalars(F, 0, "CON")
         A_j = self._scalars(A, 1, "VAR")

@@ -24,7 +24,12 @@ _RELAXED = {  # What each lists, the name of one, and where those are declared.
     "PSDVARRANK1": ("matrix variables of rank one", "{}", "PSDVAR"),
     "PSDCONRANK1": ("matrix constraints of rank one", "{}", "PSDCON"),
 }
-_TABLES = _DATA | dict(INT=["variable"], PSDVARRANK1=["matrix"], PSDCONRANK1=["matrix"])
+_TABLES = {
+    **_DATA,
+    "INT": ["variable"],
+    "PSDVARRANK1": ["matrix"],
+    "PSDCONRANK1": ["matrix"],
+}
 _POWER = re.compile(r"@(\d{1,9}):(POW\*?)")
 
 
@@ -66,7 +71,10 @@ class File:
                 raise Refusal(f"{keyword} is given twice")
             self.seen.add(keyword)
             self._section(keyword)
-        # The format has no mark at its end, so look for what must still have come.
+        self._check_is_whole()
+
+    def _check_is_whole(self) -> None:
+        """The format has no mark at its end, so look for what must still have come."""
         for declared, needed in (
             ("VER", ("OBJSENSE",)),
             ("VER", ("VAR", "PSDVAR")),
@@ -110,12 +118,7 @@ class File:
         elif keyword == "OBJBCOORD":
             self.offset = float(cursor.table(1, 1, "a constant").values[0])
         elif keyword in ("POWCONES", "POW*CONES"):
-            for _ in range(cursor.sizes("power cones", "parameters")[0]):
-                table = cursor.table(cursor.sizes("parameters")[0], 1, "a parameter")
-                table.refuse(table.values <= 0, "a cone's parameter must be positive")
-                if not table.lines:
-                    raise Refusal("a power cone needs parameters")
-                self.alphas[keyword[:-5]].append(tuple(table.values.tolist()))
+            self._power_cones(keyword.removesuffix("CONES"))
         elif keyword in self.orders:
             self._matrices(keyword)
         elif keyword in self.domains:
@@ -127,6 +130,16 @@ class File:
             self.tables[keyword] = cursor.table(count, len(columns), what)
         else:
             raise Refusal(f"the keyword {quote(keyword)} is unknown or not supported")
+
+    def _power_cones(self, kind: str) -> None:
+        count, _ = self.cursor.sizes("power cones", "parameters")
+        for _ in range(count):
+            (length,) = self.cursor.sizes("parameters")
+            table = self.cursor.table(length, 1, "a parameter")
+            table.refuse(table.values <= 0, "a cone's parameter must be positive")
+            if not table.lines:
+                raise Refusal("a power cone needs parameters")
+            self.alphas[kind].append(tuple(table.values.tolist()))
 
     def _matrices(self, keyword: str) -> None:
         total = self.dim(keyword.removeprefix("PSD"))
@@ -157,7 +170,8 @@ class File:
                 raise Refusal(f"the cone {quote(kind)} is unknown or not supported")
             if domain.dim or domain.kind not in LINEAR:
                 self._declare(keyword, domain)
-        if (covered := self.dim(keyword)) != total:
+        covered = self.dim(keyword)
+        if covered != total:
             raise Refusal(f"the cones cover {covered} {things}, not {total}", line)
 
     def _declare(self, keyword: str, domain: Domain) -> None:

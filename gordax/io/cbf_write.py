@@ -1,9 +1,12 @@
 """Writing the Conic Benchmark Format, with free variables and all else as rows."""
 
-import functools
+import itertools
+import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+from jaxtyping import Bool
 from scipy.sparse import csr_array
 
 from ..trees import Indices
@@ -16,6 +19,14 @@ from .numbers import spell
 from .symmetric import from_svec
 
 
+class _Rows(NamedTuple):
+    """The constraints `matrix @ x + constant ∈ domains`."""
+
+    domains: list[Domain]
+    matrix: csr_array
+    constant: Vector
+
+
 def write(model: Model) -> list[str]:
     if model.P.nnz:
         raise Refusal("CBF cannot hold a quadratic objective; use .qps")
@@ -25,45 +36,99 @@ def write(model: Model) -> list[str]:
     qics = any(domain.kind in QICS_ONLY for domain in domains)
     if qics:  # It reads no PSDCON.
         domains = [Domain("SVECPSD", d.dim) if d.kind == "PSD" else d for d in domains]
-    # The literal images are permutations, so their transposes undo them.
-    image = functools.cache(lambda domain: cbf_cones.image(domain, True, qics))
-    ends = starts([domain.dim for domain in domains])
-    undo = cbf_cones.stack([*map(image, domains)], ends[:-1].tolist(), len(model.h)).T
-    matrix = csr_array(-(undo @ model.G))
-    constant = np.asarray(undo @ model.h)
+    for position, domain in enumerate(domains):
+        if domain.kind == "PSD":
+            notes.add("position", position)
 
-    is_psd = np.array([domain.kind == "PSD" for domain in domains], bool)
-    for position in np.flatnonzero(is_psd).tolist():
-        notes.add("position", position)
-    in_psd = np.repeat(is_psd, np.diff(ends))
-    blocks = [domain for domain in domains if domain.kind != "PSD"]
-    blocks += [Domain("L=", len(model.b))] if len(model.b) else []
-    A = csr_array(scipy.sparse.vstack([matrix[~in_psd], model.A]))
-    b = np.concatenate([constant[~in_psd], -model.b]) * (-1 if qics else 1)
-    sizes = np.diff(ends)[is_psd]
-    n = len(model.c)
-    tables, kinds = _power_tables(blocks)
-
+    scalar, semidefinite = _split(_cone_rows(model, domains, qics))
+    scalar = _with_equalities(scalar, model)
+    if qics:
+        scalar = scalar._replace(constant=-scalar.constant)
     version = "4" if any(domain.kind in VERSION_4 for domain in domains) else "3"
-    lines = [*notes.lines(), "VER", version, *tables]
+    return [
+        *notes.lines(),
+        "VER",
+        version,
+        *_declarations(model, scalar.domains, semidefinite.domains),
+        *_objective(model),
+        *_scalar_data(scalar),
+        *_semidefinite_data(semidefinite),
+    ]
+
+
+def _cone_rows(model: Model, domains: list[Domain], qics: bool) -> _Rows:
+    """The literal images are permutations, so their transposes undo them."""
+    images = {d: cbf_cones.image(d, True, qics) for d in dict.fromkeys(domains)}
+    offsets = starts([domain.dim for domain in domains])[:-1].tolist()
+    undo = cbf_cones.stack([images[d] for d in domains], offsets, len(model.h)).T
+    return _Rows(domains, csr_array(-(undo @ model.G)), np.asarray(undo @ model.h))
+
+
+def _split(rows: _Rows) -> tuple[_Rows, _Rows]:
+    """The rows of `CON`, and those of `PSDCON`."""
+    is_psd = np.array([domain.kind == "PSD" for domain in rows.domains], bool)
+    dims = np.array([domain.dim for domain in rows.domains], int)
+
+    def part(is_kept: Bool[np.ndarray, " domains"]) -> _Rows:
+        kept = np.repeat(is_kept, dims)
+        domains = list(itertools.compress(rows.domains, is_kept))
+        return _Rows(domains, csr_array(rows.matrix[kept]), rows.constant[kept])
+
+    return part(~is_psd), part(is_psd)
+
+
+def _with_equalities(rows: _Rows, model: Model) -> _Rows:
+    if not len(model.b):
+        return rows
+    return _Rows(
+        [*rows.domains, Domain("L=", len(model.b))],
+        csr_array(scipy.sparse.vstack([rows.matrix, model.A])),
+        np.concatenate([rows.constant, -model.b]),
+    )
+
+
+def _declarations(
+    model: Model, scalar: list[Domain], semidefinite: list[Domain]
+) -> list[str]:
+    n = len(model.c)
+    lines, kinds = _power_tables(scalar)
     lines += ["", "OBJSENSE", "MIN" if model.sense == 1 else "MAX"]
     lines += ["", "VAR", f"{n} 1", f"F {n}"]
-    if len(sizes):
-        orders = from_svec(sizes, np.zeros(len(sizes)))[1]
+    if semidefinite:
+        orders = [math.isqrt(2 * domain.dim) for domain in semidefinite]
         lines += ["", "PSDCON", str(len(orders)), *map(str, orders)]
-    if blocks:
-        lines += ["", "CON", f"{len(b)} {len(blocks)}", *kinds]
-    lines += _table("OBJACOORD", *_nonzeros(model.sense * model.c))
+    if scalar:
+        rows = sum(domain.dim for domain in scalar)
+        lines += ["", "CON", f"{rows} {len(scalar)}", *kinds]
+    return lines
+
+
+def _objective(model: Model) -> list[str]:
+    lines = _table("OBJACOORD", *_nonzeros(model.sense * model.c))
     if model.offset:
         lines += ["", "OBJBCOORD", spell(model.sense * model.offset)]
-    if blocks:
-        lines += _table("ACOORD", *entries(A)) + _table("BCOORD", *_nonzeros(b))
-    if len(sizes):
-        rows, columns, values = entries(csr_array(matrix[in_psd]))
-        which, *entry = _in_matrices(sizes, rows, values)
-        lines += _table("HCOORD", which, columns, *entry)
-        lines += _table("DCOORD", *_in_matrices(sizes, *_nonzeros(constant[in_psd])))
     return lines
+
+
+def _scalar_data(rows: _Rows) -> list[str]:
+    if not rows.domains:
+        return []
+    return [
+        *_table("ACOORD", *entries(rows.matrix)),
+        *_table("BCOORD", *_nonzeros(rows.constant)),
+    ]
+
+
+def _semidefinite_data(rows: _Rows) -> list[str]:
+    if not rows.domains:
+        return []
+    sizes = np.array([domain.dim for domain in rows.domains])
+    places, variables, values = entries(rows.matrix)
+    which, i, j, values = _in_matrices(sizes, places, values)
+    return [
+        *_table("HCOORD", which, variables, i, j, values),
+        *_table("DCOORD", *_in_matrices(sizes, *_nonzeros(rows.constant))),
+    ]
 
 
 def _power_tables(blocks: list[Domain]) -> tuple[list[str], list[str]]:
@@ -98,6 +163,8 @@ def _nonzeros(vector: Vector) -> tuple[Indices, Vector]:
 
 
 def _table(keyword: str, *columns: np.ndarray) -> list[str]:
-    *indices, values = (column.tolist() for column in columns)
-    texts = [*(map(str, column) for column in indices), map(spell, values)]
+    """The last column holds the values, and the others their indices."""
+    *indices, values = columns
+    texts = [map(str, column.tolist()) for column in indices]
+    texts.append(map(spell, values.tolist()))
     return ["", keyword, str(len(values)), *map(" ".join, zip(*texts, strict=True))]

@@ -31,15 +31,15 @@ class Table:
         self, column: int, what: str, count: int | Indices, first: int = 0
     ) -> Indices:
         """A column that numbers `count` things from `first`, renumbered from 0."""
-        given = self.data[:, column] - first
-        wrong = (given < 0) | (given >= count) | (given != np.floor(given))
+        numbers = self.data[:, column] - first
+        wrong = (numbers < 0) | (numbers >= count) | (numbers != np.floor(numbers))
         if wrong.any():
             row = int(wrong.argmax())
             size = int(np.broadcast_to(count, wrong.shape)[row])
             known = f"{first} to {first + size - 1}" if size else "none"
-            cause = f"unknown {what} {given[row] + first:.15g}"
+            cause = f"unknown {what} {numbers[row] + first:.15g}"
             raise Refusal(f"{cause}: the file declares {known}", self.lines[row])
-        return given.astype(int)
+        return numbers.astype(int)
 
     def refuse(self, wrong: Bool[np.ndarray, " rows"], cause: str) -> None:
         if wrong.any():
@@ -54,13 +54,15 @@ class Table:
             keys = np.stack([np.minimum(i, j), np.maximum(i, j), *matrix])
             order = np.lexsort(keys)
             same = (np.diff(keys[:, order]) == 0).all(axis=0)
-            if (clashes := order[1:][same & np.diff((i < j)[order])]).size:
+            clashes = order[1:][same & np.diff((i < j)[order])]
+            if clashes.size:
                 cause = "this entry's mirror image is given too; list one triangle only"
                 raise Refusal(cause, self.lines[clashes.min()])
 
     def doubt_repeated(self, doubts: Doubts, rows: Indices, columns: Indices) -> None:
         """Programs disagree on whether entries at one place add up, or the last counts."""
-        if (row := first_repeated(self.values, rows, columns)) is not None:
+        row = first_repeated(self.values, rows, columns)
+        if row is not None:
             cause = "this entry is given twice; the values are added"
             doubts.add(self.lines[row], cause)
 

@@ -33,8 +33,14 @@ _MPS = _Format(mps_read.read, mps_write.write, (b"*",))
 _SDPA = _Format(sdpa.read, sdpa.write, (b"*", b'"'))
 _CBF = _Format(cbf_read.read, cbf_write.write, (b"#",))
 _LP = _Format(lp_read.read, lp_write.write, (b"\\",))
-FORMATS = {".mps": _MPS, ".qps": _MPS, ".lp": _LP}
-FORMATS |= {".dat-s": _SDPA, ".sdpa": _SDPA, ".cbf": _CBF}
+FORMATS = {
+    ".mps": _MPS,
+    ".qps": _MPS,
+    ".lp": _LP,
+    ".dat-s": _SDPA,
+    ".sdpa": _SDPA,
+    ".cbf": _CBF,
+}
 
 
 def read(
@@ -69,13 +75,17 @@ def read(
     return problem
 
 
-def _read_model(path: str | os.PathLike[str], relax: bool, given: str | None) -> Model:
+def _read_model(
+    path: str | os.PathLike[str], relax: bool, encoding: str | None
+) -> Model:
     data = read_bytes(path)
-    encoding = given or detected_encoding(data)
+    is_guess = False
+    if not encoding:
+        encoding = detected_encoding(data)
+        is_guess = not encoding.startswith("utf")
     lines = lines_of(data, encoding)
     format = FORMATS.get(extensions(path)[0]) or _recognise(lines)
-    is_certain = bool(given) or encoding.startswith("utf")
-    line = None if is_certain else first_guessed_line(data, format.comments)
+    line = first_guessed_line(data, format.comments) if is_guess else None
     if line is None:
         del data  # A large file would be held twice while it is parsed.
         return format.read(lines, relax)

@@ -1,5 +1,6 @@
 """A model as the named rows that MPS and LP files list."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from scipy.sparse import csr_array
@@ -27,30 +28,35 @@ class Row(NamedTuple):
 def listing(model: Model, format: str) -> tuple[Names, list[Row]]:
     """Every name, and the rows: the objective in the file's own sense, `A`, then `G`."""
     names = _complete(model)
-    sense = model.sense
-    i, j, values = entries(model.P)
-    H = Terms(sense * values, i, j).merged()
-    cost = row_entries(csr_array(sense * model.c[None]), 0)
-    side = float(-sense * model.offset)
-    b = model.b.tolist()
-    h = model.h.tolist()
-    rows = [Row("N", names.objective, *cost, side, H if H.values.size else None)]
+    rows = [_objective(model, names.objective)]
     for k, name in enumerate(names.equalities):
-        rows.append(Row("E", name, *row_entries(model.A, k), b[k]))
+        rows.append(Row("E", name, *row_entries(model.A, k), float(model.b[k])))
+    rows.extend(_inequalities(model, names.inequalities, format))
+    return names, rows
+
+
+def _objective(model: Model, name: str) -> Row:
+    i, j, values = entries(model.P)
+    H = Terms(model.sense * values, i, j).merged()
+    columns, costs = row_entries(csr_array(model.sense * model.c[None]), 0)
+    side = float(-model.sense * model.offset)
+    return Row("N", name, columns, costs, side, H if H.values.size else None)
+
+
+def _inequalities(model: Model, names: tuple[str, ...], format: str) -> Iterator[Row]:
     start = 0
     for cone in model.cones:
         stop = start + cone.dim
-        given = names.inequalities
-        kind = type(cone)
-        if kind is Nonnegative:
+        if type(cone) is Nonnegative:
             for k in range(start, stop):
-                rows.append(Row("L", given[k], *row_entries(model.G, k), h[k]))
-        elif kind is SecondOrder:
-            rows.append(_quadratic_row(given[start], model, slice(start, stop), format))
+                yield Row("L", names[k], *row_entries(model.G, k), float(model.h[k]))
+        elif type(cone) is SecondOrder:
+            yield _quadratic_row(names[start], model, slice(start, stop), format)
         else:
-            raise Refusal(f"{format} cannot hold the cone {kind.__name__}; use .cbf")
+            raise Refusal(
+                f"{format} cannot hold the cone {type(cone).__name__}; use .cbf"
+            )
         start = stop
-    return names, rows
 
 
 def _quadratic_row(name: str, model: Model, span: slice, format: str) -> Row:
@@ -74,12 +80,16 @@ def _complete(model: Model) -> Names:
     def invent(name: str) -> str:
         return invent(name + "_") if name in taken else name
 
-    lists = []
-    vectors = dict(columns=model.c, equalities=model.b, inequalities=model.h)
-    for letter, (field, vector) in zip("xeg", vectors.items(), strict=True):
-        given = getattr(names, field)
-        count = len(vector)
-        if len(given) not in (0, count):
-            raise Refusal(f"there are {len(given)} names for {count} {field}")
-        lists.append(given or tuple(invent(f"{letter}{k}") for k in range(count)))
-    return Names(names.problem, names.objective or invent("cost"), *lists)
+    def filled(field: str, letter: str, count: int) -> tuple[str, ...]:
+        stated = getattr(names, field)
+        if len(stated) not in (0, count):
+            raise Refusal(f"there are {len(stated)} names for {count} {field}")
+        return stated or tuple(invent(f"{letter}{k}") for k in range(count))
+
+    return Names(
+        names.problem,
+        names.objective or invent("cost"),
+        columns=filled("columns", "x", len(model.c)),
+        equalities=filled("equalities", "e", len(model.b)),
+        inequalities=filled("inequalities", "g", len(model.h)),
+    )

@@ -21,15 +21,15 @@ _LONGEST = 200
 def distinct(wishes: Sequence[str], fallbacks: Sequence[str]) -> list[str]:
     """Each wish, or for an empty or repeated one, a name like its fallback."""
     taken = set(wishes)
-    given = {""}
+    used = {""}
     names = []
     for index, (name, fallback) in enumerate(zip(wishes, fallbacks, strict=True)):
-        if name in given:
+        if name in used:
             name = name or fallback
             while name in taken:
                 name = f"{name}_{index}"
             taken.add(name)
-        given.add(name)
+        used.add(name)
         names.append(name)
     return names
 
@@ -57,7 +57,7 @@ def restore_names(names: Names, lines: list[str], notes: Notes) -> Names:
     """The names with the file's title, and with those that `legal` replaced."""
     columns = notes.pairs("column")
     rows = notes.pairs("row")
-    titles = (match[1].strip() for line in lines if (match := _TITLE.match(line)))
+    titles = (match[1].strip() for match in map(_TITLE.match, lines) if match)
 
     def row(name: str) -> str:
         stem, colon, part = name.partition(":")

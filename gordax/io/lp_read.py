@@ -25,10 +25,12 @@ _FORTRAN = re.compile(r"(?<!\d)\d*\.\d*D[-+]\d+(?!\S)", re.I)
 
 def read(lines: list[str], relax: bool) -> Model:
     program = NamedProgram()
-    found = list(lp_tokens.statements(lines))
+    statements = list(lp_tokens.statements(lines))
     top = head(lines)
     notes = Notes("\\", lines)
-    tokens = lp_tokens.Tokens(lines, found, whole_words(found, top, program.doubts))
+    tokens = lp_tokens.Tokens(
+        lines, statements, whole_words(statements, top, program.doubts)
+    )
     try:
         _Parser(tokens, program).parse()
     except Refusal as refusal:
@@ -51,9 +53,12 @@ def _fold_constant(model: Model) -> None:
         return
     model.offset += float(model.c[j])
     kept = np.arange(len(model.c)) != j
-    model.c, model.lb, model.ub = model.c[kept], model.lb[kept], model.ub[kept]
+    model.c = model.c[kept]
+    model.lb = model.lb[kept]
+    model.ub = model.ub[kept]
     model.P = csr_array(model.P[kept][:, kept])
-    model.A, model.G = csr_array(model.A[:, kept]), csr_array(model.G[:, kept])
+    model.A = csr_array(model.A[:, kept])
+    model.G = csr_array(model.G[:, kept])
     columns = names.columns[:j] + names.columns[j + 1 :]
     model.names = dataclasses.replace(names, columns=columns)
 
@@ -69,8 +74,10 @@ class _Parser:
         if tokens.next[:2] not in (("section", MINIMISE), ("section", MAXIMISE)):
             raise tokens.unexpected("Minimize or Maximize")
         program.sense = 1 if tokens.take().text == MINIMISE else -1
-        row = program.objective = program.add_row("N", self._label())
-        program.sides[row] = -_checked(self._sum(row)[0] or 0.0)
+        row = program.add_row("N", self._label())
+        program.objective = row
+        constant, _ = self._sum(row)
+        program.sides[row] = -_checked(constant or 0.0)
         while (section := self._section()) != END:
             while tokens.next.kind != "section":
                 program.line = tokens.next.line
@@ -87,9 +94,13 @@ class _Parser:
         tokens = self.tokens
         program = self.program
         section = tokens.expect("section", "+, - or Subject To")
-        if section != END and (word := tokens.text.split()[0]) in program.columns:
-            cause = "{} is read as the start of a section"
-            cause += ", though a variable has that name"
+        if section == END:
+            return section
+        word = tokens.text.split()[0]
+        if word in program.columns:
+            cause = (
+                "{} is read as the start of a section, though a variable has that name"
+            )
             program.doubts.add(tokens.last.line, cause, word)
         return section
 
@@ -114,7 +125,7 @@ class _Parser:
         program = self.program
         row = program.add_row("N", self._label())
         limits = []
-        (constant, has_variables) = self._sum(row)
+        constant, has_variables = self._sum(row)
         kind = self._sense()
         if has_variables or constant is None or tokens.only_a_number_is_left():
             limits.append((kind, self._value()))
@@ -128,7 +139,8 @@ class _Parser:
         line_goes_on = tokens.next.line == tokens.last.line
         if line_goes_on and tokens.next.kind not in ("label", "end"):
             raise tokens.unexpected("the row to end with one number on the right")
-        if constant := _checked(constant or 0.0):
+        constant = _checked(constant or 0.0)
+        if constant:
             cause = "a constant among a row's terms is moved to its right side"
             program.doubt(cause + "; other programs drop it")
         limits.sort(key=lambda limit: abs(limit[1]) >= INFINITY)
@@ -153,7 +165,8 @@ class _Parser:
             raise Refusal("two bounds need <= twice, or >= twice")
         self.program.late_column(name, BOUNDS)
         for kind, value in limits:
-            lower, upper = (None if kind == other else value for other in "LG")
+            lower = None if kind == "L" else value
+            upper = None if kind == "G" else value
             self.program.set_bounds(name, lower, upper)
 
     def _sum(self, row: int) -> tuple[float | None, bool]:
@@ -164,14 +177,14 @@ class _Parser:
         first = tokens.next.kind in ("number", "name") or tokens.next.text == "["
         while first or tokens.next.kind == "sign":
             first = False
-            (factor, counted) = self._coefficient()
+            factor, has_number = self._coefficient()
             if tokens.next.kind == "name":
                 self.program.add_entry(row, self._variable(), _checked(factor))
                 has_variables = True
             elif tokens.accept("["):
                 self._bracket(row, _checked(factor))
                 has_variables = True
-            elif counted:
+            elif has_number:
                 constant = (constant or 0.0) + factor
             else:
                 raise tokens.unexpected("a term")
@@ -196,7 +209,8 @@ class _Parser:
             else:
                 terms.append((factor, i, i))
         if tokens.accept("/"):
-            if not (divisor := number(tokens.expect("number", "2"))):
+            divisor = number(tokens.expect("number", "2"))
+            if divisor == 0:
                 raise Refusal("quadratic terms cannot be divided by 0")
             outer /= divisor
         elif row == program.objective and terms:
@@ -243,7 +257,9 @@ class _Parser:
 
     def _sense(self, what: str = "+, -, <=, >= or =") -> str:
         text = self.tokens.expect("sense", what)
-        return "L" if "<" in text else "G" if ">" in text else "E"
+        if "<" in text:
+            return "L"
+        return "G" if ">" in text else "E"
 
 
 def _checked(factor: float) -> float:

@@ -87,7 +87,8 @@ class Tokens:
         self._lines = lines
         self._source = _by_line(statements, whole, len(lines))
         self._rest: list[Token] = []  # What follows `next` on its line, last first.
-        self.last = self.next = Token("", "", 1)
+        self.last = Token("", "", 1)
+        self.next = self.last
         self.take()
 
     @property
@@ -100,12 +101,16 @@ class Tokens:
             raise self.unexpected("more")
         if not self._rest:
             self._rest = next(self._source)
-        self.last, self.next = self.next, self._rest.pop()
+        self.last = self.next
+        self.next = self._rest.pop()
         return self.last
 
     def accept(self, text: str) -> bool:
         """Take the next token if it is this mark."""
-        return self.next[:2] == ("other", text) and bool(self.take())
+        if self.next.kind != "other" or self.next.text != text:
+            return False
+        self.take()
+        return True
 
     def expect(self, kind: str, what: str) -> str:
         if self.next.kind != kind:
@@ -132,14 +137,17 @@ class Tokens:
 def statements(lines: list[str]) -> Iterator[Statement]:
     section = None
     for number, line in enumerate(lines, start=1):
-        if not (line := line.partition("\\")[0].strip()):
+        line = line.partition("\\")[0].strip()
+        if not line:
             continue
         opens = False
         if section != END:
             if line.endswith(";") or line.startswith(("/*", "//")):
                 raise Refusal(f"{quote(line)}: {_OTHER_FORMAT}", number)
-            if (match := KEYWORD.match(line)) and (new := _header(match, section)):
-                section = new
+            match = KEYWORD.match(line)
+            header = _header(match, section) if match else None
+            if match and header:
+                section = header
                 opens = True
                 line = line[match.end() :].lstrip(": \t")
                 if line.lower().startswith("multi-objectives"):
@@ -176,10 +184,13 @@ def _by_line(
     for statement in statements:
         number, section, opens, line = statement
         tokens = [Token("section", str(section), number)] if opens else []
-        if section == END and not opens:
-            tokens.append(Token("other", line, number))
-        found = _pieces_around(statement.words, whole) if whole else pieces(line)
-        for kind, text in () if section == END else found:
+        if section == END:
+            parts = [] if opens else [("other", line)]
+        elif whole:
+            parts = _pieces_around(statement.words, whole)
+        else:
+            parts = pieces(line)
+        for kind, text in parts:
             if kind == "number" and "," in text:
                 refuse_comma(text, number)
             tokens.append(Token(kind, text, number))

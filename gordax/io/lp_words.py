@@ -18,7 +18,7 @@ GUROBI = re.compile(r"^\s*\\\s*LP format \S+ for model browsing", re.M)
 _OTHER_WRITERS = re.compile(
     r"\\ SCIP STATISTICS|\\\* \S* \*\\\s+M(?:in|ax)imize\s*\n\S+:\s"  # Or PuLP.
 )
-_HEAD = 20  # Lines.
+_HEAD_LINES = 20
 
 # A word's shape has a letter for each of its pieces.
 _CODE = dict(number="9", name="x", sign="-", arrow="-", sense="=", label=":", other="*")
@@ -62,7 +62,7 @@ class _Word:
 
 def head(lines: list[str]) -> str:
     """The top of a file, where its writer signs."""
-    return "\n".join(itertools.islice(filter(str.strip, lines), _HEAD))
+    return "\n".join(itertools.islice(filter(str.strip, lines), _HEAD_LINES))
 
 
 def whole_words(statements: list[Statement], top: str, doubts: Doubts) -> set[str]:
@@ -70,12 +70,7 @@ def whole_words(statements: list[Statement], top: str, doubts: Doubts) -> set[st
     counts = Counter(word for statement in statements for word in statement.words)
     if "[" in counts:  # So `x^2` is a square.
         counts = Counter(word.removesuffix("^2") for word in counts.elements())
-    words = {}
-    for text, count in counts.items():
-        parts = list(pieces(text))
-        if not _SYNTAX.fullmatch(shape := _shape(parts) or "x"):
-            variables = {part for kind, part in parts if kind == "name"}
-            words[text] = _Word(text, shape, variables, count)
+    words = _splittable(counts)
     if not words:
         return set()
     _look_around(statements, words)
@@ -90,15 +85,32 @@ def whole_words(statements: list[Statement], top: str, doubts: Doubts) -> set[st
     return whole
 
 
+def _splittable(counts: Counter[str]) -> dict[str, _Word]:
+    """The words that arithmetic would take apart."""
+    words = {}
+    for text, count in counts.items():
+        parts = list(pieces(text))
+        shape = _shape(parts) or "x"
+        if not _SYNTAX.fullmatch(shape):
+            variables = {part for kind, part in parts if kind == "name"}
+            words[text] = _Word(text, shape, variables, count)
+    return words
+
+
 def _shape(parts: Iterable[tuple[str, str]]) -> str:
     return "".join(_CODE[kind] for kind, _ in parts)
 
 
 def _look_around(statements: list[Statement], words: dict[str, _Word]) -> None:
-    for section, run in itertools.groupby(statements, lambda own: own.section):
-        placed = [(text, own.line) for own in run for text in own.words]
+    for section, run in itertools.groupby(
+        statements, lambda statement: statement.section
+    ):
+        placed = [
+            (text, statement.line) for statement in run for text in statement.words
+        ]
         for k, (text, line) in enumerate(placed):
-            if not (word := words.get(text) or words.get(text.removesuffix("^2"))):
+            word = words.get(text) or words.get(text.removesuffix("^2"))
+            if word is None:
                 continue
             before = placed[k - 1][0] if k and placed[k - 1][1] == line else ""
             after = placed[k + 1][0] if k + 1 < len(placed) else ""

@@ -16,30 +16,43 @@ _WIDTH = 88
 
 
 def write(model: Model) -> list[str]:
-    (names, rows) = listing(model, "LP")
+    names, rows = listing(model, "LP")
     notes = Notes("\\")
     columns = legal(names.columns, "column", notes)
     labels = legal([row.name for row in rows], "row", notes)
-    # Variables are numbered as they first appear, so the objective lists them all.
-    every = np.arange(len(columns))
-    cost = rows[0]._replace(columns=every, values=model.sense * model.c)
-    constant = []
-    fixed = []
-    if cost.side:
-        constant = [f"{_signed(-cost.side)} {CONSTANT}"]
-        fixed = [f" {CONSTANT} = 1"]
-        notes.add("constant", [CONSTANT, labels[0]])
+    rows = [row._replace(name=label) for row, label in zip(rows, labels, strict=True)]
+    objective, *constraints = rows
+    if objective.side:
+        notes.add("constant", [CONSTANT, objective.name])
 
     title = " ".join(names.problem.split())
     lines = [f"\\Problem name: {title}"] if title else []
-    lines += [*notes.lines(), MINIMISE if model.sense == 1 else MAXIMISE]
-    lines += _wrapped(labels[0], [*_terms(cost, columns), *constant])
+    lines += notes.lines()
+    lines.append(MINIMISE if model.sense == 1 else MAXIMISE)
+    lines += _objective(model, objective, columns)
     lines.append(ROWS)
-    for label, row in zip(labels[1:], rows[1:], strict=True):
-        limit = f"{'=' if row.kind == 'E' else '<='} {spell(row.side)}"
-        terms = list(_terms(row, columns)) or [f"0 {columns[0]}"]
-        lines += _wrapped(label, [*terms, limit])
-    return [*lines, BOUNDS, *_bounds(model, columns), *fixed, END]
+    for row in constraints:
+        lines += _constraint(row, columns)
+    lines.append(BOUNDS)
+    lines += _bounds(model, columns)
+    if objective.side:
+        lines.append(f" {CONSTANT} = 1")
+    return [*lines, END]
+
+
+def _objective(model: Model, row: Row, columns: list[str]) -> Iterator[str]:
+    # Variables are numbered as they first appear, so the objective lists them all.
+    full = row._replace(columns=np.arange(len(columns)), values=model.sense * model.c)
+    terms = list(_terms(full, columns))
+    if row.side:
+        terms.append(f"{_signed(-row.side)} {CONSTANT}")
+    return _wrapped(row.name, terms)
+
+
+def _constraint(row: Row, columns: list[str]) -> Iterator[str]:
+    terms = list(_terms(row, columns)) or [f"0 {columns[0]}"]
+    limit = f"{'=' if row.kind == 'E' else '<='} {spell(row.side)}"
+    return _wrapped(row.name, [*terms, limit])
 
 
 def _signed(value: float) -> str:

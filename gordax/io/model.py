@@ -4,17 +4,14 @@ import dataclasses
 
 import jax
 import numpy as np
-from jaxtyping import Float
 from scipy.sparse import coo_array, csr_array, vstack
 
 from ..cones import Cone, Nonnegative
 from ..model.problem import INFINITY, RANKS, Names, Problem
-from ..model.snapshot import Snapshot, height, orthant_rows
+from ..model.snapshot import Snapshot, Vector, height, orthant_rows
 from ..model.soft import with_slacks
 from ..trees import Indices, is_traced
 from .errors import Doubts, Refusal
-
-Vector = Float[np.ndarray, " _"]
 
 _RANGES = ("C", "l", "u", "penalty")
 

@@ -28,8 +28,12 @@ _BOUNDS = {  # The lower bound, the upper one, and what the column becomes.
     "SI": (None, _VALUE, "semi-continuous"),
 }
 # A quadratic section lists one triangle or both, of H or of ½H.
-QUADRATIC = {"QUADOBJ": (True, 1.0), "QSECTION": (True, 1.0)}
-QUADRATIC |= {"QMATRIX": (False, 1.0), "QCMATRIX": (False, 2.0)}
+QUADRATIC = {
+    "QUADOBJ": (True, 1.0),
+    "QSECTION": (True, 1.0),
+    "QMATRIX": (False, 1.0),
+    "QCMATRIX": (False, 2.0),
+}
 
 
 class Entries:
@@ -61,7 +65,8 @@ class Entries:
             raise Refusal("several objectives, with priorities, are not supported")
         if len(fields) != 2 or kind not in ("N", "E", "L", "G"):
             raise expected("a row's type (N, E, L or G) and name", fields)
-        if (name := fields[1]) in self.rows:
+        name = fields[1]
+        if name in self.rows:
             raise Refusal(f"the row {quote(name)} is declared twice")
         if name == self.objective and kind != "N":
             raise Refusal(f"the objective {quote(name)} must be a row of type N")
@@ -77,7 +82,8 @@ class Entries:
     def column(self, fields: list[str]) -> None:
         program = self.program
         if len(fields) in (3, 4) and fields[1] not in self.rows:
-            label, word = (field.strip("'\"").upper() for field in fields[-2:])
+            label = _unquoted(fields[-2])
+            word = _unquoted(fields[-1])
             if label == "MARKER":
                 if word == "SOSORG":
                     raise Refusal("special ordered sets (SOSORG) are not supported")
@@ -113,26 +119,11 @@ class Entries:
 
     def bound(self, fields: list[str]) -> None:
         kind = fields[0].upper()
-        rest = fields[1:]
-        columns = self.program.columns
         if kind not in _BOUNDS:
             raise Refusal(f"unknown type of bound {quote(fields[0])}")
         *limits, discrete = _BOUNDS[kind]
-        valued = _VALUE in limits
-        if len(rest) == 2 and not valued:
-            named = rest[1] in columns or rest[0] not in columns
-        else:
-            named = len(rest) == 3
-        fits = 1 + valued <= len(rest) <= 3
-        if fits and not named and rest[0] not in columns:
-            # A field is missing, unless this is a new column in a set without a name.
-            sets = self._sets.get("BOUNDS", ())
-            fits = rest[-1] not in columns and rest[0] not in sets
-        if not fits:
-            raise expected("a bound's type, set, column and value", fields)
-        name, *tokens = rest[named:]
-        value = number(tokens[0], infinite=True) if tokens else 0.0
-        if not self._in_first_set(rest[0] if named else None):
+        label, name, value = self._bound_fields(fields, needs_value=_VALUE in limits)
+        if not self._in_first_set(label):
             return
         if discrete == "semi-continuous":
             value = value or math.inf
@@ -143,6 +134,27 @@ class Entries:
         if value < 0:
             self._negative.setdefault(name, self.program.line)
 
+    def _bound_fields(
+        self, fields: list[str], needs_value: bool
+    ) -> tuple[str | None, str, float]:
+        """The set, the column and the value. A line may leave out the first or the last."""
+        rest = fields[1:]
+        columns = self.program.columns
+        if len(rest) == 2 and not needs_value:
+            has_set = rest[1] in columns or rest[0] not in columns
+        else:
+            has_set = len(rest) == 3
+        fits = (2 if needs_value else 1) <= len(rest) <= 3
+        if fits and not has_set and rest[0] not in columns:
+            # A field is missing, unless this is a new column in a set without a name.
+            sets = self._sets.get("BOUNDS", ())
+            fits = rest[-1] not in columns and rest[0] not in sets
+        if not fits:
+            raise expected("a bound's type, set, column and value", fields)
+        label = rest.pop(0) if has_set else None
+        value = number(rest[1], infinite=True) if len(rest) > 1 else 0.0
+        return label, rest[0], value
+
     def quadratic(self, fields: list[str]) -> None:
         if len(fields) not in (3, 5):
             raise expected("two columns and a value", fields)
@@ -152,7 +164,8 @@ class Entries:
         triangle, factor = QUADRATIC[self.section]
         for other, token in zip(fields[1::2], fields[2::2], strict=True):
             value = factor * number(token)
-            i, j = (program.late_column(name, self.section) for name in (one, other))
+            i = program.late_column(one, self.section)
+            j = program.late_column(other, self.section)
             if triangle and i != j and (row, j, i) in self._triangle:
                 raise Refusal(
                     f"the pair {quote(one)}, {quote(other)} is given in both orders; "
@@ -186,7 +199,8 @@ class Entries:
             side = program.sides.get(row, 0.0)
             kind = program.kinds[row]
             if kind == "E":
-                kind = program.kinds[row] = "L" if width < 0 else "G"
+                kind = "L" if width < 0 else "G"
+                program.kinds[row] = kind
             if abs(width) < INFINITY and abs(side) < INFINITY:
                 program.far_sides[row] = side + abs(width) * (-1 if kind == "L" else 1)
         self._settle_bounds()
@@ -210,7 +224,8 @@ class Entries:
         program = self.program
         names = list(self.program.columns)
         i, j = np.asarray(program.places).reshape(-1, 2).T
-        if (k := first_repeated(np.asarray(program.values), i, j)) is not None:
+        k = first_repeated(np.asarray(program.values), i, j)
+        if k is not None:
             column = names[j[k]]
             row = program.rows[i[k]]
             program.doubts.add(self._lines[k], _REPEATED, column, row)
@@ -224,6 +239,10 @@ class Entries:
                     line = program.hessian_lines[row]
                     program.doubts.add(line, cause, names[i], names[j])
                     break
+
+
+def _unquoted(field: str) -> str:
+    return field.strip("'\"").upper()
 
 
 def expected(what: str, fields: list[str]) -> Refusal:

@@ -53,7 +53,7 @@ def read(lines: list[str], relax: bool) -> Model:
 
 def _tabbed(line: str) -> list[str]:
     """Tabs part the fields, so that names may hold spaces."""
-    return [name for field in line.split("\t") if (name := field.strip())]
+    return _nonblank(line.split("\t"))
 
 
 def _fixed(line: str) -> list[str]:
@@ -68,7 +68,11 @@ def _fixed(line: str) -> list[str]:
         fields += line[24:].split()  # A long number, or a comment.
     else:
         fields += [*line[24:36].split(), line[39:47], *line[49:].split()]
-    return [name for field in fields if (name := field.strip())]
+    return _nonblank(fields)
+
+
+def _nonblank(fields: list[str]) -> list[str]:
+    return [name for name in map(str.strip, fields) if name]
 
 
 class _Parser:
@@ -83,13 +87,14 @@ class _Parser:
     def parse(self, lines: list[str]) -> None:
         handle = self._outside
         entries = self.entries
-        for self.program.line, line in enumerate(lines, start=1):  # noqa: B020
+        for number, line in enumerate(lines, start=1):
+            self.program.line = number
             words = line.split()
             if not words:
                 continue
             if words[0][0] == "*" and (match := _PULP_SENSE.fullmatch(line)):
                 self._state_sense("*SENSE", match[1])
-                self.comment = self.program.line
+                self.comment = number
             elif line[0] == "*" or words[0] == "*":
                 continue
             elif words[0].upper() in _SECTIONS and self._is_header(line, words):
@@ -109,7 +114,8 @@ class _Parser:
     def to_model(self, lines: list[str], relax: bool) -> Model:
         program = self.program
         senses = self.senses
-        program.sense = sense = senses.get("OBJSENSE", senses.get("*SENSE", 1))
+        sense = senses.get("OBJSENSE", senses.get("*SENSE", 1))
+        program.sense = sense
         if sense == -1 and "OBJSENSE" not in senses and self._is_pulp_4(lines):
             program.sense = 1  # The costs are already as a maximisation is stored.
         return dataclasses.replace(program.to_model(relax), sense=sense)
@@ -121,7 +127,8 @@ class _Parser:
         in PuLP 3, `e0` and `e-5` in PuLP 4.
         """
         data = "\n".join(line for line in lines if not line.startswith("*"))
-        third, fourth = (sum(1 for _ in v.finditer(data)) for v in (_PULP_3, _PULP_4))
+        third = sum(1 for _ in _PULP_3.finditer(data))
+        fourth = sum(1 for _ in _PULP_4.finditer(data))
         if bool(third) == bool(fourth):
             taken = "maximised, as PuLP 3 means"
             other = "MIN to minimise"
@@ -200,7 +207,8 @@ class _Parser:
         raise Refusal(f"{_UNSUPPORTED[section]} ({section}) are not supported")
 
     def _sense(self, fields: list[str]) -> None:
-        if not (match := _SENSE.fullmatch(fields[0].split()[0])):
+        match = _SENSE.fullmatch(fields[0].split()[0])
+        if not match:
             raise expected("MIN or MAX", fields)
         self._state_sense("OBJSENSE", match[1])
 

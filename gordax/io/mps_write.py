@@ -16,31 +16,39 @@ from .numbers import spell
 
 def write(model: Model) -> list[str]:
     names, listed = listing(model, "MPS")
-    (rows, widths) = _with_ranges(listed)
+    rows, widths = _with_ranges(listed)
     columns = names.columns
     _check([row.name for row in rows], list(columns))
+    # HiGHS misreads a line whose set has the name of a row or a column.
+    taken = {*columns, *(row.name for row in rows)}
+
+    lines = [f"NAME          {' '.join(names.problem.split())}".rstrip()]
+    if model.sense == -1:
+        lines += ["OBJSENSE", "    MAX"]
+    lines += ["ROWS", *(f" {row.kind}  {row.name}" for row in rows)]
+    lines += ["COLUMNS", *_columns(rows, columns)]
+    label = _unused("RHS", taken)
+    lines += ["RHS", *(_line("", label, r.name, r.side) for r in rows if r.side)]
+    if widths:
+        label = _unused("RANGE", taken)
+        lines += ["RANGES", *(_line("", label, *pair) for pair in widths.items())]
+    bounds = list(_bounds(model, columns, _unused("BOUND", taken)))
+    if bounds:
+        lines += ["BOUNDS", *bounds]
+    for row in rows:
+        lines += _quadratic(row, columns)
+    return [*lines, "ENDATA"]
+
+
+def _columns(rows: list[Row], columns: tuple[str, ...]) -> Iterator[str]:
     by_column: list[list[str]] = [[] for _ in columns]
     for row in rows:
         for j, value in zip(row.columns.tolist(), row.values.tolist(), strict=True):
             by_column[j].append(_line("", columns[j], row.name, value))
-
-    lines = [f"NAME          {' '.join(names.problem.split())}".rstrip()]
-    lines += ["OBJSENSE", "    MAX"] if model.sense == -1 else []
-    lines += ["ROWS", *(f" {row.kind}  {row.name}" for row in rows), "COLUMNS"]
-    for column, body in zip(columns, by_column, strict=True):
+    objective = rows[0]
+    for column, lines in zip(columns, by_column, strict=True):
         # Only an entry declares a column.
-        lines += body or [_line("", column, names.objective, 0.0)]
-    # HiGHS misreads a line whose set has the name of a row or a column.
-    taken = {*columns, *(row.name for row in rows)}
-    sides, ranges, bounds = (_unused(name, taken) for name in ("RHS", "RANGE", "BOUND"))
-    lines += ["RHS", *(_line("", sides, r.name, r.side) for r in rows if r.side)]
-    if widths:
-        lines += ["RANGES", *(_line("", ranges, *pair) for pair in widths.items())]
-    if limits := list(_bounds(model, columns, bounds)):
-        lines += ["BOUNDS", *limits]
-    for row in rows:
-        lines += _quadratic(row, columns)
-    return [*lines, "ENDATA"]
+        yield from lines or [_line("", column, objective.name, 0.0)]
 
 
 def _unused(name: str, taken: set[str]) -> str:
@@ -72,7 +80,8 @@ def _check(rows: list[str], columns: list[str]) -> None:
             if name in ("", "*") or name != name.strip() or not name.isprintable():
                 raise Refusal(f"MPS cannot hold the name {name!r}")
     spaced = next((name for name in rows + columns if " " in name), None)
-    if spaced and len(longest := max(rows + columns, key=len)) > 8:
+    longest = max(rows + columns, key=len)
+    if spaced and len(longest) > 8:
         raise Refusal(
             f"MPS cannot hold both a name with a space, {quote(spaced)}, "
             f"and one of over 8 characters, {quote(longest)}"

@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 
 from ..cones import Nonnegative, SecondOrder
 from ..model.problem import INFINITY, Names
+from ..model.snapshot import height
 from . import quadratic
 from .errors import Doubts, Refusal, quote, refuse_unrelaxed
 from .model import Model, Vector, row_entries, sparse, starts
@@ -86,7 +87,8 @@ class NamedProgram:
         self, table: dict[int, float], key: int, value: float, what: str, name: str
     ) -> None:
         """Set a right side, a range or a bound, of which there should be one."""
-        if (old := table.get(key, value)) != value and abs(old) < INFINITY:
+        old = table.get(key, value)
+        if old != value and abs(old) < INFINITY:
             self.doubt(f"the {what} of {{}} is given twice; the last counts", name)
         table[key] = value
 
@@ -109,19 +111,17 @@ class NamedProgram:
         self.discrete[kind].setdefault(name, self.line)
 
     def to_model(self, relax: bool) -> Model:
-        for kind, columns in self.discrete.items():
-            if columns and not relax:
-                line = min(columns.values())
-                raise refuse_unrelaxed(f"{kind} variables", list(columns), line)
+        if not relax:
+            self._refuse_discrete()
         n = len(self.columns)
-        (i, j) = np.asarray(self.places).reshape(-1, 2).T
+        i, j = np.asarray(self.places).reshape(-1, 2).T
         matrix = sparse(np.asarray(self.values), i, j, (len(self.rows), n))
         model = Model.unconstrained(np.zeros(n))
         objective = ""
-        if (row := self.objective) is not None:
-            objective = self.rows[row]
-            model.c = self.sense * matrix[[row]].toarray().ravel()
-            model.offset = -self.sense * self.sides.get(row, 0.0) + 0.0
+        if self.objective is not None:
+            objective = self.rows[self.objective]
+            model.c = self.sense * matrix[[self.objective]].toarray().ravel()
+            model.offset = -self.sense * self.sides.get(self.objective, 0.0) + 0.0
         model.P = sparse(*self._hessian(COST, self.sense), (n, n))
         model.lb, model.ub = self._bounds()
         equalities, linear, curved = self._constraints()
@@ -134,6 +134,12 @@ class NamedProgram:
         model.names = Names(self.name, objective, tuple(self.columns), named_A, named_G)
         return model
 
+    def _refuse_discrete(self) -> None:
+        for kind, columns in self.discrete.items():
+            if columns:
+                line = min(columns.values())
+                raise refuse_unrelaxed(f"{kind} variables", list(columns), line)
+
     def _hessian(self, row: int, sign: int) -> Terms:
         hessian = self.hessians.get(row, {})
         i, j = np.array(list(hessian), int).reshape(-1, 2).T
@@ -145,9 +151,11 @@ class NamedProgram:
         lb[list(self.lower)] = list(self.lower.values())
         ub[list(self.upper)] = list(self.upper.values())
         either = [self.columns[name] for name in self.discrete["semi-continuous"]]
-        lb[either], ub[either] = np.minimum(lb[either], 0), np.maximum(ub[either], 0)
+        lb[either] = np.minimum(lb[either], 0)
+        ub[either] = np.maximum(ub[either], 0)
         binary = [self.columns[name] for name in self.discrete["binary"]]
-        lb[binary], ub[binary] = np.maximum(lb[binary], 0), np.minimum(ub[binary], 1)
+        lb[binary] = np.maximum(lb[binary], 0)
+        ub[binary] = np.minimum(ub[binary], 1)
         return lb, ub
 
     def _constraints(self) -> tuple[list[_Side], list[_Side], list[_Side]]:
@@ -178,22 +186,10 @@ class NamedProgram:
         """Append a cone for each quadratic row, and give the names of the cones' rows."""
         if not curved:
             return ()
-        blocks = []
+        blocks = [self._cone(model, matrix, side) for side in curved]
         names = []
-        for name, row, sign, value in curved:
-            columns, linear = row_entries(matrix, row)
-            H = self._hessian(row, sign)
-            stated = quadratic.Row(H, columns, sign * linear, value)
-            line = self.hessian_lines[row]
-            try:
-                blocks.append(block := quadratic.to_cone(stated, model.lb, model.ub))
-            except Refusal as refusal:
-                cause = f"the quadratic row {quote(self.rows[row])} {refusal.cause}"
-                raise Refusal(cause, line) from None
-            if block.rounded:
-                cause = "the row {} is convex only to rounding; its diagonal is raised"
-                self.doubts.add(line, cause, name)
-            names += [name, *(f"{name}:{k}" for k in range(1, len(block.h)))]
+        for side, block in zip(curved, blocks, strict=True):
+            names += [side.name, *(f"{side.name}:{k}" for k in range(1, len(block.h)))]
         ends = starts([len(block.h) for block in blocks])
         stacked = Terms.join(map(Terms.lowered, (b.G for b in blocks), ends))
         G = sparse(*stacked, (ends[-1], len(model.c)))
@@ -201,12 +197,28 @@ class NamedProgram:
         model.add_rows(G, h, [SecondOrder(len(block.h)) for block in blocks])
         return tuple(names)
 
+    def _cone(self, model: Model, matrix: csr_array, side: _Side) -> quadratic.Block:
+        columns, linear = row_entries(matrix, side.row)
+        H = self._hessian(side.row, side.sign)
+        stated = quadratic.Row(H, columns, side.sign * linear, side.value)
+        line = self.hessian_lines[side.row]
+        try:
+            block = quadratic.to_cone(stated, model.lb, model.ub)
+        except Refusal as refusal:
+            cause = f"the quadratic row {quote(self.rows[side.row])} {refusal.cause}"
+            raise Refusal(cause, line) from None
+        if block.rounded:
+            cause = "the row {} is convex only to rounding; its diagonal is raised"
+            self.doubts.add(line, cause, side.name)
+        return block
+
 
 def _gather(
-    matrix: csr_array, constraints: list[_Side]
+    matrix: csr_array, sides: list[_Side]
 ) -> tuple[csr_array, Vector, tuple[str, ...]]:
-    names, rows, signs, sides = ([row[k] for row in constraints] for k in range(4))
-    count = len(constraints)
-    height = len(matrix.indptr) - 1
-    chosen = sparse(np.array(signs), np.arange(count), np.array(rows), (count, height))
-    return csr_array(chosen @ matrix), np.array(sides, float), tuple(map(str, names))
+    """The signed rows of these limits, their values and their names."""
+    signs = [float(side.sign) for side in sides]
+    rows = [side.row for side in sides]
+    chosen = sparse(signs, np.arange(len(sides)), rows, (len(sides), height(matrix)))
+    values = np.array([side.value for side in sides], float)
+    return csr_array(chosen @ matrix), values, tuple(side.name for side in sides)

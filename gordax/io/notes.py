@@ -8,8 +8,8 @@ import contextlib
 import dataclasses
 import json
 from collections import defaultdict
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -19,6 +19,8 @@ from ..cones import Nonnegative
 from ..model.problem import Names
 from .model import Model, Vector, entries, sparse, starts
 
+Json: TypeAlias = str | int | float | Sequence["Json"] | dict[str, "Json"] | None
+
 _LISTS = {"column": "columns", "equality": "equalities", "inequality": "inequalities"}
 
 
@@ -27,14 +29,14 @@ class Notes:
 
     def __init__(self, marker: str, lines: Iterable[str] = ()):
         self._prefix = f"{marker} gordax:"
-        self._values: dict[str, list[Any]] = defaultdict(list)
+        self._values: dict[str, list[Json]] = defaultdict(list)
         for line in lines:
             if "gordax:" in line and " ".join(line.split()[:2]) == self._prefix:
                 with contextlib.suppress(ValueError, RecursionError):
                     _, _, key, value = line.split(None, 3)
                     self.add(key, json.loads(value))
 
-    def add(self, key: str, value: Any) -> None:
+    def add(self, key: str, value: Json) -> None:
         self._values[key].append(value)
 
     def lines(self) -> list[str]:
@@ -43,8 +45,12 @@ class Notes:
 
     def pairs(self, key: str) -> dict[str, str]:
         """The notes under `key` that are two strings."""
-        lists = (value for value in self._values[key] if type(value) is list)
-        return dict(pair for pair in lists if list(map(type, pair)) == [str, str])
+        pairs = {}
+        for value in self._values[key]:
+            match value:
+                case [str(first), str(second)]:
+                    pairs[first] = second
+        return pairs
 
     @property
     def literal(self) -> bool:
@@ -59,7 +65,8 @@ class Notes:
             self.add("objective", model.names.objective)
             for key, field in _LISTS.items():
                 self._values[key].extend(getattr(model.names, field))
-        model, n = dataclasses.replace(model), len(model.c)
+        model = dataclasses.replace(model)
+        n = len(model.c)
         if equalities and len(model.b):
             self.add("equalities", len(model.b))
             both = csr_array(scipy.sparse.vstack([model.A, -model.A]))
@@ -67,7 +74,8 @@ class Notes:
             model.add_rows(both, sides, [Nonnegative(len(sides))])
         sides = np.concatenate([-model.lb, model.ub])
         finite = np.flatnonzero(np.isfinite(sides))
-        if count := len(finite):
+        count = len(finite)
+        if count:
             self.add("bounds", count)
             signs = np.where(finite < n, -1.0, 1.0)
             rows = sparse(signs, np.arange(count), finite % n, (count, n))
@@ -86,15 +94,15 @@ class Notes:
         return next((value for value in self._values[key] if type(value) is int), 0)
 
     def _restore_order(self, model: Model) -> None:
-        places = self._values["position"]
+        noted = self._values["position"]
         count = len(model.cones)
-        if not places or not all(type(k) is int and 0 <= k < count for k in places):
-            return
-        if len(set(places)) == len(places):
+        places = [k for k in noted if type(k) is int and 0 <= k < count]
+        if places and len(set(places)) == len(noted):
             order = np.argsort(sorted(set(range(count)) - set(places)) + places)
             ends = starts([cone.dim for cone in model.cones]).tolist()
             rows = np.concatenate([np.arange(ends[k], ends[k + 1]) for k in order])
-            model.G, model.h = csr_array(model.G[rows]), model.h[rows]
+            model.G = csr_array(model.G[rows])
+            model.h = model.h[rows]
             model.cones = [model.cones[k] for k in order]
 
     def _restore_bounds(self, model: Model) -> None:
@@ -133,7 +141,8 @@ class Notes:
 
 def _pop(model: Model, count: int) -> Vector:
     sides = model.h[-count:]
-    model.G, model.h = csr_array(model.G[:-count]), model.h[:-count]
+    model.G = csr_array(model.G[:-count])
+    model.h = model.h[:-count]
     model.cones = model.cones[:-1]
     return sides
 

@@ -85,19 +85,22 @@ def to_cone(row: Row, lb: Vector, ub: Vector) -> Block:
         head, h = _axis(Q.where(concave), squared, lb, ub)
         tail = [math.sqrt(-side)] if side else []
     elif largest:
-        # With t = side − aᵀx, the rows (t/k ± k)/2. This k keeps their terms alike.
-        k = math.sqrt(max(abs(side), largest))
-        count = len(row.columns)
-        values = np.tile(row.values / k / 2, 2)
-        rows = np.repeat([0, 1], count)
-        head = Terms(values, rows, np.tile(row.columns, 2))
-        h = [(side / k + k) / 2, (side / k - k) / 2]
+        head, h = _paraboloid(row, largest)
     else:
         head = Q.where(concave)
         h = [math.copysign(math.sqrt(abs(side)), side)]
     F, rank, shift = _factor(Q.where(~concave))
     G = Terms.join([head, F.lowered(len(h))])
     return Block(G, np.r_[h, np.zeros(rank), tail], shift > _UNNOTICED)
+
+
+def _paraboloid(row: Row, largest: float) -> tuple[Terms, list[float]]:
+    """A cone's first rows of `G` and `h`, which are `(t/k ± k)/2` for `t = side − aᵀx`."""
+    k = math.sqrt(max(abs(row.side), largest))  # This keeps their terms alike.
+    values = np.tile(row.values / k / 2, 2)
+    rows = np.repeat([0, 1], len(row.columns))
+    h = [(row.side / k + k) / 2, (row.side / k - k) / 2]
+    return Terms(values, rows, np.tile(row.columns, 2)), h
 
 
 def _axis(
@@ -126,20 +129,25 @@ def _factor(Q: Terms) -> tuple[Terms, int, float]:
         return Terms(roots, np.arange(n), columns), n, 0.0
     i = np.searchsorted(columns, Q.i)
     j = np.searchsorted(columns, Q.j)
-    unit = Q.values / roots[i] / roots[j]
+    F, shift = _shifted_cholesky(Terms(Q.values / roots[i] / roots[j], i, j), n)
+    kept = np.unique(F.i[F.values**2 > _NEGLIGIBLE])
+    F = F.where(np.isin(F.i, kept))
+    F = Terms(F.values * roots[F.j], np.searchsorted(kept, F.i), columns[F.j])
+    return F, len(kept), shift
+
+
+def _shifted_cholesky(Q: Terms, n: int) -> tuple[Terms, float]:
+    """The factor of an upper triangle with a unit diagonal, at the least shift that works."""
     for shift in _SHIFTS:
-        upper = scipy.sparse.csc_matrix((unit + shift * (i == j), (i, j)), (n, n))
+        shifted = Q.values + shift * (Q.i == Q.j)
+        upper = scipy.sparse.csc_matrix((shifted, (Q.i, Q.j)), (n, n))
         try:
             lower, pivots, order = qdldl.Solver(upper, upper=True).factors()
         except (RuntimeError, ValueError):  # A pivot is zero.
             continue
         if (pivots > 0).all():
             rows, places, values = entries(csr_array(lower.T + scipy.sparse.eye(n)))
-            F = Terms(values * np.sqrt(pivots[rows]), rows, order[places])
-            kept = np.unique(F.i[F.values**2 > _NEGLIGIBLE])
-            F = F.where(np.isin(F.i, kept))
-            F = Terms(F.values * roots[F.j], np.searchsorted(kept, F.i), columns[F.j])
-            return F, len(kept), shift
+            return Terms(values * np.sqrt(pivots[rows]), rows, order[places]), shift
     raise Refusal(_NOT_CONVEX)
 
 
@@ -149,6 +157,19 @@ def from_cone(G: csr_array, h: Vector, lb: Vector, ub: Vector) -> Row:
     # Row k of S gives sₖ from (x, 1). The zero row stands in for an absent s₁.
     S = scipy.sparse.hstack([-G[:, columns], csr_array(h[:, None])])
     S = csr_array(scipy.sparse.vstack([S, csr_array((1, len(columns) + 1))]))
+    row = _squared(S, columns)
+
+    _, used, axis = entries(csr_array(G[[0]]))
+    least = h[0] - axis @ np.where(axis > 0, ub[used], lb[used])
+    gap = (S[[0]] - S[[1]]).toarray().ravel()
+    if not (least >= 0 or (gap[-1] > 0 and not gap[:-1].any())):
+        raise Refusal("would also admit the cone's negative")
+    to_cone(row, lb, ub)  # What is written must be read again.
+    return row
+
+
+def _squared(S: csr_array, columns: Indices) -> Row:
+    """`‖s₁:‖² − s₀² ≤ 0`, where `S` gives `s` from these variables and a 1."""
     # As a product, s₀² − s₁² is exact where the two rows share their coefficients.
     less = S[[0]] - S[[1]]
     more = S[[0]] + S[[1]]
@@ -158,12 +179,4 @@ def from_cone(G: csr_array, h: Vector, lb: Vector, ub: Vector) -> Row:
     H = form.where(form.j < last)
     a = form.where((form.i < last) & (form.j == last))
     H = Terms(np.where(H.i == H.j, 2, 4) * H.values, columns[H.i], columns[H.j])
-    row = Row(H, columns[a.i], 2 * a.values, -form.values[form.i == last].sum())
-
-    _, used, axis = entries(csr_array(G[[0]]))
-    least = h[0] - axis @ np.where(axis > 0, ub[used], lb[used])
-    gap = less.toarray().ravel()
-    if not (least >= 0 or (gap[-1] > 0 and not gap[:-1].any())):
-        raise Refusal("would also admit the cone's negative")
-    to_cone(row, lb, ub)  # What is written must be read again.
-    return row
+    return Row(H, columns[a.i], 2 * a.values, -form.values[form.i == last].sum())

@@ -87,15 +87,16 @@ def _table_2(n: int, instances: int) -> list:
     solver = gx.QuadraticPotential(rule="exact", finish=False)
     rows = []
     for seed in range(instances):
-        rough, fine = (_until(a, paper_problem(n, seed), solver) for a in (1e-4, 1e-6))
+        rough = _until(1e-4, paper_problem(n, seed), solver)
+        fine = _until(1e-6, paper_problem(n, seed), solver)
         # Every iterate has the same residual norm, so only the barriers change.
         first, last = (
             -np.log(np.r_[w.point.s, w.point.z, w.tau]).sum()
             for w in (rough[0], rough[-1])
         )
         rows.append((len(rough), len(fine), (first - last) / (len(rough) - 1)))
-    (rough, fine, gain) = np.median(rows, axis=0)
-    (steps, printed) = TABLE_2[n]
+    rough, fine, gain = np.median(rows, axis=0)
+    steps, printed = TABLE_2[n]
     return [n, f"{rough:.0f} ({steps})", f"{fine:.0f}", f"{gain:.0f} ({printed})"]
 
 

@@ -49,8 +49,8 @@ def bare():
             problem = gx.Problem(**data, cones=[cone] * 10)
             timing = measure(lambda problem=problem: gx.solve_batch(problem))
             figures.append([np.mean(timing.result.steps), 1e3 * timing.median])
-        built_in, own = np.array(figures)
-        cells = np.stack([built_in, own, own / built_in], axis=1).ravel()
+        built_in, custom = np.array(figures)
+        cells = np.stack([built_in, custom, custom / built_in], axis=1).ravel()
         rows.append([name, *(f"{cell:.3g}" for cell in cells)])
     print(table(["cone", "steps", "bare", "ratio", "ms", "bare", "ratio"], rows))
 

@@ -6,7 +6,8 @@ backend cannot be traced, so only its optimiser update is compiled.
 
 import argparse
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import cvxpy as cp
 import cvxpylayers.jax
@@ -21,6 +22,9 @@ import gordax.cvxpy
 from .timing import Timing, machine, measure, table
 
 FEATURES = 16
+
+Step = tuple[list[Array], list[Array], optax.OptState]
+"""The gradient, the new weights, and the optimiser's new state."""
 
 
 class Model(NamedTuple):
@@ -42,7 +46,10 @@ def capped_simplex(rng: np.random.Generator) -> Model:
 
 def learned_polytope(rng: np.random.Generator) -> Model:
     """The projection of 20 numbers onto 30 learned inequalities."""
-    y, x, G, h = cp.Variable(20), *map(cp.Parameter, (20, (30, 20), 30))
+    y = cp.Variable(20)
+    x = cp.Parameter(20)
+    G = cp.Parameter((30, 20))
+    h = cp.Parameter(30)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(y - x)), [G @ y <= h])
     return Model(problem, [x, G, h], y, [rng.normal(size=G.shape), np.ones(30)])
 
@@ -71,14 +78,13 @@ MODELS = {
 }
 
 
-def training_step(model: Model, layer_type: Any, batch: int) -> Callable[[], Any]:
-    """One Adam step, from the same weights each time. It returns the gradient first."""
+def training_step(model: Model, layer_type: type, batch: int) -> Callable[[], Step]:
+    """One Adam step, from the same weights each time."""
     rng = np.random.default_rng(1)
     size = model.variable.size
     layer = layer_type(model.problem, model.parameters, [model.variable])
-    inputs, targets = (
-        jnp.asarray(rng.normal(size=(batch, k))) for k in (FEATURES, size)
-    )
+    inputs = jnp.asarray(rng.normal(size=(batch, FEATURES)))
+    targets = jnp.asarray(rng.normal(size=(batch, size)))
     weights = [rng.normal(size=(FEATURES, size)) / FEATURES**0.5, *model.shared]
     weights = list(map(jnp.asarray, weights))
     optimiser = optax.adam(1e-3)
@@ -89,7 +95,7 @@ def training_step(model: Model, layer_type: Any, batch: int) -> Callable[[], Any
         (output,) = layer(inputs @ weights[0], *weights[1:])
         return jnp.mean((output - targets) ** 2)
 
-    def step(weights: Any, state: Any) -> Any:
+    def step(weights: list[Array], state: optax.OptState) -> Step:
         gradient = jax.grad(loss)(weights)
         updates, state = update(gradient, state)
         return gradient, optax.apply_updates(weights, updates), state
@@ -101,12 +107,12 @@ def training_step(model: Model, layer_type: Any, batch: int) -> Callable[[], Any
 def row(name: str, batch: int) -> list[str]:
     model = MODELS[name](np.random.default_rng(0))
 
-    def timed(module: Any) -> tuple[Timing, np.ndarray]:
+    def timed(module: ModuleType) -> tuple[Timing[Step], np.ndarray]:
         timing = measure(training_step(model, module.CvxpyLayer, batch), budget=1.5)
         return timing, np.concatenate([np.ravel(v) for v in timing.result[0]])
 
-    (ours, gradient) = timed(gordax.cvxpy)
-    (theirs, other) = timed(cvxpylayers.jax)
+    ours, gradient = timed(gordax.cvxpy)
+    theirs, other = timed(cvxpylayers.jax)
     return [
         name.replace("_", " "),
         f"{1e3 * ours.median:.1f}",

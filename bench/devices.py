@@ -20,10 +20,9 @@ from .timing import machine, measure, table
 def random_qps(size: int, n: int, dtype: str) -> dict[str, Array]:
     """QPs with `2n` inequalities. Each has its own matrices."""
     rng = np.random.default_rng(0)
-    root, G, c = (
-        rng.standard_normal((size, *shape), dtype)
-        for shape in ((n, n), (2 * n, n), (n,))
-    )
+    root = rng.standard_normal((size, n, n), dtype)
+    G = rng.standard_normal((size, 2 * n, n), dtype)
+    c = rng.standard_normal((size, n), dtype)
     h = np.ones((size, 2 * n), dtype)
     data = dict(P=root @ root.mT / n + np.eye(n, dtype=dtype) / 10, c=c, G=G, h=h)
     return jax.device_put(data)

@@ -1,12 +1,12 @@
 """Float32 arithmetic against float64: `python -m bench.float32`."""
 
 import argparse
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, DTypeLike, Float
 
 import gordax as gx
 
@@ -22,6 +22,14 @@ FAMILIES: dict[str, list[gx.Cone]] = {
     "exponential": [gx.Exponential()] * 20,
     "PSD": [gx.PSD(7)] * 2,
 }
+
+
+class Run(NamedTuple):
+    exact: gx.Solution
+    smooth: gx.Solution
+    """At the gap."""
+    gradient: Float[np.ndarray, "members data"]
+    """There too."""
 
 
 def inside(rng: np.random.Generator, cone: gx.Cone, size: int) -> np.ndarray:
@@ -42,25 +50,26 @@ def random_batch(family: str, size: int) -> dict[str, np.ndarray]:
     z = -jax.jit(jax.vmap(cones[0].gradient))(dual.reshape(-1, cones[0].dim))
     x = rng.normal(size=(size, n))
     y = rng.normal(size=(size, EQUALITIES))
-    A, G = (rng.normal(size=(size, rows, n)) for rows in (EQUALITIES, s.shape[1]))
+    A = rng.normal(size=(size, EQUALITIES, n))
+    G = rng.normal(size=(size, s.shape[1], n))
     c = -np.einsum("bpn,bp->bn", A, y) - np.einsum("bmn,bm->bn", G, z.reshape(size, -1))
-    b, Gx = (np.einsum("bmn,bn->bm", matrix, x) for matrix in (A, G))
-    data = dict(c=c, A=A, b=b, G=G, h=Gx + s)
+    b = np.einsum("bpn,bn->bp", A, x)
+    h = np.einsum("bmn,bn->bm", G, x) + s
+    data = dict(c=c, A=A, b=b, G=G, h=h)
     if family == "QP":
         root = rng.normal(size=(size, n, n))
         data["P"] = root @ root.mT / n
     return {name: value.astype(np.float32) for name, value in data.items()}
 
 
-def run(family: str, data: dict[str, np.ndarray], dtype: Any) -> tuple[Any, ...]:
-    """The solutions to tolerance and at the gap, and each member's gradient there."""
+def run(family: str, data: dict[str, np.ndarray], dtype: DTypeLike) -> Run:
     data = {name: value.astype(dtype) for name, value in data.items()}
 
-    def solve(data: dict[str, Any], gap: float | None) -> gx.Solution:
+    def solve(data: dict[str, np.ndarray], gap: float | None) -> gx.Solution:
         problem = gx.Problem(**data, cones=FAMILIES[family])
         return gx.solve_batch(problem, gap=gap, throw=False, precision=dtype)
 
-    def loss(data: dict[str, Any]) -> tuple[Array, gx.Solution]:
+    def loss(data: dict[str, np.ndarray]) -> tuple[Array, gx.Solution]:
         solution = solve(data, GAP)
         return jnp.sum(
             solution.x @ jnp.cos(jnp.arange(VARIABLES, dtype=dtype))
@@ -68,12 +77,13 @@ def run(family: str, data: dict[str, np.ndarray], dtype: Any) -> tuple[Any, ...]
 
     gradient, smooth = jax.jit(jax.grad(loss, has_aux=True))(data)
     flat = np.hstack([np.reshape(v, (len(v), -1)) for v in gradient.values()])
-    return solve(data, None), smooth, flat
+    return Run(solve(data, None), smooth, flat)
 
 
 def row(family: str, size: int) -> list[str]:
     data = random_batch(family, size)
-    exact, smooth, gradient = single = run(family, data, np.float32)
+    single = run(family, data, np.float32)
+    exact, smooth, gradient = single
     true, _, true_gradient = run(family, data, np.float64)
     objective = np.abs(exact.objective - true.objective)
     objective /= np.maximum(np.abs(true.objective), 1)
@@ -96,8 +106,16 @@ def main() -> None:
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=FAMILIES)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    header = ["Family", "Optimal", f"Optimal at gap {GAP}", "Worst objective error"]
-    header += ["Median gradient error", "Worst", "Within 2%", "NaNs"]
+    header = [
+        "Family",
+        "Optimal",
+        f"Optimal at gap {GAP}",
+        "Worst objective error",
+        "Median gradient error",
+        "Worst",
+        "Within 2%",
+        "NaNs",
+    ]
     print(table(header, [row(name, arguments.size) for name in arguments.families]))
     print(f"\n{arguments.size} members each; {machine()}")
 

@@ -3,8 +3,6 @@
 python -m bench.gordan
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,7 +40,7 @@ def _lbfgs(cone_rows: jax.Array) -> jax.Array:
     search = optax.scale_by_zoom_linesearch(60, initial_guess_strategy="one")
     method = optax.lbfgs(memory_size=20, linesearch=search)
 
-    def step(_: Any, carry: tuple) -> tuple:
+    def step(_: jax.Array, carry: tuple) -> tuple:
         v, state = carry
         value, slope = optax.value_and_grad_from_state(phi)(v, state=state)
         change, state = method.update(
@@ -87,10 +85,8 @@ def _cold_row(name: str, n: int, cone: gx.Cone | None, gap: float) -> list:
     for solver in RULES.values():
         solutions = [gx.solve(p, solver, gap=gap, throw=False) for p in problems]
         failed = sum(bool(s.status != gx.Status.optimal) for s in solutions)
-        row.append(
-            _spread([int(s.steps) for s in solutions])
-            + f", {failed} failed" * (failed > 0)
-        )
+        spread = _spread([int(s.steps) for s in solutions])
+        row.append(f"{spread}, {failed} failed" if failed else spread)
     if cone is not None:
         return [*row, "–"]
     steps = [lbfgs_steps(problem, gap) for problem in problems]
@@ -104,9 +100,8 @@ def _hot_row(earlier: float, change: float) -> list:
         for seed in SEEDS:
             old = paper_problem(30, seed)
             rng = np.random.default_rng(seed)
-            c, b = (
-                v * (1 + change * rng.uniform(-1, 1, v.shape)) for v in (old.c, old.b)
-            )
+            c = old.c * (1 + change * rng.uniform(-1, 1, old.c.shape))
+            b = old.b * (1 + change * rng.uniform(-1, 1, old.b.shape))
             guess = gx.solve(old, solver, gap=earlier)
             new = gx.Problem.standard(c, old.A, b)
             steps.append(int(gx.solve(new, solver, gap=1e-6, init=guess).steps))

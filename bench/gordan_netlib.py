@@ -9,29 +9,25 @@ the optimal value; with one, the right status for a file with no interior is `no
 import argparse
 import time
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 import scipy.optimize
-import scipy.sparse
+import scipy.sparse as sp
 
 import gordax as gx
 from gordax.io.model import Model
 
 from .public_score import Instance, instances
 
-sp: Any = scipy.sparse
-"""Its types do not tell the sparse formats apart."""
 
-
-def _always_zero(equations: Any, rows: Any, seconds: float) -> int | None:
+def _always_zero(equations: sp.sparray, rows: sp.sparray, seconds: float) -> int | None:
     """How many of `rows @ v ≥ 0` vanish wherever `equations @ v = 0` and `v[-1] ≥ 1`.
 
     The set is a cone, so every other row can be made 1 or more at once.
     """
     m, n = rows.shape
-    found = scipy.optimize.linprog(
+    result = scipy.optimize.linprog(
         np.r_[np.zeros(n), -np.ones(m)],
         sp.hstack([-rows, sp.eye_array(m)]),
         np.zeros(m),
@@ -40,7 +36,7 @@ def _always_zero(equations: Any, rows: Any, seconds: float) -> int | None:
         [(None, None)] * (n - 1) + [(1, None)] + [(0, 1)] * m,
         options=dict(time_limit=seconds),
     )
-    return int(np.sum(found.x[n:] < 1 / 2)) if found.success else None
+    return int(np.sum(result.x[n:] < 1 / 2)) if result.success else None
 
 
 def tight_rows(problem: gx.Problem, seconds: float) -> tuple[int | None, int | None]:

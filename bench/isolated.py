@@ -7,12 +7,15 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from multiprocessing.connection import Connection
-from typing import Any
+from multiprocessing.process import BaseProcess
+from typing import TypeVarTuple
 
 import psutil
 
-Record = dict[str, Any]
-Task = Callable[..., Iterable[Record]]
+Json = bool | int | float | str | None | list["Json"] | dict[str, "Json"]
+Record = dict[str, Json]
+Arguments = TypeVarTuple("Arguments")
+Task = Callable[[*Arguments], Iterable[Record]]
 
 # Children fork from a server that has imported JAX, and has not started a backend.
 _CONTEXT = multiprocessing.get_context("forkserver")
@@ -22,8 +25,8 @@ _IDLE_SECONDS = 20
 
 
 def records(
-    task: Task,
-    *arguments: Any,
+    task: Task[*Arguments],
+    *arguments: *Arguments,
     seconds: float,
     each: bool = False,
     megabytes: float = float("inf"),
@@ -36,7 +39,7 @@ def records(
     With an `environment`, the process starts afresh,
     since libraries read their variables when they are loaded.
     """
-    context: Any = _CONTEXT
+    context = _CONTEXT
     if environment is not None:
         context = multiprocessing.get_context("spawn")
     reader, writer = context.Pipe(duplex=False)
@@ -55,14 +58,16 @@ def records(
         process.join()
 
 
-def merged(task: Task, *arguments: Any, **limits: Any) -> Record:
+def merged(task: Task[*Arguments], *arguments: *Arguments, **limits: float) -> Record:
     """All the `records` of a task as one, in which later values win."""
-    found = records(task, *arguments, **limits)
-    return {key: value for record in found for key, value in record.items()}
+    whole = {}
+    for record in records(task, *arguments, **limits):
+        whole.update(record)
+    return whole
 
 
 def _watch(
-    process: Any, reader: Connection, seconds: float, each: bool, limit: float
+    process: BaseProcess, reader: Connection, seconds: float, each: bool, limit: float
 ) -> Iterator[Record]:
     peak = 0.0
     worked = 0.0
@@ -71,7 +76,8 @@ def _watch(
     while True:
         try:
             if reader.poll(_POLL_SECONDS):
-                if (record := reader.recv()) is None:
+                record = reader.recv()
+                if record is None:
                     return
                 yield record
                 deadline = time.monotonic() + seconds if each else deadline
@@ -89,17 +95,21 @@ def _watch(
             process.join()
             yield dict(status="crashed", note=f"exit code {process.exitcode}")
             return
-        ends = dict(
-            memory_limit=peak > limit,
-            time_limit=now > deadline,
-            hung=now > worked_at + _IDLE_SECONDS,
-        )
-        if any(ends.values()):
-            yield dict(status=max(ends, key=ends.__getitem__), megabytes=peak)
-            return
+        if peak > limit:
+            status = "memory_limit"
+        elif now > deadline:
+            status = "time_limit"
+        elif now > worked_at + _IDLE_SECONDS:
+            status = "hung"
+        else:
+            continue
+        yield dict(status=status, megabytes=peak)
+        return
 
 
-def _serve(writer: Connection, task: Task, arguments: tuple[Any, ...]) -> None:
+def _serve(
+    writer: Connection, task: Task[*Arguments], arguments: tuple[*Arguments]
+) -> None:
     try:
         for record in task(*arguments):
             writer.send(record | dict(megabytes=peak_megabytes()))

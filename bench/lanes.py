@@ -9,17 +9,18 @@ import ctypes
 import functools
 import os
 import time
-from collections.abc import Callable
-from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 import gordax as gx
 from gordax.backend.lanes import call
 from gordax.backend.lanes.emit.llvm import Function, Module
 from gordax.backend.lanes.emit.registers import INT64, Register
+from gordax.backend.lanes.kernel import Kernel
 from gordax.backend.lanes.runtime import jit
 from gordax.backend.lanes.target import Target
 from tests.support.problems import random_data
@@ -28,6 +29,8 @@ from .applications.speed import gordax_member
 from .applications.structured import mpc
 from .isolated import peak_megabytes
 from .timing import machine, measure, table
+
+Data = dict[str, Array]
 
 _SUMS = 12
 _TRIPS = 10**7
@@ -44,7 +47,7 @@ def peak_of_one_core() -> float:
     def spin(code: Function, trips: Register) -> Register:
         sums = [code.literal(k, dtype, host.width(dtype)) for k in range(_SUMS)]
         for _ in code.range(0, trips, carry=sums):
-            sums[:] = [own * 0.5 + 1 for own in sums]
+            sums[:] = [total * 0.5 + 1 for total in sums]
         return sum(sums[1:], sums[0]).folded(Register.__add__)
 
     module.define("spin", [INT64], spin)
@@ -68,31 +71,35 @@ def operations(n: int) -> float:
     return factors + _SOLVES * (4 * (m + p) * n + 2 * n**2)
 
 
-def qps(n: int, members: int) -> dict[str, Any]:
+def qps(n: int, members: int) -> Data:
     rng = np.random.default_rng(0)
     cones = [gx.Nonnegative(2 * n)]
     each = [random_data(rng, cones, n, n // 5, quadratic=True) for _ in range(members)]
-    return jax.device_put(jax.tree.map(lambda *own: np.stack(own), *each))
+    return jax.device_put(jax.tree.map(lambda *fields: np.stack(fields), *each))
 
 
-def solved(data: dict[str, Any]) -> tuple[Any, Any]:
+def solved(data: Data) -> tuple[Array, Array]:
     solution = gx.solve(gx.Problem(**data), throw=False)
     return solution.x, solution.steps
 
 
-def gradient(data: dict[str, Any]) -> Any:
-    return jax.grad(lambda own: jnp.sum(solved(own)[0] ** 2))(data)
+def gradient(data: Data) -> Data:
+    return jax.grad(lambda data: jnp.sum(solved(data)[0] ** 2))(data)
 
 
-def with_kernels(function: Callable[[], Any]) -> tuple[Any, list[Any]]:
-    """The result, and each kernel that was generated on the way."""
+def kernels_of_gradient(data: Data) -> list[Kernel]:
+    """Those that are generated for a batch's solve and its derivative."""
     kernels = []
     generate = call.generate
-    call.generate = lambda *given: kernels.append(generate(*given)) or kernels[-1]
-    try:
-        return function(), kernels
-    finally:
-        call.generate = generate
+
+    @functools.wraps(generate)
+    def recorded(*arguments) -> Kernel:
+        kernels.append(generate(*arguments))
+        return kernels[-1]
+
+    with mock.patch.object(call, "generate", recorded):
+        jax.jit(jax.vmap(gradient)).lower(data)
+    return kernels
 
 
 def peak() -> str:
@@ -101,10 +108,8 @@ def peak() -> str:
     for n, members in ((10, 1024), (30, 256), (100, 32)):
         data = qps(n, members)
         solve = jax.jit(jax.vmap(solved))
-        _, (forward, backward) = with_kernels(
-            lambda d=data: jax.jit(jax.vmap(gradient)).lower(d)
-        )
-        run = measure(lambda d=data, f=solve: f(d), 2)
+        forward, backward = kernels_of_gradient(data)
+        run = measure(functools.partial(solve, data), 2)
         rate = operations(n) * int(run.result[1].sum()) / run.median
         sizes = (f"{kernel.work_bytes / 1e6:.2f}" for kernel in (forward, backward))
         rows.append(
@@ -155,9 +160,9 @@ def main() -> None:
     parts = dict(pattern=pattern, peak=peak, alone=alone)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    given = parser.parse_args()
+    options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    for name in given.parts:
+    for name in options.parts:
         print(parts[name](), end="\n\n", flush=True)
     print(f"Measured on {machine()}.")
 

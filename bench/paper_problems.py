@@ -37,5 +37,6 @@ def paper_problem(n: int, seed: int, cone: gx.Cone | None = None) -> gx.Problem:
     """`A` is uniform in `[−1, 1]`; `b = Ax₀` and `c = s₀` for random interior points."""
     rng = np.random.default_rng(seed)
     A = rng.uniform(-1, 1, (n // 3, n))
-    x, s = (_inside(rng, cone, n, dual) for dual in (False, True))
+    x = _inside(rng, cone, n, dual=False)
+    s = _inside(rng, cone, n, dual=True)
     return gx.Problem.standard(s, A, A @ x, None if cone is None else [cone] * (n // 3))

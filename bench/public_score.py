@@ -1,6 +1,7 @@
 """The files of the public sets, what counts as solved, and the summary of a run."""
 
 import csv
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -41,7 +42,7 @@ def instances(data: Path, name: str) -> list[Instance]:
     """The files of a set that are within the size limits, smallest first."""
     with open(data / name / "reference.csv", newline="") as file:
         rows = list(csv.DictReader(file))
-    found = [
+    listed = [
         Instance(
             name,
             row["name"],
@@ -55,7 +56,7 @@ def instances(data: Path, name: str) -> list[Instance]:
         for row in rows
         if int(row["nonzeros"]) <= MAX_NONZEROS and int(row["rows"]) <= MAX_ROWS
     ]
-    return sorted(found, key=lambda instance: instance.nonzeros)
+    return sorted(listed, key=lambda instance: instance.nonzeros)
 
 
 def judge(instance: Instance, record: Record) -> Record:
@@ -90,11 +91,13 @@ def summary(records: Sequence[Record]) -> str:
     misses = []
     for name in SETS:
         runs = _by_solver([record for record in records if record["set"] == name])
-        solved = [{r["name"] for r in own if _solved(r)} for own in runs.values()]
-        for solver, own in runs.items():
+        solved = [
+            {r["name"] for r in by_solver if _solved(r)} for by_solver in runs.values()
+        ]
+        for solver, by_solver in runs.items():
             common = set.intersection(*solved)
-            rows.append([name, solver, *_figures(own, common)])
-            if missed := [_miss(record) for record in own if not _solved(record)]:
+            rows.append([name, solver, *_figures(by_solver, common)])
+            if missed := [_miss(record) for record in by_solver if not _solved(record)]:
                 misses.append(f"- {name}, {solver}: {', '.join(missed)}")
     header = [
         *("Set", "Solver", "Files", "Solved", "Wrong", "Skipped"),
@@ -114,16 +117,16 @@ def draw_profile(records: Sequence[Record], path: Path) -> None:
     names = [name for name in SETS if any(r["set"] == name for r in records)]
     colours = {solver: f"C{k}" for k, solver in enumerate(_by_solver(records))}
     columns = min(len(names), 4)
-    rows = -(-len(names) // columns)
+    rows = math.ceil(len(names) / columns)
     figure = Figure(figsize=(3.4 * columns, 3 * rows), layout="constrained")
     for place, name in enumerate(names, start=1):
-        own = [record for record in records if record["set"] == name]
+        in_set = [record for record in records if record["set"] == name]
         best: dict[str, float] = {}
-        for record in filter(_solved, own):
+        for record in filter(_solved, in_set):
             file = record["name"]
             best[file] = min(record["seconds"], best.get(file, np.inf))
         axes = figure.add_subplot(rows, columns, place)
-        for solver, runs in _by_solver(own).items():
+        for solver, runs in _by_solver(in_set).items():
             ratios = [r["seconds"] / best[r["name"]] for r in runs if _solved(r)]
             grid = np.geomspace(1, 1000, 400)
             share = np.searchsorted(np.sort(ratios), grid, side="right") / len(runs)

@@ -74,8 +74,10 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _selection(options: argparse.Namespace) -> dict[tuple, tuple[Instance, str]]:
-    found = importlib.util.find_spec
-    solvers = [name for name in options.solvers if name == "gordan" or found(name)]
+    is_installed = importlib.util.find_spec
+    solvers = [
+        name for name in options.solvers if name == "gordan" or is_installed(name)
+    ]
     sets = [n for n in options.sets if (options.data / n / "reference.csv").exists()]
     for name in [*options.solvers, *options.sets]:
         if name not in solvers + sets:

@@ -8,17 +8,31 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 import scipy.sparse
+from scipy.sparse import csc_matrix
 
 import gordax as gx
 from gordax.io.model import Model
 from gordax.model import status_name
 
 from .isolated import Record
+
+if TYPE_CHECKING:
+    import clarabel
+
+    ClarabelCone = (
+        clarabel.ZeroConeT
+        | clarabel.NonnegativeConeT
+        | clarabel.SecondOrderConeT
+        | clarabel.PSDTriangleConeT
+        | clarabel.ExponentialConeT
+        | clarabel.PowerConeT
+        | clarabel.GenPowerConeT
+    )
 
 MEMORY_MEGABYTES = 4000
 """What a solve may use."""
@@ -101,7 +115,8 @@ def run_qics(path: Path, settings: Record) -> Iterator[Record]:
     with tempfile.TemporaryDirectory() as folder:
         plain = Path(folder, "problem.cbf")
         plain.write_bytes(gzip.decompress(path.read_bytes()))
-        first, model = (qics.io.read_cbf(str(plain)) for _ in range(2))
+        first = qics.io.read_cbf(str(plain))
+        model = qics.io.read_cbf(str(plain))
     start = time.perf_counter()
     qics.Solver(first, verbose=0, max_iter=2).solve()
     yield dict(compile_seconds=time.perf_counter() - start)
@@ -124,11 +139,13 @@ SOLVERS = dict(
 """For each solver, how to run it and the settings to try."""
 
 
-def clarabel_data(model: Model) -> tuple[Any, ...]:
+def clarabel_data(
+    model: Model,
+) -> tuple[csc_matrix, np.ndarray, csc_matrix, np.ndarray, list["ClarabelCone"]]:
     """The arguments of Clarabel's solver, with bounds as rows."""
     import clarabel
 
-    identity: Any = scipy.sparse.eye_array(len(model.c), format="csr")
+    identity = scipy.sparse.eye_array(len(model.c), format="csr")
     low = np.isfinite(model.lb)
     high = np.isfinite(model.ub)
     rows = scipy.sparse.vstack([model.A, -identity[low], identity[high], model.G])
@@ -138,11 +155,11 @@ def clarabel_data(model: Model) -> tuple[Any, ...]:
         clarabel.NonnegativeConeT(int(low.sum() + high.sum())),
         *map(_clarabel_cone, model.cones),
     ]
-    P = scipy.sparse.csc_matrix(scipy.sparse.triu((model.P + model.P.T) / 2))
-    return P, model.c, scipy.sparse.csc_matrix(rows), sides, cones
+    P = csc_matrix(scipy.sparse.triu((model.P + model.P.T) / 2))
+    return P, model.c, csc_matrix(rows), sides, cones
 
 
-def _clarabel_cone(cone: Any) -> Any:
+def _clarabel_cone(cone: gx.Cone) -> "ClarabelCone":
     import clarabel
 
     match type(cone).__name__:

@@ -5,23 +5,26 @@ import platform
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 
+Result = TypeVar("Result")
+Cell = str | int | float
 
-class Timing(NamedTuple):
-    result: Any
+
+class Timing(NamedTuple, Generic[Result]):
+    result: Result
     first: float
     """Seconds of the first call, with any compilation."""
     median: float
     """Seconds of a later call."""
 
 
-def measure(function: Callable[[], Any], budget: float = 1.0) -> Timing:
+def measure(function: Callable[[], Result], budget: float = 1.0) -> Timing[Result]:
     """Call once to compile, then at least three times, for about `budget` seconds."""
 
-    def once() -> tuple[Any, float]:
+    def once() -> tuple[Result, float]:
         start = time.perf_counter()
         result = jax.block_until_ready(function())
         return result, time.perf_counter() - start
@@ -33,10 +36,19 @@ def measure(function: Callable[[], Any], budget: float = 1.0) -> Timing:
     return Timing(result, first, statistics.median(times))
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+def table(header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> str:
     """A Markdown table."""
     lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+    return "\n".join(map(_line, lines))
+
+
+def print_row(cells: Sequence[Cell]) -> None:
+    """One more row of a table that is printed as it grows."""
+    print(_line(cells), flush=True)
+
+
+def _line(cells: Sequence[Cell]) -> str:
+    return "| " + " | ".join(map(str, cells)) + " |"
 
 
 def machine() -> str:

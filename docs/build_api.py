@@ -8,33 +8,47 @@ import re
 import textwrap
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from types import FunctionType
 
 import gordax as gx
 
+Public = type | FunctionType
+
 PAGE = Path(__file__).with_name("api.md")
 _MODULES = ("sets", "nn", "cvxpy", "plot")
+_TOPICS = {
+    "cones": "Cones",
+    "solvers": "Solvers",
+    "linalg": "Solvers",
+    "io": "Files",
+    "domain": "Domain-Driven problems",
+    "sets": "Domain-Driven problems",
+    "tools": "Tools",
+    "minimize": "Models",
+    "modelling": "Models",
+}
+"""The heading for each folder. All others go under problems and solutions."""
 _HEADING = re.compile(r"(Args|Arguments|Attributes|Returns|Raises|Yields):")
 
 
-def public() -> dict[str, Any]:
+def public() -> dict[str, Public]:
     """Every public function and class, by the name that a user writes."""
-    found = {f"gx.{k}": v for k, v in vars(gx).items() if not k.startswith("_")}
+    exported = {f"gx.{k}": v for k, v in vars(gx).items() if not k.startswith("_")}
     for name in _MODULES:
         module = getattr(gx, name, None)
         for member in getattr(module, "__all__", ()):
-            found[f"gx.{name}.{member}"] = getattr(module, member)
-    ours = {k: v for k, v in found.items() if callable(v) and _is_ours(v)}
+            exported[f"gx.{name}.{member}"] = getattr(module, member)
+    ours = {k: v for k, v in exported.items() if callable(v) and _is_ours(v)}
     return dict(sorted(ours.items(), key=lambda item: item[0].lower()))
 
 
-def docstring(value: Any) -> str:
+def docstring(value: Public) -> str:
     """The docstring in the source, and not one that is inherited or generated."""
     return ast.get_docstring(_definition(value)) or ""
 
 
 def page() -> str:
-    topics: dict[str, dict[str, Any]] = {}
+    topics: dict[str, dict[str, Public]] = {}
     for name, value in public().items():
         topics.setdefault(_topic(name, value), {})[name] = value
     order = ["Models", "Problems and solutions", "Cones", "Solvers", "Files"]
@@ -53,39 +67,38 @@ def page() -> str:
     return "\n\n".join(parts) + "\n"
 
 
-def _is_ours(value: Any) -> bool:
+def _is_ours(value: Public) -> bool:
     return getattr(value, "__module__", "").partition(".")[0] == "gordax"
 
 
-def _topic(name: str, value: Any) -> str:
+def _topic(name: str, value: Public) -> str:
     if name.count(".") == 2:
         return f"`{name.rpartition('.')[0]}`"
-    package = value.__module__.removeprefix("gordax.")
-    package = "minimize" if package.startswith("modelling") else package.split(".")[0]
-    topics = dict(cones="Cones", solvers="Solvers", linalg="Solvers", io="Files")
-    topics |= dict(domain="Domain-Driven problems", sets="Domain-Driven problems")
-    topics |= dict(tools="Tools", minimize="Models")
-    return topics.get(package, "Problems and solutions")
+    package = value.__module__.split(".")[1]
+    return _TOPICS.get(package, "Problems and solutions")
 
 
 def _link(name: str) -> str:
     return f"[`{name.rpartition('.')[2]}`](#{name.replace('.', '').lower()})"
 
 
-def _entry(name: str, value: Any) -> Iterator[str]:
+def _entry(name: str, value: Public) -> Iterator[str]:
     yield f"### {name}"
     if value is not gx.Status and not inspect.isabstract(value):
         call = value.__init__ if inspect.isclass(value) else value
         line = name + _signature(call, bound=inspect.isclass(value))
         yield f"```text\n{textwrap.fill(line, 88, subsequent_indent='    ')}\n```"
     yield _markdown(docstring(value))
-    if inspect.isclass(value) and (members := list(_members(value))):
+    members = list(_members(value)) if inspect.isclass(value) else []
+    if members:
         yield "\n".join(["**Members**", "", *members])
 
 
-def _signature(function: Any, bound: bool) -> str:
+def _signature(function: FunctionType, bound: bool) -> str:
     """Without annotations, whose text depends on the libraries' versions."""
-    parameters = list(inspect.signature(function).parameters.values())[bound:]
+    parameters = list(inspect.signature(function).parameters.values())
+    if bound:
+        del parameters[0]
     plain = []
     for parameter in parameters:
         default = parameter.default
@@ -115,7 +128,9 @@ def _members(kind: type) -> Iterator[str]:
                 yield f"- `{label}`: {textwrap.indent(_markdown(text), '  ').lstrip()}"
 
 
-def _member(owner: type, node: ast.AST, following: Any) -> tuple[str, str, str | None]:
+def _member(
+    owner: type, node: ast.AST, following: ast.stmt | None
+) -> tuple[str, str, str | None]:
     """The name, the label and the text of a statement in a class."""
     match node, following:
         case ast.FunctionDef(name=name) as function, _:
@@ -133,7 +148,7 @@ def _member(owner: type, node: ast.AST, following: Any) -> tuple[str, str, str |
     return "", "", None
 
 
-def _definition(value: Any) -> Any:
+def _definition(value: Public) -> ast.ClassDef | ast.FunctionDef:
     return ast.parse(textwrap.dedent(inspect.getsource(value))).body[0]
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from ..timing import machine, table
+from ..timing import machine, print_row, table
 from . import control
 from .catalogue import FAMILIES
 from .families import Family
@@ -54,14 +54,14 @@ def main() -> None:
         default=[],
         help="of QPs; see control.public",
     )
-    given = parser.parse_args()
+    options = parser.parse_args()
     print(table(["Family", "Gap", "Types", "Solver", *HEADER], []))
-    own = ((name, FAMILIES[name](given.members)) for name in given.families)
-    public = ((path.stem, control.public(path)) for path in given.archives)
-    for name, family in itertools.chain(own, public):
-        for row in rows(family, given.types, given.solvers):
-            print("| " + " | ".join([name, *row]) + " |", flush=True)
-    print(f"\n{given.members} members each; {machine()}")
+    seeded = ((name, FAMILIES[name](options.members)) for name in options.families)
+    public = ((path.stem, control.public(path)) for path in options.archives)
+    for name, family in itertools.chain(seeded, public):
+        for row in rows(family, options.types, options.solvers):
+            print_row([name, *row])
+    print(f"\n{options.members} members each; {machine()}")
 
 
 if __name__ == "__main__":

@@ -16,47 +16,68 @@ CENTRED = 1e-9
 """A full step from this relative error in `s ∘ z` leaves only round-off."""
 
 
+class _NewtonSystem:
+    """The linearised conditions at one pair `(s, z)`, with `ds` eliminated.
+
+    `basis` spans the range of `A`, so that dependent equalities drop out.
+    """
+
+    def __init__(self, program: Program, basis: Matrix, s: Vector, z: Vector):
+        self.basis = basis
+        self.by_s = _arrow(program, s)
+        self.over_z = _inverse_arrow(program, z)
+        matrix = saddle(program.P, np.vstack([basis.T @ program.A, program.G]))
+        self._cuts = [program.c.size, len(matrix) - s.size]
+        self._size = len(matrix)
+        matrix[self._cuts[1] :, self._cuts[1] :] = -self.over_z @ self.by_s
+        self._inverse = _inverse(matrix)
+
+    def solve(self, side: Vector) -> Point:
+        dx, dy, dz = np.split(self._inverse(side), self._cuts)
+        return Point(dx, self.basis @ dy, dz)
+
+    def adjoint(self, w: Vector) -> Point:
+        return self.solve(np.r_[w, np.zeros(self._size - w.size)])
+
+
 def centre(program: Program, gap: float) -> tuple[Point, Callable[[Vector], Point]]:
     """The point with `z = −μ∇F(s)` and `sᵀz = gap`, and the map to its adjoint."""
-    P, c, A, b, G, h, cones = program
+    basis = scipy.linalg.orth(program.A) if program.b.size else np.zeros((0, 0))
     # `s ∘ z = μ unit` on the path, and a cone's barrier has degree 2.
-    unit = np.r_[np.tile([2.0, 0, 0], cones), np.ones(h.size - 3 * cones)]
-    basis = scipy.linalg.orth(A) if b.size else np.zeros((0, 0))
-    base = saddle(P, np.vstack([basis.T @ A, G]))
-    cuts = [c.size, len(base) - h.size]
-    x = np.zeros(c.size)
-    y = np.zeros(b.size)
+    linear_rows = program.h.size - 3 * program.cones
+    unit = np.r_[np.tile([2.0, 0, 0], program.cones), np.ones(linear_rows)]
+    point, s = _start(program, unit)
     length = 1.0
-    s = unit * np.max(np.abs(np.r_[b, h, 1]))
-    z = unit * (np.max(np.abs(c)) or 1)
     for _ in range(MAX_STEPS):
-        shrink = max(SHRINK, 1 - length)
-        mu = max(gap, shrink * (s @ z)) / np.sum(unit)
-        by_s = _arrow(program, s)
-        over_z = _inverse_arrow(program, z)
-        matrix = base.copy()
-        matrix[cuts[1] :, cuts[1] :] = -over_z @ by_s
-        inverse = _inverse(matrix)
-        excess = by_s @ z - mu * unit
-        dual = program.stationarity(Point(x, y, z))
-        side = np.r_[-dual, (b - A @ x) @ basis, h - G @ x - s + over_z @ excess]
-        dx, dy, dz = np.split(inverse(side), cuts)
-        ds = -over_z @ (excess + by_s @ dz)
-        length = min(_step_length(program, s, ds), _step_length(program, z, dz))
-        x = x + length * dx
-        y = y + length * basis @ dy
+        mu = max(gap, max(SHRINK, 1 - length) * (s @ point.z)) / np.sum(unit)
+        system = _NewtonSystem(program, basis, s, point.z)
+        excess = system.by_s @ point.z - mu * unit
+        step, ds = _direction(program, system, point, s, excess)
+        length = min(
+            _step_length(program, s, ds), _step_length(program, point.z, step.z)
+        )
+        point = Point(*(v + length * dv for v, dv in zip(point, step, strict=True)))
         s = s + length * ds
-        z = z + length * dz
         if length == 1 and np.max(np.abs(excess)) <= CENTRED * mu:
-            break
-    else:
-        raise ArithmeticError("Newton's method did not reach the central path.")
+            return point, system.adjoint
+    raise ArithmeticError("Newton's method did not reach the central path.")
 
-    def adjoint(w: Vector) -> Point:
-        u, v, q = np.split(inverse(np.r_[w, np.zeros(len(base) - w.size)]), cuts)
-        return Point(u, basis @ v, q)
 
-    return Point(x, y, z), adjoint
+def _start(program: Program, unit: Vector) -> tuple[Point, Vector]:
+    """A point, and its slack."""
+    s = unit * np.max(np.abs(np.r_[program.b, program.h, 1]))
+    z = unit * (np.max(np.abs(program.c)) or 1)
+    return Point(np.zeros(program.c.size), np.zeros(program.b.size), z), s
+
+
+def _direction(
+    program: Program, system: _NewtonSystem, point: Point, s: Vector, excess: Vector
+) -> tuple[Point, Vector]:
+    """Newton's step and that of the slack, where `excess` is the error in `s ∘ z`."""
+    equalities = (program.b - program.A @ point.x) @ system.basis
+    cones = program.h - program.G @ point.x - s + system.over_z @ excess
+    step = system.solve(np.r_[-program.stationarity(point), equalities, cones])
+    return step, -system.over_z @ (excess + system.by_s @ step.z)
 
 
 def _arrow(program: Program, v: Vector) -> Matrix:

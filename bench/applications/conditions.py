@@ -85,8 +85,8 @@ def balance(matrix: Matrix) -> Vector:
 
 def gradients(point: Point, adjoint: Point, rows: int) -> Data:
     """The loss's gradient in each field, where the problem's own `G` has `rows` rows."""
-    (x, y, z) = point
-    (u, v, q) = adjoint
+    x, y, z = point
+    u, v, q = adjoint
     return dict(
         c=-u,
         P=-(np.outer(u, x) + np.outer(x, u)) / 2,

@@ -16,7 +16,8 @@ def _cart_pole(
     pole = 0.1
     length = 0.5
     flow = np.zeros((5, 5))
-    flow[1, 3] = flow[2, 4] = 1
+    flow[1, 3] = 1
+    flow[2, 4] = 1
     flow[3, [0, 2]] = 1, -pole * GRAVITY
     flow[4, [0, 2]] = np.array([-1, (1 + pole) * GRAVITY]) / length
     push, drift = np.hsplit(scipy.linalg.expm(period * flow)[1:], [1])

@@ -42,7 +42,8 @@ def solve(program: Program) -> Face:
     """The solution, whose optimality conditions are verified."""
     for unit in UNITS:
         point, s = _clarabel(program, unit)
-        (s_low, s_high), (z_low, z_high) = map(program.eigenvalues, (s, point.z))
+        s_low, s_high = program.eigenvalues(s)
+        z_low, z_high = program.eigenvalues(point.z)
         activity = (s_low < z_high).astype(int)
         activity[: program.cones] += (s_high < z_low)[: program.cones]
         for _ in range(REPAIRS):
@@ -54,28 +55,41 @@ def solve(program: Program) -> Face:
     raise ArithmeticError("No active set near Clarabel's meets the conditions.")
 
 
-def polish(program: Program, start: Point, activity: Activity) -> Face:
+class _NewtonSystem:
+    """The linearised conditions of an active set, at a point."""
+
+    def __init__(self, program: Program, point: Point, activity: Activity):
+        self._G = program.G
+        s = program.h - program.G @ point.x
+        self.normals, self._curvature = _geometry(program, s, point.z, activity)
+        rows = np.vstack([program.A, self.normals.T @ program.G])
+        hessian = program.P + program.G.T @ self._curvature @ program.G
+        self._inverse = _inverse(saddle(hessian, rows))
+        self._cuts = [len(program.P), len(program.P) + len(program.A)]
+        self._rows = len(rows)
+
+    def solve(self, side: Vector) -> Point:
+        dx, dy, multipliers = np.split(self._inverse(side), self._cuts)
+        dz = self.normals @ multipliers + self._curvature @ (self._G @ dx)
+        return Point(dx, dy, dz)
+
+    def adjoint(self, w: Vector) -> Point:
+        return self.solve(np.r_[w, np.zeros(self._rows)])
+
+
+def polish(program: Program, point: Point, activity: Activity) -> Face:
     """Meet the conditions of an active set, by the least change if there is a choice."""
-    P, _, A, b, G, h, cones = program
-    (x, y, z) = start
-    cuts = [len(P), len(P) + len(A)]
-    for _ in range(CURVED_STEPS if cones else 1):
-        normals, curvature = _geometry(program, h - G @ x, z, activity)
-        rows = np.vstack([A, normals.T @ G])
-        inverse = _inverse(saddle(P + G.T @ curvature @ G, rows))
-        z = normals @ (z @ normals / np.sum(normals**2, axis=0))
-        dual = program.stationarity(Point(x, y, z))
-        step = inverse(np.r_[-dual, b - A @ x, (h - G @ x) @ normals])
-        dx, dy, multipliers = np.split(step, cuts)
-        x = x + dx
-        y = y + dy
-        z = z + normals @ multipliers + curvature @ (G @ dx)
-
-    def adjoint(w: Vector) -> Point:
-        u, v, multipliers = np.split(inverse(np.r_[w, np.zeros(len(rows))]), cuts)
-        return Point(u, v, normals @ multipliers + curvature @ (G @ u))
-
-    return Face(Point(x, y, z), activity, adjoint)
+    for _ in range(CURVED_STEPS if program.cones else 1):
+        system = _NewtonSystem(program, point, activity)
+        normals = system.normals
+        point = point._replace(
+            z=normals @ (point.z @ normals / np.sum(normals**2, axis=0))
+        )
+        equalities = program.b - program.A @ point.x
+        active = (program.h - program.G @ point.x) @ normals
+        step = system.solve(np.r_[-program.stationarity(point), equalities, active])
+        point = Point(*(v + dv for v, dv in zip(point, step, strict=True)))
+    return Face(point, activity, system.adjoint)
 
 
 def is_optimal(program: Program, point: Point) -> bool:
@@ -117,7 +131,8 @@ def _geometry(
         kept[u] = state == APEX
         if state == BOUNDARY:
             radius = np.linalg.norm(s[u])
-            normals[u, t] = inward = -s[u] / radius
+            inward = -s[u] / radius
+            normals[u, t] = inward
             curvature[u, u] = z[t] / radius * (np.eye(2) - np.outer(inward, inward))
     return normals[:, kept], curvature
 
@@ -144,13 +159,18 @@ def _clarabel(program: Program, unit: float) -> tuple[Point, Vector]:
     P, c, A, b, G, h, cones = program
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    settings.tol_gap_abs = settings.tol_gap_rel = CLARABEL_TOLERANCE
+    settings.tol_gap_abs = CLARABEL_TOLERANCE
+    settings.tol_gap_rel = CLARABEL_TOLERANCE
     settings.tol_feas = CLARABEL_TOLERANCE
     blocks = [clarabel.ZeroConeT(b.size), *[clarabel.SecondOrderConeT(3)] * cones]
     blocks.append(clarabel.NonnegativeConeT(h.size - 3 * cones))
-    upper, rows = map(scipy.sparse.csc_matrix, (np.triu(P), np.vstack([A, G])))
-    cost = c / unit
+    upper = scipy.sparse.csc_matrix(np.triu(P))
+    rows = scipy.sparse.csc_matrix(np.vstack([A, G]))
     side = np.r_[b, h] / unit
-    found = clarabel.DefaultSolver(upper, cost, rows, side, blocks, settings).solve()
-    x, s, duals = (unit * np.array(v) for v in (found.x, found.s, found.z))
-    return Point(x, *np.split(duals, [b.size])), s[b.size :]
+    solution = clarabel.DefaultSolver(
+        upper, c / unit, rows, side, blocks, settings
+    ).solve()
+    y, z = np.split(unit * np.array(solution.z), [b.size])
+    return Point(unit * np.array(solution.x), y, z), unit * np.array(
+        solution.s[b.size :]
+    )

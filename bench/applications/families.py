@@ -4,15 +4,17 @@ Every member is strictly feasible, and so is its dual. The data are float64 arra
 float32 values, so that both precisions solve the same problem.
 """
 
-from typing import Any, NamedTuple
+from types import EllipsisType
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Bool, Float
+from jaxtyping import ArrayLike, Bool, Float
 
 import gordax as gx
 
 Data = dict[str, Float[np.ndarray, "..."]]
+Index = EllipsisType | slice | np.ndarray | tuple[slice | np.ndarray, ...]
 
 RANKS = dict(c=1, P=2, A=2, b=1, G=2, h=1, lb=1, ub=1)
 """The number of axes of a field that the members share."""
@@ -63,15 +65,15 @@ class Family(NamedTuple):
 
 
 def family_of(
-    data: dict[str, Any],
-    learned: dict[str, Any],
+    data: dict[str, ArrayLike],
+    learned: dict[str, Index],
     gap: float,
-    units: Any = 1.0,
+    units: ArrayLike = 1.0,
     cones: list[gx.Cone] | None = None,
 ) -> Family:
     """`learned` holds an index into one member's field, such as `...` for all of it."""
 
-    def rounded(value: Any) -> np.ndarray:
+    def rounded(value: ArrayLike) -> np.ndarray:
         return np.asarray(value, np.float32).astype(float)
 
     data = {name: rounded(value) for name, value in data.items()}
@@ -135,7 +137,8 @@ def mpc(members: int, horizon: int = 12, seed: int = 0) -> Family:
     cable = 5.0
     period = 0.25
     flow = np.zeros((5, 5))
-    flow[1, 2] = flow[3, 4] = 1
+    flow[1, 2] = 1
+    flow[3, 4] = 1
     flow[2, [0, 3]] = np.array([1, load * GRAVITY]) / trolley
     flow[4, [0, 3]] = -np.array([1, (trolley + load) * GRAVITY]) / (trolley * cable)
     push, drift = np.hsplit(scipy.linalg.expm(period * flow)[1:], [1])

@@ -7,22 +7,23 @@ with float32 data. A second table has a controller with traced dynamics, at two 
 import argparse
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, PyTree
 
 import gordax as gx
 
 from .. import isolated
 from ..isolated import Record
 from ..timing import machine, measure, table
-from .speed import Member, batched, gordax_member
+from .speed import Member, Varied, batched, gordax_member
 from .structured import STRUCTURED, Structured
 
-Model = tuple[Callable[..., Any], tuple[int, ...]]
+Statement = tuple[Float[Array, ""], PyTree]
+"""A cost and its constraints."""
+Model = tuple[Callable[[Array, Varied], Statement], tuple[int, ...]]
 """A function, and the shape of its variables. Flattened, they are the family's `x`."""
 
 
@@ -32,12 +33,12 @@ def mpc(family: Structured, states: int = 9, inputs: int = 4) -> Model:
     push = -A[:states, :inputs].toarray()
     drift = -A[states : 2 * states, inputs:stage].toarray()
 
-    def model(v: Array, own: Any) -> Any:
+    def model(v: Array, varied: Varied) -> Statement:
         u = v[:, :inputs]
         x = v[:, inputs:]
         before = jnp.pad(x[:-1], ((1, 0), (0, 0)))
-        step = before @ drift.T + u @ push.T + own["b"].reshape(x.shape)
-        cost = (jnp.sum(x**2) + 0.1 * jnp.sum(u**2)) / 2 + own["c"] @ v.ravel()
+        step = before @ drift.T + u @ push.T + varied["b"].reshape(x.shape)
+        cost = (jnp.sum(x**2) + 0.1 * jnp.sum(u**2)) / 2 + varied["c"] @ v.ravel()
         return cost, [
             gx.equal(x, step),
             gx.between(-0.5, u, 0.5),
@@ -53,10 +54,10 @@ def shortest_path(family: Structured) -> Model:
     tails = A.argmin(axis=0)
     heads = A.argmax(axis=0)
 
-    def model(flow: Array, own: Any) -> Any:
+    def model(flow: Array, varied: Varied) -> Statement:
         net = jnp.zeros(supply.size).at[np.ravel(heads)].add(flow)
         net = net.at[np.ravel(tails)].add(-flow)
-        return own["c"] @ flow, [gx.equal(net, supply), gx.at_most(0, flow)]
+        return varied["c"] @ flow, [gx.equal(net, supply), gx.at_most(0, flow)]
 
     return model, A.shape[1:]
 
@@ -64,9 +65,9 @@ def shortest_path(family: Structured) -> Model:
 def transport(family: Structured) -> Model:
     side = family.shared["b"].size // 2
 
-    def model(plan: Array, own: Any) -> Any:
+    def model(plan: Array, varied: Varied) -> Statement:
         sums = [gx.equal(plan.sum(axis), 1 / side) for axis in (1, 0)]
-        return own["c"] @ plan.ravel(), [sums, gx.at_most(0, plan)]
+        return varied["c"] @ plan.ravel(), [sums, gx.at_most(0, plan)]
 
     return model, (side, side)
 
@@ -76,31 +77,34 @@ def factor_model(family: Structured) -> Model:
     variances = family.shared["P"].diagonal()
     assets = A.shape[1] - len(A) + 1
 
-    def model(v: Array, own: Any) -> Any:
+    def model(v: Array, varied: Varied) -> Statement:
         weights = v[:assets]
         exposures = v[assets:]
         rows = (
             gx.equal(A[:-1, :assets] @ weights, exposures),
             gx.equal(weights.sum(), 1),
         )
-        return variances @ v**2 / 2 + own["c"] @ v, [rows, gx.at_most(0, weights)]
+        return variances @ v**2 / 2 + varied["c"] @ v, [rows, gx.at_most(0, weights)]
 
     return model, A.shape[1:]
 
 
-MODELS = dict(
-    zip(STRUCTURED, (mpc, shortest_path, transport, factor_model), strict=True)
-)
+MODELS = {
+    "mpc": mpc,
+    "shortest-path": shortest_path,
+    "transport": transport,
+    "factor-model": factor_model,
+}
 
 
 def modelled(name: str, family: Structured) -> Member:
     model, shape = MODELS[name](family)
-    return lambda own: gx.minimize(
-        model, jnp.zeros(shape), own, throw=False
+    return lambda varied: gx.minimize(
+        model, jnp.zeros(shape), varied, throw=False
     ).variables.ravel()
 
 
-def call(name: str, is_model: bool, members: int) -> Callable[[], Any]:
+def call(name: str, is_model: bool, members: int) -> Callable[[], Varied]:
     family = STRUCTURED[name](members)
     member = modelled(name, family) if is_model else gordax_member(family)
     function = batched(family, member, gradient=True)
@@ -128,7 +132,7 @@ def row(name: str, members: int, budget: float) -> list[str]:
     return [name, *cells, *(f"{v:.1f}" for v in firsts)]
 
 
-def controller(v: Any, args: Any) -> Any:
+def controller(v: dict[str, Array], args: tuple[Array, Array, Array]) -> Statement:
     x0, A, B = args
     x = jnp.concatenate([x0[None], v["x"]])
     step = jnp.einsum("tij,tj->ti", A, x[:-1]) + jnp.einsum("tij,tj->ti", B, v["u"])
@@ -155,7 +159,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--members", type=int, default=32)
     parser.add_argument("--budget", type=float, default=2, help="seconds of repeats")
-    given = parser.parse_args()
+    options = parser.parse_args()
     header = [
         "Family",
         "By hand, ms",
@@ -164,7 +168,9 @@ def main() -> None:
         "First call by hand, s",
         "Model, s",
     ]
-    print(table(header, (row(name, given.members, given.budget) for name in MODELS)))
+    print(
+        table(header, (row(name, options.members, options.budget) for name in MODELS))
+    )
     header = [
         "Horizon",
         "Formulating, s",
@@ -173,7 +179,7 @@ def main() -> None:
         "XLA's buffers, MB",
     ]
     rows = (
-        [f"{v:.4g}" for v in growth(horizon, given.budget)] for horizon in (300, 3000)
+        [f"{v:.4g}" for v in growth(horizon, options.budget)] for horizon in (300, 3000)
     )
     print(f"\n{table(header, rows)}\n\nMeasured on {machine()}.")
 

@@ -48,7 +48,7 @@ def reference(family: Family, gap: float | None = None) -> Reference:
 
 
 def gradient_error(
-    family: Family, data: Data, x: np.ndarray, found: Data, true: Data
+    family: Family, data: Data, x: np.ndarray, computed: Data, true: Data
 ) -> np.ndarray:
     """The norm-wise relative error of a member's gradient, or of each in a batch.
 
@@ -71,13 +71,13 @@ def gradient_error(
 
     natural = np.linalg.norm(family.w * family.units) * _length(family, x)
     scale = size(true)
-    error = size({name: found[name] - true[name] for name in family.learned})
+    error = size({name: computed[name] - true[name] for name in family.learned})
     return error / np.where(scale > NEGLIGIBLE * natural, scale, natural)
 
 
-def point_error(family: Family, found: np.ndarray, true: np.ndarray) -> np.ndarray:
+def point_error(family: Family, computed: np.ndarray, true: np.ndarray) -> np.ndarray:
     """The relative error of `x` in the family's units, for a member or a batch."""
-    return np.linalg.norm((found - true) / family.units, axis=-1) / _length(
+    return np.linalg.norm((computed - true) / family.units, axis=-1) / _length(
         family, true
     )
 
@@ -108,7 +108,7 @@ def _member(
         adjoint = face.adjoint
         kink = _near_kink(family, data, face, np.random.default_rng(index))
     else:
-        (point, adjoint) = centre(program, gap)
+        point, adjoint = centre(program, gap)
         kink = False
     slopes = _slopes(family, point, adjoint(family.w))
     return point.x, program.objective(point.x), slopes, kink
@@ -126,10 +126,10 @@ def _near_kink(
         if exact.is_optimal(program, same.point):
             return False
         other = exact.solve(program)
-        found = _slopes(family, other.point, other.adjoint(family.w))
+        new = _slopes(family, other.point, other.adjoint(family.w))
         # Against the old face at the new data, so that smooth change does not count.
         old = _slopes(family, same.point, same.adjoint(family.w))
-        bend = gradient_error(family, data, x, found, old)
+        bend = gradient_error(family, data, x, new, old)
         return bool(bend > BEND or point_error(family, other.point.x, x) > JUMP)
 
     def nudge(name: str) -> np.ndarray:

@@ -19,8 +19,17 @@ data and precision. Near a kink, no gradient is judged, and nor is `x` in float3
 CLOSE = 0.02
 """A relative error of the gradient that training does not notice."""
 
-HEADER = ["Optimal", "Steps", "Wrong claims", "NaNs", "Near a kink"]
-HEADER += [f"Gradients within {CLOSE:.0%}", "Median error", "Worst", "Worst x"]
+HEADER = [
+    "Optimal",
+    "Steps",
+    "Wrong claims",
+    "NaNs",
+    "Near a kink",
+    f"Gradients within {CLOSE:.0%}",
+    "Median error",
+    "Worst",
+    "Worst x",
+]
 
 
 class Score(NamedTuple):

@@ -2,17 +2,20 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
 import gordax as gx
 from gordax.backend.precision import enable_x64
 
 from .families import Data, Family
+
+Traced = dict[str, Array]
+Value = TypeVar("Value")
 
 QPAX_CHUNK = 32
 """On CPU, jaxlib can hang on a larger batch of qpax's factorisations."""
@@ -28,11 +31,11 @@ class Run(NamedTuple):
 
 
 def run_gordax(
-    family: Family, dtype: Any, gap: float | None = None, **options: Any
+    family: Family, dtype: DTypeLike, gap: float | None = None, **options: str | float
 ) -> Run:
     """`options` go to `gx.solve`."""
 
-    def solve(data: dict[str, Array]) -> tuple[Array, ...]:
+    def solve(data: Traced) -> tuple[Array, ...]:
         problem = gx.Problem(**data, cones=family.cones)
         solution = gx.solve(problem, gap=gap, throw=False, **options)
         status = solution.status
@@ -42,14 +45,14 @@ def run_gordax(
     return _run(family, dtype, solve, family.members)
 
 
-def run_qpax(family: Family, dtype: Any, backend: str = "e") -> Run:
+def run_qpax(family: Family, dtype: DTypeLike, backend: str = "e") -> Run:
     """For LPs and QPs. By default qpax smooths its gradient, at `target_kappa=1e-3`."""
     import qpax
 
     first = family.member(0)
     n = first["c"].size
 
-    def solve(data: dict[str, Array]) -> tuple[Array, ...]:
+    def solve(data: Traced) -> tuple[Array, ...]:
         none = jnp.zeros((0, n))
         empty = jnp.zeros(0)
         G = [data.get("G", none)]
@@ -59,24 +62,36 @@ def run_qpax(family: Family, dtype: Any, backend: str = "e") -> Run:
                 finite = np.isfinite(first[name])
                 G.append(sign * jnp.eye(n)[finite])
                 h.append(sign * data[name][finite])
-        given = [data.get("P", jnp.zeros((n, n))), data["c"]]
-        given += [data.get("A", none), data.get("b", empty)]
-        given += [jnp.vstack(G), jnp.hstack(h)]
-        *_, done, steps = qpax.solve_qp(*jax.lax.stop_gradient(given), backend=backend)
-        x = qpax.solve_qp_primal(*given, backend=backend)
+        arguments = [
+            data.get("P", jnp.zeros((n, n))),
+            data["c"],
+            data.get("A", none),
+            data.get("b", empty),
+            jnp.vstack(G),
+            jnp.hstack(h),
+        ]
+        *_, done, steps = qpax.solve_qp(
+            *jax.lax.stop_gradient(arguments), backend=backend
+        )
+        x = qpax.solve_qp_primal(*arguments, backend=backend)
         return x, done == 1, jnp.array(False), steps
 
     return _run(family, dtype, solve, QPAX_CHUNK)
 
 
-def _run(family: Family, dtype: Any, solve: Callable[..., Any], chunk: int) -> Run:
+def _run(
+    family: Family,
+    dtype: DTypeLike,
+    solve: Callable[[Traced], tuple[Array, ...]],
+    chunk: int,
+) -> Run:
     """Only float64 runs with `jax_enable_x64`."""
 
-    def loss(learned: Any, rest: Any) -> tuple[Array, Any]:
+    def loss(learned: Traced, rest: Traced) -> tuple[Array, tuple[Array, ...]]:
         answer = solve(learned | rest)
         return answer[0] @ family.w.astype(dtype), answer
 
-    def parted(fields: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    def parted(fields: dict[str, Value]) -> tuple[dict[str, Value], dict[str, Value]]:
         rest = {k: v for k, v in fields.items() if k not in family.learned}
         return {k: fields[k] for k in family.learned}, rest
 
@@ -99,7 +114,7 @@ def _run(family: Family, dtype: Any, solve: Callable[..., Any], chunk: int) -> R
     return Run(*answer, gradient)
 
 
-PEERS: dict[str, Callable[[Family, Any], Run]] = {
+PEERS: dict[str, Callable[[Family, DTypeLike], Run]] = {
     "qpax": run_qpax,
     "qpax-implicit": partial(run_qpax, backend="i"),
 }

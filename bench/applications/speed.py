@@ -7,23 +7,25 @@ problems of two horizons.
 
 import argparse
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 import gordax as gx
 
-from ..timing import machine, measure, table
-from .structured import STRUCTURED, Structured, mpc
+from ..timing import Timing, machine, measure, table
+from .structured import STRUCTURED, Fields, Structured, mpc
 
-Member = Callable[[dict[str, Any]], Any]
+Varied = dict[str, Array]
+"""The fields that differ among the members."""
+Member = Callable[[Varied], Float[Array, " n"]]
 
 
 def gordax_member(family: Structured) -> Member:
-    return lambda own: gx.solve(gx.Problem(**family.shared, **own), throw=False).x
+    return lambda varied: gx.solve(gx.Problem(**family.shared, **varied), throw=False).x
 
 
 def moreau_member(family: Structured) -> Member:
@@ -51,21 +53,22 @@ def moreau_member(family: Structured) -> Member:
         cones=moreau.Cones(num_zero_cones=p, num_nonneg_cones=h.size),
     )
 
-    def member(own: dict[str, Any]) -> Any:
-        b = jnp.append(own.get("b", first["b"]), h)
-        return solver.solve(jnp.asarray(P.data), jnp.asarray(A.data), own["c"], b).x
+    def member(varied: Varied) -> Float[Array, " n"]:
+        b = jnp.append(varied.get("b", first["b"]), h)
+        return solver.solve(jnp.asarray(P.data), jnp.asarray(A.data), varied["c"], b).x
 
     return member
 
 
-def piqp_batch(family: Structured) -> Callable[[], Any]:
+def piqp_batch(family: Structured) -> Callable[[], Float[np.ndarray, "members n"]]:
     """Its sparse solver, set up for each member."""
     import piqp
 
     n = family.varied["c"].shape[1]
-    P, A = (sp.csc_matrix(family.shared.get(name, (n, n))) for name in "PA")
+    P = sp.csc_matrix(family.shared.get("P", (n, n)))
+    A = sp.csc_matrix(family.shared["A"])
 
-    def solve(d: dict[str, Any]) -> np.ndarray:
+    def solve(d: Fields) -> np.ndarray:
         solver = piqp.SparseSolver()
         solver.setup(P, d["c"], A, d["b"], None, None, None, d["lb"], d.get("ub"))
         solver.solve()
@@ -74,14 +77,14 @@ def piqp_batch(family: Structured) -> Callable[[], Any]:
     return lambda: np.array([solve(family.member(k)) for k in range(family.members)])
 
 
-def batched(family: Structured, member: Member, gradient: bool) -> Any:
+def batched(family: Structured, member: Member, gradient: bool) -> jax.stages.Wrapped:
     w = np.random.default_rng(0).normal(size=family.varied["c"].shape[1])
     return jax.jit(
-        jax.vmap(jax.grad(lambda own: member(own) @ w) if gradient else member)
+        jax.vmap(jax.grad(lambda varied: member(varied) @ w) if gradient else member)
     )
 
 
-def objectives(family: Structured, x: Any) -> np.ndarray:
+def objectives(family: Structured, x: Float[ArrayLike, "members n"]) -> np.ndarray:
     x = np.asarray(x)
     Px = (family.shared["P"] @ x.T).T if "P" in family.shared else 0
     return np.sum(x * (family.varied["c"] + Px / 2), axis=1)
@@ -91,7 +94,7 @@ def row(name: str, members: int, budget: float) -> list[str]:
     family = STRUCTURED[name](members)
     data = jax.device_put(family.varied)
 
-    def timed(member: Member, gradient: bool) -> Any:
+    def timed(member: Member, gradient: bool) -> Timing[PyTree[Array]]:
         function = batched(family, member, gradient)
         return measure(lambda: function(data), budget)
 
@@ -101,13 +104,13 @@ def row(name: str, members: int, budget: float) -> list[str]:
     piqp = measure(piqp_batch(family), budget)
     gradient = timed(ours, True)
     moreau = timed(theirs, True)
-    found, expected = (objectives(family, run.result) for run in (solve, piqp))
+    ratios = objectives(family, solve.result) / objectives(family, piqp.result)
     cells = [name, str(family.varied["c"].shape[1])]
     for pair in ((solve, piqp), (gradient, moreau)):
         cells += [f"{1e3 * run.median / members:.2f}" for run in pair]
         cells.append(f"{pair[1].median / pair[0].median:.2f}")
     cells.append(f"{solve.first:.1f} / {gradient.first:.1f}")
-    return [*cells, f"{np.max(np.abs(found / expected - 1)):.0e}"]
+    return [*cells, f"{np.max(np.abs(ratios - 1)):.0e}"]
 
 
 def growth(horizon: int, budget: float) -> list[float]:
@@ -123,13 +126,28 @@ def main() -> None:
     parser.add_argument("--members", type=int, default=32)
     parser.add_argument("--budget", type=float, default=2, help="seconds of repeats")
     parser.add_argument("--families", nargs="*", choices=STRUCTURED, default=STRUCTURED)
-    given = parser.parse_args()
+    options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    header = ["Family", "Variables", "Solve, ms", "PIQP", "Gain", "With gradient, ms"]
-    header += ["Moreau", "Gain", "First calls, s", "Objective against PIQP's"]
-    print(table(header, (row(k, given.members, given.budget) for k in given.families)))
-    short, long = (np.array(growth(horizon, given.budget)) for horizon in (40, 400))
-    rows = ([f"{v:.3g}" for v in own] for own in (short, long, long / short))
+    header = [
+        "Family",
+        "Variables",
+        "Solve, ms",
+        "PIQP",
+        "Gain",
+        "With gradient, ms",
+        "Moreau",
+        "Gain",
+        "First calls, s",
+        "Objective against PIQP's",
+    ]
+    print(
+        table(
+            header, (row(k, options.members, options.budget) for k in options.families)
+        )
+    )
+    short = np.array(growth(40, options.budget))
+    long = np.array(growth(400, options.budget))
+    rows = ([f"{v:.3g}" for v in figures] for figures in (short, long, long / short))
     print("\n" + table(["Horizon", "With gradient, ms", "XLA's buffers, MB"], rows))
     print(f"\nMeasured on {machine()}.")
 

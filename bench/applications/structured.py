@@ -1,15 +1,17 @@
 """Larger families, whose matrices are sparse and shared. The cost is learned."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float
 
+Fields = dict[str, np.ndarray | sp.sparray | sp.spmatrix]
+
 
 class Structured(NamedTuple):
-    shared: dict[str, Any]
+    shared: Fields
     """Fields of `gx.Problem`, with SciPy matrices."""
     varied: dict[str, Float[np.ndarray, "members _"]]
     gap: float
@@ -19,7 +21,7 @@ class Structured(NamedTuple):
     def members(self) -> int:
         return len(self.varied["c"])
 
-    def member(self, index: int) -> dict[str, Any]:
+    def member(self, index: int) -> Fields:
         return self.shared | {k: v[index] for k, v in self.varied.items()}
 
 

@@ -24,15 +24,19 @@ def worst_error(family: Family, gap: float | None) -> float:
     for name, gradient in true.gradient.items():
         value = family.data[name]
         change = family.admissible(name, value * rng.normal(size=gradient.shape))
-        above, below = (
-            reference(family._replace(data=family.data | {name: moved}), gap).x
-            for moved in (value + STEP * change, value - STEP * change)
-        )
+        above = _solution_with(family, name, value + STEP * change, gap)
+        below = _solution_with(family, name, value - STEP * change, gap)
         measured = (above - below) @ family.w / (2 * STEP)
         slope = np.sum((gradient * change).reshape(family.members, -1), axis=1)
         error = np.abs(measured - slope) / np.maximum(np.abs(slope), floor)
         errors.append(error[~true.kink])
     return float(np.max(errors, initial=0))
+
+
+def _solution_with(
+    family: Family, name: str, value: np.ndarray, gap: float | None
+) -> np.ndarray:
+    return reference(family._replace(data=family.data | {name: value}), gap).x
 
 
 def main() -> None:

@@ -1,7 +1,5 @@
 """Warm steps over cold steps, after all data move: `python -m bench.applications.warm`."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -10,6 +8,7 @@ from gordax.backend.precision import enable_x64
 
 from ..timing import table
 from .catalogue import FAMILIES
+from .families import Data
 
 MEMBERS = 64
 CHANGE = 0.01
@@ -26,7 +25,7 @@ def share(name: str, double: bool) -> str:
     root = 1 + CHANGE / 2 * rng.uniform(-1, 1, old["c"].shape)
     new["P"] = old["P"] * root[:, None] * root[:, :, None]
 
-    def solve(data: Any, init: gx.Solution) -> gx.Solution:
+    def solve(data: Data, init: gx.Solution) -> gx.Solution:
         return gx.solve(gx.Problem(**data, cones=family.cones), init=init, throw=False)
 
     with enable_x64(double):

@@ -15,16 +15,25 @@ import re
 import sys
 import time
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 
-from ..timing import table
+from ..timing import print_row, table
 from .cases import QPAX_LAUNCHES, Case, counted, coverage
 from .compilers import absent_device, lowered_for
 from .count import census
 
 DTYPES = ["float32", "float64"]
+_COUNTS = [
+    "Problem",
+    "Launches a step",
+    "Budget",
+    "Waits a step",
+    "The derivative's factor",
+    "Other launches",
+    "Working memory, MB",
+    "Compiler, s",
+]
 
 
 def main() -> int:
@@ -43,29 +52,24 @@ def main() -> int:
     add("--dtypes", nargs="+", choices=DTYPES, default=DTYPES, help="of the coverage")
     add("--only", default="", help="a pattern for the titles of the coverage")
     add("--large", action="store_true", help="also what needs over 16 GB to compile")
-    given = parser.parse_args()
-    device = absent_device(given.platform)
+    options = parser.parse_args()
+    device = absent_device(options.platform)
     faults = []
     rows = counted()
-    covered = [v for v in coverage() if re.search(given.only, v.title)]
-    if given.short:
-        rows, covered = rows[1:3], [rows[2]._replace(sizes=(3, 1, 8))]
-    if given.platform == "cuda" and "counts" in given.parts:
+    covered = [v for v in coverage() if re.search(options.only, v.title)]
+    if options.short:
+        covered = [rows[2]._replace(sizes=(3, 1, 8))]
+        rows = rows[1:3]
+    if options.platform == "cuda" and "counts" in options.parts:
         faults += _count(device, rows)
-    if "coverage" in given.parts:
-        faults += _cover(device, covered, given.dtypes, given.large)
+    if "coverage" in options.parts:
+        faults += _cover(device, covered, options.dtypes, options.large)
     print(f"jax {jax.__version__}. Nothing was run.", *faults, sep="\n")
     return bool(faults)
 
 
-def _count(device: Any, cases: list[Case]) -> Iterator[str]:
-    header = ["Launches a step", "Budget", "Waits a step", "The derivative's factor"]
-    print(
-        table(
-            ["Problem", *header, "Other launches", "Working memory, MB", "Compiler, s"],
-            [],
-        )
-    )
+def _count(device: jax.Device, cases: list[Case]) -> Iterator[str]:
+    print(table(_COUNTS, []))
     seconds = {}
     for case in cases:
         if case.title.startswith("qpax") and not importlib.util.find_spec("qpax"):
@@ -82,18 +86,20 @@ def _count(device: Any, cases: list[Case]) -> Iterator[str]:
         budget = case.budget and int(case.budget * QPAX_LAUNCHES)
         memory = round(program.memory_analysis().temp_size_in_bytes / 1e6)
         factor = sum(loop.launches for loop in later) or ""
-        _show(
-            case.title,
-            step.launches,
-            budget or "",
-            step.waits,
-            factor,
-            outside,
-            memory,
-            f"{seconds[case.title]:.1f}",
+        print_row(
+            [
+                case.title,
+                step.launches,
+                budget or "",
+                step.waits,
+                factor,
+                outside,
+                memory,
+                f"{seconds[case.title]:.1f}",
+            ]
         )
         if budget and any(
-            own.launches > budget or own.waits > 1 for own in (step, *later)
+            loop.launches > budget or loop.waits > 1 for loop in (step, *later)
         ):
             yield f"{case.title} is over its budget."
     if {"QP", "qpax, QP"} <= seconds.keys():
@@ -105,7 +111,7 @@ def _count(device: Any, cases: list[Case]) -> Iterator[str]:
 
 
 def _cover(
-    device: Any, cases: list[Case], dtypes: list[str], large: bool
+    device: jax.Device, cases: list[Case], dtypes: list[str], large: bool
 ) -> Iterator[str]:
     print(table(["Solve and gradient", *dtypes], []))
     for case in cases:
@@ -114,7 +120,9 @@ def _cover(
         )
         errors = {dtype: _error(device, case, dtype) for dtype in tried}
         cells = {k: "fails" if error else "compiles" for k, error in errors.items()}
-        _show(case.title, *(cells.get(k, "left out: see --large") for k in dtypes))
+        print_row(
+            [case.title, *(cells.get(k, "left out: see --large") for k in dtypes)]
+        )
         yield from (
             f"{case.title}, {k}: {error}" for k, error in errors.items() if error
         )
@@ -122,7 +130,7 @@ def _cover(
     print()
 
 
-def _error(device: Any, case: Case, dtype: str) -> str:
+def _error(device: jax.Device, case: Case, dtype: str) -> str:
     jax.config.update("jax_enable_x64", dtype == "float64")
     # The default follows the device that traces, which here is a CPU.
     case = case._replace(precision=dtype if device.platform == "tpu" else None)
@@ -131,10 +139,6 @@ def _error(device: Any, case: Case, dtype: str) -> str:
     except (jax.errors.JaxRuntimeError, NotImplementedError) as error:
         return str(error)[:300]
     return ""
-
-
-def _show(*cells: Any) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
 if __name__ == "__main__":

@@ -2,15 +2,20 @@
 
 from collections.abc import Callable, Iterator
 from inspect import isabstract
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
 import gordax as gx
 from tests.support.every import complex_forms, every_cone
 
 from ..applications.structured import STRUCTURED
+
+Data = dict[str, Array]
+Shapes = dict[str, jax.ShapeDtypeStruct]
+Program = Callable[[Data], PyTree[Array]]
 
 VARIABLES = 30
 EQUALITIES = 6
@@ -42,20 +47,24 @@ class Case(NamedTuple):
         """Whether a loop comes first, which usually takes one trip."""
         fields = self.fields.split()
         if self.title in STRUCTURED:
-            fields = [*(family := STRUCTURED[self.title](1)).shared, *family.varied]
+            family = STRUCTURED[self.title](1)
+            fields = [*family.shared, *family.varied]
         return "P" in fields and self.precision is None and "qpax" not in self.title
 
-    def program(self, dtype: str) -> tuple[Callable[[Any], Any], Any]:
+    def program(self, dtype: str) -> tuple[Program, Shapes]:
         """A function of a batch's data, and their shapes."""
         if self.title in STRUCTURED:
             return self._structured(dtype)
-        (n, p, members) = self.sizes
+        n, p, members = self.sizes
         m = sum(cone.dim for cone in self.cones)
-        own = dict(c=(n,), P=(n, n), A=(p, n), b=(p,), G=(m, n), h=(m,))
-        own |= dict(lb=(n,), ub=(n,))
+        single = dict(
+            c=(n,), P=(n, n), A=(p, n), b=(p,), G=(m, n), h=(m,), lb=(n,), ub=(n,)
+        )
         axes = {k: None if k in self.shared.split() else 0 for k in self.fields.split()}
         shapes = {
-            k: jax.ShapeDtypeStruct((members,) * (axis == 0) + own[k], dtype)
+            k: jax.ShapeDtypeStruct(
+                single[k] if axis is None else (members, *single[k]), dtype
+            )
             for k, axis in axes.items()
         }
         if self.gradient and self.shared:
@@ -63,13 +72,13 @@ class Case(NamedTuple):
         member = jax.grad(self._loss) if self.gradient else self._solve
         return jax.vmap(member, (axes,)), shapes
 
-    def _structured(self, dtype: str) -> tuple[Callable[[Any], Any], Any]:
+    def _structured(self, dtype: str) -> tuple[Program, Shapes]:
         family = STRUCTURED[self.title](1)
         members = self.sizes[2]
 
-        def member(own: Any) -> tuple[jax.Array, Any]:
+        def member(varied: Data) -> tuple[Array, gx.Status | None]:
             solution = gx.solve(
-                gx.Problem(**family.shared, **own),
+                gx.Problem(**family.shared, **varied),
                 throw=False,
                 precision=self.precision,
             )
@@ -80,7 +89,7 @@ class Case(NamedTuple):
             k: jax.ShapeDtypeStruct(v, dtype) for k, v in sizes.items()
         }
 
-    def _solve(self, data: Any) -> tuple[jax.Array, Any]:
+    def _solve(self, data: Data) -> tuple[Array, gx.Status | None]:
         if self.title.startswith("qpax"):
             import qpax
 
@@ -94,7 +103,7 @@ class Case(NamedTuple):
         )
         return solution.x, solution.status
 
-    def _loss(self, data: Any) -> jax.Array:
+    def _loss(self, data: Data) -> Array:
         return jnp.sum(self._solve(data)[0] ** 2)
 
 
@@ -102,7 +111,7 @@ def counted() -> list[Case]:
     """The rows of the census. The first is qpax's."""
     flat = [gx.Nonnegative(2 * VARIABLES)]
     quadratic = "P c A b G h"
-    smooth: Any = dict(gap=1e-3, gradient=True)
+    smooth = dict(gap=1e-3, gradient=True)
     return [
         Case("qpax, QP", flat, None, quadratic),
         Case("QP", flat, 1, quadratic),
@@ -123,7 +132,7 @@ def counted() -> list[Case]:
 
 def coverage() -> Iterator[Case]:
     """A solve with its gradient for each cone, and then for each solver."""
-    options: Any = dict(gap=1e-2, gradient=True)
+    options = dict(gap=1e-2, gradient=True)
     for cone in every_cone() + complex_forms():
         yield Case(_name(cone), [cone], **options, sizes=(3, 1, 8))
     sparse = gx.PredictorCorrector(linear_solver=gx.SupernodalLDL())
@@ -144,5 +153,5 @@ def coverage() -> Iterator[Case]:
 
 
 def _name(cone: gx.Cone) -> str:
-    is_variant = vars(cone).get("complex", False)
-    return type(cone).__name__ + " (complex)" * is_variant
+    name = type(cone).__name__
+    return f"{name} (complex)" if vars(cone).get("complex", False) else name

@@ -3,11 +3,11 @@
 import os
 import socket
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
 
 _ENVIRONMENT = dict(
     # Without this, the TPU's library asks a cloud's metadata service where it is.
@@ -40,7 +40,7 @@ _A100 = dict(
 )
 
 
-def absent_device(platform: str) -> Any:
+def absent_device(platform: str) -> jax.Device:
     """An A100, or a chip of a TPU v5e. Call this before JAX computes anything."""
     if any(name != "lo" and _is_up(name) for _, name in socket.if_nameindex()):
         raise SystemExit("Run the compilers with no network: unshare -rn python -m ...")
@@ -64,7 +64,11 @@ def _is_up(interface: str) -> bool:
         return any(line.split()[0] == interface for line in routes)
 
 
-def lowered_for(device: Any, function: Callable[[Any], Any], shapes: Any) -> Any:
+def lowered_for(
+    device: jax.Device,
+    function: Callable[[PyTree[Array]], PyTree[Array]],
+    shapes: PyTree[jax.ShapeDtypeStruct],
+) -> jax.stages.Lowered:
     sharding = NamedSharding(Mesh([device], "only"), PartitionSpec())
     placed = jax.tree.map(lambda shape: shape.update(sharding=sharding), shapes)
     return jax.jit(function).lower(placed)

@@ -81,9 +81,13 @@ def _parsed(text: str) -> tuple[dict[str, list[tuple[str, str]]], str]:
     entry = ""
     current = []
     for line in text.splitlines():
-        if heading := re.match(r"(ENTRY )?(%\S+) .*\{$", line):
-            current = computations[heading[2]] = []
+        heading = re.match(r"(ENTRY )?(%\S+) .*\{$", line)
+        if heading:
+            current = []
+            computations[heading[2]] = current
             entry = heading[2] if heading[1] else entry
-        elif (found := _OPERATION.search(line)) and found[1] not in _BOOKKEEPING:
-            current.append((found[1], line))
+            continue
+        operation = _OPERATION.search(line)
+        if operation and operation[1] not in _BOOKKEEPING:
+            current.append((operation[1], line))
     return computations, entry

@@ -1,8 +1,9 @@
-"""The rows of the race: their problems, and the referee's answers."""
+"""The rows of the race: their problems, and Clarabel's answers."""
 
 import dataclasses
-from typing import Any, Literal
+from typing import Literal
 
+import clarabel
 import numpy as np
 
 import gordax as gx
@@ -56,11 +57,11 @@ class Family:
     def varies(self, name: str) -> bool:
         return not (self.shared and name in MATRICES)
 
-    def members(self, data: Data, index: Any) -> Data:
+    def members(self, data: Data, index: int | np.ndarray) -> Data:
         return {k: v[index] if self.varies(k) else v for k, v in data.items()}
 
 
-def _qp(title: str, n: int, batch: int, **options: Any) -> Family:
+def _qp(title: str, n: int, batch: int, **options: bool | str) -> Family:
     return Family(title, n, (gx.Nonnegative(2 * n),), batch, **options)
 
 
@@ -68,23 +69,23 @@ def _application_data(name: str, members: int) -> Data:
     family = APPLICATIONS[name](members)
 
     def member(index: int) -> Data:
-        own = family.member(index)
-        d = filled(own)
-        identity = np.eye(own["c"].size)
+        fields = family.member(index)
+        d = filled(fields)
+        identity = np.eye(fields["c"].size)
         low = np.isfinite(d["lb"])
         high = np.isfinite(d["ub"])
         G = np.vstack([d["G"], -identity[low], identity[high]])
         h = np.r_[d["h"], -d["lb"][low], d["ub"][high]]
-        return {k: d[k] for k in "PcAb" if k != "P" or k in own} | dict(G=G, h=h)
+        return {k: d[k] for k in "PcAb" if k != "P" or k in fields} | dict(G=G, h=h)
 
     each = [member(index) for index in range(members)]
-    return {k: np.stack([own[k] for own in each]) for k in each[0]}
+    return {k: np.stack([fields[k] for fields in each]) for k in each[0]}
 
 
 def _application(name: str) -> Family:
     data = _application_data(name, 1)
     cones = APPLICATIONS[name](1).cones
-    (m, n) = data["G"].shape[1:]
+    m, n = data["G"].shape[1:]
     quadratic = "P" in data
     cones = tuple(cones or [gx.Nonnegative(m)])
     return Family(f"{name}, n = {n}", n, cones, 32, quadratic, application=name)
@@ -103,16 +104,15 @@ MAIN = dict(
 )
 """The families that the targets are about."""
 
-FAMILIES = MAIN | dict(
+_APPLICATIONS = ("safety-quadratic", "mpc", "portfolio", "transport", "svm", "contact")
+FAMILIES = dict(
+    **MAIN,
     float32=_qp("QP, n = 30, float32", 30, 256, dtype="float32"),
     shared=_qp("QP, n = 30, shared matrices", 30, 256, shared=True),
     single=_qp("QP, n = 30, unbatched", 30, 16, mode="single"),
     control=_qp("Control loop, n = 36", 36, 100, mode="loop", shared=True),
+    **{name: _application(name) for name in _APPLICATIONS},
 )
-FAMILIES |= {
-    name: _application(name)
-    for name in ("safety-quadratic", "mpc", "portfolio", "transport", "svm", "contact")
-}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,10 +131,10 @@ class Contest:
         rng = np.random.default_rng(0)
         if family.application:
             data = _application_data(family.application, family.batch)
+        elif family.mode == "loop":
+            data = _control_data(rng, family)
         else:
-            data = (_control_data if family.mode == "loop" else _random_data)(
-                rng, family
-            )
+            data = _random_data(rng, family)
         data = {k: v.astype(family.dtype).astype(float) for k, v in data.items()}
         direction = {k: rng.normal(size=v.shape) for k, v in data.items()}
         if "P" in data:
@@ -143,11 +143,15 @@ class Contest:
         def squares(step: float) -> np.ndarray:
             moved = {k: v + step * direction[k] for k, v in data.items()}
             count = min(_PROBES, family.batch)
-            own = (_referee(family, family.members(moved, k)).x for k in range(count))
-            return np.array([np.dot(x, x) for x in own])
+            points = (
+                _reference(family, family.members(moved, k)).x for k in range(count)
+            )
+            return np.array([np.dot(x, x) for x in points])
 
         members = (family.members(data, k) for k in range(family.batch))
-        objectives = np.array([_referee(family, own).obj_val for own in members])
+        objectives = np.array(
+            [_reference(family, member).obj_val for member in members]
+        )
         slopes = np.zeros(0)
         # An application has no derivative in a direction that ignores its structure.
         if not family.application:
@@ -176,14 +180,14 @@ class Contest:
         )
 
 
-def _referee(family: Family, member: Data) -> Any:
+def _reference(family: Family, member: Data) -> clarabel.DefaultSolution:
     solution = clarabel_solve(member, list(family.cones), 1e-10)
     if abs(solution.obj_val - solution.obj_val_dual) > 1e-7 * max(
         1, abs(solution.obj_val)
     ):
         solution = clarabel_solve(member, list(family.cones), 1e-8)
     if "Solved" not in str(solution.status):
-        raise RuntimeError(f"The referee ended {solution.status} on {family.title}.")
+        raise RuntimeError(f"Clarabel ended {solution.status} on {family.title}.")
     return solution
 
 
@@ -196,11 +200,11 @@ def _random_data(rng: np.random.Generator, family: Family) -> Data:
     ]
     if family.shared:
         first = members[0]
-        for own in members[1:]:
+        for member in members[1:]:
             x = rng.normal(size=n)
             s = interior(rng, cones[0])
-            own.update(b=first["A"] @ x, h=first["G"] @ x + s)
-    stacked = {k: np.stack([own[k] for own in members]) for k in members[0]}
+            member.update(b=first["A"] @ x, h=first["G"] @ x + s)
+    stacked = {k: np.stack([member[k] for member in members]) for k in members[0]}
     return {k: v if family.varies(k) else v[0] for k, v in stacked.items()}
 
 
@@ -226,5 +230,7 @@ def _control_data(rng: np.random.Generator, family: Family) -> Data:
     for _ in range(family.batch):
         b = np.r_[drift @ state, np.zeros(4 * stages - 4)]
         members.append(dict(c=np.zeros(family.n), b=b, h=h))
-        state = _referee(family, fixed | members[-1]).x[2:6] + 0.02 * rng.normal(size=4)
-    return fixed | {k: np.stack([own[k] for own in members]) for k in members[0]}
+        state = _reference(family, fixed | members[-1]).x[2:6] + 0.02 * rng.normal(
+            size=4
+        )
+    return fixed | {k: np.stack([member[k] for member in members]) for k in members[0]}

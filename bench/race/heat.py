@@ -4,7 +4,6 @@ import functools
 import itertools
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,7 +12,7 @@ import scipy.sparse
 from ..isolated import Record
 from ..timing import machine, measure
 from . import entries, host_entries
-from .entries import Entry
+from .entries import Entry, Gradient, Inputs, Result, Solve
 from .families import Contest, Data, Family
 
 SOLVERS: dict[str, Callable[[Family], Iterator[Entry]]] = {
@@ -52,9 +51,8 @@ def heat(
             yield label | dict(variant=entry.label, starting=True)
             try:
                 record: Record = _run(entry, contest, budget)
-            except (
-                Exception
-            ) as error:  # One peer's failure must not end its other rows.
+            except Exception as error:
+                # One peer's failure must not end its other rows.
                 record = dict(
                     accurate=False, note=f"{type(error).__name__}: {error}"[:200]
                 )
@@ -67,7 +65,7 @@ def heat(
 
 
 def _run(entry: Entry, contest: Contest, budget: float) -> Record:
-    """Time the entry at the loosest tolerance that satisfies the referee."""
+    """Time the entry at the loosest tolerance that agrees with Clarabel."""
     family = contest.family
     count = min(entry.members or family.batch, family.batch)
     rounds = _rounds(entry, family, contest.data, count)
@@ -101,52 +99,61 @@ def _run(entry: Entry, contest: Contest, budget: float) -> Record:
     return record
 
 
-def _rounds(entry: Entry, family: Family, data: Data, count: int) -> list[list[Any]]:
+def _rounds(entry: Entry, family: Family, data: Data, count: int) -> list[list[Inputs]]:
     """The inputs of each call, in two orders, so that no call repeats the last."""
     order = np.arange(count)
     if family.mode == "single":
         return [[entry.pack(family.members(data, k)) for k in order]]
     orders = [order] if family.mode == "loop" else [order, np.roll(order, 1)]
-    return [[entry.pack(family.members(data, own))] for own in orders]
+    return [[entry.pack(family.members(data, members))] for members in orders]
 
 
-def _call(function: Any, calls: list[Any], tolerance: float) -> list[Any]:
+def _call(
+    function: Callable[[Inputs, float], Result], calls: list[Inputs], tolerance: float
+) -> list[Result]:
     return [jax.block_until_ready(function(inputs, tolerance)) for inputs in calls]
 
 
-def _first_call(function: Any, rounds: list[list[Any]], tolerance: float) -> float:
+def _first_call(
+    function: Solve | Gradient, rounds: list[list[Inputs]], tolerance: float
+) -> float:
     start = time.perf_counter()
     _call(function, rounds[0][:1], tolerance)
     return time.perf_counter() - start
 
 
-def _microseconds(function: Any, rounds: Any, tolerance: float, budget: float) -> float:
+def _microseconds(
+    function: Solve | Gradient,
+    rounds: list[list[Inputs]],
+    tolerance: float,
+    budget: float,
+) -> float:
     turns = itertools.cycle(rounds)
     return 1e6 * measure(lambda: _call(function, next(turns), tolerance), budget).median
 
 
 def _gradient_error(
-    entry: Entry, contest: Contest, gradients: list[Any], count: int
+    entry: Entry, contest: Contest, gradients: list[Inputs], count: int
 ) -> float | None:
-    """The median relative error of slopes, against the referee's finite differences."""
+    """The median relative error of slopes, against Clarabel's finite differences."""
     family = contest.family
     errors = []
     if family.shared or family.application:
         return None  # A shared matrix's gradient does not split into members.
 
-    def leaves(tree: Any) -> Iterator[np.ndarray]:
+    def leaves(tree: Inputs) -> Iterator[np.ndarray]:
         for leaf in jax.tree.leaves(tree):
             yield leaf.toarray() if scipy.sparse.issparse(leaf) else np.asarray(leaf)
 
     along = _rounds(entry, family, contest.direction, count)[0]
     for k, expected in enumerate(contest.slopes):
-        own = (_member(family, tree, k) for tree in (gradients, along))
-        slope = sum(np.sum(a * b) for a, b in zip(*map(leaves, own), strict=True))
+        trees = (_member(family, tree, k) for tree in (gradients, along))
+        slope = sum(np.sum(a * b) for a, b in zip(*map(leaves, trees), strict=True))
         errors.append(abs(slope - expected) / abs(expected))
     return float(np.median(errors))
 
 
-def _member(family: Family, calls: list[Any], index: int) -> Any:
+def _member(family: Family, calls: list[Inputs], index: int) -> Inputs:
     if family.mode == "single":
         return calls[index]
     if isinstance(calls[0], list):
@@ -166,10 +173,10 @@ def _tenfold(entry: Entry, contest: Contest, record: Record, budget: float) -> R
         memory = compiled.memory_analysis()
         # Both timings last as long, so that neither is likelier to find a quiet moment.
         calls = [inputs] * (10 // copies)
-        own = dict(
+        measured = dict(
             time=_microseconds(compiled, [calls], tolerance, 2 * budget) / len(calls),
             inputs=memory.argument_size_in_bytes,
             working=memory.temp_size_in_bytes,
         )
-        figures[task].append(own)
+        figures[task].append(measured)
     return figures

@@ -1,8 +1,8 @@
 """The peers that run outside XLA: Moreau, diffcp and PIQP. All compute in float64."""
 
 import functools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,24 @@ import scipy.sparse
 
 import gordax as gx
 
-from .entries import Entry, gradient_of, spread
+from .entries import Answer, Entry, Gradient, Inputs, gradient_of, spread
 from .families import Data, Family
+
+if TYPE_CHECKING:
+    import moreau
+
+Packed = dict[str, np.ndarray | scipy.sparse.csc_matrix]
+"""One member, as diffcp or PIQP takes it."""
+
+
+class ConeCounts(TypedDict):
+    """The cones by SCS's letters: zero, linear, second-order, semidefinite, exponential."""
+
+    z: int
+    l: int
+    q: list[int]
+    s: list[int]
+    ep: int
 
 
 def moreau_entries(family: Family, method: str) -> Iterator[Entry]:
@@ -25,7 +41,7 @@ def moreau_entries(family: Family, method: str) -> Iterator[Entry]:
     if method == "auto" and not (family.polyhedral and family.quadratic):
         return  # It would choose its interior-point method, which has its own entry.
     m = cones["z"] + sum(cone.dim for cone in family.cones)
-    shape: dict[str, Any] = dict(
+    shape = dict(
         n=n,
         m=m,
         P_row_offsets=np.arange(n + 1) * n * family.quadratic,
@@ -41,20 +57,20 @@ def moreau_entries(family: Family, method: str) -> Iterator[Entry]:
         ),
     )
 
-    def settings(tolerance: float) -> Any:
+    def settings(tolerance: float) -> moreau.Settings:
         names = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
         ipm = moreau.IPMSettings(**dict.fromkeys(names, tolerance))
         # The active-set method needs more than the default of 200 steps at n = 100.
         return moreau.Settings(solver=method, ipm_settings=ipm, max_iter=10_000)
 
-    def pack(data: Data) -> Any:
+    def pack(data: Data) -> Inputs:
         A, b = _stacked(data)
         P = data.get("P", A[..., :0, :])
         flat = {k: v.reshape(*v.shape[:-2], -1) for k, v in dict(P=P, A=A).items()}
         return jax.tree.map(jnp.asarray, flat | dict(c=data["c"], b=b))
 
     @functools.cache
-    def compiled(tolerance: float) -> tuple[Any, Any]:
+    def compiled(tolerance: float) -> tuple[jax.stages.Wrapped, Gradient | None]:
         solver = moreau.jax.Solver(**shape, settings=settings(tolerance))
         point = spread(family, lambda d, _: solver.solve(*map(d.get, "PAcb")).x, None)
         return jax.jit(point), gradient_of(family, point)
@@ -70,25 +86,28 @@ def moreau_entries(family: Family, method: str) -> Iterator[Entry]:
     )
 
 
-def _moreau_loop(shape: dict[str, Any], settings: Any) -> Entry:
+def _moreau_loop(
+    shape: dict[str, "int | np.ndarray | moreau.Cones"],
+    settings: Callable[[float], "moreau.Settings"],
+) -> Entry:
     import moreau
 
-    solvers: dict[float, Any] = {}
+    solvers: dict[float, moreau.CompiledSolver] = {}
 
-    def solve(data: Data, tolerance: float) -> tuple[Any, Any]:
+    def solve(data: Data, tolerance: float) -> Answer:
         A, sides = _stacked(data)
         if tolerance not in solvers:
             # A control problem's matrices are mostly zeros, which Moreau can use.
-            given = dict(
+            matrices = dict(
                 P=scipy.sparse.csr_array(data["P"]), A=scipy.sparse.csr_array(A)
             )
-            offsets = {f"{k}_row_offsets": v.indptr for k, v in given.items()}
-            columns = {f"{k}_col_indices": v.indices for k, v in given.items()}
-            pattern: Any = shape | offsets | columns
+            offsets = {f"{k}_row_offsets": v.indptr for k, v in matrices.items()}
+            columns = {f"{k}_col_indices": v.indices for k, v in matrices.items()}
+            pattern = shape | offsets | columns
             solvers[tolerance] = moreau.CompiledSolver(
                 **pattern, settings=settings(tolerance)
             )
-            solvers[tolerance].setup(given["P"].data, given["A"].data)
+            solvers[tolerance].setup(matrices["P"].data, matrices["A"].data)
         points = []
         last = None
         for c, b in zip(data["c"], sides, strict=True):
@@ -119,19 +138,21 @@ def _diffcp_entry(family: Family, method: str, mode: str) -> Entry:
         i, j = np.triu_indices(order)
         rows[cones["z"] :] = cones["z"] + j * (j + 1) // 2 + i
 
-    def pack(data: Data) -> Any:
-        def member(own: Data) -> dict[str, Any]:
-            A, b = _stacked(own)
-            packed = dict(A=scipy.sparse.csc_matrix(A[rows]), b=b[rows], c=own["c"])
-            if "P" in own:
-                packed["P"] = scipy.sparse.csc_matrix(own["P"])
+    def pack(data: Data) -> Inputs:
+        def member(fields: Data) -> Packed:
+            A, b = _stacked(fields)
+            packed = dict(A=scipy.sparse.csc_matrix(A[rows]), b=b[rows], c=fields["c"])
+            if "P" in fields:
+                packed["P"] = scipy.sparse.csc_matrix(fields["P"])
             return packed
 
-        return [member(own) for own in _each(family, data)]
+        return [member(fields) for fields in _each(family, data)]
 
-    def arguments(members: list[dict[str, Any]], tolerance: float) -> dict[str, Any]:
-        lists = {f"{k}s": [own[k] for own in members] for k in members[0]}
-        options: dict[str, Any] = dict(eps=tolerance)
+    def arguments(
+        members: list[Packed], tolerance: float
+    ) -> dict[str, list | str | float]:
+        lists = {f"{k}s": [fields[k] for fields in members] for k in members[0]}
+        options = dict(eps=tolerance)
         if method == "Clarabel":
             options = dict.fromkeys(
                 ("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance
@@ -140,17 +161,18 @@ def _diffcp_entry(family: Family, method: str, mode: str) -> Entry:
             **lists, cone_dicts=[cones] * len(members), solve_method=method, **options
         )
 
-    def solve(members: Any, tolerance: float) -> tuple[Any, Any]:
+    def solve(members: list[Packed], tolerance: float) -> Answer:
         return diffcp.solve_only_batch(**arguments(members, tolerance))[0], None
 
-    def gradient(members: Any, tolerance: float) -> Any:
-        given = arguments(members, tolerance)
-        xs, ys, _, _, adjoint = diffcp.solve_and_derivative_batch(**given, mode=mode)
+    def gradient(members: list[Packed], tolerance: float) -> list[Packed]:
+        keywords = arguments(members, tolerance)
+        xs, ys, _, _, adjoint = diffcp.solve_and_derivative_batch(**keywords, mode=mode)
         zeros = [0 * y for y in ys]
-        options: Any = dict(tau=1e-3, rho=0.0, return_dP=True) if mode == "lpgd" else {}
+        options = dict(tau=1e-3, rho=0.0, return_dP=True) if mode == "lpgd" else {}
         parts = adjoint([2 * x for x in xs], zeros, zeros, **options)
         return [
-            dict(zip("AbcP", own, strict=False)) for own in zip(*parts, strict=True)
+            dict(zip("AbcP", fields, strict=False))
+            for fields in zip(*parts, strict=True)
         ]
 
     return Entry(f"{method}, {mode}", pack, solve, gradient, 800 // family.n)
@@ -160,12 +182,14 @@ def piqp_entries(family: Family) -> Iterator[Entry]:
     """One solver object takes the members in turn, and is told only what changes."""
     import piqp
 
-    def pack(data: Data) -> Any:
-        def member(own: Data) -> dict[str, Any]:
-            own = dict(P=np.zeros((family.n, family.n))) | own
-            return {k.replace("h", "h_u"): np.asfortranarray(v) for k, v in own.items()}
+    def pack(data: Data) -> Inputs:
+        def member(fields: Data) -> Packed:
+            fields = dict(P=np.zeros((family.n, family.n))) | fields
+            return {
+                k.replace("h", "h_u"): np.asfortranarray(v) for k, v in fields.items()
+            }
 
-        members = [member(own) for own in _each(family, data)]
+        members = [member(fields) for fields in _each(family, data)]
         return members[0], [
             {k: v for k, v in m.items() if family.varies(k)} for m in members
         ]
@@ -173,7 +197,7 @@ def piqp_entries(family: Family) -> Iterator[Entry]:
     solver = piqp.DenseSolver()
     ready = False
 
-    def solve(inputs: Any, tolerance: float) -> tuple[Any, Any]:
+    def solve(inputs: tuple[Packed, list[Packed]], tolerance: float) -> Answer:
         nonlocal ready
         for name in ("abs", "rel", "duality_gap_abs", "duality_gap_rel"):
             setattr(solver.settings, f"eps_{name}", tolerance)
@@ -205,11 +229,11 @@ def _stacked(data: Data) -> tuple[np.ndarray, np.ndarray]:
     return matrix, np.concatenate([data["b"], data["h"]], axis=-1)
 
 
-def _cone_counts(family: Family) -> dict[str, Any]:
-    def of(kind: type) -> list[Any]:
+def _cone_counts(family: Family) -> ConeCounts:
+    def of(kind: type) -> list[gx.Cone]:
         return [cone for cone in family.cones if isinstance(cone, kind)]
 
-    return dict(
+    return ConeCounts(
         z=family.equalities,
         l=sum(cone.dim for cone in of(gx.Nonnegative)),
         q=[cone.dim for cone in of(gx.SecondOrder)],

@@ -55,9 +55,9 @@ def draw_chart(records: Sequence[Record], path: Path) -> None:
     axes = figure.add_subplot()
     colours = ("#0b6fa4", "#e69f00", "#8c8c8c", "#cfcfcf")
     for place, (label, solvers) in enumerate(groups.items()):
-        own = [record for record in records if record["solver"] in solvers]
-        own = [record for record in own if record["setting"] == "default"]
-        best = [_best(own, "gradient", family=family) for family in families]
+        runs = [record for record in records if record["solver"] in solvers]
+        runs = [record for record in runs if record["setting"] == "default"]
+        best = [_best(runs, "gradient", family=family) for family in families]
         bars = {
             k + 0.21 * (place - 1.5): r["gradient"] for k, r in enumerate(best) if r
         }
@@ -79,8 +79,8 @@ def draw_chart(records: Sequence[Record], path: Path) -> None:
 
 def _best(records: Sequence[Record], task: str, **wanted: object) -> Record | None:
     """The fastest accurate record that matches."""
-    found = [r for r in _matching(records, task, **wanted) if r["accurate"]]
-    return min(found, key=lambda record: record[task], default=None)
+    accurate = [r for r in _matching(records, task, **wanted) if r["accurate"]]
+    return min(accurate, key=lambda record: record[task], default=None)
 
 
 def _matching(records: Sequence[Record], task: str, **wanted: object) -> list[Record]:
@@ -94,14 +94,14 @@ def _times(records: Sequence[Record], task: str) -> Iterator[str]:
     rows = []
     gains = {setting: {} for setting in settings}
     for key, family in FAMILIES.items():
-        if not (own := _matching(timed, task, family=key)):
+        if not (runs := _matching(timed, task, family=key)):
             continue
-        batch = max(r["members"] for r in own) if family.mode == "batch" else 1
-        row = [family.title, batch, *(_cell(own, task, **v) for v in columns.values())]
+        batch = max(r["members"] for r in runs) if family.mode == "batch" else 1
+        row = [family.title, batch, *(_cell(runs, task, **v) for v in columns.values())]
         for setting, gain in gains.items():
-            peers = [r for r in own if r["solver"] != "gordax"]
+            peers = [r for r in runs if r["solver"] != "gordax"]
             rival = _best(peers, task)
-            if rival and (ours := _best(own, task, solver="gordax", setting=setting)):
+            if rival and (ours := _best(runs, task, solver="gordax", setting=setting)):
                 gain[key] = rival[task] / ours[task]
             row.append(f"{gain[key]:.2f}" if key in gain else "")
         rows.append(row)
@@ -150,7 +150,7 @@ def _tenfold(records: Sequence[Record]) -> Iterator[str]:
         batch = record["members"]
         for task, (small, large) in record["tenfold"].items():
             for key, (label, unit) in labels.items():
-                sizes = (_figure(unit * own[key]) for own in (small, large))
+                sizes = (_figure(unit * figures[key]) for figures in (small, large))
                 ratio = large[key] / small[key]
                 rows.append([f"{_TASKS[task]}: {label}", *sizes, f"{ratio:.1f}"])
         yield f"### Ten times the batch: {FAMILIES[record['family']].title}"

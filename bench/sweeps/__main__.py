@@ -6,32 +6,32 @@ import itertools
 import jax
 import numpy as np
 
-from ..timing import machine, table
+from ..timing import machine, print_row, table
 from . import far
+from .claims import Claims
 from .faces import FACES
 from .planted import VARIANTS
-from .score import PROMISES, SYSTEMS, Marks, sweep
+from .score import PROMISES, SYSTEMS, sweep
 
 HEADER = ["Members", "Wrong", "Undecided", "Steps", "x", "Gradient", "Estimate"]
 
 
-def cells(marks: Marks, chosen: np.ndarray) -> list[str]:
-    counts = (chosen, marks.wrong & chosen, marks.undecided & chosen)
-    errors = (marks.x, marks.gradient, marks.estimate)
+def cells(claims: Claims, chosen: np.ndarray) -> list[str]:
+    counts = (chosen, claims.wrong & chosen, claims.undecided & chosen)
     return [
         *(str(count.sum()) for count in counts),
-        f"{marks.steps[chosen].mean():.1f}",
-        *(f"{error[chosen].max():.2g}" for error in errors),
+        f"{claims.steps[chosen].mean():.1f}",
+        *(f"{error[chosen].max():.2g}" for error in claims.errors.values()),
     ]
 
 
 def show_far_families(modes: list[str]) -> None:
     print(table(["Types", "Family", *HEADER[:4]], []))
     for mode, (name, family) in itertools.product(modes, far.FAMILIES.items()):
-        found = far.claims(family, *mode.split("/"))
-        counts = found.steps.size, found.wrong.sum(), found.undecided.sum()
-        row = [mode, name, *map(str, counts), f"{found.steps.mean():.1f}"]
-        print("| " + " | ".join(row) + " |", flush=True)
+        claims = far.claims(family, *mode.split("/"))
+        counts = claims.steps.size, claims.wrong.sum(), claims.undecided.sum()
+        row = [mode, name, *map(str, counts), f"{claims.steps.mean():.1f}"]
+        print_row(row)
     print()
 
 
@@ -47,22 +47,22 @@ def main() -> None:
         "--systems", nargs="+", choices=SYSTEMS, default=["dense", "sparse"]
     )
     parser.add_argument("--all", action="store_true", help="show sound variants too")
-    given = parser.parse_args()
-    show_far_families(given.types)
+    options = parser.parse_args()
+    show_far_families(options.types)
     print(table(["Types", "System", "Cone", "Variant", *HEADER], []))
     for mode, system, kind in itertools.product(
-        given.types, given.systems, given.cones
+        options.types, options.systems, options.cones
     ):
-        marks = sweep(kind, *mode.split("/"), system, given.seeds)
-        groups = {"all": marks.steps >= 0} | {k: marks.variant == k for k in VARIANTS}
+        claims = sweep(kind, *mode.split("/"), system, options.seeds)
+        groups = {"all": claims.steps >= 0} | {k: claims.label == k for k in VARIANTS}
         for name, chosen in groups.items():
             if (
-                given.all
+                options.all
                 or name == "all"
-                or (marks.wrong | marks.undecided)[chosen].any()
+                or (claims.wrong | claims.undecided)[chosen].any()
             ):
-                row = [mode, system, kind, name, *cells(marks, chosen)]
-                print("| " + " | ".join(row) + " |", flush=True)
+                row = [mode, system, kind, name, *cells(claims, chosen)]
+                print_row(row)
         jax.clear_caches()
     print(f"\nErrors are the worst, as multiples of what is promised; {machine()}")
 

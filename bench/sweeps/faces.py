@@ -167,7 +167,8 @@ class Semidefinite(Face):
     def pair(self, rng: np.random.Generator) -> tuple[Vector, Vector]:
         Q = np.linalg.qr(rng.normal(size=(3, 3)))[0]
         sizes = rng.uniform(0.3, 2, 3)
-        s, z = (self._packed(Q * sizes * v @ Q.T) for v in ([1, 0, 0], [0, 1, 1]))
+        s = self._packed(Q * sizes * [1, 0, 0] @ Q.T)
+        z = self._packed(Q * sizes * [0, 1, 1] @ Q.T)
         return s, z
 
     def contact(self, s: Vector, z: Vector) -> Contact:

@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, Int, Shaped
+from jaxtyping import ArrayLike
 
 import gordax as gx
 from gordax.backend.precision import enable_x64
 
 from ..applications.score import PROMISES
+from .claims import Claims
 
 INF = np.inf
 PERIODS = 30
@@ -133,22 +134,6 @@ FAMILIES = {
 }
 
 
-class Claims(NamedTuple):
-    status: Shaped[np.ndarray, " cases"]
-    steps: Int[np.ndarray, " cases"]
-    error: Float[np.ndarray, " cases"]
-    """That of the objective, as a multiple of what is allowed."""
-    right: Bool[np.ndarray, " cases"]
-
-    @property
-    def undecided(self) -> Bool[np.ndarray, " cases"]:
-        return np.isin(self.status, ("inaccurate", "max_steps"))
-
-    @property
-    def wrong(self) -> Bool[np.ndarray, " cases"]:
-        return ~self.right & ~self.undecided
-
-
 @np.errstate(invalid="ignore")
 def claims(family: Family, dtype: str, precision: str) -> Claims:
     """Solve the family in one batch."""
@@ -159,7 +144,7 @@ def claims(family: Family, dtype: str, precision: str) -> Claims:
     }
     with enable_x64(dtype == "float64"):
         problem = gx.Problem(**data, cones=family.cones)
-        found = jax.device_get(
+        solution = jax.device_get(
             gx.solve_batch(problem, precision=precision, throw=False)
         )
     true = np.array([case.objective for case in cases], float)
@@ -167,7 +152,13 @@ def claims(family: Family, dtype: str, precision: str) -> Claims:
         [true == INF, true == -INF], ["infeasible", "unbounded"], "optimal"
     )
     allowed = max(PROMISES[dtype, precision][0], _ILL_CONDITIONED)
-    error = np.abs(found.objective - true) / np.maximum(np.abs(true), 1)
+    error = np.abs(solution.objective - true) / np.maximum(np.abs(true), 1)
     error = np.where(np.isfinite(true), error / allowed, 0)
-    status = gx.status_name(found.status)
-    return Claims(status, found.steps, error, (status == expected) & (error <= 1))
+    status = gx.status_name(solution.status)
+    return Claims(
+        np.array(family.numbers),
+        status,
+        expected,
+        solution.steps,
+        dict(objective=error),
+    )

@@ -1,7 +1,7 @@
 """A well-conditioned problem with a known solution, and ways to write it that hide that."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -46,9 +46,9 @@ class Units(NamedTuple):
         G = self.rows @ data["G"] / D
         b = self.equalities * data["b"] + A @ a
         h = self.rows @ data["h"] + G @ a
-        limits = dict(lb=a - self.bound * D, ub=a + self.bound * D)
-        return (
-            dict(P=P, c=self.cost * data["c"] / D - P @ a, A=A, b=b, G=G, h=h) | limits
+        c = self.cost * data["c"] / D - P @ a
+        return dict(
+            P=P, c=c, A=A, b=b, G=G, h=h, lb=a - self.bound * D, ub=a + self.bound * D
         )
 
     def natural(self, data: Data) -> Data:
@@ -56,7 +56,7 @@ class Units(NamedTuple):
         D = self.columns
         a = self.origin
         back = np.linalg.inv(self.rows)
-        found = dict(
+        unscaled = dict(
             P=P * D * D[:, None] / self.cost,
             c=(c + P @ a) * D / self.cost,
             A=A * D / self.equalities[:, None],
@@ -64,7 +64,7 @@ class Units(NamedTuple):
             G=back @ G * D,
             h=back @ (h - G @ a),
         )
-        return {name: value.astype(float) for name, value in found.items()}
+        return {name: value.astype(float) for name, value in unscaled.items()}
 
 
 class Member(NamedTuple):
@@ -96,23 +96,42 @@ def _solved(face: Face, data: Data, core: Core, w: Vector) -> tuple[Vector, Vect
     for _ in range(5):
         contacts = [face.contact(*pair) for pair in pairs]
         K, normals, curvature = _matrix(data, contacts)
-        s, z = (np.concatenate([contact[k] for contact in contacts]) for k in (0, 1))
+        s = np.concatenate([contact.s for contact in contacts])
+        z = np.concatenate([contact.z for contact in contacts])
         G = data["G"][: s.size]
         room = data["h"][: s.size] - s
         rhs = [G.T @ (curvature @ room - z) - data["c"], data["b"], normals.T @ room]
-        found = np.linalg.solve(K, np.concatenate(rhs))
-        ds = room - G @ found[:N]
-        dz = normals @ found[N + EQUALITIES :] - curvature @ ds
+        unknowns = np.linalg.solve(K, np.concatenate(rhs))
+        ds = room - G @ unknowns[:N]
+        dz = normals @ unknowns[N + EQUALITIES :] - curvature @ ds
         pairs = list(zip(np.split(s + ds, count), np.split(z + dz, count), strict=True))
     u = np.linalg.solve(K, np.pad(w, (0, len(K) - N)))
     by_h = curvature @ G @ u[:N] + normals @ u[N + EQUALITIES :]
-    return found[:N], np.r_[-u[:N], by_h, np.zeros(ROWS - by_h.size)]
+    return unknowns[:N], np.r_[-u[:N], by_h, np.zeros(ROWS - by_h.size)]
+
+
+def _well_conditioned(
+    face: Face, rng: np.random.Generator, spectrum: Vector | None
+) -> tuple[Data, list[Contact]]:
+    """The matrices, and the contacts of the active cones."""
+    is_linear = spectrum is not None and not np.any(spectrum)
+    active = {1: N - EQUALITIES if is_linear else 5, 3: 4, 6: 2}[face.inside.size]
+    while True:
+        Q = np.linalg.qr(rng.normal(size=(N, N)))[0]
+        P = Q * (rng.uniform(0.5, 2, N) if spectrum is None else spectrum) @ Q.T
+        A = rng.normal(size=(EQUALITIES, N)) / N**0.5
+        G = rng.normal(size=(ROWS, N)) / N**0.5
+        data = dict(P=(P + P.T) / 2, A=A, G=G)
+        contacts = [face.contact(*face.pair(rng)) for _ in range(active)]
+        even = data if is_linear else data | dict(P=np.eye(N))
+        if np.linalg.cond(_matrix(even, contacts)[0]) < _WELL_CONDITIONED:
+            return data, contacts
 
 
 def _core(
     face: Face,
     rng: np.random.Generator,
-    spectrum: Any = None,
+    spectrum: Vector | None = None,
     size: float = 1.0,
     room: float | None = None,
     pressure: float = 1.0,
@@ -121,20 +140,10 @@ def _core(
 
     One inactive slack has only so much `room`, and one dual is multiplied by `pressure`.
     """
-    dim = face.inside.size
-    is_linear = spectrum is not None and not np.any(spectrum)
-    active = {1: N - EQUALITIES if is_linear else 5, 3: 4, 6: 2}[dim]
-    while True:
-        Q = np.linalg.qr(rng.normal(size=(N, N)))[0]
-        P = Q * (rng.uniform(0.5, 2, N) if spectrum is None else spectrum) @ Q.T
-        A, G = (rng.normal(size=(rows, N)) / N**0.5 for rows in (EQUALITIES, ROWS))
-        data = dict(P=(P + P.T) / 2, A=A, G=G)
-        contacts = [face.contact(*face.pair(rng)) for _ in range(active)]
-        even = data if is_linear else data | dict(P=np.eye(N))
-        if np.linalg.cond(_matrix(even, contacts)[0]) < _WELL_CONDITIONED:
-            break
+    data, contacts = _well_conditioned(face, rng, spectrum)
+    inactive = ROWS // face.inside.size - len(contacts)
     pairs = [(size * contact.s, size * contact.z) for contact in contacts]
-    slacks = [rng.uniform(0.3, 2) * face.inside for _ in range(ROWS // dim - active)]
+    slacks = [rng.uniform(0.3, 2) * face.inside for _ in range(inactive)]
     pairs[0] = pairs[0][0], pressure * pairs[0][1]
     if room is not None:
         slacks[0] = face.contact(*face.pair(rng)).s + room * face.inside
@@ -142,9 +151,9 @@ def _core(
     z = np.concatenate([z for _, z in pairs] + [0 * v for v in slacks])
     x = size * rng.normal(size=N)
     y = size * rng.normal(size=EQUALITIES)
-    c = -data["P"] @ x - A.T @ y - G.T @ z
+    c = -data["P"] @ x - data["A"].T @ y - data["G"].T @ z
     return Core(
-        data | dict(c=c, b=A @ x, h=G @ x + s),
+        data | dict(c=c, b=data["A"] @ x, h=data["G"] @ x + s),
         pairs,
         margin=min(pressure, 1 if room is None else room),
     )
@@ -241,7 +250,7 @@ VARIANTS: dict[str, Variant] = {
 """Each takes a face, a generator, and how far the data's type lets the origin go."""
 
 
-def member(face: Face, variant: str, seed: int, dtype: Any) -> Member:
+def member(face: Face, variant: str, seed: int, dtype: str) -> Member:
     rng = np.random.default_rng([seed, list(VARIANTS).index(variant)])
     far = 1e6 if np.dtype(dtype) == np.float64 else 300.0
     core, units = VARIANTS[variant](face, rng, far)

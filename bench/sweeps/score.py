@@ -1,46 +1,24 @@
 """Solve a sweep by `jit(vmap(grad))`, and hold each claim to the promise of `optimal`."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array
 
 import gordax as gx
 from gordax.backend.precision import enable_x64
 
 from ..applications.score import PROMISES
+from .claims import Claims
 from .faces import FACES
-from .planted import ROWS, VARIANTS, Member, member
+from .planted import ROWS, VARIANTS, Data, Member, member
 
 SYSTEMS = {"dense": None, "sparse": gx.SupernodalLDL(), "host": gx.SparseLDL()}
-_UNDECIDED = ("inaccurate", "max_steps")
 _KINK = 10
 """A point this many times nearer to a kink than the promise for `x` counts as on it."""
 _ESTIMATE = 10
 """`stats.error` may be this many times too small."""
-
-
-class Marks(NamedTuple):
-    """Of each member. Errors are multiples of the promise, and zero unless `optimal`."""
-
-    variant: Shaped[np.ndarray, " members"]
-    status: Shaped[np.ndarray, " members"]
-    expected: Shaped[np.ndarray, " members"]
-    steps: Int[np.ndarray, " members"]
-    x: Float[np.ndarray, " members"]
-    gradient: Float[np.ndarray, " members"]
-    estimate: Float[np.ndarray, " members"]
-
-    @property
-    def undecided(self) -> Bool[np.ndarray, " members"]:
-        return np.isin(self.status, _UNDECIDED)
-
-    @property
-    def wrong(self) -> Bool[np.ndarray, " members"]:
-        within = (self.x <= 1) & (self.gradient <= 1) & (self.estimate <= 1)
-        return ~self.undecided & ((self.status != self.expected) | ~within)
 
 
 def sweep(
@@ -50,33 +28,51 @@ def sweep(
     system: str = "dense",
     seeds: int = 8,
     only: Iterable[str] = VARIANTS,
-) -> Marks:
-    """The variants, in one batch."""
+) -> Claims:
+    """The variants, in one batch. The errors are zero unless the status is `optimal`."""
     face = FACES[kind]()
     solver = gx.PredictorCorrector(linear_solver=SYSTEMS[system])
     cones = [face.cone] * (ROWS // face.inside.size)
     variants = np.repeat(list(only), seeds)
     members = [member(face, name, k % seeds, dtype) for k, name in enumerate(variants)]
+    slopes, solution = _solved(members, cones, solver, dtype, precision)
+    status = gx.status_name(solution.status)
+    answers = zip(
+        members, solution.x, slopes["c"], slopes["h"], solution.stats.error, strict=True
+    )
+    errors = np.array(
+        [_errors(*answer, PROMISES[dtype, precision]) for answer in answers]
+    )
+    errors = np.where(status[:, None] == "optimal", errors, 0)
+    expected = np.array([planted.status for planted in members])
+    by_name = dict(zip(("x", "gradient", "estimate"), errors.T, strict=True))
+    return Claims(variants, status, expected, solution.steps, by_name)
 
-    def loss(learned: Any, data: Any, weights: Array) -> tuple[Array, gx.Solution]:
+
+def _solved(
+    members: list[Member],
+    cones: list[gx.Cone],
+    solver: gx.Solver,
+    dtype: str,
+    precision: str,
+) -> tuple[Data, gx.Solution]:
+    """The gradients of each member's loss in `c` and `h`, and the solutions."""
+
+    def loss(learned: Data, data: Data, weights: Array) -> tuple[Array, gx.Solution]:
         problem = gx.Problem(**data | learned, cones=cones)
-        found = gx.solve(problem, solver, precision=precision, stats=True, throw=False)
-        return weights @ found.x, found
+        solution = gx.solve(
+            problem, solver, precision=precision, stats=True, throw=False
+        )
+        return weights @ solution.x, solution
 
-    data = {k: np.stack([own.data[k] for own in members]) for k in members[0].data}
-    weights = np.stack([own.weights / own.units.columns for own in members])
+    data = {
+        k: np.stack([planted.data[k] for planted in members]) for k in members[0].data
+    }
+    weights = np.stack([planted.weights / planted.units.columns for planted in members])
     with enable_x64(dtype == "float64"):
         run = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))
         learned = dict(c=data["c"], h=data["h"])
-        slopes, found = jax.device_get(run(learned, data, weights.astype(dtype)))
-    status = gx.status_name(found.status)
-    given = zip(
-        members, found.x, slopes["c"], slopes["h"], found.stats.error, strict=True
-    )
-    errors = np.array([_errors(*own, PROMISES[dtype, precision]) for own in given])
-    errors = np.where(status[:, None] == "optimal", errors, 0)
-    expected = np.array([own.status for own in members])
-    return Marks(variants, status, expected, found.steps, *errors.T)
+        return jax.device_get(run(learned, data, weights.astype(dtype)))
 
 
 @np.errstate(all="ignore")

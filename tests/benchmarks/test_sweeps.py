@@ -23,7 +23,7 @@ CASES += [
 @pytest.mark.parametrize(("kind", "dtype", "precision", "system"), CASES)
 def test_every_claim_is_right(kind, dtype, precision, system):
     marks = sweep(kind, dtype, precision, system, seeds=2 if system == "host" else 4)
-    assert marks.variant[marks.wrong].tolist() == []
+    assert marks.label[marks.wrong].tolist() == []
     assert marks.undecided.mean() <= (0.1 if precision == "float32" else 0)
 
 
@@ -42,7 +42,7 @@ def test_every_claim_is_right(kind, dtype, precision, system):
 def test_gradients_on_an_edge_of_a_users_cone(dtype, system, variants):
     """Some of these runs end so near the edge that rounding turns its normal."""
     marks = sweep("custom-semidefinite", dtype, dtype, system, 32, variants)
-    assert marks.variant[marks.wrong].tolist() == []
+    assert marks.label[marks.wrong].tolist() == []
     assert marks.undecided.mean() <= 0.02
 
 

@@ -18,9 +18,9 @@ from jaxtyping import Array
 
 import gordax as gx
 from gordax.backend.lanes import call
+from gordax.backend.lanes.compiler import Kernel
 from gordax.backend.lanes.emit.llvm import Function, Module
 from gordax.backend.lanes.emit.registers import INT64, Register
-from gordax.backend.lanes.kernel import Kernel
 from gordax.backend.lanes.runtime import jit
 from gordax.backend.lanes.target import Target
 from tests.support.problems import random_data

@@ -1,6 +1,7 @@
 """Every notebook runs from top to bottom. Each asserts its own claims."""
 
 import importlib.util
+import re
 import subprocess
 import sys
 from importlib import metadata
@@ -25,6 +26,24 @@ def test_runs_and_draws(path, tmp_path, monkeypatch):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert any("image/png" in output.get("data", ()) for output in outputs)
     assert path.stat().st_size < 200_000
+
+
+@each_notebook
+def test_shows_the_outputs_of_one_clean_run(path):
+    cells = [
+        v for v in nbformat.read(path, as_version=4).cells if v.cell_type == "code"
+    ]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    for cell in cells:
+        if re.search(r"^(print|plt\.show)\(", cell.source, re.M):
+            assert cell.outputs, cell.source
+    outputs = [output for cell in cells for output in cell.outputs]
+    assert any("image/png" in output.get("data", ()) for output in outputs)
+    assert path.stat().st_size < 200_000
+    for output in outputs:
+        assert output.output_type != "error" and output.get("name") != "stderr"
+        text = output.get("text") or output.data["text/plain"]
+        assert not re.search(r"Warning|(?<!\w)/\w+/|\w:\\", text), text
 
 
 @each_notebook

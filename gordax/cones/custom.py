@@ -19,7 +19,7 @@ from .metric import Vector
 
 ScalarFunction: TypeAlias = Callable[[Vector], Scalar]
 """A user's function, or an Equinox module: a barrier, say, or a test of membership."""
-PointLike: TypeAlias = Float[ArrayLike, " dim"] | Sequence[Float[ArrayLike, ""]]
+PointLike: TypeAlias = Float[ArrayLike, " dim"] | Sequence[float]
 
 
 class GivenBarrier(ConvexSet):

@@ -2,25 +2,33 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from ..cones import Cone, ConvexSet, Product
 from ..cones.check import require_sound
 from ..linalg.matrices import Stored
 from ..model import Guess, Solution
-from ..model.arrays import as_arrays, batch_of, check_shapes, dense
+from ..model.arrays import (
+    DenseLike,
+    MatrixLike,
+    as_arrays,
+    batch_of,
+    check_shapes,
+    dense,
+)
 from ..model.problem import Problem
 from ..presolve import lower
-from ..sets.hull import Hull, set_degree
-from ..trees import Scalar
+from ..sets.hull import Hull, added_rows, set_degree
+from ..trees import Indices, Scalar
 from ..unstable import BCOO
 
-_RANKS = dict(c=1, A=2, b=1, A_eq=2, b_eq=1, offset=0)
+_RANKS = {"c": 1, "A": 2, "b": 1, "A_eq": 2, "b_eq": 1, "offset": 0}
+"""The number of axes of each field that is not batched."""
 
 
 class DomainProblem(eqx.Module):
@@ -51,19 +59,21 @@ class DomainProblem(eqx.Module):
 
     def __init__(
         self,
-        c: Any,
-        A: Any,
-        b: Any,
+        c: DenseLike,
+        A: MatrixLike,
+        b: DenseLike,
         sets: Iterable[ConvexSet] | ConvexSet,
         *,
-        A_eq: Any = None,
-        b_eq: Any = None,
-        offset: Any = 0.0,
+        A_eq: MatrixLike | None = None,
+        b_eq: DenseLike | None = None,
+        offset: DenseLike = 0.0,
     ):
-        required = dict(c=c, A=A, b=b, offset=offset)
-        data, dtype = as_arrays(required | dict(A_eq=A_eq, b_eq=b_eq))
-        if missing := [name for name in required if name not in data]:
-            raise ValueError(f"{missing[0]} is required.")
+        data, dtype = as_arrays(
+            {"c": c, "A": A, "b": b, "offset": offset, "A_eq": A_eq, "b_eq": b_eq}
+        )
+        for name in ("c", "A", "b", "offset"):
+            if name not in data:
+                raise ValueError(f"{name} is required.")
         if (A_eq is None) != (b_eq is None):
             raise ValueError("A_eq and b_eq must be given together.")
         check_shapes(data, _RANKS, (("A", "b"), ("A_eq", "b_eq")))
@@ -85,15 +95,17 @@ class DomainProblem(eqx.Module):
         return [cone.base if isinstance(cone, Hull) else cone for cone in self._hulls]
 
     @property
-    def _rows(self) -> np.ndarray:
+    def _rows(self) -> Indices:
         """Where each row is in the conic form, which adds one in front of each hull."""
-        flags = [np.ones(self._hulls.orthant, bool)]
+        is_users = [np.ones(self._hulls.orthant, bool)]
         for stack in self._hulls.stacks:
-            added = isinstance(stack.cone(stack.parameters), Hull)
-            flags.append(np.tile(np.arange(stack.dim) >= added, stack.count))
-        return np.sort(self._hulls.order[np.concatenate(flags)])
+            added = added_rows(stack.cone(stack.parameters))
+            is_users.append(np.tile(np.arange(stack.dim) >= added, stack.count))
+        return np.sort(self._hulls.order[np.concatenate(is_users)])
 
-    def _spread(self, values: Array, fill: float) -> Array:
+    def _spread(
+        self, values: Float[Array, "*batch m"], fill: float
+    ) -> Float[Array, "*batch rows"]:
         """The last axis in the conic form's rows, with `fill` in the added ones."""
         source = np.full(self._hulls.dim, values.shape[-1])
         source[self._rows] = np.arange(values.shape[-1])
@@ -103,18 +115,26 @@ class DomainProblem(eqx.Module):
     @eqx.filter_jit
     def _conic(self) -> Problem:
         """The problem over the sets' conic hulls."""
+        problem = Problem(
+            self.c,
+            A=self.A_eq,
+            b=self.b_eq,
+            G=self._conic_G(),
+            h=self._spread(self.b, 1),
+            offset=self.offset,
+        )
+        return eqx.tree_at(lambda problem: problem.cones, problem, self._hulls)
+
+    def _conic_G(self) -> Stored:
+        """`−A`, with zeros in the added rows."""
         A = self.A
+        if not isinstance(A, BCOO):
+            return -self._spread(jnp.asarray(A).mT, 0).mT
         size = self._hulls.dim
-        if isinstance(A, BCOO):
-            rows = jnp.asarray(np.r_[self._rows, size], A.indices.dtype)
-            places = jnp.stack([rows[A.indices[..., 0]], A.indices[..., 1]], axis=-1)
-            G = BCOO((-A.data, places), shape=(*A.shape[:-2], size, A.shape[-1]))
-        else:
-            G = -self._spread(jnp.asarray(A).mT, 0).mT
-        h = self._spread(self.b, 1)
-        offset = self.offset
-        problem = Problem(self.c, A=self.A_eq, b=self.b_eq, G=G, h=h, offset=offset)
-        return eqx.tree_at(lambda p: p.cones, problem, self._hulls)
+        # BCOO pads with indices out of range, which must stay so.
+        rows = jnp.asarray(np.r_[self._rows, size], A.indices.dtype)
+        places = jnp.stack([rows[A.indices[..., 0]], A.indices[..., 1]], axis=-1)
+        return BCOO((-A.data, places), shape=(*A.shape[:-2], size, A.shape[-1]))
 
     def _sizes(self) -> dict[str, int]:
         """The length of each vector of a solution."""
@@ -131,14 +151,14 @@ class DomainProblem(eqx.Module):
         if guess.s is None:
             return Guess(guess.x, y=guess.y)
         s = self._spread(guess.s, 1)
-        z = None
-        if guess.z is not None:
-            z = self._spread(guess.z, 0)
-            hulls = self._hulls
-            is_added = ~np.isin(np.arange(hulls.dim), self._rows)
-            block = np.repeat(np.arange(len(hulls)), hulls.sizes)
-            products = jnp.zeros_like(s * z).at[..., block].add(s * z)
-            z = jnp.where(is_added, -products[..., block], z)
+        if guess.z is None:
+            return Guess(guess.x, s=s, y=guess.y)
+        z = self._spread(guess.z, 0)
+        hulls = self._hulls
+        is_added = ~np.isin(np.arange(hulls.dim), self._rows)
+        set_of_row = np.repeat(np.arange(len(hulls)), hulls.sizes)
+        gaps = jnp.zeros_like(s * z).at[..., set_of_row].add(s * z)
+        z = jnp.where(is_added, -gaps[..., set_of_row], z)
         return Guess(guess.x, s=s, y=guess.y, z=z)
 
     @eqx.filter_jit
@@ -161,7 +181,8 @@ def gap_share(problem: Problem) -> Scalar | None:
     return set_degree(program.cones, program.degree) / program.degree
 
 
-def _hulls(sets: Iterable[ConvexSet] | ConvexSet, dtype: Any) -> Product:
+def _hulls(sets: Iterable[ConvexSet] | ConvexSet, dtype: DTypeLike) -> Product:
+    """The sets as cones. One that is listed many times is checked only once."""
     sets = [sets] if isinstance(sets, ConvexSet | type) else list(sets)
     hulls: dict[int, Cone] = {}
     for index, member in enumerate(sets):

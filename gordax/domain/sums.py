@@ -2,19 +2,24 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float
 
 from ..backend.precision import full_products
 from ..cones import Nonnegative
 from ..model import Guess, Solution, as_dense_arrays
+from ..model.arrays import DenseLike
 from ..sets import ScalarEpigraph
 from ..trees import Scalar, is_traced
 from .problem import DomainProblem
+
+_Number: TypeAlias = Float[ArrayLike, ""]
+_Weights = TypeVar("_Weights", bound=DenseLike)
 
 
 class _Terms(eqx.Module):
@@ -42,7 +47,12 @@ class Sum(eqx.Module):
     __array_ufunc__ = None
 
     @staticmethod
-    def of(epigraph: ScalarEpigraph, A: Any, b: Any = 0.0, weights: Any = 1.0) -> "Sum":
+    def of(
+        epigraph: ScalarEpigraph,
+        A: DenseLike,
+        b: DenseLike = 0.0,
+        weights: DenseLike = 1.0,
+    ) -> "Sum":
         """`Σ weightsᵢ f((Ax + b)ᵢ)`.
 
         Args:
@@ -61,14 +71,16 @@ class Sum(eqx.Module):
         if A.ndim != 2:
             raise ValueError(f"A must be a matrix, but has shape {A.shape}.")
         for name in ("b", "weights"):
-            if (shape := data[name].shape) not in ((), A.shape[:1]):
+            shape = data[name].shape
+            if shape not in ((), A.shape[:1]):
                 raise ValueError(f"{name} has shape {shape}, but A has {len(A)} rows.")
-        b, weights = (jnp.broadcast_to(data[k], len(A)) for k in ("b", "weights"))
+        b = jnp.broadcast_to(data["b"], len(A))
+        weights = jnp.broadcast_to(data["weights"], len(A))
         terms = _Terms(epigraph, A, b, weights)
         return Sum((terms,), jnp.zeros(A.shape[1], dtype), jnp.zeros((), dtype))
 
     @staticmethod
-    def affine(g: Any, constant: Any = 0.0) -> "Sum":
+    def affine(g: DenseLike, constant: _Number = 0.0) -> "Sum":
         """`gᵀx + constant`."""
         data, _ = as_dense_arrays(dict(g=g, constant=constant))
         if (data["g"].ndim, data["constant"].ndim) != (1, 0):
@@ -84,26 +96,30 @@ class Sum(eqx.Module):
         values = (t.weights @ t.epigraph.value(t.A @ x + t.b) for t in self.terms)
         return sum(values, start=self.g @ x + self.constant)
 
-    def __add__(self, other: Any) -> "Sum":
+    def __add__(self, other: "Sum | _Number") -> "Sum":
         if not isinstance(other, Sum):
             return Sum(self.terms, self.g, self.constant + _number(other))
-        if (n := self.g.size) != (m := other.g.size):
-            raise ValueError(f"One sum has {n} variables, but another has {m}.")
+        if self.g.size != other.g.size:
+            raise ValueError(
+                f"One sum has {self.g.size} variables, but another has {other.g.size}."
+            )
         terms = self.terms + other.terms
         return Sum(terms, self.g + other.g, self.constant + other.constant)
 
-    def __mul__(self, factor: Any) -> "Sum":
-        factor = _nonnegative(_number(factor)) if self.terms else _number(factor)
+    def __mul__(self, factor: _Number) -> "Sum":
+        factor = _number(factor)
+        if self.terms:
+            factor = _nonnegative(factor)
         terms = (dataclasses.replace(t, weights=factor * t.weights) for t in self.terms)
-        return Sum(tuple(terms), factor * self.g, factor * self.constant)
+        return Sum(tuple(terms), self.g * factor, self.constant * factor)
 
     def __neg__(self) -> "Sum":
         return self * -1
 
-    def __sub__(self, other: Any) -> "Sum":
-        return self + -other
+    def __sub__(self, other: "Sum | _Number") -> "Sum":
+        return self + -other  # pyright: ignore[reportOperatorIssue]
 
-    def __rsub__(self, other: Any) -> "Sum":
+    def __rsub__(self, other: "Sum | _Number") -> "Sum":
         return -self + other
 
     __radd__ = __add__
@@ -115,20 +131,21 @@ class Sum(eqx.Module):
         raise ValueError("A Sum has no truth value: write `a <= f <= b` as two sums.")
 
 
-def _number(value: Any) -> Any:
+def _number(value: Sum | _Number) -> _Number:
     if isinstance(value, Sum) or np.ndim(value) != 0:
         raise ValueError(f"A Sum combines with a number, but got {value!r}.")
     return value
 
 
-def _nonnegative(weights: Any) -> Any:
+def _nonnegative(weights: _Weights) -> _Weights | Array:
     """The weights. A traced one that is negative becomes NaN, which is invalid input."""
     if is_traced(weights):
-        weights = jnp.asarray(weights)
-        return jnp.where(weights < 0, jnp.nan, weights)
-    if np.any(np.asarray(weights) < 0):
+        traced = jnp.asarray(weights)
+        return jnp.where(traced < 0, jnp.nan, traced)
+    values = np.asarray(weights)
+    if np.any(values < 0):
         raise ValueError(
-            f"A convex term has the negative weight {np.min(weights)}, so the sum is not "
+            f"A convex term has the negative weight {np.min(values)}, so the sum is not "
             "convex. Such a term may only be minimised, or bounded from above."
         )
     return weights
@@ -154,11 +171,11 @@ class SumProblem(DomainProblem):
 
     def __init__(
         self,
-        objective: Any,
+        objective: Sum | DenseLike,
         constraints: Sequence[Sum] = (),
         *,
-        A_eq: Any = None,
-        b_eq: Any = None,
+        A_eq: DenseLike | None = None,
+        b_eq: DenseLike | None = None,
     ):
         objective = objective if isinstance(objective, Sum) else Sum.affine(objective)
         constraints = [constraints] if isinstance(constraints, Sum) else [*constraints]
@@ -170,28 +187,22 @@ class SumProblem(DomainProblem):
                     f"objective, but is {constraint!r}."
                 )
         sums = [objective, *constraints]
-        terms = tuple(t for each in sums for t in each.terms)
-        counts = [sum(len(t.b) for t in each.terms) for each in sums]
-        hidden = sum(counts)
-        g = jnp.stack([each.g for each in sums])
-
-        def joined(name: str, empty: Array) -> Array:
-            return jnp.concatenate([empty, *(getattr(t, name) for t in terms)])
-
-        owner = np.repeat(np.arange(len(sums)), counts) == np.arange(len(sums))[:, None]
-        linear = jnp.hstack([g, jnp.where(owner, joined("weights", g[0, :0])[None], 0)])
-        arguments = jnp.pad(joined("A", g[:0]), ((0, 0), (0, hidden)))
-        bounds = jnp.eye(hidden, n + hidden, n, dtype=g.dtype)
-        A = jnp.hstack([arguments, bounds]).reshape(2 * hidden, n + hidden)
-        b = jnp.pad(joined("b", g[0, :0])[:, None], ((0, 0), (0, 1))).ravel()
-        constants = jnp.stack([each.constant for each in sums])
-        epigraphs = (t.epigraph for t in terms for _ in range(len(t.b)))
-        sets = [Nonnegative(len(constraints)), *epigraphs]
-        c = linear[0]
-        A = jnp.vstack([-linear[1:], A])
-        b = jnp.concatenate([-constants[1:], b])
-        A_eq = None if A_eq is None else _widened(A_eq, n, hidden, g.dtype)
-        super().__init__(c, A, b, sets, A_eq=A_eq, b_eq=b_eq, offset=constants[0])
+        terms = tuple(t for function in sums for t in function.terms)
+        linear = _linear_parts(sums)
+        constants = jnp.stack([function.constant for function in sums])
+        epigraph_A, epigraph_b = _epigraph_rows(terms, n, linear.dtype)
+        epigraphs = [t.epigraph for t in terms for _ in range(len(t.b))]
+        if A_eq is not None:
+            A_eq = _widened(A_eq, n, len(epigraphs), linear.dtype)
+        super().__init__(
+            c=linear[0],
+            A=jnp.vstack([-linear[1:], epigraph_A]),
+            b=jnp.concatenate([-constants[1:], epigraph_b]),
+            sets=[Nonnegative(len(constraints)), *epigraphs],
+            A_eq=A_eq,
+            b_eq=b_eq,
+            offset=constants[0],
+        )
         self._variables = n
         self._constraints = len(constraints)
         self._terms = terms
@@ -203,12 +214,16 @@ class SumProblem(DomainProblem):
 
     @full_products
     def _lift(self, guess: Guess) -> Guess:
-        def above(t: _Terms) -> Array:
-            z = jnp.vectorize(lambda A, x, b: A @ x + b, signature="(k,n),(n),(k)->(k)")
-            value = t.epigraph.value(z(t.A, guess.x, t.b))
+        """Each hidden variable starts at its term's value."""
+        affine = jnp.vectorize(
+            lambda A, x, b: A @ x + b, signature="(k,n),(n),(k)->(k)"
+        )
+
+        def hidden(t: _Terms) -> Float[Array, "*batch terms"]:
+            value = t.epigraph.value(affine(t.A, guess.x, t.b))
             return jnp.where(jnp.isfinite(value), value, 0)
 
-        x = jnp.concatenate([guess.x, *map(above, self._terms)], axis=-1)
+        x = jnp.concatenate([guess.x, *map(hidden, self._terms)], axis=-1)
         return Guess(x, y=guess.y)
 
     @eqx.filter_jit
@@ -219,7 +234,33 @@ class SumProblem(DomainProblem):
         return dataclasses.replace(solution, **cut)
 
 
-def _widened(A_eq: Any, n: int, hidden: int, dtype: Any) -> Array:
+def _linear_parts(sums: Sequence[Sum]) -> Float[Array, "sums width"]:
+    """A row for each sum: its `g`, and then its weights on its own hidden variables."""
+    g = jnp.stack([function.g for function in sums])
+    weights = [t.weights for function in sums for t in function.terms]
+    weights = jnp.concatenate([jnp.zeros(0, g.dtype), *weights])
+    counts = [sum(len(t.b) for t in function.terms) for function in sums]
+    sum_of_term = np.repeat(np.arange(len(sums)), counts)
+    is_in_sum = sum_of_term == np.arange(len(sums))[:, None]
+    return jnp.hstack([g, jnp.where(is_in_sum, weights[None], 0)])
+
+
+def _epigraph_rows(
+    terms: Sequence[_Terms], n: int, dtype: DTypeLike
+) -> tuple[Float[Array, "rows width"], Float[Array, " rows"]]:
+    """Two rows for each term, and their constants: its argument, and its hidden variable."""
+    A = jnp.concatenate([jnp.zeros((0, n), dtype), *(t.A for t in terms)])
+    b = jnp.concatenate([jnp.zeros(0, dtype), *(t.b for t in terms)])
+    hidden = len(b)
+    arguments = jnp.pad(A, ((0, 0), (0, hidden)))
+    variables = jnp.eye(hidden, n + hidden, n, dtype=dtype)
+    rows = jnp.hstack([arguments, variables]).reshape(2 * hidden, n + hidden)
+    return rows, jnp.pad(b[:, None], ((0, 0), (0, 1))).ravel()
+
+
+def _widened(
+    A_eq: DenseLike, n: int, hidden: int, dtype: DTypeLike
+) -> Float[Array, "p width"]:
     A_eq = jnp.asarray(A_eq, dtype)
     if A_eq.ndim != 2 or A_eq.shape[1] != n:
         raise ValueError(f"A_eq has shape {A_eq.shape}, but there are {n} variables.")

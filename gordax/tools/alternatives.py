@@ -1,7 +1,6 @@
 """Gordan's theorem of the alternative: Theorem 1 of Nesterov (2026), as a computation."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,14 +12,25 @@ from jaxtyping import Array, Float
 from ..cones import Cone, Nonnegative, Product
 from ..derivative.central import central_conditions
 from ..kkt import NewtonSystem
-from ..model import Problem, Status, as_arrays, raise_on_failure
-from ..presolve.program import Point
+from ..linalg.matrices import Stored
+from ..model import Problem, Progress, Status, as_arrays, raise_on_failure
+from ..model.arrays import MatrixLike
+from ..presolve.program import Point, Program
 from ..solve import solve
 from ..solvers.barrier.newton import centring_step
 from ..solvers.base import Code, Conditions, Outcome, Solver, State, Task, first_of
 from ..solvers.line_search import has_converged
 from ..solvers.termination import Watchdog, accuracy_of
-from ..trees import Count, Flag, Scalar, all_finite, choose, largest
+from ..trees import Count, Flag, Rows, Scalar, all_finite, choose, largest
+
+_RESIDUAL_POWER = 0.75
+"""`z` and `y` must solve their equation to a relative `eps` to this power."""
+_RAY_MARGIN_POWER = 0.5
+"""A ray is clearly inside the dual cone with a relative margin of `eps` to this power."""
+_BOUNDARY_RAY_POWER = 0.6
+"""One on the boundary is accepted once it has outgrown `s̄` by `eps` to minus this power."""
+_STALLED_RAY_POWER = 0.4
+"""Or to minus this one, if the run can get no further."""
 
 
 class Alternative(eqx.Module):
@@ -45,67 +55,88 @@ class _State(State):
 
 
 class _Centring(Solver):
-    """Newton's method on (3.1), `F*(s̄ + Cᵀu)`. A ray of its domain ends `no_interior`."""
+    """Newton's method on `F*(s̄ + Cᵀu)`: Nesterov (2026), (3.1).
+
+    Its `x` is `u`, and its `h` is `s̄`. A ray of its domain ends `no_interior`.
+    """
 
     def init(self, task: Task, fixed: NewtonSystem) -> _State:
         program = task.program
-        zero = 0 * task.rtol
-        point = Point(0 * program.c, 0 * program.b, 0 * program.h, program.h)
-        at = accuracy_of(task.criteria, program, point, program.residual(point))
-        status = first_of(otherwise=Code.RUNNING)
-        progress = at.progress(zero, zero)
-        decrement = zero + 1
-        watchdog = Watchdog.fresh(1, program.dtype)
-        return _State(status, progress, point, decrement, watchdog)
+        x = jnp.zeros_like(program.c)
+        point = _without_duals(program, x, program.h)
+        zero = jnp.zeros_like(task.rtol)
+        return _State(
+            status=first_of(otherwise=Code.RUNNING),
+            progress=_progress(task, point, decrement=zero, length=zero),
+            point=point,
+            decrement=jnp.ones_like(zero),
+            watchdog=Watchdog.fresh(1, program.dtype),
+        )
 
     def step(self, task: Task, fixed: NewtonSystem, state: _State) -> _State:
         program = task.program
-        eps = task.program.eps
-        old = state.point
-        bare = Point(old.x, 0 * old.y, 0 * old.z, old.s)
-        one = jnp.ones_like(task.rtol)
+        start = _without_duals(program, state.point.x, state.point.s)
+        mu = jnp.ones_like(task.rtol)
         reg_factor = state.watchdog.reg_factor
-        point, decrement, length = centring_step(task, fixed, bare, one, reg_factor)
+        point, decrement, length = centring_step(task, fixed, start, mu, reg_factor)
         moved = all_finite(point, decrement) & program.cones.contains(point.s)
-        point = choose(moved, point, old)
+        point = choose(moved, point, state.point)
         watchdog = state.watchdog.after([decrement], moved)
 
-        r = program.residual(point)
-        ray = -program.rows(point.x)
-        exact = largest(r.dual) <= eps**0.75 * largest(point.z, point.y)
-        centred = moved & has_converged(decrement, state.decrement)
-        stalled = watchdog.is_hopeless | centred
-        far = largest(ray) * jnp.where(stalled, eps**0.4, eps**0.6) > largest(program.h)
-        margin = eps**0.5 * largest(point.s) * _unit(program.h)
-        clear = program.cones.contains(ray - margin)
+        is_centred = moved & has_converged(decrement, state.decrement)
+        has_stalled = watchdog.is_hopeless | is_centred
         status = first_of(
-            (centred & exact, Code.OPTIMAL),
-            (clear | far, Code.NO_INTERIOR),
-            (stalled, Code.INACCURATE),
+            (is_centred & _solves_the_equation(program, point), Code.OPTIMAL),
+            (_is_ray(program, point, has_stalled), Code.NO_INTERIOR),
+            (has_stalled, Code.INACCURATE),
             otherwise=Code.RUNNING,
         )
-        progress = accuracy_of(task.criteria, program, point, r).progress(
-            decrement, length
-        )
+        progress = _progress(task, point, decrement, length)
         return _State(status, progress, point, decrement, watchdog)
 
     def terminate(self, task: Task, fixed: NewtonSystem, state: _State) -> Outcome:
         point = state.point
-        found = state.status == Code.OPTIMAL
-        z = jnp.where(found, point.z, -task.program.cones.gradient(point.s))
-        return Outcome(Point(point.x, point.y, z, point.s), state.status)
+        is_centre = state.status == Code.OPTIMAL
+        z = jnp.where(is_centre, point.z, -task.program.cones.gradient(point.s))
+        return Outcome(point.replace(z=z), state.status)
 
     def conditions(self, task: Task, outcome: Outcome) -> Conditions:
         return central_conditions(self.linear_solver, task, outcome, limit=False)
 
 
-def _unit(v: Array) -> Array:
+def _without_duals(program: Program, x: Float[Array, " m"], s: Rows) -> Point:
+    return Point(x, jnp.zeros_like(program.b), jnp.zeros_like(program.h), s)
+
+
+def _progress(task: Task, point: Point, decrement: Scalar, length: Scalar) -> Progress:
+    program = task.program
+    accuracy = accuracy_of(task.criteria, program, point, program.residual(point))
+    return accuracy.progress(decrement, length)
+
+
+def _solves_the_equation(program: Program, point: Point) -> Flag:
+    """Whether `Cz + By = 0`."""
+    allowed = program.eps**_RESIDUAL_POWER * largest(point.z, point.y)
+    return largest(program.residual(point).dual) <= allowed
+
+
+def _is_ray(program: Program, point: Point, has_stalled: Flag) -> Flag:
+    """Whether `Cᵀu` is clearly in the dual cone, or so large that it nearly is."""
+    eps = program.eps
+    ray = -program.rows(point.x)
+    margin = eps**_RAY_MARGIN_POWER * largest(point.s) * _unit(program.h)
+    share = jnp.where(has_stalled, eps**_STALLED_RAY_POWER, eps**_BOUNDARY_RAY_POWER)
+    has_outgrown_start = largest(ray) * share > largest(program.h)
+    return program.cones.contains(ray - margin) | has_outgrown_start
+
+
+def _unit(v: Float[Array, " size"]) -> Float[Array, " size"]:
     return v / jnp.linalg.norm(v)
 
 
 def alternative(
-    C: Any,
-    B: Any = None,
+    C: MatrixLike,
+    B: MatrixLike | None = None,
     cones: Iterable[Cone] | Cone | None = None,
     *,
     linear_solver: lx.AbstractLinearSolver | None = None,
@@ -127,43 +158,64 @@ def alternative(
         max_steps: The step limit.
         throw: Whether to raise if neither side was found.
     """
-    data, dtype = as_arrays(dict(C=C, B=B))
+    C, B, dtype = _checked_matrices(C, B)
+    problem = _centring_problem(C, B, _checked_cones(cones, C.shape[1]), dtype)
+    solver = _Centring(linear_solver=linear_solver)
+    solution = solve(problem, solver, max_steps=max_steps, throw=False)
+    has_centre = solution.status == Status.optimal
+    has_ray = solution.status == Status.no_interior
+    result = Alternative(
+        feasible=has_centre,
+        z=jnp.where(has_centre, solution.z, 0),
+        y=jnp.where(has_centre, -solution.y, 0),
+        u=jnp.where(has_ray, _unit(jax.lax.stop_gradient(solution.x)), 0),
+        status=Status.where(has_ray, Status.optimal, solution.status),
+        steps=solution.steps,
+    )
+    return raise_on_failure(result) if throw else result
+
+
+def _checked_matrices(
+    C: MatrixLike, B: MatrixLike | None
+) -> tuple[Stored, Stored, np.dtype]:
+    data, dtype = as_arrays({"C": C, "B": B})
     for name, matrix in data.items():
         if len(matrix.shape) != 2:
             raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}.")
     if "C" not in data or 0 in data["C"].shape:
         raise ValueError("C needs at least one row and one column.")
-    C = data["C"]
-    m, n = data["C"].shape
+    m = data["C"].shape[0]
     B = data.get("B", jnp.zeros((m, 0), dtype))
     if B.shape[0] != m:
         raise ValueError(f"B has {B.shape[0]} rows, but C has {m}.")
-    cones = Nonnegative(n) if cones is None else cones
-    cones = [cones] if isinstance(cones, Cone | type) else list(cones)
-    if not all(isinstance(cone, Cone) for cone in cones):
+    return data["C"], B, dtype
+
+
+def _checked_cones(cones: Iterable[Cone] | Cone | None, n: int) -> list[Cone]:
+    if cones is None:
+        return [Nonnegative(n)]
+    listed = [cones] if isinstance(cones, Cone | type) else list(cones)
+    if not all(isinstance(cone, Cone) for cone in listed):
         raise ValueError(
-            f"cones must be cones such as gordax.PSD(2), but are {cones!r}."
+            f"cones must be cones such as gordax.PSD(2), but are {listed!r}."
         )
-    if (size := sum(cone.dim for cone in cones)) != n:
+    size = sum(cone.dim for cone in listed)
+    if size != n:
         raise ValueError(f"cones cover {size} entries, but C has {n} columns.")
+    return listed
+
+
+def _centring_problem(
+    C: Stored, B: Stored, cones: list[Cone], dtype: np.dtype
+) -> Problem:
+    """The set `Bᵀu = 0`, `s̄ + Cᵀu ∈ K*`, with the dual cones' own points for `s̄`."""
     duals = [cone if type(cone) is Nonnegative else cone.dual() for cone in cones]
     product = Product.of(duals, dtype)
-    c = jnp.zeros(m, dtype)
-    A = B.T
-    b = jnp.zeros(B.shape[1], dtype)
-    G = -C.T
-    h = product.interior_point(dtype)[np.argsort(product.order)]
-    problem = Problem(c, A=A, b=b, G=G, h=h, cones=duals)
-    solver = _Centring(linear_solver=linear_solver)
-    found = solve(problem, solver, max_steps=max_steps, throw=False)
-    feasible = found.status == Status.optimal
-    refuted = found.status == Status.no_interior
-    result = Alternative(
-        feasible=feasible,
-        z=jnp.where(feasible, found.z, 0),
-        y=jnp.where(feasible, -found.y, 0),
-        u=jnp.where(refuted, _unit(jax.lax.stop_gradient(found.x)), 0),
-        status=Status.where(refuted, Status.optimal, found.status),
-        steps=found.steps,
+    return Problem(
+        jnp.zeros(C.shape[0], dtype),
+        A=B.T,
+        b=jnp.zeros(B.shape[1], dtype),
+        G=-C.T,  # pyright: ignore[reportOperatorIssue, reportOptionalOperand]
+        h=product.interior_point(dtype)[np.argsort(product.order)],
+        cones=duals,
     )
-    return raise_on_failure(result) if throw else result

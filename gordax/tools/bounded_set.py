@@ -1,32 +1,55 @@
 """The barrier method on a bounded set that is known only by its barrier."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar, TypedDict, Unpack
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from .. import tuning
 from ..cones import Cone, ConvexSet, Vector
 from ..cones.contact import Approach, Contact, NextPair
-from ..cones.custom import GivenBarrier
+from ..cones.custom import GivenBarrier, PointLike, ScalarFunction
 from ..kkt import NewtonSystem
 from ..model import Problem, Solution, raise_on_failure
 from ..solve import solve
 from ..solvers import BarrierMethod, Step, Task
-from ..solvers.termination import Accuracy
-from ..trees import Flag, Scalar, frozen, is_traced, with_fields
+from ..solvers.reporting import Callback
+from ..solvers.termination import Accuracy, Monitor, Observation, accuracy_of
+from ..trees import Flag, Scalar, all_finite, frozen, is_traced, with_fields
 
-Barrier = Callable[[Vector], Any]
+_DUAL_SCALE = 1.0
+"""With no cost, the gap or the tolerance sets only the scale of the duals."""
 
 
-class _Given(GivenBarrier):
+class _Options(TypedDict, total=False):
+    """The keywords of `solve` that `minimize_over` passes on."""
+
+    rtol: float | None
+    atol: float | None
+    max_steps: int | None
+    precision: str | None
+    verbose: bool
+    history: bool
+    callback: Callback | None
+    stats: bool
+
+
+class _Region(GivenBarrier):
     parameter: Float[ArrayLike, ""]
 
-    def __init__(self, barrier: Barrier, degree: Any, point: Any, contains: Any):
-        if np.ndim(degree) != 0 or not (is_traced(degree) or 0 < degree < np.inf):
+    def __init__(
+        self,
+        barrier: ScalarFunction,
+        degree: Float[ArrayLike, ""],
+        point: PointLike,
+        contains: ScalarFunction | None,
+    ):
+        if np.ndim(degree) != 0 or not (
+            is_traced(degree) or 0 < np.asarray(degree) < np.inf
+        ):
             raise ValueError(f"degree must be a positive number, but is {degree}.")
         self._adopt(barrier, point, contains)
         self.parameter = degree * 1.0 if is_traced(degree) else np.array(degree, float)
@@ -57,9 +80,9 @@ class _InPlaceOfCone(Cone):
 
     def local_gap(self, s: Vector, z: Vector) -> Vector:
         # With no cost, z and the gradient both vanish, and every μ fits.
-        costless = jnp.all(z == 0)
-        descent = jnp.where(costless, 1, -self.gradient(s) @ z)
-        return jnp.full_like(s, jnp.where(costless, 1, z @ z / descent))
+        has_no_cost = jnp.all(z == 0)
+        descent = jnp.where(has_no_cost, 1, -self.gradient(s) @ z)
+        return jnp.full_like(s, jnp.where(has_no_cost, 1, z @ z / descent))
 
     def _contact(self, s: Vector, z: Vector, approach: Approach) -> Contact:
         return Contact(s, z, self.metric(s), self.local_gap(s, z))
@@ -77,30 +100,55 @@ class _FromPoint(BarrierMethod):
 
     def begin(self, task: Task, system: NewtonSystem) -> Step:
         point = task.program.central_point()
-        return self.from_point(task, point.replace(x=point.s), 0 * task.rtol)
+        return self.from_point(
+            task, point.replace(x=point.s), jnp.zeros_like(task.rtol)
+        )
 
-    def _seen(self, at: Accuracy, step: Step) -> Accuracy:
-        never = jnp.full_like(at.gap, jnp.inf)
-        error = step.gap / at.tolerance  # pyright: ignore
-        error = jnp.where(step.ready, jnp.maximum(at.primal, at.dual), error)
-        seen = super()._seen(at, step)
-        none = at.certificates._replace(farkas=never, ray=never)
-        return dataclasses.replace(seen, error=error, strict=error, certificates=none)
+    def _observation(
+        self, task: Task, fixed: PyTree, monitor: Monitor, step: Step
+    ) -> Observation:
+        program = task.program
+        point = program.reset_masked(step.point)
+        accuracy = accuracy_of(fixed.criteria, program, point, program.residual(point))
+        accuracy = _without_duality(accuracy, step)
+        moved = all_finite(step.iterate)
+        least_gap = jnp.maximum(accuracy.rounding / tuning.ROUNDING, program.eps**2)
+        is_stuck = moved & (step.lost | (accuracy.gap < least_gap))
+        return Observation(
+            point=point,
+            accuracy=accuracy,
+            shortfall=accuracy.error,
+            forward=accuracy.error,
+            moved=moved,
+            is_eligible=moved & step.ready,
+            has_exact_gap=jnp.array(False),
+            is_patient=step.patient,
+            is_lost=is_stuck | monitor.watchdog.is_hopeless,
+        )
 
-    def _x_error(self, task: Task, fixed: Any, point: Any, wanted: Any) -> Scalar:
-        return 0 * task.rtol
+
+def _without_duality(accuracy: Accuracy, step: Step) -> Accuracy:
+    """With the method's own bound in place of the gap, and with no certificate."""
+    assert step.gap is not None
+    residual_error = jnp.maximum(accuracy.primal, accuracy.dual)
+    error = jnp.where(step.ready, residual_error, step.gap / accuracy.tolerance)
+    never = jnp.full_like(accuracy.gap, jnp.inf)
+    certificates = accuracy.certificates._replace(farkas=never, ray=never)
+    return dataclasses.replace(
+        accuracy, gap=step.gap, error=error, strict=error, certificates=certificates
+    )
 
 
 def minimize_over(
-    c: Any,
-    barrier: Barrier,
+    c: PointLike,
+    barrier: ScalarFunction,
     degree: Float[ArrayLike, ""],
-    interior_point: Any,
+    interior_point: PointLike,
     *,
-    contains: Barrier | None = None,
+    contains: ScalarFunction | None = None,
     solver: BarrierMethod | None = None,
     throw: bool = True,
-    **options: Any,
+    **options: Unpack[_Options],
 ) -> Solution:
     """Minimise `cᵀx` over a bounded convex set, given only by a barrier.
 
@@ -122,15 +170,15 @@ def minimize_over(
     solver = BarrierMethod() if solver is None else solver
     if not isinstance(solver, BarrierMethod):
         raise ValueError(f"solver must be a gordax.BarrierMethod, but is {solver!r}.")
-    region = _InPlaceOfCone(_Given(barrier, degree, interior_point, contains))
-    if np.shape(c) != (region.region.dim,):
+    region = _Region(barrier, degree, interior_point, contains)
+    if np.shape(c) != (region.dim,):
         raise ValueError(
             f"c has shape {np.shape(c)}, but interior_point has {region.dim} entries."
         )
-    rule = solver.rule
-    linear_solver = solver.linear_solver
-    method = _FromPoint(rule=rule, linear_solver=linear_solver, finish=False)
-    problem = Problem.standard(c, None, None, region)
+    method = _FromPoint(
+        rule=solver.rule, linear_solver=solver.linear_solver, finish=False
+    )
+    problem = Problem.standard(c, None, None, _InPlaceOfCone(region))
     solution = solve(problem, method, init=None, throw=False, **options)
     gap = _error_bound(*frozen((problem, solution)))
     solution = dataclasses.replace(solution, gap=gap)
@@ -147,11 +195,11 @@ def _error_bound(problem: Problem, solution: Solution) -> Scalar:
 
 
 def analytic_center(
-    region: Problem | Barrier,
+    region: Problem | ScalarFunction,
     degree: Float[ArrayLike, ""] | None = None,
-    interior_point: Any = None,
+    interior_point: PointLike | None = None,
     *,
-    contains: Barrier | None = None,
+    contains: ScalarFunction | None = None,
 ) -> Float[Array, " n"]:
     """The minimiser of a bounded set's barrier, differentiable in the set's data.
 
@@ -165,14 +213,20 @@ def analytic_center(
     Raises:
         SolveError: If the set is unbounded or has no interior.
     """
-    # With no cost, the gap or the tolerance sets only the scale of the duals.
-    solver = BarrierMethod(rule="long")
-    scale = 1.0
     if isinstance(region, Problem):
         region = with_fields(region, P=None, c=jnp.zeros_like(region.c))
-        return solve(region, gap=scale).x
+        return solve(region, gap=_DUAL_SCALE).x
     if degree is None or interior_point is None:
         raise ValueError("A barrier function needs its degree and an interior_point.")
     c = jnp.zeros_like(jnp.asarray(interior_point) * 1.0)
-    options: dict[str, Any] = dict(contains=contains, solver=solver, atol=scale)
-    return minimize_over(c, region, degree, interior_point, **options).x
+    solver = BarrierMethod(rule="long")
+    solution = minimize_over(
+        c,
+        region,
+        degree,
+        interior_point,
+        contains=contains,
+        solver=solver,
+        atol=_DUAL_SCALE,
+    )
+    return solution.x

@@ -2,6 +2,7 @@
 
 from .operations import (
     Matrix,
+    Plain,
     diagonal,
     half_of,
     map_entries,

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Float, PyTree, PyTreeDef, Shaped
+from jaxtyping import Array, ArrayLike, Float, PyTree, Shaped
 
 from ..backend import concatenated
 from ..trees import Flag, Indices, Rows, Scalar, each, is_traced
@@ -22,7 +22,7 @@ from .scaling import Scaling
 _Vector = TypeVar("_Vector", Array, np.ndarray)
 _Result = TypeVar("_Result")
 _Parameter: TypeAlias = Array | np.ndarray
-_Kind: TypeAlias = tuple[PyTreeDef, tuple[Hashable, ...], tuple[tuple[int, ...], ...]]
+_Kind: TypeAlias = tuple[Hashable, tuple[Hashable, ...], tuple[tuple[int, ...], ...]]
 """What the cones of a stack share: their structure, their leaves with `None` for each array,
 and the shapes of those arrays."""
 PerCone: TypeAlias = Shaped[Array, "rows *columns"] | tuple[PyTree, ...]

@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ..cones.product import ProductMetric
 from ..linalg import matrices
+from ..linalg.definite import Options
 from ..linalg.matrices import Triplets
 from ..linalg.matrices.triplets import joined
-from ..linalg.quasidefinite import EQUALITY, VARIABLE, Options, Quasidefinite
+from ..linalg.quasidefinite import EQUALITY, VARIABLE, Quasidefinite
 from ..linalg.supernodal import SupernodalLDL
 from ..presolve import Point, Program, ProximalWeights, layout
 from ..trees import Rows, Scalar, largest

@@ -127,7 +127,7 @@ class Factored(eqx.Module):
     def solve_repeatedly(self, rhs: Point, solves: int) -> Point:
         """Refine a fixed number of times, which keeps the result linear in `rhs`."""
 
-        def improve(k: Count, state: tuple[Point, Point]) -> tuple[Point, Point]:
+        def improve(k: Count | int, state: tuple[Point, Point]) -> tuple[Point, Point]:
             d, defect = state
             so_far = choose(k > 0, d, zeros_like(rhs))
             d = advance(so_far, 1.0, self.solve(defect))

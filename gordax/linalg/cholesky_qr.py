@@ -12,6 +12,12 @@ from jaxtyping import Array, Float
 from ..trees import Scalar
 from .definite import Definite, HalvedCholesky, Square, Vector
 
+_FIRST_SHIFT = 4
+"""In units of the rounding times the root of the order. The first factor must not fail, and
+the second undoes its shift."""
+_SECOND_SHIFT = 2
+"""In units of the rounding."""
+
 
 class Gramian(eqx.Module):
     """The first factor `L`, the rows `B L⁻ᵀ`, and the factor of the matrix in that frame."""
@@ -20,21 +26,23 @@ class Gramian(eqx.Module):
     rows: Float[Array, "m n"]
     second: Definite
 
-    def __init__(self, base: Square, rows: Float[Array, "m n"], unit: Scalar):
-        """`unit` is the relative rounding error. `base` must hold any shift."""
+    def __init__(self, base: Square, rows: Float[Array, "m n"], rounding: Scalar):
+        """`rounding` is relative. `base` must hold any shift."""
         solver = HalvedCholesky()
-        spread = 4 * len(base) ** 0.5
-        first = Definite(solver, base + rows.T @ rows, spread * unit, unit)
-        rows = first.begin_each(rows)
-        base = first.begin_each(first.begin_each(base).T)
+        first_shift = _FIRST_SHIFT * len(base) ** 0.5 * rounding
+        first = Definite(solver, base + rows.T @ rows, first_shift, rounding)
+        rows = first.forward_each(rows)
+        base = first.forward_each(first.forward_each(base).T)
         self.first = first
         self.rows = rows
-        self.second = Definite(solver, base + rows.T @ rows, 2 * unit, unit)
+        self.second = Definite(
+            solver, base + rows.T @ rows, _SECOND_SHIFT * rounding, rounding
+        )
 
     def enter(self, vector: Vector, weights: Float[Array, " m"]) -> Vector:
         """`L⁻¹(vector + Bᵀweights)`, without the rounding of that sum."""
-        return self.first.begin(vector) + weights @ self.rows
+        return self.first.forward(vector) + weights @ self.rows
 
     def leave(self, u: Vector) -> tuple[Vector, Float[Array, " m"]]:
         """`x = L⁻ᵀu`, and `Bx` with an error that does not grow with that of `x`."""
-        return self.first.finish(u), jnp.matmul(self.rows, u)
+        return self.first.backward(u), jnp.matmul(self.rows, u)

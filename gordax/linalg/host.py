@@ -6,26 +6,33 @@ import itertools
 import threading
 import zlib
 from collections.abc import Callable
-from typing import Any, SupportsInt
+from typing import SupportsInt, TypeVar
 
 import numpy as np
 import qdldl
 import scipy.sparse
 from jaxtyping import Float, Int
 
-from .tail import Vector, analysed
+from .tail import HostSolver, Vector, analysed
 
 Values = Float[np.ndarray, " entries"]
 Places = Int[np.ndarray, "2 entries"]
+_Solver = TypeVar("_Solver")
 
 _KEPT_PATTERNS = 8
+"""The analyses of so many patterns are kept for later solves."""
 _KEPT_FACTORS = 256
-_EPS = float(np.finfo(np.float64).eps)
-_FREE_FLOOR = 1e-8
-_FLOOR = 1e-14
-_ROUNDING = 64 * _EPS
+"""The most factors that one pattern keeps. Beyond that, a solve must factor again."""
+_FREE_PIVOT_SHIFT = 1e-8
+"""The relative shift of a variable with nothing on its diagonal."""
+_PIVOT_SHIFT = 1e-14
+"""That of every other unknown."""
+_GROWTH_SHIFT = 64 * float(np.finfo(np.float64).eps)
+"""The share of a pivot and of its possible updates that is added for their rounding."""
 _KRYLOV_STEPS = 10
+"""The most steps that undo those shifts."""
 _KRYLOV_TOLERANCE = 1e-9
+"""The relative residual at which they end."""
 
 
 class Pattern:
@@ -48,6 +55,7 @@ class Pattern:
         self.lock = threading.Lock()
 
     def merged(self, values: Values) -> Values:
+        """One value for each place of the upper triangle, the whole diagonal included."""
         return np.bincount(self.slots, values, self.rows.size).astype(float)
 
     def upper(self, merged: Values) -> scipy.sparse.csc_matrix:
@@ -71,12 +79,13 @@ class Factor:
         self.pattern = pattern
         self.matrix = pattern.both.copy()
         self.weights: Vector | None = None
-        self.ldl: Any = None
+        """Those of the residual's norm, or `None` if the factorisation has failed."""
+        self.ldl: HostSolver | None = None
 
     def update(self, values: Values, units: Vector, reg_factor: float) -> None:
         """Factor anew. `units` are the signs and the natural sizes of the diagonal."""
         pattern = self.pattern
-        merged = self.pattern.merged(values)
+        merged = pattern.merged(values)
         self.weights = None
         if not np.isfinite(merged).all():
             return
@@ -92,34 +101,43 @@ class Factor:
 
     def solve(self, rhs: Vector) -> Vector:
         """Undo the regularisation by the method of generalised conjugate residuals."""
-        if self.weights is None:
+        if self.weights is None or self.ldl is None:
             return np.full(rhs.shape, np.nan)
         weights = self.weights
         x = self.ldl.solve(rhs)
         residual = weights * (rhs - self.matrix @ x)
-        whole = np.linalg.norm(weights * rhs)
+        tolerance = _KRYLOV_TOLERANCE * np.linalg.norm(weights * rhs)
         error = np.linalg.norm(residual)
         basis: list[tuple[Vector, Vector]] = []
-        while error > _KRYLOV_TOLERANCE * whole and len(basis) < _KRYLOV_STEPS:
+        while error > tolerance and len(basis) < _KRYLOV_STEPS:
             step = self.ldl.solve(residual / weights)
-            image = weights * (self.matrix @ step)
-            for old_step, old_image in basis:
-                overlap = image @ old_image
-                step = step - overlap * old_step
-                image = image - overlap * old_image
+            step, image = _orthogonalised(step, weights * (self.matrix @ step), basis)
             length = np.linalg.norm(image)
             basis.append((step / length, image / length))
-            better = x + (residual @ image) / length**2 * step
-            residual = weights * (rhs - self.matrix @ better)
-            left = np.linalg.norm(residual)
-            if not left < error:
+            new_x = x + (residual @ image) / length**2 * step
+            residual = weights * (rhs - self.matrix @ new_x)
+            new_error = np.linalg.norm(residual)
+            if not new_error < error:
                 break
-            x = better
-            error = left
+            x = new_x
+            error = new_error
         return x
 
 
-def _unless_singular(factor: Callable[..., Any], upper: scipy.sparse.csc_matrix) -> Any:
+def _orthogonalised(
+    step: Vector, image: Vector, basis: list[tuple[Vector, Vector]]
+) -> tuple[Vector, Vector]:
+    """The step less those of the `basis`, so that its image is orthogonal to theirs."""
+    for old_step, old_image in basis:
+        overlap = image @ old_image
+        step = step - overlap * old_step
+        image = image - overlap * old_image
+    return step, image
+
+
+def _unless_singular(
+    factor: Callable[[scipy.sparse.csc_matrix], _Solver], upper: scipy.sparse.csc_matrix
+) -> _Solver | None:
     """Order, analyse and factor a matrix. A zero pivot gives `None`."""
     try:
         return factor(upper)
@@ -142,14 +160,14 @@ def _regularisation(
     rows = pattern.rows
     columns = pattern.columns
     free = (signs > 0) & (diagonal == 0)
-    floor = reg_factor * np.where(free, _FREE_FLOOR, _FLOOR)
+    floor = reg_factor * np.where(free, _FREE_PIVOT_SHIFT, _PIVOT_SHIFT)
     pivots = np.abs(diagonal) / units + floor
     first = pivots[rows] < pivots[columns]
     weak = np.where(first, rows, columns)
     strong = np.where(first, columns, rows)
     growth = (signs[rows] != signs[columns]) * merged**2 / (pivots * units)[strong]
     growth = np.bincount(weak, growth, pattern.size) + np.abs(diagonal)
-    return signs * (floor * units + _ROUNDING * reg_factor * growth)
+    return signs * (floor * units + _GROWTH_SHIFT * reg_factor * growth)
 
 
 _patterns: collections.OrderedDict[tuple[int, int], Pattern] = collections.OrderedDict()

@@ -1,18 +1,19 @@
 """The host's sparse `LDLᵀ`, as a lineax solver."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from ..backend import on_host
-from ..trees import Count, Scalar
+from ..trees import Count, Flag, Scalar
 from . import host, matrices
+from .definite import Options, Solved
 from .matrices import Triplets
 from .quasidefinite import VARIABLE, Quasidefinite, SymmetricSolver, verdict
 
@@ -24,6 +25,7 @@ class _Factor(NamedTuple):
     values: Float[Array, " entries"]
     places: Int[Array, "2 entries"]
     units: Float[Array, " n"]
+    """The signs and the natural sizes of the diagonal."""
     reg_factor: Scalar
 
 
@@ -36,7 +38,7 @@ class SparseLDL(SymmetricSolver):
     pivot, so the operator must be symmetric and quasi-definite.
     """
 
-    def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> Any:
+    def init(self, operator: lx.AbstractLinearOperator, options: Options) -> _Factor:
         if not lx.is_symmetric(operator):
             raise ValueError("SparseLDL needs an operator that is tagged symmetric.")
         if isinstance(operator, Quasidefinite):
@@ -46,21 +48,25 @@ class SparseLDL(SymmetricSolver):
             dense = operator.as_matrix()
             half = matrices.half_of(dense)
             positive = jnp.diagonal(dense) > 0
-        half, dtype = jax.lax.stop_gradient(half), half.values.dtype
+        half = jax.lax.stop_gradient(half)
+        dtype = half.values.dtype
         reg_factor = jnp.asarray(options.get("reg_factor", 1), dtype)
         balance = options.get("balance", 1)
         units = jnp.where(positive, balance, -1 / balance).astype(dtype)
         matrix = (half.values, _places(half), units, reg_factor)
-        return _Factor(on_host(host.factor, (), np.int32, *matrix), *matrix)
+        ticket = on_host(host.factor, (), np.int32, *matrix)
+        return _Factor(ticket, *matrix)
 
-    def compute(self, state: Any, vector: Any, options: dict[str, Any]) -> Any:
+    def compute(
+        self, state: _Factor, vector: PyTree[Array], options: Options
+    ) -> Solved:
         rhs, unravel = ravel_pytree(vector)
         solution = on_host(host.solve, rhs.shape, rhs.dtype, *state, rhs)
         half = Triplets(state.values, *state.places, shape=(rhs.size, rhs.size))
         return unravel(solution), verdict(half, rhs, solution, options), {}
 
 
-def is_definite(half: Triplets) -> Array:
+def is_definite(half: Triplets) -> Flag:
     """Whether the symmetric matrix with this half is positive definite."""
     test = functools.partial(host.is_definite, size=half.shape[0])
     return on_host(test, (), np.int32, half.values, _places(half)) > 0

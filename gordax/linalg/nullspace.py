@@ -14,6 +14,9 @@ from ..trees import Indices
 _MOST_OPERATIONS = 5e10
 """Of one dense factorisation: a few seconds."""
 _MOST_ENTRIES = 3e7
+"""Of one dense matrix: a few hundred megabytes."""
+_ZERO = 8 * np.finfo(float).eps
+"""An entry of a unit vector below this is rounding error."""
 
 
 class NullSpace(NamedTuple):
@@ -36,11 +39,11 @@ class NullSpace(NamedTuple):
         columns = []
         values = []
         count = 0
-        for own, basis in self.blocks:
+        for part, basis in self.blocks:
             q = np.linalg.qr(basis.T)[0].T
-            i, j = np.nonzero(np.abs(q) > 8 * np.finfo(float).eps)
+            i, j = np.nonzero(np.abs(q) > _ZERO)
             rows += (count + i).tolist()
-            columns += own[j].tolist()
+            columns += part[j].tolist()
             values += q[i, j].tolist()
             count += len(q)
         return csr_array((values, (rows, columns)), (count, self.size), float)
@@ -52,22 +55,25 @@ def null_space(matrix: csr_array, tolerance: float) -> NullSpace:
     Columns that the pattern alone rules out go first. The rest fall into independent
     parts, and a QR factorisation with pivoting takes each.
     """
-    size, matrix = matrix.shape[1], csr_array(matrix, dtype=float, copy=True)  # pyright: ignore
+    size = matrix.shape[1]  # pyright: ignore
+    matrix = csr_array(matrix, dtype=float, copy=True)
     matrix.eliminate_zeros()
     columns = np.flatnonzero(_may_move(matrix))
     matrix = matrix[:, columns]
     matrix = matrix[np.diff(matrix.indptr) > 0]
     blocks = []
     complete = True
-    for rows, own in _parts(matrix):
-        entries = rows.size * own.size
-        work = entries * min(rows.size, own.size)
-        if max(entries, own.size**2) > _MOST_ENTRIES or work > _MOST_OPERATIONS:
+    for rows, part in _parts(matrix):
+        entries = rows.size * part.size
+        work = entries * min(rows.size, part.size)
+        if max(entries, part.size**2) > _MOST_ENTRIES or work > _MOST_OPERATIONS:
             complete = False
         elif rows.size == 0:
-            blocks.append((columns[own], np.ones((1, 1))))
-        elif len(basis := _basis(matrix[rows][:, own], tolerance)):
-            blocks.append((columns[own], basis))
+            blocks.append((columns[part], np.ones((1, 1))))
+        else:
+            basis = _basis(matrix[rows][:, part], tolerance)
+            if len(basis):
+                blocks.append((columns[part], basis))
     return NullSpace(blocks, size, complete)
 
 

@@ -1,20 +1,22 @@
 """The operator that both sparse factorisations take."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
-from jaxtyping import ArrayLike, Int
+from jaxtyping import Int, PyTree
 
-from .definite import Square, Vector
+from .definite import Options, Square, Vector
 from .matrices import Triplets, diagonal, to_dense
 
-Options = dict[str, ArrayLike]
-ROW, VARIABLE, EQUALITY = range(3)
-"""The ranks of the unknowns. Each kind gets its pivot from those before it."""
+# The ranks of the unknowns. Each kind gets its pivot from those before it.
+ROW = 0
+VARIABLE = 1
+EQUALITY = 2
+
+_SOLVED_POWER = 1 / 3
+"""A system counts as solved if its relative residual is below `eps` to this power."""
 
 
 class Quasidefinite(lx.AbstractLinearOperator):
@@ -52,7 +54,9 @@ lx.is_symmetric.register(Quasidefinite)(lambda _: True)
 
 
 class SymmetricSolver(lx.AbstractLinearSolver):
-    def transpose(self, state: Any, options: Options) -> Any:
+    """A lineax solver whose factor is its own transpose."""
+
+    def transpose(self, state: PyTree, options: Options) -> tuple[PyTree, Options]:
         return state, options
 
     conj = transpose
@@ -72,6 +76,6 @@ def verdict(half: Triplets, rhs: Vector, x: Vector, options: Options) -> lx.RESU
     """
     if options.get("refined"):
         return lx.RESULTS.successful
-    allowed = float(jnp.finfo(x.dtype).eps) ** (1 / 3) * jnp.max(jnp.abs(rhs))
+    allowed = float(jnp.finfo(x.dtype).eps) ** _SOLVED_POWER * jnp.max(jnp.abs(rhs))
     solved = jnp.max(jnp.abs(symmetric_product(half, x) - rhs)) <= allowed
     return lx.RESULTS.where(solved, lx.RESULTS.successful, lx.RESULTS.singular)

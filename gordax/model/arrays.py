@@ -6,21 +6,13 @@ from typing import TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax as lx
 import numpy as np
-from jaxtyping import Array, ArrayLike
-from scipy.sparse import sparray, spmatrix
+from jaxtyping import Array
 
 from ..cones import Product
 from ..linalg import matrices
-from ..linalg.matrices import Stored
-from ..unstable import BCSR
+from ..linalg.matrices import DenseLike, MatrixLike, Stored
 
-DenseLike: TypeAlias = ArrayLike | Sequence["DenseLike"]
-"""A number, an array or a nested list."""
-MatrixLike: TypeAlias = (
-    DenseLike | Stored | BCSR | sparray | spmatrix | lx.AbstractLinearOperator
-)
 Shape: TypeAlias = tuple[int, ...]
 Sides: TypeAlias = Sequence[tuple[str, str]]
 """Pairs of names: a matrix, and a vector that has an entry for each of its rows."""

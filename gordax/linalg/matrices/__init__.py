@@ -1,8 +1,6 @@
 """The matrices that a problem may hold, and the few things done with them."""
 
 from .operations import (
-    Matrix,
-    Plain,
     diagonal,
     half_of,
     map_entries,
@@ -17,5 +15,14 @@ from .operations import (
     transposed_product,
 )
 from .segments import Segments, take
-from .stored import NegatedIdentity, Stored, accept, store, to_triplets, with_diagonal
-from .triplets import Pattern, Triplets, Widened, packed
+from .stored import (
+    DenseLike,
+    MatrixLike,
+    NegatedIdentity,
+    Stored,
+    accept,
+    store,
+    to_triplets,
+    with_diagonal,
+)
+from .triplets import Matrix, Pattern, Plain, Triplets, Widened, packed

@@ -1,19 +1,15 @@
 """What the solver does with a matrix, whatever its kind."""
 
 from collections.abc import Callable
-from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ...backend import contracted
-from ...trees import Rows
+from ...trees import Indices, Rows
 from .stored import to_triplets
-from .triplets import Triplets, Widened
-
-Plain: TypeAlias = Array | Triplets
-Matrix: TypeAlias = Plain | Widened
+from .triplets import Matrix, Plain, Triplets, Widened, join_places
 
 
 def to_dense(matrix: Matrix) -> Float[Array, "rows columns"]:
@@ -43,7 +39,11 @@ def map_entries(function: Callable[[Array], Array], matrix: Matrix) -> Matrix:
     """Apply an elementwise function that keeps zeros at zero."""
     if isinstance(matrix, Widened):
         tail = None if matrix.tail is None else function(matrix.tail)
-        return Widened(map_entries(function, matrix.core), tail, matrix.shape)  # pyright: ignore
+        return Widened(_map_plain(function, matrix.core), tail, matrix.shape)
+    return _map_plain(function, matrix)
+
+
+def _map_plain(function: Callable[[Array], Array], matrix: Plain) -> Plain:
     if isinstance(matrix, Triplets):
         return matrix.with_values(function(matrix.values))
     return function(matrix)
@@ -52,11 +52,18 @@ def map_entries(function: Callable[[Array], Array], matrix: Matrix) -> Matrix:
 def rescale(matrix: Matrix, rows: Rows, columns: Float[Array, " columns"]) -> Matrix:
     """`diag(rows) @ matrix @ diag(columns)`."""
     if isinstance(matrix, Widened):
-        (m, n) = matrix.core.shape
+        m, n = matrix.core.shape
         tail = matrix.tail
         if tail is not None:
             tail = rows[None, -tail.shape[1] :] * tail * columns[n:].reshape(tail.shape)
-        return Widened(rescale(matrix.core, rows[:m], columns[:n]), tail, matrix.shape)  # pyright: ignore
+        core = _rescale_plain(matrix.core, rows[:m], columns[:n])
+        return Widened(core, tail, matrix.shape)
+    return _rescale_plain(matrix, rows, columns)
+
+
+def _rescale_plain(
+    matrix: Plain, rows: Rows, columns: Float[Array, " columns"]
+) -> Plain:
     if isinstance(matrix, Triplets):
         if matrix.values.size == 0:
             return matrix
@@ -67,21 +74,23 @@ def rescale(matrix: Matrix, rows: Rows, columns: Float[Array, " columns"]) -> Ma
 
 def diagonal(matrix: Matrix) -> Rows:
     if isinstance(matrix, Widened):
-        own = diagonal(matrix.core)
-        return jnp.pad(own, (0, matrix.shape[0] - own.size))
+        core = diagonal(matrix.core)
+        return jnp.pad(core, (0, matrix.shape[0] - core.size))
     if isinstance(matrix, Triplets):
-        on = matrix.where(matrix.rows == matrix.columns)
-        return on.sums(on.values, 0)
+        on_diagonal = matrix.where(matrix.rows == matrix.columns)
+        return on_diagonal.sums(on_diagonal.values, 0)
     return jnp.diagonal(matrix)
 
 
-def take_rows(matrix: Plain, order: np.ndarray) -> Plain:
+def take_rows(matrix: Plain, order: Indices) -> Plain:
     """Reorder the rows by a permutation."""
     if np.array_equal(order, np.arange(order.size)):
         return matrix
     if isinstance(matrix, Triplets):
         places = np.argsort(order).astype(np.int32)
-        rows = (places if matrix.pattern else jnp.asarray(places))[matrix.rows]
+        if matrix.pattern is None:
+            places = jnp.asarray(places)
+        rows = places[matrix.rows]
         return Triplets(matrix.values, rows, matrix.columns, matrix.shape)
     return matrix[order]
 
@@ -106,11 +115,10 @@ def stacked(top: Plain, bottom: Plain) -> Plain:
         return jnp.concatenate([top, bottom])
     top = to_triplets(top)
     bottom = to_triplets(bottom)
-    join = np.concatenate if top.pattern and bottom.pattern else jnp.concatenate
     values = jnp.concatenate([top.values, bottom.values])
-    (m, n) = top.shape
-    rows = join([top.rows, bottom.rows + m])
-    columns = join([top.columns, bottom.columns])
+    m, n = top.shape
+    rows = join_places([top.rows, bottom.rows + m])
+    columns = join_places([top.columns, bottom.columns])
     return Triplets(values, rows, columns, (m + bottom.shape[0], n))
 
 
@@ -126,8 +134,9 @@ def half_of(symmetric: Matrix) -> Triplets:
 def symmetric_part(matrix: Plain) -> Plain:
     if not isinstance(matrix, Triplets):
         return (matrix + matrix.T) / 2
-    join = np.concatenate if matrix.pattern else jnp.concatenate
     values = jnp.tile(matrix.values / 2, 2)
     i = matrix.rows
     j = matrix.columns
-    return Triplets(values, join([i, j]), join([j, i]), matrix.shape).merged()
+    return Triplets(
+        values, join_places([i, j]), join_places([j, i]), matrix.shape
+    ).merged()

@@ -3,12 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ...trees import Indices
 
 Entries = Float[Array, " count"]
 Totals = Float[Array, " size"]
+Arranged = tuple[Float[Array, "depth size"], Float[Array, " spilled"]]
 
 _SCATTER = 2.5
 """An entry that is scattered costs as much as this many that are gathered."""
@@ -37,10 +38,9 @@ class Segments:
         picked = picked[order]
         targets = targets[order]
         depth = np.arange(targets.size) - np.searchsorted(targets, targets)
-        left = targets.size - np.r_[0, np.cumsum(np.bincount(depth))]
-        costs = size * np.arange(left.size) + _SCATTER * left + _LAUNCH * (left > 0)
-        fits = depth < np.argmin(costs)
-        self.table = np.full((np.argmin(costs), size), count, np.int32)
+        height = _cheapest_height(depth, size)
+        fits = depth < height
+        self.table = np.full((height, size), count, np.int32)
         """`count` marks a place that has no entry."""
         self.table[depth[fits], targets[fits]] = picked[fits]
         # Additions to one total wait for each other, so they are spread out.
@@ -48,17 +48,26 @@ class Segments:
         self.spilled = picked[rest]
         self.spilled_to = targets[rest]
 
-    def arranged(self, entries: Entries) -> tuple[Array, Array]:
+    def arranged(self, entries: Entries) -> Arranged:
         """The entries of the table, and those that it leaves out."""
         if self.table.max(initial=0) == entries.size:
             entries = jnp.pad(entries, (0, 1))
         return take(entries, self.table), take(entries, self.spilled)
 
-    def total(self, table: Array, spilled: Array, start: Array | None = None) -> Totals:
+    def total(
+        self,
+        table: Float[Array, "depth size"],
+        spilled: Float[Array, " spilled"],
+        start: Totals | None = None,
+    ) -> Totals:
         """The totals of `arranged` entries, on top of `start`."""
         rows = [] if start is None else [start]
-        rows += list(table) if len(table) <= _UNROLLED else [table.sum(0)]
-        rows = rows or [jnp.zeros_like(table, shape=table.shape[1:])]
+        if len(table) <= _UNROLLED:
+            rows.extend(table)
+        else:
+            rows.append(table.sum(0))
+        if not rows:
+            rows.append(jnp.zeros_like(table, shape=table.shape[1:]))
         total = sum(rows[1:], start=rows[0])
         if spilled.size == 0:
             return total
@@ -66,11 +75,20 @@ class Segments:
         places = self.spilled_to.astype(np.int32)[:, None]
         return lax.scatter_add(total, places, spilled, numbers, mode=_IN_BOUNDS)
 
-    def add(self, entries: Entries, start: Array | None = None) -> Totals:
+    def add(self, entries: Entries, start: Totals | None = None) -> Totals:
         return self.total(*self.arranged(entries), start)
 
 
-def take(vector: Float[Array, " n"], places: Indices) -> Array:
+def _cheapest_height(depth: Indices, size: int) -> int:
+    """That of the table, given each entry's place among those of its total."""
+    spilled = depth.size - np.r_[0, np.cumsum(np.bincount(depth))]
+    gathered = size * np.arange(spilled.size)
+    return int(np.argmin(gathered + _SCATTER * spilled + _LAUNCH * (spilled > 0)))
+
+
+def take(
+    vector: Float[Array, " n"], places: Int[np.ndarray, "*shape"]
+) -> Float[Array, "*shape"]:
     """`vector[places]`, with no test of the places, and as a slice where it is one."""
     if places.size == 0:
         return jnp.zeros(places.shape, vector.dtype)

@@ -1,18 +1,20 @@
 """The matrices that a user may pass, and how a problem holds them."""
 
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
-import scipy.sparse
-from jaxtyping import Array, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float
+from scipy.sparse import coo_array, sparray, spmatrix
 
 from ...trees import at_once_if, is_traced
 from ...unstable import BCOO, BCSR, HAS_SPARSE
-from .triplets import Triplets
+from .triplets import Matrix, Triplets, Widened
 
 LEAST_SPARSE_SIZE = 10**4
 """Dense matrices with fewer entries gain nothing, and compile once for every pattern."""
@@ -34,21 +36,29 @@ class NegatedIdentity(eqx.Module):
     def shape(self) -> tuple[int, int]:
         return self.size, self.size
 
-    def __matmul__(self, vector: Array) -> Array:
+    def __matmul__(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
         return -vector
 
     @property
     def T(self) -> "NegatedIdentity":
         return self
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(
+        self, dtype: DTypeLike | None = None, copy: bool | None = None
+    ) -> np.ndarray:
         return -np.eye(self.size, dtype=dtype)
 
 
 Stored: TypeAlias = Array | BCOO | NegatedIdentity
+DenseLike: TypeAlias = ArrayLike | Sequence["DenseLike"]
+"""A number, an array or a nested list."""
+MatrixLike: TypeAlias = (
+    DenseLike | Stored | BCSR | sparray | spmatrix | lx.AbstractLinearOperator
+)
+Accepted: TypeAlias = DenseLike | Stored | coo_array
 
 
-def accept(value: Any) -> Any:
+def accept(value: MatrixLike) -> Accepted:
     """Reduce what a user may pass to an array, a BCOO or a SciPy COO array."""
     if isinstance(value, lx.AbstractLinearOperator):
         return _from_operator(value)
@@ -56,12 +66,13 @@ def accept(value: Any) -> Any:
         value = value.to_bcoo()
     if isinstance(value, BCOO):
         return value if value.n_sparse == 2 and value.n_dense == 0 else value.todense()
-    if scipy.sparse.issparse(value):
-        return scipy.sparse.coo_array(value) if HAS_SPARSE else value.toarray()
+    if isinstance(value, sparray | spmatrix):
+        entries = coo_array(value)
+        return entries if HAS_SPARSE else entries.toarray()
     return value
 
 
-def _from_operator(operator: lx.AbstractLinearOperator) -> Any:
+def _from_operator(operator: lx.AbstractLinearOperator) -> Stored:
     n = operator.in_size()
     with jax.ensure_compile_time_eval():
         most = _DENSE_TRACED_DIAGONAL if is_traced(operator) else _DENSE_DIAGONAL
@@ -81,24 +92,25 @@ def with_diagonal(entries: Float[Array, " n"]) -> Stored:
         return BCOO((entries, places), shape=(n, n))
 
 
-def store(value: Any, dtype: Any) -> Stored:
+def store(value: Accepted, dtype: DTypeLike) -> Stored:
     """Convert an accepted value to the problem's dtype. A constant stays one in a trace."""
     if isinstance(value, NegatedIdentity):
         return value
     with jax.ensure_compile_time_eval():
         if isinstance(value, BCOO):
             return BCOO((value.data.astype(dtype), value.indices), shape=value.shape)
-        if scipy.sparse.issparse(value):
+        if isinstance(value, coo_array):
             indices = np.stack([value.row, value.col], axis=1).astype(np.int32)
             data = jnp.asarray(value.data, dtype)
-            return BCOO((data, jnp.asarray(indices)), shape=value.shape)
+            return BCOO((data, jnp.asarray(indices)), shape=value.shape)  # pyright: ignore[reportArgumentType]
         return jnp.asarray(value, dtype)
 
 
-def to_triplets(matrix: Any, dtype: Any = None) -> Triplets:
+def to_triplets(matrix: Stored | Matrix, dtype: DTypeLike | None = None) -> Triplets:
     """Any matrix as triplets; a dense one keeps all its entries."""
     if isinstance(matrix, Triplets):
         return matrix
+    assert not isinstance(matrix, Widened)
     m, n = matrix.shape[-2:]
     if isinstance(matrix, NegatedIdentity):
         return Triplets(-jnp.ones(n, dtype), np.arange(n), np.arange(n), (n, n))

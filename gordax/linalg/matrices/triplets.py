@@ -3,15 +3,19 @@
 import functools
 import math
 import zlib
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ...trees import Indices, Rows
-from .segments import Segments, take
+from .segments import Arranged, Segments, take
+
+Places: TypeAlias = Int[Array | np.ndarray, " entries"]
+"""The row or the column of each entry: in NumPy if they are known, and otherwise data."""
 
 _FULL = 1 / 4
 """From this share of entries, a dense product is the quicker."""
@@ -46,8 +50,8 @@ class Pattern:
     @functools.cached_property
     def cells(self) -> Segments:
         """The entries at each place of the dense matrix."""
-        (rows, columns) = self.places.astype(int)
-        (m, n) = self.shape
+        rows, columns = self.places.astype(int)
+        m, n = self.shape
         return Segments(rows * n + columns, m * n)
 
 
@@ -63,7 +67,13 @@ class Triplets(eqx.Module):
     pattern: Pattern | None = eqx.field(static=True)
     shape: tuple[int, int] = eqx.field(static=True)
 
-    def __init__(self, values: Array, rows: Any, columns: Any, shape: tuple[int, int]):
+    def __init__(
+        self,
+        values: Float[Array, " entries"],
+        rows: Places,
+        columns: Places,
+        shape: tuple[int, int],
+    ):
         self.values = values
         self.shape = shape
         self.places = None
@@ -71,18 +81,21 @@ class Triplets(eqx.Module):
         if isinstance(rows, np.ndarray) and isinstance(columns, np.ndarray):
             self.pattern = Pattern(rows, columns, shape)
         else:
-            self.places = jnp.asarray(rows), jnp.asarray(columns)
+            self.places = (jnp.asarray(rows), jnp.asarray(columns))
 
     @property
-    def rows(self) -> Any:
+    def rows(self) -> Places:
         return self._axis(0)
 
     @property
-    def columns(self) -> Any:
+    def columns(self) -> Places:
         return self._axis(1)
 
-    def _axis(self, axis: int) -> Any:
-        return (self.pattern.places if self.pattern else self.places)[axis]  # pyright: ignore
+    def _axis(self, axis: int) -> Places:
+        if self.pattern is not None:
+            return self.pattern.places[axis]
+        assert self.places is not None
+        return self.places[axis]
 
     @property
     def T(self) -> "Triplets":
@@ -93,13 +106,14 @@ class Triplets(eqx.Module):
         return eqx.tree_at(lambda matrix: matrix.values, self, values)
 
     def without_pattern(self) -> "Triplets":
-        places = jnp.asarray(self.rows), jnp.asarray(self.columns)
-        return Triplets(self.values, *places, self.shape)
+        rows = jnp.asarray(self.rows)
+        return Triplets(self.values, rows, jnp.asarray(self.columns), self.shape)
 
-    def where(self, kept: Any) -> "Triplets":
+    def where(self, kept: Bool[Array | np.ndarray, " entries"]) -> "Triplets":
         """Some of the entries. Without a pattern the others stay, as zeros in row 0."""
         if self.pattern is None:
-            values, rows = (jnp.where(kept, v, 0) for v in (self.values, self.rows))
+            values = jnp.where(kept, self.values, 0)
+            rows = jnp.where(kept, self.rows, 0)
             return Triplets(values, rows, self.columns, self.shape)
         values = take(self.values, np.flatnonzero(kept))
         return Triplets(values, self.rows[kept], self.columns[kept], self.shape)
@@ -112,22 +126,31 @@ class Triplets(eqx.Module):
         cells = self.rows.astype(int) * width + self.columns
         cells, targets = np.unique(cells, return_inverse=True)
         values = Segments(targets, cells.size).add(self.values)
-        return Triplets(values, *np.divmod(cells, width), self.shape)
+        rows, columns = np.divmod(cells, width)
+        return Triplets(values, rows, columns, self.shape)
 
-    def spread(self, vector: Array, axis: int) -> Float[Array, " entries"]:
+    def spread(
+        self, vector: Float[Array, " size"], axis: int
+    ) -> Float[Array, " entries"]:
         """For each entry, that of `vector` for its row (axis 0) or its column."""
-        if self.pattern is None and self.values.size:
-            return vector[self._axis(axis)]
-        return take(vector, self._axis(axis))
+        if self.pattern is not None:
+            return take(vector, self.pattern.places[axis])
+        if self.values.size == 0:
+            return jnp.zeros(0, vector.dtype)
+        return vector[self._axis(axis)]
 
-    def sums(self, entries: Float[Array, " entries"], axis: int) -> Array:
+    def sums(
+        self, entries: Float[Array, " entries"], axis: int
+    ) -> Float[Array, " totals"]:
         """The total of each row (axis 0) or column."""
         if self.pattern is not None:
             return self.pattern.lines[axis].add(entries)
         total = jnp.zeros(self.shape[axis], entries.dtype)
         return total.at[self._axis(axis)].add(entries) if entries.size else total
 
-    def product(self, vector: Array, axis: int) -> Array:
+    def product(
+        self, vector: Float[Array, " size"], axis: int
+    ) -> Float[Array, " totals"]:
         """`self @ vector` for axis 0, and `vector @ self` for axis 1."""
         return self.sums(self.values * self.spread(vector, 1 - axis), axis)
 
@@ -146,7 +169,7 @@ class Triplets(eqx.Module):
 class Packed(Triplets):
     """A matrix with a pattern, whose values are also laid out for its two products."""
 
-    laid: Any
+    layout: Float[Array, "rows columns"] | tuple[Arranged, ...]
     """The dense matrix, or else what each of the pattern's `lines` has arranged."""
 
     def __init__(self, matrix: Triplets, values: Float[Array, " entries"]):
@@ -156,20 +179,22 @@ class Packed(Triplets):
         self.shape = matrix.shape
         assert self.pattern is not None
         if values.size >= _FULL * math.prod(self.shape):
-            self.laid = self.dense()
+            self.layout = self.dense()
         else:
-            self.laid = tuple(lines.arranged(values) for lines in self.pattern.lines)
+            self.layout = tuple(lines.arranged(values) for lines in self.pattern.lines)
 
     def with_values(self, values: Float[Array, " entries"]) -> "Packed":
         return Packed(self, values)
 
-    def product(self, vector: Array, axis: int) -> Array:
-        if not isinstance(self.laid, tuple):
-            return vector @ self.laid if axis else self.laid @ vector
+    def product(
+        self, vector: Float[Array, " size"], axis: int
+    ) -> Float[Array, " totals"]:
+        if not isinstance(self.layout, tuple):
+            return vector @ self.layout if axis else self.layout @ vector
         assert self.pattern is not None
         lines = self.pattern.lines[axis]
-        across = np.pad(self._axis(1 - axis), (0, 1))
-        table, spilled = self.laid[axis]
+        across = np.pad(self.pattern.places[1 - axis], (0, 1))
+        table, spilled = self.layout[axis]
         table *= take(vector, across[lines.table])
         return lines.total(table, spilled * take(vector, across[lines.spilled]))
 
@@ -178,45 +203,60 @@ class Widened(eqx.Module):
     """A matrix after each two-sided row has been given variables of its own: `core` at the
     top left, diagonal blocks side by side at the bottom right, and zeros."""
 
-    core: Array | Triplets
+    core: "Plain"
     tail: Float[Array, "blocks ranges"] | None
     """The diagonal of each block."""
     shape: tuple[int, int] = eqx.field(static=True)
 
-    def product(self, vector: Array, axis: int) -> Array:
+    def product(
+        self, vector: Float[Array, " size"], axis: int
+    ) -> Float[Array, " totals"]:
         """`self @ vector` for axis 0, and `vector @ self` for axis 1."""
         core = self.core
         size = self.shape[axis]
-        own = vector[: core.shape[1 - axis]]
+        of_core = vector[: core.shape[1 - axis]]
         if isinstance(core, Triplets):
-            total = core.product(own, axis)
+            total = core.product(of_core, axis)
         else:
-            total = own @ core if axis else core @ own
+            total = of_core @ core if axis else core @ of_core
         total = jnp.pad(total, (0, size - total.size))
         if self.tail is None:
             return total
         if axis:
-            more = (self.tail * vector[None, -self.tail.shape[1] :]).ravel()
+            of_tail = (self.tail * vector[None, -self.tail.shape[1] :]).ravel()
         else:
-            more = sum(self.tail * vector[-self.tail.size :].reshape(self.tail.shape))
-        return total + jnp.pad(more, (size - jnp.size(more), 0))
+            of_tail = sum(
+                self.tail * vector[-self.tail.size :].reshape(self.tail.shape)
+            )
+        return total + jnp.pad(of_tail, (size - jnp.size(of_tail), 0))
 
     def __matmul__(self, vector: Float[Array, " columns"]) -> Rows:
         return self.product(vector, 0)
 
 
-def packed(matrix: Any) -> Any:
+Plain: TypeAlias = Array | Triplets
+Matrix: TypeAlias = Plain | Widened
+_Matrix = TypeVar("_Matrix", bound=Matrix)
+
+
+def packed(matrix: _Matrix) -> _Matrix | Packed:
     """The matrix, ready for many products."""
     if isinstance(matrix, Triplets) and matrix.pattern is not None:
         return Packed(matrix, matrix.values)
     return matrix
 
 
+def join_places(parts: Sequence[Places]) -> Places:
+    """End to end. They stay known if all parts are."""
+    if all(isinstance(part, np.ndarray) for part in parts):
+        return np.concatenate(parts)
+    return jnp.concatenate(parts)
+
+
 def joined(parts: list[Triplets], size: int) -> Triplets:
     """The sum of the parts, as a matrix of this order."""
     parts = [part for part in parts if part.values.size] or parts
-    join = np.concatenate if all(part.pattern for part in parts) else jnp.concatenate
     values = jnp.concatenate([part.values for part in parts])
-    rows = join([v.rows for v in parts])
-    columns = join([v.columns for v in parts])
+    rows = join_places([part.rows for part in parts])
+    columns = join_places([part.columns for part in parts])
     return Triplets(values, rows, columns, (size, size))

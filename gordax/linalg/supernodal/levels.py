@@ -7,7 +7,7 @@ subtrees of the elimination tree; on a horizon, the levels are a cyclic reductio
 
 import importlib.util
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ...backend import memory
 from ...trees import Indices
+from ..quasidefinite import EQUALITY
 
 Flags = Bool[np.ndarray, " nodes"]
 
@@ -25,8 +26,12 @@ _FULL = 0.4
 """Likewise a graph with this share of all edges."""
 _SLOW = 0.05
 """Or with this share, once a level takes a smaller share of its nodes."""
-_SMALL = 12
-"""A piece, or a degree, that is never too large."""
+_SMALL_PIECE = 12
+"""A piece of so many nodes is never too large."""
+_PIECE_SHARE = 0.75
+"""Nor is one of this share of the median degree."""
+_SMALL_DEGREE = 12
+"""A node with so many neighbours is never crowded."""
 _EDGE_BYTES = 32
 """What an edge takes while a level holds its copies of the graph."""
 _SAMPLING = 101
@@ -57,26 +62,39 @@ def levels_of(
     awaited = _awaited(graph, ranks) if patient else csr_array((size, size), dtype=bool)
     left = np.arange(size)
     while left.size:
-        own = ranks[left]
-        alive = np.zeros(size)
-        is_root = left.size <= _ROOT or graph.nnz >= _FULL * left.size**2
-        taken = own == own.min()
-        if not is_root:
-            alive[left] = 1
-            ready = (awaited @ alive)[left] == 0
-            calm = ready & ~_crowded(graph)
-            pieces = _pieces(graph, own, calm if calm.any() else ready)
-            is_root = max(pieces.mean(), _SLOW) * left.size**2 <= graph.nnz
-            taken = taken if is_root else pieces
-        inner = np.flatnonzero(taken)
-        rest = np.flatnonzero(~taken)
-        count, front = connected_components(graph[inner][:, inner], directed=False)
-        members = np.ones(inner.size, bool), (front, inner)
-        touched: Any = (csr_array(members, (count, left.size)) @ graph)[:, rest]
-        borders = touched.data, left[rest][touched.indices], touched.indptr
-        yield Level(left[inner], front, csr_array(borders, (count, size)))
+        is_left = np.zeros(size)
+        is_left[left] = 1
+        is_ready = (awaited @ is_left)[left] == 0
+        is_taken = _next_level(graph, ranks[left], is_ready)
+        taken = np.flatnonzero(is_taken)
+        rest = np.flatnonzero(~is_taken)
+        front, touched = _fronts(graph, taken, rest)
+        borders = (touched.data, left[rest][touched.indices], touched.indptr)
+        yield Level(left[taken], front, csr_array(borders, (front.max() + 1, size)))
         graph = csr_array(graph[rest][:, rest] + _cliques(touched))
         left = left[rest]
+
+
+def _next_level(graph: csr_array, ranks: Indices, is_ready: Flags) -> Flags:
+    """Small pieces of the nodes that are ready, or at the root, all of the lowest rank."""
+    size = ranks.size
+    lowest_rank = ranks == ranks.min()
+    if size <= _ROOT or graph.nnz >= _FULL * size**2:
+        return lowest_rank
+    is_calm = is_ready & ~_crowded(graph)
+    pieces = _pieces(graph, ranks, is_calm if is_calm.any() else is_ready)
+    is_slow = max(pieces.mean(), _SLOW) * size**2 <= graph.nnz
+    return lowest_rank if is_slow else pieces
+
+
+def _fronts(
+    graph: csr_array, taken: Indices, rest: Indices
+) -> tuple[Indices, csr_array]:
+    """The front of each node that is taken, and which of the rest each front touches."""
+    count, front = connected_components(graph[taken][:, taken], directed=False)
+    marks = (np.ones(taken.size, bool), (front, taken))
+    members = csr_array(marks, (count, taken.size + rest.size))
+    return front, csr_array((members @ graph)[:, rest])
 
 
 def _cliques(touched: csr_array) -> csr_array:
@@ -102,7 +120,7 @@ def _noise(size: int) -> Indices:
 def _crowded(graph: csr_array) -> Flags:
     degree = np.diff(graph.indptr) - 1.0
     around = (graph @ degree - degree) / np.maximum(degree, 1)
-    return degree > np.maximum(_SMALL, _CROWDED * around)
+    return degree > np.maximum(_SMALL_DEGREE, _CROWDED * around)
 
 
 def _awaited(graph: csr_array, ranks: Indices) -> csr_array:
@@ -112,8 +130,8 @@ def _awaited(graph: csr_array, ranks: Indices) -> csr_array:
     calm = lower & ~_crowded(graph)[edges.col]
     # A node of the last rank has no pivot of its own, so it must wait for some.
     alone = np.bincount(edges.row[calm], minlength=ranks.size) == 0
-    kept = calm | (lower & (alone & (ranks > 1))[edges.row])
-    places = edges.row[kept], edges.col[kept]
+    kept = calm | (lower & (alone & (ranks == EQUALITY))[edges.row])
+    places = (edges.row[kept], edges.col[kept])
     return csr_array((edges.data[kept], places), graph.shape)
 
 
@@ -124,7 +142,7 @@ def _pieces(graph: csr_array, ranks: Indices, ready: Flags) -> Flags:
         marks, return_index=True, return_inverse=True, return_counts=True
     )
     quotient = csr_array(graph[first][:, first] > eye_array(first.size, dtype=bool))
-    most = max(_SMALL, 0.75 * np.median(np.diff(graph.indptr)))
+    most = max(_SMALL_PIECE, _PIECE_SHARE * np.median(np.diff(graph.indptr)))
     piece = np.full(first.size, -1)
     sizes = weights.copy()
     members = {}
@@ -149,5 +167,5 @@ def _dissection(graph: csr_array, weights: Indices) -> Indices:
         return np.argsort(graph @ weights, kind="stable")
     import pymetis
 
-    adjacency: Any = pymetis.CSRAdjacency(graph.indptr, graph.indices)  # pyright: ignore
+    adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)  # pyright: ignore
     return np.asarray(pymetis.nested_dissection(adjacency, vweights=weights)[0])  # pyright: ignore

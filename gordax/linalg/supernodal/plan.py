@@ -14,8 +14,11 @@ from jaxtyping import Float, Int
 
 from ...trees import Indices
 from ..matrices import Pattern, Segments
+from ..quasidefinite import VARIABLE
 from .fronts import ABSENT, Fronts, batches
 from .levels import levels_of
+
+_KEPT_PLANS = 16
 
 
 class Batch(NamedTuple):
@@ -36,13 +39,15 @@ class Plan:
 
     def __init__(self, pattern: Pattern, ranks: Indices):
         self._pattern = pattern
-        self._signs = np.where(ranks == 1, 1, -1)
+        self._signs = np.where(ranks == VARIABLE, 1, -1)
         levels = levels_of(pattern.places[0], pattern.places[1], ranks)
-        self.fronts = [own for level in levels for own in batches(level, ranks)]
+        self.fronts = [fronts for level in levels for fronts in batches(level, ranks)]
         self.cost = sum(fronts.cost for fronts in self.fronts)
         """In multiplications, of a factorisation and its solves."""
         self._starts = np.cumsum([0, *map(_entries, self.fronts)])
-        squares = (own.borders.size * own.borders.shape[1] for own in self.fronts)
+        squares = (
+            fronts.borders.size * fronts.borders.shape[1] for fronts in self.fronts
+        )
         self.entries = int(self._starts[-1]) + max(squares)
         """The factor's and the largest update's."""
         nodes = np.concatenate([fronts.pivots.ravel() for fronts in self.fronts])
@@ -63,53 +68,62 @@ class Plan:
 
     @functools.cached_property
     def batches(self) -> list[Batch]:
-        found = []
-        done = 0
-        for fronts, start in zip(self.fronts, self._starts[1:], strict=True):
-            done += fronts.pivots.size
-            real = fronts.borders != ABSENT
-            places = self.places[fronts.borders]
-            upper = places[:, :, None] <= places[:, None]
-            pairs = real[:, :, None] & real[:, None] & upper
-            k, a, b = np.nonzero(pairs)
-            targets = self._find(places[k, a], places[k, b])
-            # Pivots that were joined may border nodes that never meet.
-            met = targets != ABSENT
-            rest = self._starts[-1] - start
-            sources = np.flatnonzero(pairs)[met]
-            later = self.nodes.size - done
-            borders = np.where(real, places - done, 0)
-            batch = Batch(
-                block=_block(fronts),
-                signs=self._signs[fronts.pivots[:, :1]],
-                borders=borders,
-                border_signs=self._signs[fronts.borders],
-                updates=Segments(targets[met] - start, int(rest), sources, pairs.size),
-                pushes=Segments(borders[real], later, np.flatnonzero(real), real.size),
-            )
-            found.append(batch)
-        return found
+        done = np.cumsum([fronts.pivots.size for fronts in self.fronts]).tolist()
+        return list(map(self._batch, self.fronts, done, self._starts[1:].tolist()))
+
+    def _batch(self, fronts: Fronts, done: int, pool_start: int) -> Batch:
+        """`done` unknowns and `pool_start` entries belong to this batch and those before."""
+        is_real = fronts.borders != ABSENT
+        borders = np.where(is_real, self.places[fronts.borders] - done, 0)
+        later = self.nodes.size - done
+        return Batch(
+            block=_block(fronts),
+            signs=self._signs[fronts.pivots[:, :1]],
+            borders=borders,
+            border_signs=self._signs[fronts.borders],
+            updates=self._updates(fronts, pool_start),
+            pushes=Segments(
+                borders[is_real], later, np.flatnonzero(is_real), is_real.size
+            ),
+        )
+
+    def _updates(self, fronts: Fronts, pool_start: int) -> Segments:
+        is_real = fronts.borders != ABSENT
+        places = self.places[fronts.borders]
+        is_upper = places[:, :, None] <= places[:, None]
+        pairs = is_real[:, :, None] & is_real[:, None] & is_upper
+        front, i, j = np.nonzero(pairs)
+        targets = self._find(places[front, i], places[front, j])
+        # Pivots that were joined may border nodes that never meet.
+        meet = targets != ABSENT
+        sources = np.flatnonzero(pairs)[meet]
+        pool_size = int(self._starts[-1]) - pool_start
+        return Segments(targets[meet] - pool_start, pool_size, sources, pairs.size)
 
     def _find(self, i: Indices, j: Indices) -> Indices:
         """Where the pool holds each entry of the upper triangle, or `ABSENT`."""
         keys, cells = self._index
         wanted = i.astype(np.int64) * self.nodes.size + j
-        found = np.minimum(np.searchsorted(keys, wanted), keys.size - 1)
-        return np.where(keys[found] == wanted, cells[found], ABSENT)
+        nearest = np.minimum(np.searchsorted(keys, wanted), keys.size - 1)
+        return np.where(keys[nearest] == wanted, cells[nearest], ABSENT)
 
     @functools.cached_property
     def _index(self) -> tuple[Indices, Indices]:
-        keys = []
+        """The sorted keys `i · size + j` of the pool's entries, and the place of each."""
+        parts = []
         done = 0
         size = self.nodes.size
         for fronts in self.fronts:
-            own = done + np.arange(fronts.pivots.size).reshape(fronts.pivots.shape)
-            done = done + own.size
-            rows = own[:, :, None] * size
-            keys.append(own * (size + 1) if fronts.is_diagonal else rows + own[:, None])
+            pivots = done + np.arange(fronts.pivots.size).reshape(fronts.pivots.shape)
+            done += pivots.size
+            rows = pivots[:, :, None] * size
+            if fronts.is_diagonal:
+                parts.append(pivots * size + pivots)
+            else:
+                parts.append(rows + pivots[:, None])
             later = fronts.borders[:, None]
-            keys.append(np.where(later == ABSENT, ABSENT, rows + self.places[later]))
-        keys = np.concatenate([own.ravel() for own in keys])
+            parts.append(np.where(later == ABSENT, ABSENT, rows + self.places[later]))
+        keys = np.concatenate([part.ravel() for part in parts])
         cells = np.argsort(keys)
         return keys[cells], cells
 
@@ -128,6 +142,6 @@ def plan_of(pattern: Pattern, ranks: Indices) -> Plan:
     return _plan(pattern, ranks.astype(np.int8).tobytes())
 
 
-@functools.lru_cache(16)
+@functools.lru_cache(_KEPT_PLANS)
 def _plan(pattern: Pattern, ranks: bytes) -> Plan:
     return Plan(pattern, np.frombuffer(ranks, np.int8).astype(int))

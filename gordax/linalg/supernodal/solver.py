@@ -1,21 +1,21 @@
 """The factorisation as a lineax solver."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, Float, PyTree
 
 from ...backend.precision import in_float64
+from ...trees import Scalar
 from .. import matrices
-from ..quasidefinite import Quasidefinite, SymmetricSolver, verdict
+from ..definite import Options, Solved
+from ..quasidefinite import ROW, VARIABLE, Quasidefinite, SymmetricSolver, verdict
 from . import numeric
 from .plan import Plan, plan_of
 
-_ROUNDING = 2
+_UPDATE_ROUNDING = 2
 """An update may be wrong by this many `eps` of itself."""
 
 
@@ -35,24 +35,29 @@ class SupernodalLDL(SymmetricSolver):
     pivot, so an operator of your own must be tagged positive or negative semidefinite.
     """
 
-    def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> Any:
+    def init(self, operator: lx.AbstractLinearOperator, options: Options) -> _Factor:
         if not isinstance(operator, Quasidefinite):
             operator = _definite(operator)
         half = operator.half
         assert half.pattern is not None
         plan = plan_of(half.pattern, operator.ranks)
         reg_factor = jnp.asarray(options.get("reg_factor", 1), half.values.dtype)
-        given = half.values, reg_factor
+        operands = (half.values, reg_factor)
 
-        def factor(given: tuple[Array, Array]) -> list[numeric.Panel]:
-            values, reg_factor = given
+        def factor(
+            operands: tuple[Float[Array, " entries"], Scalar],
+        ) -> list[numeric.Panel]:
+            values, reg_factor = operands
             eps = float(jnp.finfo(values.dtype).eps)
-            return numeric.factor(plan, values, _ROUNDING * eps * reg_factor)
+            return numeric.factor(plan, values, _UPDATE_ROUNDING * eps * reg_factor)
 
-        panels = in_float64(factor, given) if options.get("wide") else factor(given)
-        return _Factor(plan, panels, half)
+        if options.get("wide"):
+            return _Factor(plan, in_float64(factor, operands), half)
+        return _Factor(plan, factor(operands), half)
 
-    def compute(self, state: Any, vector: Any, options: dict[str, Any]) -> Any:
+    def compute(
+        self, state: _Factor, vector: PyTree[Array], options: Options
+    ) -> Solved:
         rhs, unravel = ravel_pytree(vector)
         solution = numeric.solve(state.plan, state.panels, rhs)
         return unravel(solution), verdict(state.half, rhs, solution, options), {}
@@ -66,4 +71,4 @@ def _definite(operator: lx.AbstractLinearOperator) -> Quasidefinite:
             "semidefinite."
         )
     half = matrices.half_of(operator.as_matrix())
-    return Quasidefinite(half, np.full(half.shape[0], int(positive)))
+    return Quasidefinite(half, np.full(half.shape[0], VARIABLE if positive else ROW))

@@ -12,12 +12,13 @@ import scipy.sparse
 from jaxtyping import Bool
 from scipy.sparse.linalg import splu
 
+from ..backend.flat import selected, unselected
 from ..linalg.matrices.stored import suits_pattern
 from ..trees import Indices
 from .polynomial import Coefficients, Columns, Definition, Term
-from .polynomial.values import Value, alike, is_constant, joined, placed, taken
+from .polynomial.values import Value, alike, is_constant, joined, placed, plus, taken
 
-_FEW = 200
+_CHEAP_DENSE_ORDER = 200
 """Up to this many variables, a dense `P` is cheap."""
 _LARGEST_FILLED = 2**24
 """The most cells of a sparse matrix of residuals that is stored as a dense one."""
@@ -44,7 +45,7 @@ class Residuals(NamedTuple):
     q: Value
 
 
-class Settled(NamedTuple):
+class FinalModel(NamedTuple):
     """A model in its final variables."""
 
     cost: Cost
@@ -55,45 +56,60 @@ class Settled(NamedTuple):
     """Each column's place among the variables."""
 
 
-def settled(
+def in_final_variables(
     columns: Columns, objective: Term, constraints: Sequence[Coefficients]
-) -> Settled | None:
+) -> FinalModel | None:
     """`None` if the cost might be convex only once the added variables are substituted."""
     P, slopes = columns.quadratic_parts(objective.coefficients)
     residuals, variables = _used(columns, P, slopes, constraints)
     c = placed(slopes.values, slopes.columns, columns.count)
     cost = Cost(P, c, objective.constant)
-    n = columns.variables + sum(v.rows.height for v in variables)
-    rows = sum(v.height for v in constraints) + n - columns.variables
     substituted: list[Definition] = []
-    if residuals and not _suit_dense(residuals, cost.P, n, rows):
-        lifts = [columns.lifts and v.rows.counts.max() > 1 for v in residuals]
-        variables += [v for v, lift in zip(residuals, lifts, strict=True) if lift]
-        substituted = [v for v, lift in zip(residuals, lifts, strict=True) if not lift]
+    n, rows = _sizes(columns, variables, constraints)
+    if residuals and not _suit_dense(residuals, P, n, rows):
+        for residual in residuals:
+            if columns.lifts and residual.rows.counts.max() > 1:
+                variables.append(residual)
+            else:
+                substituted.append(residual)
         residuals = []
-    if variables and not _stays_convex(columns, cost.P, variables):
+    if variables and not _stays_convex(columns, P, variables):
         return None
     if substituted:
         cost = _substituted(cost, substituted)
+    return _renumbered(columns, cost, residuals, variables)
 
-    variables.sort(key=lambda definition: definition.first)
-    kept = np.r_[np.arange(columns.variables), _columns_of(variables)]
+
+def _sizes(
+    columns: Columns, added: Sequence[Definition], constraints: Sequence[Coefficients]
+) -> tuple[int, int]:
+    """The problem's variables and rows. Each added variable has an equality."""
+    count = sum(definition.rows.height for definition in added)
+    return columns.variables + count, sum(v.height for v in constraints) + count
+
+
+def _renumbered(
+    columns: Columns, cost: Cost, residuals: list[Definition], added: list[Definition]
+) -> FinalModel:
+    """The model with no columns but the user's variables, and then the added ones."""
+    added = sorted(added, key=lambda definition: definition.first)
+    kept = np.r_[np.arange(columns.variables), _columns_of(added)]
     places = _positions(kept, columns.count)
     squares = None
     if residuals:
-        own = _columns_of(residuals)
+        t = _columns_of(residuals)
         squares = Residuals(
             E=Coefficients.stacked([v.rows for v in residuals]).renumbered(places),
             e=joined([v.constant for v in residuals]),
-            W=cost.P.take(own).renumbered(_positions(own, columns.count)),
-            q=taken(cost.c, own),
+            W=cost.P.take(t).renumbered(_positions(t, columns.count)),
+            q=taken(cost.c, t),
         )
     cost = Cost(cost.P.take(kept).renumbered(places), taken(cost.c, kept), cost.offset)
     definitions = [
         v._replace(first=int(places[v.first]), rows=v.rows.renumbered(places))
-        for v in variables
+        for v in added
     ]
-    return Settled(cost, squares, definitions, places)
+    return FinalModel(cost, squares, definitions, places)
 
 
 def _used(
@@ -105,27 +121,29 @@ def _used(
     """The residuals that only their own cost reads, and the other definitions that are
     read."""
     is_residual = _flags(columns, [v for v in columns.definitions if v.is_residual])
-    is_bound = np.zeros(columns.count, bool)
-    is_bound[P.columns[is_residual[P.rows] != is_residual[P.columns]]] = True
+    in_cost = np.zeros(columns.count, bool)
+    in_cost[np.r_[P.columns, slopes.columns]] = True
+    must_be_variable = np.zeros(columns.count, bool)
+    must_be_variable[P.columns[is_residual[P.rows] != is_residual[P.columns]]] = True
     for matrix in constraints:
-        is_bound[matrix.columns] = True
-    is_read = np.zeros(columns.count, bool)
-    is_read[np.r_[P.columns, slopes.columns]] = True
+        must_be_variable[matrix.columns] = True
 
     # A scan's definition may read, and be read by, those that were made in its body.
-    found: dict[int, Definition] = {}
-    count = -1
-    while count < len(found):
-        count = len(found)
+    used: dict[int, Definition] = {}
+    while True:
+        count = len(used)
         for definition in reversed(columns.definitions):
-            own = definition.span
-            if is_read[own].any() or is_bound[own].any():
-                found[definition.first] = definition
-                is_bound[definition.rows.columns] = True
-    used = [found[first] for first in sorted(found)]
-    is_square = [v.is_residual and not is_bound[v.span].any() for v in used]
-    squares = [v for v, square in zip(used, is_square, strict=True) if square]
-    return squares, [v for v, square in zip(used, is_square, strict=True) if not square]
+            if (
+                in_cost[definition.span].any()
+                or must_be_variable[definition.span].any()
+            ):
+                used[definition.first] = definition
+                must_be_variable[definition.rows.columns] = True
+        if len(used) == count:
+            break
+    ordered = [used[first] for first in sorted(used)]
+    is_square = [v.is_residual and not must_be_variable[v.span].any() for v in ordered]
+    return selected(ordered, is_square), unselected(ordered, is_square)
 
 
 def _suit_dense(
@@ -135,7 +153,7 @@ def _suit_dense(
     counts = np.concatenate([v.rows.counts for v in residuals])
     entries = min(int(counts @ counts) + P.size, n * n)
     is_sparse = suits_pattern(n * (n + rows), entries, n * n)
-    has_low_rank = n > max(_FEW, 2 * counts.size)
+    has_low_rank = n > max(_CHEAP_DENSE_ORDER, 2 * counts.size)
     width = np.ptp(np.concatenate([v.rows.columns for v in residuals])) + 1
     is_too_tall = counts.size * width > max(_LARGEST_FILLED, 4 * counts.sum())
     return not (is_sparse or has_low_rank or is_too_tall)
@@ -162,7 +180,7 @@ def _stays_convex(columns: Columns, P: Coefficients, added: list[Definition]) ->
 
 def _is_semidefinite(P: Coefficients) -> bool:
     used, places = np.unique([P.rows, P.columns], return_inverse=True)
-    entries = P.values.astype(float), tuple(places.reshape(2, -1))
+    entries = (np.asarray(P.values, float), tuple(places.reshape(2, -1)))
     matrix = scipy.sparse.csc_array(entries, (used.size, used.size))
     if not np.isfinite(matrix.data).all():
         return True  # The solver names the datum.
@@ -176,16 +194,21 @@ def _is_semidefinite(P: Coefficients) -> bool:
 
 def _substituted(cost: Cost, definitions: list[Definition]) -> Cost:
     """The cost with `t = Ex + e` in place of these residuals."""
-    own = _columns_of(definitions)
+    t = _columns_of(definitions)
     count = cost.P.height
     E = Coefficients.stacked([v.rows for v in definitions])
     e = joined([v.constant for v in definitions])
-    W = cost.P.take(own).renumbered(_positions(own, count))
-    pull, q, e = alike(W.applied(e), taken(cost.c, own), e)
-    transposed = E.T.with_height(count)
-    c, more = alike(cost.c, transposed.applied(pull + q))
-    offset, constant = alike(cost.offset, ((pull / 2 + q) * e).sum(keepdims=True))
-    return Cost(cost.P + transposed @ (W @ E), c + more, offset + constant.reshape(()))
+    W = cost.P.take(t).renumbered(_positions(t, count))
+    We, q, e = alike(W.applied(e), taken(cost.c, t), e)
+    Et = E.T.with_height(count)
+    slopes = Et.applied(We + q)
+    # With no axis, NumPy's sum would be a scalar, which does not count as a constant.
+    constant = ((We / 2 + q) * e).sum(keepdims=True).reshape(())
+    return Cost(
+        P=cost.P + Et @ (W @ E),
+        c=plus(cost.c, slopes),
+        offset=plus(cost.offset, constant),
+    )
 
 
 def _columns_of(definitions: Sequence[Definition]) -> Indices:

@@ -3,7 +3,7 @@
 import collections
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,23 +14,36 @@ from ..model.problem import INFINITY
 from ..model.solution import Solution
 from ..trees import Indices
 from .polynomial import Coefficients, Term
-from .polynomial.values import alike, is_constant, joined, module_of, placed, taken
+from .polynomial.values import (
+    Value,
+    is_constant,
+    joined,
+    minus,
+    module_of,
+    placed,
+    taken,
+    times,
+)
+
+_LOWER = -1
+_UPPER = 1
+"""The sides of a limit, each by its sign in the dual."""
 
 
-class Share(NamedTuple):
-    """Some entries of a constraint's dual get `weights * solution.field[places]`."""
+class DualPart(NamedTuple):
+    """Some entries of a constraint's dual get `sign * solution.field[places]`."""
 
     entries: Indices
     field: str
     places: Indices
-    weights: Any
+    sign: int
 
 
 class Rows(NamedTuple):
     """Some entries of a constraint, as `matrix @ x + constant`."""
 
     matrix: Coefficients
-    constant: Any
+    constant: Value
     entries: Indices
     labels: np.ndarray
     """The name of each entry of the whole constraint."""
@@ -49,9 +62,7 @@ class Rows(NamedTuple):
 
     def less(self, other: Term) -> "Rows":
         constant = minus(self.constant, other.constant.ravel())
-        return self._replace(
-            matrix=self.matrix + -other.coefficients, constant=constant
-        )
+        return self._replace(matrix=self.matrix - other.coefficients, constant=constant)
 
 
 class Blocks:
@@ -60,64 +71,72 @@ class Blocks:
     def __init__(self, columns: list[str]):
         self.columns = columns
         self.rows: dict[str, list[Coefficients]] = dict(A=[], G=[], C=[])
-        self.sides: dict[str, list[Any]] = collections.defaultdict(list)
+        self.sides: dict[str, list[Value]] = collections.defaultdict(list)
         self.names: dict[str, list[str]] = dict(A=[], G=[], C=[])
         self.bounded: dict[str, dict[int, str]] = dict(lb={}, ub={})
         """The name of each bound by its variable, in the order of `sides`."""
         self.cones: list[Cone] = []
         self.soft_cones: list[int] = []
-        self.given: set[str] = set()
+        self.range_fields: set[str] = set()
         """Which of `l`, `u` and `penalty` some row of `C` has."""
 
-    def add_equalities(self, rows: Rows) -> list[Share]:
-        return [Share(rows.entries, "y", self._add("A", rows, b=-rows.constant), 1)]
+    def add_equalities(self, rows: Rows) -> list[DualPart]:
+        places = self._add("A", rows, b=-rows.constant)
+        return [DualPart(rows.entries, "y", places, 1)]
 
     def add_limits(
-        self, rows: Rows, lower: Any, upper: Any, penalty: Any
-    ) -> list[Share]:
+        self,
+        rows: Rows,
+        lower: Value | None,
+        upper: Value | None,
+        penalty: Value | None,
+    ) -> list[DualPart]:
         """`lower ≤ rows ≤ upper`, with `None` for a limit that is absent.
 
         The dual is that of the upper side less that of the lower.
         """
         limits = {
-            k: minus(v.ravel(), rows.constant)
-            for k, v in ((-1, lower), (1, upper))
-            if v is not None
+            side: minus(limit.ravel(), rows.constant)
+            for side, limit in ((_LOWER, lower), (_UPPER, upper))
+            if limit is not None
         }
         if penalty is not None:
             return self._add_ranges(rows, limits, penalty.ravel())
-        shares, rest = self._add_bounds(rows, limits)
+        parts, rest = self._add_bounds(rows, limits)
         rows = rows.take(rest)
-        limits = {k: taken(v, rest) for k, v in limits.items()}
+        limits = {side: taken(limit, rest) for side, limit in limits.items()}
         if len(limits) == 2:
-            return shares + self._add_ranges(rows, limits, None)
-        ((sign, limit),) = limits.items()
-        rows = rows if sign > 0 else rows._replace(matrix=-rows.matrix)
-        self.cones += [Nonnegative(rest.size)] if rest.size else []
-        return [
-            *shares,
-            Share(rows.entries, "z", self._add("G", rows, h=sign * limit), sign),
-        ]
+            return parts + self._add_ranges(rows, limits, None)
+        ((side, limit),) = limits.items()
+        return [*parts, self._add_inequalities(rows, side, limit)]
+
+    def _add_inequalities(self, rows: Rows, side: int, limit: Value) -> DualPart:
+        if side == _LOWER:
+            rows = rows._replace(matrix=-rows.matrix)
+        if rows.entries.size:
+            self.cones.append(Nonnegative(rows.entries.size))
+        places = self._add("G", rows, h=side * limit)
+        return DualPart(rows.entries, "z", places, side)
 
     def add_cones(
-        self, rows: Rows, cones: list[Cone], penalty: Any, name: str
-    ) -> list[Share]:
+        self, rows: Rows, cones: list[Cone], penalty: Value | None, name: str
+    ) -> list[DualPart]:
         matrix = rows.matrix
         if penalty is not None and cones:
             self.soft_cones += range(len(self.cones), len(self.cones) + len(cones))
             matrix += self._add_slacks(cones, penalty, name)
         self.cones += cones
         places = self._add("G", rows._replace(matrix=-matrix), h=rows.constant)
-        return [Share(rows.entries, "z", places, 1)]
+        return [DualPart(rows.entries, "z", places, 1)]
 
-    def bounds(self, side: str) -> Any:
+    def bounds(self, side: str) -> Value | None:
         places = np.array([*self.bounded[side]], int)
         fill = np.inf if side == "ub" else -np.inf
         if not places.size:
             return None
         return placed(joined(self.sides[side]), places, len(self.columns), fill)
 
-    def _add(self, block: str, rows: Rows, **sides: Any) -> Indices:
+    def _add(self, block: str, rows: Rows, **sides: Value) -> Indices:
         """The places of the rows in their block."""
         start = len(self.names[block])
         if rows.entries.size:
@@ -128,54 +147,60 @@ class Blocks:
         return start + np.arange(rows.entries.size)
 
     def _add_ranges(
-        self, rows: Rows, limits: dict[int, Any], penalty: Any
-    ) -> list[Share]:
-        given = dict(l=limits.get(-1), u=limits.get(1), penalty=penalty)
+        self, rows: Rows, limits: dict[int, Value], penalty: Value | None
+    ) -> list[DualPart]:
         size = rows.entries.size
         if not size:
             return []
-        self.given |= {name for name, value in given.items() if value is not None}
-        sides = {
-            name: np.full(size, -np.inf if name == "l" else np.inf) if v is None else v
-            for name, v in given.items()
-        }
+        fields = {"l": limits.get(_LOWER), "u": limits.get(_UPPER), "penalty": penalty}
+        sides = {}
+        for name, values in fields.items():
+            if values is None:
+                sides[name] = np.full(size, -np.inf if name == "l" else np.inf)
+            else:
+                sides[name] = values
+                self.range_fields.add(name)
         places = self._add("C", rows, **sides)
         return [
-            Share(rows.entries, "z_u", places, 1),
-            Share(rows.entries, "z_l", places, -1),
+            DualPart(rows.entries, "z_u", places, _UPPER),
+            DualPart(rows.entries, "z_l", places, _LOWER),
         ]
 
     def _add_bounds(
-        self, rows: Rows, limits: dict[int, Any]
-    ) -> tuple[list[Share], Indices]:
+        self, rows: Rows, limits: dict[int, Value]
+    ) -> tuple[list[DualPart], Indices]:
         """Each row that is a bare variable, or its negative, becomes a bound if that has none
         yet. Returns the other rows too."""
         matrix = rows.matrix
-        shares = []
         if not is_constant(matrix.values) or matrix.values.dtype.kind != "i":
             return [], np.arange(matrix.height)
-        bare = matrix.where(
-            (matrix.counts[matrix.rows] == 1) & (abs(matrix.values) == 1)
-        )
-        free = np.isin(
-            np.arange(bare.size), np.unique(bare.columns, return_index=True)[1]
-        )
-        for sign, side in itertools.product(limits, ("lb", "ub")):
-            is_side = (sign * bare.values > 0) == (side == "ub")
-            free &= ~(is_side & np.isin(bare.columns, [*self.bounded[side]]))
-        for (sign, limit), side in itertools.product(limits.items(), ("lb", "ub")):
-            own = bare.where(free & ((sign * bare.values > 0) == (side == "ub")))
-            if own.size:
-                entries = rows.entries[own.rows]
-                self.bounded[side] |= zip(
-                    own.columns.tolist(), rows.labels[entries], strict=True
-                )
-                values, signs = alike(taken(limit, own.rows), own.values)
-                self.sides[side].append(values * signs)
-                shares.append(Share(entries, f"z_{side}", own.columns, sign))
-        return shares, np.setdiff1d(np.arange(matrix.height), bare.rows[free])
+        is_unit = np.abs(matrix.values) == 1
+        bare = matrix.where((matrix.counts[matrix.rows] == 1) & is_unit)
+        # A negated variable's upper limit is a lower bound.
+        signs = np.asarray(bare.values)
+        is_bound = {
+            (side, bound): side * signs == bound_side
+            for side in limits
+            for bound, bound_side in (("lb", _LOWER), ("ub", _UPPER))
+        }
+        _, first_uses = np.unique(bare.columns, return_index=True)
+        is_free = np.isin(np.arange(bare.size), first_uses)
+        for (_, bound), flags in is_bound.items():
+            is_free &= ~(flags & np.isin(bare.columns, [*self.bounded[bound]]))
 
-    def _add_slacks(self, cones: list[Cone], penalty: Any, name: str) -> Coefficients:
+        parts = []
+        for (side, bound), flags in is_bound.items():
+            chosen = bare.where(is_free & flags)
+            if chosen.size:
+                entries = rows.entries[chosen.rows]
+                names = zip(chosen.columns.tolist(), rows.labels[entries], strict=True)
+                self.bounded[bound].update(names)
+                values = times(taken(limits[side], chosen.rows), chosen.values)
+                self.sides[bound].append(values)
+                parts.append(DualPart(entries, f"z_{bound}", chosen.columns, side))
+        return parts, np.setdiff1d(np.arange(matrix.height), bare.rows[is_free])
+
+    def _add_slacks(self, cones: list[Cone], penalty: Value, name: str) -> Coefficients:
         """A variable for each cone, which moves it along its interior point."""
         first = len(self.columns)
         count = len(cones)
@@ -189,24 +214,23 @@ class Blocks:
         )
         limits = dict(lb=np.zeros(count), ub=xp.where(is_hard, 0, np.inf))
         for side, limit in limits.items():
-            self.bounded[side] |= dict(enumerate(labels, first))
+            self.bounded[side].update(enumerate(labels, first))
             self.sides[side].append(limit)
-        known = {id(cone): cone for cone in cones}
-        directions = {key: _direction(cone) for key, cone in known.items()}
+        distinct = {id(cone): cone for cone in cones}
+        directions = {key: _direction(cone) for key, cone in distinct.items()}
         values = joined([directions[id(cone)] for cone in cones])
         rows = np.arange(values.size)
         return Coefficients.of(rows, first + rows // cones[0].dim, values, rows.size)
 
 
 def dual(
-    shares: Sequence[Share], size: int, solution: Solution
+    parts: Sequence[DualPart], size: int, solution: Solution
 ) -> Float[Array, " size"]:
     total = jnp.zeros(size, solution.x.dtype)
-    for entries, field, places, weights in shares:
+    for entries, field, places, sign in parts:
         if entries.size:
-            total += weights * placed(
-                taken(getattr(solution, field), places), entries, size
-            )
+            multipliers = taken(getattr(solution, field), places)
+            total += sign * placed(multipliers, entries, size)
     return total
 
 
@@ -216,12 +240,7 @@ def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}[{','.join(index)}]" for index in indices] if shape else [name]
 
 
-def minus(a: Any, b: Any) -> Any:
-    a, b = alike(a, b)
-    return a - b
-
-
-def _direction(cone: Cone) -> Any:
+def _direction(cone: Cone) -> Value:
     point = cone.interior_point()
     point = point if isinstance(point, np.ndarray) else jnp.asarray(point)
     return point / abs(point).max()

@@ -2,54 +2,71 @@
 
 import contextlib
 import contextvars
+import dataclasses
 import math
 import traceback
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import (
+    Concatenate,
+    Generic,
+    Literal,
+    NamedTuple,
+    ParamSpec,
+    TypeAlias,
+    TypeVar,
+)
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, ArrayLike
 
 from ..cones import PSD, Cone, HermitianPSD, Nonnegative, pack
 from .messages import location
+from .polynomial.values import Shape, Value
 
 _is_deferred = contextvars.ContextVar("is_deferred", default=False)
 
 
-class Constraint(eqx.Module):
-    kind: str = eqx.field(static=True)
+Kind: TypeAlias = Literal["equal", "at_most", "between", "psd", "inside"]
+Leaf = TypeVar("Leaf")
+Arguments = ParamSpec("Arguments")
+
+
+class Constraint(eqx.Module, Generic[Leaf]):
+    """Its leaves are arrays as the model returns it, and terms once that is expanded."""
+
+    kind: Kind = eqx.field(static=True)
     """The name of the function that made it."""
     line: str = eqx.field(static=True)
     """Where the user called that."""
-    value: Float[Array, "*shape"] | None = None
+    value: Leaf | None = None
     """What must be zero, at most zero, between the limits, or in the cone."""
-    penalty: Float[Array, "..."] | None = None
-    lower: Float[Array, "*shape"] | None = None
-    upper: Float[Array, "*shape"] | None = None
-    matrix: Inexact[Array, "... k k"] | None = None
+    penalty: Leaf | None = None
+    lower: Leaf | None = None
+    upper: Leaf | None = None
+    matrix: Leaf | None = None
     """For `psd`, what `value` was packed from."""
-    parameters: tuple[Array, ...] = ()
+    parameters: tuple[Leaf, ...] = ()
     """The arrays of the cone."""
-    cone: "_Cone | None" = eqx.field(static=True, default=None)
+    cone: "_ConeTemplate | None" = eqx.field(static=True, default=None)
     fault: str = eqx.field(static=True, default="")
     """Why it could not be made."""
 
 
-class _Cone(NamedTuple):
+class _ConeTemplate(NamedTuple):
     """A cone without its arrays, which `vmap` may give leading axes."""
 
-    structure: Any
-    leaves: tuple[Any, ...]
+    structure: PyTreeDef
+    leaves: tuple[Hashable, ...]
     """`None` for each array."""
-    shapes: tuple[tuple[int, ...], ...]
+    shapes: tuple[Shape, ...]
 
-    def with_arrays(self, arrays: Any) -> Cone:
-        own = iter(arrays)
-        return self.structure.unflatten(
-            next(own) if v is None else v for v in self.leaves
-        )
+    def with_arrays(self, arrays: Iterable[Value]) -> Cone:
+        remaining = iter(arrays)
+        leaves = [next(remaining) if leaf is None else leaf for leaf in self.leaves]
+        return self.structure.unflatten(leaves)
 
 
 def equal(
@@ -111,7 +128,7 @@ def inside(a: ArrayLike, cone: Cone, *, penalty: ArrayLike | None = None) -> Con
     return _made("inside", _member, a, cone, penalty)
 
 
-def is_constraint(node: Any) -> bool:
+def is_constraint(node: object) -> bool:
     return isinstance(node, Constraint)
 
 
@@ -129,20 +146,26 @@ class _Fault(Exception):
     """What is wrong with a constraint's arguments."""
 
 
-def _made(kind: str, make: Any, *arguments: Any) -> Constraint:
+def _made(
+    kind: Kind,
+    fill: Callable[Concatenate[Constraint, Arguments], Constraint],
+    *arguments: Arguments.args,
+    **options: Arguments.kwargs,
+) -> Constraint:
+    """A constraint with the user's line, to which `fill` adds the arrays."""
     frames = traceback.walk_stack(None)
     line = location((frame.f_code.co_filename, number) for frame, number in frames)
     try:
-        return Constraint(**dict(kind=kind, line=line) | make(*arguments))
+        return fill(Constraint(kind, line), *arguments, **options)
     except _Fault as fault:
         if not _is_deferred.get():
             raise ValueError(f"gordax.{kind} {fault}") from None
         return Constraint(kind, line, fault=str(fault))
 
 
-def _floats(*given: Any, may_be_complex: bool = False) -> list[Array]:
+def _floats(*values: ArrayLike, may_be_complex: bool = False) -> list[Array]:
     try:
-        arrays = list(map(jnp.asarray, given))
+        arrays = list(map(jnp.asarray, values))
     except (TypeError, ValueError) as error:
         raise _Fault(f"needs arrays of numbers. {error}") from None
     dtype = jnp.result_type(*arrays, 1.0)
@@ -151,8 +174,8 @@ def _floats(*given: Any, may_be_complex: bool = False) -> list[Array]:
     return [v if v.dtype == dtype else v.astype(dtype) for v in arrays]
 
 
-def _broadcast(*given: Any) -> list[Array]:
-    arrays = _floats(*given)
+def _broadcast(*values: ArrayLike) -> list[Array]:
+    arrays = _floats(*values)
     try:
         shape = jnp.broadcast_shapes(*(v.shape for v in arrays))
     except ValueError:
@@ -164,7 +187,7 @@ def _broadcast(*given: Any) -> list[Array]:
     return [jnp.broadcast_to(v, shape) for v in arrays]
 
 
-def _penalties(penalty: Any, shape: tuple[int, ...]) -> Array | None:
+def _penalties(penalty: ArrayLike | None, shape: Shape) -> Array | None:
     if penalty is None:
         return None
     (penalty,) = _floats(penalty)
@@ -176,25 +199,43 @@ def _penalties(penalty: Any, shape: tuple[int, ...]) -> Array | None:
         ) from None
 
 
-def _difference(a: Any, b: Any, penalty: Any) -> dict[str, Any]:
+def _difference(
+    blank: Constraint, a: ArrayLike, b: ArrayLike, penalty: ArrayLike | None
+) -> Constraint:
     a, b = _broadcast(a, b)
-    return dict(value=a - b, penalty=_penalties(penalty, a.shape))
+    return dataclasses.replace(blank, value=a - b, penalty=_penalties(penalty, a.shape))
 
 
-def _interval(lower: Any, a: Any, upper: Any, penalty: Any) -> dict[str, Any]:
+def _interval(
+    blank: Constraint,
+    lower: ArrayLike,
+    a: ArrayLike,
+    upper: ArrayLike,
+    penalty: ArrayLike | None,
+) -> Constraint:
     lower, a, upper = _broadcast(lower, a, upper)
-    return dict(value=a, lower=lower, upper=upper, penalty=_penalties(penalty, a.shape))
+    penalty = _penalties(penalty, a.shape)
+    return dataclasses.replace(
+        blank, value=a, lower=lower, upper=upper, penalty=penalty
+    )
 
 
-def _semidefinite(matrix: Any, penalty: Any) -> dict[str, Any]:
+def _semidefinite(
+    blank: Constraint, matrix: ArrayLike, penalty: ArrayLike | None
+) -> Constraint:
     (matrix,) = _floats(matrix, may_be_complex=True)
     if matrix.ndim < 2 or not 0 < matrix.shape[-1] == matrix.shape[-2]:
         raise _Fault(f"needs square matrices, but has shape {matrix.shape}.")
-    cone = (HermitianPSD if jnp.iscomplexobj(matrix) else PSD)(matrix.shape[-1])
-    return _member(pack(matrix), cone, penalty) | dict(matrix=matrix)
+    order = matrix.shape[-1]
+    cone = HermitianPSD(order) if jnp.iscomplexobj(matrix) else PSD(order)
+    return dataclasses.replace(
+        _member(blank, pack(matrix), cone, penalty), matrix=matrix
+    )
 
 
-def _member(a: Any, cone: Any, penalty: Any) -> dict[str, Any]:
+def _member(
+    blank: Constraint, a: ArrayLike, cone: Cone, penalty: ArrayLike | None
+) -> Constraint:
     if not isinstance(cone, Cone):
         raise _Fault(f"needs a cone such as gordax.Exponential(), but has {cone!r}.")
     (a,) = _floats(a)
@@ -206,34 +247,35 @@ def _member(a: Any, cone: Any, penalty: Any) -> dict[str, Any]:
     if type(cone) is Nonnegative:
         if penalty is not None and jnp.shape(penalty) == a.shape[:-1]:
             penalty = jnp.asarray(penalty)[..., None]
-        return dict(kind="at_most", value=-a, penalty=_penalties(penalty, a.shape))
+        return dataclasses.replace(
+            blank, kind="at_most", value=-a, penalty=_penalties(penalty, a.shape)
+        )
     leaves, structure = jax.tree.flatten(cone)
     arrays = tuple(filter(eqx.is_array, leaves))
     others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-    return dict(
+    return dataclasses.replace(
+        blank,
         value=a,
         penalty=_penalties(penalty, a.shape[:-1]),
         parameters=arrays,
-        cone=_Cone(structure, others, tuple(v.shape for v in arrays)),
+        cone=_ConeTemplate(structure, others, tuple(v.shape for v in arrays)),
     )
 
 
-def cones_of(constraint: Constraint, parameters: list[Any], count: int) -> list[Cone]:
-    """The cone of each of its vectors, given the values of its `parameters`."""
-    kind = constraint.cone
-    assert kind is not None
-    leads = [
-        v.shape[: v.ndim - len(own)]
-        for v, own in zip(parameters, kind.shapes, strict=True)
-    ]
-    distinct = max(map(math.prod, leads), default=1)
+def cones_of(
+    constraint: Constraint, parameters: Sequence[Value], count: int
+) -> list[Cone]:
+    """The cone of each of its `count` vectors, given the values of its `parameters`."""
+    template = constraint.cone
+    assert template is not None
+    pairs = list(zip(parameters, template.shapes, strict=True))
+    leading_shapes = [array.shape[: array.ndim - len(shape)] for array, shape in pairs]
+    distinct = max(map(math.prod, leading_shapes), default=1)
     if distinct <= 1:
-        arrays = (
-            v.reshape(own) for v, own in zip(parameters, kind.shapes, strict=True)
-        )
-        return [kind.with_arrays(arrays)] * count if count else []
-    stacks = [
-        v.reshape(-1, *own) for v, own in zip(parameters, kind.shapes, strict=True)
-    ]
-    cones = (kind.with_arrays(v[k] for v in stacks) for k in range(distinct))
+        arrays = (array.reshape(shape) for array, shape in pairs)
+        return [template.with_arrays(arrays)] * count if count else []
+    stacks = [array.reshape(-1, *shape) for array, shape in pairs]
+    cones = (
+        template.with_arrays(stack[k] for stack in stacks) for k in range(distinct)
+    )
     return [cone for cone in cones for _ in range(count // distinct)]

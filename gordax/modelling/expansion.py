@@ -1,117 +1,146 @@
 """Trace a model, and expand its cost and its constraints as polynomials."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, PyTree
 
+from ..backend.flat import Flat
+from ..backend.jaxprs import types_of
 from ..backend.precision import own_settings
 from ..trees import advance
-from .added import Settled, settled
+from ..unstable import ClosedJaxpr
+from .added import FinalModel, in_final_variables
+from .constraints import Constraint
 from .messages import not_polynomial
 from .polynomial import Coefficients, Columns, Interpreter, Nonlinear, Term
-from .tracing import Function, called, fault, named, variable_types
+from .tracing import Model, called, fault, named, variable_types
 
 
 class Expansion(NamedTuple):
     """A model whose arrays have become terms."""
 
-    variables: Any
-    """With the shape and the type of each."""
-    constraints: Any
-    """The user's pytree of `Constraint`s, whose fields are terms."""
-    settled: Settled
+    variables: PyTree[jax.ShapeDtypeStruct]
+    constraints: PyTree[Constraint[Term]]
+    final: FinalModel
     dtype: np.dtype
     value: Callable[[Sequence[Array]], Array]
     """The cost, as a function of the variables' leaves."""
 
 
-def expanded(fn: Function, variables: Any, args: Any, linearize: bool) -> Expansion:
+class _Traced(NamedTuple):
+    """A model as a function of its variables' leaves."""
+
+    function: Model
+    types: list[jax.ShapeDtypeStruct]
+    program: ClosedJaxpr
+    outputs: PyTreeDef
+    """The structure of the cost and the constraints."""
+
+
+class _Polynomials(NamedTuple):
+    constraints: PyTree[Constraint[Term]]
+    final: FinalModel
+    cost_function: Flat
+    """The model's own, or its Taylor expansion."""
+
+
+def expanded(fn: Model, variables: PyTree, args: PyTree, linearize: bool) -> Expansion:
     """Raises `ValueError` unless the cost is quadratic, and the constraints are affine."""
     types = variable_types(variables)
     leaves, structure = jax.tree.flatten(variables)
-    model = functools.partial(called, fn, structure, args)
+    function = functools.partial(called, fn, structure, args)
     point = None
     if linearize:
         point = [jnp.asarray(v, t.dtype) for v, t in zip(leaves, types, strict=True)]
     with own_settings():
-        program, outputs = jax.make_jaxpr(model, return_shape=True)(*types)
-        expand = functools.partial(_expanded, model, program, outputs, types, point)
-        found = expand(lifts=True) or expand(lifts=False)
-    assert found is not None
-    constraints, final, function = found
+        program, outputs = jax.make_jaxpr(function, return_shape=True)(*types)
+        model = _Traced(function, types, program, jax.tree.structure(outputs))
+        polynomials = _polynomials(model, point, lifts=True)
+        if polynomials is None:
+            polynomials = _polynomials(model, point, lifts=False)
+    assert polynomials is not None
+    constraints, final, cost_function = polynomials
 
     def value(leaves: Sequence[Array]) -> Array:
         pairs = zip(leaves, types, strict=True)
         with own_settings():
-            return function(*(v.astype(leaf.dtype) for v, leaf in pairs))[0]
+            return cost_function(*(leaf.astype(aval.dtype) for leaf, aval in pairs))[0]
 
-    avals: list[Any] = [*types, *program.out_avals]
-    given = (v.dtype for v in avals if not v.weak_type)
-    dtype = np.result_type(*(v for v in given if v.kind == "f"))
-    return Expansion(structure.unflatten(types), constraints, final, dtype, value)
+    return Expansion(
+        structure.unflatten(types), constraints, final, _dtype(model), value
+    )
 
 
-def _expanded(
-    model: Function,
-    program: Any,
-    outputs: Any,
-    types: list[jax.ShapeDtypeStruct],
-    point: list[Array] | None,
-    lifts: bool,
-) -> tuple[Any, Settled, Function] | None:
-    """The constraints, the cost in its final variables, and the cost as a function.
+def _dtype(model: _Traced) -> np.dtype:
+    """The widest float among the variables and the results. Weak types do not count."""
+    types = [*model.types, *types_of(model.program.jaxpr.outvars)]
+    floats = (v.dtype for v in types if not v.weak_type and v.dtype.kind == "f")
+    return np.result_type(*floats)
 
-    `point` is where to linearise. The result is `None` if the cost allows no added variables.
-    """
-    starts = np.cumsum([0, *(leaf.size for leaf in types)]).tolist()
-    inputs = [
-        Term(np.zeros(leaf.shape, leaf.dtype), Coefficients.identity(leaf.size, start))
-        for leaf, start in zip(types, starts, strict=False)
-    ]
-    interpreter = Interpreter(starts[-1], lifts)
+
+def _polynomials(
+    model: _Traced, point: list[Array] | None, lifts: bool
+) -> _Polynomials | None:
+    """`point` is where to linearise. `None` if the cost allows no added variables."""
+    inputs = _variable_terms(model.types)
+    interpreter = Interpreter(sum(term.size for term in inputs), lifts)
     columns = interpreter.columns
     linearize = point is not None
     interpreter.marks_stop_gradient = linearize
-    terms = interpreter.run(program, inputs)
+    terms = interpreter.run(model.program, inputs)
     interpreter.marks_stop_gradient = False
 
-    def run(function: Function) -> list[Term]:
-        return interpreter.run(jax.make_jaxpr(function)(*types), inputs)
+    def expand(function: Flat) -> list[Term]:
+        return interpreter.run(jax.make_jaxpr(function)(*model.types), inputs)
 
-    function = _results(model, [0])
+    cost_function = _results(model.function, [0])
     if point is not None:
-        places = range(1, len(terms))
-        wanted = [k for k in places if not columns.is_affine(terms[k].coefficients)]
-        affine = run(_first_order(_results(model, wanted), point)) if wanted else []
-        for k, term in zip(wanted, affine, strict=True):
-            terms[k] = term
+        curved = [
+            k
+            for k in range(1, len(terms))
+            if not columns.is_affine(terms[k].coefficients)
+        ]
+        if curved:
+            tangents = expand(_first_order(_results(model.function, curved), point))
+            for k, term in zip(curved, tangents, strict=True):
+                terms[k] = term
         if _beyond_quadratic(columns, terms[0]):
-            function = _second_order(function, point)
-            terms[:1] = run(function)
+            cost_function = _second_order(cost_function, point)
+            (terms[0],) = expand(cost_function)
 
-    structure = jax.tree.structure(outputs)
-    cost, constraints = structure.unflatten(terms)
-    if cause := _beyond_quadratic(columns, cost):
-        raise not_polynomial("The cost", "quadratic", cause.calls, linearize)
-    for name, constraint in named(constraints):
-        _check(name, constraint, columns, linearize)
-    final = settled(columns, cost, [term.coefficients for term in terms[1:]])
+    cost, constraints = model.outputs.unflatten(terms)
+    _check(columns, cost, constraints, linearize)
+    leaves = terms[1:]
+    final = in_final_variables(columns, cost, [term.coefficients for term in leaves])
     if final is None:
         return None
-    renumbered = [
-        Term(v.constant, v.linear and v.linear.renumbered(final.places), v.support)
-        for v in terms[1:]
-    ]
-    return structure.unflatten([cost, *renumbered])[1], final, function
+    leaves = [_renumbered(term, final) for term in leaves]
+    _, constraints = model.outputs.unflatten([cost, *leaves])
+    return _Polynomials(constraints, final, cost_function)
 
 
-def _results(model: Function, places: list[int]) -> Function:
+def _variable_terms(types: Sequence[jax.ShapeDtypeStruct]) -> list[Term]:
+    terms = []
+    first_column = 0
+    for aval in types:
+        linear = Coefficients.identity(aval.size, first_column)
+        terms.append(Term(np.zeros(aval.shape, aval.dtype), linear))
+        first_column += aval.size
+    return terms
+
+
+def _renumbered(term: Term, final: FinalModel) -> Term:
+    linear = None if term.linear is None else term.linear.renumbered(final.places)
+    return Term(term.constant, linear, term.support)
+
+
+def _results(model: Model, places: list[int]) -> Flat:
     """Some leaves of what the model returns. The cost is the first."""
 
     def picked(*variables: Array) -> list[Array]:
@@ -121,7 +150,7 @@ def _results(model: Function, places: list[int]) -> Function:
     return picked
 
 
-def _first_order(function: Function, point: list[Array]) -> Function:
+def _first_order(function: Flat, point: list[Array]) -> Flat:
     def expansion(*variables: Array) -> list[Array]:
         step = advance(list(variables), -1.0, point)
         return jax.tree.map(jnp.add, *jax.jvp(function, point, step))
@@ -129,37 +158,51 @@ def _first_order(function: Function, point: list[Array]) -> Function:
     return expansion
 
 
-def _second_order(function: Function, point: list[Array]) -> Function:
+def _second_order(function: Flat, point: list[Array]) -> Flat:
     def expansion(*variables: Array) -> list[Array]:
         step = advance(list(variables), -1.0, point)
-        both = jax.value_and_grad(lambda v: function(*v)[0])
-        (value, _), (change, bends) = jax.jvp(both, [point], [step])
-        return [value + change + sum(map(jnp.vdot, step, bends)) / 2]
+        value_and_gradient = jax.value_and_grad(lambda v: function(*v)[0])
+        (value, _), (change, hessian_step) = jax.jvp(
+            value_and_gradient, [point], [step]
+        )
+        return [value + change + sum(map(jnp.vdot, step, hessian_step)) / 2]
 
     return expansion
 
 
 def _beyond_quadratic(columns: Columns, cost: Term) -> Nonlinear | None:
-    for made, factors in columns.products_in(cost.coefficients):
+    for operation, factors in columns.products_in(cost.coefficients):
         if not factors:
-            return made
+            return operation
         for factor in factors:
             if inner := columns.beyond_affine(factor):
-                return inner if inner.factors is None else made
+                return inner if inner.factors is None else operation
     return None
 
 
-def _check(name: str, constraint: Any, columns: Columns, linearize: bool) -> None:
-    for field in dataclasses.fields(constraint):
-        given = getattr(constraint, field.name)
-        for term in given if field.name == "parameters" else [given]:
-            if not isinstance(term, Term):
-                continue
-            if term.varies and field.name in ("penalty", "parameters"):
-                what = "a penalty" if field.name == "penalty" else "a cone"
-                raise fault(
-                    name, constraint, f"has {what} that depends on the variables."
-                )
-            if cause := columns.beyond_affine(term.coefficients):
+def _check(
+    columns: Columns, cost: Term, constraints: PyTree[Constraint[Term]], linearize: bool
+) -> None:
+    if cause := _beyond_quadratic(columns, cost):
+        raise not_polynomial("The cost", "quadratic", cause.calls, linearize)
+    for name, constraint in named(constraints):
+        _check_constraint(columns, name, constraint, linearize)
+
+
+def _check_constraint(
+    columns: Columns, name: str, constraint: Constraint[Term], linearize: bool
+) -> None:
+    def require_affine(*terms: Term | None) -> None:
+        for term in terms:
+            if term is not None and (cause := columns.beyond_affine(term.coefficients)):
                 subject = f"Constraint {name!r}"
                 raise not_polynomial(subject, "affine", cause.calls, linearize)
+
+    def require_data(what: str, *terms: Term | None) -> None:
+        if any(term is not None and term.varies for term in terms):
+            raise fault(name, constraint, f"has {what} that depends on the variables.")
+
+    require_affine(constraint.value)
+    require_data("a penalty", constraint.penalty)
+    require_affine(constraint.lower, constraint.upper, constraint.matrix)
+    require_data("a cone", *constraint.parameters)

@@ -2,14 +2,13 @@
 
 import collections
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from ..backend.precision import own_settings
 from ..cones.triangle import unpack
@@ -21,18 +20,18 @@ from ..model.squares import Squares
 from ..trees import with_fields
 from ..unstable import BCOO
 from .added import Residuals
-from .blocks import Blocks, Rows, Share, dual, entry_names
+from .blocks import Blocks, DualPart, Rows, dual, entry_names
 from .constraints import Constraint, cones_of, is_constraint
 from .expansion import Expansion, expanded
 from .messages import short_name
 from .polynomial import Coefficients, Definition, Term
-from .polynomial.values import joined, placed
+from .polynomial.values import Value, joined, placed
 from .symmetry import ADVICE, asymmetry
-from .tracing import named
+from .tracing import Model, named
 
 
 def formulate(
-    fn: Callable[..., Any], variables: Any, args: Any = None, *, linearize: bool = False
+    fn: Model, variables: PyTree, args: PyTree = None, *, linearize: bool = False
 ) -> Problem:
     """The `Problem` that `minimize` solves for these arguments, with the model's names.
 
@@ -60,7 +59,7 @@ class Formulation(NamedTuple):
     marked: Problem
     """What a solver gets. It keeps the squares, and may eliminate its cones' slacks."""
     expansion: Expansion
-    shares: list[list[Share]]
+    dual_parts: list[list[DualPart]]
     """For each constraint, where its dual is."""
     asymmetries: Asymmetries
 
@@ -69,7 +68,7 @@ class Formulation(NamedTuple):
         """In the form that a user can read and change."""
         return with_fields(self.marked._formed(), _soft_cones=())
 
-    def variables(self, solution: Solution) -> Any:
+    def variables(self, solution: Solution) -> PyTree:
         types, structure = jax.tree.flatten(self.expansion.variables)
         ends = np.cumsum([leaf.size for leaf in types])
         return structure.unflatten(
@@ -77,74 +76,77 @@ class Formulation(NamedTuple):
             for leaf, end in zip(types, ends, strict=True)
         )
 
-    def duals(self, solution: Solution) -> Any:
+    def duals(self, solution: Solution) -> PyTree:
         constraints, structure = jax.tree.flatten(
             self.expansion.constraints, is_constraint
         )
-        found = []
-        for constraint, shares in zip(constraints, self.shares, strict=True):
+        duals = []
+        for constraint, parts in zip(constraints, self.dual_parts, strict=True):
             value = constraint.value
             matrix = constraint.matrix
-            z = dual(shares, value.size, solution).reshape(value.shape)
-            found.append(
-                z if matrix is None else unpack(z, matrix.constant.dtype.kind == "c")
-            )
-        return structure.unflatten(found)
+            z = dual(parts, value.size, solution).reshape(value.shape)
+            if matrix is not None:
+                z = unpack(z, matrix.constant.dtype.kind == "c")
+            duals.append(z)
+        return structure.unflatten(duals)
 
     def objective(self, solution: Solution) -> Array:
         """The model's own cost where it can be: `½xᵀPx + cᵀx + offset` cancels far from the
         origin. A soft constraint's part of it is known only to the solver. Nor can a
         rollout be simulated again: it may magnify the rounding of the variables."""
-        if any(not v.is_residual for v in self.expansion.settled.definitions):
+        if any(not v.is_residual for v in self.expansion.final.definitions):
             return solution.objective
         if any(v.penalty is not None for _, v in named(self.expansion.constraints)):
             return solution.objective
         leaves = jax.tree.leaves(self.variables(solution))
         value = self.expansion.value(leaves).astype(solution.objective.dtype)
-        # A member that failed must give no gradient to the data that it shares.
+        # A member that failed must give no gradient to the data that it dual_parts.
         return jnp.where(solution.is_optimal, value, solution.objective)
 
 
 def formulated(
-    fn: Callable[..., Any], variables: Any, args: Any, linearize: bool
+    fn: Model, variables: PyTree, args: PyTree, linearize: bool
 ) -> Formulation:
     model = expanded(fn, variables, args, linearize)
     pairs = named(model.variables, "x")
     labels = [v for name, leaf in pairs for v in entry_names(name, leaf.shape)]
-    definitions = _named_definitions(model.settled.definitions)
+    definitions = _named_definitions(model.final.definitions)
     for name, rows in definitions.items():
         labels += entry_names(name, rows.shape)
     blocks = Blocks(labels)
     flags = {}
-    shares = []
+    dual_parts = []
     with own_settings(), np.errstate(invalid="ignore"):
         for name, constraint in named(model.constraints):
             if constraint.matrix is not None:
-                flags |= _checked_symmetry(name, constraint, model.dtype)
-            shares.append(_added(blocks, name, constraint))
+                flag = _checked_symmetry(name, constraint, model.dtype)
+                if flag is not None:
+                    flags[name] = flag
+            dual_parts.append(_add_constraint(blocks, name, constraint))
         for name, rows in definitions.items():
             blocks.add_equalities(Rows.of(rows, name))
         problem = _problem(model, blocks, list(flags.values()))
-        squares = _squares(model.settled.residuals, model.dtype)
+        squares = _squares(model.final.residuals, model.dtype)
     marked = with_fields(
         problem, _squares=squares, _soft_cones=tuple(blocks.soft_cones)
     )
     asymmetries = Asymmetries(tuple(flags.values()), tuple(flags))
-    return Formulation(marked, model, shares, asymmetries)
+    return Formulation(marked, model, dual_parts, asymmetries)
 
 
 def _named_definitions(definitions: list[Definition]) -> dict[str, Term]:
     """What must be zero for each group of added variables, named by the line that made
     them."""
-    found = {}
+    equalities = {}
     uses: collections.Counter[str] = collections.Counter()
     for definition in definitions:
         name = short_name(definition.calls)
         uses[name] += 1
-        name += f"#{uses[name]}" if uses[name] > 1 else ""
-        own = Coefficients.identity(definition.rows.height, definition.first)
-        found[name] = Term(definition.constant, definition.rows + -own)
-    return found
+        if uses[name] > 1:
+            name += f"#{uses[name]}"
+        variables = Coefficients.identity(definition.rows.height, definition.first)
+        equalities[name] = Term(definition.constant, definition.rows - variables)
+    return equalities
 
 
 def _squares(residuals: Residuals | None, dtype: np.dtype) -> Squares | None:
@@ -168,71 +170,101 @@ def _squares(residuals: Residuals | None, dtype: np.dtype) -> Squares | None:
         )
 
 
-def _checked_symmetry(name: str, constraint: Any, dtype: np.dtype) -> dict[str, Array]:
+def _checked_symmetry(
+    name: str, constraint: Constraint[Term], dtype: np.dtype
+) -> Bool[Array, ""] | None:
+    """Where traced data decide, a flag that the matrix is not symmetric."""
+    assert constraint.matrix is not None
     entries, flag = asymmetry(constraint.matrix, dtype)
     if entries:
         raise ValueError(
             f"Constraint {name!r} is not symmetric: {entries}. {ADVICE}\n"
             f"It is the gordax.psd at {constraint.line}"
         )
-    return {} if flag is None else {name: flag}
+    return flag
 
 
-def _added(blocks: Blocks, name: str, constraint: Constraint) -> list[Share]:
-    value: Any = constraint.value
-    lower: Any = constraint.lower
-    upper: Any = constraint.upper
-    penalty = getattr(constraint.penalty, "constant", None)
+def _add_constraint(
+    blocks: Blocks, name: str, constraint: Constraint[Term]
+) -> list[DualPart]:
+    value = constraint.value
+    assert value is not None
+    penalty = None if constraint.penalty is None else constraint.penalty.constant
     rows = Rows.of(value, name)
     zeros = np.zeros(value.size)
     if constraint.cone is not None:
-        parameters = [getattr(v, "constant", v) for v in constraint.parameters]
+        parameters = [term.constant for term in constraint.parameters]
         cones = cones_of(constraint, parameters, math.prod(value.shape[:-1]))
         return blocks.add_cones(rows, cones, penalty, name)
     if constraint.kind == "equal" and penalty is None:
         return blocks.add_equalities(rows)
-    if constraint.kind != "between":
-        return blocks.add_limits(
-            rows, zeros if constraint.kind == "equal" else None, zeros, penalty
-        )
+    if constraint.kind == "equal":
+        return blocks.add_limits(rows, zeros, zeros, penalty)
+    if constraint.kind == "at_most":
+        return blocks.add_limits(rows, None, zeros, penalty)
+
+    lower = constraint.lower
+    upper = constraint.upper
+    assert lower is not None and upper is not None
     if lower.linear is None and upper.linear is None:
         return blocks.add_limits(rows, lower.constant, upper.constant, penalty)
-    below, above = (Rows.of(value, f"{name}.{side}") for side in ("lower", "upper"))
-    shares = blocks.add_limits(below.less(lower), zeros, None, penalty)
-    return shares + blocks.add_limits(above.less(upper), None, zeros, penalty)
+    above_lower = Rows.of(value, f"{name}.lower").less(lower)
+    parts = blocks.add_limits(above_lower, zeros, None, penalty)
+    below_upper = Rows.of(value, f"{name}.upper").less(upper)
+    return parts + blocks.add_limits(below_upper, None, zeros, penalty)
 
 
-def _problem(model: Expansion, blocks: Blocks, invalid: list[Array]) -> Problem:
-    P, c, offset = model.settled.cost
+def _problem(model: Expansion, blocks: Blocks, is_invalid: list[Array]) -> Problem:
+    """If any of the flags holds, its offset is NaN, so that the solve fails."""
+    P, c, offset = model.final.cost
     n = len(blocks.columns)
-    given = {k: Coefficients.stacked(v) for k, v in blocks.rows.items() if v}
-    size = n * (n + sum(matrix.height for matrix in given.values()))
-    given |= dict(P=P.with_height(n)) if P.size else {}
-    sides = [k for k in ("b", "h") if blocks.sides[k]] + sorted(blocks.given)
-    vectors = {name: joined(blocks.sides[name]) for name in sides}
-    vectors |= dict(c=joined([c, *blocks.sides["c"]]), offset=offset)
-    vectors |= {side: blocks.bounds(side) for side in ("lb", "ub")}
-    for flag in invalid:
+    matrices = {name: Coefficients.stacked(v) for name, v in blocks.rows.items() if v}
+    cells = n * (n + sum(matrix.height for matrix in matrices.values()))
+    if P.size:
+        matrices["P"] = P.with_height(n)
+    sides = [name for name in ("b", "h") if blocks.sides[name]] + sorted(
+        blocks.range_fields
+    )
+    vectors = {
+        **{name: joined(blocks.sides[name]) for name in sides},
+        "c": joined([c, *blocks.sides["c"]]),
+        "offset": offset,
+        "lb": blocks.bounds("lb"),
+        "ub": blocks.bounds("ub"),
+    }
+    for flag in is_invalid:
         vectors["offset"] = jnp.where(flag, jnp.nan, vectors["offset"])
-    bounds = (
-        tuple(own.get(k, "") for k in range(n)) if own else ()
-        for own in blocks.bounded.values()
-    )
-    lists = (tuple(blocks.names[block]) for block in "AGC")
-    fields = {k: v.astype(model.dtype) for k, v in vectors.items() if v is not None}
-    fields |= {k: _stored(v, n, size, model.dtype) for k, v in given.items()}
-    return Problem(
-        **fields,
-        cones=blocks.cones,
-        names=Names("", "", tuple(blocks.columns), *lists, *bounds),
+    fields: dict[str, PyTree] = {
+        **{k: v.astype(model.dtype) for k, v in vectors.items() if v is not None},
+        **{k: _stored(v, n, cells, model.dtype) for k, v in matrices.items()},
+    }
+    return Problem(**fields, cones=blocks.cones, names=_names(blocks))
+
+
+def _names(blocks: Blocks) -> Names:
+    def of_bounds(side: str) -> tuple[str, ...]:
+        names = blocks.bounded[side]
+        return (
+            tuple(names.get(k, "") for k in range(len(blocks.columns))) if names else ()
+        )
+
+    return Names(
+        columns=tuple(blocks.columns),
+        equalities=tuple(blocks.names["A"]),
+        inequalities=tuple(blocks.names["G"]),
+        ranges=tuple(blocks.names["C"]),
+        lower=of_bounds("lb"),
+        upper=of_bounds("ub"),
     )
 
 
-def _stored(matrix: Coefficients, width: int, size: int, dtype: np.dtype) -> Any:
-    """As a `Problem` holds it. `size` counts the cells of all its matrices."""
-    shape = matrix.height, width
+def _stored(
+    matrix: Coefficients, width: int, cells: int, dtype: np.dtype
+) -> Value | BCOO:
+    """As a `Problem` holds it. `cells` counts those of all its matrices."""
+    shape = (matrix.height, width)
     matrix = matrix.with_values(matrix.values.astype(dtype))
-    if not suits_pattern(size, matrix.size, math.prod(shape)):
+    if not suits_pattern(cells, matrix.size, math.prod(shape)):
         return matrix.dense(*map(np.arange, shape)).astype(dtype)
     indices = np.stack([matrix.rows, matrix.columns], axis=1).astype(np.int32)
     with jax.ensure_compile_time_eval():

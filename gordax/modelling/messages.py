@@ -5,29 +5,37 @@ import linecache
 import os
 from collections.abc import Iterable, Sequence
 from importlib.util import find_spec
-from typing import Any
 
+from ..backend.jaxprs import opened
 from ..unstable import JaxprEqn
 
 _LIBRARIES = ("gordax", "jax", "jaxlib", "equinox", "lineax", "jaxtyping", "numpy")
 _LINEARIZE = "pass linearize=True, which expands the model at `variables`"
-_PRODUCTS = "mul dot_general square integer_pow pow conv_general_dilated"
+_STANDARD_WRAPPERS = tuple(
+    os.path.join(os.path.dirname(os.__file__), name)
+    for name in ("contextlib.py", "functools.py")
+)
+_PRODUCTS = "mul dot_general square integer_pow pow conv_general_dilated".split()
 _ADVICE = {
     "abs": "Add a variable t with gordax.between(-t, a, t), and use t for |a|",
-    "max reduce_max min reduce_min select_n clamp": (
+    **dict.fromkeys(
+        ["max", "reduce_max", "min", "reduce_min", "select_n", "clamp"],
         "For a maximum, add a variable t with gordax.at_most(a, t) for each of its "
-        "arguments a, and use t in its place; a minimum goes the other way"
+        "arguments a, and use t in its place; a minimum goes the other way",
     ),
-    f"sqrt rsqrt {_PRODUCTS}": (
+    **dict.fromkeys(
+        ["sqrt", "rsqrt", *_PRODUCTS],
         "For a norm or a convex quadratic, put (t, a) gordax.inside a SecondOrder cone, "
-        "which says that ‖a‖ ≤ t"
+        "which says that ‖a‖ ≤ t",
     ),
-    "exp exp2 expm1 log log1p logistic": (
-        "Put (a, 1, t) gordax.inside an Exponential cone, which says that exp(a) ≤ t"
+    **dict.fromkeys(
+        ["exp", "exp2", "expm1", "log", "log1p", "logistic"],
+        "Put (a, 1, t) gordax.inside an Exponential cone, which says that exp(a) ≤ t",
     ),
     "div": "Multiply through by the denominator",
     "while": "Use lax.scan, or a lax.fori_loop with constant limits",
 }
+"""By the primitive at fault."""
 
 
 def location(frames: Iterable[tuple[str, int]]) -> str:
@@ -51,21 +59,22 @@ def not_polynomial(
     outer = _library_name(called)
     if outer and outer != name:
         operation = f"`{outer}` (through `{name}`)"
-    if name in _PRODUCTS.split():
+    if name in _PRODUCTS:
         operation += ", a product or a power,"
-    advice = next(
-        (text for names, text in _ADVICE.items() if name in names.split()), ""
-    )
-    if degree == "quadratic" and name in _PRODUCTS.split():
-        advice = "For a higher power, put a new variable gordax.inside a Power cone"
-    advice = (
-        f"{advice}. Or {_LINEARIZE}." if advice else f"To approximate it, {_LINEARIZE}."
-    )
-    if is_linearised:
-        advice = f"linearize=True cannot expand that operation. {_ADVICE.get(name, '')}"
     return ValueError(
         f"{subject} is not {degree} in the variables: it applies {operation} to them "
-        f"at {line}\n{advice}"
+        f"at {line}\n{_advice(name, degree, is_linearised)}"
+    )
+
+
+def _advice(primitive: str, degree: str, is_linearised: bool) -> str:
+    advice = _ADVICE.get(primitive, "")
+    if is_linearised:
+        return f"linearize=True cannot expand that operation. {advice}"
+    if degree == "quadratic" and primitive in _PRODUCTS:
+        advice = "For a higher power, put a new variable gordax.inside a Power cone"
+    return (
+        f"{advice}. Or {_LINEARIZE}." if advice else f"To approximate it, {_LINEARIZE}."
     )
 
 
@@ -87,25 +96,19 @@ def _frames(call: JaxprEqn) -> Iterable[tuple[str, int]]:
 
 def _library_name(call: JaxprEqn) -> str:
     """The name of the library's function that the equation calls, if it is one."""
-    callee: Any = call.params.get("call_jaxpr", call.params.get("jaxpr"))
+    callee = call.params.get("call_jaxpr", call.params.get("jaxpr"))
     if callee is None or call.primitive.name == "scan":
         return ""
-    source = getattr(callee, "jaxpr", callee).debug_info.func_src_info or ""
+    source = opened(callee).debug_info.func_src_info or ""
     name, _, path = source.partition(" at ")
     return name.lstrip("_") if path.startswith(_folders("jax")) else ""
 
 
 def _is_library(path: str) -> bool:
-    return path.startswith((*_folders(*_LIBRARIES), "<frozen", *_STANDARD))
+    return path.startswith((*_folders(*_LIBRARIES), "<frozen", *_STANDARD_WRAPPERS))
 
 
 @functools.cache
 def _folders(*packages: str) -> tuple[str, ...]:
     specs = filter(None, map(find_spec, packages))
     return tuple(os.path.dirname(spec.origin or "") + os.sep for spec in specs)
-
-
-_STANDARD = tuple(
-    os.path.join(os.path.dirname(os.__file__), name)
-    for name in ("contextlib.py", "functools.py")
-)

@@ -1,24 +1,22 @@
 """What `minimize` returns."""
 
-from collections.abc import Callable
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from ..model.solution import Solution, blank_like, members
+from ..model.solution import BatchIndex, Solution, blank_like, members
 from ..model.status import Status
 from .formulation import Formulation, formulated
+from .tracing import Model
 
 
 class Result(eqx.Module):
     """The solution of a model, in its own terms. `result[i]` is a member of a batch."""
 
-    variables: Any
+    variables: PyTree
     """The optimal values, in the pytree of `variables`."""
-    duals: Any
+    duals: PyTree
     """The Lagrange multipliers, in the pytree of the constraints. Each has its constraint's
     shape."""
     objective: Float[Array, "*batch"]
@@ -34,14 +32,14 @@ class Result(eqx.Module):
         """Whether the status is `optimal`."""
         return self.solution.is_optimal
 
-    def __getitem__(self, index: Any) -> "Result":
+    def __getitem__(self, index: BatchIndex) -> "Result":
         return members(self, jnp.shape(self.objective), index)
 
     @staticmethod
     def blank(
-        fn: Callable[..., Any],
-        variables: Any,
-        args: Any = None,
+        fn: Model,
+        variables: PyTree,
+        args: PyTree = None,
         *,
         linearize: bool = True,
     ) -> "Result":
@@ -51,7 +49,7 @@ class Result(eqx.Module):
         suits a call of `minimize` with or without `linearize`.
         """
 
-        def blank(point: Any) -> Result:
+        def blank(point: PyTree) -> Result:
             model = formulated(fn, point, args, linearize)
             return result_of(model, Solution.blank(model.marked))
 
@@ -59,5 +57,10 @@ class Result(eqx.Module):
 
 
 def result_of(model: Formulation, solution: Solution) -> Result:
-    parts = model.variables(solution), model.duals(solution), model.objective(solution)
-    return Result(*parts, solution.status, solution)
+    return Result(
+        variables=model.variables(solution),
+        duals=model.duals(solution),
+        objective=model.objective(solution),
+        status=solution.status,
+        solution=solution,
+    )

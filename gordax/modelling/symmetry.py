@@ -1,13 +1,12 @@
 """Whether the matrix of a `psd` constraint is symmetric for all values of the variables."""
 
-from typing import Any
-
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
 from .polynomial import Term
-from .polynomial.values import is_constant, module_of, taken
+from .polynomial.values import Value, is_constant, module_of, taken
 
 ADVICE = (
     "For a symmetric variable use gordax.smat of a vector. To constrain only the symmetric "
@@ -21,34 +20,34 @@ def asymmetry(matrix: Term, dtype: np.dtype) -> tuple[str, Bool[Array, ""] | Non
     They may differ by half the digits of the largest, as rounding can make them.
     """
     mirror = np.swapaxes(matrix.places, -1, -2)
-    own = matrix.coefficients
-    linear = own + -own.take(mirror).mapped(lambda v: v.conj())
+    coefficients = matrix.coefficients
+    linear = coefficients - coefficients.take(mirror).conj()
     flat = matrix.constant.ravel()
     constant = flat - taken(flat, mirror.ravel()).conj()
-    if not is_constant(own.values) and linear.size > own.size:
-        alone = np.flatnonzero(linear.counts > own.counts)
+    if not is_constant(coefficients.values) and linear.size > coefficients.size:
+        alone = np.flatnonzero(linear.counts > coefficients.counts)
         return _entries(matrix, int(alone[0])), None
 
-    share = float(np.finfo(dtype).eps) ** 0.5
+    tolerance = float(np.finfo(dtype).eps) ** 0.5
     flag = None
-    slope = _largest(own.values)
+    slope = _largest(coefficients.values)
     checks = (
         (linear.values, linear.rows, slope),
-        (constant, np.arange(flat.size), _largest(flat) + share * slope),
+        (constant, np.arange(flat.size), _largest(flat) + tolerance * slope),
     )
     for errors, rows, size in checks:
-        differs: Any = abs(errors) > share * size
+        differs = abs(errors) > tolerance * size
         if not is_constant(differs):
-            flag = differs.any() if flag is None else flag | differs.any()
+            flag = jnp.any(differs) if flag is None else flag | jnp.any(differs)
         elif differs.any():
             return _entries(matrix, int(rows[differs.argmax()])), None
     return "", flag
 
 
-def _largest(values: Any) -> Any:
+def _largest(values: Value) -> Array | float:
     values = values if is_constant(values) else jax.lax.stop_gradient(values)
-    top = module_of(values).max(abs(values), initial=0)
-    return float(top) if is_constant(values) else top
+    largest = module_of(values).max(abs(values), initial=0)
+    return float(largest) if is_constant(values) else largest
 
 
 def _entries(matrix: Term, place: int) -> str:

@@ -1,32 +1,39 @@
 """Call a model, and check the form of what it takes and returns."""
 
 import inspect
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, PyTree
 
 from .constraints import Constraint, deferring_faults, is_constraint
 
-Function = Callable[..., Any]
+Model: TypeAlias = Callable[..., PyTree]
+"""From the variables and any arguments, to a cost and any constraints."""
 
 
-def named(tree: Any, root: str = "constraint") -> list[tuple[str, Any]]:
+def named(tree: PyTree, root: str = "constraint") -> list[tuple[str, PyTree]]:
     """Each leaf or constraint, with a name from its path, such as `plant.limits[0]`."""
-    pairs = jax.tree_util.tree_flatten_with_path(tree, is_leaf=is_constraint)[0]
-
-    def step(key: Any) -> str:
-        label = getattr(key, "key", getattr(key, "name", getattr(key, "idx", key)))
-        return f".{label}" if isinstance(label, str) else f"[{label}]".replace(" ", "")
-
-    paths = (("".join(map(step, path)), leaf) for path, leaf in pairs)
-    return [(v[1:] if v.startswith(".") else root + v, leaf) for v, leaf in paths]
+    leaves, _ = jax.tree_util.tree_flatten_with_path(tree, is_leaf=is_constraint)
+    pairs = []
+    for keys, leaf in leaves:
+        path = "".join(map(_path_step, keys))
+        pairs.append((path[1:] if path.startswith(".") else root + path, leaf))
+    return pairs
 
 
-def variable_types(variables: Any) -> list[jax.ShapeDtypeStruct]:
+def _path_step(key: Hashable) -> str:
+    """JAX has a class of key for dictionaries, for attributes and for sequences."""
+    fields = (name for name in ("key", "name", "idx") if hasattr(key, name))
+    label = next((getattr(key, name) for name in fields), key)
+    return f".{label}" if isinstance(label, str) else f"[{label}]".replace(" ", "")
+
+
+def variable_types(variables: PyTree) -> list[jax.ShapeDtypeStruct]:
     """Those of the leaves, in single precision at least."""
     types = []
     for name, leaf in named(variables, "x"):
@@ -45,18 +52,18 @@ def variable_types(variables: Any) -> list[jax.ShapeDtypeStruct]:
 
 
 def called(
-    fn: Function, structure: Any, args: Any, *leaves: Array
-) -> tuple[Array, Any]:
+    fn: Model, structure: PyTreeDef, args: PyTree, *leaves: Array
+) -> tuple[Array, PyTree]:
     """The cost and the constraints, for these leaves of the variables."""
     rest = () if args is None and not _takes_args(fn) else (args,)
     with deferring_faults():
-        found = fn(structure.unflatten(leaves), *rest)
-    is_pair = isinstance(found, tuple | list) and len(found) == 2
-    cost, constraints = found if is_pair else (found, None)
+        returned = fn(structure.unflatten(leaves), *rest)
+    is_pair = isinstance(returned, tuple | list) and len(returned) == 2
+    cost, constraints = returned if is_pair else (returned, None)
     return _checked_cost(cost), _checked_constraints(constraints)
 
 
-def _takes_args(fn: Function) -> bool:
+def _takes_args(fn: Model) -> bool:
     try:
         inspect.signature(fn).bind(None)
     except (TypeError, ValueError):
@@ -64,7 +71,7 @@ def _takes_args(fn: Function) -> bool:
     return False
 
 
-def _checked_cost(cost: Any) -> Array:
+def _checked_cost(cost: object) -> Array:
     if not isinstance(cost, jax.Array | np.ndarray | np.number | float | int):
         raise ValueError(
             "The model must return a cost and its constraints, as in "
@@ -78,7 +85,7 @@ def _checked_cost(cost: Any) -> Array:
     return jnp.asarray(cost) * 1.0
 
 
-def _checked_constraints(constraints: Any) -> Any:
+def _checked_constraints(constraints: PyTree) -> PyTree:
     for name, leaf in named(constraints):
         if not isinstance(leaf, Constraint):
             raise ValueError(
@@ -90,7 +97,7 @@ def _checked_constraints(constraints: Any) -> Any:
     return constraints
 
 
-def _described(leaf: Any) -> str:
+def _described(leaf: PyTree) -> str:
     return f"an array of {leaf.dtype}" if hasattr(leaf, "dtype") else repr(leaf)
 
 

@@ -3,16 +3,26 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
 
 from ...backend import memory
 from ...trees import Indices
-from .values import Value, alike, is_constant, joined, placed, product, summed, taken
+from .values import (
+    Value,
+    alike,
+    is_constant,
+    joined,
+    matrix_product,
+    placed,
+    summed,
+    taken,
+    times,
+)
 
 _LARGEST_INTEGER = 2**20
+"""Larger coefficients become floats, so that their products cannot overflow."""
 _ENTRY_BYTES = 100
 """What an entry takes at the peak of an operation, with its indices and their sorting."""
 _FEW_ENTRIES = 10**6
@@ -36,7 +46,7 @@ class Coefficients:
 
     rows: Indices
     columns: Indices
-    values: Any
+    values: Value
     height: int
 
     @staticmethod
@@ -49,12 +59,13 @@ class Coefficients:
         if (np.diff(cells) <= 0).any():
             cells, targets = np.unique(cells, return_inverse=True)
             values = summed(values, targets, cells.size)
-        found = Coefficients(*np.divmod(cells, width), values, height)
+        rows, columns = np.divmod(cells, width)
+        matrix = Coefficients(rows, columns, values, height)
         if not is_constant(values):
-            return found
+            return matrix
         if values.dtype.kind == "i" and abs(values).max(initial=0) > _LARGEST_INTEGER:
-            found = found.with_values(values.astype(float))
-        return found.where(found.values != 0)
+            matrix = matrix.with_values(values.astype(float))
+        return matrix.where(np.asarray(matrix.values) != 0)
 
     @staticmethod
     def empty(height: int) -> "Coefficients":
@@ -113,10 +124,21 @@ class Coefficients:
         values, entries = alike(self.values, taken(vector, self.columns))
         return summed(1.0 * values * entries, self.rows, self.height)
 
-    def mapped(self, function: Callable[..., Any], *by_row: Value) -> "Coefficients":
+    def mapped(self, function: Callable[..., Value], *by_row: Value) -> "Coefficients":
         """With `function` of each value, and of its row's entry in each of `by_row`."""
-        given = alike(self.values, *(taken(v, self.rows) for v in by_row))
-        return Coefficients.of(self.rows, self.columns, function(*given), self.height)
+        arguments = alike(self.values, *(taken(v, self.rows) for v in by_row))
+        return Coefficients.of(
+            self.rows, self.columns, function(*arguments), self.height
+        )
+
+    def real(self) -> "Coefficients":
+        return self.mapped(lambda v: v.real)
+
+    def imag(self) -> "Coefficients":
+        return self.mapped(lambda v: v.imag)
+
+    def conj(self) -> "Coefficients":
+        return self.mapped(lambda v: v.conj())
 
     def where(self, kept: Bool[np.ndarray, " entries"]) -> "Coefficients":
         if kept.all():
@@ -139,7 +161,7 @@ class Coefficients:
         rows = np.repeat(np.arange(source.size), counts)
         return rows, np.arange(rows.size) + (starts - np.cumsum(counts) + counts)[rows]
 
-    def dense(self, rows: Indices, columns: Indices) -> Any:
+    def dense(self, rows: Indices, columns: Indices) -> Value:
         """The block of these sorted rows and columns, which hold all the entries."""
         require_room(rows.size * columns.size)
         cells = np.searchsorted(rows, self.rows) * columns.size
@@ -158,27 +180,39 @@ class Coefficients:
             self.height,
         )
 
+    def __sub__(self, other: "Coefficients") -> "Coefficients":
+        return self + -other
+
     def __matmul__(self, other: "Coefficients") -> "Coefficients":
         """Entry by entry, unless that takes more memory than dense blocks would."""
         counts = np.pad(other.counts, (0, 1))[np.minimum(self.columns, other.height)]
         left = self.where(counts > 0)
-        used = [np.unique(v) for v in (left.rows, left.columns, other.columns)]
-        m, k, n = (places.size for places in used)
-        if counts.sum() > 2 * (m * k + k * n + m * n):
-            return left._dense_product(other, *used)
-        own, entries = other._entries(left.columns)
-        values = alike(taken(left.values, own), taken(other.values, entries))
-        rows = left.rows[own]
-        columns = other.columns[entries]
-        return Coefficients.of(rows, columns, values[0] * values[1], self.height)
+        rows = np.unique(left.rows)
+        inner = np.unique(left.columns)
+        columns = np.unique(other.columns)
+        dense_cells = (rows.size + columns.size) * inner.size + rows.size * columns.size
+        if counts.sum() > 2 * dense_cells:
+            return left._dense_product(other, rows, inner, columns)
+        return left._sparse_product(other)
+
+    def _sparse_product(self, other: "Coefficients") -> "Coefficients":
+        left, right = other._entries(self.columns)
+        values = times(taken(self.values, left), taken(other.values, right))
+        return Coefficients.of(
+            self.rows[left], other.columns[right], values, self.height
+        )
 
     def _dense_product(
         self, other: "Coefficients", rows: Indices, inner: Indices, columns: Indices
     ) -> "Coefficients":
         other = other.where(np.isin(other.rows, inner))
-        pairs = (self, (rows, inner)), (other, (inner, columns))
-        values = product(*(M.dense(*axes) for M, axes in pairs))
-        left, right = (M.with_values(np.ones(M.size)).dense(*axes) for M, axes in pairs)
-        cells = np.flatnonzero(left @ right)
+        values = matrix_product(self.dense(rows, inner), other.dense(inner, columns))
+        pattern = self._pattern().dense(rows, inner) @ other._pattern().dense(
+            inner, columns
+        )
+        cells = np.flatnonzero(pattern)
         i, j = np.divmod(cells, columns.size)
         return Coefficients.of(rows[i], columns[j], taken(values, cells), self.height)
+
+    def _pattern(self) -> "Coefficients":
+        return self.with_values(np.ones(self.size))

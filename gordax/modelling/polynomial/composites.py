@@ -1,12 +1,12 @@
 """Primitives that stand for several sums and products, written out."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jaxtyping import Array
 
-from ...unstable import JaxprEqn, source_of
+from ...backend.jaxprs import types_of
+from ...unstable import ClosedJaxpr, JaxprEqn, source_of
 
 
 def _multiply_add(x: Array, y: Array, z: Array) -> Array:
@@ -29,8 +29,7 @@ DEFINITIONS: dict[str, Callable[..., Array]] = {
 }
 
 
-def written_out(equation: JaxprEqn) -> Any:
-    """Its closed jaxpr, whose class differs between versions of JAX."""
+def written_out(equation: JaxprEqn) -> ClosedJaxpr:
     definition = DEFINITIONS[equation.primitive.name]
     with source_of(equation):
-        return jax.make_jaxpr(definition)(*(name.aval for name in equation.invars))
+        return jax.make_jaxpr(definition)(*types_of(equation.invars))

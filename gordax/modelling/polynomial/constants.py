@@ -5,99 +5,126 @@ constant matrices are known. NumPy does that where it can, since JAX would compi
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
+from jaxtyping import Array
+from numpy.typing import DTypeLike
 
+from ...backend.jaxprs import types_of
 from ...backend.sharding import typed_like
 from ...trees import at_once_if
-from ...unstable import JaxprEqn
+from ...unstable import JaxprEqn, bind_equation
 from .terms import Mask, Term
-from .values import is_constant
+from .values import NUMERIC_KINDS, Shape, Value, is_constant
 
 
-def _iota(*, shape: Any, dimension: int, **_: Any) -> np.ndarray:
+def _iota(*, shape: Shape, dimension: int, **_: object) -> np.ndarray:
     return np.broadcast_to(np.indices(shape, sparse=True)[dimension], shape)
 
 
-def _plain(function: Callable[..., Any]) -> Callable[..., Any]:
+def _divide(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """XLA rounds a quotient of integers towards zero."""
+    return a / b if a.dtype.kind in "fc" else (a - np.fmod(a, b)) // b
+
+
+def _convert(x: np.ndarray, *, new_dtype: DTypeLike, **_: object) -> np.ndarray:
+    """What the caller then casts."""
+    return x if np.dtype(new_dtype).kind in "bc" else x.real
+
+
+def _ignoring_parameters(
+    function: Callable[..., np.ndarray],
+) -> Callable[..., np.ndarray]:
     return lambda *operands, **_: function(*operands)
 
 
-_UFUNCS = dict(
-    add_any="add", sub="subtract", mul="multiply", neg="negative", rem="fmod"
-)
-_UFUNCS |= dict(max="maximum", min="minimum", lt="less", le="less_equal", eq="equal")
-_UFUNCS |= dict(gt="greater", ge="greater_equal", ne="not_equal", pow="power")
-_UFUNCS |= {"and": "bitwise_and", "or": "bitwise_or", "not": "invert"}
-_UFUNCS |= {v: v for v in "add abs sqrt square sin cos tanh exp log real imag".split()}
-
-_NUMPY: dict[str, Callable[..., Any]] = {
-    **{name: _plain(getattr(np, ufunc)) for name, ufunc in _UFUNCS.items()},
-    "div": lambda a, b: a / b if a.dtype.kind in "fc" else (a - np.fmod(a, b)) // b,
-    "iota": _iota,
+_UFUNCS: dict[str, Callable[..., np.ndarray]] = {
+    "abs": np.abs,
+    "add": np.add,
+    "add_any": np.add,
+    "and": np.bitwise_and,
+    "cos": np.cos,
+    "eq": np.equal,
+    "exp": np.exp,
+    "ge": np.greater_equal,
+    "gt": np.greater,
+    "imag": np.imag,
+    "le": np.less_equal,
+    "log": np.log,
+    "lt": np.less,
+    "max": np.maximum,
+    "min": np.minimum,
+    "mul": np.multiply,
+    "ne": np.not_equal,
+    "neg": np.negative,
+    "not": np.invert,
+    "or": np.bitwise_or,
+    "pow": np.power,
+    "real": np.real,
+    "rem": np.fmod,
+    "sin": np.sin,
+    "sqrt": np.sqrt,
+    "square": np.square,
+    "sub": np.subtract,
+    "tanh": np.tanh,
+}
+_IN_NUMPY: dict[str, Callable[..., np.ndarray]] = {
+    **{name: _ignoring_parameters(ufunc) for name, ufunc in _UFUNCS.items()},
+    "convert_element_type": _convert,
+    "div": _divide,
     "integer_pow": lambda x, *, y: x**y,
+    "iota": _iota,
     "reduce_sum": lambda x, *, axes, **_: x.sum(axes),
-    "convert_element_type": lambda x, *, new_dtype, **_: (
-        x if np.dtype(new_dtype).kind in "bc" else x.real
-    ),
 }
 
 _KEEP_ZEROS = "neg convert_element_type real imag conj sqrt square abs div".split()
 _SUMS = "add add_any sub complex".split()
-_ZERO_IF_ANY = dict(dot_general=(0, 1), conv_general_dilated=(0, 1), mul=(0, 1))
-_ZERO_IF_ANY |= dict(reduce_sum=(0,), cumsum=(0,), bcoo_dot_general=(0, 2))
-_CALLS = frozenset(
-    """jit closed_call core_call custom_jvp_call custom_vjp_call custom_vmap_call checkpoint
-    remat remat2""".split()
-)
-
-
-def callee_of(equation: JaxprEqn) -> Any:
-    """The jaxpr that the equation calls with its operands, or `None`."""
-    if equation.primitive.name not in _CALLS:
-        return None
-    given = equation.params
-    return next(given[k] for k in ("jaxpr", "call_jaxpr", "call") if k in given)
+_FACTORS = {
+    "bcoo_dot_general": (0, 2),
+    "conv_general_dilated": (0, 1),
+    "cumsum": (0,),
+    "dot_general": (0, 1),
+    "mul": (0, 1),
+    "reduce_sum": (0,),
+}
+"""The result is zero if any of these operands is."""
 
 
 def constants(
-    equation: JaxprEqn, terms: Sequence[Term], supports: Sequence[Any] | None = None
+    equation: JaxprEqn,
+    terms: Sequence[Term],
+    supports: Sequence[Mask | None] | None = None,
 ) -> list[Term]:
     """Terms without their linear parts. `supports` are theirs, if the caller knows."""
     name = equation.primitive.name
     values = [term.constant for term in terms]
-    avals: list[Any] = [variable.aval for variable in equation.outvars]
+    types = types_of(equation.outvars)
     is_known = is_constant(*values) and not equation.effects
-    if is_known and name in _NUMPY and avals[0].dtype.kind in "biufc":
-        found = _NUMPY[name](*values, **equation.params)
-        return [Term(np.asarray(found, avals[0].dtype))]
+    if is_known and name in _IN_NUMPY and types[0].dtype.kind in NUMERIC_KINDS:
+        result = _IN_NUMPY[name](*values, **equation.params)
+        return [Term(np.asarray(result, types[0].dtype))]
+
     if supports is None:
-        supports = [_support(name, terms, aval.shape) for aval in avals]
-    results: Any = [None] * len(avals)
-    if not avals or any(v is None or v.any() for v in supports):
-        with at_once_if(is_known):
-            results = bound(equation, values, typed=not is_known)
-    return list(map(Term.of, results, avals, supports))
+        supports = [_support(name, terms, aval.shape) for aval in types]
+    # An equation with no results is there for its effect.
+    if types and all(v is not None and not v.any() for v in supports):
+        return [Term(np.zeros(aval.shape, aval.dtype)) for aval in types]
+    with at_once_if(is_known):
+        results = (
+            bind_equation(equation, values) if is_known else evaluated(equation, values)
+        )
+    return list(map(Term.of, results, types, supports))
 
 
-def bound(equation: JaxprEqn, values: Sequence[Any], typed: bool = True) -> list[Any]:
-    """The equation's results for these operands."""
-    primitive = equation.primitive
-    given = equation.params
-    # Before JAX 0.10, the functions among the parameters came apart.
-    found: Any = primitive.get_bind_params(given)
-    functions, given = found if isinstance(found, tuple) else ((), found)
-    if typed:
-        values = list(map(typed_like, values, (v.aval for v in equation.invars)))
-    with equation.ctx.manager:
-        results = primitive.bind(*functions, *values, **given)
-    return results if primitive.multiple_results else [results]
+def evaluated(equation: JaxprEqn, values: Sequence[Value]) -> list[Array]:
+    """The equation's results, with each operand made to vary as it did when traced."""
+    operands = list(map(typed_like, values, types_of(equation.invars)))
+    return bind_equation(equation, operands)
 
 
-def _support(name: str, terms: Sequence[Term], shape: tuple[int, ...]) -> Mask | None:
+def _support(name: str, terms: Sequence[Term], shape: Shape) -> Mask | None:
     """Where the result may differ from zero, if that is known."""
-    factors = [terms[k] for k in _ZERO_IF_ANY.get(name, ())]
+    factors = [terms[k] for k in _FACTORS.get(name, ())]
     if any(not v.is_plain and not v.nonzero.any() for v in factors):
         return np.zeros(shape, bool)
     if name == "mul" and not all(term.is_plain for term in terms):

@@ -3,14 +3,18 @@
 import collections
 import functools
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from ...backend import jaxprs
+from ...backend.flat import merged, selected, unselected
+from ...backend.jaxprs import AnyJaxpr, Atom, Environment, callee_of
+from ...trees import Indices
 from ...unstable import JaxprEqn, Literal
 from . import composites, lifting, rules
-from .constants import callee_of, constants
+from .constants import constants
 from .moves import MOVES
 from .products import PRODUCTS, elementwise
 from .residuals import in_residuals
@@ -18,9 +22,15 @@ from .scan import scanned
 from .terms import Columns, Origin, Term, pooled
 from .values import is_constant, module_of
 
-_SMALL = 24
+_MAX_OPENED_EQUATIONS = 24
 """A jitted function of data with at most this many equations, such as `jnp.diag`, is opened
 to find the zeros of its result."""
+
+
+class _Application(NamedTuple):
+    operands: list[Term]
+    """They are kept alive, since a key holds their `id`s."""
+    results: list[Term]
 
 
 class Interpreter:
@@ -29,44 +39,43 @@ class Interpreter:
         self.marks_stop_gradient = False
         """Whether `stop_gradient` counts as nonlinear, since a Taylor expansion heeds it."""
 
-    def run(self, program: Any, arguments: Sequence[Term]) -> list[Term]:
-        jaxpr = getattr(program, "jaxpr", program)
-        terms = dict(zip(jaxpr.invars, arguments, strict=True))
-        consts = zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True)
-        terms |= {name: Term.of(value, name.aval) for name, value in consts}
-
-        def read(name: Any) -> Term:
-            is_literal = isinstance(name, Literal)
-            return Term.of(name.val, name.aval) if is_literal else terms[name]
-
-        equations = _needed(jaxpr)
-        reads = collections.Counter(id(v) for e in equations for v in e.invars)
-        reads.update(map(id, jaxpr.outvars))
+    def run(self, program: AnyJaxpr, arguments: Sequence[Term]) -> list[Term]:
+        terms = Environment(program, arguments, Term.of)
+        outputs = jaxprs.opened(program).outvars
+        equations = jaxprs.live_equations(program)
+        atoms_read = [*(v for equation in equations for v in equation.invars), *outputs]
+        read_counts = collections.Counter(jaxprs.variables_among(atoms_read))
         # What is written twice must be one term, if a square is to be recognised.
-        known: dict[Hashable, tuple[list[Term], list[Term]]] = {}
+        applications: dict[Hashable, _Application] = {}
         for equation in equations:
             self.columns.calls.append(equation)
-            for k, name in enumerate(equation.invars):
-                if not isinstance(name, Literal) and lifting.would_fill(
-                    equation, k, terms[name]
-                ):
-                    terms[name] = self._lifted(terms[name])
-            operands = list(map(read, equation.invars))
+            self._lift_filling_operands(equation, terms)
+            operands = terms.read(equation.invars)
             key = _key(equation, operands)
-            if key not in known:
-                counts = [reads[id(name)] for name in equation.outvars]
+            if key not in applications:
+                counts = [read_counts[variable] for variable in equation.outvars]
                 with np.errstate(all="ignore"):
-                    known[key] = operands, self._expanded(equation, operands, counts)
+                    results = self._expanded(equation, operands, counts)
+                applications[key] = _Application(operands, results)
             self.columns.calls.pop()
-            terms.update(zip(equation.outvars, known[key][1], strict=True))
-        return list(map(read, jaxpr.outvars))
+            terms.write(equation.outvars, applications[key].results)
+        return terms.read(outputs)
+
+    def _lift_filling_operands(
+        self, equation: JaxprEqn, terms: Environment[Term]
+    ) -> None:
+        """An operand that the equation would copy many times becomes a variable, for good."""
+        for k, atom in enumerate(equation.invars):
+            if not isinstance(atom, Literal) and lifting.would_fill(
+                equation, k, terms[atom]
+            ):
+                terms.write([atom], [self._lifted(terms[atom])])
 
     def _expanded(
-        self, equation: JaxprEqn, operands: list[Term], reads: list[int]
+        self, equation: JaxprEqn, operands: list[Term], read_counts: list[int]
     ) -> list[Term]:
         """The results, which remember where they came from. Deep ones become variables."""
-        varying = list({id(term): term for term in operands if term.varies}.values())
-        if not varying or _has_body(equation):
+        if not any(term.varies for term in operands) or _has_body(equation):
             results = self._applied(equation, operands)
         elif lifting.is_recurrence(equation, operands[0]) and self._may_lift(
             operands[0]
@@ -75,19 +84,12 @@ class Interpreter:
                 lifting.running_sum(self.columns, operands[0], **equation.params)
             ]
         else:
-            depth = lifting.depth_after(equation, operands)
-            results = [
-                term._replace(
-                    origin=None
-                    if varying[1:]
-                    else Origin(varying[0], equation, operands, k),
-                    depth=depth,
-                )
-                for k, term in enumerate(self._applied(equation, operands))
-            ]
+            results = _with_origins(
+                self._applied(equation, operands), equation, operands
+            )
         return [
             self._lifted(term) if lifting.is_deep(term, count) else term
-            for term, count in zip(results, reads, strict=True)
+            for term, count in zip(results, read_counts, strict=True)
         ]
 
     def _may_lift(self, term: Term) -> bool:
@@ -98,86 +100,101 @@ class Interpreter:
 
     def _applied(self, equation: JaxprEqn, terms: list[Term]) -> list[Term]:
         name = equation.primitive.name
-        given = equation.params
-        varies = any(term.linear is not None for term in terms)
+        has_variables = any(term.linear is not None for term in terms)
         if name == "pvary":  # Each equation gives its operands their types again.
             return terms
-        if (callee := callee_of(equation)) is not None:
-            if varies or (name == "jit" and len(callee.eqns) <= _SMALL):
+        callee = callee_of(equation)
+        if callee is not None:
+            is_small = name == "jit" and len(callee.eqns) <= _MAX_OPENED_EQUATIONS
+            if has_variables or is_small:
                 return self.run(callee, terms)
-        if varies and name in composites.DEFINITIONS:
+        if has_variables and name in composites.DEFINITIONS:
             return self.run(composites.written_out(equation), terms)
         if name in MOVES and (moved := _moved(equation, terms)) is not None:
             return moved
-        if name == "bcoo_transpose" and len(terms[1].shape) == terms[1].shape[1] == 2:
+        if name == "bcoo_transpose" and terms[1].shape[1:] == (2,):
             # Its indices stay constants, whatever the values are.
-            indices = terms[1].constant[:, np.array(given["permutation"])]
+            indices = terms[1].constant[:, np.array(equation.params["permutation"])]
             return [terms[0], Term(indices)]
-        if not varies:
+        if not has_variables:
             return constants(equation, terms)
+        return self._applied_to_variables(equation, terms)
+
+    def _applied_to_variables(
+        self, equation: JaxprEqn, terms: list[Term]
+    ) -> list[Term]:
+        name = equation.primitive.name
+        first = terms[0]
         if name == "stop_gradient" and self.marks_stop_gradient:
-            linear = self.columns.unknown(terms[0].varying)
-            return [Term(terms[0].constant, linear)]
+            return [Term(first.constant, self.columns.unknown(first.varying))]
         if name == "scan":
             return scanned(self.run, self.columns, equation, terms)
-        if name == "cond" and not terms[0].varies:
-            return self._branched(given["branches"], *terms)
-        if terms[0].squared is not None and rules.exponent(equation, terms) == 2:
-            return [terms[0].squared()]
+        if name == "cond" and not first.varies:
+            return self._branched(equation.params["branches"], first, terms[1:])
+        if first.squared is not None and rules.exponent(equation, terms) == 2:
+            return [first.squared()]
+
         terms = self._in_residuals(equation, terms)
-        linear = rules.coefficients(self.columns, equation, terms)
-        squared = dict(sqrt=lambda: terms[0], abs=lambda: self._magnitude(terms[0]))
+        linear_parts = rules.coefficients(self.columns, equation, terms)
+        squares = {"sqrt": lambda: first, "abs": lambda: self._squared_magnitude(first)}
         return [
-            term._replace(linear=own, squared=squared.get(name))
-            for term, own in zip(constants(equation, terms), linear, strict=True)
+            term._replace(linear=linear, squared=squares.get(name))
+            for term, linear in zip(
+                constants(equation, terms), linear_parts, strict=True
+            )
         ]
 
     def _in_residuals(self, equation: JaxprEqn, terms: list[Term]) -> list[Term]:
         """The operands, with the two factors of a product in terms of their residual."""
         factors = functools.partial(in_residuals, self._applied, self.columns)
         if rules.exponent(equation, terms) == 2:
-            return [factors(terms[0], terms[0])[0], *terms[1:]]
+            base, _ = factors(terms[0], terms[0])
+            return [base, *terms[1:]]
         if equation.primitive.name == "mul" or equation.primitive.name in PRODUCTS:
             left, right = factors(terms[0], terms[-1])
             return [left, *terms[1:-1], right]
         return terms
 
-    def _branched(self, branches: Any, which: Term, *terms: Term) -> list[Term]:
-        if is_constant(which.constant):
-            return self.run(
-                branches[np.clip(which.constant, 0, len(branches) - 1)], terms
-            )
+    def _branched(
+        self, branches: Sequence[AnyJaxpr], index: Term, operands: Sequence[Term]
+    ) -> list[Term]:
+        if is_constant(index.constant):
+            taken = int(np.clip(index.constant, 0, len(branches) - 1))
+            return self.run(branches[taken], operands)
+        outcomes = [self.run(branch, operands) for branch in branches]
         results = []
-        for cases in zip(
-            *(self.run(branch, terms) for branch in branches), strict=True
-        ):
-            constant = jax.lax.select_n(which.constant, *(v.constant for v in cases))
-            varies = any(case.linear is not None for case in cases)
-            results.append(
-                Term(constant, rules.selected(which, *cases) if varies else None)
-            )
+        for cases in zip(*outcomes, strict=True):
+            constant = jax.lax.select_n(index.constant, *(v.constant for v in cases))
+            has_variables = any(case.linear is not None for case in cases)
+            linear = rules.selected(index, *cases) if has_variables else None
+            results.append(Term(constant, linear))
         return results
 
-    def _magnitude(self, x: Term) -> Term:
-        """`|x|²`."""
+    def _squared_magnitude(self, x: Term) -> Term:
         x, _ = in_residuals(self._applied, self.columns, x, x)
-        conj = module_of(x.constant).conj(x.constant)
-        other = x._replace(
-            constant=conj, linear=x.coefficients.mapped(lambda v: v.conj())
+        xp = module_of(x.constant)
+        conjugate = x._replace(
+            constant=xp.conj(x.constant), linear=x.coefficients.conj()
         )
-        linear = elementwise(self.columns, x, other).mapped(lambda v: v.real)
-        return Term(module_of(conj).asarray((x.constant * conj).real), linear)
+        linear = elementwise(self.columns, x, conjugate).real()
+        constant = (x.constant * conjugate.constant).real
+        return Term(module_of(conjugate.constant).asarray(constant), linear)
 
 
-def _needed(jaxpr: Any) -> list[JaxprEqn]:
-    """The equations that a result or an effect depends on."""
-    needed = set(map(id, jaxpr.outvars))
-    kept = []
-    for equation in reversed(jaxpr.eqns):
-        if equation.effects or not needed.isdisjoint(map(id, equation.outvars)):
-            needed.update(map(id, equation.invars))
-            kept.append(equation)
-    return kept[::-1]
+def _with_origins(
+    results: Sequence[Term], equation: JaxprEqn, operands: Sequence[Term]
+) -> list[Term]:
+    """The results with their depth; and their origin, if one term alone varies."""
+    parent, *others = (term for term in operands if term.varies)
+    has_one_parent = all(term is parent for term in others)
+    depth = lifting.depth_after(equation, operands)
+    return [
+        term._replace(
+            origin=Origin(parent, equation, operands, k) if has_one_parent else None,
+            depth=depth,
+        )
+        for k, term in enumerate(results)
+    ]
 
 
 def _has_body(equation: JaxprEqn) -> bool:
@@ -191,9 +208,9 @@ def _key(equation: JaxprEqn, operands: Sequence[Term]) -> Hashable:
     if equation.effects:
         return id(equation)
 
-    def identity(name: Any, term: Term) -> Hashable:
-        if isinstance(name, Literal) and is_constant(term.constant):
-            return name.aval, term.constant.tobytes()
+    def identity(atom: Atom, term: Term) -> Hashable:
+        if isinstance(atom, Literal) and is_constant(term.constant):
+            return atom.aval, np.asarray(term.constant).tobytes()
         return id(term)
 
     identities = tuple(map(identity, equation.invars, operands))
@@ -203,32 +220,42 @@ def _key(equation: JaxprEqn, operands: Sequence[Term]) -> Hashable:
 def _moved(equation: JaxprEqn, terms: Sequence[Term]) -> list[Term] | None:
     """The results of a move, unless its indices are traced or there is nothing to track."""
     move = MOVES[equation.primitive.name]
-    indices = range(len(terms))[move.indices]
-    data = [term for k, term in enumerate(terms) if k not in indices]
-    if any(terms[k].varies or not is_constant(terms[k].constant) for k in indices):
+    index_operands = range(len(terms))[move.index_operands]
+    is_index = [k in index_operands for k in range(len(terms))]
+    indices = selected(terms, is_index)
+    data = unselected(terms, is_index)
+    if any(term.varies or not is_constant(term.constant) for term in indices):
         return None
     if all(term.is_plain or not term.size for term in data):
         return constants(equation, terms)
+
     pool, places = pooled(data)
-    own = iter(places)
-    operands = (v.constant if k in indices else next(own) for k, v in enumerate(terms))
-    if (sources := move.function(*operands, **equation.params)) is None:
+    operands = merged([term.constant for term in indices], places, is_index)
+    moved = move.function(*operands, **equation.params)
+    if moved is None:
         return None
-    sources = list(map(np.asarray, sources if isinstance(sources, list) else [sources]))
-
-    @functools.cache
-    def flat(name: str) -> np.ndarray:
-        return np.concatenate([np.ravel(getattr(term, name)) for term in data])
-
-    if is_constant(*(v.constant for v in data)) and all(
-        (v >= 0).all() for v in sources
-    ):
-        pairs = zip(sources, equation.outvars, strict=True)
-        results = [Term.of(flat("constant")[source], v.aval) for source, v in pairs]
-    else:
-        nonzero = np.append(flat("nonzero"), True)  # A gather may fill with NaN.
-        results = constants(equation, terms, [np.asarray(nonzero[v]) for v in sources])
+    sources = [np.asarray(v) for v in (moved if isinstance(moved, list) else [moved])]
+    results = _moved_constants(equation, terms, data, sources)
     if all(term.linear is None for term in data):
         return results
     pairs = zip(results, sources, strict=True)
     return [term._replace(linear=pool.take(source)) for term, source in pairs]
+
+
+def _moved_constants(
+    equation: JaxprEqn,
+    terms: Sequence[Term],
+    data: Sequence[Term],
+    sources: Sequence[Indices],
+) -> list[Term]:
+    """A move's results without their linear parts. `sources` number the entries of `data`."""
+    has_fill = any((source < 0).any() for source in sources)
+    if is_constant(*(term.constant for term in data)) and not has_fill:
+        entries = np.concatenate([np.ravel(term.constant) for term in data])
+        pairs = zip(sources, jaxprs.types_of(equation.outvars), strict=True)
+        return [Term.of(entries[source], aval) for source, aval in pairs]
+    # The last entry is for the source −1, which a gather may fill with NaN.
+    nonzero = np.concatenate([*(np.ravel(term.nonzero) for term in data), [True]])
+    return constants(
+        equation, terms, [np.asarray(nonzero[source]) for source in sources]
+    )

@@ -9,14 +9,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...backend.jaxprs import types_of
 from ...unstable import JaxprEqn
 from .coefficients import Coefficients
 from .products import PRODUCTS
 from .terms import Columns, Depth, Term
 
-LONGEST_CHAIN = 4
-"""A value may be multiplied by data and summed again so many times, before it is a variable.
-One that is read only once may have twice as many."""
+_DEEPEST_SHARED = 4
+"""A value may be multiplied by data and summed again so many times, before it is a
+variable."""
+_DEEPEST_READ_ONCE = 8
+"""The same, for one that is read only once."""
 _LONGEST_SUM = 32
 """A `cumsum` of more entries than this is a recurrence."""
 _LEAST_FILL = 100_000
@@ -37,13 +40,13 @@ def depth_after(equation: JaxprEqn, operands: Sequence[Term]) -> Depth:
 
 
 def is_deep(term: Term, reads: int) -> bool:
-    most = LONGEST_CHAIN if reads > 1 else 2 * LONGEST_CHAIN
-    return term.depth.products >= most and term.is_mixed
+    limit = _DEEPEST_SHARED if reads > 1 else _DEEPEST_READ_ONCE
+    return term.depth.products >= limit and term.is_mixed
 
 
 def would_fill(equation: JaxprEqn, operand: int, term: Term) -> bool:
     """Whether the equation would copy the long rows of this operand into many of its own."""
-    results = sum(math.prod(v.aval.shape) for v in equation.outvars)  # pyright: ignore
+    results = sum(math.prod(aval.shape) for aval in types_of(equation.outvars))
     if not term.is_mixed or results <= term.size:
         return False
     summed = 1
@@ -78,5 +81,5 @@ def only_copies(definition: Coefficients) -> bool:
 
 def only_adds(after: Coefficients, before: Coefficients) -> bool:
     """Whether a step's result is what it started from, plus other columns."""
-    change = after.where(np.isin(after.columns, before.columns)) + -before
+    change = after.where(np.isin(after.columns, before.columns)) - before
     return change.size == 0

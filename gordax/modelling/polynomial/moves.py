@@ -6,40 +6,53 @@ the result comes from. The number −1 stands for a zero.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jax.lax import GatherScatterMode
+from jax.lax import GatherDimensionNumbers, GatherScatterMode, ScatterDimensionNumbers
 
+from ...backend.jaxprs import IDENTITIES, AnyJaxpr
 from ...trees import Indices
+from .values import Shape
 
 
 class Move(NamedTuple):
-    function: Callable[..., Any]
-    indices: slice = slice(0)
+    function: Callable[..., Indices | list[Indices] | None]
+    """It returns `None` for a case that is no move."""
+    index_operands: slice = slice(0)
     """The operands that say what goes where. They must be constants."""
 
 
-def _broadcast_in_dim(x: Indices, *, shape: Any, broadcast_dimensions: Any, **_: Any):
+def _broadcast_in_dim(
+    x: Indices, *, shape: Shape, broadcast_dimensions: Sequence[int], **_: object
+) -> Indices:
     order = np.argsort(broadcast_dimensions).astype(int)
     added = [k for k in range(len(shape)) if k not in broadcast_dimensions]
     return np.broadcast_to(np.expand_dims(x.transpose(order), tuple(added)), shape)
 
 
-def _reshape(x: Indices, *, new_sizes: Any, dimensions: Any, **_: Any) -> Indices:
+def _reshape(
+    x: Indices, *, new_sizes: Shape, dimensions: Sequence[int] | None, **_: object
+) -> Indices:
     return (x if dimensions is None else x.transpose(dimensions)).reshape(new_sizes)
 
 
-def _slice(x: Indices, *, start_indices: Any, limit_indices: Any, strides: Any):
+def _slice(
+    x: Indices,
+    *,
+    start_indices: Sequence[int],
+    limit_indices: Sequence[int],
+    strides: Sequence[int] | None,
+) -> Indices:
     return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
 
 
-def _window(shape: Any, starts: Sequence[Any], sizes: Any) -> tuple[slice, ...]:
+def _window(shape: Shape, starts: Sequence[Indices], sizes: Shape) -> tuple[slice, ...]:
     firsts = np.clip(np.array(starts, int), 0, np.subtract(shape, sizes))
     return tuple(map(slice, firsts, firsts + sizes))
 
 
-def _dynamic_slice(x: Indices, *starts: Indices, slice_sizes: Any) -> Indices:
+def _dynamic_slice(x: Indices, *starts: Indices, slice_sizes: Shape) -> Indices:
     return x[_window(x.shape, starts, slice_sizes)]
 
 
@@ -49,7 +62,13 @@ def _dynamic_update_slice(x: Indices, update: Indices, *starts: Indices) -> Indi
     return x
 
 
-def _pad(x: Indices, fill: Any, *, padding_config: Any, **_: Any) -> Indices:
+def _pad(
+    x: Indices,
+    fill: Indices | int,
+    *,
+    padding_config: Sequence[tuple[int, int, int]],
+    **_: object,
+) -> Indices:
     for axis, (before, after, between) in enumerate(padding_config):
         length = x.shape[axis]
         size = before + after + length + between * max(length - 1, 0)
@@ -60,64 +79,69 @@ def _pad(x: Indices, fill: Any, *, padding_config: Any, **_: Any) -> Indices:
     return x
 
 
-def _gathered(
-    x: Indices, indices: Indices, numbers: Any, sizes: Sequence[int], mode: Any
-) -> Indices:
-    """XLA's gather. A scatter's `numbers` have the same five fields in the same order."""
-    offsets, collapsed, starts, batches, index_batches = numbers
-    rank = indices.ndim - 1 + len(offsets)
-    axes = [k for k in range(rank) if k not in offsets]
-    windows = [k for k in range(x.ndim) if k not in (*collapsed, *batches)]
-
-    def along(axis: int, size: int) -> Indices:
-        return np.arange(size).reshape([size if k == axis else 1 for k in range(rank)])
-
-    index: list[Any] = [0] * x.ndim
-    inside = np.expand_dims(np.ones(indices.shape[:-1], bool), tuple(offsets))
-    for k, dim in enumerate(starts):
-        start = np.expand_dims(indices[..., k].astype(int), tuple(offsets))
-        index[dim] = np.clip(start, 0, x.shape[dim] - sizes[dim])
-        if mode == GatherScatterMode.FILL_OR_DROP:
-            inside = inside & (index[dim] == start)
-    for dim, own in zip(batches, index_batches, strict=True):
-        index[dim] = along(axes[own], x.shape[dim])
-    for dim, axis in zip(windows, offsets, strict=True):
-        index[dim] = index[dim] + along(axis, sizes[dim])
-    return np.where(inside, x[tuple(index)], -1)
-
-
 def _gather(
     x: Indices,
     indices: Indices,
     *,
-    dimension_numbers: Any,
-    slice_sizes: Any,
-    **given: Any,
+    dimension_numbers: GatherDimensionNumbers | ScatterDimensionNumbers,
+    slice_sizes: Sequence[int],
+    mode: GatherScatterMode,
+    **_: object,
 ) -> Indices:
-    return _gathered(x, indices, dimension_numbers, slice_sizes, given["mode"])
+    """XLA's gather. A scatter's numbers have the same five fields in the same order."""
+    window_axes, collapsed, indexed, batched, index_batched = dimension_numbers
+    rank = indices.ndim - 1 + len(window_axes)
+    batch_axes = [k for k in range(rank) if k not in window_axes]
+    sliced = [k for k in range(x.ndim) if k not in (*collapsed, *batched)]
+
+    def along(axis: int, size: int) -> Indices:
+        return np.arange(size).reshape([size if k == axis else 1 for k in range(rank)])
+
+    index: list[Indices | int] = [0] * x.ndim
+    in_bounds = np.expand_dims(np.ones(indices.shape[:-1], bool), tuple(window_axes))
+    for j, k in enumerate(indexed):
+        start = np.expand_dims(indices[..., j].astype(int), tuple(window_axes))
+        index[k] = np.clip(start, 0, x.shape[k] - slice_sizes[k])
+        if mode == GatherScatterMode.FILL_OR_DROP:
+            in_bounds = in_bounds & (index[k] == start)
+    for k, j in zip(batched, index_batched, strict=True):
+        index[k] = along(batch_axes[j], x.shape[k])
+    for k, axis in zip(sliced, window_axes, strict=True):
+        index[k] = index[k] + along(axis, slice_sizes[k])
+    return np.where(in_bounds, x[tuple(index)], -1)
 
 
-def targets(
+def scatter_targets(
+    x: Indices,
+    indices: Indices,
+    updates: Indices,
+    numbers: ScatterDimensionNumbers,
+    mode: GatherScatterMode,
+) -> Indices:
+    """For each update of a scatter, the entry of `x` that it goes to, or −1."""
+    dropped = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+    window_sizes = (updates.shape[k] for k in numbers.update_window_dims)
+    sizes = [1 if k in dropped else next(window_sizes) for k in range(x.ndim)]
+    return _gather(x, indices, dimension_numbers=numbers, slice_sizes=sizes, mode=mode)
+
+
+def _scatter(
     x: Indices,
     indices: Indices,
     updates: Indices,
     *,
-    dimension_numbers: Any,
-    **given: Any,
-) -> Indices:
-    """For each update of a scatter, the entry of `x` that it goes to, or −1."""
-    windows, inserted, _, batches, _ = dimension_numbers
-    own = iter(updates.shape[k] for k in windows)
-    sizes = [1 if k in (*inserted, *batches) else next(own) for k in range(x.ndim)]
-    return _gathered(x, indices, dimension_numbers, sizes, given["mode"])
-
-
-def _scatter(x: Indices, indices: Indices, updates: Indices, **given: Any) -> Any:
-    if given["update_jaxpr"] is not None:  # That of `.at[].apply`.
+    dimension_numbers: ScatterDimensionNumbers,
+    mode: GatherScatterMode,
+    update_jaxpr: AnyJaxpr | None,
+    **_: object,
+) -> Indices | None:
+    if update_jaxpr is not None:  # That of `.at[].apply`.
         return None
-    places = targets(np.arange(x.size).reshape(x.shape), indices, updates, **given)
+    places = np.arange(x.size).reshape(x.shape)
+    targets = scatter_targets(places, indices, updates, dimension_numbers, mode)
+    # The extra entry takes the updates that are dropped.
     flat = np.pad(x.ravel(), (0, 1))
-    flat[places] = updates
+    flat[targets] = updates
     return flat[:-1].reshape(x.shape)
 
 
@@ -127,7 +151,12 @@ def _select(which: Indices, *cases: Indices) -> Indices:
 
 
 def windows(
-    x: Indices, sizes: Any, strides: Any, padding: Any, spacing: Any, dilation: Any
+    x: Indices,
+    sizes: Sequence[int],
+    strides: Sequence[int],
+    padding: Sequence[tuple[int, int]],
+    spacing: Sequence[int],
+    dilation: Sequence[int],
 ) -> Indices:
     """The sliding windows over all axes of `x`, with each one's entries in a last axis."""
     config = [(*pair, gap - 1) for pair, gap in zip(padding, spacing, strict=True)]
@@ -139,10 +168,8 @@ def windows(
     return view.reshape(*view.shape[: x.ndim], math.prod(sizes))
 
 
-_IDENTITIES = """copy copy_p device_put name optimization_barrier reshard
-    sharding_constraint""".split()
-
-MOVES = dict.fromkeys(_IDENTITIES, Move(lambda *x, **_: list(x))) | {
+MOVES: dict[str, Move] = {
+    **dict.fromkeys(IDENTITIES, Move(lambda *x, **_: list(x))),
     "broadcast_in_dim": Move(_broadcast_in_dim),
     "reshape": Move(_reshape),
     "squeeze": Move(lambda x, *, dimensions: x.squeeze(dimensions)),

@@ -5,18 +5,19 @@ adds to entry `o` of the result.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Protocol, TypeAlias
 
 import numpy as np
+from jax.lax import ConvDimensionNumbers, DotDimensionNumbers
 
 from ...trees import Indices
 from .coefficients import Coefficients, require_room
 from .moves import windows
-from .terms import Columns, Term
-from .values import is_constant, taken
+from .terms import Columns, Mask, Term
+from .values import Shape, is_constant, taken
 
-Triples = tuple[Indices, Indices, Indices]
+Triples: TypeAlias = tuple[Indices, Indices, Indices]
 
 
 def multiplied(
@@ -26,21 +27,38 @@ def multiplied(
     require_room(np.broadcast(*triples).size)
     out, i, j = (v.ravel() for v in np.broadcast_arrays(*triples))
     total = Coefficients.empty(size).with_values(np.zeros(0))
-    varying = left.varying.ravel()[i], right.varying.ravel()[j]
-    sides = (left, i, varying[0], right, j), (right, j, varying[1], left, i)
-    for term, own, varies, other, places in sides:
-        used = varies & other.nonzero.ravel()[places]
-        if used.any():
-            weights = taken(other.constant, places[used])
-            weights = weights * np.ones(1) if is_constant(weights) else weights
-            matrix = Coefficients.of(out[used], own[used], weights, size)
-            total += matrix @ term.coefficients
-    if (both := varying[0] & varying[1]).any():
-        factors = left.coefficients.take(i[both]), right.coefficients.take(j[both])
-        count = np.arange(both.sum())
-        sums = Coefficients.of(out[both], count, np.ones(count.size), size)
-        total += sums @ columns.products(*factors)
+    left_varies = left.varying.ravel()[i]
+    right_varies = right.varying.ravel()[j]
+    if weights := _weights(right, (out, i, j), left_varies, size):
+        total += weights @ left.coefficients
+    if weights := _weights(left, (out, j, i), right_varies, size):
+        total += weights @ right.coefficients
+    both = left_varies & right_varies
+    if both.any():
+        left_factors = left.coefficients.take(i[both])
+        right_factors = right.coefficients.take(j[both])
+        count = int(both.sum())
+        sums = Coefficients.of(out[both], np.arange(count), np.ones(count), size)
+        total += sums @ columns.products(left_factors, right_factors)
     return total
+
+
+def _weights(
+    factor: Term, triples: Triples, other_varies: Mask, size: int
+) -> Coefficients | None:
+    """The factor's constant, as a matrix that acts on the other factor's entries.
+
+    The triples index the result, the other factor, and this one. `None` means zero.
+    """
+    out, other, places = triples
+    used = other_varies & factor.nonzero.ravel()[places]
+    if not used.any():
+        return None
+    weights = taken(factor.constant, places[used])
+    if is_constant(weights):
+        # A variable that is multiplied by data is not bare, even if those are integers.
+        weights = weights * np.ones(1)
+    return Coefficients.of(out[used], other[used], weights, size)
 
 
 def elementwise(columns: Columns, left: Term, right: Term) -> Coefficients:
@@ -50,16 +68,15 @@ def elementwise(columns: Columns, left: Term, right: Term) -> Coefficients:
 
 
 def _dot_general(
-    left: Term, right: Term, *, dimension_numbers: Any, **_: Any
+    left: Term, right: Term, *, dimension_numbers: DotDimensionNumbers, **_: object
 ) -> Triples:
     """Only for the entries of one side that may differ from zero: the side with fewer."""
-    contracted, batch = dimension_numbers
-    pairs = zip((left, right), batch, contracted, strict=True)
-    (a, live_a), (b, live_b) = (
-        [_as_stack(v, *axes) for v in (term.places, term.nonzero | term.varying)]
-        for term, *axes in pairs
-    )
-    shape = *a.shape[:2], b.shape[1]
+    (left_summed, right_summed), (left_batch, right_batch) = dimension_numbers
+    a = _as_stack(left.places, left_batch, left_summed)
+    b = _as_stack(right.places, right_batch, right_summed)
+    live_a = _as_stack(left.nonzero | left.varying, left_batch, left_summed)
+    live_b = _as_stack(right.nonzero | right.varying, right_batch, right_summed)
+    shape = (*a.shape[:2], b.shape[1])
     out = np.arange(math.prod(shape)).reshape(shape)
     if live_a.sum() * shape[2] <= live_b.sum() * shape[1]:
         t, i, k = np.nonzero(live_a)
@@ -68,7 +85,9 @@ def _dot_general(
     return out[t, :, j], a[t, :, k], b[t, j, k][:, None]
 
 
-def _as_stack(array: np.ndarray, batch: Any, contracted: Any) -> np.ndarray:
+def _as_stack(
+    array: np.ndarray, batch: Sequence[int], contracted: Sequence[int]
+) -> np.ndarray:
     """With three axes: the batch, the rest, and those that are summed over."""
     array = np.asarray(array)
     free = [k for k in range(array.ndim) if k not in (*batch, *contracted)]
@@ -78,44 +97,68 @@ def _as_stack(array: np.ndarray, batch: Any, contracted: Any) -> np.ndarray:
     return array.transpose(*batch, *free, *contracted).reshape(*sizes)
 
 
-def _convolution(left: Term, right: Term, **given: Any) -> Triples | None:
-    if given["batch_group_count"] != 1:
+def _convolution(
+    left: Term,
+    right: Term,
+    *,
+    window_strides: Sequence[int],
+    padding: Sequence[tuple[int, int]],
+    lhs_dilation: Sequence[int],
+    rhs_dilation: Sequence[int],
+    dimension_numbers: ConvDimensionNumbers,
+    feature_group_count: int,
+    batch_group_count: int,
+    **_: object,
+) -> Triples | None:
+    if batch_group_count != 1:
         return None
-    numbers = given["dimension_numbers"]
-    groups = given["feature_group_count"]
-    x = left.places.transpose(numbers[0])
-    w = right.places.transpose(numbers[1])
+    x = left.places.transpose(dimension_numbers.lhs_spec)
+    w = right.places.transpose(dimension_numbers.rhs_spec)
     patches = windows(
         x,
         (1, *w.shape[1:]),
-        (1, w.shape[1], *given["window_strides"]),
-        ((0, 0), (0, 0), *given["padding"]),
-        (1, 1, *given["lhs_dilation"]),
-        (1, 1, *given["rhs_dilation"]),
-    ).repeat(len(w) // groups, axis=1)
-    shape = np.array(patches.shape[:-1])[np.argsort(numbers[2])]
-    out = np.arange(shape.prod()).reshape(shape).transpose(numbers[2])
+        (1, w.shape[1], *window_strides),
+        ((0, 0), (0, 0), *padding),
+        (1, 1, *lhs_dilation),
+        (1, 1, *rhs_dilation),
+    ).repeat(len(w) // feature_group_count, axis=1)
+    shape = np.array(patches.shape[:-1])[np.argsort(dimension_numbers.out_spec)]
+    out = np.arange(shape.prod()).reshape(shape).transpose(dimension_numbers.out_spec)
     w = w.reshape(1, len(w), *[1] * (x.ndim - 2), -1)
     out, i, j = np.broadcast_arrays(out[..., None], patches, w)
     return out[i >= 0], i[i >= 0], j[i >= 0]
 
 
+class _SparseInfo(Protocol):
+    shape: Shape
+
+
 def _sparse_dot(
-    data: Term, indices: Term, right: Term, *, dimension_numbers: Any, **given: Any
+    _data: Term,
+    indices: Term,
+    right: Term,
+    *,
+    dimension_numbers: DotDimensionNumbers,
+    lhs_spinfo: _SparseInfo,
+    **_: object,
 ) -> Triples | None:
     """Of a BCOO matrix whose indices are constants."""
-    (own, contracted), (batch, _) = dimension_numbers
-    shape = given["lhs_spinfo"].shape
-    places = indices.constant
-    if batch or not is_constant(places) or (len(shape), places.shape[1:]) != (2, (2,)):
+    (left_summed, right_summed), (left_batch, _right_batch) = dimension_numbers
+    shape = lhs_spinfo.shape
+    is_plain_matrix = len(shape) == 2 and indices.shape[1:] == (2,) and not left_batch
+    if (
+        not is_plain_matrix
+        or len(left_summed) != 1
+        or not is_constant(indices.constant)
+    ):
         return None
-    if len(own) != 1:
-        return None
+    (summed,) = left_summed
+    places = np.asarray(indices.constant)
     entries = np.flatnonzero((places < shape).all(axis=1))
-    (b,) = _as_stack(right.places, (), contracted)
+    (b,) = _as_stack(right.places, (), right_summed)
     places = places[entries] % shape
-    out = places[:, 1 - own[0], None] * len(b) + np.arange(len(b))
-    return out, entries[:, None], b.T[places[:, own[0]]]
+    out = places[:, 1 - summed, None] * len(b) + np.arange(len(b))
+    return out, entries[:, None], b.T[places[:, summed]]
 
 
 PRODUCTS: dict[str, Callable[..., Triples | None]] = {

@@ -25,15 +25,15 @@ def in_residuals(
     is_shifted_form = residual.nonzero.any() and (left.is_mixed or right.is_mixed)
     if not (residual.is_mixed or is_shifted_form):
         return left, right
-    own = columns.defined(residual, is_residual=True)
+    defined = columns.defined(residual, is_residual=True)
 
     def replayed(term: Term) -> Term:
         if term is residual:
-            return own
+            return defined
         assert term.origin is not None
-        parent, equation, operands, place = term.origin
+        parent, equation, operands, position = term.origin
         new = replayed(parent)
-        return apply(equation, [new if v is parent else v for v in operands])[place]
+        return apply(equation, [new if v is parent else v for v in operands])[position]
 
     return replayed(left), replayed(right)
 

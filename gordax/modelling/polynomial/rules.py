@@ -6,20 +6,24 @@ A rule returns `None` where the result is no polynomial, or it does not know the
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import GatherScatterMode, ScatterDimensionNumbers
+from jax.typing import DTypeLike
+from jaxtyping import Array
 
+from ...backend.flat import merged
+from ...backend.jaxprs import types_of
 from ...trees import Indices, at_once_if
 from ...unstable import JaxprEqn
 from . import moves
 from .coefficients import Coefficients, require_room
-from .constants import bound
+from .constants import evaluated
 from .products import PRODUCTS, elementwise, multiplied
 from .terms import Columns, Term
-from .values import is_constant, module_of
+from .values import Value, is_constant, module_of
 
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex
@@ -46,35 +50,44 @@ def coefficients(
     columns: Columns, equation: JaxprEqn, terms: Sequence[Term]
 ) -> list[Coefficients]:
     name = equation.primitive.name
-    given = equation.params
-    avals: list[Any] = [variable.aval for variable in equation.outvars]
+    types = types_of(equation.outvars)
     if name in ELEMENTWISE:
-        terms = [term.broadcast(avals[0].shape) for term in terms]
-    found = None
-    if name in _RULES:
-        found = _RULES[name](*terms, **given)
-    elif name == "mul":
-        found = elementwise(columns, *terms)
-    elif name in ("square", "integer_pow", "pow"):
-        found = _power(columns, equation, terms)
-    elif name in PRODUCTS and (triples := PRODUCTS[name](*terms, **given)):
-        found = multiplied(columns, terms[0], terms[-1], triples, avals[0].size)
-    if found is not None:
-        return [found]
+        terms = [term.broadcast(types[0].shape) for term in terms]
+    result = _by_rule(columns, equation, terms)
+    if result is not None:
+        return [result]
     if name in ELEMENTWISE:
         varying = functools.reduce(operator.or_, (term.varying for term in terms))
         return [columns.unknown(np.asarray(varying))]
     varies = any(term.varies for term in terms)
     dense = _by_columns(equation, terms) if varies else None
-    return dense or [columns.unknown(np.full(aval.shape, varies)) for aval in avals]
+    return dense or [columns.unknown(np.full(aval.shape, varies)) for aval in types]
 
 
-def exponent(equation: JaxprEqn, terms: Sequence[Term]) -> Any:
+def _by_rule(
+    columns: Columns, equation: JaxprEqn, terms: Sequence[Term]
+) -> Coefficients | None:
+    name = equation.primitive.name
+    if name in _RULES:
+        return _RULES[name](*terms, **equation.params)
+    if name == "mul":
+        return elementwise(columns, *terms)
+    if name in ("square", "integer_pow", "pow"):
+        return _power(columns, terms[0], exponent(equation, terms))
+    if name in PRODUCTS and (triples := PRODUCTS[name](*terms, **equation.params)):
+        size = types_of(equation.outvars)[0].size
+        return multiplied(columns, terms[0], terms[-1], triples, size)
+    return None
+
+
+def exponent(equation: JaxprEqn, terms: Sequence[Term]) -> float | None:
     """That of a power, if it is one known number."""
     name = equation.primitive.name
-    if name != "pow":
-        return dict(square=2, integer_pow=equation.params.get("y")).get(name)
-    if terms[1].varies or not is_constant(terms[1].constant):
+    if name == "square":
+        return 2
+    if name == "integer_pow":
+        return equation.params["y"]
+    if name != "pow" or terms[1].varies or not is_constant(terms[1].constant):
         return None
     values = np.unique(terms[1].constant)
     return values[0] if values.size == 1 else None
@@ -94,15 +107,17 @@ def selected(which: Term, *cases: Term) -> Coefficients | None:
     return total
 
 
-def _power(columns: Columns, equation: JaxprEqn, terms: Sequence[Term]) -> Any:
-    power = exponent(equation, terms)
-    base = terms[0]
+def _power(columns: Columns, base: Term, power: float | None) -> Coefficients | None:
+    if power == 0:
+        return Coefficients.empty(base.size)
+    if power == 1:
+        return base.linear
     if power == 2:
         return elementwise(columns, base, base)
-    return {0: Coefficients.empty(base.size), 1: base.linear}.get(power)
+    return None
 
 
-def _sums(x: Term, rows: Any, places: Indices, size: int) -> Coefficients:
+def _sums(x: Term, rows: Indices, places: Indices, size: int) -> Coefficients:
     """Add the entries of `x` at these places into these rows. Either may be −1 for none."""
     rows, places = (v.ravel() for v in np.broadcast_arrays(rows, places))
     used = (rows >= 0) & (places >= 0)
@@ -110,7 +125,7 @@ def _sums(x: Term, rows: Any, places: Indices, size: int) -> Coefficients:
     return matrix @ x.coefficients
 
 
-def _reduce_sum(x: Term, *, axes: Any, **_: Any) -> Coefficients:
+def _reduce_sum(x: Term, *, axes: Sequence[int], **_: object) -> Coefficients:
     shape = [1 if k in axes else size for k, size in enumerate(x.shape)]
     rows = np.arange(np.prod(shape, dtype=int)).reshape(shape)
     return _sums(x, rows, x.places, rows.size)
@@ -122,26 +137,52 @@ def _cumsum(x: Term, *, axis: int, reverse: bool) -> Coefficients:
     return _sums(x, x.places.take(later, axis), x.places.take(earlier, axis), x.size)
 
 
-def _window_sum(x: Term, *, window_dimensions: Any, **given: Any) -> Coefficients:
-    names = "window_strides", "padding", "base_dilation", "window_dilation"
-    places = moves.windows(x.places, window_dimensions, *(given[k] for k in names))
+def _window_sum(
+    x: Term,
+    *,
+    window_dimensions: Sequence[int],
+    window_strides: Sequence[int],
+    padding: Sequence[tuple[int, int]],
+    base_dilation: Sequence[int],
+    window_dilation: Sequence[int],
+    **_: object,
+) -> Coefficients:
+    places = moves.windows(
+        x.places,
+        window_dimensions,
+        window_strides,
+        padding,
+        base_dilation,
+        window_dilation,
+    )
     rows = np.arange(np.prod(places.shape[:-1])).reshape(*places.shape[:-1], 1)
     return _sums(x, rows, places, rows.size)
 
 
-def _scatter_add(sign: int, x: Term, at: Term, updates: Term, **given: Any) -> Any:
-    if at.varies or not is_constant(at.constant):
+def _scatter_add(
+    sign: int,
+    x: Term,
+    indices: Term,
+    updates: Term,
+    *,
+    dimension_numbers: ScatterDimensionNumbers,
+    mode: GatherScatterMode,
+    **_: object,
+) -> Coefficients | None:
+    if indices.varies or not is_constant(indices.constant):
         return None
-    rows = moves.targets(x.places, at.constant, updates.places, **given)
+    rows = moves.scatter_targets(
+        x.places, np.asarray(indices.constant), updates.places, dimension_numbers, mode
+    )
     added = _sums(updates, rows, updates.places, x.size)
     return x.coefficients + (added if sign > 0 else -added)
 
 
-def _converted(x: Term, *, new_dtype: Any, **_: Any) -> Coefficients | None:
+def _converted(x: Term, *, new_dtype: DTypeLike, **_: object) -> Coefficients | None:
     if not jnp.issubdtype(new_dtype, jnp.inexact):
         return None
     is_complex = jnp.issubdtype(new_dtype, jnp.complexfloating)
-    return x.coefficients if is_complex else x.coefficients.mapped(lambda v: v.real)
+    return x.coefficients if is_complex else x.coefficients.real()
 
 
 def _frozen(x: Term) -> Coefficients:
@@ -158,14 +199,14 @@ def _divided(x: Term, by: Term) -> Coefficients | None:
 _RULES: dict[str, Callable[..., Coefficients | None]] = {
     "add": lambda a, b: a.coefficients + b.coefficients,
     "add_any": lambda a, b: a.coefficients + b.coefficients,
-    "sub": lambda a, b: a.coefficients + -b.coefficients,
+    "sub": lambda a, b: a.coefficients - b.coefficients,
     "neg": lambda x: -x.coefficients,
     "div": _divided,
     "stop_gradient": _frozen,
     "convert_element_type": _converted,
-    "real": lambda x: x.coefficients.mapped(lambda v: v.real),
-    "imag": lambda x: x.coefficients.mapped(lambda v: v.imag),
-    "conj": lambda x, **_: x.coefficients.mapped(lambda v: v.conj()),
+    "real": lambda x: x.coefficients.real(),
+    "imag": lambda x: x.coefficients.imag(),
+    "conj": lambda x, **_: x.coefficients.conj(),
     "complex": lambda a, b: a.coefficients + b.coefficients.mapped(lambda v: 1j * v),
     "select_n": selected,
     "reduce_sum": _reduce_sum,
@@ -194,31 +235,34 @@ def _by_columns(equation: JaxprEqn, terms: Sequence[Term]) -> list[Coefficients]
 
     This is for those whose results are dense in general, such as a solve or a traced index.
     """
-    places = _linear_operands(equation, terms)
-    if any(term.varies for k, term in enumerate(terms) if k not in places):
+    linear = _linear_operands(equation, terms)
+    is_linear = [k in linear for k in range(len(terms))]
+    held = [term for k, term in enumerate(terms) if k not in linear]
+    if any(term.varies for term in held):
         return None
-    used = np.unique(np.concatenate([terms[k].coefficients.columns for k in places]))
-
-    def stack(term: Term) -> Any:
-        block = term.coefficients.dense(np.arange(term.size), used)
-        return block.T.reshape(used.size, *term.shape).astype(term.constant.dtype)
-
-    def image(*own: Any) -> list[Any]:
-        given = dict(zip(places, own, strict=True))
-        return bound(equation, [given.get(k, v.constant) for k, v in enumerate(terms)])
-
-    require_room(used.size * sum(v.aval.size for v in equation.outvars))  # pyright: ignore
+    used = np.unique(np.concatenate([terms[k].coefficients.columns for k in linear]))
+    require_room(used.size * sum(aval.size for aval in types_of(equation.outvars)))
     if equation.primitive.name == "gather":
         # Its fill value is a constant of the result, and no part of any coefficient.
-        equation = equation.replace(params=equation.params | dict(fill_value=0))
-    stacks = [stack(terms[k]) for k in places]
-    held = (term.constant for k, term in enumerate(terms) if k not in places)
-    with at_once_if(is_constant(*stacks, *held)):
+        equation = equation.replace(params={**equation.params, "fill_value": 0})
+    constants = [term.constant for term in held]
+
+    def image(*operands: Array) -> list[Array]:
+        return evaluated(equation, merged(operands, constants, is_linear))
+
+    stacks = [_as_stack_of_columns(terms[k], used) for k in linear]
+    with at_once_if(is_constant(*stacks, *constants)):
         results = jax.vmap(image)(*stacks)
-    found = []
-    for result in results:
-        size = result.size // used.size
-        values = Term.of(result, result).constant.reshape(used.size, size).T.ravel()
-        rows = np.arange(size).repeat(used.size)
-        found.append(Coefficients.of(rows, np.tile(used, size), values, size))
-    return found
+    return [_from_stack_of_columns(result, used) for result in results]
+
+
+def _as_stack_of_columns(term: Term, columns: Indices) -> Value:
+    block = term.coefficients.dense(np.arange(term.size), columns)
+    return block.T.reshape(columns.size, *term.shape).astype(term.constant.dtype)
+
+
+def _from_stack_of_columns(stack: Array, columns: Indices) -> Coefficients:
+    height = stack.size // columns.size
+    values = Term.of_value(stack).constant.reshape(columns.size, height).T.ravel()
+    rows = np.arange(height).repeat(columns.size)
+    return Coefficients.of(rows, np.tile(columns, height), values, height)

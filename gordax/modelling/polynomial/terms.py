@@ -3,15 +3,16 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Bool
 
 from ...trees import Indices
-from ...unstable import JaxprEqn, constant_of
+from ...unstable import JaxprEqn, ShapedArray, constant_of
 from .coefficients import Coefficients
-from .values import Value, is_constant, joined, module_of, taken
+from .values import NUMERIC_KINDS, Value, is_constant, joined, module_of, taken
 
 Mask = Bool[np.ndarray, "..."]
 
@@ -22,7 +23,7 @@ class Origin(NamedTuple):
     parent: "Term"
     equation: JaxprEqn
     operands: Sequence["Term"]
-    place: int
+    position: int
     """The term's among the equation's results."""
 
 
@@ -34,7 +35,7 @@ class Depth(NamedTuple):
 
 
 class Term(NamedTuple):
-    constant: Any
+    constant: Value
     """The value where the variables are zero."""
     linear: Coefficients | None = None
     """`None` if it was not computed from the variables."""
@@ -46,16 +47,24 @@ class Term(NamedTuple):
     depth: Depth = Depth()
 
     @staticmethod
-    def of(value: Any, aval: Any, support: Mask | None = None) -> "Term":
+    def of(
+        value: ArrayLike, aval: ShapedArray | Value, support: Mask | None = None
+    ) -> "Term":
         """Without variables. It is held in NumPy wherever its value is known."""
-        if not isinstance(aval.dtype, np.dtype) or aval.dtype.kind not in "biufc":
-            return Term(value)
+        # Only a literal can be a Python number, and its value is known.
+        array = cast(Value, value)
+        if not isinstance(aval.dtype, np.dtype) or aval.dtype.kind not in NUMERIC_KINDS:
+            return Term(array)
         if support is not None and not support.any():
             return Term(np.zeros(aval.shape, aval.dtype))
         known = constant_of(value)
         if known is None:
-            return Term(value, support=support)
+            return Term(array, support=support)
         return Term(known.astype(aval.dtype, copy=False))
+
+    @staticmethod
+    def of_value(value: Value) -> "Term":
+        return Term.of(value, value)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -181,17 +190,20 @@ class Columns:
 
     def define(
         self,
-        own: Coefficients,
+        new: Coefficients,
         rows: Coefficients,
         constant: Value,
         is_residual: bool = False,
         family: int | None = None,
     ) -> None:
-        """Say what the `fresh` columns `own` stand for."""
-        first = int(own.columns[0])
+        """Say what the `fresh` columns `new` stand for."""
+        first = int(new.columns[0])
         family = first if family is None else family
-        parts = first, rows, constant.ravel(), is_residual, family, tuple(self.calls)
-        self.definitions.append(Definition(*parts))
+        self.definitions.append(
+            Definition(
+                first, rows, constant.ravel(), is_residual, family, tuple(self.calls)
+            )
+        )
 
     def defined(self, term: Term, is_residual: bool = False) -> Term:
         """The affine term, with a new column for each real number in it that varies."""
@@ -200,14 +212,13 @@ class Columns:
         constant = taken(term.constant, places)
         count = places.size
         if constant.dtype.kind == "c":
-            parts = rows.mapped(lambda v: v.real), rows.mapped(lambda v: v.imag)
-            rows = Coefficients.stacked(parts)
+            rows = Coefficients.stacked([rows.real(), rows.imag()])
             constant = joined([constant.real, constant.imag])
-        own = self.fresh(rows.height)
-        self.define(own, rows, constant, is_residual)
-        weights = own.values if rows.height == count else np.repeat([1, 1j], count)
+        new = self.fresh(rows.height)
+        self.define(new, rows, constant, is_residual)
+        weights = new.values if rows.height == count else np.repeat([1, 1j], count)
         linear = Coefficients.of(
-            places[own.rows % count], own.columns, weights, term.size
+            places[new.rows % count], new.columns, weights, term.size
         )
         support = term.nonzero & ~term.varying
         if not support.any():
@@ -220,10 +231,10 @@ class Columns:
         self, substituted: Callable[[Coefficients], Coefficients], start: int
     ) -> None:
         """Rewrite the factors and the definitions of the columns from `start` on."""
-        for k, made in enumerate(self.nonlinear):
-            if made.first >= start and made.factors is not None:
-                left, right = map(substituted, made.factors)
-                self.nonlinear[k] = made._replace(factors=(left, right))
+        for k, operation in enumerate(self.nonlinear):
+            if operation.first >= start and operation.factors is not None:
+                left, right = map(substituted, operation.factors)
+                self.nonlinear[k] = operation._replace(factors=(left, right))
         kept = []
         for definition in self.definitions:
             if definition.first >= start:
@@ -236,19 +247,20 @@ class Columns:
         self.definitions = kept
 
     def products_in(self, row: Coefficients) -> list[Product]:
-        found = []
-        for made in self.nonlinear:
-            start, stop = np.searchsorted(
-                row.columns, [made.first, made.first + made.size]
-            )
-            if start < stop and made.factors is None:
-                found.append(Product(made, ()))
-            elif start < stop and made.factors is not None:
-                places = row.columns[start:stop] - made.first
-                left, right = (factor.take(places) for factor in made.factors)
-                weighted = left.mapped(operator.mul, row.values[start:stop])
-                found.append(Product(made, (weighted, right)))
-        return found
+        products = []
+        for operation in self.nonlinear:
+            span = [operation.first, operation.first + operation.size]
+            start, stop = np.searchsorted(row.columns, span)
+            if start == stop:
+                continue
+            if operation.factors is None:
+                products.append(Product(operation, ()))
+                continue
+            places = row.columns[start:stop] - operation.first
+            left, right = (factor.take(places) for factor in operation.factors)
+            weighted = left.mapped(operator.mul, row.values[start:stop])
+            products.append(Product(operation, (weighted, right)))
+        return products
 
     def quadratic_parts(self, row: Coefficients) -> tuple[Coefficients, Coefficients]:
         """The Hessian of a quadratic row, and its linear part."""
@@ -263,31 +275,37 @@ class Columns:
     def unknown(self, varying: Mask) -> Coefficients:
         """One new column for these entries, whose values have no polynomial."""
         rows = np.flatnonzero(varying)
-        column = self._added(1, None).columns
+        column = self._new_nonlinear(1, None).columns
         ones = np.ones(rows.size)
         return Coefficients(rows, np.repeat(column, rows.size), ones, varying.size)
 
     def products(self, left: Coefficients, right: Coefficients) -> Coefficients:
         """For each row, the product of its two factors. Each column is a real number."""
         parts = [
-            self._added(left.height, (a, b)).with_values(np.full(left.height, i * j))
+            self._new_nonlinear(left.height, (a, b)).with_values(
+                np.full(left.height, i * j)
+            )
             for i, a in _real_parts(left)
             for j, b in _real_parts(right)
         ]
         return sum(parts[1:], parts[0])
 
-    def _added(self, count: int, factors: Any) -> Coefficients:
-        own = self.fresh(count)
+    def _new_nonlinear(
+        self, count: int, factors: tuple[Coefficients, Coefficients] | None
+    ) -> Coefficients:
+        new = self.fresh(count)
         self._mark(Nonlinear(self.count - count, count, tuple(self.calls), factors))
-        return own
+        return new
 
-    def _mark(self, made: Nonlinear) -> None:
-        self.nonlinear.append(made)
-        self._is_nonlinear[made.first : made.first + made.size] = b"\1" * made.size
+    def _mark(self, operation: Nonlinear) -> None:
+        self.nonlinear.append(operation)
+        self._is_nonlinear[operation.first : operation.first + operation.size] = (
+            b"\1" * operation.size
+        )
 
 
 def pooled(terms: Sequence[Term]) -> tuple[Coefficients, list[Indices]]:
-    """The rows of all the terms, and for each term the numbers of its own."""
+    """The rows of all the terms, and for each term the numbers of its new."""
     starts = np.cumsum([0, *(term.size for term in terms)])
     places = [np.asarray(term.places + starts[k]) for k, term in enumerate(terms)]
     return Coefficients.stacked([term.coefficients for term in terms]), places
@@ -296,7 +314,4 @@ def pooled(terms: Sequence[Term]) -> tuple[Coefficients, list[Indices]]:
 def _real_parts(factor: Coefficients) -> list[tuple[complex, Coefficients]]:
     if factor.values.dtype.kind != "c":
         return [(1.0, factor)]
-    return [
-        (1.0, factor.mapped(lambda v: v.real)),
-        (1j, factor.mapped(lambda v: v.imag)),
-    ]
+    return [(1.0, factor.real()), (1j, factor.imag())]

@@ -1,7 +1,8 @@
 """Arrays that stay in NumPy while they are constants, and are JAX's once they are traced."""
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from types import ModuleType
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +13,23 @@ from ...linalg import matrices
 from ...trees import Indices
 
 Value: TypeAlias = Shaped[np.ndarray | Array, "..."]
+Shape: TypeAlias = tuple[int, ...]
+
+NUMERIC_KINDS = "biufc"
+"""NumPy's kinds of type, without those of random keys and of integers' tangents."""
 
 
-def is_constant(*values: Any) -> bool:
-    return all(isinstance(v, np.ndarray) and v.dtype.kind in "biufc" for v in values)
+def is_constant(*values: object) -> bool:
+    return all(
+        isinstance(v, np.ndarray) and v.dtype.kind in NUMERIC_KINDS for v in values
+    )
 
 
-def module_of(*values: Any) -> Any:
+def module_of(*values: Value) -> ModuleType:
     return np if is_constant(*values) else jnp
 
 
-def alike(*values: Value) -> list[Any]:
+def alike(*values: Value) -> list[Value]:
     """The values, in the precision of those that are traced."""
     traced = [v.dtype for v in values if not is_constant(v)]
     if not traced:
@@ -32,7 +39,22 @@ def alike(*values: Value) -> list[Any]:
     return [v.astype(dtype) for v in values]
 
 
-def joined(values: Sequence[Value]) -> Any:
+def plus(a: Value, b: Value) -> Value:
+    a, b = alike(a, b)
+    return a + b
+
+
+def minus(a: Value, b: Value) -> Value:
+    a, b = alike(a, b)
+    return a - b
+
+
+def times(a: Value, b: Value) -> Value:
+    a, b = alike(a, b)
+    return a * b
+
+
+def joined(values: Sequence[Value]) -> Value:
     """The entries of all, end to end."""
     used = alike(*(v.ravel() for v in values if v.size or is_constant(v)))
     if len(used) <= 1:
@@ -40,14 +62,14 @@ def joined(values: Sequence[Value]) -> Any:
     return module_of(*used).concatenate(used)
 
 
-def taken(value: Value, places: Indices) -> Any:
+def taken(value: Value, places: Indices) -> Value:
     """The entries at these places of the flattened value."""
     if is_constant(value):
         return np.asarray(value.ravel()[places])
     return matrices.take(value.ravel(), places)  # pyright: ignore
 
 
-def placed(values: Value, places: Indices, size: int, fill: float = 0) -> Any:
+def placed(values: Value, places: Indices, size: int, fill: float = 0) -> Value:
     """A vector with the values at these distinct places, and `fill` elsewhere."""
     source = np.full(size, values.size)
     source[places] = np.arange(values.size)
@@ -56,7 +78,7 @@ def placed(values: Value, places: Indices, size: int, fill: float = 0) -> Any:
     return taken(joined([values, np.full(1, fill, float)]), source)
 
 
-def summed(values: Value, targets: Indices, size: int) -> Any:
+def summed(values: Value, targets: Indices, size: int) -> Value:
     """For each of so many targets, the sum of the values that go to it."""
     if not is_constant(values):
         return matrices.Segments(targets, size).add(values)  # pyright: ignore
@@ -65,8 +87,8 @@ def summed(values: Value, targets: Indices, size: int) -> Any:
     return totals
 
 
-def product(left: Value, right: Value) -> Any:
-    """That of two matrices, in full precision."""
+def matrix_product(left: Value, right: Value) -> Value:
+    """In full precision."""
     left, right = alike(left, right)
     if is_constant(left, right):
         return (1.0 * left) @ right

@@ -1,19 +1,21 @@
 """`minimize`: function → problem → solution → result."""
 
-from collections.abc import Callable
 from typing import Any
+
+from jaxtyping import PyTree
 
 from .model.failures import raise_on_failure
 from .modelling.formulation import formulated
 from .modelling.result import Result, result_of
+from .modelling.tracing import Model
 from .solve import solve
 from .solvers import Solver
 
 
 def minimize(
-    fn: Callable[..., Any],
-    variables: Any,
-    args: Any = None,
+    fn: Model,
+    variables: PyTree,
+    args: PyTree = None,
     solver: Solver | None = None,
     *,
     linearize: bool = False,

@@ -1,7 +1,7 @@
 """Flat functions, from arrays to a list of arrays, and masks over such lists."""
 
-from collections.abc import Callable, Sequence
-from typing import Generic, TypeAlias, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import Generic, Protocol, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,6 +13,12 @@ Mask: TypeAlias = Sequence[bool]
 Item = TypeVar("Item")
 Other = TypeVar("Other")
 Result = TypeVar("Result")
+
+
+class TreeStructure(Protocol):
+    """JAX's `PyTreeDef`, which type checkers cannot name."""
+
+    def unflatten(self, leaves: Iterable[PyTree], /) -> PyTree: ...
 
 
 def selected(items: Sequence[Item], mask: Mask) -> list[Item]:

@@ -19,9 +19,9 @@ from typing import (
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike
 
+from ..backend.flat import TreeStructure
 from ..cones import PSD, Cone, HermitianPSD, Nonnegative, pack
 from .messages import location
 from .polynomial.values import Shape, Value
@@ -58,7 +58,7 @@ class Constraint(eqx.Module, Generic[Leaf]):
 class _ConeTemplate(NamedTuple):
     """A cone without its arrays, which `vmap` may give leading axes."""
 
-    structure: PyTreeDef
+    structure: TreeStructure
     leaves: tuple[Hashable, ...]
     """`None` for each array."""
     shapes: tuple[Shape, ...]

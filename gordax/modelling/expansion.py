@@ -7,10 +7,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
-from ..backend.flat import Flat
+from ..backend.flat import Flat, TreeStructure
 from ..backend.jaxprs import types_of
 from ..backend.precision import own_settings
 from ..trees import advance
@@ -39,7 +38,7 @@ class _Traced(NamedTuple):
     function: Model
     types: list[jax.ShapeDtypeStruct]
     program: ClosedJaxpr
-    outputs: PyTreeDef
+    outputs: TreeStructure
     """The structure of the cost and the constraints."""
 
 

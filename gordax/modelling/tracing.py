@@ -7,9 +7,9 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
+from ..backend.flat import TreeStructure
 from .constraints import Constraint, deferring_faults, is_constraint
 
 Model: TypeAlias = Callable[..., PyTree]
@@ -52,7 +52,7 @@ def variable_types(variables: PyTree) -> list[jax.ShapeDtypeStruct]:
 
 
 def called(
-    fn: Model, structure: PyTreeDef, args: PyTree, *leaves: Array
+    fn: Model, structure: TreeStructure, args: PyTree, *leaves: Array
 ) -> tuple[Array, PyTree]:
     """The cost and the constraints, for these leaves of the variables."""
     rest = () if args is None and not _takes_args(fn) else (args,)

@@ -7,6 +7,7 @@ constant matrices are known. NumPy does that where it can, since JAX would compi
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array
 from numpy.typing import DTypeLike
 
@@ -15,7 +16,7 @@ from ...backend.sharding import typed_like
 from ...trees import at_once_if
 from ...unstable import JaxprEqn, bind_equation
 from .terms import Mask, Term
-from .values import NUMERIC_KINDS, Shape, Value, is_constant
+from .values import NUMERIC_KINDS, Shape, is_constant
 
 
 def _iota(*, shape: Shape, dimension: int, **_: object) -> np.ndarray:
@@ -116,7 +117,7 @@ def constants(
     return list(map(Term.of, results, types, supports))
 
 
-def evaluated(equation: JaxprEqn, values: Sequence[Value]) -> list[Array]:
+def evaluated(equation: JaxprEqn, values: Sequence[ArrayLike]) -> list[Array]:
     """The equation's results, with each operand made to vary as it did when traced."""
     operands = list(map(typed_like, values, types_of(equation.invars)))
     return bind_equation(equation, operands)

@@ -26,7 +26,7 @@ class Move(NamedTuple):
 def _broadcast_in_dim(
     x: Indices, *, shape: Shape, broadcast_dimensions: Sequence[int], **_: object
 ) -> Indices:
-    order = np.argsort(broadcast_dimensions).astype(int)
+    order = np.argsort(broadcast_dimensions).tolist()
     added = [k for k in range(len(shape)) if k not in broadcast_dimensions]
     return np.broadcast_to(np.expand_dims(x.transpose(order), tuple(added)), shape)
 

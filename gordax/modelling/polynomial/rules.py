@@ -247,7 +247,7 @@ def _by_columns(equation: JaxprEqn, terms: Sequence[Term]) -> list[Coefficients]
         equation = equation.replace(params={**equation.params, "fill_value": 0})
     constants = [term.constant for term in held]
 
-    def image(*operands: Array) -> list[Array]:
+    def image(*operands: Value) -> list[Array]:
         return evaluated(equation, merged(operands, constants, is_linear))
 
     stacks = [_as_stack_of_columns(terms[k], used) for k in linear]

@@ -12,6 +12,8 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, PyTree
 
 from ...backend.jaxprs import AnyJaxpr, Environment, scan_carry, types_of
 from ...backend.sharding import typed_like
@@ -240,16 +242,18 @@ def _substituted(
     return [recurrence.substituted_term(term, drift) for term in terms]
 
 
-def _step(body: ClosedJaxpr, states: list[int], *operands: Value) -> list[Value]:
+def _step(
+    body: ClosedJaxpr, states: list[int], *operands: ArrayLike
+) -> list[ArrayLike]:
     """The body's results. The last operands are the new values of the `states`, which stand
     in for the body's own wherever it reads them."""
     outputs = body.jaxpr.outvars
     types = types_of(body.jaxpr.invars)
     new_states = zip(states, operands[len(types) :], strict=True)
     stand_ins = {id(outputs[k]): value for k, value in new_states}
-    computed: dict[int, Value] = {}
+    computed: dict[int, Array] = {}
 
-    def apply(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
+    def apply(equation: JaxprEqn, operands: list[ArrayLike]) -> list[ArrayLike]:
         with source_of(equation):
             results = evaluated(equation, operands)
         keys = [id(variable) for variable in equation.outvars]
@@ -258,7 +262,7 @@ def _step(body: ClosedJaxpr, states: list[int], *operands: Value) -> list[Value]
 
     # The types of a `shard_map` would differ from those that the body was traced with.
     typed = list(map(typed_like, operands, types))
-    results = Environment(body, typed, lambda value, _type: value).run(apply)
+    results = Environment[ArrayLike](body, typed, lambda value, _type: value).run(apply)
     for k in states:
         results[k] = computed.get(id(outputs[k]), results[k])
     return results
@@ -302,9 +306,7 @@ def _simulate(scan: _Scan, states: list[int], operands: list[Value]) -> _Simulat
     carry = scan_carry(scan.equation)
     fixed = operands[: carry.start]
 
-    def step(
-        carried: list[Value], rows: list[Value]
-    ) -> tuple[list[Value], list[Value]]:
+    def step(carried: PyTree, rows: list[Value]) -> tuple[PyTree, list[Value]]:
         zeros = {k: jnp.zeros_like(carried[k]) for k in states}
         results = _step(scan.body, states, *fixed, *carried, *rows, *zeros.values())
         return [zeros.get(k, results[k]) for k in range(len(carried))], carried

@@ -137,7 +137,7 @@ class Array:
     def offset(self, index: Sequence[Subscript] | Subscript) -> Index:
         """How far an entry is from the first, in entries."""
         total = Index({})
-        subscripts = index if isinstance(index, Sequence) else [index]
+        subscripts = [index] if isinstance(index, Subscript) else index
         for subscript, stride in zip(subscripts, self.strides, strict=True):
             if stride:
                 total += Index.of(subscript) * stride

@@ -130,7 +130,8 @@ class BlockEmitter:
             for copies in loops.values():
                 self._loop(work, copies)
 
-        self._outline(work, write)
+        if loops:
+            self._outline(work, write)
 
     def _routine(self, work: Register, op: Routine) -> None:
         has_lanes = self._storage.lanes_of(op.writes[0].buffer) > 1
@@ -188,22 +189,15 @@ class BlockEmitter:
         self._parallel_copy(work, zip(loop.state, loop.initial, strict=True))
         with work.code.repeat() as go_on_if:
             allocated = self.block(work, loop.test)
-            condition = loop.condition
-            if loop.mask:
-                condition = loop.mask.result
-                storage.allocate(condition.buffer)
-                allocated.append(condition.buffer)
-                self._loop(work, [loop.mask])
             with work.code.section():
-                go_on_if(storage.array(work, condition)[()].any())
+                go_on_if(storage.array(work, loop.condition)[()].any())
             allocated += self.block(work, loop.body, updated_in_place(loop))
             moves = [
                 (state, new)
                 for state, new in zip(loop.state, loop.body.results, strict=True)
                 if not storage.coincide(state.buffer, new.buffer)
             ]
-            if not loop.mask:
-                self._parallel_copy(work, moves)
+            self._parallel_copy(work, moves)
         for buffer in allocated:
             storage.free(buffer)
 

@@ -1,6 +1,7 @@
 """LLVM's values and their types. Python's operators on them write instructions."""
 
 import functools
+import struct
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -35,8 +36,9 @@ def type_name(dtype: np.dtype, width: int = 1) -> str:
 
 
 def spelled(value: Number, dtype: np.dtype) -> str:
+    """A literal. LLVM takes a float of either size as the bits of a double."""
     if dtype.kind == "f":
-        return f"0x{np.float64(dtype.type(value)).view(np.uint64):016X}"
+        return "0x" + struct.pack(">d", dtype.type(value)).hex().upper()
     return "null" if dtype.kind == "V" else str(int(value))
 
 
@@ -73,7 +75,7 @@ _comparison = functools.partial(_operator, is_comparison=True)
 class Register:
     """A scalar, or a vector of `width` of them. Operators emit instructions."""
 
-    __slots__ = ("code", "text", "dtype", "width", "depth", "value")
+    __slots__ = ("code", "text", "dtype", "width", "type", "depth", "value")
     __array_ufunc__ = None
 
     def __init__(
@@ -89,17 +91,14 @@ class Register:
         self.text = text
         self.dtype = dtype
         self.width = width
+        self.type = type_name(dtype, width)
         self.depth = depth
         """That of the scope which defines it."""
         self.value = value
         """The value of every lane, if it is a literal."""
 
-    @property
-    def type(self) -> str:
-        return type_name(self.dtype, self.width)
-
     def __str__(self) -> str:
-        return f"{type_name(self.dtype, self.width)} {self.text}"
+        return f"{self.type} {self.text}"
 
     __add__ = _operator("fadd contract", "add", "add")
     __radd__ = __add__

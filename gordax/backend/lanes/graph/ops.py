@@ -1,6 +1,5 @@
 """The operations of a graph. `verifier.py` has the rules that they obey."""
 
-import abc
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,16 +11,18 @@ from .opcodes import Opcode
 from .views import Buffer, View
 
 
-class Op(abc.ABC):
+class Op:
+    """It is no `abc.ABC`, since the passes call `isinstance` too often for that."""
+
     __slots__ = ()
 
     @property
-    @abc.abstractmethod
-    def reads(self) -> Sequence[View]: ...
+    def reads(self) -> Sequence[View]:
+        raise NotImplementedError
 
     @property
-    @abc.abstractmethod
-    def writes(self) -> Sequence[View]: ...
+    def writes(self) -> Sequence[View]:
+        raise NotImplementedError
 
     @property
     def attributes(self) -> Hashable:
@@ -46,9 +47,9 @@ class Pointwise(Op):
     result: View
 
     @property
-    @abc.abstractmethod
     def streamed(self) -> Sequence[View]:
         """The operands that it reads in step with its loop. They have the loop's shape."""
+        raise NotImplementedError
 
     @property
     def unstreamed(self) -> Sequence[View]:
@@ -152,13 +153,9 @@ class MaskedUpdate(Pointwise):
         return (self.mask, self.value, self.result)
 
 
-def squeezed_map(opcode: Opcode, operands: Sequence[View], result: View) -> Map:
-    """Axes of length 1 are left out, so that more loops have the same shape."""
-    return Map(opcode, [view.squeezed() for view in operands], result.squeezed())
-
-
 def copy_to(target: View, source: View) -> Map:
-    return squeezed_map(Opcode.COPY, [source], target)
+    """Axes of length 1 are left out, so that more loops have the same shape."""
+    return Map(Opcode.COPY, [source.squeezed()], target.squeezed())
 
 
 # Operations on stacks of matrices
@@ -325,14 +322,14 @@ class HostCall(Op):
 class While(Op):
     """The `state` starts as `initial`, and takes the body's results while the test holds.
 
-    The test has one result, a Boolean. The loop goes on while that is true in any lane.
+    The test has one result, a Boolean. The loop goes on while that is true in any lane,
+    and the body may read it.
     """
 
     initial: Sequence[View]
     state: Sequence[View]
     test: Block
     body: Block
-    mask: Map | None = None
 
     @property
     def condition(self) -> View:

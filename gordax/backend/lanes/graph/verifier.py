@@ -70,13 +70,8 @@ class _Scope:
             self._write(op, view)
         if isinstance(op, ops.While):
             _verify_block(op.test, self._defined, state=set())
-            _verify_block(
-                op.body,
-                self._defined
-                | ({op.mask.result.buffer} if op.mask else set())
-                | _results(op.test),
-                _state(op),
-            )
+            state = {view.buffer for view in op.state}
+            _verify_block(op.body, self._defined | {op.condition.buffer}, state)
         _verify_variation(op)
 
     def read(self, view: View) -> None:
@@ -97,14 +92,6 @@ class _Scope:
             if self._unfilled[buffer] > 0:
                 return
         self._defined.add(buffer)
-
-
-def _results(block: Block) -> set[Buffer]:
-    return {view.buffer for view in block.results}
-
-
-def _state(loop: ops.While) -> set[Buffer]:
-    return {view.buffer for view in loop.state}
 
 
 def _verify_bounds(view: View) -> None:

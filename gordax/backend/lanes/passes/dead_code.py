@@ -15,10 +15,10 @@ def _live_ops(ops: Sequence[Op], live: set[Buffer]) -> list[Op]:
     """The operations that lead to the `live` buffers, which gain all that those read."""
     kept = []
     for op in reversed(ops):
-        if any(view.buffer in live for view in op.writes):
+        if not live.isdisjoint([view.buffer for view in op.writes]):
             if isinstance(op, While):
                 op = _without_dead_state(op, live)
-            live.update(view.buffer for view in op.reads)
+            live.update([view.buffer for view in op.reads])
             kept.append(op)
     return kept[::-1]
 

@@ -3,7 +3,7 @@
 import dataclasses
 
 from ..graph.opcodes import Opcode
-from ..graph.ops import Block, MaskedUpdate, While, squeezed_map
+from ..graph.ops import Block, Map, MaskedUpdate, While, copy_to
 from ..graph.views import View, temporary
 
 
@@ -19,24 +19,27 @@ def predicate_loops(block: Block, active: View | None = None) -> Block:
 
 def _predicated(loop: While, active: View | None) -> While:
     test = predicate_loops(loop.test, active)
-    condition = loop.condition
-    if not condition.buffer.varies:
+    if not loop.condition.buffer.varies:
         body = predicate_loops(loop.body, active)
         return dataclasses.replace(loop, test=test, body=body)
 
+    # The mask is a new buffer, since the condition may be state that the body overwrites.
     mask = temporary((), bool, varies=True)
-    masking = squeezed_map(Opcode.AND, [condition, active or condition], mask)
+    if active is None:
+        masking = copy_to(mask, loop.condition)
+    else:
+        masking = Map(Opcode.AND, [loop.condition, active], mask)
+    test = Block([*test.ops, masking], [mask])
     body = predicate_loops(loop.body, mask)
     updates = [
-        MaskedUpdate(
-            mask.broadcast(state.shape).squeezed(), new.squeezed(), state.squeezed()
-        )
+        _masked_update(mask, new, state)
         for state, new in zip(loop.state, body.results, strict=True)
         if new != state
     ]
-    return dataclasses.replace(
-        loop,
-        test=test,
-        mask=masking,
-        body=Block([*body.ops, *updates], loop.state),
-    )
+    body = Block([*body.ops, *updates], loop.state)
+    return dataclasses.replace(loop, test=test, body=body)
+
+
+def _masked_update(mask: View, new: View, state: View) -> MaskedUpdate:
+    state = state.squeezed()
+    return MaskedUpdate(mask.broadcast(state.shape), new.squeezed(), state)

@@ -78,11 +78,11 @@ def partwise(function: Callable[..., View], *values: Value) -> Value:
 def checked_type(aval: ShapedArray) -> np.dtype:
     """The tangent of an integer has no values, and is held as a Boolean."""
     dtype = getattr(aval, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype in _SUPPORTED_TYPES:
+        return dtype
     if dtype == jax.dtypes.float0:
         return np.dtype(bool)
-    if not isinstance(dtype, np.dtype) or dtype not in _SUPPORTED_TYPES:
-        raise Unsupported(f"the type {aval}")
-    return dtype
+    raise Unsupported(f"the type {aval}")
 
 
 def has_no_values(aval: ShapedArray) -> bool:

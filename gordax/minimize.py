@@ -46,7 +46,7 @@ def minimize(
     throw = options.pop("throw", True)
     if isinstance(options.get("init"), Result):
         options["init"] = options["init"].solution
-    solution = solve(model.marked, solver, throw=False, **options)
+    solution = solve(model.for_solver, solver, throw=False, **options)
     if throw:
         gap = options.get("gap")
         solution = raise_on_failure(solution, model.problem, gap, model.asymmetries)

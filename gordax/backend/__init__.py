@@ -10,5 +10,5 @@ from .forms import least_eigenvalue as least_eigenvalue
 from .forms import repeat as repeat
 from .host import on_host as on_host
 from .staged import staged_call as staged_call
-from .stragglers import sparing_loop as sparing_loop
+from .stragglers import compacting_while_loop as compacting_while_loop
 from .switch import is_enabled as is_enabled

@@ -12,13 +12,13 @@ from ..unstable import eval_jaxpr
 
 Tree = TypeVar("Tree")
 
-SHARE = 8
+MEMBERS_PER_STRAGGLER = 8
 """Once at most one member in this many is still running, those go on by themselves."""
 _LEAST_BATCH = 256
 """A smaller batch costs its launches whatever its width, so a second loop gains nothing."""
 
 
-def sparing_loop(
+def compacting_while_loop(
     going: Callable[[Tree], Bool[Array, ""]], body: Callable[[Tree], Tree], start: Tree
 ) -> Tree:
     """`lax.while_loop`. `going` may read only the carry, and `body` must have no effects."""
@@ -43,7 +43,7 @@ def sparing_loop(
         axes = ([0 if flag else None for flag in is_mapped], 0)
         if size < _LEAST_BATCH:
             return jax.vmap(plain, axes)(data, carry)
-        few = size // SHARE
+        few = size // MEMBERS_PER_STRAGGLER
         carry = jax.lax.while_loop(
             lambda carry: jnp.sum(jax.vmap(going)(carry)) > few,
             lambda carry: jax.vmap(step_if_going, axes)(data, carry),

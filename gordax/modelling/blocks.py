@@ -70,9 +70,10 @@ class Blocks:
 
     def __init__(self, columns: list[str]):
         self.columns = columns
-        self.rows: dict[str, list[Coefficients]] = dict(A=[], G=[], C=[])
+        self.rows: dict[str, list[Coefficients]] = {"A": [], "G": [], "C": []}
         self.sides: dict[str, list[Value]] = collections.defaultdict(list)
-        self.names: dict[str, list[str]] = dict(A=[], G=[], C=[])
+        """The pieces of each vector, by its name in a `Problem`."""
+        self.names: dict[str, list[str]] = {"A": [], "G": [], "C": []}
         self.bounded: dict[str, dict[int, str]] = dict(lb={}, ub={})
         """The name of each bound by its variable, in the order of `sides`."""
         self.cones: list[Cone] = []

@@ -56,7 +56,7 @@ class Asymmetries(eqx.Module):
 
 
 class Formulation(NamedTuple):
-    marked: Problem
+    for_solver: Problem
     """What a solver gets. It keeps the squares, and may eliminate its cones' slacks."""
     expansion: Expansion
     dual_parts: list[list[DualPart]]
@@ -66,7 +66,7 @@ class Formulation(NamedTuple):
     @property
     def problem(self) -> Problem:
         """In the form that a user can read and change."""
-        return with_fields(self.marked._formed(), _soft_cones=())
+        return with_fields(self.for_solver._formed(), _soft_cones=())
 
     def variables(self, solution: Solution) -> PyTree:
         types, structure = jax.tree.flatten(self.expansion.variables)
@@ -108,12 +108,9 @@ def formulated(
     fn: Model, variables: PyTree, args: PyTree, linearize: bool
 ) -> Formulation:
     model = expanded(fn, variables, args, linearize)
-    pairs = named(model.variables, "x")
-    labels = [v for name, leaf in pairs for v in entry_names(name, leaf.shape)]
     definitions = _named_definitions(model.final.definitions)
-    for name, rows in definitions.items():
-        labels += entry_names(name, rows.shape)
-    blocks = Blocks(labels)
+    leaves = [*named(model.variables, "x"), *definitions.items()]
+    blocks = Blocks([v for name, leaf in leaves for v in entry_names(name, leaf.shape)])
     flags = {}
     dual_parts = []
     with own_settings(), np.errstate(invalid="ignore"):
@@ -127,11 +124,11 @@ def formulated(
             blocks.add_equalities(Rows.of(rows, name))
         problem = _problem(model, blocks, list(flags.values()))
         squares = _squares(model.final.residuals, model.dtype)
-    marked = with_fields(
+    for_solver = with_fields(
         problem, _squares=squares, _soft_cones=tuple(blocks.soft_cones)
     )
     asymmetries = Asymmetries(tuple(flags.values()), tuple(flags))
-    return Formulation(marked, model, dual_parts, asymmetries)
+    return Formulation(for_solver, model, dual_parts, asymmetries)
 
 
 def _named_definitions(definitions: list[Definition]) -> dict[str, Term]:

@@ -51,7 +51,7 @@ class Result(eqx.Module):
 
         def blank(point: PyTree) -> Result:
             model = formulated(fn, point, args, linearize)
-            return result_of(model, Solution.blank(model.marked))
+            return result_of(model, Solution.blank(model.for_solver))
 
         return blank_like(jax.eval_shape(blank, variables))
 

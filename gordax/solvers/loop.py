@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Int
 
-from ..backend import sparing_loop
+from ..backend import compacting_while_loop
 from ..presolve import Code, Outcome, Task
 from ..trees import Count, Flag, while_loop
 from .reporting import Log, Reporting, Stage
@@ -77,7 +77,9 @@ class Loop(eqx.Module):
         is_first_run = (self.steps == 0) & wanted
         first = reported(solver.init(task, fixed), self.steps, self.log, is_first_run)
         like = jnp.where(first.going, task.scale.cost, 0)
-        step_loop = sparing_loop if self.spares_stragglers else jax.lax.while_loop
+        step_loop = (
+            compacting_while_loop if self.spares_stragglers else jax.lax.while_loop
+        )
 
         def until_paused(carry: _Carry) -> _Carry:
             with jax.named_scope("steps"):

@@ -36,15 +36,15 @@ def check(c, mesh, gradients):
             return jax.jit(jax.grad(loss, (0, 1), has_aux=True))(c, 2.0)
         return (), function(c, 2.0, mesh)
 
-    found = run(solved, c)
+    actual = run(solved, c)
     expected = run(closed_form, c)
-    for ours, true in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+    for ours, true in zip(*map(jax.tree.leaves, (actual, expected)), strict=True):
         ours, true = (
             v if v.is_fully_addressable else multihost_utils.process_allgather(v, True)
             for v in (ours, true)
         )
         assert_allclose(ours, true, atol=1e-5)
-    return found[1]
+    return actual[1]
 
 
 def check_a_pattern():
@@ -76,7 +76,7 @@ def main(address=None, rank=None):
             address, 2, int(rank), coordinator_bind_address=address
         )
         sharding = NamedSharding(Mesh(jax.devices(), "data"), PartitionSpec("data"))
-        spread = jax.make_array_from_callback(c.shape, sharding, lambda at: c[at])
+        spread = jax.make_array_from_callback(c.shape, sharding, lambda index: c[index])
         assert len(check(spread, sharding.mesh, gradients=True).devices()) == 4
         check(c[:5], None, gradients=False)
         jax.distributed.shutdown()

@@ -70,7 +70,9 @@ def test_the_methods_of_cones_and_sets(lowered):
         for name in (name for name in ARGUMENTS if hasattr(region, name)):
             method = getattr(region, name)
             jax.eval_shape(lambda *v, f=method: f(*v), *[s] * ARGUMENTS[name])
-        jax.eval_shape(jax.hessian(jax.jit(lambda s, own=region: own.barrier(s))), s)
+        jax.eval_shape(
+            jax.hessian(jax.jit(lambda s, region=region: region.barrier(s))), s
+        )
     assert not lowered
 
 

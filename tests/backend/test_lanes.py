@@ -63,9 +63,9 @@ def test_every_remainder_of_a_batch_with_one_compilation(rng, dtype, compilation
     for size in range(1, 35):
         x = rng.normal(size=(size, 19)).astype(dtype)
         k = rng.integers(0, 3, size, "int32")
-        found = run_generated(jax.vmap(as_member(function)), x, k)
+        actual = run_generated(jax.vmap(as_member(function)), x, k)
         expected = x * k[:, None].astype(dtype) + 1.25, x.sum(1) > k, x[:, :3]
-        assert_same(found, expected, size=1)
+        assert_same(actual, expected, size=1)
     assert len(compilations) == 1
 
 
@@ -75,8 +75,8 @@ def test_the_gradient_of_a_shared_operand_is_a_sum(rng, size):
         return jax.grad(lambda *v: jax.vmap(function, (None, 0))(*v).sum(), (0, 1))
 
     data = rng.normal(size=(3, 3)), rng.normal(size=(size, 3))
-    found = run_generated(gradient(as_member(layer)), *data)
-    assert_same(found, gradient(layer)(*data), size=size)
+    actual = run_generated(gradient(as_member(layer)), *data)
+    assert_same(actual, gradient(layer)(*data), size=size)
 
 
 def test_nested_batches_and_higher_derivatives(rng):
@@ -92,8 +92,8 @@ def test_nested_batches_and_higher_derivatives(rng):
         return lambda *v: [kind(*v) for kind in (*kinds, jax.jacfwd(table, 1))]
 
     data = rng.normal(size=(2, 3, 3)), rng.normal(size=(4, 3))
-    found = run_generated(derivatives(as_member(layer)), *data)
-    assert_same(found, jax.jit(derivatives(layer))(*data), size=100)
+    actual = run_generated(derivatives(as_member(layer)), *data)
+    assert_same(actual, jax.jit(derivatives(layer))(*data), size=100)
 
 
 def loss(data, cones=None, **options):
@@ -103,7 +103,7 @@ def loss(data, cones=None, **options):
 
 def batch_of(rng, cones, size):
     members = [random_data(rng, cones, 4, 1, quadratic=True) for _ in range(size)]
-    return jax.tree.map(lambda *own: np.stack(own), *members)
+    return jax.tree.map(lambda *arrays: np.stack(arrays), *members)
 
 
 def test_a_result_has_the_same_bits_in_any_place_and_company(rng):
@@ -116,8 +116,8 @@ def test_a_result_has_the_same_bits_in_any_place_and_company(rng):
     whole = function(data)
     assert len(set(np.asarray(whole[1].steps))) > 3
     for order in (rng.permutation(21), np.array([4]), np.array([7, 3, 5, 7, 7])):
-        found = function(jax.tree.map(lambda v, order=order: v[order], data))
-        for a, b in zip(*map(jax.tree.leaves, (found, whole)), strict=True):
+        actual = function(jax.tree.map(lambda v, order=order: v[order], data))
+        for a, b in zip(*map(jax.tree.leaves, (actual, whole)), strict=True):
             assert np.asarray(a).tobytes() == np.asarray(b)[order].tobytes()
 
 
@@ -230,9 +230,9 @@ def test_what_it_cannot_take_runs_as_xla_with_one_warning():
     c = np.array([[1.0, -2.0], [-3.0, 4.0]])
     problem = gx.Problem(c, P=np.eye(2), G=-np.eye(2), h=np.zeros(2), cones=[cone])
     with pytest.warns(RuntimeWarning, match="plain XLA.*the primitive digamma") as seen:
-        found = gx.solve_batch(problem).x
+        actual = gx.solve_batch(problem).x
         gx.solve(problem.replace(c=c[0]))
-    np.testing.assert_allclose(found, np.maximum(-c, 0), atol=1e-5)
+    np.testing.assert_allclose(actual, np.maximum(-c, 0), atol=1e-5)
     assert len(seen) == 1
 
 
@@ -290,9 +290,8 @@ def test_under_shard_map_and_scan(rng, check_vma):
         specs = dict(in_specs=(jax.P("k"), jax.P()), out_specs=jax.P("k"))
         batch = jax.vmap(projected, (0, None))
         spread = jax.shard_map(batch, mesh=mesh, check_vma=check_vma, **specs)
-        return jax.lax.scan(lambda _, own: (None, spread(own, weight)), None, c)[
-            1
-        ].sum()
+        _, x = jax.lax.scan(lambda _, costs: (None, spread(costs, weight)), None, c)
+        return x.sum()
 
     c = rng.choice([-1, 1], (2, 5, 3)) * rng.uniform(0.5, 2, (2, 5, 3))
     lowered = jax.jit(jax.grad(total, (0, 1))).lower(c, 2.0)
@@ -333,8 +332,8 @@ def test_an_export_with_a_symbolic_batch_in_float32():
         costs = jax.ShapeDtypeStruct(export.symbolic_shape("batch, 2"), np.float32)
         function = jax.jit(jax.vmap(jax.grad(objective)))
         exported = export.export(function, platforms=["cpu", "cuda"])(costs)
-        found = exported.call(np.float32([[1, -2]] * 3))
-    np.testing.assert_allclose(found, [[0, 2]] * 3, atol=1e-4)
+        actual = exported.call(np.float32([[1, -2]] * 3))
+    np.testing.assert_allclose(actual, [[0, 2]] * 3, atol=1e-4)
 
 
 def test_a_lapack_with_wide_integers_is_not_called(monkeypatch):
@@ -342,8 +341,8 @@ def test_a_lapack_with_wide_integers_is_not_called(monkeypatch):
     monkeypatch.setattr(symbols, "_capsule_name", lambda _: signature)
     matrix = np.diag(np.arange(1.0, 20))
     with pytest.warns(RuntimeWarning, match="plain XLA.*32-bit integers"):
-        found = jax.jit(as_member(jnp.linalg.eigvalsh))(matrix)
-    np.testing.assert_allclose(found, np.diag(matrix))
+        actual = jax.jit(as_member(jnp.linalg.eigvalsh))(matrix)
+    np.testing.assert_allclose(actual, np.diag(matrix))
 
 
 @pytest.mark.parametrize(
@@ -363,7 +362,7 @@ def test_it_compiles_for_other_processors(rng, triple, processor, features, kind
         patch.setattr(
             call,
             "generate",
-            lambda *given: lowered.append(given) or compiler.generate(*given),
+            lambda *inputs: lowered.append(inputs) or compiler.generate(*inputs),
         )
         jax.clear_caches()
         jax.jit(jax.vmap(lambda c: loss(data | dict(c=c), cones)[0])).lower(

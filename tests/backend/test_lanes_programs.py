@@ -71,9 +71,9 @@ def program(seed, count, pool, n, depth=0):
 
         pool += draw.choice(
             [
-                lambda f, v: lax.fori_loop(0, 3, lambda _, own: f(own), v),
-                lambda f, v: lax.fori_loop(0, count, lambda _, own: f(own), v),
-                lambda f, v: lax.cond(count % 2 == 0, f, lambda own: own, v),
+                lambda f, v: lax.fori_loop(0, 3, lambda _, state: f(state), v),
+                lambda f, v: lax.fori_loop(0, count, lambda _, state: f(state), v),
+                lambda f, v: lax.cond(count % 2 == 0, f, lambda state: state, v),
             ]
         )(body, start)
     return pool

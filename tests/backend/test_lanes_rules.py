@@ -81,12 +81,12 @@ def test_logarithms_and_exponentials_over_the_whole_range(rng, dtype):
     def function(cases):
         return {name: getattr(lax, name)(x) for name, x in cases.items()}
 
-    for name, found in run_generated(as_member(function), cases).items():
+    for name, actual in run_generated(as_member(function), cases).items():
         exact = getattr(np, name)(cases[name].astype(np.longdouble))
-        assert_same(found, exact.astype(dtype), ulps=3)
+        assert_same(actual, exact.astype(dtype), ulps=3)
     edges = np.array([1e4, -1e4, info.max, -info.max], dtype)
-    found = run_generated(as_member(each_of("exp expm1")), edges)
-    np.testing.assert_array_equal(found, [[np.inf, 0] * 2, [np.inf, -1] * 2])
+    actual = run_generated(as_member(each_of("exp expm1")), edges)
+    np.testing.assert_array_equal(actual, [[np.inf, 0] * 2, [np.inf, -1] * 2])
 
 
 @FLOATS
@@ -133,14 +133,14 @@ def test_conversions(rng):
     kinds = "bool int8 int32 int64 uint32 float32 float64".split()
     values = awkward(rng, 19) * 10.0 ** rng.integers(0, 22, (MEMBERS, 19))
     whole = rng.integers(-300, 300, (MEMBERS, 19))
-    given = [(values if "float" in kind else whole).astype(kind) for kind in kinds]
+    inputs = [(values if "float" in kind else whole).astype(kind) for kind in kinds]
 
-    def function(*given):
-        bits = lax.bitcast_convert_type(given[-2], "int32")
-        casts = [lax.convert_element_type(x, kind) for x in given for kind in kinds]
+    def function(*inputs):
+        bits = lax.bitcast_convert_type(inputs[-2], "int32")
+        casts = [lax.convert_element_type(x, kind) for x in inputs for kind in kinds]
         return casts, bits, lax.bitcast_convert_type(bits, "float32")
 
-    check(function, *given, ulps=0)
+    check(function, *inputs, ulps=0)
 
 
 @SEEDS
@@ -217,8 +217,8 @@ def test_reductions(seed, dtype):
     expected = jax.tree.map(lambda *v: np.stack(v), *map(extremes, x, y))
     assert_same(run_generated(jax.vmap(as_member(extremes)), x, y), expected)
     assert_same(run_generated(as_member(extremes), x[0], y[0]), extremes(x[0], y[0]))
-    found = run_generated(jax.vmap(as_member(together)), x, y)[1]
-    assert_same(found, np.max(x, axis=3, initial=1))
+    actual = run_generated(jax.vmap(as_member(together)), x, y)[1]
+    assert_same(actual, np.max(x, axis=3, initial=1))
 
 
 def test_empty_arrays(rng):
@@ -238,11 +238,12 @@ def test_empty_arrays(rng):
             jnp.linalg.cholesky(none[:, :0]),
         )
 
-    found = run_generated(
+    inputs = (normal(rng, 3, 3), normal(rng, 0, 3))
+    actual = run_generated(
         jax.vmap(as_member(function)),
-        *(given := (normal(rng, 3, 3), normal(rng, 0, 3))),
+        *inputs,
     )
-    assert_same(found, jax.vmap(function)(*given))
+    assert_same(actual, jax.vmap(function)(*inputs))
 
 
 @SEEDS
@@ -333,9 +334,9 @@ def test_convolutions(rng, options):
     layout = "NHWC", "HWIO", "CNWH"
 
     def convolved(image, kernel):
-        given = defaults | options
+        settings = defaults | options
         return lax.conv_general_dilated(
-            image, kernel, dimension_numbers=layout, **given
+            image, kernel, dimension_numbers=layout, **settings
         )
 
     def function(image, kernel):
@@ -406,7 +407,7 @@ def test_cholesky_and_substitution(rng, order, dtype, seed):
         solves = [
             lax.linalg.triangular_solve(
                 a,
-                own if left else own.mT,
+                rhs if left else rhs.mT,
                 left_side=left,
                 lower=lower,
                 transpose_a=flip,
@@ -414,7 +415,7 @@ def test_cholesky_and_substitution(rng, order, dtype, seed):
                 unit_diagonal=left == lower,
             )
             for left, lower, flip in itertools.product([False, True], repeat=3)
-            for own in ([b, b[..., :1]] if left else [b])
+            for rhs in ([b, b[..., :1]] if left else [b])
         ]
         factor = functools.partial(jnp.linalg.cholesky, symmetrize_input=False)
         return solves, factor(jnp.tril(a)), factor(a.at[0, -1, -1].set(0))
@@ -428,9 +429,9 @@ def test_cholesky_and_substitution(rng, order, dtype, seed):
 def test_the_inverse_of_a_factor(rng, order):
     a = definite(rng, order, order, dtype="float64")
     a[1, -1, -1] = -1
-    found = run_generated(jax.vmap(as_member(inverse_factor)), np.triu(a))
-    assert np.isnan(found[1]).any()
-    assert_same(found[2:], np.linalg.inv(np.linalg.cholesky(a[2:])), size=1)
+    actual = run_generated(jax.vmap(as_member(inverse_factor)), np.triu(a))
+    assert np.isnan(actual[1]).any()
+    assert_same(actual[2:], np.linalg.inv(np.linalg.cholesky(a[2:])), size=1)
 
 
 @pytest.mark.parametrize(
@@ -453,7 +454,7 @@ def test_eigenvalues(rng, order, dtype):
 
     batch = run_generated(jax.vmap(as_member(function)), a)
     alone = run_generated(as_member(function), a[5])
-    assert all(np.isnan(own[-1]).all() for own in batch)
+    assert all(np.isnan(array[-1]).all() for array in batch)
     for matrix, vectors, values, least in [
         *zip(a[:-1], *batch, strict=False),
         (a[5], *alone),
@@ -602,11 +603,22 @@ def test_control_flow(rng):
 
 
 def test_a_loop_may_have_both_shared_state_and_a_members_own(rng):
-    def function(shared, own):
-        a, b = lax.fori_loop(0, 3, lambda _, v: (v[0] / 2, v[1] + v[0]), (shared, own))
+    def function(shared, varying):
+        a, b = lax.fori_loop(
+            0, 3, lambda _, v: (v[0] / 2, v[1] + v[0]), (shared, varying)
+        )
         return jnp.exp(a), b
 
     check(function, normal(rng, 5), normal(rng, 5), shared=[0], size=1)
+
+
+def test_a_scatter_leaves_the_state_that_a_loop_passes_on(rng):
+    def step(k, state):
+        kept, total = state
+        # JAX would take a carry that is returned as it is out of the loop.
+        return lax.stop_gradient(kept), total + kept.at[k].set(0).sum()
+
+    check(lambda x: lax.fori_loop(0, 3, step, (x, x[0])), normal(rng, 4), size=10)
 
 
 def test_a_search_ends_at_its_first_success(rng):

@@ -9,7 +9,12 @@ import pytest
 from problems import clarabel_solve, random_data
 
 import gordax as gx
-from gordax.backend import concatenated, inverse_factor, sparing_loop, staged_call
+from gordax.backend import (
+    compacting_while_loop,
+    concatenated,
+    inverse_factor,
+    staged_call,
+)
 
 SPARSE = gx.PredictorCorrector(linear_solver=gx.SupernodalLDL())
 
@@ -54,7 +59,7 @@ def test_lapack_gets_no_stack_that_it_would_share(
 
     roots = rng.normal(size=(count, order, order))
     matrices = roots + roots.mT
-    lowered = jax.jit(lambda own: staged_call(spectra, own)).lower(matrices)
+    lowered = jax.jit(lambda stack: staged_call(spectra, stack)).lower(matrices)
     stacks = re.findall(r"lapack_dsyevd.* : \(tensor<(\d+)x\d+x\d+x", lowered.as_text())
     assert max(map(int, stacks)) == most
     expected = 3 * np.linalg.eigvalsh(matrices @ matrices)
@@ -86,12 +91,12 @@ def test_the_switch_changes_the_program_and_not_the_answer(
         compiled = lowered.compile(dict(xla_backend_optimization_level=3))
         return "gordax_lanes" in lowered.as_text(), compiled(data)
 
-    is_generated, found = run()
+    is_generated, actual = run()
     monkeypatch.setenv("GORDAX_FUSE", "0")
     is_still_generated, expected = run()
     jax.clear_caches()
     assert is_generated and not is_still_generated
-    for a, b in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+    for a, b in zip(*map(jax.tree.leaves, (actual, expected)), strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-7)
 
 
@@ -103,7 +108,9 @@ def test_the_slowest_members_end_by_themselves():
             n, count = state
             return jnp.where(n % 2 == 1, odd_factor * n + 1, n // 2), count + 1
 
-        return sparing_loop(lambda state: state[0] > 1, step, (start, 0 * start))[1]
+        return compacting_while_loop(
+            lambda state: state[0] > 1, step, (start, 0 * start)
+        )[1]
 
     starts = np.arange(1, 401)
     for n in starts:
@@ -119,5 +126,5 @@ def test_the_slowest_members_end_by_themselves():
 @pytest.mark.parametrize("rows", [2048, 5000])
 def test_tall_problems_whose_data_are_constants(rng, rows):
     data = random_data(rng, [gx.Nonnegative(rows)], 3, 1, quadratic=True)
-    found = jax.jit(lambda: gx.solve(gx.Problem(**data)).objective)()
-    assert found == pytest.approx(clarabel_solve(data).obj_val, rel=1e-6)
+    actual = jax.jit(lambda: gx.solve(gx.Problem(**data)).objective)()
+    assert actual == pytest.approx(clarabel_solve(data).obj_val, rel=1e-6)

@@ -36,18 +36,18 @@ def nearest(target, **options):
 )
 def test_results_keep_the_type_of_the_data(x64, dtype, precision):
     def first(target):
-        found = nearest(
+        actual = nearest(
             target, precision=precision, stats=True, history=True, throw=False
         )
-        return found.x[0], found
+        return actual.x[0], actual
 
     with enable_x64(x64):
         run = jax.jit(jax.grad(first, has_aux=True))
         target = jnp.array([4, 3], dtype)
-        slope, found = run(target)
+        slope, actual = run(target)
         assert jax.config.jax_enable_x64 == x64
         text = run.trace(target).lower(lowering_platforms=("cuda",)).as_text()
-    leaves = jax.tree.leaves((slope, found))
+    leaves = jax.tree.leaves((slope, actual))
     assert {str(leaf.dtype) for leaf in leaves} == {dtype, "int32"}
     assert_allclose(slope, [0.072, -0.096], atol=1e-3 if precision else 1e-6)
     products = [line for line in text.splitlines() if "dot_general" in line]
@@ -60,10 +60,10 @@ def test_higher_derivatives_with_x64_off(monkeypatch, fuse):
     jax.clear_caches()
     with enable_x64(False):
         targets = jnp.array([[4.0, 3], [-1, 2]])
-        found = jax.jit(jax.vmap(jax.hessian(lambda t: nearest(t).x[0])))(targets)
+        actual = jax.jit(jax.vmap(jax.hessian(lambda t: nearest(t).x[0])))(targets)
         true = jax.vmap(jax.hessian(lambda t: t[0] / jnp.linalg.norm(t)))(targets)
     jax.clear_caches()
-    assert_allclose(found, true, atol=1e-5)
+    assert_allclose(actual, true, atol=1e-5)
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
@@ -82,22 +82,22 @@ def test_a_barrier_that_closes_over_a_tracer(precision):
         return gx.solve(problem, precision=precision).x[0]
 
     with enable_x64(False):
-        found = jax.jit(jax.value_and_grad(largest))(0.25)
+        actual = jax.jit(jax.value_and_grad(largest))(0.25)
     value = 2**0.25 * 3**0.75
     rtol = 1e-5 if precision == "float64" else 5e-2
-    assert_allclose(found, [value, value * np.log(2 / 3)], rtol)
+    assert_allclose(actual, [value, value * np.log(2 / 3)], rtol)
 
 
 @pytest.mark.parametrize("solver", [gx.GordanNewton(), gx.AsymmetricPath(), None])
 def test_stats_add_up_and_bound_the_error(solver):
     with enable_x64(False):
         problem = gx.Problem([1.0, 2, 3], A=np.ones((1, 3)), b=[300.0], lb=99.5)
-        found = gx.solve(problem, solver, stats=True)
-    stats = found.stats
-    assert stats.start_steps + stats.method_steps + stats.finish_steps == found.steps
+        actual = gx.solve(problem, solver, stats=True)
+    stats = actual.stats
+    assert stats.start_steps + stats.method_steps + stats.finish_steps == actual.steps
     assert stats.method_steps > 0 and stats.restarts == 0
     assert stats.method_status == gx.Status.optimal
-    assert np.abs(found.x - np.array([101, 99.5, 99.5])).max() <= stats.error < 1e-3
+    assert np.abs(actual.x - np.array([101, 99.5, 99.5])).max() <= stats.error < 1e-3
 
 
 def test_stats_of_a_batch_with_a_ray():
@@ -125,8 +125,8 @@ def test_a_layer_takes_the_precision():
 @pytest.mark.parametrize("x64", [False, True])
 def test_strict_promotion(x64):
     def loss(target):
-        found = nearest(target, gap=1e-6, init=gx.Guess(target), stats=True)
-        return found.x[0] + gx.solve_batch(gx.Problem(target[:, None], lb=1)).x[0, 0]
+        actual = nearest(target, gap=1e-6, init=gx.Guess(target), stats=True)
+        return actual.x[0] + gx.solve_batch(gx.Problem(target[:, None], lb=1)).x[0, 0]
 
     with enable_x64(x64), jax.numpy_dtype_promotion("strict"):
         slope = jax.jit(jax.grad(loss))(jnp.array([4, 3], "float32"))
@@ -153,25 +153,27 @@ def test_nothing_needs_subnormals_to_be_flushed(monkeypatch, precision):
         G = row * jnp.ones((1, 2))
         P = cost * jnp.eye(2)
         problem = gx.Problem(-cost * target, P=P, G=G, h=G[:, 0], lb=-5)
-        found = gx.solve(problem, precision=precision, throw=False)
-        return found.x[0], jnp.append(found.x, found.status == gx.Status.optimal)
+        actual = gx.solve(problem, precision=precision, throw=False)
+        return actual.x[0], jnp.append(actual.x, actual.status == gx.Status.optimal)
 
-    def member(given, _):
-        row, cost = after(keep, *given)
+    def member(inputs, _):
+        row, cost = after(keep, *inputs)
         with monkeypatch.context() as patch:
             patch.setattr(switch, "uses_primitives", lambda: False)
-            slope, found = jax.grad(first, has_aux=True)(jnp.array([3.0, 1]), row, cost)
-        tiny = (1e-20 * found[0]) ** 2
-        return after(lambda _: libm.fesetenv(saved), slope, found, tiny)
+            slope, actual = jax.grad(first, has_aux=True)(
+                jnp.array([3.0, 1]), row, cost
+            )
+        tiny = (1e-20 * actual[0]) ** 2
+        return after(lambda _: libm.fesetenv(saved), slope, actual, tiny)
 
     jax.clear_caches()
     with enable_x64(False):
-        run = jax.jit(lambda *given: staged_call(member, given))
+        run = jax.jit(lambda *inputs: staged_call(member, inputs))
         sizes = [(1e-19, 1), (1e-20, 1), (1e-22, 1), (1e-30, 1), (1, 1e-30), (1, 1e-40)]
-        results = [jax.device_get(run(*np.float32(own))) for own in sizes]
+        results = [jax.device_get(run(*np.float32(pair))) for pair in sizes]
     jax.clear_caches()
-    slopes, found, tiny = map(np.stack, zip(*results, strict=True))
+    slopes, actual, tiny = map(np.stack, zip(*results, strict=True))
     assert np.all(tiny.view(np.int32) != 0)
-    assert_allclose(found, np.tile([1.5, -0.5, 1], (len(sizes), 1)), atol=1e-2)
+    assert_allclose(actual, np.tile([1.5, -0.5, 1], (len(sizes), 1)), atol=1e-2)
     # The last one's gradient in c is beyond the range of float32.
     assert_allclose(slopes[:-1], np.tile([0.5, -0.5], (len(sizes) - 1, 1)), atol=2e-2)

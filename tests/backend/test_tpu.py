@@ -18,20 +18,20 @@ from gordax.cli import main
 from gordax.cvxpy import Gordax
 
 
-def as_on_a_tpu(function, *given):
-    program = jax.make_jaxpr(function)(*given)
+def as_on_a_tpu(function, *inputs):
+    program = jax.make_jaxpr(function)(*inputs)
     rewritten = for_tpu(program)
     assert str(rewritten) != str(program)
-    return jax.jit(jaxpr_as_fun(rewritten))(*given)
+    return jax.jit(jaxpr_as_fun(rewritten))(*inputs)
 
 
 @pytest.mark.parametrize("form", ["ij,j", "j,ij", "bij,bkj->bik", "ijb,jib->b", "i,j"])
 def test_products(rng, form):
     sizes = dict(i=2, j=3, k=4, b=5)
     axes = form.partition("->")[0].split(",")
-    given = [rng.normal(size=[sizes[k] for k in own]) for own in axes]
-    (found,) = as_on_a_tpu(functools.partial(jnp.einsum, form), *given)
-    np.testing.assert_allclose(found, np.einsum(form, *given))
+    inputs = [rng.normal(size=[sizes[k] for k in letters]) for letters in axes]
+    (actual,) = as_on_a_tpu(functools.partial(jnp.einsum, form), *inputs)
+    np.testing.assert_allclose(actual, np.einsum(form, *inputs))
 
 
 def projection(target, G):
@@ -43,11 +43,11 @@ def test_a_projection_and_its_gradient(monkeypatch):
     monkeypatch.setenv("GORDAX_FUSE", "0")
     monkeypatch.setattr(lowering, "with_safe_stacks", for_tpu)
     jax.clear_caches()
-    given = jnp.array([3.0, 0, 1]), jnp.ones((1, 3))
-    lowered = jax.jit(jax.value_and_grad(projection)).lower(*given)
+    inputs = jnp.array([3.0, 0, 1]), jnp.ones((1, 3))
+    lowered = jax.jit(jax.value_and_grad(projection)).lower(*inputs)
     jax.clear_caches()
     assert "dot_general" not in lowered.as_text()
-    value, slope = lowered.compile()(*given)
+    value, slope = lowered.compile()(*inputs)
     np.testing.assert_allclose([value, *slope], [2, 2 / 3, -1 / 3, -1 / 3], atol=1e-7)
 
 

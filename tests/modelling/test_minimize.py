@@ -47,9 +47,9 @@ def control_by_cvxpy(x0, penalty):
     return dict(x=x.value, u=u.value), duals, problem.value
 
 
-def assert_close(found, expected, tolerance=1e-6):
-    assert jax.tree.structure(found) == jax.tree.structure(expected)
-    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+def assert_close(actual, expected, tolerance=1e-6):
+    assert jax.tree.structure(actual) == jax.tree.structure(expected)
+    for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
         assert np.shape(a) == np.shape(b)
         assert_allclose(a, b, atol=tolerance * max(1, np.abs(b).max()))
 
@@ -61,9 +61,9 @@ def assert_close(found, expected, tolerance=1e-6):
 )
 def test_a_controller_with_its_duals(x0, penalty):
     result = gx.minimize(control, PLAN, (jnp.array(x0), A, penalty))
-    found = result.variables, result.duals, result.objective
+    actual = result.variables, result.duals, result.objective
     assert result.is_optimal
-    assert_close(found, control_by_cvxpy(np.array(x0), penalty), 2e-5)
+    assert_close(actual, control_by_cvxpy(np.array(x0), penalty), 2e-5)
 
 
 def test_every_kind_of_cone_with_its_dual(rng):
@@ -71,7 +71,7 @@ def test_every_kind_of_cone_with_its_dual(rng):
     target = rng.normal(size=(2, 3))
 
     def model(v):
-        (points, packed) = v["pair"]
+        points, packed = v["pair"]
         t = v["t"]
         cost = jnp.sum((points - target) ** 2) + jnp.sum((gx.smat(packed) - M) ** 2) + t
         return cost, [
@@ -107,10 +107,10 @@ def test_a_lyapunov_inequality_has_the_gradient_of_its_equation(rng):
         matrix = jnp.kron(A.T, jnp.eye(3)) + jnp.kron(jnp.eye(3), A.T)
         return jnp.trace(jnp.linalg.solve(matrix, -jnp.eye(3).ravel()).reshape(3, 3))
 
-    found = jax.value_and_grad(
+    actual = jax.value_and_grad(
         lambda A: gx.minimize(lyapunov, jnp.zeros(6), A).objective
     )
-    assert_close(jax.jit(found)(stable), jax.value_and_grad(exact)(stable))
+    assert_close(jax.jit(actual)(stable), jax.value_and_grad(exact)(stable))
 
 
 def test_a_hermitian_matrix_and_stacked_cones_with_their_own_parameters():
@@ -171,7 +171,7 @@ SOFT = {
 
 @pytest.mark.parametrize("kind", SOFT)
 def test_a_soft_constraint_costs_its_violation_and_is_exact_at_last(kind):
-    (constraint, violation) = SOFT[kind]
+    constraint, violation = SOFT[kind]
     target = np.array([1.0, 2, 4])
 
     def solved(w):
@@ -190,9 +190,9 @@ def test_a_soft_constraint_costs_its_violation_and_is_exact_at_last(kind):
         return result.variables, result.objective
 
     both = jax.jit(lambda w: jax.jvp(outputs, (w,), (1.0,)))
-    (found, slopes) = both(0.7)
+    actual, slopes = both(0.7)
     expected = by_cvxpy(0.7)
-    assert_close(found, expected[:2], 1e-5)
+    assert_close(actual, expected[:2], 1e-5)
     assert expected[2] > 0.1
     assert_close(slopes[1], expected[2], 1e-5)
     assert_close(slopes[0], (both(0.7001)[0][0] - both(0.6999)[0][0]) / 2e-4, 1e-3)
@@ -226,10 +226,10 @@ def test_many_soft_cones_agree_with_their_slacks_as_plain_variables(gap, rng):
         return jnp.sum(jnp.sin(gx.solve(problem, gap=gap).x[:6]))
 
     args = rng.normal(size=(8, 36, 6)), np.tile([0.1, 1, 100, np.inf], (8, 1))
-    found, expected = (
+    actual, expected = (
         jax.jit(jax.vmap(jax.value_and_grad(f)))(args) for f in (eliminated, plain)
     )
-    assert_close(found, expected, 1e-5 if jax.config.jax_enable_x64 else 1e-3)
+    assert_close(actual, expected, 1e-5 if jax.config.jax_enable_x64 else 1e-3)
 
 
 def factor_orders(function, *arguments):

@@ -47,11 +47,11 @@ def test_the_large_coefficients_of_a_noisy_fit_are_no_ray(rng, degree):
     M = np.float32(np.vander(np.linspace(0, 1, 60), degree + 1))
     y = np.float32(rng.normal(size=60))
     with enable_x64(False):
-        found = gx.minimize(
+        actual = gx.minimize(
             lambda w, _: jnp.sum((M @ w - y) ** 2), jnp.zeros(degree + 1)
         )
     best = np.linalg.lstsq(M.astype(float), y.astype(float))[0]
-    assert_allclose(found.variables, best, atol=1e-4 * abs(best).max())
+    assert_allclose(actual.variables, best, atol=1e-4 * abs(best).max())
 
 
 def test_a_fit_in_float32_arithmetic():

@@ -28,8 +28,8 @@ def reference(f, w):
     return jax.jacobian(flat)(jnp.zeros(12)), flat(jnp.zeros(12))
 
 
-def assert_same(found, expected):
-    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+def assert_same(actual, expected):
+    for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
         assert_allclose(a, b, rtol=1e-10, atol=1e-11 * max(1, np.abs(b).max()))
 
 
@@ -73,7 +73,7 @@ def test_a_quadratic_cost(name, rng):
     w = rng.normal(size=(4, 4))
     x = rng.normal(size=12)
 
-    def found(w):
+    def actual(w):
         problem = gx.formulate(f, jnp.zeros((4, 3)), w)
         P = dense(problem.P)
         return P, P @ x + problem.c, x @ P @ x / 2 + problem.c @ x + problem.offset
@@ -82,8 +82,8 @@ def test_a_quadratic_cost(name, rng):
         return f(x.reshape(4, 3), jnp.asarray(w))
 
     expected = jax.jit(lambda x: (jax.hessian(cost)(x), jax.grad(cost)(x), cost(x)))(x)
-    assert_same(found(jnp.asarray(w)), expected)
-    assert_same(jax.jit(found)(w), expected)
+    assert_same(actual(jnp.asarray(w)), expected)
+    assert_same(jax.jit(actual)(w), expected)
 
 
 def controller(v, args):
@@ -98,9 +98,9 @@ def controller(v, args):
 def scanned_controller(v, args):
     x0, A, B, weights = args
 
-    def step(carry, own):
-        (before, cost) = carry
-        (x, u, A, B) = own
+    def step(carry, stage):
+        before, cost = carry
+        x, u, A, B = stage
         cost += weights @ x**2 + u @ u
         limits = gx.between(-1, u, 1), gx.at_most(-2, x[0])
         return (x, cost), (gx.equal(x, A @ before + B @ u), limits)
@@ -127,8 +127,8 @@ def test_the_structure_of_a_controller_is_found_in_linear_space(model):
             v.aval.size for e in traced.eqns for v in e.outvars
         )
 
-    (short, _) = sizes(300)
-    (long, largest) = sizes(3000)
+    short, _ = sizes(300)
+    long, largest = sizes(3000)
     assert long <= 1.5 * short  # A scan takes a logarithmic number of products.
     assert largest <= 3 * 24 * 3000
 

@@ -9,7 +9,7 @@ from gordax.backend.stacks import with_safe_stacks
 
 
 def as_member(function):
-    return lambda *operands: staged_call(lambda own, _: function(*own), operands)
+    return lambda *operands: staged_call(lambda arrays, _: function(*arrays), operands)
 
 
 def run_generated(function, *arguments):
@@ -27,9 +27,9 @@ def run_in_xla(function, *arguments):
     return jax.tree.structure(shapes).unflatten(run(*jax.tree.leaves(arguments)))
 
 
-def assert_same(found, expected, ulps=100, size=0.0):
+def assert_same(actual, expected, ulps=100, size=0.0):
     """Equal to rounding, relative to each entry plus `size`, and NaN in the same places."""
-    for a, b in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+    for a, b in zip(*map(jax.tree.leaves, (actual, expected)), strict=True):
         assert (a.shape, a.dtype) == (b.shape, b.dtype)
         if a.dtype.kind in "fc":
             share = ulps * np.finfo(a.dtype).eps
@@ -56,6 +56,6 @@ def check(function, *batches, shared=(), **closeness):
 
         return run
 
-    found = run_generated(all_ways(member), batches, firsts, mixed)
+    actual = run_generated(all_ways(member), batches, firsts, mixed)
     expected = run_in_xla(all_ways(function), batches, firsts, mixed)
-    assert_same(found, expected, **closeness)
+    assert_same(actual, expected, **closeness)

@@ -34,8 +34,8 @@ def differences(x, w):
 
 def nested(x, w):
     def outer(total, row):
-        total, own = lax.scan(lambda t, v: (w[0, 0] * t + v, t), total, row)
-        return total, own
+        total, history = lax.scan(lambda t, v: (w[0, 0] * t + v, t), total, row)
+        return total, history
 
     total, rows = lax.scan(outer, 1.0, x)
     return rows + total

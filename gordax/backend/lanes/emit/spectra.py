@@ -12,7 +12,7 @@ from .scalars import maximum
 
 _MAX_SWEEPS = 30
 """Jacobi's method converges quadratically, and takes under ten."""
-_SECTIONS = 4
+_BRACKET_SECTIONS = 4
 """A bracket is cut into this many, whose divisions overlap in time."""
 
 
@@ -78,12 +78,16 @@ def _rotate(code: Function, a: Array, basis: Array, p: Integer, q: Integer) -> R
     eps = float(np.finfo(a.dtype).eps)
     first = a[p, p]
     second = a[q, q]
-    off = a[p, q]
-    turns = off * off > (eps * eps / 4 * abs(first * second)).greater(eps**4)
-    with code.when(turns.any()):
+    off_diagonal = a[p, q]
+    rotates = off_diagonal * off_diagonal > (
+        eps * eps / 4 * abs(first * second)
+    ).greater(eps**4)
+    with code.when(rotates.any()):
         half = (second - first) * 0.5
-        radius = (half * half + off * off).sqrt()
-        tangent = turns.select(off / (half + (half < 0).select(-radius, radius)), 0)
+        radius = (half * half + off_diagonal * off_diagonal).sqrt()
+        tangent = rotates.select(
+            off_diagonal / (half + (half < 0).select(-radius, radius)), 0
+        )
         cosine = 1 / (1 + tangent * tangent).sqrt()
         sine = tangent * cosine
         for k in code.range(0, a.shape[0]):
@@ -95,10 +99,10 @@ def _rotate(code: Function, a: Array, basis: Array, p: Integer, q: Integer) -> R
             v = basis[q, k]
             basis[p, k] = cosine * u - sine * v
             basis[q, k] = sine * u + cosine * v
-        a[p, p] = first - tangent * off
-        a[q, q] = second + tangent * off
-        _set_symmetric(a, p, q, turns.select(0, off))
-    return turns
+        a[p, p] = first - tangent * off_diagonal
+        a[q, q] = second + tangent * off_diagonal
+        _set_symmetric(a, p, q, rotates.select(0, off_diagonal))
+    return rotates
 
 
 def _sort(code: Function, values: Array, rows: Array) -> None:
@@ -135,13 +139,13 @@ def _least_of_tridiagonal(code: Function, a: Array, squares: Array) -> Register:
     """Of `a`'s diagonal, with the roots of `squares` beside it. It is within `±n`."""
     n = a.shape[0]
     bits = np.finfo(a.dtype).nmant + 2 + math.log2(n)
-    rounds = math.ceil(bits / math.log2(_SECTIONS))
+    rounds = math.ceil(bits / math.log2(_BRACKET_SECTIONS))
     # The lower end, and the width.
     bracket = [code.literal(v, a.dtype, a.lanes) for v in (-n, 2 * n)]
     for _ in code.range(0, rounds, carry=bracket):
         low = bracket[0]
-        width = bracket[1] / _SECTIONS
-        shifts = [low + width * k for k in range(1, _SECTIONS)]
+        width = bracket[1] / _BRACKET_SECTIONS
+        shifts = [low + width * k for k in range(1, _BRACKET_SECTIONS)]
         # A pivot that is not positive stays, and marks its shift as too large.
         pivots = [code.literal(1, a.dtype, a.lanes)] * len(shifts)
         for k in code.range(0, n, carry=pivots):
@@ -179,9 +183,9 @@ def _reflect(code: Function, a: Array, v: Array, w: Array, k: Integer) -> Regist
     v[k + 1] = first + length
     for i in code.range(k + 1, n):
         w[i] = scale * total(lambda j, i=i: a[i, j] * v[j])
-    share = 0.5 * scale * total(lambda j: w[j] * v[j])
+    correction = 0.5 * scale * total(lambda j: w[j] * v[j])
     for i in code.range(k + 1, n):
-        w[i] -= share * v[i]
+        w[i] -= correction * v[i]
     for i in code.range(k + 1, n):
         for j in code.range(k + 1, n):
             a[i, j] = a[i, j] - v[i] * w[j] - w[i] * v[j]

@@ -178,14 +178,8 @@ class SumProblem(DomainProblem):
         b_eq: DenseLike | None = None,
     ):
         objective = objective if isinstance(objective, Sum) else Sum.affine(objective)
-        constraints = [constraints] if isinstance(constraints, Sum) else [*constraints]
         n = objective.g.size
-        for index, constraint in enumerate(constraints):
-            if not isinstance(constraint, Sum) or constraint.g.size != n:
-                raise ValueError(
-                    f"constraints[{index}] must be a Sum of {n} variables, like the "
-                    f"objective, but is {constraint!r}."
-                )
+        constraints = _checked_constraints(constraints, n)
         sums = [objective, *constraints]
         terms = tuple(t for function in sums for t in function.terms)
         linear = _linear_parts(sums)
@@ -232,6 +226,17 @@ class SumProblem(DomainProblem):
         sizes = self._sizes()
         cut = {name: getattr(solution, name)[..., :n] for name, n in sizes.items()}
         return dataclasses.replace(solution, **cut)
+
+
+def _checked_constraints(constraints: Sequence[Sum] | Sum, n: int) -> list[Sum]:
+    listed = [constraints] if isinstance(constraints, Sum) else list(constraints)
+    for index, constraint in enumerate(listed):
+        if not isinstance(constraint, Sum) or constraint.g.size != n:
+            raise ValueError(
+                f"constraints[{index}] must be a Sum of {n} variables, like the "
+                f"objective, but is {constraint!r}."
+            )
+    return listed
 
 
 def _linear_parts(sums: Sequence[Sum]) -> Float[Array, "sums width"]:

@@ -27,7 +27,7 @@ class DenseSystem(NewtonSystem):
     """Factor `M = P + GᵀHG + AᵀρA`, and then `A M⁻¹ Aᵀ`.
 
     `AᵀρA` changes no solution. It makes `M` definite whenever the system is regular.
-    With the equalities' own penalty as `ρ`, the two factors share the lost digits.
+    With the equalities' own weights as `ρ`, the two factors share the lost digits.
     For spare digits, `M` is factored by Cholesky QR.
     """
 
@@ -54,43 +54,49 @@ class DenseSystem(NewtonSystem):
         metric: ProductMetric,
         reg_factor: Scalar,
         near: Point | None,
-        penalty: ProximalWeights,
+        proximal_weights: ProximalWeights,
     ) -> Factored:
         rounding = self.program.eps * reg_factor
         if self.has_spare_digits:
-            return self._cholesky_qr(metric, rounding, penalty)
-        return self._cholesky(metric, rounding, penalty)
+            return self._cholesky_qr(metric, rounding, proximal_weights)
+        return self._cholesky(metric, rounding, proximal_weights)
 
     def _cholesky(
-        self, metric: ProductMetric, rounding: Scalar, penalty: ProximalWeights
+        self, metric: ProductMetric, rounding: Scalar, proximal_weights: ProximalWeights
     ) -> Factored:
-        rho = penalty.equalities
+        rho = proximal_weights.equalities
         rows_of_A = jnp.sqrt(rho)[:, None] * self.A
         M = self.gram.add_to(self.program.P_factor * self.P, metric, rows_of_A)
         inner = Definite(
-            self.solver, M, PRIMAL_REG * rounding, rounding, penalty.proximal
+            self.solver, M, PRIMAL_REG * rounding, rounding, proximal_weights.proximal
         )
-        saddle = Saddle(inner, self.A, DUAL_REG * rounding, rounding**2, penalty.delta)
+        saddle = Saddle(
+            inner, self.A, DUAL_REG * rounding, rounding**2, proximal_weights.delta
+        )
         return _Cholesky(self.program, metric, saddle, rho)
 
     def _cholesky_qr(
-        self, metric: ProductMetric, rounding: Scalar, penalty: ProximalWeights
+        self, metric: ProductMetric, rounding: Scalar, proximal_weights: ProximalWeights
     ) -> Factored:
         program = self.program
         # A shift relative to the whole diagonal would undo the gain in digits.
-        shift = PRIMAL_REG * rounding * penalty.columns(program)
-        if penalty.proximal is not None:
-            shift += penalty.proximal
+        shift = PRIMAL_REG * rounding * proximal_weights.columns(program)
+        if proximal_weights.proximal is not None:
+            shift += proximal_weights.proximal
         base = program.P_factor * self.P
         base += jnp.diag(bound_weights(program, metric) + shift)
 
-        rho = _AUGMENTATION * penalty.equalities
+        rho = _AUGMENTATION * proximal_weights.equalities
         rows_of_G = self.gram.root(metric)
         rows_of_A = jnp.sqrt(rho)[:, None] * self.A
         gramian = Gramian(base, jnp.concatenate([rows_of_G, rows_of_A]), rounding)
         A_in_frame = gramian.rows[len(rows_of_G) :] / jnp.sqrt(rho)[:, None]
         saddle = Saddle(
-            gramian.second, A_in_frame, DUAL_REG * rounding, rounding**2, penalty.delta
+            gramian.second,
+            A_in_frame,
+            DUAL_REG * rounding,
+            rounding**2,
+            proximal_weights.delta,
         )
         return _CholeskyQR(program, metric, saddle, rho, gramian)
 

@@ -39,10 +39,10 @@ class RangedSystem(ReducedSystem):
         metric: ProductMetric,
         reg_factor: Scalar,
         near: Point | None,
-        penalty: ProximalWeights,
+        proximal_weights: ProximalWeights,
     ) -> Factored:
         reduction = self.reduction
-        delta = self._delta(reg_factor, penalty)
+        delta = self._delta(reg_factor, proximal_weights)
         elimination = _Elimination.of(self.program, metric, delta)
         inner_metric = reduction.metric(
             self.inner.program.cones,
@@ -53,11 +53,11 @@ class RangedSystem(ReducedSystem):
         if near is not None:
             near = reduction.point(near, near.s, near.y[reduction.p :])
         inner = self.inner.factor(
-            inner_metric, reg_factor, near, reduction.penalty(penalty)
+            inner_metric, reg_factor, near, reduction.proximal_weights(proximal_weights)
         )
         return _Ranged(self.program, metric, reduction, inner, delta, elimination)
 
-    def _delta(self, reg_factor: Scalar, penalty: ProximalWeights) -> Ranges:
+    def _delta(self, reg_factor: Scalar, proximal_weights: ProximalWeights) -> Ranges:
         """The dual regularisation of each row, which limits its weight."""
         eps = self.program.eps
         p = self.reduction.p
@@ -68,10 +68,10 @@ class RangedSystem(ReducedSystem):
             share = jnp.where(
                 has_equal_limits, eps**EQUAL_LIMITS_REG_POWER, eps**RANGE_REG_POWER
             )
-        delta = share * reg_factor / penalty.equalities[p:]
-        if penalty.delta is None:
+        delta = share * reg_factor / proximal_weights.equalities[p:]
+        if proximal_weights.delta is None:
             return delta
-        return jnp.where(has_equal_limits, penalty.delta[p:], delta)
+        return jnp.where(has_equal_limits, proximal_weights.delta[p:], delta)
 
 
 class _Elimination(NamedTuple):

@@ -87,12 +87,16 @@ class Reduction(eqx.Module):
             weight = self.rows(weight, ones)
         return ProductMetric(cones, (orthant, *curved), weight)
 
-    def penalty(self, penalty: ProximalWeights) -> ProximalWeights:
+    def proximal_weights(self, proximal_weights: ProximalWeights) -> ProximalWeights:
         return ProximalWeights(
-            penalty.equalities[: self.p],
-            self.rows(penalty.rows, penalty.equalities[self.p :]),
-            None if penalty.proximal is None else penalty.proximal[: self.n],
-            None if penalty.delta is None else penalty.delta[: self.p],
+            proximal_weights.equalities[: self.p],
+            self.rows(proximal_weights.rows, proximal_weights.equalities[self.p :]),
+            None
+            if proximal_weights.proximal is None
+            else proximal_weights.proximal[: self.n],
+            None
+            if proximal_weights.delta is None
+            else proximal_weights.delta[: self.p],
         )
 
 

@@ -46,7 +46,7 @@ def factor_within(
     limits: tuple[Rows | None, Rows],
     reg_factor: Float[ArrayLike, ""],
     near: Point,
-    penalty: ProximalWeights,
+    proximal_weights: ProximalWeights,
 ) -> Factored:
     """Factor with the weights of the orthant's rows, which `metric` must hold in its
     first part alone, clipped to the `limits`."""
@@ -59,7 +59,10 @@ def factor_within(
     clipped = jnp.clip(weights, lower, upper[:size])
     clipped = jnp.where(program.row_mask[:size], clipped, weights)
     inner = system.factor(
-        metric.with_orthant(clipped), reg_factor, near, penalty.times(reg_factor)
+        metric.with_orthant(clipped),
+        reg_factor,
+        near,
+        proximal_weights.times(reg_factor),
     )
     padding = (0, program.h.size - size)
     return _Proximal(
@@ -83,9 +86,9 @@ def factor_at(
 ) -> Factored:
     """Factor with the regularisation that suits a point of these `measures`."""
     program = system.program
-    penalty = norms.proximal_weights(program, point, measures, least_size)
+    proximal_weights = norms.proximal_weights(program, point, measures, least_size)
     limits = (None, norms.weight_cap(program, measures))
-    return factor_within(system, metric, limits, reg_factor, point, penalty)
+    return factor_within(system, metric, limits, reg_factor, point, proximal_weights)
 
 
 class _Proximal(Factored):

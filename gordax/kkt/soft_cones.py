@@ -39,7 +39,7 @@ class SoftConeSystem(ReducedSystem):
         metric: ProductMetric,
         reg_factor: Scalar,
         near: Point | None,
-        penalty: ProximalWeights,
+        proximal_weights: ProximalWeights,
     ) -> Factored:
         program = self.program
         reduction = self.reduction
@@ -52,7 +52,7 @@ class SoftConeSystem(ReducedSystem):
         _, *curved = program.cones.map(_softened, metric.parts, root_column, shrinkage)
         inner_metric = reduction.metric(self.inner.program.cones, metric, curved)
         inner = self.inner.factor(
-            inner_metric, reg_factor, None, reduction.penalty(penalty)
+            inner_metric, reg_factor, None, reduction.proximal_weights(proximal_weights)
         )
         image = metric.root_t(root_column)
         return _Soft(program, metric, reduction, inner, self.column, image, pivot)

@@ -80,16 +80,16 @@ class SparseSystem(NewtonSystem):
         metric: ProductMetric,
         reg_factor: Scalar,
         near: Point | None,
-        penalty: ProximalWeights,
+        proximal_weights: ProximalWeights,
     ) -> Factored:
         B = bound_weights(self.program, metric)
         if self.on_device:
-            rho, delta = self._device_shifts(B, penalty, reg_factor)
+            rho, delta = self._device_shifts(B, proximal_weights, reg_factor)
         else:
-            rho, delta = self._host_shifts(penalty, reg_factor)
-        if penalty.proximal is not None and penalty.delta is not None:
-            rho += penalty.proximal
-            delta += penalty.delta
+            rho, delta = self._host_shifts(proximal_weights, reg_factor)
+        if proximal_weights.proximal is not None and proximal_weights.delta is not None:
+            rho += proximal_weights.proximal
+            delta += proximal_weights.delta
         diagonal = jnp.append(B + rho, -delta) if delta.size else B + rho
 
         options: Options = {"reg_factor": reg_factor, "wide": self.has_spare_digits}
@@ -105,18 +105,23 @@ class SparseSystem(NewtonSystem):
             size=self.cone_rows.size,
         )
 
-    def _host_shifts(self, penalty: ProximalWeights, reg_factor: Scalar) -> _Shifts:
+    def _host_shifts(
+        self, proximal_weights: ProximalWeights, reg_factor: Scalar
+    ) -> _Shifts:
         """The host regularises for its own float64, and not for coarser right-hand sides."""
         eps = self.program.eps
         rounding = (eps - float(jnp.finfo(jnp.float64).eps)) * reg_factor
         dual_share = max(DUAL_REG * eps, HOST_DUAL_REG_LOWER_LIMIT)
         return _Shifts(
-            rho=PRIMAL_REG * rounding * penalty.columns(self.program),
-            delta=dual_share * reg_factor / penalty.equalities,
+            rho=PRIMAL_REG * rounding * proximal_weights.columns(self.program),
+            delta=dual_share * reg_factor / proximal_weights.equalities,
         )
 
     def _device_shifts(
-        self, B: Float[Array, " n"], penalty: ProximalWeights, reg_factor: Scalar
+        self,
+        B: Float[Array, " n"],
+        proximal_weights: ProximalWeights,
+        reg_factor: Scalar,
     ) -> _Shifts:
         """The factorisation itself shifts a pivot by the rounding of its updates."""
         program = self.program
@@ -126,15 +131,17 @@ class SparseSystem(NewtonSystem):
         A_squared = matrices.map_entries(jnp.square, program.A)
 
         has_pivot = _is_bounded_or_curved(program, curvature)
-        column_weights = penalty.columns(program)
-        equality_weights = matrices.transposed_product(A_squared, penalty.equalities)
+        column_weights = proximal_weights.columns(program)
+        equality_weights = matrices.transposed_product(
+            A_squared, proximal_weights.equalities
+        )
         weights = jnp.where(has_pivot, equality_weights, column_weights)
         least_pivot = program.eps**PIVOT_LOWER_LIMIT_POWER * weights
         rho = PRIMAL_REG * rounding * (curvature if self.has_spare_digits else diagonal)
         rho += jnp.maximum(least_pivot - diagonal, 0)
         rho = jnp.where(has_pivot | (column_weights > 0), rho, rounding)
 
-        schur_diagonal = 1 / penalty.equalities
+        schur_diagonal = 1 / proximal_weights.equalities
         if not self.has_spare_digits and program.G.shape[0] == 0:
             schur_diagonal += A_squared @ (1 / (diagonal + rho))
         return _Shifts(rho, DUAL_REG * rounding * schur_diagonal)

@@ -41,19 +41,23 @@ class StandardSystem(NewtonSystem):
         metric: ProductMetric,
         reg_factor: Scalar,
         near: Point | None,
-        penalty: ProximalWeights,
+        proximal_weights: ProximalWeights,
     ) -> Factored:
         rounding = self.program.eps * reg_factor
         root = jax.vmap(metric.inverse_root_t)(self.A)
         if self.uses_cholesky_qr:
-            shift = DUAL_REG * rounding / penalty.equalities
-            if penalty.delta is not None:
-                shift += penalty.delta
+            shift = DUAL_REG * rounding / proximal_weights.equalities
+            if proximal_weights.delta is not None:
+                shift += proximal_weights.delta
             schur = Gramian(jnp.diag(shift), root.T, rounding)
         else:
             relative = STANDARD_FORM_REG * rounding
             schur = Definite(
-                self.solver, root @ root.T, relative, rounding**2, penalty.delta
+                self.solver,
+                root @ root.T,
+                relative,
+                rounding**2,
+                proximal_weights.delta,
             )
             shift = schur.shift
         return _Standard(self.program, metric, self.G_inverse, self.A, schur, shift)

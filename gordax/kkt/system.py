@@ -154,19 +154,19 @@ class NewtonSystem(eqx.Module):
         metric: ProductMetric,
         reg_factor: Float[ArrayLike, ""] = 1.0,
         near: Point | None = None,
-        penalty: ProximalWeights | None = None,
+        proximal_weights: ProximalWeights | None = None,
     ) -> Factored:
         """Factor once. `reg_factor` multiplies the regularisation, `ρ` and `δ`.
 
-        A point `near` the solution, and the rows' `penalty` there, let the system share the
-        regularisation fairly. By default every row has the penalty 1.
+        A point `near` the solution, and the `proximal_weights` there, let the system share
+        the regularisation fairly. By default every row has the weight 1.
         """
-        if penalty is None:
+        if proximal_weights is None:
             program = self.program
-            penalty = ProximalWeights(
+            proximal_weights = ProximalWeights(
                 jnp.ones_like(program.b), jnp.ones_like(program.h)
             )
-        return self._factor(metric, jnp.asarray(reg_factor), near, penalty)
+        return self._factor(metric, jnp.asarray(reg_factor), near, proximal_weights)
 
     @abc.abstractmethod
     def _factor(
@@ -174,6 +174,6 @@ class NewtonSystem(eqx.Module):
         metric: ProductMetric,
         reg_factor: Scalar,
         near: Point | None,
-        penalty: ProximalWeights,
+        proximal_weights: ProximalWeights,
     ) -> Factored:
         """`factor`, with its defaults filled in."""

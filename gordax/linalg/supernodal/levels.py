@@ -143,22 +143,30 @@ def _pieces(graph: csr_array, ranks: Indices, ready: Flags) -> Flags:
     )
     quotient = csr_array(graph[first][:, first] > eye_array(first.size, dtype=bool))
     most = max(_SMALL_PIECE, _PIECE_SHARE * np.median(np.diff(graph.indptr)))
-    piece = np.full(first.size, -1)
-    sizes = weights.copy()
-    members = {}
-    ranks = ranks[first]
     order = _dissection(quotient, weights)
-    for node in order[ready[first][order]].tolist():
-        start, stop = quotient.indptr[node : node + 2]
-        near = piece[quotient.indices[start:stop]]
-        near = list(set(near[near >= 0].tolist()))
-        size = sizes[node] + sizes[near].sum()
-        if near and (size > most or (ranks[near] != ranks[node]).any()):
+    order = order[ready[first][order]]
+    return _grown_pieces(quotient, order, weights, ranks[first], most)[group]
+
+
+def _grown_pieces(
+    graph: csr_array, order: Indices, weights: Indices, ranks: Indices, most: float
+) -> Flags:
+    """Take each node in turn, unless the piece that it joins would weigh more than `most`,
+    or mix ranks. A piece is known by its last node."""
+    piece = np.full(weights.size, -1)
+    piece_weights = weights.copy()
+    members = {}
+    for node in order.tolist():
+        start, stop = graph.indptr[node : node + 2]
+        touched = piece[graph.indices[start:stop]]
+        touched = list(set(touched[touched >= 0].tolist()))
+        weight = piece_weights[node] + piece_weights[touched].sum()
+        if touched and (weight > most or (ranks[touched] != ranks[node]).any()):
             continue
-        members[node] = [node, *(k for other in near for k in members.pop(other))]
+        members[node] = [node, *(k for other in touched for k in members.pop(other))]
         piece[members[node]] = node
-        sizes[node] = size
-    return piece[group] >= 0
+        piece_weights[node] = weight
+    return piece >= 0
 
 
 def _dissection(graph: csr_array, weights: Indices) -> Indices:

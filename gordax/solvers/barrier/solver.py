@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from ...kkt import NewtonSystem
 from ...model.problem import Problem
 from ...presolve.program import Point, Program
-from ...trees import Flag, Rows, Scalar, advance, choose, largest, zeros_like
+from ...trees import Rows, Scalar, advance, choose, largest, zeros_like
 from ..base import Task
 from ..line_search import has_converged, rule_field
 from ..method import Method, Step, feasible_start, paced
@@ -139,9 +139,8 @@ class BarrierMethod(Method):
 
         last_t = jnp.maximum(_last_t(task, iterate.point), iterate.least_t)
         has_arrived = iterate.t >= last_t
-        raised_t, may_raise = self._raised_t(barrier, directions, iterate.t)
-        raised_t = jnp.minimum(raised_t, _OVERSHOOT * last_t)
-        t = jnp.where(may_raise & ~has_arrived, raised_t, iterate.t)
+        raised_t = self._raised_t(barrier, directions, iterate.t, _OVERSHOOT * last_t)
+        t = jnp.where(has_arrived, iterate.t, raised_t)
         sigma = _lowered_sigma(barrier, directions, iterate.sigma, t)
 
         point, decrement, length = self._newton_step(
@@ -159,17 +158,21 @@ class BarrierMethod(Method):
         )
 
     def _raised_t(
-        self, barrier: PrimalBarrier, directions: _Directions, t: Scalar
-    ) -> tuple[Scalar, Flag]:
-        """The next `t`, and whether the point is near enough to the path to aim at it.
+        self, barrier: PrimalBarrier, directions: _Directions, t: Scalar, limit: Scalar
+    ) -> Scalar:
+        """The next `t`, up to the `limit`, if the point is near enough to the path.
 
         The short rule's is `t + γ/‖c‖`, in the local norm.
         """
         distance = barrier.norm(directions.on_central_path(t))
         cost_norm = barrier.norm(directions.cost)
         if self.rule == "short":
-            return t + _GAMMA / cost_norm, (t > 0) | (distance <= _DELTA)
-        return jnp.maximum(_LONG_GROWTH * t, 1 / cost_norm), distance < _LONG_DELTA
+            is_near = (t > 0) | (distance <= _DELTA)
+            raised = t + _GAMMA / cost_norm
+        else:
+            is_near = distance < _LONG_DELTA
+            raised = jnp.maximum(_LONG_GROWTH * t, 1 / cost_norm)
+        return jnp.where(is_near, jnp.minimum(raised, limit), t)
 
     def _newton_step(
         self,

@@ -131,16 +131,16 @@ class _Gordan(Method):
             no_interior=state.no_interior,
         )
 
-    def concluded(self, task: Task, own: Outcome, outcome: Outcome) -> Outcome:
+    def concluded(self, task: Task, reached: Outcome, outcome: Outcome) -> Outcome:
         if not _keeps_its_pair(task):
             return outcome
         program = task.program
         is_usable = outcome.differentiable & task.valid & all_finite(outcome.point)
         pair = choose(is_usable, outcome.point, program.central_point())
-        is_minimiser = (own.status == Code.OPTIMAL) & (program.degree > 0)
+        is_minimiser = (reached.status == Code.OPTIMAL) & (program.degree > 0)
         # Any other point is differentiated as the minimiser for feasible references.
         central = Iterate.central(program, pair)
-        u = choose(is_minimiser & is_usable, own.extra.u, central)
+        u = choose(is_minimiser & is_usable, reached.extra.u, central)
         return Outcome(outcome.point, outcome.status, unknowns_at(u, pair))
 
     def is_final(self, task: Task) -> bool:

@@ -53,7 +53,7 @@ class Regularisation(NamedTuple):
 
     estimate: Point
     """The estimate of a solution."""
-    penalty: ProximalWeights
+    proximal_weights: ProximalWeights
     weight_cap: Rows
     reg_factor: Scalar
 
@@ -66,9 +66,9 @@ class Regularisation(NamedTuple):
         # At the start there are no terms yet, and μ stands in for them.
         mu = jnp.minimum(jnp.abs(mean_gap(program, estimate)), 1)
         measures = measures._replace(terms=measures.terms + mu)
-        penalty = norms.proximal_weights(program, estimate, measures)
+        proximal_weights = norms.proximal_weights(program, estimate, measures)
         weight_cap = norms.weight_cap(program, measures)
-        return Regularisation(estimate, penalty, weight_cap, reg_factor)
+        return Regularisation(estimate, proximal_weights, weight_cap, reg_factor)
 
     def factor(
         self, system: NewtonSystem, metric: ProductMetric, weight: Scalar
@@ -79,7 +79,12 @@ class Regularisation(NamedTuple):
         weighted = ProductMetric(metric.cones, parts, row_weights)
         limits = (None, self.weight_cap)
         factored = factor_within(
-            system, weighted, limits, self.reg_factor, self.estimate, self.penalty
+            system,
+            weighted,
+            limits,
+            self.reg_factor,
+            self.estimate,
+            self.proximal_weights,
         )
         return BarrierSystem(factored, weight)
 

@@ -21,7 +21,9 @@ Task = Callable[[*Arguments], Iterable[Record]]
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(["gordax"])
 _POLL_SECONDS = 0.2
+_WORK_SECONDS = 0.2
 _IDLE_SECONDS = 20
+"""A process hangs if it does not do that much work in this long."""
 
 
 def records(
@@ -86,7 +88,7 @@ def _watch(
             now = time.monotonic()
             peak = max(peak, child.memory_info().rss / 1e6)
             work = child.cpu_times().user
-            if work > worked + _POLL_SECONDS or child.status() == psutil.STATUS_STOPPED:
+            if work > worked + _WORK_SECONDS or child.status() == psutil.STATUS_STOPPED:
                 worked = work
                 worked_at = now
         except psutil.NoSuchProcess:

@@ -25,6 +25,7 @@ MAX_NONZEROS = 100_000
 MAX_ROWS = 50_000
 SHIFT_SECONDS = 1.0
 _STATUSES = dict(primal_infeasible="infeasible", dual_infeasible="unbounded")
+_RATIOS = np.geomspace(1, 1000, 400)
 
 
 class Instance(NamedTuple):
@@ -110,6 +111,21 @@ def summary(records: Sequence[Record]) -> str:
     return "\n".join([table(header, rows), "", legend, "", *misses])
 
 
+def _profiles(records: Sequence[Record]) -> dict[str, np.ndarray]:
+    """For each solver, the share of files solved within each ratio of the best time."""
+    best: dict[str, float] = {}
+    for record in filter(_solved, records):
+        file = record["name"]
+        best[file] = min(record["seconds"], best.get(file, np.inf))
+    shares = {}
+    for solver, runs in _by_solver(records).items():
+        ratios = [r["seconds"] / best[r["name"]] for r in runs if _solved(r)]
+        shares[solver] = np.searchsorted(np.sort(ratios), _RATIOS, side="right") / len(
+            runs
+        )
+    return shares
+
+
 def draw_profile(records: Sequence[Record], path: Path) -> None:
     """Each set's performance profile (Dolan and Moré, 2002), compilation apart."""
     from matplotlib.figure import Figure
@@ -121,16 +137,9 @@ def draw_profile(records: Sequence[Record], path: Path) -> None:
     figure = Figure(figsize=(3.4 * columns, 3 * rows), layout="constrained")
     for place, name in enumerate(names, start=1):
         in_set = [record for record in records if record["set"] == name]
-        best: dict[str, float] = {}
-        for record in filter(_solved, in_set):
-            file = record["name"]
-            best[file] = min(record["seconds"], best.get(file, np.inf))
         axes = figure.add_subplot(rows, columns, place)
-        for solver, runs in _by_solver(in_set).items():
-            ratios = [r["seconds"] / best[r["name"]] for r in runs if _solved(r)]
-            grid = np.geomspace(1, 1000, 400)
-            share = np.searchsorted(np.sort(ratios), grid, side="right") / len(runs)
-            axes.step(grid, share, where="post", label=solver, color=colours[solver])
+        for solver, share in _profiles(in_set).items():
+            axes.step(_RATIOS, share, where="post", label=solver, color=colours[solver])
         axes.set(title=name, xscale="log", xlim=(1, 1000), ylim=(0, 1.02))
         axes.set(xlabel="time over the best solver's", ylabel="share solved")
         axes.legend(loc="lower right")

@@ -77,13 +77,13 @@ def draw_chart(records: Sequence[Record], path: Path) -> None:
     figure.savefig(path, dpi=140)
 
 
-def _best(records: Sequence[Record], task: str, **wanted: object) -> Record | None:
+def _best(records: Sequence[Record], task: str, **wanted: str) -> Record | None:
     """The fastest accurate record that matches."""
     accurate = [r for r in _matching(records, task, **wanted) if r["accurate"]]
     return min(accurate, key=lambda record: record[task], default=None)
 
 
-def _matching(records: Sequence[Record], task: str, **wanted: object) -> list[Record]:
+def _matching(records: Sequence[Record], task: str, **wanted: str) -> list[Record]:
     return [r for r in records if task in r and wanted.items() <= r.items()]
 
 
@@ -91,33 +91,47 @@ def _times(records: Sequence[Record], task: str) -> Iterator[str]:
     timed = _matching(records, task)
     columns = {name(r): dict(solver=r["solver"], setting=r["setting"]) for r in timed}
     settings = dict.fromkeys(r["setting"] for r in timed if r["solver"] == "gordax")
+    gains = {setting: _gains(timed, task, setting) for setting in settings}
     rows = []
-    gains = {setting: {} for setting in settings}
     for key, family in FAMILIES.items():
-        if not (runs := _matching(timed, task, family=key)):
-            continue
-        batch = max(r["members"] for r in runs) if family.mode == "batch" else 1
-        row = [family.title, batch, *(_cell(runs, task, **v) for v in columns.values())]
-        for setting, gain in gains.items():
-            peers = [r for r in runs if r["solver"] != "gordax"]
-            rival = _best(peers, task)
-            if rival and (ours := _best(runs, task, solver="gordax", setting=setting)):
-                gain[key] = rival[task] / ours[task]
-            row.append(f"{gain[key]:.2f}" if key in gain else "")
-        rows.append(row)
+        runs = _matching(timed, task, family=key)
+        if runs:
+            batch = max(r["members"] for r in runs) if family.mode == "batch" else 1
+            times = (_cell(runs, task, **v) for v in columns.values())
+            ratios = (
+                f"{gain[key]:.2f}" if key in gain else "" for gain in gains.values()
+            )
+            rows.append([family.title, batch, *times, *ratios])
     yield f"### {_TASKS[task]}, in µs a problem"
     yield table(["Family", "Batch", *columns, *(f"Gain, {v}" for v in gains)], rows)
     for setting, gain in gains.items():
-        if main := [value for key, value in gain.items() if key in MAIN]:
-            yield (
-                f"With the setting {setting}, gordax is fastest in "
-                f"{sum(v > 1 for v in main)} of "
-                f"{len(main)} main families. In the geometric mean it is "
-                f"{np.exp(np.mean(np.log(main))):.2f} times as fast as the best peer."
-            )
+        yield from _verdict(setting, gain)
 
 
-def _cell(records: Sequence[Record], task: str, **wanted: object) -> str:
+def _gains(records: Sequence[Record], task: str, setting: str) -> dict[str, float]:
+    """For each family, the best peer's time over that of gordax with this setting."""
+    peers = [record for record in records if record["solver"] != "gordax"]
+    gains = {}
+    for key in FAMILIES:
+        rival = _best(peers, task, family=key)
+        ours = _best(records, task, family=key, solver="gordax", setting=setting)
+        if rival and ours:
+            gains[key] = rival[task] / ours[task]
+    return gains
+
+
+def _verdict(setting: str, gains: dict[str, float]) -> Iterator[str]:
+    main = [value for key, value in gains.items() if key in MAIN]
+    if main:
+        yield (
+            f"With the setting {setting}, gordax is fastest in "
+            f"{sum(v > 1 for v in main)} of "
+            f"{len(main)} main families. In the geometric mean it is "
+            f"{np.exp(np.mean(np.log(main))):.2f} times as fast as the best peer."
+        )
+
+
+def _cell(records: Sequence[Record], task: str, **wanted: str) -> str:
     if best := _best(records, task, **wanted):
         return _figure(best[task])
     times = [record[task] for record in _matching(records, task, **wanted)]

@@ -92,22 +92,37 @@ def _matrix(data: Data, contacts: list[Contact]) -> tuple[Matrix, Matrix, Matrix
 def _solved(face: Face, data: Data, core: Core, w: Vector) -> tuple[Vector, Vector]:
     """The solution of the rounded data by Newton's method, and the gradient of `w @ x`."""
     pairs = core.pairs
-    count = len(core.pairs)
     for _ in range(5):
         contacts = [face.contact(*pair) for pair in pairs]
-        K, normals, curvature = _matrix(data, contacts)
-        s = np.concatenate([contact.s for contact in contacts])
-        z = np.concatenate([contact.z for contact in contacts])
-        G = data["G"][: s.size]
-        room = data["h"][: s.size] - s
-        rhs = [G.T @ (curvature @ room - z) - data["c"], data["b"], normals.T @ room]
-        unknowns = np.linalg.solve(K, np.concatenate(rhs))
-        ds = room - G @ unknowns[:N]
-        dz = normals @ unknowns[N + EQUALITIES :] - curvature @ ds
-        pairs = list(zip(np.split(s + ds, count), np.split(z + dz, count), strict=True))
+        x, pairs = _newton_step(data, contacts)
+    return x, _gradient(data, contacts, w)
+
+
+def _newton_step(
+    data: Data, contacts: list[Contact]
+) -> tuple[Vector, list[tuple[Vector, Vector]]]:
+    """The next `x`, and the next pair of each active cone."""
+    K, normals, curvature = _matrix(data, contacts)
+    s = np.concatenate([contact.s for contact in contacts])
+    z = np.concatenate([contact.z for contact in contacts])
+    G = data["G"][: s.size]
+    room = data["h"][: s.size] - s
+    rhs = [G.T @ (curvature @ room - z) - data["c"], data["b"], normals.T @ room]
+    unknowns = np.linalg.solve(K, np.concatenate(rhs))
+    ds = room - G @ unknowns[:N]
+    dz = normals @ unknowns[N + EQUALITIES :] - curvature @ ds
+    count = len(contacts)
+    pairs = zip(np.split(s + ds, count), np.split(z + dz, count), strict=True)
+    return unknowns[:N], list(pairs)
+
+
+def _gradient(data: Data, contacts: list[Contact], w: Vector) -> Vector:
+    """That of `w @ x`, in `c` and then in `h`."""
+    K, normals, curvature = _matrix(data, contacts)
+    G = data["G"][: len(normals)]
     u = np.linalg.solve(K, np.pad(w, (0, len(K) - N)))
     by_h = curvature @ G @ u[:N] + normals @ u[N + EQUALITIES :]
-    return unknowns[:N], np.r_[-u[:N], by_h, np.zeros(ROWS - by_h.size)]
+    return np.r_[-u[:N], by_h, np.zeros(ROWS - by_h.size)]
 
 
 def _well_conditioned(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import signal
 import sys
 import threading
@@ -14,7 +15,10 @@ import jax
 import gordax as gx
 
 _QUIET_SECONDS = 2.0
-"""Progress is shown after so long, and in a log that often."""
+"""No progress is shown for so long."""
+_TERMINAL_SECONDS = 0.1
+_LOG_SECONDS = 2.0
+"""After that it is shown this often, on a terminal and in a log."""
 _PATIENCE_SECONDS = 5.0
 """A solve that cannot take longer than this need not be interruptible."""
 _compiled_at = 0.0
@@ -102,13 +106,15 @@ class Watcher:
 
     def _count_interrupt(self, _signal: int, _frame: FrameType | None) -> None:
         self._interrupts += 1
-        self._shown_at = self._began - _QUIET_SECONDS
+        self._shown_at = -math.inf
 
     def _report(self) -> None:
         """Rewrite one line on a terminal; in a log, add a line now and then."""
         now = time.perf_counter()
         terminal = sys.stderr.isatty()
-        pause = 0.1 if terminal and self._line else _QUIET_SECONDS
+        pause = _QUIET_SECONDS
+        if self._line:
+            pause = _TERMINAL_SECONDS if terminal else _LOG_SECONDS
         if not self._show or now - self._shown_at < pause:
             return
         if self._latest is None:

@@ -95,8 +95,8 @@ class Field:
         size = math.prod(shape)
         places = terms.row * math.prod(shape[1:]) + terms.column
         pattern, compact = np.unique(places, return_inverse=True)
-        dense |= not HAS_SPARSE or len(shape) != 2
-        if not dense and stays_sparse(shape, pattern.size):
+        may_be_sparse = HAS_SPARSE and len(shape) == 2 and not dense
+        if may_be_sparse and stays_sparse(shape, pattern.size):
             self.indices = np.stack(np.divmod(pattern, shape[1]), 1).astype(np.int32)
             places = compact
             size = pattern.size

@@ -48,7 +48,7 @@ class _Assembly:
         model = Model.unconstrained(file.sense * cost)
         model.sense = file.sense
         model.offset = file.sense * file.offset + 0.0
-        model.doubts = file.doubts
+        model.warning_log = file.warning_log
         matrix = self._matrix()
         # QICS writes its constraints as Ax − b ∈ K.
         constant = self._vector("CON", "BCOORD", "DCOORD", -1 if self.qics else 1)
@@ -105,7 +105,7 @@ class _Assembly:
             (one, (self._scalars(one, 0, key), sign * one.values)),
             (other, self._entries(other, 0, key)),
         ):
-            table.doubt_repeated(self.file.doubts, places, places)
+            table.warn_of_repeated(self.file.warning_log, places, places)
             np.add.at(vector, places, values)
         return vector
 
@@ -120,7 +120,7 @@ class _Assembly:
         F_j, F_values = self._entries(F, 1, "VAR", F_i)
         H_i, H_values = self._entries(H, 0, "CON", H_j)
         for table, i, j in ((A, A_i, A_j), (F, F_i, F_j), (H, H_i, H_j)):
-            table.doubt_repeated(self.file.doubts, i, j)
+            table.warn_of_repeated(self.file.warning_log, i, j)
         i = np.r_[A_i, F_i, H_i]
         j = np.r_[A_j, F_j, H_j]
         return sparse(np.r_[A.values, F_values, H_values], i, j, (self.m, self.n))

@@ -7,7 +7,7 @@ import numpy as np
 from . import limits
 from .cbf_cones import LINEAR, Domain
 from .cursor import Cursor, Table, size
-from .errors import Doubts, Refusal, quote, refuse_unrelaxed
+from .errors import Refusal, WarningLog, quote, refuse_unrelaxed
 from .numbers import integer
 
 _DATA = {
@@ -41,7 +41,7 @@ class File:
         self.sense = 1
         self.offset = 0.0
         self.seen: set[str] = set()
-        self.doubts = Doubts()
+        self.warning_log = WarningLog()
         self.tables: dict[str, Table] = {}
         self.alphas: dict[str, list[tuple[float, ...]]] = {"POW": [], "POW*": []}
         self.orders: dict[str, list[int]] = {"PSDVAR": [], "PSDCON": []}
@@ -65,7 +65,7 @@ class File:
             if keyword == "CHANGE":
                 if cursor.remaining:
                     cause = "the problems after CHANGE are dropped; the first is read"
-                    self.doubts.add(cursor.line, cause)
+                    self.warning_log.add(cursor.line, cause)
                 break
             if keyword in self.seen:
                 raise Refusal(f"{keyword} is given twice")

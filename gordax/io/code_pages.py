@@ -52,8 +52,8 @@ def read_with_guess(
             cause = f"the file states one problem in {guess} and another in {rival}"
             raise Refusal(f"{cause}; {NAME_THE_ENCODING}", line)
     if model.names and not repr(dataclasses.astuple(model.names)).isascii():
-        doubt = f"names are read as {guess}, which is a guess"
-        model.doubts.add(line, f"{doubt}; to be sure, {NAME_THE_ENCODING}")
+        cause = f"names are read as {guess}, which is a guess"
+        model.warning_log.add(line, f"{cause}; to be sure, {NAME_THE_ENCODING}")
     return model
 
 

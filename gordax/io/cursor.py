@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from ..trees import Indices
 from . import limits
-from .errors import Doubts, Refusal, quote
+from .errors import Refusal, WarningLog, quote
 from .model import Vector, first_repeated
 from .numbers import integer, number, refuse_comma
 
@@ -59,12 +59,14 @@ class Table:
                 cause = "this entry's mirror image is given too; list one triangle only"
                 raise Refusal(cause, self.lines[clashes.min()])
 
-    def doubt_repeated(self, doubts: Doubts, rows: Indices, columns: Indices) -> None:
+    def warn_of_repeated(
+        self, warning_log: WarningLog, rows: Indices, columns: Indices
+    ) -> None:
         """Programs disagree on whether entries at one place add up, or the last counts."""
         row = first_repeated(self.values, rows, columns)
         if row is not None:
             cause = "this entry is given twice; the values are added"
-            doubts.add(self.lines[row], cause)
+            warning_log.add(self.lines[row], cause)
 
 
 class Cursor:

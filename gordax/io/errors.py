@@ -40,7 +40,7 @@ class Refusal(Exception):
         self.line = line
 
 
-class Doubts:
+class WarningLog:
     """The causes of `FormatWarning`s: the first of each kind, and how many followed."""
 
     def __init__(self):

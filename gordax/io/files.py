@@ -70,7 +70,7 @@ def read(
             problem = model.to_problem()
     except Refusal as refusal:
         raise FormatError(path, refusal.line, refusal.cause) from None
-    for line, cause in sorted(model.doubts):
+    for line, cause in sorted(model.warning_log):
         warnings.warn(FormatWarning(path, line, cause), stacklevel=2)
     return problem
 

@@ -29,7 +29,7 @@ def read(lines: list[str], relax: bool) -> Model:
     top = head(lines)
     notes = Notes("\\", lines)
     tokens = lp_tokens.Tokens(
-        lines, statements, whole_words(statements, top, program.doubts)
+        lines, statements, whole_words(statements, top, program.warning_log)
     )
     try:
         _Parser(tokens, program).parse()
@@ -101,7 +101,7 @@ class _Parser:
             cause = (
                 "{} is read as the start of a section, though a variable has that name"
             )
-            program.doubts.add(tokens.last.line, cause, word)
+            program.warning_log.add(tokens.last.line, cause, word)
         return section
 
     def _statement(self, section: str) -> None:
@@ -142,7 +142,7 @@ class _Parser:
         constant = _checked(constant or 0.0)
         if constant:
             cause = "a constant among a row's terms is moved to its right side"
-            program.doubt(cause + "; other programs drop it")
+            program.warn(cause + "; other programs drop it")
         limits.sort(key=lambda limit: abs(limit[1]) >= INFINITY)
         program.kinds[row], side = limits[0]
         program.set_side(row, side - constant)
@@ -215,7 +215,7 @@ class _Parser:
             outer /= divisor
         elif row == program.objective and terms:
             cause = "the objective's [ ] lacks / 2, and counts in full; CPLEX halves it"
-            program.doubts.add(tokens.last.line, cause)
+            program.warning_log.add(tokens.last.line, cause)
         row = COST if row == program.objective else row
         for factor, i, j in terms:
             program.add_curvature(row, i, j, outer * factor)
@@ -227,10 +227,10 @@ class _Parser:
         if name not in program.columns:
             if name.count("(") != name.count(")") or _ARITHMETIC.match(name):
                 cause = "{} is read as the name of a variable, not as arithmetic"
-                program.doubts.add(self.tokens.last.line, cause, name)
+                program.warning_log.add(self.tokens.last.line, cause, name)
             if name in "dD" and (match := _FORTRAN.search(self.tokens.text)):
                 cause = "{} is read as two terms; an exponent is written with e"
-                program.doubts.add(self.tokens.last.line, cause, match[0])
+                program.warning_log.add(self.tokens.last.line, cause, match[0])
         return program.column(name)
 
     def _sign(self) -> float:

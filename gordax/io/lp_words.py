@@ -9,7 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from .errors import Doubts
+from .errors import WarningLog
 from .lp_tokens import BOUNDS, DISCRETE, MAXIMISE, MINIMISE, Statement, pieces
 
 GUROBI = re.compile(r"^\s*\\\s*LP format \S+ for model browsing", re.M)
@@ -65,8 +65,10 @@ def head(lines: list[str]) -> str:
     return "\n".join(itertools.islice(filter(str.strip, lines), _HEAD_LINES))
 
 
-def whole_words(statements: list[Statement], top: str, doubts: Doubts) -> set[str]:
-    """The words to keep in one piece. Those that could go either way are doubts."""
+def whole_words(
+    statements: list[Statement], top: str, warning_log: WarningLog
+) -> set[str]:
+    """The words to keep in one piece. Those that could go either way get warnings."""
     counts = Counter(word for statement in statements for word in statement.words)
     if "[" in counts:  # So `x^2` is a square.
         counts = Counter(word.removesuffix("^2") for word in counts.elements())
@@ -81,7 +83,9 @@ def whole_words(statements: list[Statement], top: str, doubts: Doubts) -> set[st
         if is_name:
             whole.add(word.text)
         if not is_sure:
-            doubts.add(word.line, _AS_NAME if is_name else _AS_ARITHMETIC, word.text)
+            warning_log.add(
+                word.line, _AS_NAME if is_name else _AS_ARITHMETIC, word.text
+            )
     return whole
 
 

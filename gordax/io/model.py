@@ -11,7 +11,7 @@ from ..model.problem import INFINITY, RANKS, Names, Problem
 from ..model.snapshot import Snapshot, Vector, height, orthant_rows
 from ..model.soft import with_slacks
 from ..trees import Indices, is_traced
-from .errors import Doubts, Refusal
+from .errors import Refusal, WarningLog
 
 _RANGES = ("C", "l", "u", "penalty")
 
@@ -32,7 +32,7 @@ class Model:
     offset: float = 0.0
     sense: int = 1
     names: Names | None = None
-    doubts: Doubts = dataclasses.field(default_factory=Doubts)
+    warning_log: WarningLog = dataclasses.field(default_factory=WarningLog)
 
     @staticmethod
     def unconstrained(c: Vector) -> "Model":

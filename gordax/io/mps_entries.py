@@ -77,7 +77,7 @@ class Entries:
             program.objective = self.rows[name]
         else:
             cause = "the N row {} is dropped: the objective is the first one, {}"
-            program.doubt(cause, name, program.rows[program.objective])
+            program.warn(cause, name, program.rows[program.objective])
 
     def column(self, fields: list[str]) -> None:
         program = self.program
@@ -113,7 +113,7 @@ class Entries:
             if counts and self.section == "RHS":
                 program.set_side(row, value)
             elif counts and program.kinds[row] == "N":
-                program.doubt("the range of {} is dropped, as it is an N row", name)
+                program.warn("the range of {} is dropped, as it is an N row", name)
             elif counts:
                 program.assign(self._ranges, row, value, "range", name)
 
@@ -172,7 +172,7 @@ class Entries:
                     "list one triangle, or call the section QMATRIX"
                 )
             if value and program.hessians[row].get((i, j)):
-                program.doubt(_REPEATED, one, other)
+                program.warn(_REPEATED, one, other)
             program.add_curvature(row, i, j, value)
             if triangle and i != j:
                 self._triangle.add((row, i, j))
@@ -185,7 +185,7 @@ class Entries:
         self._sets[self.section] = first, current
         if current != first:
             cause = " has a second set, {}, which is dropped; {} counts"
-            self.program.doubt(self.section + cause, current, first)
+            self.program.warn(self.section + cause, current, first)
         return current == first
 
     def finish(self) -> None:
@@ -212,13 +212,13 @@ class Entries:
             j = program.columns[name]
             if j not in program.lower and j not in program.upper:
                 cause = "the integer {} has no bounds: it gets [0, inf), not [0, 1]"
-                program.doubts.add(line, cause, name)
+                program.warning_log.add(line, cause, name)
         for name, line in self._negative.items():
             j = program.columns[name]
             if j not in program.lower and program.upper[j] < 0:
                 program.lower[j] = -math.inf
                 cause = "{} has a negative upper bound, so its lower one is -inf, not 0"
-                program.doubts.add(line, cause, name)
+                program.warning_log.add(line, cause, name)
 
     def _check_matrices(self) -> None:
         program = self.program
@@ -228,7 +228,7 @@ class Entries:
         if k is not None:
             column = names[j[k]]
             row = program.rows[i[k]]
-            program.doubts.add(self._lines[k], _REPEATED, column, row)
+            program.warning_log.add(self._lines[k], _REPEATED, column, row)
         for row, H in program.hessians.items():
             for (i, j), value in H.items():
                 if not math.isclose(value, H.get((j, i), 0.0), rel_tol=_SIX_DIGITS):
@@ -237,7 +237,7 @@ class Entries:
                         "given their mean; QMATRIX and QCMATRIX list both triangles"
                     )
                     line = program.hessian_lines[row]
-                    program.doubts.add(line, cause, names[i], names[j])
+                    program.warning_log.add(line, cause, names[i], names[j])
                     break
 
 

@@ -100,7 +100,7 @@ class _Parser:
             elif words[0].upper() in _SECTIONS and self._is_header(line, words):
                 handle = self._begin(words[0].upper(), line.strip()[len(words[0]) :])
             elif entries.section == "ENDATA":
-                self.program.doubt("{} comes after ENDATA, and is dropped", line)
+                self.program.warn("{} comes after ENDATA, and is dropped", line)
             else:
                 if len(words) == 1 and words[0] == line[: len(words[0])]:
                     if entries.section not in ("OBJSENSE", "OBJNAME"):
@@ -135,7 +135,7 @@ class _Parser:
             if fourth > third:
                 taken = "minimised, as PuLP 4 means"
                 other = "MAX to maximise"
-            self.program.doubts.add(
+            self.program.warning_log.add(
                 self.comment,
                 "only this comment gives the sense, and the numbers do not show which "
                 f"PuLP wrote it; the costs as written are {taken}; replace it with "
@@ -217,7 +217,7 @@ class _Parser:
         if -sense in self.senses.values():
             winner = "OBJSENSE" if "OBJSENSE" in self.senses else source
             cause = f"the file says both MIN and MAX; the last {winner} counts"
-            self.program.doubt(cause)
+            self.program.warn(cause)
         self.senses[source] = sense
 
     def _objective(self, fields: list[str]) -> None:

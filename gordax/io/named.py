@@ -12,7 +12,7 @@ from ..cones import Nonnegative, SecondOrder
 from ..model.problem import INFINITY, Names
 from ..model.snapshot import height
 from . import quadratic
-from .errors import Doubts, Refusal, quote, refuse_unrelaxed
+from .errors import Refusal, WarningLog, quote, refuse_unrelaxed
 from .model import Model, Vector, row_entries, sparse, starts
 from .quadratic import Terms
 
@@ -39,7 +39,7 @@ class NamedProgram:
         self.name = ""
         self.sense = 1
         self.line = 0
-        self.doubts = Doubts()
+        self.warning_log = WarningLog()
         self.objective: int | None = None
         self.rows: list[str] = []
         self.kinds: list[str] = []  # N, E, L or G, as in MPS.
@@ -56,8 +56,8 @@ class NamedProgram:
         # For each kind of discrete variable, the line that made each column so.
         self.discrete: dict[str, dict[str, int]] = defaultdict(dict)
 
-    def doubt(self, template: str, *names: str) -> None:
-        self.doubts.add(self.line, template, *names)
+    def warn(self, template: str, *names: str) -> None:
+        self.warning_log.add(self.line, template, *names)
 
     def add_row(self, kind: str, name: str) -> int:
         self.rows.append(name)
@@ -71,7 +71,7 @@ class NamedProgram:
         """A column that should be known by now."""
         if name not in self.columns:
             cause = "the column {} first appears in {}, so it is a new variable"
-            self.doubt(cause + " that is in no row; check its spelling", name, section)
+            self.warn(cause + " that is in no row; check its spelling", name, section)
         return self.column(name)
 
     def add_entry(self, row: int, column: int, value: float) -> None:
@@ -89,7 +89,7 @@ class NamedProgram:
         """Set a right side, a range or a bound, of which there should be one."""
         old = table.get(key, value)
         if old != value and abs(old) < INFINITY:
-            self.doubt(f"the {what} of {{}} is given twice; the last counts", name)
+            self.warn(f"the {what} of {{}} is given twice; the last counts", name)
         table[key] = value
 
     def set_side(self, row: int, value: float) -> None:
@@ -130,7 +130,7 @@ class NamedProgram:
         model.cones = [Nonnegative(len(linear))] if linear else []
         named_G += self._add_cones(model, matrix, curved)
         model.sense = self.sense
-        model.doubts = self.doubts
+        model.warning_log = self.warning_log
         model.names = Names(self.name, objective, tuple(self.columns), named_A, named_G)
         return model
 
@@ -209,7 +209,7 @@ class NamedProgram:
             raise Refusal(cause, line) from None
         if block.rounded:
             cause = "the row {} is convex only to rounding; its diagonal is raised"
-            self.doubts.add(line, cause, side.name)
+            self.warning_log.add(line, cause, side.name)
         return block
 
 

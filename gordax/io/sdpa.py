@@ -82,7 +82,7 @@ def _add_constraints(
     ends = starts([_dim(order) for order in orders])
     rows, values = to_svec(i, j, -table.values)
     rows = ends[block] + np.where(np.array(orders)[block] < 0, i, rows)
-    table.doubt_repeated(model.doubts, rows, matrix)
+    table.warn_of_repeated(model.warning_log, rows, matrix)
     in_G = matrix > 0
     shape = int(ends[-1]), len(model.c)
     model.G = sparse(values[in_G], rows[in_G], matrix[in_G] - 1, shape)

@@ -2,7 +2,7 @@
 
 from .arrays import DenseLike, MatrixLike, as_arrays, as_dense_arrays
 from .failures import raise_on_failure
-from .guess import Guess, Start, checked_guess
+from .guess import Guess, GuessLike, checked_guess
 from .problem import INFINITY, RANKS, Problem
 from .solution import Progress, Solution, SolveError
 from .status import STATUS_NAMES, Status, status_name, status_of

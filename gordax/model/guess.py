@@ -46,11 +46,11 @@ class Guess(eqx.Module):
             setattr(self, name, data.get(name))
 
 
-Start: TypeAlias = Solution | Guess | DenseLike
+GuessLike: TypeAlias = Solution | Guess | DenseLike
 """What `init=` takes. An array is a guess at `x`."""
 
 
-def checked_guess(init: Start, sizes: dict[str, int], batched: bool) -> Guess:
+def checked_guess(init: GuessLike, sizes: dict[str, int], batched: bool) -> Guess:
     """`init` as a `Guess`, for a problem whose solution has these sizes."""
     if isinstance(init, Solution):
         init = Guess(**{name: getattr(init, name) for name in _FIELDS})

@@ -46,7 +46,7 @@ def test_least_eigenvalue(rng, order, dtype):
 @pytest.mark.parametrize("size", [1, 3, 4, 5])
 def test_dense_metric(rng, size):
     root = rng.normal(size=(size, size))
-    (u, v) = rng.normal(size=(2, size))
+    u, v = rng.normal(size=(2, size))
     matrix = root @ root.T + np.eye(size)
     upper = np.linalg.cholesky(matrix).T
     metric = jax.jit(DenseMetric.of)(matrix)

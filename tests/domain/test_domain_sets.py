@@ -60,7 +60,7 @@ def test_conjugates_match_their_formulas_and_domains(rng):
     members = (sets.ExpEpigraph(), sets.BarrierSet(ball, 1, np.zeros(2)))
     members += (sets.PowerEpigraph(1), sets.NegativePowerEpigraph(1))
     found = jax.jit(jax.vmap(lambda y: [m.conjugate(y) for m in members]))(y)
-    (u, a) = (y * [1, -1]).T
+    u, a = (y * [1, -1]).T
     inside = (y * [1, -1] > 0).all(axis=1)
     u = u[inside]
     a = a[inside]

@@ -34,7 +34,7 @@ def residual_map(task):
     """The matrix that takes `(s, z, τ)` and the free variables to the residual."""
     program = task.program
     G = np.diag(program.G.values)
-    (m, n) = program.A.shape
+    m, n = program.A.shape
     zero = np.zeros((30, 30))
     null = scipy.linalg.null_space(program.A)
     x = np.linalg.pinv(program.A) @ program.b

@@ -43,7 +43,7 @@ def constraints(task):
     c = program.c
     A = program.A
     b = program.b
-    (m, n) = A.shape
+    m, n = A.shape
     G = np.diag(program.G.values)
     rows = np.block(
         [

@@ -51,7 +51,7 @@ def test_the_certificate_holds_and_names_only_the_planted_rows():
     for seed in range(3):
         problem = gx.Problem(**planted(seed))
         task, states = trajectory(problem, NEWTON, 80, 1e-3)
-        (ray, tight, loose) = states[-1].iterate.face
+        ray, tight, loose = states[-1].iterate.face
         program = task.program
         named = set(np.flatnonzero(tight)), set(np.flatnonzero(loose))
         assert named in [

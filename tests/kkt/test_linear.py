@@ -42,8 +42,13 @@ def defects(problem, cones, solver, rng):
     return np.abs(np.concatenate(errors(program))).max()
 
 
-CONES = [gx.Nonnegative(3), *[gx.SecondOrder(9)] * 2, gx.PSD(3), gx.SecondOrder(3)]
-CONES += [gx.RotatedSecondOrder(4)]
+CONES = [
+    gx.Nonnegative(3),
+    *[gx.SecondOrder(9)] * 2,
+    gx.PSD(3),
+    gx.SecondOrder(3),
+    gx.RotatedSecondOrder(4),
+]
 
 
 @pytest.mark.parametrize(

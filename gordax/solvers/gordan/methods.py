@@ -127,7 +127,7 @@ class _Gordan(Method):
             length=move.length,
             ready=(is_minimiser & is_pair) | (epsilon == 0),
             lost=(is_minimiser | has_diverged) & ~restarts,
-            patient=(epsilon > 0) | restarts | move.is_damped,
+            patient=(epsilon > 0) | restarts | move.is_damped,  # pyright: ignore[reportArgumentType]
             no_interior=state.no_interior,
         )
 

@@ -76,7 +76,7 @@ class BarrierCone(GivenBarrier, Cone):
         barrier: `F(s)`, a scalar that is NaN or +inf outside the cone. The arrays of
             an Equinox module, and traced values that a function closes over, are
             differentiable parameters.
-        interior_point: PointLike point well inside.
+        interior_point: Any point well inside.
         contains: A test of membership, if the barrier is finite somewhere outside.
         dual_barrier: A barrier of the dual cone, for the methods that use one. By
             default they use the conjugate.

@@ -20,7 +20,7 @@ class BarrierSet(GivenBarrier):
             Equinox module, and traced values that a function closes over, are
             differentiable parameters.
         degree: The barrier parameter `θ ≥ 1`, which bounds `⟨∇Φ, ∇²Φ⁻¹∇Φ⟩`.
-        interior_point: PointLike point well inside.
+        interior_point: Any point well inside.
         conjugate: `Φ*(y) = sup ⟨y, s⟩ − Φ(s)`, which is NaN or +inf outside its domain.
             By default Newton's method finds it.
         contains: A test of membership, if the barrier is finite somewhere outside.

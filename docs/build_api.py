@@ -15,7 +15,7 @@ import gordax as gx
 Public = type | FunctionType
 
 PAGE = Path(__file__).with_name("api.md")
-_MODULES = ("sets", "nn", "cvxpy", "plot")
+_MODULES = ("atoms", "sets", "nn", "cvxpy", "plot")
 _TOPICS = {
     "cones": "Cones",
     "solvers": "Solvers",

@@ -2,7 +2,7 @@
 
 from importlib import import_module as _import_module
 
-from . import cones, sets
+from . import atoms, cones, sets
 from .batch import solve_batch
 from .cones import *  # noqa: F403
 from .diagnose import diagnose
@@ -10,14 +10,15 @@ from .domain import DomainDriven, DomainProblem, Sum, SumProblem
 from .io import FormatError, read, write
 from .linalg.ldl import SparseLDL
 from .linalg.supernodal import SupernodalLDL
-from .minimize import minimize
+from .minimize import maximize, minimize
 from .model.guess import Guess
 from .model.problem import Names, Problem
 from .model.solution import Progress, Solution, SolveError, Stats
 from .model.status import Status, status_name
-from .modelling.constraints import at_most, between, equal, inside, psd
+from .modelling.constraints import at_least, at_most, between, equal, inside, psd
 from .modelling.formulation import formulate
 from .modelling.result import Result
+from .modelling.variables import Hermitian, Symmetric
 from .presolve import Outcome, Point, Task
 from .solve import solve
 from .solvers.asymmetric import AsymmetricPath, PotentialReduction, QuadraticPotential
@@ -45,12 +46,17 @@ __all__ = [
     "solve_batch",
     "status_name",
     # Models
+    "Hermitian",
     "Result",
+    "Symmetric",
+    "at_least",
     "at_most",
+    "atoms",
     "between",
     "equal",
     "formulate",
     "inside",
+    "maximize",
     "minimize",
     "psd",
     # Domain-Driven problems

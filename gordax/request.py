@@ -5,7 +5,7 @@ from typing import NamedTuple, TypedDict, Unpack
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import ArrayLike, Float
 
 from .backend.precision import working_type
 from .domain import DomainDriven, DomainProblem
@@ -15,7 +15,8 @@ from .presolve import Settings
 from .presolve.program import default_tolerance
 from .solvers import PredictorCorrector, Solver
 from .solvers.reporting import Callback, Reporting
-from .trees import is_traced, with_fields
+from .tracing import is_traced
+from .trees import with_fields
 
 Init = Solution | Guess | Float[ArrayLike, "*batch n"] | None
 Gap = Float[ArrayLike, "*#batch"] | None
@@ -24,10 +25,9 @@ Gap = Float[ArrayLike, "*#batch"] | None
 class Options(TypedDict, total=False):
     """The keywords of `solve` that every entry point passes on as they are."""
 
-    init: Init
-    rtol: Float[ArrayLike, ""] | None
-    atol: Float[ArrayLike, ""] | None
-    max_steps: Int[ArrayLike, ""] | None
+    rtol: float | None
+    atol: float | None
+    max_steps: int | None
     precision: str | None
     verbose: bool
     history: bool
@@ -59,6 +59,7 @@ def checked_request(
     gap: Gap,
     is_batch: bool,
     /,
+    init: Init = None,
     **options: Unpack[Options],
 ) -> Request:
     """Raise `ValueError` for arguments of `solve` or `solve_batch` that cannot be right."""
@@ -69,7 +70,7 @@ def checked_request(
     solver.check(problem, gap is not None)
     if not is_batch:
         _check_is_single(stated, problem)
-    guess = _checked_guess(stated, options.get("init"), is_batch)
+    guess = _checked_guess(stated, init, is_batch)
     settings = _checked_settings(problem, solver, options)
     reporting = _checked_reporting(problem, settings, options)
 

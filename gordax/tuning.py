@@ -222,3 +222,5 @@ WARM_BARRIER_MU_POWER = 1 / 2
 """That power if some cone has no exact step, and is smoothed less accurately."""
 WARM_RESIDUAL_RATIO = 0.3
 """A guess is used only if its residual is below this fraction of a cold start's."""
+FEASIBLE_RESIDUAL_POWER = 0.8
+"""A guess counts as feasible if its residuals are below `eps` to this power."""

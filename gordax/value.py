@@ -16,10 +16,12 @@ from .cones import Cone, Nonnegative
 from .derivative import Checkpoint, implicit_outcome
 from .model import Problem, Solution, SolveError, Status, raise_on_failure
 from .presolve import Code, Point, Task, final_mu
-from .request import Options, Request, checked_request
+from .request import Init, Options, Request, checked_request
+from .shapes import Count, Rows, Scalar
 from .solve import answer, compiled, task_again
 from .solvers import Solver
-from .trees import Count, Rows, Scalar, choose, frozen
+from .tracing import frozen
+from .trees import choose
 
 _Solved = tuple[Request, Checkpoint]
 _OnCone = Float[Array, " dim"]
@@ -36,6 +38,7 @@ def optimal_value(
     gap: Float[ArrayLike, ""] | None = None,
     *,
     solver: Solver | None = None,
+    init: Init = None,
     throw: bool = True,
     **options: Unpack[Options],
 ) -> Scalar:
@@ -50,13 +53,14 @@ def optimal_value(
         problem: What to solve. With `sense=-1`, the value is that of the maximisation.
         gap: As for `solve`.
         solver: As for `solve`.
+        init: As for `solve`.
         throw: If false, the value is `inf` for an infeasible problem, `-inf` for an
             unbounded one, and NaN for invalid input. Their gradients are zero.
         options: Other arguments of `solve`.
     """
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a gordax.Problem, but is {type(problem)}.")
-    request = checked_request(problem, solver, gap, False, **options)
+    request = checked_request(problem, solver, gap, False, init, **options)
     valued = _valued(request)
     if throw:
         try:

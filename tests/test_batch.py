@@ -74,6 +74,7 @@ def test_linear_solvers_trace_inside_shard_map(linear_solver):
     assert jax.eval_shape(sharded, np.ones((1, 3))).shape == (1, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", ["G", "C"])
 def test_chunks_are_sized_by_the_factor_that_is_used(monkeypatch, rows):
     """XLA's own count of a chunk's memory is near an accelerator's budget."""

@@ -12,7 +12,8 @@ from ..backend import is_enabled
 from ..backend.platforms import default_platform
 from ..model import Guess, Problem
 from ..request import Gap, Request
-from ..trees import Tree, frozen, is_traced
+from ..tracing import frozen, is_traced
+from ..trees import Tree
 
 AnyMesh: TypeAlias = Mesh | AbstractMesh
 _Data: TypeAlias = tuple[Problem, Gap, Guess | None]

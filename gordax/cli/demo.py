@@ -14,7 +14,7 @@ from jaxtyping import Array
 import gordax as gx
 from gordax.nn import ProblemLayer
 
-from ..trees import Scalar
+from ..shapes import Scalar
 
 _ASSETS = 8
 _SIGNALS = 5

@@ -5,7 +5,7 @@ The two barriers of a pair are not conjugate, and neither needs an equation solv
 
 import jax.numpy as jnp
 
-from ..trees import Scalar
+from ..shapes import Scalar
 from .base import Cone
 from .exponential import Exponential
 from .metric import Vector

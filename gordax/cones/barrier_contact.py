@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 
-from ..trees import Flag, Scalar, Tree, choose, while_loop
+from ..loops import while_loop
+from ..shapes import Flag, Scalar
+from ..trees import Tree, choose
 from .contact import KINK_REACH, Approach, Contact, NextPair
 from .metric import Vector, dot, sine, to_dense_metric
 

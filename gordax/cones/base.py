@@ -9,7 +9,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Bool, Float
 
-from ..trees import Flag, Scalar
+from ..shapes import Flag, Scalar
 from . import barrier_contact
 from .contact import Approach, Contact, NextPair
 from .convex import ConvexSet, inverse_hessian, newton_inverse

@@ -11,7 +11,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from ..backend.precision import full_products
-from ..trees import Flag, Scalar, is_traced
+from ..shapes import Flag, Scalar
+from ..tracing import is_traced
 from ..unstable import eval_context
 from .base import Cone, Dual, OwnDual
 from .convex import ConvexSet

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..trees import Flag, Scalar
+from ..shapes import Flag, Scalar
 from .metric import Metric, Vector
 
 NextPair = tuple[Vector, Vector, Flag]

@@ -12,7 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..backend.precision import full_products
-from ..trees import Count, Flag, Scalar, frozen, while_loop
+from ..loops import while_loop
+from ..shapes import Count, Flag, Scalar
+from ..tracing import frozen
 from .metric import DenseMetric, Metric, Square, Vector, columns, dot
 
 _FORWARD_MODE = 8

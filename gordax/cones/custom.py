@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..backend.precision import cast, enable_x64, full_products
-from ..trees import Flag, Scalar, is_traced
+from ..shapes import Flag, Scalar
+from ..tracing import is_traced
 from ..unstable import ClosedJaxpr, Var, eval_jaxpr
 from .base import Cone, Dual, OwnDual
 from .check import require_sound

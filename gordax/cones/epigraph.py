@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from ..trees import Scalar
+from ..shapes import Scalar
 from .base import Cone
 from .factored import prepend
 from .metric import Metric, Vector, dot

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from ..trees import Scalar
+from ..shapes import Scalar
 from .base import Cone
 from .metric import Vector
 from .roots import log_omega

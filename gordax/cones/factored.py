@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from ..trees import Scalar
+from ..shapes import Scalar
 from .metric import Metric, Vector, dot
 
 

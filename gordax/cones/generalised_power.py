@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..trees import Flag, Scalar, is_traced
+from ..shapes import Flag, Scalar
+from ..tracing import is_traced
 from .base import Cone
 from .convex import checked_size
 from .metric import Vector

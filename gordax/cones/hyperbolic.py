@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
-from ..trees import Count, Flag, Scalar, frozen, while_loop
+from ..loops import while_loop
+from ..shapes import Count, Flag, Scalar
+from ..tracing import frozen
 from .base import Cone
 from .check import require_sound
 from .custom import PointLike, ScalarFunction, adopted, checked_point

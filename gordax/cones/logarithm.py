@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from ..backend.precision import full_products
-from ..trees import Scalar
+from ..shapes import Scalar
 from .triangle import Block, adjoint, inner
 
 Spectrum = Float[Array, " order"]

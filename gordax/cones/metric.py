@@ -9,7 +9,7 @@ import jax.scipy.linalg
 from jaxtyping import Array, Float
 
 from ..backend import tiny
-from ..trees import Scalar
+from ..shapes import Scalar
 
 Vector = Float[Array, " dim"]
 Columns = Float[Array, "dim count"]

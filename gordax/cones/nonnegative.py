@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 
-from ..trees import Flag, Scalar, reduce_together
+from ..reductions import reduce_together
+from ..shapes import Flag, Scalar
 from .contact import Approach, Contact, NextPair
 from .convex import size_field
 from .metric import Columns, Metric, Vector

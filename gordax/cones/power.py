@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..trees import Flag, Scalar, is_traced
+from ..shapes import Flag, Scalar
+from ..tracing import is_traced
 from .base import Cone
 from .metric import Vector
 from .roots import bisect

@@ -12,7 +12,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PyTree, Shaped
 
 from ..backend import concatenated
-from ..trees import Flag, Indices, Rows, Scalar, each, is_traced
+from ..loops import each
+from ..shapes import Flag, Indices, Rows, Scalar
+from ..tracing import is_traced
 from .base import Cone
 from .check import require_sound
 from .metric import Columns, Metric, Vector

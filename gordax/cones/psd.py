@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from ..backend import least_eigenvalue
-from ..trees import Scalar
+from ..shapes import Scalar
 from .contact import Approach
 from .convex import checked_size
 from .metric import DenseMetric, Metric, Square, Vector

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..trees import Scalar
+from ..shapes import Scalar
 from .convex import checked_size
 from .epigraph import Epigraph, EpigraphMetric
 from .factored import ArrowMetric, prepend

@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from ..trees import Scalar
+from ..shapes import Scalar
 from . import logarithm
 from .convex import checked_size
 from .epigraph import Epigraph, EpigraphMetric

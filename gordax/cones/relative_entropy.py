@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from ..trees import Scalar
+from ..shapes import Scalar
 from .convex import size_field
 from .epigraph import Epigraph, EpigraphMetric
 from .factored import ImplicitMetric, prepend

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..trees import Scalar
+from ..shapes import Scalar
 from .contact import Approach
 from .convex import size_field
 from .factored import ImplicitMetric

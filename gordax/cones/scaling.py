@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ..trees import Scalar
+from ..shapes import Scalar
 from .convex import ConvexSet, in_frame
 from .factored import SecantMetric
 from .metric import DenseMetric, Metric, Vector, dot, sine, sine_in

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..trees import Flag, Scalar
+from ..shapes import Flag, Scalar
 from .contact import Approach
 from .convex import size_field
 from .metric import Columns, Metric, Vector, dot, product

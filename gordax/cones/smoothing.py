@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..trees import Count, Flag, Scalar, while_loop
+from ..loops import while_loop
+from ..shapes import Count, Flag, Scalar
 from .convex import ConvexSet
 from .metric import DenseMetric, Vector, dot, product, to_dense_metric
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..trees import Scalar
+from ..shapes import Scalar
 from .base import Cone
 from .convex import size_field
 from .factored import ArrowMetric, ImplicitMetric, prepend

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..trees import Scalar
+from ..shapes import Scalar
 from .base import Cone
 from .contact import KINK_REACH, Approach, Contact, NextPair, Spectrum
 from .metric import Vector

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
-from ..trees import Indices, Scalar
+from ..shapes import Indices, Scalar
 
 Block = Inexact[Array, "order order"]
 Blocks = Inexact[Array, "*batch order order"]

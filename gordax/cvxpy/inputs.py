@@ -13,7 +13,8 @@ import gordax as gx
 
 from ..model.arrays import dense
 from ..model.squares import Squares
-from ..trees import frozen, with_fields
+from ..tracing import frozen
+from ..trees import with_fields
 from . import presolve
 from .attributes import adjoint, as_inexact, breaches, is_hermitian
 from .canonical import Canonical

@@ -17,7 +17,7 @@ from ..model.failures import raise_on_failure
 from ..model.solution import blank_like
 from ..model.squares import Squares
 from ..request import Gap
-from ..trees import is_traced
+from ..tracing import is_traced
 from .canonical import canonicalise
 from .conic import cold_start
 from .errors import Arguments, layer_error

@@ -19,19 +19,11 @@ from ..backend import repeat
 from ..cones import Cone, Nonnegative, ProductMetric
 from ..cones.contact import Approach, Contact
 from ..kkt import Factored, NewtonSystem, factor_within
+from ..loops import last_result, tied
 from ..presolve import DataNorms, Point, Program, ProximalWeights
-from ..trees import (
-    Count,
-    Flag,
-    Rows,
-    Scalar,
-    advance,
-    choose,
-    largest,
-    last_result,
-    reduce_together,
-    tied,
-)
+from ..reductions import largest, reduce_together
+from ..shapes import Count, Flag, Rows, Scalar
+from ..trees import advance, choose
 
 _PAIR_ERROR = 10
 """The run's `s` and `z` may be off by this multiple of the default tolerance."""

@@ -8,7 +8,8 @@ from ..cones import Cone
 from ..cones.contact import Contact
 from ..kkt import newton_system
 from ..presolve import Code, Outcome, Task, final_mu
-from ..trees import Rows, advance
+from ..shapes import Rows
+from ..trees import advance
 from .active_set import linearise
 from .implicit import Conditions, Unknowns
 

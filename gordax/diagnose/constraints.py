@@ -11,7 +11,7 @@ from scipy.sparse import csr_array, diags_array, eye_array, vstack
 from ..cones import Cone, Nonnegative
 from ..model.problem import INFINITY
 from ..model.snapshot import Snapshot, Vector, height
-from ..trees import Indices
+from ..shapes import Indices
 from .sources import Source
 
 _RUIZ_SWEEPS = 12

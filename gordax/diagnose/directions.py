@@ -8,7 +8,7 @@ from scipy.sparse import coo_array, csr_array, diags_array, vstack
 
 from ..linalg.nullspace import null_space
 from ..model.snapshot import Snapshot, Vector, height
-from ..trees import Indices
+from ..shapes import Indices
 from .constraints import Constraints
 from .phrases import Terms
 from .programs import Programs, Undecided, without_noise

@@ -16,7 +16,7 @@ from ..model.soft import with_slacks
 from ..model.solution import Solution
 from ..model.status import status_names
 from ..model.summary import status_counts
-from ..trees import is_traced
+from ..tracing import is_traced
 from . import directions, sizes
 from .constraints import Constraints
 from .margins import Chosen, Margins

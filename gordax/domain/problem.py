@@ -24,7 +24,7 @@ from ..model.arrays import (
 from ..model.problem import Problem
 from ..presolve import lower
 from ..sets.hull import Hull, added_rows, set_degree
-from ..trees import Indices, Scalar
+from ..shapes import Indices, Scalar
 from ..unstable import BCOO
 
 _RANKS = {"c": 1, "A": 2, "b": 1, "A_eq": 2, "b_eq": 1, "offset": 0}

@@ -15,7 +15,8 @@ from ..cones import Nonnegative
 from ..model import Guess, Solution, as_dense_arrays
 from ..model.arrays import DenseLike
 from ..sets import ScalarEpigraph
-from ..trees import Scalar, is_traced
+from ..shapes import Scalar
+from ..tracing import is_traced
 from .problem import DomainProblem
 
 _Number: TypeAlias = Float[ArrayLike, ""]

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from .. import cones
 from ..cones import PSD, Cone, Exponential, Nonnegative, Power, SecondOrder
-from ..trees import Indices
+from ..shapes import Indices
 from .errors import Refusal, quote
 from .model import Vector, entries, sparse, starts
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from ..trees import Indices
+from ..shapes import Indices
 from . import cbf_cones
 from .cbf_cones import LINEAR, QICS_ONLY, Domain, Image
 from .cbf_sections import File

@@ -9,7 +9,7 @@ import scipy.sparse
 from jaxtyping import Bool
 from scipy.sparse import csr_array
 
-from ..trees import Indices
+from ..shapes import Indices
 from . import cbf_cones
 from .cbf_cones import QICS_ONLY, VERSION_4, Domain
 from .errors import Refusal

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..trees import Indices
+from ..shapes import Indices
 from . import limits
 from .errors import Refusal, WarningLog, quote
 from .model import Vector, first_repeated

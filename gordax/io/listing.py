@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 from ..cones import Nonnegative, SecondOrder
 from ..model.problem import Names
-from ..trees import Indices
+from ..shapes import Indices
 from . import quadratic
 from .errors import Refusal
 from .model import Model, Vector, entries, row_entries

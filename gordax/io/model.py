@@ -10,7 +10,8 @@ from ..cones import Cone, Nonnegative
 from ..model.problem import INFINITY, RANKS, Names, Problem
 from ..model.snapshot import Snapshot, Vector, height, orthant_rows
 from ..model.soft import with_slacks
-from ..trees import Indices, is_traced
+from ..shapes import Indices
+from ..tracing import is_traced
 from .errors import Refusal, WarningLog
 
 _RANGES = ("C", "l", "u", "penalty")

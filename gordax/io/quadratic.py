@@ -9,7 +9,7 @@ import qdldl
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from ..trees import Indices
+from ..shapes import Indices
 from .errors import Refusal
 from .model import Vector, entries
 

@@ -10,7 +10,7 @@ import scipy.sparse
 from scipy.sparse import csr_array
 
 from ..cones import PSD, Cone, Nonnegative
-from ..trees import Indices
+from ..shapes import Indices
 from . import limits
 from .cursor import Cursor, Table, size
 from .errors import Refusal, quote, refuse_unrelaxed

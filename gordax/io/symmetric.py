@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..trees import Indices
+from ..shapes import Indices
 from .model import Vector
 
 

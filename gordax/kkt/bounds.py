@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..cones import ProductMetric
-from ..presolve.program import Point, Program
-from ..trees import Rows
+from ..presolve import Point, Program
+from ..shapes import Rows
 
 
 def bound_weights(program: Program, metric: ProductMetric) -> Float[Array, " n"]:

@@ -24,7 +24,8 @@ from ..linalg.supernodal import SupernodalLDL, plan_of
 from ..linalg.supernodal.plan import Plan
 from ..model.problem import RANKS, Problem
 from ..presolve import Program, from_indices, from_zeros, lower
-from ..trees import is_traced, with_fields
+from ..tracing import is_traced
+from ..trees import with_fields
 from ..unstable import BCOO
 from .cone_rows import is_second_order, scaled_entries
 from .dense import DenseSystem

@@ -20,8 +20,8 @@ from ..cones.product import ProductMetric, Stack
 from ..cones.rotated import TurnedMetric
 from ..linalg.matrices import Pattern, Triplets, rescale, row_range, take, to_triplets
 from ..linalg.quasidefinite import ROW, VARIABLE
-from ..presolve.program import Program
-from ..trees import Indices
+from ..presolve import Program
+from ..shapes import Indices
 
 _Weights = Float[Array, "count dim"]
 """The metric's weight on each row of a stack."""

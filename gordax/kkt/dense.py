@@ -10,7 +10,7 @@ from ..linalg.cholesky_qr import Gramian
 from ..linalg.definite import Definite, Saddle, is_inverted
 from ..linalg.matrices import to_dense, transposed_product
 from ..presolve import Point, Program, ProximalWeights
-from ..trees import Scalar
+from ..shapes import Scalar
 from .bounds import bound_weights
 from .gram import Gram
 from .regularisation import DUAL_REG, PRIMAL_REG

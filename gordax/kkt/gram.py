@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from ..cones import PSD, Product, ProductMetric, Stack, as_congruence
 from ..linalg.definite import Square
 from ..linalg.matrices import Triplets, row_range, to_dense, to_triplets
-from ..presolve.program import Program
+from ..presolve import Program
 from .bounds import bound_weights
 from .schur import Schur
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from ..cones import ProductMetric
 from ..linalg.matrices import Widened, packed, row_range, stacked
 from ..presolve import Point, Program, ProximalWeights
-from ..trees import Scalar
+from ..shapes import Scalar
 from .bounds import bound_weights, without_bounds
 from .reduced import ReducedSystem, Reduction
 from .regularisation import DUAL_REG, EQUAL_LIMITS_REG_POWER, RANGE_REG_POWER

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Shaped
 from ..cones import DiagonalMetric, Metric, Product, ProductMetric
 from ..linalg.matrices import Matrix
 from ..presolve import Point, Program, ProximalWeights
-from ..trees import Rows
+from ..shapes import Rows
 from .system import NewtonSystem
 
 NewRows = Float[Array, " new"]

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..cones import ProductMetric
 from ..presolve import DataNorms, Measures, Point, ProximalWeights
-from ..trees import Rows, Scalar
+from ..shapes import Rows, Scalar
 from .system import Factored, NewtonSystem
 
 PRIMAL_REG = 2

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..cones.psd import CongruenceMetric
 from ..linalg.definite import Square
 from ..linalg.matrices import Triplets
-from ..trees import Count
+from ..shapes import Count
 
 _TILE = 256
 """Entries are paired so many with so many at a time."""

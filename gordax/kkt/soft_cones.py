@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from ..cones import Cone, Metric, Nonnegative, ProductMetric, Vector, dot
 from ..linalg import matrices
 from ..presolve import Point, Program, ProximalWeights
-from ..trees import Indices, Rows, Scalar
+from ..shapes import Indices, Rows, Scalar
 from .bounds import bound_image, bound_weights, without_bounds
 from .reduced import ReducedSystem, Reduction
 from .system import Factored, NewtonSystem

@@ -17,7 +17,8 @@ from ..linalg.matrices.triplets import joined
 from ..linalg.quasidefinite import EQUALITY, VARIABLE, Quasidefinite
 from ..linalg.supernodal import SupernodalLDL
 from ..presolve import Point, Program, ProximalWeights, layout
-from ..trees import Rows, Scalar, largest
+from ..reductions import largest
+from ..shapes import Rows, Scalar
 from .bounds import bound_image, bound_weights, without_bounds
 from .cone_rows import ConeRows
 from .regularisation import (

@@ -11,7 +11,7 @@ from ..linalg.cholesky_qr import Gramian
 from ..linalg.definite import Definite, is_inverted
 from ..linalg.matrices import Triplets, to_dense, transposed_product
 from ..presolve import Point, Program, ProximalWeights
-from ..trees import Scalar
+from ..shapes import Scalar
 from .regularisation import DUAL_REG, STANDARD_FORM_REG
 from .system import Factored, NewtonSystem
 

@@ -8,22 +8,15 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import trees, tuning
+from .. import tuning
 from ..backend import repeat
 from ..cones.product import ProductMetric
 from ..linalg.matrices import product, transposed_product
+from ..loops import tied, while_loop
 from ..presolve import Equations, Point, Program, ProximalWeights, joined
-from ..trees import (
-    Count,
-    Flag,
-    Scalar,
-    advance,
-    choose,
-    largest,
-    tied,
-    times,
-    zeros_like,
-)
+from ..reductions import largest
+from ..shapes import Count, Flag, Scalar
+from ..trees import advance, choose, times, zeros_like
 
 _REFINEMENT_MAX_ROUNDS = 6
 """The most rounds of iterative refinement after the first solve."""
@@ -101,7 +94,7 @@ class Factored(eqx.Module):
             defect = self.defect(rhs, d)
             error = self._error(rhs, d, defect, allowed)
             start = _Refinement(d, defect, error, is_going=error > 1, solves=1)
-        return trees.while_loop(lambda state: state.is_going, improve, start, error).d
+        return while_loop(lambda state: state.is_going, improve, start, error).d
 
     def _error(
         self, rhs: Point, d: Point, defect: Point, allowed: Equations | None

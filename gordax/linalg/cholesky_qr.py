@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..trees import Scalar
+from ..shapes import Scalar
 from .definite import Definite, HalvedCholesky, Square, Vector
 
 _FIRST_SHIFT = 4

@@ -10,7 +10,7 @@ from jax.lax.linalg import triangular_solve
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..backend import inner_products, inverse_factor
-from ..trees import Scalar
+from ..shapes import Scalar
 
 Vector = Float[Array, " n"]
 Square = Float[Array, "n n"]

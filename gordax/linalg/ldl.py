@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..backend import on_host
-from ..trees import Count, Flag, Scalar
+from ..shapes import Count, Flag, Scalar
 from . import host, matrices
 from .definite import Options, Solved
 from .matrices import Triplets

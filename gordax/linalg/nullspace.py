@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from scipy.sparse import block_array, csr_array, diags_array
 from scipy.sparse.csgraph import connected_components
 
-from ..trees import Indices
+from ..shapes import Indices
 
 _MOST_OPERATIONS = 5e10
 """Of one dense factorisation: a few seconds."""

@@ -11,7 +11,7 @@ from scipy.sparse import csc_matrix, csr_array, triu
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..backend import memory
-from ..trees import Indices
+from ..shapes import Indices
 from .supernodal import levels_of
 
 Vector = Float[np.ndarray, " n"]

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Shaped
 
-from ..trees import frozen, is_traced
+from ..tracing import frozen, is_traced
 from .invalid import invalid_cones, invalid_data, suspects
 from .problem import Problem, SetProblem
 from .snapshot import Snapshot

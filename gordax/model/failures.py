@@ -13,7 +13,8 @@ from jax.sharding import AbstractMesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..backend.sharding import mesh_of
-from ..trees import Count, Flag, frozen, is_traced
+from ..shapes import Count, Flag
+from ..tracing import frozen, is_traced
 from ..unstable import has_primitives
 from .explanation import Evidence, Origin, failure_message, host_message
 from .problem import Problem, SetProblem

@@ -111,6 +111,8 @@ class Problem(eqx.Module):
     _soft_cones: tuple[int, ...] = eqx.field(static=True, repr=False)
     """The cones that the last variables soften, one each. `minimize` alone promises that,
     since a user could change `G`."""
+    _decisions: int | None = eqx.field(static=True, repr=False)
+    """If only so many leading variables are the user's, and others bound convex terms."""
     _squares: Squares | None = eqx.field(repr=False)
     """A further part of the cost. Only a problem on its way to a solver has one."""
 
@@ -164,6 +166,7 @@ class Problem(eqx.Module):
         self.names = names
         self._rounding = _half_rounding(P)
         self._soft_cones = ()
+        self._decisions = None
         self._squares = None
 
     @classmethod

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..trees import Tree, is_traced
+from ..tracing import is_traced
+from ..trees import Tree
 from .problem import Problem, SetProblem
 from .status import Status, status_names
 from .summary import summary

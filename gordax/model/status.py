@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Shaped
 
-from ..trees import Count
+from ..shapes import Count
 
 StatusNames: TypeAlias = Shaped[np.ndarray, "*batch"]
 

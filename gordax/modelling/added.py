@@ -14,8 +14,9 @@ from scipy.sparse.linalg import splu
 
 from ..backend.flat import selected, unselected
 from ..linalg.matrices.stored import suits_pattern
-from ..trees import Indices
-from .polynomial import Coefficients, Columns, Definition, Term
+from ..shapes import Indices
+from .polynomial import Coefficients, Columns, Definition, Kind, Term
+from .polynomial.columns import Calls
 from .polynomial.values import Value, alike, is_constant, joined, placed, plus, taken
 
 _CHEAP_DENSE_ORDER = 200
@@ -45,6 +46,13 @@ class Residuals(NamedTuple):
     q: Value
 
 
+class Auxiliaries(NamedTuple):
+    """Variables that stand for the values of an atom, or that its graph adds."""
+
+    calls: Calls
+    places: Indices
+
+
 class FinalModel(NamedTuple):
     """A model in its final variables."""
 
@@ -52,6 +60,7 @@ class FinalModel(NamedTuple):
     residuals: Residuals | None
     definitions: list[Definition]
     """Those of the added variables, in their order."""
+    auxiliaries: list[Auxiliaries]
     places: Indices
     """Each column's place among the variables."""
 
@@ -61,12 +70,16 @@ def in_final_variables(
 ) -> FinalModel | None:
     """`None` if the cost might be convex only once the added variables are substituted."""
     P, slopes = columns.quadratic_parts(objective.coefficients)
-    residuals, variables = _used(columns, P, slopes, constraints)
     c = placed(slopes.values, slopes.columns, columns.count)
-    cost = Cost(P, c, objective.constant)
+    cost = _without_shifts(columns, Cost(P, c, objective.constant), slopes)
+    P = cost.P
+    residuals, variables = _used(columns, P, slopes, constraints)
+    auxiliaries = _auxiliaries(
+        columns, [P, slopes, *constraints], [*residuals, *variables]
+    )
     substituted: list[Definition] = []
     n, rows = _sizes(columns, variables, constraints)
-    if residuals and not _suit_dense(residuals, P, n, rows):
+    if residuals and not _suit_dense(residuals, P, n + auxiliaries.size, rows):
         for residual in residuals:
             if columns.lifts and residual.rows.counts.max() > 1:
                 variables.append(residual)
@@ -77,7 +90,30 @@ def in_final_variables(
         return None
     if substituted:
         cost = _substituted(cost, substituted)
-    return _renumbered(columns, cost, residuals, variables)
+    return _renumbered(columns, cost, residuals, variables, auxiliaries)
+
+
+def _without_shifts(columns: Columns, cost: Cost, slopes: Coefficients) -> Cost:
+    """The cost with each square such as `(x − a)²` multiplied out."""
+    in_cost = np.zeros(columns.count, bool)
+    in_cost[np.r_[cost.P.columns, slopes.columns]] = True
+    shifts = [v for v in columns.definitions if v.is_shift and in_cost[v.span].any()]
+    if not shifts:
+        return cost
+    P, c, offset = _substituted(cost, shifts)
+    return Cost(P.where(~_flags(columns, shifts)[P.rows]), c, offset)
+
+
+def _auxiliaries(
+    columns: Columns,
+    matrices: Sequence[Coefficients],
+    definitions: Sequence[Definition],
+) -> Indices:
+    is_read = np.zeros(columns.count, bool)
+    for matrix in (*matrices, *(definition.rows for definition in definitions)):
+        is_read[matrix.columns] = True
+    used = np.flatnonzero(is_read)
+    return used[columns.kinds(used) != Kind.VARIABLE]
 
 
 def _sizes(
@@ -89,11 +125,15 @@ def _sizes(
 
 
 def _renumbered(
-    columns: Columns, cost: Cost, residuals: list[Definition], added: list[Definition]
+    columns: Columns,
+    cost: Cost,
+    residuals: list[Definition],
+    added: list[Definition],
+    auxiliaries: Indices,
 ) -> FinalModel:
     """The model with no columns but the user's variables, and then the added ones."""
     added = sorted(added, key=lambda definition: definition.first)
-    kept = np.r_[np.arange(columns.variables), _columns_of(added)]
+    kept = np.sort(np.r_[np.arange(columns.variables), _columns_of(added), auxiliaries])
     places = _positions(kept, columns.count)
     squares = None
     if residuals:
@@ -109,7 +149,11 @@ def _renumbered(
         v._replace(first=int(places[v.first]), rows=v.rows.renumbered(places))
         for v in added
     ]
-    return FinalModel(cost, squares, definitions, places)
+    groups = [
+        Auxiliaries(operation.calls, places[auxiliaries[entries]])
+        for operation, entries in columns.by_operation(auxiliaries)
+    ]
+    return FinalModel(cost, squares, definitions, groups, places)
 
 
 def _used(
@@ -130,9 +174,10 @@ def _used(
 
     # A scan's definition may read, and be read by, those that were made in its body.
     used: dict[int, Definition] = {}
+    candidates = [v for v in columns.definitions if not v.is_shift]
     while True:
         count = len(used)
-        for definition in reversed(columns.definitions):
+        for definition in reversed(candidates):
             if (
                 in_cost[definition.span].any()
                 or must_be_variable[definition.span].any()

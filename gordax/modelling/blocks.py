@@ -1,7 +1,6 @@
 """Sort the rows of constraints into the blocks of a `Problem`, and find their duals again."""
 
 import collections
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from jaxtyping import Array, Float
 from ..cones import Cone, Nonnegative
 from ..model.problem import INFINITY
 from ..model.solution import Solution
-from ..trees import Indices
+from ..shapes import Indices
 from .polynomial import Coefficients, Term
 from .polynomial.values import (
     Value,
@@ -24,6 +23,7 @@ from .polynomial.values import (
     taken,
     times,
 )
+from .variables import entry_names
 
 _LOWER = -1
 _UPPER = 1
@@ -233,12 +233,6 @@ def dual(
             multipliers = taken(getattr(solution, field), places)
             total += sign * placed(multipliers, entries, size)
     return total
-
-
-def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
-    """Such as `x[3,1]`."""
-    indices = itertools.product(*(map(str, range(size)) for size in shape))
-    return [f"{name}[{','.join(index)}]" for index in indices] if shape else [name]
 
 
 def _direction(cone: Cone) -> Value:

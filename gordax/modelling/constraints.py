@@ -29,7 +29,7 @@ from .polynomial.values import Shape, Value
 _is_deferred = contextvars.ContextVar("is_deferred", default=False)
 
 
-Kind: TypeAlias = Literal["equal", "at_most", "between", "psd", "inside"]
+Kind: TypeAlias = Literal["equal", "at_most", "at_least", "between", "psd", "inside"]
 Leaf = TypeVar("Leaf")
 Arguments = ParamSpec("Arguments")
 
@@ -53,6 +53,12 @@ class Constraint(eqx.Module, Generic[Leaf]):
     cone: "_ConeTemplate | None" = eqx.field(static=True, default=None)
     fault: str = eqx.field(static=True, default="")
     """Why it could not be made."""
+    is_complex: bool = eqx.field(static=True, default=False)
+    """Whether the last axis of `value` has the real and the imaginary part of an equality."""
+
+    @property
+    def is_inequality(self) -> bool:
+        return self.kind in ("at_most", "at_least")
 
 
 class _ConeTemplate(NamedTuple):
@@ -76,21 +82,30 @@ def equal(
 
     Args:
         a: An array that is affine in the variables.
-        b: An array that is also affine in the variables. It broadcasts against `a`.
+        b: An array that is also affine in the variables. It broadcasts against `a`. If
+            either is complex, so is the dual `λ`, and the Lagrangian has `Re λ̄(a − b)`.
         penalty: Makes the constraint soft: the cost rises by `penalty · |a − b|`. It
             broadcasts too, and is infinite for an entry that stays hard.
     """
-    return _made("equal", _difference, a, b, penalty)
+    return _made("equal", _equality, a, b, penalty)
 
 
 def at_most(
     a: ArrayLike, b: ArrayLike, *, penalty: ArrayLike | None = None
 ) -> Constraint:
-    """The constraint `a ≤ b`, entry by entry. Its dual multiplies `a − b`.
+    """The constraint `a ≤ b`, entry by entry, for a convex `a` and a concave `b`.
 
-    With a `penalty`, the cost rises by `penalty · max(a − b, 0)` instead.
+    Its dual multiplies `a − b`. With a `penalty`, the cost rises by
+    `penalty · max(a − b, 0)` instead.
     """
     return _made("at_most", _difference, a, b, penalty)
+
+
+def at_least(
+    a: ArrayLike, b: ArrayLike, *, penalty: ArrayLike | None = None
+) -> Constraint:
+    """The constraint `a ≥ b`, which is `at_most(b, a)`."""
+    return _made("at_least", _difference, b, a, penalty)
 
 
 def between(
@@ -113,7 +128,7 @@ def psd(matrix: ArrayLike, *, penalty: ArrayLike | None = None) -> Constraint:
 
     Leading axes stack matrices. The dual is a semidefinite matrix too. With a `penalty`,
     the cost rises by that much for each unit by which the least eigenvalue is below zero.
-    For a symmetric variable, use `gordax.smat` of a vector.
+    For a symmetric variable, use `gordax.Symmetric`.
     """
     return _made("psd", _semidefinite, matrix, penalty)
 
@@ -170,12 +185,14 @@ def _floats(*values: ArrayLike, may_be_complex: bool = False) -> list[Array]:
         raise _Fault(f"needs arrays of numbers. {error}") from None
     dtype = jnp.result_type(*arrays, 1.0)
     if dtype.kind == "c" and not may_be_complex:
-        raise _Fault("is complex. State its real and imaginary parts, each on its own.")
+        raise _Fault(
+            "is complex, and complex numbers have no order. Take `.real` or `abs`."
+        )
     return [v if v.dtype == dtype else v.astype(dtype) for v in arrays]
 
 
-def _broadcast(*values: ArrayLike) -> list[Array]:
-    arrays = _floats(*values)
+def _broadcast(*values: ArrayLike, may_be_complex: bool = False) -> list[Array]:
+    arrays = _floats(*values, may_be_complex=may_be_complex)
     try:
         shape = jnp.broadcast_shapes(*(v.shape for v in arrays))
     except ValueError:
@@ -204,6 +221,21 @@ def _difference(
 ) -> Constraint:
     a, b = _broadcast(a, b)
     return dataclasses.replace(blank, value=a - b, penalty=_penalties(penalty, a.shape))
+
+
+def _equality(
+    blank: Constraint, a: ArrayLike, b: ArrayLike, penalty: ArrayLike | None
+) -> Constraint:
+    a, b = _broadcast(a, b, may_be_complex=True)
+    if not jnp.iscomplexobj(a):
+        return _difference(blank, a, b, penalty)
+    if penalty is not None:
+        raise _Fault(
+            "is complex and soft. Add penalty * abs(a - b) to the cost instead."
+        )
+    difference = a - b
+    parts = jnp.stack([difference.real, difference.imag], axis=-1)
+    return dataclasses.replace(blank, value=parts, is_complex=True)
 
 
 def _interval(

@@ -1,78 +1,115 @@
-"""Trace a model, and expand its cost and its constraints as polynomials."""
+"""Trace a model, and write it with a quadratic cost and affine constraints."""
 
-import functools
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..backend.flat import Flat, TreeStructure
-from ..backend.jaxprs import types_of
+from ..backend.flat import TreeStructure
+from ..backend.jaxprs import Environment, types_of
 from ..backend.precision import own_settings
-from ..trees import advance
-from ..unstable import ClosedJaxpr
+from ..shapes import Indices
+from ..unstable import ClosedJaxpr, Var
 from .added import FinalModel, in_final_variables
-from .constraints import Constraint
-from .messages import not_polynomial
-from .polynomial import Coefficients, Columns, Interpreter, Nonlinear, Term
-from .tracing import Model, called, fault, named, variable_types
+from .atoms import Curvature
+from .constraints import Constraint, is_constraint
+from .discipline import Fault, NotConvexError
+from .epigraphs import Added, Epigraphs
+from .linearisation import (
+    Summands,
+    first_order,
+    partly_expanded,
+    second_order,
+    summands,
+)
+from .messages import Place
+from .polynomial import Coefficients, Term
+from .polynomial.values import is_constant
+from .recognition import Reader
+from .tracing import Model, called, fault, named
+from .variables import Variable, is_leaf, variables_of
 
 
 class Expansion(NamedTuple):
     """A model whose arrays have become terms."""
 
-    variables: PyTree[jax.ShapeDtypeStruct]
+    variables: list[Variable]
+    structure: TreeStructure
+    """That of the user's variables."""
     constraints: PyTree[Constraint[Term]]
+    added: list[Added]
+    """The constraints of its atoms' graphs."""
+    faults: list[Fault]
     final: FinalModel
     dtype: np.dtype
-    value: Callable[[Sequence[Array]], Array]
-    """The cost, as a function of the variables' leaves."""
+    cost: Callable[[Sequence[Array]], Array]
+    """As a function of the variables' numbers: the model's own, or its Taylor expansion."""
 
 
 class _Traced(NamedTuple):
-    """A model as a function of its variables' leaves."""
+    """A model as a function of its variables' numbers."""
 
-    function: Model
     types: list[jax.ShapeDtypeStruct]
     program: ClosedJaxpr
     outputs: TreeStructure
     """The structure of the cost and the constraints."""
+    cost_place: Place
+    point: list[Array] | None
+    """Where to linearise, if at all."""
 
 
-class _Polynomials(NamedTuple):
+class _Terms(NamedTuple):
+    cost: Term
     constraints: PyTree[Constraint[Term]]
-    final: FinalModel
-    cost_function: Flat
-    """The model's own, or its Taylor expansion."""
+    cost_function: Callable[..., list[Array]] | None
+    """Its Taylor expansion, if it needs one."""
 
 
-def expanded(fn: Model, variables: PyTree, args: PyTree, linearize: bool) -> Expansion:
-    """Raises `ValueError` unless the cost is quadratic, and the constraints are affine."""
-    types = variable_types(variables)
-    leaves, structure = jax.tree.flatten(variables)
-    function = functools.partial(called, fn, structure, args)
-    point = None
-    if linearize:
-        point = [jnp.asarray(v, t.dtype) for v, t in zip(leaves, types, strict=True)]
+def expanded(
+    fn: Model, variables: PyTree, args: PyTree, linearize: bool, sense: int
+) -> Expansion:
+    """Raises `ValueError` unless the model is convex. `sense` is −1 to maximise."""
+    described = variables_of(variables)
+    leaves, structure = jax.tree.flatten(variables, is_leaf)
+    types = [variable.numbers for variable in described]
+
+    def function(*numbers: Array) -> tuple[Array, PyTree]:
+        values = structure.unflatten(map(Variable.value, described, numbers))
+        cost, constraints = called(fn, values, args)
+        return cost if sense > 0 else -cost, constraints
+
+    point = list(map(Variable.numbers_of, described, leaves)) if linearize else None
     with own_settings():
         program, outputs = jax.make_jaxpr(function, return_shape=True)(*types)
-        model = _Traced(function, types, program, jax.tree.structure(outputs))
-        polynomials = _polynomials(model, point, lifts=True)
-        if polynomials is None:
-            polynomials = _polynomials(model, point, lifts=False)
-    assert polynomials is not None
-    constraints, final, cost_function = polynomials
+        place = Place.of_cost(sense, linearize)
+        model = _Traced(types, program, jax.tree.structure(outputs), place, point)
+        # Added variables can hide that a cost is convex. They are then done without.
+        expansion = _conic(model, lifts=True) or _conic(model, lifts=False)
+    assert expansion is not None
+    terms, epigraphs, final = expansion
 
-    def value(leaves: Sequence[Array]) -> Array:
-        pairs = zip(leaves, types, strict=True)
+    def cost(numbers: Sequence[Array]) -> Array:
+        pairs = zip(numbers, types, strict=True)
+        typed = [v.reshape(aval.shape).astype(aval.dtype) for v, aval in pairs]
         with own_settings():
-            return cost_function(*(leaf.astype(aval.dtype) for leaf, aval in pairs))[0]
+            return (terms.cost_function or function)(*typed)[0]
 
+    added = [
+        Added(calls, _renumbered(constraint, final))
+        for calls, constraint in epigraphs.added
+    ]
     return Expansion(
-        structure.unflatten(types), constraints, final, _dtype(model), value
+        variables=described,
+        structure=structure,
+        constraints=_renumbered(terms.constraints, final),
+        added=added,
+        faults=epigraphs.faults,
+        final=final,
+        dtype=_dtype(model),
+        cost=cost,
     )
 
 
@@ -83,45 +120,154 @@ def _dtype(model: _Traced) -> np.dtype:
     return np.result_type(*floats)
 
 
-def _polynomials(
-    model: _Traced, point: list[Array] | None, lifts: bool
-) -> _Polynomials | None:
-    """`point` is where to linearise. `None` if the cost allows no added variables."""
+def _conic(model: _Traced, lifts: bool) -> tuple[_Terms, Epigraphs, FinalModel] | None:
+    """`None` if the cost allows no added variables."""
     inputs = _variable_terms(model.types)
-    interpreter = Interpreter(sum(term.size for term in inputs), lifts)
-    columns = interpreter.columns
-    linearize = point is not None
-    interpreter.marks_stop_gradient = linearize
-    terms = interpreter.run(model.program, inputs)
-    interpreter.marks_stop_gradient = False
+    reader = Reader(sum(term.size for term in inputs), lifts)
+    cost, constraints, cost_function = _terms(reader, model, inputs)
 
-    def expand(function: Flat) -> list[Term]:
-        return interpreter.run(jax.make_jaxpr(function)(*model.types), inputs)
+    epigraphs = Epigraphs(reader, model.cost_place, _nonnegative_variables(constraints))
+    epigraphs.read_cost(cost)
+    linear = [
+        _read_constraint(epigraphs, name, constraint, model.point is not None)
+        for name, constraint in named(constraints)
+    ]
+    constraints = jax.tree.structure(constraints, is_constraint).unflatten(linear)
+    cost = epigraphs.complete(cost)
 
-    cost_function = _results(model.function, [0])
-    if point is not None:
-        curved = [
-            k
-            for k in range(1, len(terms))
-            if not columns.is_affine(terms[k].coefficients)
-        ]
-        if curved:
-            tangents = expand(_first_order(_results(model.function, curved), point))
-            for k, term in zip(curved, tangents, strict=True):
-                terms[k] = term
-        if _beyond_quadratic(columns, terms[0]):
-            cost_function = _second_order(cost_function, point)
-            (terms[0],) = expand(cost_function)
+    every = (constraints, [constraint for _, constraint in epigraphs.added])
+    rows = [term.coefficients for term in jax.tree.leaves(every, _is_term)]
+    final = in_final_variables(reader.columns, cost, rows)
+    return (
+        None
+        if final is None
+        else (_Terms(cost, constraints, cost_function), epigraphs, final)
+    )
 
+
+def _terms(reader: Reader, model: _Traced, inputs: list[Term]) -> _Terms:
+    outputs = model.program.jaxpr.outvars
+    reader.marks_stop_gradient = model.point is not None
+    environment = reader.environment(model.program, inputs)
+    reader.marks_stop_gradient = False
+    terms = environment.read(outputs)
+    if model.point is None:
+        cost, constraints = model.outputs.unflatten(terms)
+        return _Terms(cost, constraints, cost_function=None)
+
+    def expand(function: Callable[..., list[Array]]) -> list[Term]:
+        return reader.run(jax.make_jaxpr(function)(*model.types), inputs)
+
+    parts = _to_linearise(reader, model, environment)
+    cost_function = None
+    if 0 in parts:
+        cost_function = partly_expanded(
+            model.program, [parts.pop(0)], second_order, model.point
+        )
+        (terms[0],) = expand(cost_function)
+    if parts:
+        tangents = partly_expanded(
+            model.program, [*parts.values()], first_order, model.point
+        )
+        for position, term in zip(parts, expand(tangents), strict=True):
+            terms[position] = term
     cost, constraints = model.outputs.unflatten(terms)
-    _check(columns, cost, constraints, linearize)
-    leaves = terms[1:]
-    final = in_final_variables(columns, cost, [term.coefficients for term in leaves])
-    if final is None:
-        return None
-    leaves = [_renumbered(term, final) for term in leaves]
-    _, constraints = model.outputs.unflatten([cost, *leaves])
-    return _Polynomials(constraints, final, cost_function)
+    return _Terms(cost, constraints, cost_function)
+
+
+def _to_linearise(
+    reader: Reader, model: _Traced, environment: Environment[Term]
+) -> dict[int, Summands]:
+    """The results that break the rules as they are, by their positions. The cost is the
+    first."""
+    outputs = model.program.jaxpr.outvars
+    _, constraints = model.outputs.unflatten(range(len(outputs)))
+    may_curve = {v.value for _, v in named(constraints) if v.is_inequality}
+    nonnegative = _nonnegative_variables(
+        model.outputs.unflatten(environment.read(outputs))[1]
+    )
+    columns = reader.columns
+    parts = {}
+    for position, result in enumerate(outputs):
+        whole = environment[result]
+        if not isinstance(result, Var) or columns.is_affine(whole.coefficients):
+            continue
+
+        def is_kept(
+            summand: Term, whole: Term = whole, position: int = position
+        ) -> bool:
+            used = summand.coefficients.columns
+            used = used[columns.is_nonlinear(used)]
+            if not used.size or not (position == 0 or position in may_curve):
+                return False
+            share = whole.coefficients.where(np.isin(whole.coefficients.columns, used))
+            # What cancels in the whole has no place there that could make it convex.
+            is_whole = np.isin(used, share.columns).all()
+            term = Term(whole.constant, share, whole.support)
+            return bool(is_whole) and _is_convex(
+                reader, term, position == 0, nonnegative
+            )
+
+        if not is_kept(whole):
+            parts[position] = summands(model.program, environment, result, is_kept)
+    return parts
+
+
+def _is_convex(reader: Reader, term: Term, is_cost: bool, nonnegative: Indices) -> bool:
+    """In a constraint, whatever the data are. One whose sign is traced may well be meant to
+    be linearised, as an obstacle is."""
+    place = Place.of_cost(1, is_linearised=True)
+    trial = Epigraphs(reader, place, nonnegative)
+    try:
+        if is_cost:
+            trial.read_cost(term)
+        else:
+            trial.read(term, Curvature.CONVEX, place)
+        trial.complete(term.take(np.zeros((), int)))
+    except NotConvexError:
+        return False
+    return is_cost or not trial.faults
+
+
+def _read_constraint(
+    epigraphs: Epigraphs, name: str, constraint: Constraint[Term], is_linearised: bool
+) -> Constraint[Term]:
+    """The constraint, linear in its columns."""
+    if constraint.penalty is not None and constraint.penalty.varies:
+        raise fault(name, constraint, "has a penalty that depends on the variables.")
+    if any(term.varies for term in constraint.parameters):
+        raise fault(name, constraint, "has a cone that depends on the variables.")
+    place = Place.of_constraint(name, constraint.kind, is_linearised)
+    assert constraint.value is not None
+    if constraint.is_inequality:
+        value = epigraphs.read(constraint.value, Curvature.CONVEX, place)
+        return dataclasses.replace(constraint, value=value)
+    for term in jax.tree.leaves(constraint, _is_term):
+        epigraphs.read(term, Curvature.AFFINE, place)
+    return constraint
+
+
+def _nonnegative_variables(constraints: PyTree[Constraint[Term]]) -> Indices:
+    """Those with a hard lower bound that is known not to be negative."""
+    found = [np.zeros(0, int)]
+    for _, constraint in named(constraints):
+        value = constraint.value
+        if constraint.penalty is not None:
+            continue
+        if constraint.is_inequality:
+            # `−x + least ≤ 0`
+            found.append(_bounded(value, sign=-1, least=value._replace(linear=None)))
+        elif constraint.kind == "between" and not value.nonzero.any():
+            found.append(_bounded(value, sign=1, least=constraint.lower))
+    return np.concatenate(found)
+
+
+def _bounded(term: Term, sign: int, least: Term) -> Indices:
+    if least.varies or not is_constant(least.constant):
+        return np.zeros(0, int)
+    matrix = term.coefficients
+    is_bound = (matrix.counts == 1) & (np.ravel(least.constant) >= 0)
+    return matrix.columns[is_bound[matrix.rows] & (sign * matrix.constants.real > 0)]
 
 
 def _variable_terms(types: Sequence[jax.ShapeDtypeStruct]) -> list[Term]:
@@ -134,74 +280,13 @@ def _variable_terms(types: Sequence[jax.ShapeDtypeStruct]) -> list[Term]:
     return terms
 
 
-def _renumbered(term: Term, final: FinalModel) -> Term:
-    linear = None if term.linear is None else term.linear.renumbered(final.places)
-    return Term(term.constant, linear, term.support)
+def _renumbered(constraints: PyTree[Constraint[Term]], final: FinalModel) -> PyTree:
+    def renumbered(term: Term) -> Term:
+        linear = None if term.linear is None else term.linear.renumbered(final.places)
+        return Term(term.constant, linear, term.support)
+
+    return jax.tree.map(renumbered, constraints, is_leaf=_is_term)
 
 
-def _results(model: Model, places: list[int]) -> Flat:
-    """Some leaves of what the model returns. The cost is the first."""
-
-    def picked(*variables: Array) -> list[Array]:
-        leaves = jax.tree.leaves(model(*variables))
-        return [leaves[k] for k in places]
-
-    return picked
-
-
-def _first_order(function: Flat, point: list[Array]) -> Flat:
-    def expansion(*variables: Array) -> list[Array]:
-        step = advance(list(variables), -1.0, point)
-        return jax.tree.map(jnp.add, *jax.jvp(function, point, step))
-
-    return expansion
-
-
-def _second_order(function: Flat, point: list[Array]) -> Flat:
-    def expansion(*variables: Array) -> list[Array]:
-        step = advance(list(variables), -1.0, point)
-        value_and_gradient = jax.value_and_grad(lambda v: function(*v)[0])
-        (value, _), (change, hessian_step) = jax.jvp(
-            value_and_gradient, [point], [step]
-        )
-        return [value + change + sum(map(jnp.vdot, step, hessian_step)) / 2]
-
-    return expansion
-
-
-def _beyond_quadratic(columns: Columns, cost: Term) -> Nonlinear | None:
-    for operation, factors in columns.products_in(cost.coefficients):
-        if not factors:
-            return operation
-        for factor in factors:
-            if inner := columns.beyond_affine(factor):
-                return inner if inner.factors is None else operation
-    return None
-
-
-def _check(
-    columns: Columns, cost: Term, constraints: PyTree[Constraint[Term]], linearize: bool
-) -> None:
-    if cause := _beyond_quadratic(columns, cost):
-        raise not_polynomial("The cost", "quadratic", cause.calls, linearize)
-    for name, constraint in named(constraints):
-        _check_constraint(columns, name, constraint, linearize)
-
-
-def _check_constraint(
-    columns: Columns, name: str, constraint: Constraint[Term], linearize: bool
-) -> None:
-    def require_affine(*terms: Term | None) -> None:
-        for term in terms:
-            if term is not None and (cause := columns.beyond_affine(term.coefficients)):
-                subject = f"Constraint {name!r}"
-                raise not_polynomial(subject, "affine", cause.calls, linearize)
-
-    def require_data(what: str, *terms: Term | None) -> None:
-        if any(term is not None and term.varies for term in terms):
-            raise fault(name, constraint, f"has {what} that depends on the variables.")
-
-    require_affine(constraint.value)
-    require_data("a penalty", constraint.penalty)
-    require_affine(constraint.lower, constraint.upper, constraint.matrix)
-    require_data("a cone", *constraint.parameters)
+def _is_term(node: object) -> bool:
+    return isinstance(node, Term)

@@ -2,6 +2,7 @@
 
 import collections
 import math
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -20,14 +21,16 @@ from ..model.squares import Squares
 from ..trees import with_fields
 from ..unstable import BCOO
 from .added import Residuals
-from .blocks import Blocks, DualPart, Rows, dual, entry_names
+from .blocks import Blocks, DualPart, Rows, dual
 from .constraints import Constraint, cones_of, is_constraint
+from .discipline import Fault
 from .expansion import Expansion, expanded
 from .messages import short_name
 from .polynomial import Coefficients, Definition, Term
 from .polynomial.values import Value, joined, placed
 from .symmetry import ADVICE, asymmetry
 from .tracing import Model, named
+from .variables import Variable, entry_names
 
 
 def formulate(
@@ -36,23 +39,21 @@ def formulate(
     """The `Problem` that `minimize` solves for these arguments, with the model's names.
 
     Its `x` holds the leaves of `variables`, flattened, in the order of `jax.tree.leaves`.
-    After them come the variables that gordax adds, such as the states of a rollout, and then
-    one for each soft cone, which is its violation.
+    After them come the variables that gordax adds, such as the states of a rollout and the
+    bounds on convex terms, and then one for each soft cone, which is its violation.
     """
     return formulated(fn, variables, args, linearize).problem
 
 
-class Asymmetries(eqx.Module):
-    """The matrices whose symmetry depends on traced data, for the message of a failure."""
+class Faults(eqx.Module):
+    """What traced data may have made wrong with a model, for the message of a failure."""
 
     flags: tuple[Bool[Array, ""], ...]
-    names: tuple[str, ...] = eqx.field(static=True)
+    messages: tuple[str, ...] = eqx.field(static=True)
 
     def faults(self, member: int) -> list[str]:
-        pairs = zip(self.names, self.flags, strict=True)
-        return [
-            f"Constraint {k!r} is not symmetric. {ADVICE}" for k, flag in pairs if flag
-        ]
+        pairs = zip(self.messages, self.flags, strict=True)
+        return list(dict.fromkeys(message for message, flag in pairs if flag))
 
 
 class Formulation(NamedTuple):
@@ -61,7 +62,7 @@ class Formulation(NamedTuple):
     expansion: Expansion
     dual_parts: list[list[DualPart]]
     """For each constraint, where its dual is."""
-    asymmetries: Asymmetries
+    faults: Faults
 
     @property
     def problem(self) -> Problem:
@@ -69,12 +70,8 @@ class Formulation(NamedTuple):
         return with_fields(self.for_solver._formed(), _soft_cones=())
 
     def variables(self, solution: Solution) -> PyTree:
-        types, structure = jax.tree.flatten(self.expansion.variables)
-        ends = np.cumsum([leaf.size for leaf in types])
-        return structure.unflatten(
-            solution.x[end - leaf.size : end].reshape(leaf.shape)
-            for leaf, end in zip(types, ends, strict=True)
-        )
+        values = map(Variable.value, self.expansion.variables, self._numbers(solution))
+        return self.expansion.structure.unflatten(values)
 
     def duals(self, solution: Solution) -> PyTree:
         constraints, structure = jax.tree.flatten(
@@ -87,63 +84,114 @@ class Formulation(NamedTuple):
             z = dual(parts, value.size, solution).reshape(value.shape)
             if matrix is not None:
                 z = unpack(z, matrix.constant.dtype.kind == "c")
+            if constraint.is_complex:
+                z = jax.lax.complex(z[..., 0], z[..., 1])
             duals.append(z)
         return structure.unflatten(duals)
 
-    def objective(self, solution: Solution) -> Array:
+    def objective(self, solution: Solution, has_gap: bool) -> Array:
         """The model's own cost where it can be: `½xᵀPx + cᵀx + offset` cancels far from the
-        origin. A soft constraint's part of it is known only to the solver. Nor can a
-        rollout be simulated again: it may magnify the rounding of the variables."""
-        if any(not v.is_residual for v in self.expansion.final.definitions):
-            return solution.objective
-        if any(v.penalty is not None for _, v in named(self.expansion.constraints)):
-            return solution.objective
-        leaves = jax.tree.leaves(self.variables(solution))
-        value = self.expansion.value(leaves).astype(solution.objective.dtype)
-        # A member that failed must give no gradient to the data that it dual_parts.
-        return jnp.where(solution.is_optimal, value, solution.objective)
+        origin, and with a gap an atom's variable is not yet at its value.
+
+        A soft constraint's part of the cost is known only to the solver. Nor can a rollout be
+        simulated again: it may magnify the rounding of the variables.
+        """
+        model = self.expansion
+        solvers = solution.objective
+        if any(not definition.is_residual for definition in model.final.definitions):
+            return solvers
+        if any(v.penalty is not None for _, v in named(model.constraints)):
+            return solvers
+        cost = self.for_solver.sense * model.cost(self._numbers(solution)).astype(
+            solvers.dtype
+        )
+        if model.added and not has_gap:
+            # A solution may be on a kink, or on the edge of a domain, where the user's
+            # function has no derivative, or by rounding no value.
+            correction = jax.lax.stop_gradient(cost - solvers)
+            return solvers + jnp.where(
+                solution.is_optimal & jnp.isfinite(cost), correction, 0
+            )
+        # A member that failed must give no gradient to the data that it shares.
+        return jnp.where(solution.is_optimal, cost, solvers)
+
+    def _numbers(self, solution: Solution) -> list[Array]:
+        """Those of each of the user's variables."""
+        sizes = [variable.numbers.size for variable in self.expansion.variables]
+        ends = np.cumsum(sizes)
+        return [
+            solution.x[end - size : end] for size, end in zip(sizes, ends, strict=True)
+        ]
 
 
 def formulated(
-    fn: Model, variables: PyTree, args: PyTree, linearize: bool
+    fn: Model, variables: PyTree, args: PyTree, linearize: bool, sense: int = 1
 ) -> Formulation:
-    model = expanded(fn, variables, args, linearize)
+    """`sense` is −1 to maximise."""
+    model = expanded(fn, variables, args, linearize, sense)
     definitions = _named_definitions(model.final.definitions)
-    leaves = [*named(model.variables, "x"), *definitions.items()]
-    blocks = Blocks([v for name, leaf in leaves for v in entry_names(name, leaf.shape)])
-    flags = {}
+    blocks = Blocks(_labels(model, definitions))
+    faults = list(model.faults)
     dual_parts = []
     with own_settings(), np.errstate(invalid="ignore"):
         for name, constraint in named(model.constraints):
             if constraint.matrix is not None:
-                flag = _checked_symmetry(name, constraint, model.dtype)
-                if flag is not None:
-                    flags[name] = flag
+                faults += _symmetry_faults(name, constraint, model.dtype)
             dual_parts.append(_add_constraint(blocks, name, constraint))
+        names = _numbered(short_name(calls, is_atom=True) for calls, _ in model.added)
+        for name, (_, constraint) in zip(names, model.added, strict=True):
+            _add_constraint(blocks, name, constraint)
         for name, rows in definitions.items():
             blocks.add_equalities(Rows.of(rows, name))
-        problem = _problem(model, blocks, list(flags.values()))
+        flags = tuple(jnp.asarray(fault.flag) for fault in faults)
+        problem = _problem(model, blocks, flags, sense)
         squares = _squares(model.final.residuals, model.dtype)
+    stated = sum(variable.numbers.size for variable in model.variables)
     for_solver = with_fields(
-        problem, _squares=squares, _soft_cones=tuple(blocks.soft_cones)
+        problem,
+        _squares=squares,
+        _soft_cones=tuple(blocks.soft_cones),
+        _decisions=stated if model.final.auxiliaries else None,
     )
-    asymmetries = Asymmetries(tuple(flags.values()), tuple(flags))
-    return Formulation(for_solver, model, dual_parts, asymmetries)
+    messages = tuple(fault.message for fault in faults)
+    return Formulation(for_solver, model, dual_parts, Faults(flags, messages))
+
+
+def _numbered(names: Iterable[str]) -> list[str]:
+    """With `#2` after the second use of a name, and so on."""
+    uses: collections.Counter[str] = collections.Counter()
+    distinct = []
+    for name in names:
+        uses[name] += 1
+        distinct.append(name if uses[name] == 1 else f"{name}#{uses[name]}")
+    return distinct
 
 
 def _named_definitions(definitions: list[Definition]) -> dict[str, Term]:
     """What must be zero for each group of added variables, named by the line that made
     them."""
+    names = _numbered(short_name(v.calls, is_atom=False) for v in definitions)
     equalities = {}
-    uses: collections.Counter[str] = collections.Counter()
-    for definition in definitions:
-        name = short_name(definition.calls)
-        uses[name] += 1
-        if uses[name] > 1:
-            name += f"#{uses[name]}"
+    for name, definition in zip(names, definitions, strict=True):
         variables = Coefficients.identity(definition.rows.height, definition.first)
         equalities[name] = Term(definition.constant, definition.rows - variables)
     return equalities
+
+
+def _labels(model: Expansion, definitions: Iterable[str]) -> list[str]:
+    """The names of all variables."""
+    final = model.final
+    labels = np.empty(final.cost.c.size, object)
+    stated = [label for variable in model.variables for label in variable.labels]
+    labels[: len(stated)] = stated
+    for name, definition in zip(definitions, final.definitions, strict=True):
+        labels[definition.span] = entry_names(name, (definition.rows.height,))
+    # A residual's variables may be named for the same call as an atom's.
+    names = (short_name(calls, is_atom=True) for calls, _ in final.auxiliaries)
+    names = _numbered([*definitions, *names])[len(final.definitions) :]
+    for name, (_, places) in zip(names, final.auxiliaries, strict=True):
+        labels[places] = entry_names(name, places.shape)
+    return labels.tolist()
 
 
 def _squares(residuals: Residuals | None, dtype: np.dtype) -> Squares | None:
@@ -167,10 +215,9 @@ def _squares(residuals: Residuals | None, dtype: np.dtype) -> Squares | None:
         )
 
 
-def _checked_symmetry(
+def _symmetry_faults(
     name: str, constraint: Constraint[Term], dtype: np.dtype
-) -> Bool[Array, ""] | None:
-    """Where traced data decide, a flag that the matrix is not symmetric."""
+) -> list[Fault]:
     assert constraint.matrix is not None
     entries, flag = asymmetry(constraint.matrix, dtype)
     if entries:
@@ -178,7 +225,11 @@ def _checked_symmetry(
             f"Constraint {name!r} is not symmetric: {entries}. {ADVICE}\n"
             f"It is the gordax.psd at {constraint.line}"
         )
-    return flag
+    return (
+        []
+        if flag is None
+        else [Fault(flag, f"Constraint {name!r} is not symmetric. {ADVICE}")]
+    )
 
 
 def _add_constraint(
@@ -197,7 +248,7 @@ def _add_constraint(
         return blocks.add_equalities(rows)
     if constraint.kind == "equal":
         return blocks.add_limits(rows, zeros, zeros, penalty)
-    if constraint.kind == "at_most":
+    if constraint.is_inequality:
         return blocks.add_limits(rows, None, zeros, penalty)
 
     lower = constraint.lower
@@ -211,7 +262,9 @@ def _add_constraint(
     return parts + blocks.add_limits(below_upper, None, zeros, penalty)
 
 
-def _problem(model: Expansion, blocks: Blocks, is_invalid: list[Array]) -> Problem:
+def _problem(
+    model: Expansion, blocks: Blocks, is_invalid: Sequence[Array], sense: int
+) -> Problem:
     """If any of the flags holds, its offset is NaN, so that the solve fails."""
     P, c, offset = model.final.cost
     n = len(blocks.columns)
@@ -235,7 +288,7 @@ def _problem(model: Expansion, blocks: Blocks, is_invalid: list[Array]) -> Probl
         **{k: v.astype(model.dtype) for k, v in vectors.items() if v is not None},
         **{k: _stored(v, n, cells, model.dtype) for k, v in matrices.items()},
     }
-    return Problem(**fields, cones=blocks.cones, names=_names(blocks))
+    return Problem(**fields, cones=blocks.cones, sense=sense, names=_names(blocks))
 
 
 def _names(blocks: Blocks) -> Names:

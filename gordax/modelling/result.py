@@ -51,16 +51,16 @@ class Result(eqx.Module):
 
         def blank(point: PyTree) -> Result:
             model = formulated(fn, point, args, linearize)
-            return result_of(model, Solution.blank(model.for_solver))
+            return result_of(model, Solution.blank(model.for_solver), has_gap=False)
 
         return blank_like(jax.eval_shape(blank, variables))
 
 
-def result_of(model: Formulation, solution: Solution) -> Result:
+def result_of(model: Formulation, solution: Solution, has_gap: bool) -> Result:
     return Result(
         variables=model.variables(solution),
         duals=model.duals(solution),
-        objective=model.objective(solution),
+        objective=model.objective(solution, has_gap),
         status=solution.status,
         solution=solution,
     )

@@ -9,7 +9,7 @@ from .polynomial import Term
 from .polynomial.values import Value, is_constant, module_of, taken
 
 ADVICE = (
-    "For a symmetric variable use gordax.smat of a vector. To constrain only the symmetric "
+    "For a symmetric variable use gordax.Symmetric. To constrain only the symmetric "
     "part of M, pass (M + M.T) / 2."
 )
 

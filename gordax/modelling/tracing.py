@@ -9,16 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..backend.flat import TreeStructure
 from .constraints import Constraint, deferring_faults, is_constraint
 
 Model: TypeAlias = Callable[..., PyTree]
 """From the variables and any arguments, to a cost and any constraints."""
 
 
-def named(tree: PyTree, root: str = "constraint") -> list[tuple[str, PyTree]]:
+def named(
+    tree: PyTree,
+    root: str = "constraint",
+    is_leaf: Callable[[object], bool] = is_constraint,
+) -> list[tuple[str, PyTree]]:
     """Each leaf or constraint, with a name from its path, such as `plant.limits[0]`."""
-    leaves, _ = jax.tree_util.tree_flatten_with_path(tree, is_leaf=is_constraint)
+    leaves, _ = jax.tree_util.tree_flatten_with_path(tree, is_leaf=is_leaf)
     pairs = []
     for keys, leaf in leaves:
         path = "".join(map(_path_step, keys))
@@ -33,31 +36,11 @@ def _path_step(key: Hashable) -> str:
     return f".{label}" if isinstance(label, str) else f"[{label}]".replace(" ", "")
 
 
-def variable_types(variables: PyTree) -> list[jax.ShapeDtypeStruct]:
-    """Those of the leaves, in single precision at least."""
-    types = []
-    for name, leaf in named(variables, "x"):
-        leaf = np.asarray(leaf) if isinstance(leaf, float) else leaf
-        dtype = getattr(leaf, "dtype", None)
-        if dtype is None or not jnp.issubdtype(dtype, jnp.floating):
-            raise ValueError(
-                f"Variable {name!r} must be an array of real floats, such as "
-                f"jnp.zeros(3), but is of type {dtype or type(leaf).__name__}."
-            )
-        dtype = jax.dtypes.canonicalize_dtype(jnp.promote_types(dtype, jnp.float32))
-        types.append(jax.ShapeDtypeStruct(leaf.shape, dtype))
-    if not sum(leaf.size for leaf in types):
-        raise ValueError("variables must hold at least one number.")
-    return types
-
-
-def called(
-    fn: Model, structure: TreeStructure, args: PyTree, *leaves: Array
-) -> tuple[Array, PyTree]:
-    """The cost and the constraints, for these leaves of the variables."""
+def called(fn: Model, variables: PyTree, args: PyTree) -> tuple[Array, PyTree]:
+    """The cost and the constraints, for these values of the variables."""
     rest = () if args is None and not _takes_args(fn) else (args,)
     with deferring_faults():
-        returned = fn(structure.unflatten(leaves), *rest)
+        returned = fn(variables, *rest)
     is_pair = isinstance(returned, tuple | list) and len(returned) == 2
     cost, constraints = returned if is_pair else (returned, None)
     return _checked_cost(cost), _checked_constraints(constraints)

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import Problem, optimal_value, solve
 from ..backend.precision import own_settings
 from ..model.problem import soft_limits
-from ..trees import Scalar
+from ..shapes import Scalar
 from .options import SolveOptions
 
 

@@ -1,34 +1,25 @@
 """The options of a layer's solves."""
 
 import inspect
-from collections.abc import Callable, Hashable
-from typing import TypedDict
+from collections.abc import Hashable
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .. import Progress, Solver, solve
-from ..request import Init
+from .. import Solver, solve
+from ..request import Init, Options
 from ..unstable import Tracer
 
 FixedOptions = tuple[tuple[str, Hashable], ...]
 
 
-class SolveOptions(TypedDict, total=False):
+class SolveOptions(Options, total=False):
     """All keywords of `solve` but `gap`."""
 
     solver: Solver | None
     init: Init
-    rtol: float | None
-    atol: float | None
-    max_steps: int | None
     throw: bool
-    verbose: bool
-    history: bool
-    callback: Callable[[int, Progress], bool | None] | None
-    precision: str | None
-    stats: bool
 
 
 class CallOptions(SolveOptions, total=False):

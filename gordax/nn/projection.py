@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 from .. import Cone, Problem, Solution, solve
 from ..model import DenseLike, MatrixLike
-from ..trees import Scalar
+from ..shapes import Scalar
 from .base import Layer, checked_input
 from .options import CallOptions, SolveOptions, fixed_options
 

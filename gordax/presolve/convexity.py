@@ -15,7 +15,9 @@ from ..linalg.matrices import Matrix, Triplets, Widened
 from ..linalg.matrices.triplets import joined
 from ..linalg.quasidefinite import VARIABLE, Quasidefinite
 from ..linalg.supernodal import SupernodalLDL
-from ..trees import Flag, Scalar, all_finite, while_loop
+from ..loops import while_loop
+from ..reductions import all_finite
+from ..shapes import Flag, Scalar
 
 _LARGEST_DENSE = 300
 """A larger sparse cost with no known pattern is factored on the host."""

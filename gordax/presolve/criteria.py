@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..trees import Scalar
+from ..shapes import Scalar
 from .scaling import Scale
 from .sizes import DataNorms
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..linalg import matrices
-from ..trees import Scalar
+from ..shapes import Scalar
 from .program import Point, Program
 from .sizes import terms
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from ..model import INFINITY, Guess, Problem
 from ..model.problem import soft_limits
-from ..trees import Rows
+from ..shapes import Rows
 from .layout import Point
 from .lowering import or_filled
 from .program import LOWER, UPPER, Program

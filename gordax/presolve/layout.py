@@ -9,7 +9,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Shaped
 
 from ..backend import concatenated
-from ..trees import Rows, with_fields
+from ..shapes import Rows
+from ..trees import with_fields
 
 Equations = Float[Array, " equations"]
 """An entry for each column, each equality and each cone row, in that order."""

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from ..model.solution import Progress, Stats
 from ..model.status import STATUS_NAMES
-from ..trees import Count, Flag
+from ..shapes import Count, Flag
 from .layout import Point
 
 

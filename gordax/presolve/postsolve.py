@@ -10,7 +10,9 @@ from jaxtyping import Array, Float
 
 from ..backend.precision import cast
 from ..model import INFINITY, Problem, Solution, status_of
-from ..trees import Count, Flag, Indices, Scalar, choose, largest, zeros_like
+from ..reductions import largest
+from ..shapes import Count, Flag, Indices, Scalar
+from ..trees import choose, zeros_like
 from .layout import Point
 from .outcome import Code, Run
 from .program import LOWER, UPPER, Program

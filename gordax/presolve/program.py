@@ -11,7 +11,7 @@ from .. import tuning
 from ..cones.product import Product
 from ..linalg import matrices
 from ..linalg.matrices import Matrix, Widened
-from ..trees import Flag, Rows, Scalar
+from ..shapes import Flag, Rows, Scalar
 from .layout import Equations, Layout, Point, Residual, joined
 
 LOWER = -1
@@ -62,6 +62,15 @@ class Program(eqx.Module):
     is_full_rank: Flag | None = None
     """For such a cost in a shorter type than the arithmetic: whether the columns of the
     residuals are independent by more than their rounding."""
+    decisions: int | None = eqx.field(static=True, default=None)
+    """The number of leading variables whose error counts, if not all. A bound on a convex
+    term is not unique where its constraint is inactive, and would hide how near the others
+    are."""
+
+    @property
+    def is_decision(self) -> Bool[np.ndarray, " equations"]:
+        count = self.c.size if self.decisions is None else self.decisions
+        return np.arange(sum(self.layout)) < count
 
     @property
     def range_variables(self) -> int:

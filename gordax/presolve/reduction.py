@@ -9,8 +9,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..backend.precision import cast
 from ..linalg import matrices
 from ..linalg.matrices import Matrix, Widened
+from ..loops import materialised
 from ..model import Guess, Problem, Solution
-from ..trees import Flag, Scalar, all_finite, choose, materialised
+from ..reductions import all_finite
+from ..shapes import Flag, Scalar
+from ..trees import choose
 from .convexity import convex_shift, is_convex, is_full_rank, shifted
 from .fixed import FixedVariables, substitute_fixed
 from .guess import lower_guess

@@ -9,15 +9,9 @@ from jaxtyping import Array, Float
 
 from ..linalg import matrices
 from ..linalg.matrices import Matrix, Triplets, Widened, transposed_product
-from ..trees import (
-    Flag,
-    Rows,
-    Scalar,
-    all_finite,
-    largest,
-    materialised,
-    reduce_together,
-)
+from ..loops import materialised
+from ..reductions import all_finite, largest, reduce_together
+from ..shapes import Flag, Rows, Scalar
 from .layout import Equations, Point, joined
 from .program import Program
 

@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..linalg import matrices
 from ..linalg.matrices import transposed_product
-from ..trees import Rows, Scalar, times
+from ..shapes import Rows, Scalar
+from ..trees import times
 from .layout import Equations, Point, Residual, joined
 from .program import UPPER, Program
 from .scaling import Scale, reciprocal

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ..trees import Count, Flag, Scalar
+from ..shapes import Count, Flag, Scalar
 from .criteria import Criteria
 from .fixed import FixedVariables
 from .layout import Point

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..cones.custom import GivenBarrier, PointLike, ScalarFunction
 from ..cones.metric import Vector
-from ..trees import Scalar, is_traced
+from ..shapes import Scalar
+from ..tracing import is_traced
 
 
 class BarrierSet(GivenBarrier):

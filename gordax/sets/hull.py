@@ -5,7 +5,7 @@ from jaxtyping import ArrayLike, Bool, Float
 
 from ..cones import Cone, ConvexSet, Metric, Product, Scaling, Vector, dot
 from ..cones.factored import ArrowMetric, prepend
-from ..trees import Flag, Scalar
+from ..shapes import Flag, Scalar
 
 _GENERAL_DEGREE = 4
 """`κ/θ`, for a `θ`-barrier `Φ` of a user's."""

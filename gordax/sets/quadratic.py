@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from ..cones import CongruenceMetric, ImplicitMetric, Metric, Vector, dot
 from ..cones.convex import ConvexSet, size_field
 from ..cones.triangle import log_det, packed_identity, smat, svec
-from ..trees import Scalar
+from ..shapes import Scalar
 
 Rectangle = Float[Array, "rows columns"]
 

@@ -8,7 +8,7 @@ from ..cones import ConvexSet, ImplicitMetric, Metric, Vector, checked_size, dot
 from ..cones.logarithm import diagonalised, trace_entropy, trace_log
 from ..cones.quantum_entropy import entropy_curvature, rotation
 from ..cones.triangle import adjoint, entries, pack, packed_identity, unpack
-from ..trees import Scalar
+from ..shapes import Scalar
 from .scalar import invert_entropy
 
 

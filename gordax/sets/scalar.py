@@ -13,7 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..cones import ConvexSet, Vector
 from ..cones.roots import bisect, log_omega
-from ..trees import Scalar, is_traced
+from ..shapes import Scalar
+from ..tracing import is_traced
 
 _INSIDE_BRACKET = 0.99
 """A bisection that ends beyond this share of its radius has found no root."""

@@ -11,10 +11,8 @@ from lineax import AbstractLinearSolver
 from ..derivative import Conditions
 from ..kkt import NewtonSystem, newton_system
 from ..model import Problem, Progress
-from ..presolve import Code as Code
 from ..presolve import Outcome, Program, Task
-from ..trees import Count
-from ..trees import first_of as first_of
+from ..shapes import Count
 from .loop import Loop
 
 

@@ -6,7 +6,9 @@ import jax.numpy as jnp
 
 from .. import tuning
 from ..presolve import Code, Outcome, Run, Task
-from ..trees import Count, Flag, all_finite, choose, first_of
+from ..reductions import all_finite
+from ..shapes import Count, Flag
+from ..trees import choose, first_of
 from .base import Solver
 from .loop import Loop
 from .reporting import Reporting

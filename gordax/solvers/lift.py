@@ -21,8 +21,7 @@ from ..linalg.matrices import (
     stacked,
     to_dense,
 )
-from ..presolve import Point, Program, Scale
-from .base import Task
+from ..presolve import Point, Program, Scale, Task
 
 
 def is_needed(program: Program) -> bool:

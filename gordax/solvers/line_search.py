@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..cones.product import Product
-from ..trees import Flag, Rows, Scalar
+from ..shapes import Flag, Rows, Scalar
 
 _SEARCH_LIMIT = 100.0
 """The upper end of every bisection."""

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, Int
 
 from ..backend import compacting_while_loop
+from ..loops import while_loop
 from ..presolve import Code, Outcome, Task
-from ..trees import Count, Flag, while_loop
+from ..shapes import Count, Flag
 from .reporting import Log, Reporting, Stage
 from .statistics import Tally
 

@@ -16,13 +16,15 @@ from jaxtyping import ArrayLike, Bool, PyTree
 from .. import tuning
 from ..derivative import Conditions, central_conditions
 from ..kkt import NewtonSystem
-from ..model import Problem, Progress
+from ..loops import tied
+from ..model import Progress
 from ..presolve import Code, Criteria, Outcome, Point, Program, Residual, Task
-from ..trees import Flag, Scalar, all_finite, choose, first_of, largest, tied
+from ..reductions import all_finite
+from ..shapes import Flag, Scalar
+from ..trees import choose, first_of
 from . import lift
 from .base import Solver, State
 from .loop import Loop
-from .predictor_corrector import PredictorCorrector
 from .stages import Ending, method_and_finish, start_method_and_finish
 from .termination import (
     Accuracy,
@@ -44,8 +46,6 @@ _GAP_ERROR_POWER = 0.25
 _FORWARD_GROWTH_LIMIT = 100
 """Where solutions are not unique, the estimate of the forward error is rounding over `μ`,
 and only grows. A run ends once it is this multiple of its least."""
-_FEASIBLE_RESIDUAL_POWER = 0.8
-"""A start counts as feasible if its residuals are below `eps` to this power."""
 
 
 class Step(NamedTuple):
@@ -63,7 +63,7 @@ class Step(NamedTuple):
     """Whether the run may end here, if the termination criteria agree."""
     lost: Bool[ArrayLike, ""] = False
     """Whether the method can get no further."""
-    patient: bool = False
+    patient: Bool[ArrayLike, ""] = False
     """Whether theory promises progress, so that steps which show little are no stall."""
     gap: ArrayLike | None = None
     """A bound on the objective's error, if `sᵀz` is none."""
@@ -129,7 +129,7 @@ class Method(Solver):
 
     def init(self, task: Task, fixed: _Fixed) -> _State:
         first = fixed.first
-        point, _, accuracy = _measured(task.program, fixed.criteria, first)
+        point, _, accuracy = self._measured(task.program, fixed.criteria, first)
         nan = jnp.full((), jnp.nan, task.program.dtype)
         return _State(
             status=first_of((first.lost, Code.INACCURATE), otherwise=Code.RUNNING),
@@ -202,7 +202,7 @@ class Method(Solver):
         self, task: Task, fixed: _Fixed, monitor: Monitor, step: Step
     ) -> Observation:
         program = task.program
-        point, r, accuracy = _measured(program, fixed.criteria, step)
+        point, r, accuracy = self._measured(program, fixed.criteria, step)
         moved = all_finite(step.iterate)
         is_ready = moved & step.ready
         aims_at_gap = _aims_at_gap(task, step)
@@ -214,7 +214,9 @@ class Method(Solver):
 
         is_eligible = is_ready & ~aims_at_gap
         is_met = is_eligible & (accuracy.error <= 1)
-        forward = jnp.maximum(accuracy.strict, _forward_error(fixed, point, is_met))
+        forward = jnp.maximum(
+            accuracy.strict, self._forward_error(fixed, point, is_met)
+        )
         # The merit of a solution is minus one over its forward error.
         has_grown = is_met & (-monitor.best.merit * forward > _FORWARD_GROWTH_LIMIT)
         is_stuck = moved & (step.lost | _has_spent_gap(program, accuracy))
@@ -226,27 +228,40 @@ class Method(Solver):
             moved=moved,
             is_eligible=is_eligible,
             has_exact_gap=has_exact_gap,
-            is_patient=step.patient,
+            is_patient=jnp.asarray(step.patient),
             is_lost=is_stuck | has_grown | monitor.watchdog.is_hopeless,
         )
+
+    def _measured(
+        self, program: Program, criteria: Criteria, step: Step
+    ) -> tuple[Point, Residual, Accuracy]:
+        """The step's point as one of the user's program, and how accurate it is there."""
+        point = program.reset_masked(lift.lowered(program, step.point))
+        r = program.residual(point)
+        accuracy = accuracy_of(criteria, program, point, r)
+        if step.gap is not None:
+            accuracy = dataclasses.replace(accuracy, gap=step.gap)
+        return point, r, accuracy
+
+    def _forward_error(self, fixed: _Fixed, point: Point, wanted: Flag) -> Scalar:
+        """The error in `x` over its tolerance. It costs a factorisation where `wanted`."""
+        criteria = fixed.criteria
+        program = fixed.system.program
+
+        def estimate() -> Scalar:
+            d = newton_step(
+                fixed.system, criteria.norms, point, jnp.zeros_like(point.z)
+            )
+            return forward_error(criteria, program, point, d, jnp.abs(d.vector)).strict
+
+        unknown = tied(jnp.full((), jnp.inf, program.dtype), point.vector)
+        return jax.lax.cond(wanted, estimate, lambda: unknown)
 
     def _is_near_gap(self, task: Task, step: Step, seen: Observation) -> Flag:
         if self.lands or task.gap is None:
             return jnp.array(False)
         is_near = seen.accuracy.gap <= _HANDOVER_GAP * task.gap
         return _aims_at_gap(task, step) & seen.moved & is_near
-
-
-def _measured(
-    program: Program, criteria: Criteria, step: Step
-) -> tuple[Point, Residual, Accuracy]:
-    """The step's point as one of the user's program, and how accurate it is there."""
-    point = program.reset_masked(lift.lowered(program, step.point))
-    r = program.residual(point)
-    accuracy = accuracy_of(criteria, program, point, r)
-    if step.gap is not None:
-        accuracy = dataclasses.replace(accuracy, gap=step.gap)
-    return point, r, accuracy
 
 
 def _progress(program: Program, accuracy: Accuracy, step: Step) -> Progress:
@@ -277,42 +292,3 @@ def _has_spent_gap(program: Program, accuracy: Accuracy) -> Flag:
     """Whether the gap has fallen so far below its own rounding that no step can gain."""
     floor = jnp.maximum(accuracy.rounding / tuning.ROUNDING, program.eps**2)
     return (accuracy.gap < floor) & (program.degree > 0)
-
-
-def _forward_error(fixed: _Fixed, point: Point, wanted: Flag) -> Scalar:
-    """The error in `x` over its tolerance. It costs a factorisation where `wanted`."""
-    criteria = fixed.criteria
-    program = fixed.system.program
-
-    def estimate() -> Scalar:
-        d = newton_step(fixed.system, criteria.norms, point, jnp.zeros_like(point.z))
-        return forward_error(criteria, program, point, d, jnp.abs(d.vector)).strict
-
-    unknown = tied(jnp.full((), jnp.inf, program.dtype), point.vector)
-    return jax.lax.cond(wanted, estimate, lambda: unknown)
-
-
-def feasible_start(program: Program, guess: Point) -> tuple[Point, Flag, Flag]:
-    """The guess with the slack of its `x`, and whether each side is strictly feasible."""
-    point = program.reset_masked(guess.replace(s=program.h - program.rows(guess.x)))
-    r = program.residual(point)
-    cones = program.cones
-    rounding = program.data_eps**_FEASIBLE_RESIDUAL_POWER
-    primal = largest(r.equality) <= rounding * (1 + largest(point.x))
-    dual = largest(r.dual) <= rounding * (1 + largest(point.y, point.z))
-    primal &= cones.contains(point.s)
-    return point, primal, dual & cones.dual().contains(point.z)
-
-
-def paced(problem: Problem, least: int, per_root: int) -> int:
-    """A step limit that grows as `√ν`, with room for the default solver's runs."""
-    limit = least + int(per_root * row_count(problem) ** 0.5)
-    return limit + PredictorCorrector.default_max_steps
-
-
-def row_count(problem: Problem) -> int:
-    """The number of cone rows, bounds included: about the most that `ν` can be."""
-    n = problem.c.shape[-1]
-    ranges = problem._sizes().get("z_l", 0)
-    bounds = sum(bound is not None for bound in (problem.lb, problem.ub))
-    return problem.cones.dim + (2 * (n + ranges) if ranges else bounds * n)

@@ -14,7 +14,8 @@ from jaxtyping import ArrayLike, Float, PyTree
 from ..backend import on_host
 from ..model import Progress
 from ..presolve import Task
-from ..trees import Count, Flag, choose
+from ..shapes import Count, Flag
+from ..trees import choose
 
 Callback = Callable[[int, Progress], bool | None]
 

@@ -11,8 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from ..loops import tied
 from ..presolve import Code, Outcome, Point, Task
-from ..trees import Count, Flag, choose, tied, times
+from ..shapes import Count, Flag
+from ..trees import choose, times
 from .loop import Loop
 from .predictor_corrector import PredictorCorrector
 from .reporting import Stage

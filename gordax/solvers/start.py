@@ -11,8 +11,10 @@ from jaxtyping import Array, Bool
 
 from .. import tuning
 from ..cones.product import Product
-from ..presolve.program import Point, Program, Residual
-from ..trees import Rows, Scalar, all_finite, choose, largest
+from ..presolve import Point, Program, Residual
+from ..reductions import all_finite, largest
+from ..shapes import Flag, Rows, Scalar
+from ..trees import choose
 
 
 class Start(NamedTuple):
@@ -95,3 +97,15 @@ def resting(program: Program, point: Point) -> Point:
 def _inside(cones: Product, v: Rows) -> Bool[Array, " rows"]:
     whole = cones.join(lambda cone, v: jnp.full(v.shape, cone.contains(v)), v)
     return jnp.where(jnp.arange(v.size) < cones.orthant, v > 0, whole) & jnp.isfinite(v)
+
+
+def feasible_start(program: Program, guess: Point) -> tuple[Point, Flag, Flag]:
+    """The guess with the slack of its `x`, and whether each side is strictly feasible."""
+    point = program.reset_masked(guess.replace(s=program.h - program.rows(guess.x)))
+    r = program.residual(point)
+    cones = program.cones
+    rounding = program.data_eps**tuning.FEASIBLE_RESIDUAL_POWER
+    primal = largest(r.equality) <= rounding * (1 + largest(point.x))
+    dual = largest(r.dual) <= rounding * (1 + largest(point.y, point.z))
+    primal &= cones.contains(point.s)
+    return point, primal, dual & cones.dual().contains(point.z)

@@ -13,7 +13,9 @@ from ..model import status_of
 from ..model.solution import Stats
 from ..presolve import Code, Outcome, Task, final_mu
 from ..presolve.outcome import is_one_of
-from ..trees import Count, Flag, Rows, Scalar, first_of, largest
+from ..reductions import largest
+from ..shapes import Count, Flag, Rows, Scalar
+from ..trees import first_of
 from .reporting import Stage
 from .termination import hidden_error, newton_step
 
@@ -68,7 +70,7 @@ def error_estimate(
     errors = 2 * jnp.abs(d.x) + tuning.ROUNDING * program.data_eps * jnp.abs(point.x)
     if task.gap is None:
         errors += hidden_error(program, norms, point, d)
-    stated = slice(program.c.size - program.range_variables)
+    stated = slice(program.decisions or program.c.size - program.range_variables)
     error = largest((task.scale.columns * errors)[stated])
 
     has_no_solution = is_one_of(

@@ -10,18 +10,20 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..cones import Cone, Nonnegative, Product
-from ..derivative.central import central_conditions
+from ..derivative import Conditions, central_conditions
 from ..kkt import NewtonSystem
 from ..linalg.matrices import Stored
 from ..model import Problem, Progress, Status, as_arrays, raise_on_failure
 from ..model.arrays import MatrixLike
-from ..presolve.program import Point, Program
+from ..presolve import Code, Outcome, Point, Program, Task
+from ..reductions import all_finite, largest
+from ..shapes import Count, Flag, Rows, Scalar
 from ..solve import solve
 from ..solvers.barrier.newton import centring_step
-from ..solvers.base import Code, Conditions, Outcome, Solver, State, Task, first_of
+from ..solvers.base import Solver, State
 from ..solvers.line_search import has_converged
 from ..solvers.termination import Watchdog, accuracy_of
-from ..trees import Count, Flag, Rows, Scalar, all_finite, choose, largest
+from ..trees import choose, first_of
 
 _RESIDUAL_POWER = 0.75
 """`z` and `y` must solve their equation to a relative `eps` to this power."""

@@ -1,40 +1,29 @@
 """The barrier method on a bounded set that is known only by its barrier."""
 
 import dataclasses
-from typing import ClassVar, TypedDict, Unpack
+from typing import ClassVar, Unpack
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .. import tuning
 from ..cones import Cone, ConvexSet, Vector
 from ..cones.contact import Approach, Contact, NextPair
 from ..cones.custom import GivenBarrier, PointLike, ScalarFunction
 from ..kkt import NewtonSystem
 from ..model import Problem, Solution, raise_on_failure
+from ..presolve import Criteria, Point, Program, Residual
+from ..request import Options
+from ..shapes import Flag, Scalar
 from ..solve import solve
 from ..solvers import BarrierMethod, Step, Task
-from ..solvers.reporting import Callback
-from ..solvers.termination import Accuracy, Monitor, Observation, accuracy_of
-from ..trees import Flag, Scalar, all_finite, frozen, is_traced, with_fields
+from ..solvers.termination import Accuracy
+from ..tracing import frozen, is_traced
+from ..trees import with_fields
 
 _DUAL_SCALE = 1.0
 """With no cost, the gap or the tolerance sets only the scale of the duals."""
-
-
-class _Options(TypedDict, total=False):
-    """The keywords of `solve` that `minimize_over` passes on."""
-
-    rtol: float | None
-    atol: float | None
-    max_steps: int | None
-    precision: str | None
-    verbose: bool
-    history: bool
-    callback: Callback | None
-    stats: bool
 
 
 class _Region(GivenBarrier):
@@ -104,27 +93,15 @@ class _FromPoint(BarrierMethod):
             task, point.replace(x=point.s), jnp.zeros_like(task.rtol)
         )
 
-    def _observation(
-        self, task: Task, fixed: PyTree, monitor: Monitor, step: Step
-    ) -> Observation:
-        program = task.program
-        point = program.reset_masked(step.point)
-        accuracy = accuracy_of(fixed.criteria, program, point, program.residual(point))
-        accuracy = _without_duality(accuracy, step)
-        moved = all_finite(step.iterate)
-        least_gap = jnp.maximum(accuracy.rounding / tuning.ROUNDING, program.eps**2)
-        is_stuck = moved & (step.lost | (accuracy.gap < least_gap))
-        return Observation(
-            point=point,
-            accuracy=accuracy,
-            shortfall=accuracy.error,
-            forward=accuracy.error,
-            moved=moved,
-            is_eligible=moved & step.ready,
-            has_exact_gap=jnp.array(False),
-            is_patient=step.patient,
-            is_lost=is_stuck | monitor.watchdog.is_hopeless,
-        )
+    def _measured(
+        self, program: Program, criteria: Criteria, step: Step
+    ) -> tuple[Point, Residual, Accuracy]:
+        point, r, accuracy = super()._measured(program, criteria, step)
+        return point, r, _without_duality(accuracy, step)
+
+    def _forward_error(self, fixed: PyTree, point: Point, wanted: Flag) -> Scalar:
+        """Its estimate needs a dual too."""
+        return jnp.zeros((), point.vector.dtype)
 
 
 def _without_duality(accuracy: Accuracy, step: Step) -> Accuracy:
@@ -135,7 +112,7 @@ def _without_duality(accuracy: Accuracy, step: Step) -> Accuracy:
     never = jnp.full_like(accuracy.gap, jnp.inf)
     certificates = accuracy.certificates._replace(farkas=never, ray=never)
     return dataclasses.replace(
-        accuracy, gap=step.gap, error=error, strict=error, certificates=certificates
+        accuracy, error=error, strict=error, certificates=certificates
     )
 
 
@@ -148,7 +125,7 @@ def minimize_over(
     contains: ScalarFunction | None = None,
     solver: BarrierMethod | None = None,
     throw: bool = True,
-    **options: Unpack[_Options],
+    **options: Unpack[Options],
 ) -> Solution:
     """Minimise `cᵀx` over a bounded convex set, given only by a barrier.
 

@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 
 def run_workers(tmp_path, *argument_lists, name="sharded_worker.py"):
     script = Path(__file__).with_name(name)
@@ -33,10 +35,12 @@ def test_four_devices(tmp_path):
     run_workers(tmp_path, [])
 
 
+@pytest.mark.slow
 def test_committed_and_sharded_data(tmp_path):
     run_workers(tmp_path, [], name="placed_worker.py")
 
 
+@pytest.mark.slow
 def test_two_processes(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -61,6 +61,7 @@ ARGUMENTS |= dict(degree=0, valid=0, invert_gradient=1, conjugate=1)
 ARGUMENTS |= dict(dual_barrier=1, local_gap=2, scaling=2)
 
 
+@pytest.mark.slow
 def test_the_methods_of_cones_and_sets(lowered):
     regions = every_cone() + complex_forms() + every_set()
     kinds = {type(region).__name__ for region in regions}
@@ -142,6 +143,7 @@ def test_every_public_function_is_listed():
     assert functions - rest <= {*DIFFERENTIABLE, *EAGER}
 
 
+@pytest.mark.slow_except("solve", "minimize")
 @pytest.mark.parametrize("name", DIFFERENTIABLE)
 def test_a_function_and_its_gradient(lowered, name):
     gradient = jax.grad(jax.jit(lambda M: DIFFERENTIABLE[name](M).sum()))

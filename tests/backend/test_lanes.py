@@ -139,6 +139,7 @@ print(hashlib.sha256(b"".join(np.asarray(v).tobytes() for v in results)).hexdige
 """
 
 
+@pytest.mark.slow
 def test_no_bit_depends_on_the_threads_or_on_the_cache(tmp_path):
     """The second process finds its code in JAX's cache, and the third finds it cut."""
     folder = dict(JAX_COMPILATION_CACHE_DIR=str(tmp_path))
@@ -222,6 +223,7 @@ def test_python_is_called_for_each_member_in_turn_and_may_raise():
         run_generated(member, np.full(2, 99.0)).block_until_ready()
 
 
+@pytest.mark.slow
 def test_what_it_cannot_take_runs_as_xla_with_one_warning():
     def barrier(s):
         return -jnp.sum(jnp.log(s)) + 0 * jax.scipy.special.digamma(s[0])
@@ -313,6 +315,7 @@ np.testing.assert_allclose(found, [[0, 2, 3]] * 2, atol=1e-6)
 """
 
 
+@pytest.mark.slow_except("2")
 @pytest.mark.parametrize("size", ["batch", "2"])
 def test_an_export_needs_no_gordax(tmp_path, size):
     def objective(c):
@@ -324,6 +327,7 @@ def test_an_export_needs_no_gordax(tmp_path, size):
     in_process(CALL_EXPORTED, tmp_path / "exported")
 
 
+@pytest.mark.slow
 def test_an_export_with_a_symbolic_batch_in_float32():
     def objective(c):
         return gx.solve(gx.Problem(c, P=1.0, lb=0.0), throw=False).objective
@@ -345,6 +349,7 @@ def test_a_lapack_with_wide_integers_is_not_called(monkeypatch):
     np.testing.assert_allclose(actual, np.diag(matrix))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "triple, processor, features, kind",
     [
@@ -409,6 +414,7 @@ print(*(w.message for w in caught if "gordax" in str(w.message)), sep="\\n")
 """
 
 
+@pytest.mark.slow_except("llvmlite")
 @pytest.mark.parametrize(
     "missing",
     [

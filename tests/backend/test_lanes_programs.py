@@ -79,6 +79,7 @@ def program(seed, count, pool, n, depth=0):
     return pool
 
 
+@pytest.mark.slow_except("0", "1", "2")
 @pytest.mark.parametrize("seed", range(8))
 def test_a_random_program(seed):
     rng = np.random.default_rng(seed)

@@ -175,6 +175,7 @@ def test_moves(seed):
     check(function, awkward(rng, i, j, k), awkward(rng, i, j, k), shared=[0], ulps=0)
 
 
+@pytest.mark.slow_except("float32-0", "float64-0")
 @SEEDS
 @FLOATS
 def test_reductions(seed, dtype):
@@ -350,6 +351,7 @@ def test_convolutions(rng, options):
     check(function, image, kernel, shared=[1], size=100)
 
 
+@pytest.mark.slow_except("float32-0", "float64-0", "complex128-0")
 @SEEDS
 @pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
 def test_products(seed, dtype):
@@ -396,6 +398,7 @@ def definite(rng, *shape, dtype):
     )
 
 
+@pytest.mark.slow_except("5-float32-0", "70-float64-1", "3-complex128-0")
 @pytest.mark.parametrize(
     "order, dtype, seed",
     [(1, "float64", 0), (5, "float32", 0), (14, "float64", 1), (43, "float32", 0)]

@@ -66,6 +66,7 @@ def test_lapack_gets_no_stack_that_it_would_share(
     np.testing.assert_allclose(lowered.compile()(matrices), expected, atol=1e-8)
 
 
+@pytest.mark.slow_except("cones0-options0")
 @pytest.mark.parametrize(
     "cones, options",
     [

@@ -25,6 +25,7 @@ def nearest(target, **options):
     )
 
 
+@pytest.mark.slow_except("False-float32-None", "True-float64-float32")
 @pytest.mark.parametrize(
     ("x64", "dtype", "precision"),
     [
@@ -54,6 +55,7 @@ def test_results_keep_the_type_of_the_data(x64, dtype, precision):
     assert {"f64" in line for line in products} == {precision is None}
 
 
+@pytest.mark.slow_except("1")
 @pytest.mark.parametrize("fuse", ["1", "0"])
 def test_higher_derivatives_with_x64_off(monkeypatch, fuse):
     monkeypatch.setenv("GORDAX_FUSE", fuse)
@@ -122,6 +124,7 @@ def test_a_layer_takes_the_precision():
         assert_allclose(layer(x), [0.5, 1], atol=5e-2)
 
 
+@pytest.mark.slow_except("False")
 @pytest.mark.parametrize("x64", [False, True])
 def test_strict_promotion(x64):
     def loss(target):

@@ -25,6 +25,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow_except("mpc-False")
 @pytest.mark.parametrize(("name", "smooth"), CASES)
 def test_every_member_is_optimal_with_the_right_gradient(name, smooth):
     check(name, smooth)
@@ -50,6 +51,7 @@ def test_likewise_in_lock_step_as_on_an_accelerator(
     jax.clear_caches()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "smooth"), [("svm", False), ("assignment", True), ("battery", False)]
 )

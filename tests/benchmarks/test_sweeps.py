@@ -20,6 +20,7 @@ CASES += [
 ]
 
 
+@pytest.mark.slow_except("second-order-float32-float64-dense")
 @pytest.mark.parametrize(("kind", "dtype", "precision", "system"), CASES)
 def test_every_claim_is_right(kind, dtype, precision, system):
     marks = sweep(kind, dtype, precision, system, seeds=2 if system == "host" else 4)
@@ -27,6 +28,7 @@ def test_every_claim_is_right(kind, dtype, precision, system):
     assert marks.undecided.mean() <= (0.1 if precision == "float32" else 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "system", "variants"),
     [
@@ -46,6 +48,7 @@ def test_gradients_on_an_edge_of_a_users_cone(dtype, system, variants):
     assert marks.undecided.mean() <= 0.02
 
 
+@pytest.mark.slow_except("exponential-float32")
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_far_solution_is_no_certificate(name, dtype):

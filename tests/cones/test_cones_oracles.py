@@ -30,6 +30,7 @@ CONES = [
 ]
 
 
+@pytest.mark.slow_except("Nonnegative", "SecondOrder", "PSD", "Exponential", "Power")
 @pytest.mark.parametrize("cone", CONES, ids=lambda cone: type(cone).__name__)
 def test_built_in_cone_passes_the_checker(cone):
     gx.check_cone(cone)

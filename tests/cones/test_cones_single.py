@@ -35,6 +35,7 @@ def check(cone):
         gx.check_cone(cone, seed=seed)
 
 
+@pytest.mark.slow_except("lorentz-points0")
 @pytest.mark.parametrize(
     "barrier, points",
     [
@@ -70,6 +71,7 @@ def test_sets_and_subclasses_are_accepted():
     check(Lorentz())
 
 
+@pytest.mark.slow_except("SecondOrder", "Exponential")
 @pytest.mark.parametrize("cone", CONES, ids=lambda cone: type(cone).__name__)
 def test_built_in_cones_are_accepted(cone):
     check(cone)

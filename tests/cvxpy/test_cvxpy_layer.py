@@ -57,6 +57,7 @@ def psd_projection():
     return CvxpyLayer(problem, [x], [y]), known, inputs
 
 
+@pytest.mark.slow_except("softmax")
 @pytest.mark.parametrize("model", [softmax, sparsemax, lasso, psd_projection])
 def test_known_jacobians(model):
     layer, known, inputs = model()

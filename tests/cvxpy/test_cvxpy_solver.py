@@ -21,6 +21,14 @@ STANDARD = [
 ]
 
 
+@pytest.mark.slow_except(
+    "test_lp_1",
+    "test_qp_0",
+    "test_socp_0",
+    "test_sdp_1min",
+    "test_expcone_1",
+    "test_pcp_1",
+)
 @pytest.mark.parametrize("case", STANDARD)
 def test_standard(case):
     case(solver=Gordax())

@@ -52,6 +52,7 @@ def cones(name):
     }[name]()
 
 
+@pytest.mark.slow_except("symmetric-None")
 @pytest.mark.parametrize(
     ("name", "gap"),
     [
@@ -113,6 +114,7 @@ SOLVERS = [
 ]
 
 
+@pytest.mark.slow_except("PredictorCorrector-NoneType")
 @pytest.mark.parametrize(("solver", "gap"), SOLVERS, ids=lambda v: type(v).__name__)
 def test_the_slope_in_a_cones_parameter(solver, gap):
     """The largest `xᵃ y¹⁻ᵃ` with `x + y = 1` is `aᵃ (1 − a)¹⁻ᵃ`, at `x = a`."""
@@ -171,6 +173,7 @@ PROJECTIONS = {
 }
 
 
+@pytest.mark.slow_except("orthant", "barrier")
 @pytest.mark.single
 @pytest.mark.parametrize("name", PROJECTIONS)
 def test_with_no_gap_the_jacobian_is_the_projections_own(rng, name):

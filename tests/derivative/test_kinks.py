@@ -31,6 +31,7 @@ def on_power_cone(x):
     return gx.inside(jnp.array([1 + x[0], 1 - x[0], x[1]]), gx.Power(0.5))
 
 
+@pytest.mark.slow_except("on_second_order_cone-float32-0.0001")
 @pytest.mark.parametrize("dtype, nearest", [("float32", 1e-4), ("float64", 1e-6)])
 @pytest.mark.parametrize(
     "disc", [on_second_order_cone, on_semidefinite_cone, on_power_cone]

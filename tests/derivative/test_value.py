@@ -52,6 +52,7 @@ def mixed(t):
     )
 
 
+@pytest.mark.slow_except("0.3")
 @pytest.mark.parametrize("gap", [None, 0.3])
 def test_two_derivatives_in_every_datum(gap):
     def value(t):

@@ -47,6 +47,7 @@ def slopes(build, data, solver, gap):
     return jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(data)
 
 
+@pytest.mark.slow_except("None-None")
 @pytest.mark.single
 @pytest.mark.parametrize(
     ("solver", "gap"),

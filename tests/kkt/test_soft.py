@@ -39,6 +39,7 @@ def written_out(given, P, kept):
     )
 
 
+@pytest.mark.slow_except("1.0-None-None")
 @pytest.mark.parametrize(
     "P, gap, solver",
     [

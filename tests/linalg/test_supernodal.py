@@ -155,6 +155,7 @@ def test_a_large_simplex_takes_linear_memory(rng):
     )
 
 
+@pytest.mark.slow_except("0")
 @pytest.mark.parametrize("part", [0, 1])
 def test_every_cone_against_the_dense_system(rng, part):
     """One linear solve, whose metric is that of a random interior point."""

@@ -29,6 +29,7 @@ def skip_if_flax_is_behind_jax():
         pytest.skip(f"The other samples ran, but Flax does not import: {error}")
 
 
+@pytest.mark.slow_except("README.md")
 @pytest.mark.single
 @pytest.mark.parametrize(
     "page", list(filter(samples, PAGES)), ids=lambda page: page.name

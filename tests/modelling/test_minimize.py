@@ -169,6 +169,7 @@ SOFT = {
 }
 
 
+@pytest.mark.slow_except("at_most", "inside")
 @pytest.mark.parametrize("kind", SOFT)
 def test_a_soft_constraint_costs_its_violation_and_is_exact_at_last(kind):
     constraint, violation = SOFT[kind]
@@ -201,6 +202,7 @@ def test_a_soft_constraint_costs_its_violation_and_is_exact_at_last(kind):
         assert_close((x, slope), (solved(None).variables, np.zeros(3)))
 
 
+@pytest.mark.slow
 @pytest.mark.single
 @pytest.mark.parametrize("gap", [None, 0.1])
 def test_many_soft_cones_agree_with_their_slacks_as_plain_variables(gap, rng):
@@ -257,6 +259,7 @@ def test_slacks_do_not_enlarge_a_dense_factorisation(rng):
     assert factor_orders(solved, rng.normal(size=(30, 11))) == {"11"}
 
 
+@pytest.mark.slow
 @pytest.mark.single
 def test_a_batch_under_scan_with_warm_starts_and_its_gradient():
     def closed_loop(x0, A, warm):
@@ -285,6 +288,7 @@ def test_a_batch_under_scan_with_warm_starts_and_its_gradient():
     )
 
 
+@pytest.mark.slow
 def test_inside_shard_map():
     def model(x, t):
         states = jax.lax.scan(lambda c, v: (c * t[0] + v, c), t[1], x)[1]
@@ -334,7 +338,7 @@ def test_an_equinox_module_in_args_and_another_solver():
 
 
 def circle(v, radius):
-    cost = jnp.sum((v - jnp.array([3.0, 4])) ** 2) + jnp.exp(v[0] - v[1])
+    cost = jnp.sum((v - jnp.array([3.0, 4])) ** 2) + jnp.cosh(v[0] - v[1])
     return cost, dict(ring=gx.equal(v @ v, radius**2), box=gx.between(0, v, 10))
 
 
@@ -392,16 +396,16 @@ def rolled(x):
     "function, operation, advice",
     [
         (lambda x: jnp.sin(x), "`sin`", "linearize=True"),
-        (lambda x: x * x[0], "`mul`", "SecondOrder"),
-        (lambda x: jnp.abs(x), "`abs`", "between"),
+        (lambda x: x * x[0], "`mul`", "linearize=True"),
+        (lambda x: jnp.abs(x), "`abs`", "at_most"),
         (lambda x: jax.nn.relu(x), "`relu`", "at_most"),
-        (lambda x: jnp.linalg.norm(x), "`norm`", "SecondOrder"),
-        (lambda x: jnp.where(x > 0, x, 0), "`where`", "at_most"),
-        (lambda x: 1 / x, "`div`", "denominator"),
+        (lambda x: jnp.linalg.norm(x), "`norm`", "at_most"),
+        (lambda x: jnp.where(x > 0, x, 0), "`where`", "maximum"),
+        (lambda x: x / (1 + x), "`div`", "denominator"),
         (lambda x: jnp.floor(x), "`floor`", "linearize=True"),
         (lambda x: x.astype(int), "`convert_element_type`", "linearize=True"),
-        (lambda x: jnp.sort(x), "`sort`", "linearize=True"),
-        (lambda x: x[jnp.argmax(x)], "`dynamic_slice`", "linearize=True"),
+        (lambda x: jnp.sort(x), "`sort`", "at_most"),
+        (lambda x: x[jnp.argmax(x)], "`dynamic_slice`", "top_k"),
         (lambda x: lax.while_loop(lambda v: v[0] < 1, jnp.exp, x), "`while`", "scan"),
     ],
 )
@@ -424,9 +428,9 @@ def skewed(x, M):
 @pytest.mark.parametrize(
     "model, message",
     [
-        (lambda x: jnp.sum(x**3), "cost is not quadratic.*`integer_pow`"),
-        (lambda x: (x @ x) * x[0], "cost is not quadratic.*`mul`"),
-        (lambda x: jnp.sum(jnp.maximum(x, 0) ** 2), "cost is not quadratic.*`max`"),
+        (lambda x: jnp.sum(x**3), "cost is not convex.*`integer_pow`"),
+        (lambda x: (x @ x) * x[0], "cost is not convex.*`dot_general`"),
+        (lambda x: jnp.sum(jnp.maximum(x, -1) ** 2), "cost is not convex.*`max`"),
         (lambda x: (0, gx.equal(rolled(x), 1)), r"not affine(.|\n)*c \* v"),
         (lambda x: x, r"one real number, but has shape \(4,\)"),
         (lambda x: (0, dict(cap=x <= 1)), "'cap' is not one.*at_most"),
@@ -444,7 +448,8 @@ def skewed(x, M):
             r"'X' is not symmetric.*\[0, 1\]",
         ),
         (lambda x: skewed(x, np.array([[1, 2.0], [3, 1]])), "'lmi' is not symmetric"),
-        (lambda x: (0, gx.equal(x * 1j, 0)), "complex"),
+        (lambda x: (0, gx.at_most(x * 1j, 0)), "complex"),
+        (lambda x: (0, gx.equal(x * 1j, 0, penalty=1)), "complex and soft"),
     ],
 )
 def test_other_mistakes(model, message):
@@ -453,7 +458,7 @@ def test_other_mistakes(model, message):
 
 
 def test_mistakes_outside_the_model():
-    with pytest.raises(ValueError, match="'n' must be an array of real floats"):
+    with pytest.raises(ValueError, match="'n' must be an array of floats"):
         gx.minimize(lambda v: 0.0, dict(n=jnp.arange(3)))
     with pytest.raises(ValueError, match="do not broadcast"):
         gx.equal(jnp.ones(2), jnp.ones(3))

@@ -27,6 +27,7 @@ def fit(M, y, **options):
     return gx.minimize(model, start, **options).variables
 
 
+@pytest.mark.slow_except("float64-11-1e-06")
 @pytest.mark.parametrize(
     "dtype, degree, error", [("float32", 6, 1e-4), ("float64", 11, 1e-6)]
 )
@@ -60,6 +61,7 @@ def test_a_fit_in_float32_arithmetic():
         assert_allclose(fit(M, M.sum(1), precision="float32"), 1, atol=1e-2)
 
 
+@pytest.mark.slow_except("float32")
 @TYPES
 def test_a_tall_fit_stays_small(rng, dtype):
     M = rng.normal(size=(200_000, 10)).astype(dtype)
@@ -108,6 +110,7 @@ def by_python_loop(step, x, u):
     return cost
 
 
+@pytest.mark.slow_except("by_running_cost-300-float32")
 @pytest.mark.parametrize(
     "rollout, horizon, dtype",
     [

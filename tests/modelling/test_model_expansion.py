@@ -45,6 +45,7 @@ def test_an_affine_function_with_known_and_traced_data(name, rng):
     assert_same(jax.jit(matrices, static_argnums=0)(f, w), expected)
 
 
+@pytest.mark.slow_except("0", "1")
 @pytest.mark.parametrize("seed", range(8))
 def test_a_random_affine_program_and_its_derivative_in_the_data(seed):
     rng = np.random.default_rng(seed)

@@ -53,6 +53,7 @@ def test_a_function_with_a_constant_part(name, rng):
     check(SHIFTED[name], QUADRATIC["squares"], rng)
 
 
+@pytest.mark.slow_except("0", "1", "2", "3")
 @pytest.mark.parametrize("seed", range(12))
 def test_a_random_program(seed):
     rng = np.random.default_rng(seed)

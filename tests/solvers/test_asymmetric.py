@@ -52,6 +52,7 @@ def parts(w):
     return np.r_[w.point.s, w.point.z, w.tau], np.r_[w.primal, w.dual, w.gap]
 
 
+@pytest.mark.slow_except("long-25")
 @pytest.mark.parametrize(("rule", "most"), [("damped", 150), ("long", 25)])
 def test_quadratic_potential_falls(rule, most):
     task, states = trajectory(
@@ -69,6 +70,7 @@ def test_quadratic_potential_falls(rule, most):
     assert np.all(np.diff(values) <= -OMEGA)
 
 
+@pytest.mark.slow_except("corrected-0.75")
 @pytest.mark.parametrize(
     ("rule", "width"), [("uncorrected", 1 / 9), ("straight", 0.75), ("corrected", 0.75)]
 )

@@ -30,6 +30,7 @@ def x64_off():
     jax.config.update("jax_enable_x64", True)
 
 
+@pytest.mark.slow_except("QP")
 @pytest.mark.parametrize("family", FAMILIES)
 def test_random_batches(rng, family, x64_off):
     cones = FAMILIES[family]
@@ -44,6 +45,7 @@ def test_random_batches(rng, family, x64_off):
     assert_allclose(solution.objective[:40], expected, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_gradients_agree_with_float64_and_stay_single_with_x64_on(rng):
     cones = [gx.Nonnegative(20), gx.SecondOrder(10), gx.PSD(5), *[gx.Exponential()] * 5]
     data = single_batch(rng, cones, 50)

@@ -233,6 +233,7 @@ def test_bad_input(problem, options, words):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [NEWTON, PATH])
 def test_standard_form_with_curved_cones_keeps_its_digits(rng, solver):
     cones = [gx.Exponential()] * 10
@@ -247,6 +248,7 @@ def test_standard_form_with_curved_cones_keeps_its_digits(rng, solver):
         np.testing.assert_allclose(solution.x @ solution.z, 1e-8, 1e-5)
 
 
+@pytest.mark.slow_except("cone0")
 @pytest.mark.single
 @pytest.mark.parametrize(
     "cone", [gx.Nonnegative(3), gx.SecondOrder(3), gx.Exponential(), gx.PSD(2)]

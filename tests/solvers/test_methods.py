@@ -48,6 +48,7 @@ def by_default():
     return solve_all(None, SINGULAR, 1e-3)
 
 
+@pytest.mark.slow_except("GordanNewton-linear", "BarrierMethod-quadratic, gap")
 @pytest.mark.parametrize("quadratic", [False, True], ids=["linear", "quadratic, gap"])
 @pytest.mark.parametrize("name", METHODS)
 def test_every_fault_is_solved_or_proved(name, quadratic):

@@ -51,6 +51,7 @@ def batch(make, rng):
     return jax.tree.map(lambda *v: np.stack(v), *(make(rng) for _ in range(16)))
 
 
+@pytest.mark.slow_except("DomainDriven")
 @pytest.mark.parametrize("name", METHODS)
 def test_a_quadratic_cost_on_curved_cones(rng, name):
     data, x = batch(quadratic_program, rng)
@@ -65,6 +66,7 @@ def test_a_degenerate_linear_program_of_many_scales(rng, name):
     np.testing.assert_allclose(found.objective, optimum, rtol=1e-6)
 
 
+@pytest.mark.slow_except("DomainDriven")
 @pytest.mark.parametrize("name", ["GordanNewton", "DomainDriven"])
 def test_no_default_solver_is_traced_even_with_no_inequality(monkeypatch, name):
     monkeypatch.setattr(gx.PredictorCorrector, "prepare", None)
@@ -90,6 +92,7 @@ def test_a_method_that_never_moves_is_seen_to_fail():
     assert jax.tree.leaves(Still(finish=False)) == []
 
 
+@pytest.mark.slow_except("True")
 @pytest.mark.parametrize("finish", [False, True])
 def test_a_method_that_cannot_start_has_the_status_of_its_start(capsys, finish):
     solver = dataclasses.replace(METHODS["BarrierMethod"], finish=finish)

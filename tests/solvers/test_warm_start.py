@@ -79,6 +79,7 @@ def test_bad_guess(family, factor):
     assert np.all(warm <= 1.3 * expected)
 
 
+@pytest.mark.slow_except("solver0")
 @pytest.mark.single
 @pytest.mark.parametrize(
     "solver", [gx.PredictorCorrector(), gx.GordanNewton(finish=False)]

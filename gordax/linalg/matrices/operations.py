@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...backend import contracted
-from ...trees import Indices, Rows
+from ...shapes import Indices, Rows
 from .stored import to_triplets
 from .triplets import Matrix, Plain, Triplets, Widened, join_places
 

@@ -5,7 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ...trees import Indices
+from ...shapes import Indices
 
 Entries = Float[Array, " count"]
 Totals = Float[Array, " size"]

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 from scipy.sparse import coo_array, sparray, spmatrix
 
-from ...trees import at_once_if, is_traced
+from ...tracing import at_once_if, is_traced
 from ...unstable import BCOO, BCSR, HAS_SPARSE
 from .triplets import Matrix, Triplets, Widened
 

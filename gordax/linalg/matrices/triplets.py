@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ...trees import Indices, Rows
+from ...shapes import Indices, Rows
 from .segments import Arranged, Segments, take
 
 Places: TypeAlias = Int[Array | np.ndarray, " entries"]

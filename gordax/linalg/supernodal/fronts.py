@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.sparse import csr_array
 
-from ...trees import Indices
+from ...shapes import Indices
 from .levels import Level
 
 ABSENT = -1

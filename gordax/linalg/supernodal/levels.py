@@ -15,7 +15,7 @@ from scipy.sparse import csr_array, eye_array
 from scipy.sparse.csgraph import connected_components
 
 from ...backend import memory
-from ...trees import Indices
+from ...shapes import Indices
 from ..quasidefinite import EQUALITY
 
 Flags = Bool[np.ndarray, " nodes"]

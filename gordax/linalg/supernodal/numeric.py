@@ -11,7 +11,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...backend import inverse_factor
-from ...trees import Scalar, each
+from ...loops import each
+from ...shapes import Scalar
 from ..definite import Vector
 from ..matrices import take
 from .plan import Batch, Plan

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...trees import Indices
+from ...shapes import Indices
 from ..matrices import Pattern, Segments
 from ..quasidefinite import VARIABLE
 from .fronts import ABSENT, Fronts, batches

@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from ...backend.precision import in_float64
-from ...trees import Scalar
+from ...shapes import Scalar
 from .. import matrices
 from ..definite import Options, Solved
 from ..quasidefinite import ROW, VARIABLE, Quasidefinite, SymmetricSolver, verdict

@@ -9,7 +9,7 @@ import abc
 import dataclasses
 import enum
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeVarTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
@@ -19,6 +19,7 @@ from ..constraints import Constraint
 Values = Float[Array, " count"]
 Vectors = Float[Array, "count width"]
 Matrices = Inexact[Array, "count rows columns"]
+Arguments = TypeVarTuple("Arguments")
 NewVariables = Callable[[tuple[int, ...]], Float[Array, "count *shape"]]
 """Adds variables of this shape for each value."""
 
@@ -47,7 +48,7 @@ class Penalised(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Atom(abc.ABC):
+class Atom(abc.ABC, Generic[*Arguments]):
     curvature: ClassVar[Curvature] = Curvature.CONVEX
     monotonicity: ClassVar[tuple[Monotonicity, ...]]
     """For each argument."""
@@ -56,15 +57,17 @@ class Atom(abc.ABC):
     """Whether its last argument must be a symmetric or Hermitian matrix."""
 
     @abc.abstractmethod
-    def value(self, *arguments: Array) -> Values: ...
+    def value(self, *arguments: *Arguments) -> Values: ...
 
     @abc.abstractmethod
-    def graph(self, t: Values, *arguments: Array, new: NewVariables) -> list[Constraint]:
+    def graph(
+        self, t: Values, *arguments: *Arguments, new: NewVariables
+    ) -> list[Constraint]:
         """Constraints that say `value ≤ t` if the atom is convex, and `value ≥ t` if it is
         concave. They also hold the arguments inside its domain."""
 
     def penalised(
-        self, weights: Values, *arguments: Array, new: NewVariables
+        self, weights: Values, *arguments: *Arguments, new: NewVariables
     ) -> Penalised | None:
         """A form for an atom that only the cost reads, if it has one. The Newton system
         eliminates the slack of a soft constraint, where it would have to factor `t`."""

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import jax.scipy.special
 
 from ...cones import Exponential
-from ..constraints import Constraint, at_most, inside
+from ..constraints import Constraint, inside
 from .base import Atom, Curvature, Monotonicity, NewVariables, Values, Vectors, triples
 
 
 @dataclasses.dataclass(frozen=True)
-class Exp(Atom):
+class Exp(Atom[Values]):
     monotonicity = (Monotonicity.INCREASING,)
     is_nonnegative = True
 
@@ -24,7 +24,7 @@ class Exp(Atom):
 
 
 @dataclasses.dataclass(frozen=True)
-class Log(Atom):
+class Log(Atom[Values]):
     curvature = Curvature.CONCAVE
     monotonicity = (Monotonicity.INCREASING,)
 
@@ -36,23 +36,21 @@ class Log(Atom):
 
 
 @dataclasses.dataclass(frozen=True)
-class LogSumExp(Atom):
+class LogSumExp(Atom[Vectors]):
     monotonicity = (Monotonicity.INCREASING,)
 
     def value(self, x: Vectors) -> Values:
         return jax.nn.logsumexp(x, axis=1)
 
     def graph(self, t: Values, x: Vectors, *, new: NewVariables) -> list[Constraint]:
-        """`Σ exp(xᵢ − t) ≤ 1`."""
-        shares = new(x.shape[1:])
-        return [
-            inside(triples(x - t[:, None], 1, shares), Exponential()),
-            at_most(shares.sum(axis=1), 1),
-        ]
+        """Each `exp(xᵢ − t)` is at most its share of 1."""
+        shares = new((x.shape[1] - 1,))
+        shares = jnp.column_stack([shares, 1 - shares.sum(axis=1)])
+        return [inside(triples(x - t[:, None], 1, shares), Exponential())]
 
 
 @dataclasses.dataclass(frozen=True)
-class RelativeEntropy(Atom):
+class RelativeEntropy(Atom[Values, Values]):
     """`x ln(x/y)`, for `x, y ≥ 0`."""
 
     monotonicity = (Monotonicity.NONE, Monotonicity.DECREASING)

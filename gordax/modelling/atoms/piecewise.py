@@ -10,7 +10,7 @@ from .base import Atom, Monotonicity, NewVariables, Penalised, Values, Vectors
 
 
 @dataclasses.dataclass(frozen=True)
-class Abs(Atom):
+class Abs(Atom[Values]):
     monotonicity = (Monotonicity.IN_MAGNITUDE,)
     is_nonnegative = True
 
@@ -25,7 +25,7 @@ class Abs(Atom):
 
 
 @dataclasses.dataclass(frozen=True)
-class Maximum(Atom):
+class Maximum(Atom[Vectors]):
     monotonicity = (Monotonicity.INCREASING,)
 
     def value(self, x: Vectors) -> Values:
@@ -45,7 +45,7 @@ class Maximum(Atom):
 
 
 @dataclasses.dataclass(frozen=True)
-class SumLargest(Atom):
+class SumLargest(Atom[Vectors]):
     """The least of `kq + Σ max(xᵢ − q, 0)` over `q` (Rockafellar and Uryasev, 2000)."""
 
     k: int

@@ -12,7 +12,7 @@ from .base import Atom, Curvature, Monotonicity, NewVariables, Values, Vectors, 
 
 
 @dataclasses.dataclass(frozen=True)
-class Power(Atom):
+class Power(Atom[Values]):
     """`xᵖ`, for `x ≥ 0`."""
 
     p: float
@@ -50,7 +50,7 @@ class Power(Atom):
 
 
 @dataclasses.dataclass(frozen=True)
-class PowerOfMagnitude(Atom):
+class PowerOfMagnitude(Atom[Values]):
     """`|x|ᵖ`, for `p > 1`."""
 
     p: float
@@ -65,7 +65,7 @@ class PowerOfMagnitude(Atom):
 
 
 @dataclasses.dataclass(frozen=True)
-class Norm(Atom):
+class Norm(Atom[Vectors]):
     monotonicity = (Monotonicity.IN_MAGNITUDE,)
     is_nonnegative = True
 
@@ -77,7 +77,7 @@ class Norm(Atom):
 
 
 @dataclasses.dataclass(frozen=True)
-class PNorm(Atom):
+class PNorm(Atom[Vectors]):
     """`(Σ|xᵢ|ᵖ)^(1/p)`, for `p > 1`."""
 
     p: float
@@ -97,7 +97,7 @@ class PNorm(Atom):
 
 
 @dataclasses.dataclass(frozen=True)
-class QuadOverLin(Atom):
+class QuadOverLin(Atom[Vectors, Values]):
     """`‖x‖² / y`, for `y > 0`."""
 
     monotonicity = (Monotonicity.IN_MAGNITUDE, Monotonicity.DECREASING)
@@ -114,7 +114,7 @@ class QuadOverLin(Atom):
 
 
 @dataclasses.dataclass(frozen=True)
-class GeometricMean(Atom):
+class GeometricMean(Atom[Vectors]):
     """`Π xᵢ^wᵢ`, for `x ≥ 0` and positive weights that add up to 1."""
 
     weights: tuple[float, ...]

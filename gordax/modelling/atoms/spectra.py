@@ -5,14 +5,23 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
-from ...cones import PSD, HermitianPSD, LogDeterminant, pack, svec
+from ...cones import PSD, Exponential, HermitianPSD, pack
 from ...cones.triangle import unpack
 from ..constraints import Constraint, at_most, inside
-from .base import Atom, Curvature, Matrices, Monotonicity, NewVariables, Values, Vectors
+from .base import (
+    Atom,
+    Curvature,
+    Matrices,
+    Monotonicity,
+    NewVariables,
+    Values,
+    Vectors,
+    triples,
+)
 
 
 @dataclasses.dataclass(frozen=True)
-class LogDet(Atom):
+class LogDet(Atom[Matrices]):
     """`ln det X`, for a positive definite `X`."""
 
     curvature = Curvature.CONCAVE
@@ -23,16 +32,25 @@ class LogDet(Atom):
         return jnp.linalg.slogdet(X)[1]
 
     def graph(self, t: Values, X: Matrices, *, new: NewVariables) -> list[Constraint]:
-        if jnp.iscomplexobj(X):
-            # This real matrix has each eigenvalue of the Hermitian one twice.
-            X = jnp.block([[X.real, -X.imag], [X.imag, X.real]])
-            t = 2 * t
-        slack = jnp.column_stack([t, jnp.ones_like(t), svec(X)])
-        return [inside(slack, LogDeterminant(X.shape[1]))]
+        """`det X` is the largest `Π Lᵢᵢ` for a triangular `L` with `X ⪰ L diag(L)⁻¹ Lᴴ`
+        (Ben-Tal and Nemirovski, 2001).
+
+        The cone `LogDeterminant` needs no such variables, but takes three times the steps.
+        """
+        order = X.shape[1]
+        L = jnp.tril(_new_matrices(new, order, jnp.iscomplexobj(X)))
+        pivots = L[:, np.arange(order), np.arange(order)].real
+        logarithms = new((order - 1,))
+        logarithms = jnp.column_stack([logarithms, t - logarithms.sum(axis=1)])
+        diagonal = pivots[:, None] * np.eye(order, dtype=pivots.dtype)[None]
+        return [
+            _semidefinite(_blocks(X, L, diagonal)),
+            inside(triples(logarithms, 1, pivots), Exponential()),
+        ]
 
 
 @dataclasses.dataclass(frozen=True)
-class SumLargestEigenvalues(Atom):
+class SumLargestEigenvalues(Atom[Matrices]):
     k: int
     monotonicity = (Monotonicity.NONE,)
     needs_symmetry = True
@@ -58,7 +76,7 @@ class SumLargestEigenvalues(Atom):
 
 
 @dataclasses.dataclass(frozen=True)
-class SumLargestSingularValues(Atom):
+class SumLargestSingularValues(Atom[Matrices]):
     """The spectral norm for `k = 1`, and the nuclear norm for all of them."""
 
     k: int
@@ -82,7 +100,7 @@ class SumLargestSingularValues(Atom):
 
 
 @dataclasses.dataclass(frozen=True)
-class MatrixFrac(Atom):
+class MatrixFrac(Atom[Vectors, Matrices]):
     """`xᵀP⁻¹x`, for a positive definite `P`."""
 
     monotonicity = (Monotonicity.NONE, Monotonicity.NONE)
@@ -90,7 +108,9 @@ class MatrixFrac(Atom):
     needs_symmetry = True
 
     def value(self, x: Vectors, P: Matrices) -> Values:
-        return jnp.sum(x.conj() * jnp.linalg.solve(P, x[..., None])[..., 0], axis=1).real
+        return jnp.sum(
+            x.conj() * jnp.linalg.solve(P, x[..., None])[..., 0], axis=1
+        ).real
 
     def graph(
         self, t: Values, x: Vectors, P: Matrices, *, new: NewVariables

@@ -6,9 +6,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Bool
+from scipy.sparse import csr_array
 
 from ...backend import memory
-from ...trees import Indices
+from ...shapes import Indices
 from .values import (
     Value,
     alike,
@@ -48,10 +49,17 @@ class Coefficients:
     columns: Indices
     values: Value
     height: int
+    known: np.ndarray | None = None
+    """If the values are traced: those that are constants even so, and NaN for the others.
+    That is how `c @ x − norm(x)` shows its sign while it is traced."""
 
     @staticmethod
     def of(
-        rows: Indices, columns: Indices, values: Value, height: int
+        rows: Indices,
+        columns: Indices,
+        values: Value,
+        height: int,
+        known: np.ndarray | None = None,
     ) -> "Coefficients":
         """From entries in any order. Those at one place add up, and constant zeros go."""
         width = int(columns.max(initial=0)) + 1
@@ -59,13 +67,20 @@ class Coefficients:
         if (np.diff(cells) <= 0).any():
             cells, targets = np.unique(cells, return_inverse=True)
             values = summed(values, targets, cells.size)
+            known = (
+                None
+                if known is None
+                else np.asarray(summed(known, targets, cells.size))
+            )
         rows, columns = np.divmod(cells, width)
-        matrix = Coefficients(rows, columns, values, height)
         if not is_constant(values):
-            return matrix
+            matrix = Coefficients(rows, columns, values, height, known)
+            return matrix if known is None else matrix.where(known != 0)
         if values.dtype.kind == "i" and abs(values).max(initial=0) > _LARGEST_INTEGER:
-            matrix = matrix.with_values(values.astype(float))
-        return matrix.where(np.asarray(matrix.values) != 0)
+            values = values.astype(float)
+        return Coefficients(rows, columns, values, height).where(
+            np.asarray(values) != 0
+        )
 
     @staticmethod
     def empty(height: int) -> "Coefficients":
@@ -86,6 +101,7 @@ class Coefficients:
             np.concatenate([none, *(part.columns for part in parts)]),
             joined([part.values for part in parts]),
             int(starts[-1]),
+            _known_of_all(parts),
         )
 
     @property
@@ -107,10 +123,23 @@ class Coefficients:
     @property
     def T(self) -> "Coefficients":
         height = int(self.columns.max(initial=-1)) + 1
-        return Coefficients.of(self.columns, self.rows, self.values, height)
+        return Coefficients.of(self.columns, self.rows, self.values, height, self.known)
+
+    @property
+    def constants(self) -> np.ndarray:
+        """Each value that is known while the model is traced, and NaN for the others."""
+        if is_constant(self.values):
+            return np.asarray(self.values)
+        return np.full(self.size, np.nan) if self.known is None else self.known
+
+    def entries(self, places: Indices) -> Value:
+        """These values, in NumPy if they are all known."""
+        if self.known is not None and not np.isnan(self.known[places]).any():
+            return self.known[places]
+        return taken(self.values, places)
 
     def with_values(self, values: Value) -> "Coefficients":
-        return dataclasses.replace(self, values=values)
+        return dataclasses.replace(self, values=values, known=None)
 
     def with_height(self, height: int) -> "Coefficients":
         return dataclasses.replace(self, height=height)
@@ -126,16 +155,20 @@ class Coefficients:
 
     def mapped(self, function: Callable[..., Value], *by_row: Value) -> "Coefficients":
         """With `function` of each value, and of its row's entry in each of `by_row`."""
-        arguments = alike(self.values, *(taken(v, self.rows) for v in by_row))
-        return Coefficients.of(
-            self.rows, self.columns, function(*arguments), self.height
-        )
+        factors = [taken(v, self.rows) for v in by_row]
+        known = None
+        if self.known is not None and is_constant(*factors):
+            known = np.asarray(function(self.known, *factors))
+        values = function(*alike(self.values, *factors))
+        return Coefficients.of(self.rows, self.columns, values, self.height, known)
 
     def real(self) -> "Coefficients":
         return self.mapped(lambda v: v.real)
 
     def imag(self) -> "Coefficients":
-        return self.mapped(lambda v: v.imag)
+        # The NaN that stands for a traced value must have it in both parts.
+        known = None if self.known is None else self.known + 0j * self.known
+        return dataclasses.replace(self, known=known).mapped(lambda v: v.imag)
 
     def conj(self) -> "Coefficients":
         return self.mapped(lambda v: v.conj())
@@ -143,14 +176,18 @@ class Coefficients:
     def where(self, kept: Bool[np.ndarray, " entries"]) -> "Coefficients":
         if kept.all():
             return self
-        values = taken(self.values, np.flatnonzero(kept))
-        return Coefficients(self.rows[kept], self.columns[kept], values, self.height)
+        return self._picked(np.flatnonzero(kept), self.rows[kept], self.height)
 
     def take(self, source: Indices) -> "Coefficients":
         """The rows at these places, with an empty one for −1."""
         rows, entries = self._entries(source.ravel())
-        values = taken(self.values, entries)
-        return Coefficients(rows, self.columns[entries], values, source.size)
+        return self._picked(entries, rows, source.size)
+
+    def _picked(self, entries: Indices, rows: Indices, height: int) -> "Coefficients":
+        values = self.entries(entries)
+        is_partly_known = self.known is not None and not is_constant(values)
+        known = self.constants[entries] if is_partly_known else None
+        return Coefficients(rows, self.columns[entries], values, height, known)
 
     def _entries(self, source: Indices) -> tuple[Indices, Indices]:
         """Each entry of these rows: its row's place in `source`, and its own."""
@@ -170,7 +207,8 @@ class Coefficients:
         return block.reshape(rows.size, columns.size)
 
     def __neg__(self) -> "Coefficients":
-        return self.with_values(-self.values)
+        known = None if self.known is None else -self.known
+        return dataclasses.replace(self, values=-self.values, known=known)
 
     def __add__(self, other: "Coefficients") -> "Coefficients":
         return Coefficients.of(
@@ -178,6 +216,7 @@ class Coefficients:
             np.append(self.columns, other.columns),
             joined([self.values, other.values]),
             self.height,
+            _known_of_all([self, other]),
         )
 
     def __sub__(self, other: "Coefficients") -> "Coefficients":
@@ -198,9 +237,11 @@ class Coefficients:
     def _sparse_product(self, other: "Coefficients") -> "Coefficients":
         left, right = other._entries(self.columns)
         values = times(taken(self.values, left), taken(other.values, right))
-        return Coefficients.of(
-            self.rows[left], other.columns[right], values, self.height
-        )
+        known = None
+        if not is_constant(values) and self._has_constants() and other._has_constants():
+            known = self.constants[left] * other.constants[right]
+        rows = self.rows[left]
+        return Coefficients.of(rows, other.columns[right], values, self.height, known)
 
     def _dense_product(
         self, other: "Coefficients", rows: Indices, inner: Indices, columns: Indices
@@ -212,7 +253,38 @@ class Coefficients:
         )
         cells = np.flatnonzero(pattern)
         i, j = np.divmod(cells, columns.size)
-        return Coefficients.of(rows[i], columns[j], taken(values, cells), self.height)
+        known = None
+        if not is_constant(values) and self._has_constants() and other._has_constants():
+            # SciPy multiplies only the entries that are stored, so no other meets a NaN.
+            product = self._sparse_constants(rows, inner) @ other._sparse_constants(
+                inner, columns
+            )
+            known = csr_array(product).toarray().ravel()[cells]
+        return Coefficients.of(
+            rows[i], columns[j], taken(values, cells), self.height, known
+        )
 
     def _pattern(self) -> "Coefficients":
         return self.with_values(np.ones(self.size))
+
+    def _has_constants(self) -> bool:
+        return self.size > 0 and (is_constant(self.values) or self.known is not None)
+
+    def _sparse_constants(self, rows: Indices, columns: Indices) -> csr_array:
+        places = (
+            np.searchsorted(rows, self.rows),
+            np.searchsorted(columns, self.columns),
+        )
+        return csr_array((self.constants, places), shape=(rows.size, columns.size))
+
+
+def _known_of_all(parts: Sequence[Coefficients]) -> np.ndarray | None:
+    """The `known` of their entries, end to end."""
+    is_traced = any(part.size and not is_constant(part.values) for part in parts)
+    if not is_traced or not any(part._has_constants() for part in parts):
+        return None
+    return np.concatenate([part.constants for part in parts], dtype=_wide_type(parts))
+
+
+def _wide_type(parts: Sequence[Coefficients]) -> type:
+    return complex if any(part.values.dtype.kind == "c" for part in parts) else float

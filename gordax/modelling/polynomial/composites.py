@@ -1,5 +1,6 @@
-"""Primitives that stand for several sums and products, written out."""
+"""Primitives that stand for several simpler ones, written out."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -26,6 +27,12 @@ DEFINITIONS: dict[str, Callable[..., Array]] = {
     "fmuladd": _multiply_add,
     "one_minus_square": lambda x: 1 - x**2,
     "polynomial": _horner,
+    "exp2": lambda x: jax.lax.exp(math.log(2) * x),
+    "exp2m1": lambda x: jax.lax.exp(math.log(2) * x) - 1,
+    "expm1": lambda x: jax.lax.exp(x) - 1,
+    "log1p": lambda x: jax.lax.log(1 + x),
+    "log2": lambda x: jax.lax.log(x) / math.log(2),
+    "log2p1": lambda x: jax.lax.log(1 + x) / math.log(2),
 }
 
 

@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 
 from ...backend.jaxprs import types_of
 from ...backend.sharding import typed_like
-from ...trees import at_once_if
+from ...tracing import at_once_if
 from ...unstable import JaxprEqn, bind_equation
 from .terms import Mask, Term
 from .values import NUMERIC_KINDS, Shape, is_constant

@@ -2,51 +2,69 @@
 
 import collections
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from ...backend import jaxprs
 from ...backend.flat import merged, selected, unselected
 from ...backend.jaxprs import AnyJaxpr, Atom, Environment, callee_of
-from ...trees import Indices
-from ...unstable import JaxprEqn, Literal
+from ...shapes import Indices
+from ...unstable import JaxprEqn, Literal, source_of
 from . import composites, lifting, rules
+from .columns import Columns
 from .constants import constants
 from .moves import MOVES
-from .products import PRODUCTS, elementwise
+from .products import PRODUCTS
 from .residuals import in_residuals
 from .scan import scanned
-from .terms import Columns, Origin, Term, pooled
-from .values import is_constant, module_of
+from .terms import Origin, Term, pooled
+from .values import is_constant
 
 _MAX_OPENED_EQUATIONS = 24
 """A jitted function of data with at most this many equations, such as `jnp.diag`, is opened
 to find the zeros of its result."""
 
 
-class _Application(NamedTuple):
+class Source(NamedTuple):
+    """The equation that computed a term. A call is one only if it was not opened."""
+
+    equation: JaxprEqn
     operands: list[Term]
-    """They are kept alive, since a key holds their `id`s."""
     results: list[Term]
+
+    @property
+    def name(self) -> str:
+        return self.equation.primitive.name
 
 
 class Interpreter:
+    """It knows polynomials. A subclass may `recognise` other functions."""
+
     def __init__(self, variables: int, lifts: bool):
         self.columns = Columns(variables, lifts)
         self.marks_stop_gradient = False
         """Whether `stop_gradient` counts as nonlinear, since a Taylor expansion heeds it."""
+        self.sources: dict[int, Source] = {}
+        """By the `id` of each term, which its source keeps alive."""
 
     def run(self, program: AnyJaxpr, arguments: Sequence[Term]) -> list[Term]:
+        return self.environment(program, arguments).read(jaxprs.opened(program).outvars)
+
+    def environment(
+        self, program: AnyJaxpr, arguments: Sequence[Term]
+    ) -> Environment[Term]:
+        """The term of each value that the program's results depend on."""
         terms = Environment(program, arguments, Term.of)
         outputs = jaxprs.opened(program).outvars
         equations = jaxprs.live_equations(program)
         atoms_read = [*(v for equation in equations for v in equation.invars), *outputs]
         read_counts = collections.Counter(jaxprs.variables_among(atoms_read))
         # What is written twice must be one term, if a square is to be recognised.
-        applications: dict[Hashable, _Application] = {}
+        applications: dict[Hashable, Source] = {}
         for equation in equations:
             self.columns.calls.append(equation)
             self._lift_filling_operands(equation, terms)
@@ -56,10 +74,30 @@ class Interpreter:
                 counts = [read_counts[variable] for variable in equation.outvars]
                 with np.errstate(all="ignore"):
                     results = self._expanded(equation, operands, counts)
-                applications[key] = _Application(operands, results)
+                source = Source(equation, operands, results)
+                applications[key] = source
+                for term in results:
+                    if not any(term is operand for operand in operands):
+                        self.sources.setdefault(id(term), source)
             self.columns.calls.pop()
             terms.write(equation.outvars, applications[key].results)
-        return terms.read(outputs)
+        return terms
+
+    def expand(self, function: Callable[..., Array], *arguments: Term) -> Term:
+        """A JAX function of terms."""
+        types = [jax.ShapeDtypeStruct(term.shape, term.dtype) for term in arguments]
+        with source_of(self.columns.calls[-1]):
+            program = jax.make_jaxpr(function)(*types)
+        (result,) = self.run(program, arguments)
+        return result
+
+    def source(self, term: Term) -> Source | None:
+        return self.sources.get(id(term))
+
+    def recognise(self, equation: JaxprEqn, operands: list[Term]) -> list[Term] | None:
+        """The results of an equation that reads the variables, if it has a rule of its
+        own."""
+        return None
 
     def _lift_filling_operands(
         self, equation: JaxprEqn, terms: Environment[Term]
@@ -76,7 +114,7 @@ class Interpreter:
     ) -> list[Term]:
         """The results, which remember where they came from. Deep ones become variables."""
         if not any(term.varies for term in operands) or _has_body(equation):
-            results = self._applied(equation, operands)
+            results = self.apply(equation, operands)
         elif lifting.is_recurrence(equation, operands[0]) and self._may_lift(
             operands[0]
         ):
@@ -84,9 +122,7 @@ class Interpreter:
                 lifting.running_sum(self.columns, operands[0], **equation.params)
             ]
         else:
-            results = _with_origins(
-                self._applied(equation, operands), equation, operands
-            )
+            results = _with_origins(self.apply(equation, operands), equation, operands)
         return [
             self._lifted(term) if lifting.is_deep(term, count) else term
             for term, count in zip(results, read_counts, strict=True)
@@ -98,11 +134,14 @@ class Interpreter:
     def _lifted(self, term: Term) -> Term:
         return self.columns.defined(term) if self._may_lift(term) else term
 
-    def _applied(self, equation: JaxprEqn, terms: list[Term]) -> list[Term]:
+    def apply(self, equation: JaxprEqn, terms: list[Term]) -> list[Term]:
         name = equation.primitive.name
         has_variables = any(term.linear is not None for term in terms)
         if name == "pvary":  # Each equation gives its operands their types again.
             return terms
+        varies = any(term.varies for term in terms)
+        if varies and (recognised := self.recognise(equation, terms)) is not None:
+            return recognised
         callee = callee_of(equation)
         if callee is not None:
             is_small = name == "jit" and len(callee.eqns) <= _MAX_OPENED_EQUATIONS
@@ -126,27 +165,20 @@ class Interpreter:
         name = equation.primitive.name
         first = terms[0]
         if name == "stop_gradient" and self.marks_stop_gradient:
-            return [Term(first.constant, self.columns.unknown(first.varying))]
+            return [Term(first.constant, self.columns.opaque(first.varying))]
         if name == "scan":
             return scanned(self.run, self.columns, equation, terms)
         if name == "cond" and not first.varies:
             return self._branched(equation.params["branches"], first, terms[1:])
-        if first.squared is not None and rules.exponent(equation, terms) == 2:
-            return [first.squared()]
 
         terms = self._in_residuals(equation, terms)
         linear_parts = rules.coefficients(self.columns, equation, terms)
-        squares = {"sqrt": lambda: first, "abs": lambda: self._squared_magnitude(first)}
-        return [
-            term._replace(linear=linear, squared=squares.get(name))
-            for term, linear in zip(
-                constants(equation, terms), linear_parts, strict=True
-            )
-        ]
+        pairs = zip(constants(equation, terms), linear_parts, strict=True)
+        return [term._replace(linear=linear) for term, linear in pairs]
 
     def _in_residuals(self, equation: JaxprEqn, terms: list[Term]) -> list[Term]:
         """The operands, with the two factors of a product in terms of their residual."""
-        factors = functools.partial(in_residuals, self._applied, self.columns)
+        factors = functools.partial(in_residuals, self.apply, self.columns)
         if rules.exponent(equation, terms) == 2:
             base, _ = factors(terms[0], terms[0])
             return [base, *terms[1:]]
@@ -169,16 +201,6 @@ class Interpreter:
             linear = rules.selected(index, *cases) if has_variables else None
             results.append(Term(constant, linear))
         return results
-
-    def _squared_magnitude(self, x: Term) -> Term:
-        x, _ = in_residuals(self._applied, self.columns, x, x)
-        xp = module_of(x.constant)
-        conjugate = x._replace(
-            constant=xp.conj(x.constant), linear=x.coefficients.conj()
-        )
-        linear = elementwise(self.columns, x, conjugate).real()
-        constant = (x.constant * conjugate.constant).real
-        return Term(module_of(conjugate.constant).asarray(constant), linear)
 
 
 def _with_origins(

@@ -12,8 +12,9 @@ import numpy as np
 from ...backend.jaxprs import types_of
 from ...unstable import JaxprEqn
 from .coefficients import Coefficients
+from .columns import Columns
 from .products import PRODUCTS
-from .terms import Columns, Depth, Term
+from .terms import Depth, Term
 
 _DEEPEST_SHARED = 4
 """A value may be multiplied by data and summed again so many times, before it is a

@@ -12,7 +12,7 @@ import numpy as np
 from jax.lax import GatherDimensionNumbers, GatherScatterMode, ScatterDimensionNumbers
 
 from ...backend.jaxprs import IDENTITIES, AnyJaxpr
-from ...trees import Indices
+from ...shapes import Indices
 from .values import Shape
 
 

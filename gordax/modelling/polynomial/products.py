@@ -11,10 +11,11 @@ from typing import Protocol, TypeAlias
 import numpy as np
 from jax.lax import ConvDimensionNumbers, DotDimensionNumbers
 
-from ...trees import Indices
+from ...shapes import Indices
 from .coefficients import Coefficients, require_room
+from .columns import Columns
 from .moves import windows
-from .terms import Columns, Mask, Term
+from .terms import Mask, Term
 from .values import Shape, is_constant, taken
 
 Triples: TypeAlias = tuple[Indices, Indices, Indices]
@@ -39,7 +40,8 @@ def multiplied(
         right_factors = right.coefficients.take(j[both])
         count = int(both.sum())
         sums = Coefficients.of(out[both], np.arange(count), np.ones(count), size)
-        total += sums @ columns.products(left_factors, right_factors)
+        are_equal = left is right and np.array_equal(i[both], j[both])
+        total += sums @ columns.products(left_factors, right_factors, are_equal)
     return total
 
 

@@ -7,7 +7,8 @@ In `r @ Q @ r` that is `r`. The product is expanded in columns that stand for `r
 from collections.abc import Callable, Iterator
 
 from ...unstable import JaxprEqn
-from .terms import Columns, Term
+from .columns import Columns
+from .terms import Term
 
 Apply = Callable[[JaxprEqn, list[Term]], list[Term]]
 
@@ -22,14 +23,15 @@ def in_residuals(
     residual = next((term for term in _lineage(right) if id(term) in earlier), None)
     if residual is None or not columns.is_affine(residual.coefficients):
         return left, right
-    is_shifted_form = residual.nonzero.any() and (left.is_mixed or right.is_mixed)
-    if not (residual.is_mixed or is_shifted_form):
+    is_shifted = bool(residual.nonzero.any())
+    if not (residual.is_mixed or is_shifted):
         return left, right
-    defined = columns.defined(residual, is_residual=True)
+    is_shift = not (residual.is_mixed or left.is_mixed or right.is_mixed)
+    lifted = columns.defined(residual, is_residual=True, is_shift=is_shift)
 
     def replayed(term: Term) -> Term:
         if term is residual:
-            return defined
+            return lifted
         assert term.origin is not None
         parent, equation, operands, position = term.origin
         new = replayed(parent)

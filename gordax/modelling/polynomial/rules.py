@@ -16,13 +16,15 @@ from jaxtyping import Array
 
 from ...backend.flat import merged
 from ...backend.jaxprs import types_of
-from ...trees import Indices, at_once_if
+from ...shapes import Indices
+from ...tracing import at_once_if
 from ...unstable import JaxprEqn
 from . import moves
 from .coefficients import Coefficients, require_room
+from .columns import Columns
 from .constants import evaluated
 from .products import PRODUCTS, elementwise, multiplied
-from .terms import Columns, Term
+from .terms import Term
 from .values import Value, is_constant, module_of
 
 ELEMENTWISE = frozenset(
@@ -58,10 +60,10 @@ def coefficients(
         return [result]
     if name in ELEMENTWISE:
         varying = functools.reduce(operator.or_, (term.varying for term in terms))
-        return [columns.unknown(np.asarray(varying))]
+        return [columns.opaque(np.asarray(varying))]
     varies = any(term.varies for term in terms)
     dense = _by_columns(equation, terms) if varies else None
-    return dense or [columns.unknown(np.full(aval.shape, varies)) for aval in types]
+    return dense or [columns.opaque(np.full(aval.shape, varies)) for aval in types]
 
 
 def _by_rule(

@@ -17,14 +17,16 @@ from jaxtyping import Array, PyTree
 
 from ...backend.jaxprs import AnyJaxpr, Environment, scan_carry, types_of
 from ...backend.sharding import typed_like
-from ...trees import Indices, at_once_if
+from ...shapes import Indices
+from ...tracing import at_once_if
 from ...unstable import ClosedJaxpr, JaxprEqn, source_of
 from .coefficients import Coefficients
+from .columns import Columns, Kind, Operation
 from .constants import evaluated
 from .dependence import dependent_carries
 from .lifting import only_adds, only_copies
 from .recurrence import Recurrence
-from .terms import Columns, Term
+from .terms import Term
 from .values import Value, is_constant, joined, minus, taken
 
 Run: TypeAlias = Callable[[AnyJaxpr, Sequence[Term]], list[Term]]
@@ -94,10 +96,11 @@ def scanned(
     candidates = []
     if columns.lifts and scan.length > _LONGEST_SUBSTITUTED_SCAN:
         candidates = [k for k in scan.varying if _is_real(scan.initial[k])]
-    steps = _expanded(run, columns, scan, candidates)
-    states = _worth_keeping(columns, steps)
-    if states != candidates:
-        steps = _expanded(run, columns, scan, states)
+    steps = _expanded(run, columns, scan, candidates, beyond_quadratic=[])
+    beyond_quadratic = _beyond_quadratic(columns, scan, steps)
+    states = [k for k in _worth_keeping(columns, steps) if k not in beyond_quadratic]
+    if states != candidates or beyond_quadratic:
+        steps = _expanded(run, columns, scan, states, beyond_quadratic)
     return _results(columns, scan, steps)
 
 
@@ -105,12 +108,28 @@ def _is_real(term: Term) -> bool:
     return term.size > 0 and term.constant.dtype.kind == "f"
 
 
-def _expanded(run: Run, columns: Columns, scan: _Scan, states: list[int]) -> _Steps:
-    before, last = _simulated_carries(scan, states)
+def _expanded(
+    run: Run,
+    columns: Columns,
+    scan: _Scan,
+    states: list[int],
+    beyond_quadratic: list[int],
+) -> _Steps:
+    """A carry that is `beyond_quadratic` is not simulated, since an atom may have no value
+    where the variables are zero. Its columns stand for all of it."""
+    before, last = _simulated_carries(scan, states + beyond_quadratic)
     substituted = [k for k in scan.varying if k not in states]
     first_column = columns.count
     for k in substituted:
-        before[k] = before[k]._replace(linear=columns.fresh(before[k].size))
+        initial = scan.initial[k]
+        linear = columns.fresh(scan.length * initial.size)
+        if k in beyond_quadratic:
+            before[k] = Term(np.zeros((scan.length, *initial.shape), initial.dtype))
+            first = columns.count - linear.size
+            columns.mark(
+                Operation(Kind.OPAQUE, first, linear.size, tuple(columns.calls))
+            )
+        before[k] = before[k]._replace(linear=linear)
     substituted_end = columns.count
 
     variables = {}
@@ -161,9 +180,10 @@ def _worth_keeping(columns: Columns, steps: _Steps) -> list[int]:
     """The states that are affine, and are more than a copy or a total."""
     readers = [term.coefficients for term in steps.outputs]
     readers += [v.rows for v in columns.definitions if v.first >= steps.first_column]
-    for operation in columns.nonlinear:
-        if operation.first >= steps.first_column and operation.factors:
-            readers += operation.factors
+    for operation in columns.operations:
+        if operation.first >= steps.first_column:
+            readers += operation.factors or ()
+            readers += [term.coefficients for term in operation.arguments]
     updates = {k: steps.after[k].coefficients for k in steps.states}
 
     def reads(matrix: Coefficients, k: int) -> bool:
@@ -186,6 +206,22 @@ def _worth_keeping(columns: Columns, steps: _Steps) -> list[int]:
         for k in updates
         if not (k in nonlinear or only_copies(updates[k]) or is_total(k))
     ]
+
+
+def _beyond_quadratic(columns: Columns, scan: _Scan, steps: _Steps) -> list[int]:
+    """The carries that an atom or an opaque operation reaches."""
+
+    def is_source(term: Term) -> bool:
+        return bool((columns.kinds(term.coefficients.columns) >= Kind.ATOM).any())
+
+    pairs = zip(scan.initial, steps.after, strict=True)
+    is_carried = [is_source(initial) or is_source(after) for initial, after in pairs]
+    if not any(is_carried):
+        return []
+    no_fixed = [False] * len(scan.fixed)
+    no_stacks = [False] * len(scan.stacks)
+    is_reached = dependent_carries(scan.equation, [*no_fixed, *is_carried, *no_stacks])
+    return np.flatnonzero(is_reached).tolist()
 
 
 def _results(columns: Columns, scan: _Scan, steps: _Steps) -> list[Term]:
@@ -236,10 +272,17 @@ def _substituted(
     has_residuals = any(
         v.is_residual and v.first >= steps.first_column for v in columns.definitions
     )
-    columns.substitute(recurrence.substituted, steps.first_column)
+    carried = np.arange(steps.first_column, steps.substituted_end)
     # A running cost was simulated with its residuals' values, for which columns now stand.
-    drift = joined(drifts) if has_residuals else None
-    return [recurrence.substituted_term(term, drift) for term in terms]
+    # One with atoms was not simulated at all.
+    has_drift = has_residuals or columns.is_nonlinear(carried).any()
+    in_term = functools.partial(
+        recurrence.substituted_term, drift=joined(drifts) if has_drift else None
+    )
+    columns.substitute(
+        recurrence.substituted, in_term, steps.first_column, steps.substituted_end
+    )
+    return list(map(in_term, terms))
 
 
 def _step(

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Shaped
 
 from ...linalg import matrices
-from ...trees import Indices
+from ...shapes import Indices
 
 Value: TypeAlias = Shaped[np.ndarray | Array, "..."]
 Shape: TypeAlias = tuple[int, ...]

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 
 from ...kkt import NewtonSystem
 from ...model.problem import Problem
-from ...presolve.program import Point, Program
-from ...trees import Scalar, advance, choose, times
-from ..base import Task
+from ...presolve import Point, Program, Task
+from ...shapes import Scalar
+from ...trees import advance, choose, times
 from ..line_search import rule_field, step_length
-from ..method import Method, Step, feasible_start, paced
-from ..start import resting
+from ..method import Method, Step
+from ..start import feasible_start, resting
+from ..step_limits import paced
 from ..two_barriers.barriers import Barriers, joint_slope, total_degree
 from ..two_barriers.coupled import Coupled, CoupledSystem
 from ..two_barriers.single import Regularisation, metric_rhs

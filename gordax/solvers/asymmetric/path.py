@@ -10,12 +10,14 @@ import jax
 import jax.numpy as jnp
 
 from ...kkt import NewtonSystem
+from ...loops import while_loop
 from ...model.problem import Problem
-from ...presolve.program import Program
-from ...trees import Count, Flag, Scalar, advance, choose, times, while_loop, zeros_like
-from ..base import Task
+from ...presolve import Program, Task
+from ...shapes import Count, Flag, Scalar
+from ...trees import advance, choose, times, zeros_like
 from ..line_search import last_passing, rule_field
-from ..method import Step, paced
+from ..method import Step
+from ..step_limits import paced
 from ..two_barriers.barriers import Barriers, is_interior, total_degree
 from .potential import Hessian, OnPotential, Ray, first_ray
 

@@ -16,9 +16,9 @@ from ...cones import Cone, DenseMetric, DiagonalMetric, Metric, ProductMetric, c
 from ...kkt import NewtonSystem
 from ...kkt.gram import takes_schur
 from ...linalg import matrices
-from ...presolve.program import Point, Program
-from ...trees import Flag, Rows, Scalar, advance, times
-from ..base import Task
+from ...presolve import Point, Program, Task
+from ...shapes import Flag, Rows, Scalar
+from ...trees import advance, times
 from ..method import Method
 from ..start import interior_start, resting
 from ..two_barriers.barriers import Barriers, has_diverged, total_degree

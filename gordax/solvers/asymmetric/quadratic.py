@@ -6,11 +6,12 @@ import jax.numpy as jnp
 
 from ...kkt import NewtonSystem
 from ...model.problem import Problem
-from ...presolve.program import Program
-from ...trees import Scalar, advance
-from ..base import Task
+from ...presolve import Program, Task
+from ...shapes import Scalar
+from ...trees import advance
 from ..line_search import rule_field, step_length
-from ..method import Step, paced
+from ..method import Step
+from ..step_limits import paced
 from ..two_barriers.barriers import joint_slope, total_degree
 from .potential import Hessian, OnPotential, Ray, first_ray
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ...kkt import NewtonSystem
-from ...presolve.program import Point, Program
-from ...trees import Rows, Scalar, largest
-from ..base import Task
+from ...presolve import Point, Program, Task
+from ...reductions import largest
+from ...shapes import Rows, Scalar
 from ..line_search import barrier_slope, step_length
 from ..two_barriers.single import BarrierSystem, Regularisation, metric_rhs
 

@@ -10,11 +10,14 @@ import jax.numpy as jnp
 
 from ...kkt import NewtonSystem
 from ...model.problem import Problem
-from ...presolve.program import Point, Program
-from ...trees import Rows, Scalar, advance, choose, largest, zeros_like
-from ..base import Task
+from ...presolve import Point, Program, Task
+from ...reductions import largest
+from ...shapes import Rows, Scalar
+from ...trees import advance, choose, zeros_like
 from ..line_search import has_converged, rule_field
-from ..method import Method, Step, feasible_start, paced
+from ..method import Method, Step
+from ..start import feasible_start
+from ..step_limits import paced
 from ..two_barriers.single import metric_rhs
 from .newton import PrimalBarrier, long_step_length
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 
 from ...cones import ProductMetric
 from ...kkt import NewtonSystem
-from ...presolve.program import Point, Program
-from ...trees import Rows, Scalar, advance, times, zeros_like
-from ..base import Task
+from ...presolve import Point, Program, Task
+from ...shapes import Rows, Scalar
+from ...trees import advance, times, zeros_like
 from ..two_barriers.single import Regularisation, metric_rhs
 from . import oracles
 from .path import Direction, Iterate, Path

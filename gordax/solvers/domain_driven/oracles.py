@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool
 
 from ...cones import ArrowMetric, Cone, Metric, ProductMetric, Vector, dot, prepend
 from ...cones.convex import ConvexSet, newton_inverse
-from ...presolve.program import Program
+from ...presolve import Program
 from ...sets.hull import Hull, added_degree, added_rows
-from ...trees import Rows, Scalar
+from ...shapes import Rows, Scalar
 
 _SHADOW_NEWTON_STEPS = 12
 """Near the path, the proximity bounds the steps that Newton's method needs for `∇Φ*`."""

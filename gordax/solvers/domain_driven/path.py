@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...presolve.program import Point, Program, Residual
-from ...trees import Rows, Scalar, advance, largest
+from ...presolve import Point, Program, Residual
+from ...reductions import largest
+from ...shapes import Rows, Scalar
+from ...trees import advance
 from . import oracles
 
 

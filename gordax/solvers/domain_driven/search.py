@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...presolve.program import Program
-from ...trees import Count, Flag, Scalar, advance, choose, times, while_loop, zeros_like
+from ...loops import while_loop
+from ...presolve import Program
+from ...shapes import Count, Flag, Scalar
+from ...trees import advance, choose, times, zeros_like
 from .path import Direction, Iterate, moved
 
 DELTA_1 = 1.25

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...kkt import NewtonSystem
-from ...presolve.program import Point, Program
+from ...presolve import Point, Program, Task
+from ...reductions import all_finite
 from ...sets.hull import set_degree
-from ...trees import Flag, Rows, Scalar, all_finite, choose
-from ..base import Task
+from ...shapes import Flag, Rows, Scalar
+from ...trees import choose
 from ..method import Method, Step
 from ..two_barriers.barriers import has_diverged
 from . import oracles

@@ -11,10 +11,13 @@ import jax
 import jax.numpy as jnp
 
 from ...cones import ProductMetric
+from ...derivative import Conditions
 from ...linalg.matrices import transposed_product
-from ...presolve.program import Point, Program
-from ...trees import Flag, Rows, Scalar, advance, all_finite, choose, largest, times
-from ..base import Code, Conditions, Outcome, Solver, Task
+from ...presolve import Code, Outcome, Point, Program, Task
+from ...reductions import all_finite, largest
+from ...shapes import Flag, Rows, Scalar
+from ...trees import advance, choose, times
+from ..base import Solver
 from ..two_barriers.barriers import Barriers
 from ..two_barriers.coupled import Coupled
 from .face import Face

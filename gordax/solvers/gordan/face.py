@@ -13,8 +13,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ...cones.product import Product, ProductMetric
-from ...presolve.program import Point, Program
-from ...trees import Flag, Rows, Scalar, advance, largest, zeros_like
+from ...presolve import Point, Program
+from ...reductions import largest
+from ...shapes import Flag, Rows, Scalar
+from ...trees import advance, zeros_like
 from ..two_barriers.barriers import Barriers, mean_gap
 from ..two_barriers.coupled import CoupledSystem
 from ..two_barriers.single import metric_rhs

@@ -13,13 +13,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...derivative import Conditions
 from ...kkt import NewtonSystem
+from ...loops import tied
 from ...model.problem import Problem
-from ...trees import Flag, Scalar, advance, all_finite, choose, tied
+from ...presolve import Code, Outcome, Task
+from ...reductions import all_finite
+from ...shapes import Flag, Scalar
+from ...trees import advance, choose
 from .. import lift
-from ..base import Code, Conditions, Outcome, Task
 from ..line_search import rule_field, step_length
-from ..method import Method, Step, paced, row_count
+from ..method import Method, Step
+from ..step_limits import paced, row_count
 from ..two_barriers.barriers import is_interior
 from . import references
 from .conditions import gordan_conditions, unknowns_at
@@ -127,7 +132,7 @@ class _Gordan(Method):
             length=move.length,
             ready=(is_minimiser & is_pair) | (epsilon == 0),
             lost=(is_minimiser | has_diverged) & ~restarts,
-            patient=(epsilon > 0) | restarts | move.is_damped,  # pyright: ignore[reportArgumentType]
+            patient=(epsilon > 0) | restarts | move.is_damped,
             no_interior=state.no_interior,
         )
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ...kkt import NewtonSystem
-from ...presolve.program import Point, Program
-from ...trees import Flag, Rows, Scalar, advance, times
-from ..base import Task
+from ...presolve import Point, Program, Task
+from ...shapes import Flag, Rows, Scalar
+from ...trees import advance, times
 from ..start import resting
 from ..two_barriers.barriers import Barriers, joint_slope, mean_gap
 from ..two_barriers.coupled import Coupled, CoupledSystem

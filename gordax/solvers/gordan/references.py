@@ -8,9 +8,8 @@ from typing import TypeAlias
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
-from ...presolve.program import Point, Program
-from ...trees import Rows
-from ..base import Task
+from ...presolve import Point, Program, Task
+from ...shapes import Rows
 from ..start import cold_start, interior_start, resting
 
 Reference: TypeAlias = Float[ArrayLike, " rows"] | None

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...presolve.program import Point, Program
-from ...trees import Flag, Scalar, advance, choose, times
+from ...presolve import Point, Program
+from ...shapes import Flag, Scalar
+from ...trees import advance, choose, times
 from ..line_search import has_converged
 from ..two_barriers.barriers import has_diverged, is_interior
 from . import references

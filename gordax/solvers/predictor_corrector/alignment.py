@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from ... import tuning
 from ...presolve import Program
-from ...trees import Flag, Scalar
+from ...shapes import Flag, Scalar
 from ..termination import Accuracy
 
 

@@ -14,7 +14,9 @@ from ... import tuning
 from ...cones import Cone, Scaling
 from ...kkt import Factored, NewtonSystem, factor_at
 from ...presolve import DataNorms, Equations, Point, Program, moderated
-from ...trees import Rows, Scalar, advance, reduce_together
+from ...reductions import reduce_together
+from ...shapes import Rows, Scalar
+from ...trees import advance
 from .iterate import Iterate
 from .target import Target
 

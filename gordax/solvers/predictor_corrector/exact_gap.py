@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from ... import tuning
 from ...presolve import Residual, Task, final_mu
-from ...trees import Flag, Scalar
+from ...shapes import Flag, Scalar
 from ..termination import Accuracy, is_centred
 from .step import Step
 

@@ -14,7 +14,7 @@ from ... import tuning
 from ...kkt import Factored
 from ...presolve import Equations, Point, Program
 from ...presolve.sizes import DataNorms, Measures, beyond_rounding, moderated
-from ...trees import Count, Scalar
+from ...shapes import Count, Scalar
 from ..start import Start
 from ..termination import Accuracy
 from .target import Target

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 from ... import tuning
 from ...backend import SMALL_TRIAL, first_success
 from ...cones import Cone, Scaling
-from ...trees import Count, Flag, Rows, Scalar, while_loop
+from ...loops import while_loop
+from ...shapes import Count, Flag, Rows, Scalar
 from .embedding import Direction, Embedding
 
 _Trial = Callable[[Scalar], tuple[Scalar, Scalar]]

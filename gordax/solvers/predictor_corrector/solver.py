@@ -10,8 +10,10 @@ import jax.numpy as jnp
 from ... import tuning
 from ...derivative import Conditions, central_conditions
 from ...kkt import NewtonSystem
+from ...loops import materialised
 from ...presolve import Code, Criteria, Outcome, Program, Residual, Task, final_mu
-from ...trees import Count, Flag, Scalar, choose, first_of, materialised
+from ...shapes import Count, Flag, Scalar
+from ...trees import choose, first_of
 from ..base import Solver, State
 from ..start import Start, cold_start, warm_start
 from ..termination import (

@@ -13,8 +13,11 @@ from ... import tuning
 from ...backend import repeat
 from ...cones import Cone, Scaling
 from ...kkt import NewtonSystem
+from ...loops import materialised
 from ...presolve import Criteria, Equations, Point, Program
-from ...trees import Count, Flag, Rows, Scalar, advance, choose, largest, materialised
+from ...reductions import largest
+from ...shapes import Count, Flag, Rows, Scalar
+from ...trees import advance, choose
 from ..termination import ForwardError, barrier_error, forward_error
 from .embedding import Direction, Embedding
 from .iterate import Iterate

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...trees import Flag, Scalar
+from ...shapes import Flag, Scalar
 
 
 class Target(NamedTuple):

@@ -17,7 +17,8 @@ from ...presolve import (
     Residual,
 )
 from ...presolve.sizes import beyond_rounding, constant_terms, moderated
-from ...trees import Flag, Scalar, reduce_by_name
+from ...reductions import reduce_by_name
+from ...shapes import Flag, Scalar
 from .certificates import Certificates, Parts, Totals, certificate_parts, certificates
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from ... import tuning
 from ...presolve import Point
-from ...trees import Flag, Scalar
+from ...shapes import Flag, Scalar
 from .backward import Accuracy
 
 

@@ -7,7 +7,8 @@ from jaxtyping import Array, Bool
 
 from ... import tuning
 from ...presolve import Point, Program, Residual
-from ...trees import Flag, Scalar, reduce_together
+from ...reductions import reduce_together
+from ...shapes import Flag, Scalar
 from .backward import Accuracy
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ... import tuning
 from ...presolve import DataNorms, Equations, Point, Program, Residual
-from ...trees import Flag, Scalar
+from ...shapes import Flag, Scalar
 
 Parts = dict[str, Equations]
 """Vectors to be reduced, all in one pass."""

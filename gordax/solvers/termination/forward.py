@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool
 from ... import tuning
 from ...kkt import NewtonSystem, factor_at
 from ...presolve import Criteria, DataNorms, Equations, Point, Program
-from ...trees import Flag, Rows, Scalar, largest, reduce_by_name
+from ...reductions import largest, reduce_by_name
+from ...shapes import Flag, Rows, Scalar
 from .certificates import Totals
 
 _Flags = Bool[Array, " equations"]
@@ -111,12 +112,12 @@ def _totals(
     """Every sum and every maximum that the estimate needs, from one pass."""
     layout = program.layout
     norms = criteria.norms
-    x = jnp.where(layout.is_column, jnp.abs(point.vector), 0)
-    change = jnp.where(layout.is_column, change, 0)
+    x = jnp.where(program.is_decision, jnp.abs(point.vector), 0)
+    change = jnp.where(program.is_decision, change, 0)
     errors = change - tuning.ROUNDING * program.eps * x
     if program.cones.stacks and program.P is not None:
         errors = jnp.maximum(
-            errors, layout.is_column * hidden_error(program, norms, point, d)
+            errors, program.is_decision * hidden_error(program, norms, point, d)
         )
     units = layout.on_columns(criteria.scale.column_balance)
     motion = Motion.of(program, point, d)

@@ -7,7 +7,8 @@ from jaxtyping import Bool
 from ... import tuning
 from ...cones import Cone, least_room
 from ...presolve import DataNorms, Equations, Point, Program
-from ...trees import Rows, Scalar, largest
+from ...reductions import largest
+from ...shapes import Rows, Scalar
 from .forward import Motion
 
 

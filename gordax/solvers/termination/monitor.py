@@ -11,8 +11,10 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ... import tuning
+from ...loops import materialised
 from ...presolve import Code, DataNorms, Outcome, Point, Program
-from ...trees import Count, Flag, Scalar, choose, materialised
+from ...shapes import Count, Flag, Scalar
+from ...trees import choose
 from .backward import Accuracy
 from .best import Best
 from .certificates import (

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ...presolve import Code, Program
-from ...trees import Count, Flag, first_of
+from ...shapes import Count, Flag
+from ...trees import first_of
 
 
 class Phase(enum.IntEnum):

@@ -13,17 +13,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ... import tuning
+from ...loops import while_loop
 from ...presolve import DataNorms, Equations, Point, Program
-from ...trees import (
-    Count,
-    Flag,
-    Scalar,
-    advance,
-    choose,
-    largest,
-    while_loop,
-    zeros_like,
-)
+from ...reductions import largest
+from ...shapes import Count, Flag, Scalar
+from ...trees import advance, choose, zeros_like
 from .certificates import sharp_tolerance
 
 Flags = Bool[Array, " equations"]

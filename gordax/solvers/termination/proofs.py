@@ -16,8 +16,11 @@ import jax.numpy as jnp
 
 from ... import tuning
 from ...cones import Cone, Nonnegative, Product
+from ...loops import tied
 from ...presolve import DataNorms, Equations, Point, Program
-from ...trees import Flag, Rows, Scalar, choose, largest, tied, zeros_like
+from ...reductions import largest
+from ...shapes import Flag, Rows, Scalar
+from ...trees import choose, zeros_like
 from .certificates import (
     Certificates,
     curvature_along,

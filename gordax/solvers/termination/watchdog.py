@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from ... import tuning
-from ...trees import Count, Flag, Scalar
+from ...shapes import Count, Flag, Scalar
 
 
 class Watchdog(eqx.Module):

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from ...cones import DiagonalMetric, InverseMetric, Metric, ProductMetric
-from ...presolve.program import Point, Program
-from ...trees import Flag, Rows, Scalar, largest
+from ...presolve import Point, Program
+from ...reductions import largest
+from ...shapes import Flag, Rows, Scalar
 from ..line_search import barrier_slope
 from ..start import resting
 

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...presolve.program import Point, Program
-from ...trees import Flag, Scalar, advance, zeros_like
+from ...presolve import Point, Program
+from ...shapes import Flag, Scalar
+from ...trees import advance, zeros_like
 from .single import BarrierSystem
 
 

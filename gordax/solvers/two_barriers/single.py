@@ -9,9 +9,8 @@ import jax.numpy as jnp
 
 from ...cones.product import ProductMetric
 from ...kkt import Factored, NewtonSystem, factor_within
-from ...presolve import Point, Program, ProximalWeights
-from ...trees import Rows, Scalar
-from ..base import Task
+from ...presolve import Point, Program, ProximalWeights, Task
+from ...shapes import Rows, Scalar
 from .barriers import mean_gap
 
 

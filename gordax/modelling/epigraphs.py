@@ -24,12 +24,13 @@ from .discipline import (
     sign_faults,
     square_faults,
 )
-from .graphs import Graphs
+from .graphs import Graph, Graphs
+from .limits import Limit
 from .messages import Place
 from .polynomial import Coefficients, Interpreter, Kind, Operation, Term
 from .polynomial.columns import Calls
-from .polynomial.terms import Mask
-from .polynomial.values import Value, is_constant, joined, summed, taken
+from .polynomial.terms import Mask, concatenated
+from .polynomial.values import Value, is_constant, summed, taken
 from .symmetry import asymmetry
 
 
@@ -38,6 +39,10 @@ class Added(NamedTuple):
 
     calls: Calls
     constraint: Constraint[Term]
+    limit: str | None = None
+    """The name of the user's inequality, if that is stated by the graph alone."""
+    pull: Coefficients | None = None
+    """From this constraint's dual to its part of that inequality's."""
 
 
 class _Read(NamedTuple):
@@ -49,6 +54,8 @@ class _Read(NamedTuple):
     weights: Value | None
     """Those coefficients, if the term is the linear part of the cost."""
     reader: Place
+    limit: Limit | None = None
+    """The inequality, if it limits those values alone."""
 
 
 class Epigraphs:
@@ -97,6 +104,14 @@ class Epigraphs:
         self._note(term.coefficients, is_on, place)
         return term
 
+    def read_hard_inequality(self, name: str, term: Term, place: Place) -> Term:
+        """`read` for `term ≤ 0`, which may become a part of an atom's graph."""
+        term = self.read(term, Curvature.CONVEX, place)
+        if (limit := Limit.of(self._columns, name, term)) is not None:
+            reads = self._reads[self._columns.operation_of(int(limit.columns[0])).first]
+            reads[-1] = reads[-1]._replace(limit=limit)
+        return term
+
     def complete(self, cost: Term) -> Term:
         """Add the graph of every atom that is read, and return the cost that goes with
         them."""
@@ -110,14 +125,12 @@ class Epigraphs:
         linear = cost.coefficients.where(is_kept[cost.coefficients.columns])
         if not self._more_costs:
             return Term(cost.constant, linear, cost.support)
-        parts = Coefficients.stacked(
-            [linear, *(v.coefficients for v in self._more_costs)]
+        parts = concatenated([Term(cost.constant, linear), *self._more_costs])
+        matrix = parts.coefficients
+        total = Coefficients.of(
+            np.zeros_like(matrix.rows), matrix.columns, matrix.values, 1
         )
-        total = Coefficients.of(0 * parts.rows, parts.columns, parts.values, 1)
-        constant = joined(
-            [cost.constant, *(term.constant for term in self._more_costs)]
-        ).sum()
-        return Term(np.asarray(constant) if np.isscalar(constant) else constant, total)
+        return Term(parts.constant.sum(keepdims=True).reshape(()), total)
 
     def _note(
         self,
@@ -142,16 +155,16 @@ class Epigraphs:
             self._reads[operation.first].append(read)
 
     def _add_graph(self, operation: Operation, reads: list[_Read]) -> None:
-        atom = operation.atom
-        assert atom is not None
-        # In a recurrence, the values of earlier steps are read only after the later ones.
-        is_done = self._done.setdefault(operation.first, np.zeros(operation.size, bool))
-        places = np.unique(np.concatenate([read.places for read in reads]))
-        places = places[~is_done[places]]
+        places = self._new_places(operation, reads)
         if not places.size:
             return
-        is_done[places] = True
+        is_read_once = len(reads) == 1 and not operation.is_recurrent
+        limit = reads[0].limit if is_read_once else None
+        weights = reads[0].weights if is_read_once else None
+        if limit is not None:
+            reads = [reads[0]._replace(is_on=limit.is_finite())]
         is_on = None if operation.is_recurrent else _is_on(reads, places)
+
         place = reads[0].reader.inside(operation.calls)
         arguments = [
             self.read(
@@ -160,31 +173,49 @@ class Epigraphs:
             for k, term in enumerate(operation.arguments)
         ]
         self._check_domain(operation, arguments, place)
+        graph = self._graph(operation, places, weights, arguments, is_on)
+        if graph.cost is not None:
+            self._penalised.append(operation)
+            self._more_costs.append(graph.cost)
+        for constraint in graph.constraints:
+            if limit is None:
+                self.added.append(Added(operation.calls, constraint))
+            else:
+                constraint, pull = limit.substituted(constraint)
+                self.added.append(Added(operation.calls, constraint, limit.name, pull))
 
+    def _new_places(self, operation: Operation, reads: list[_Read]) -> Indices:
+        """In a recurrence, the values of earlier steps are read only after the later ones."""
+        is_done = self._done.setdefault(operation.first, np.zeros(operation.size, bool))
+        places = np.unique(np.concatenate([read.places for read in reads]))
+        places = places[~is_done[places]]
+        is_done[places] = True
+        return places
+
+    def _graph(
+        self,
+        operation: Operation,
+        places: Indices,
+        weights: Value | None,
+        arguments: list[Term],
+        is_on: Value | None,
+    ) -> Graph:
+        """The penalised form, if the atom has one and only the cost reads it with
+        `weights`."""
+        atom = operation.atom
+        assert atom is not None
         dtype = np.finfo(arguments[0].dtype).dtype
         switch = None if is_on is None else Term(is_on)
-        weights = (
-            reads[0].weights if len(reads) == 1 and not operation.is_recurrent else None
-        )
+        linear = Coefficients.identity(operation.size, operation.first).take(places)
+        t = Term(np.zeros(places.size, dtype), linear)
         graph = None
         with self._columns.within(operation.calls):
             if weights is not None:
                 operands = [Term.of_value(weights.astype(dtype)), *arguments]
                 graph = self._graphs.of(atom, True, operands, switch)
-            if graph is None:
-                count = places.size
-                linear = Coefficients.identity(operation.size, operation.first).take(
-                    places
-                )
-                operands = [Term(np.zeros(count, dtype), linear), *arguments]
-                graph = self._graphs.of(atom, False, operands, switch)
+            graph = graph or self._graphs.of(atom, False, [t, *arguments], switch)
         assert graph is not None
-        if graph.cost is not None:
-            self._penalised.append(operation)
-            self._more_costs.append(graph.cost)
-        self.added += [
-            Added(operation.calls, constraint) for constraint in graph.constraints
-        ]
+        return graph
 
     def _check_domain(
         self, operation: Operation, arguments: list[Term], place: Place

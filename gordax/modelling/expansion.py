@@ -98,8 +98,7 @@ def expanded(
             return (terms.cost_function or function)(*typed)[0]
 
     added = [
-        Added(calls, _renumbered(constraint, final))
-        for calls, constraint in epigraphs.added
+        v._replace(constraint=_renumbered(v.constraint, final)) for v in epigraphs.added
     ]
     return Expansion(
         variables=described,
@@ -132,10 +131,15 @@ def _conic(model: _Traced, lifts: bool) -> tuple[_Terms, Epigraphs, FinalModel] 
         _read_constraint(epigraphs, name, constraint, model.point is not None)
         for name, constraint in named(constraints)
     ]
-    constraints = jax.tree.structure(constraints, is_constraint).unflatten(linear)
     cost = epigraphs.complete(cost)
+    limits = {added.limit for added in epigraphs.added}
+    stated = [
+        _without_rows(constraint) if name in limits else constraint
+        for (name, _), constraint in zip(named(constraints), linear, strict=True)
+    ]
+    constraints = jax.tree.structure(constraints, is_constraint).unflatten(stated)
 
-    every = (constraints, [constraint for _, constraint in epigraphs.added])
+    every = (constraints, [added.constraint for added in epigraphs.added])
     rows = [term.coefficients for term in jax.tree.leaves(every, _is_term)]
     final = in_final_variables(reader.columns, cost, rows)
     return (
@@ -239,12 +243,21 @@ def _read_constraint(
         raise fault(name, constraint, "has a cone that depends on the variables.")
     place = Place.of_constraint(name, constraint.kind, is_linearised)
     assert constraint.value is not None
+    if constraint.is_inequality and constraint.penalty is None:
+        value = epigraphs.read_hard_inequality(name, constraint.value, place)
+        return dataclasses.replace(constraint, value=value)
     if constraint.is_inequality:
         value = epigraphs.read(constraint.value, Curvature.CONVEX, place)
         return dataclasses.replace(constraint, value=value)
     for term in jax.tree.leaves(constraint, _is_term):
         epigraphs.read(term, Curvature.AFFINE, place)
     return constraint
+
+
+def _without_rows(constraint: Constraint[Term]) -> Constraint[Term]:
+    """Only its shape is left, for its dual."""
+    assert constraint.value is not None
+    return dataclasses.replace(constraint, value=Term(constraint.value.constant))
 
 
 def _nonnegative_variables(constraints: PyTree[Constraint[Term]]) -> Indices:

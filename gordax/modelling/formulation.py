@@ -34,15 +34,22 @@ from .variables import Variable, entry_names
 
 
 def formulate(
-    fn: Model, variables: PyTree, args: PyTree = None, *, linearize: bool = False
+    fn: Model,
+    variables: PyTree,
+    args: PyTree = None,
+    *,
+    linearize: bool = False,
+    maximize: bool = False,
 ) -> Problem:
     """The `Problem` that `minimize` solves for these arguments, with the model's names.
+
+    With `maximize=True` it is the one that `maximize` solves.
 
     Its `x` holds the leaves of `variables`, flattened, in the order of `jax.tree.leaves`.
     After them come the variables that gordax adds, such as the states of a rollout and the
     bounds on convex terms, and then one for each soft cone, which is its violation.
     """
-    return formulated(fn, variables, args, linearize).problem
+    return formulated(fn, variables, args, linearize, -1 if maximize else 1).problem
 
 
 class Faults(eqx.Module):
@@ -61,7 +68,9 @@ class Formulation(NamedTuple):
     """What a solver gets. It keeps the squares, and may eliminate its cones' slacks."""
     expansion: Expansion
     dual_parts: list[list[DualPart]]
-    """For each constraint, where its dual is."""
+    """For each of the user's constraints, where its dual is."""
+    added_dual_parts: list[list[DualPart]]
+    """Likewise for the constraints of the atoms' graphs."""
     faults: Faults
 
     @property
@@ -74,20 +83,20 @@ class Formulation(NamedTuple):
         return self.expansion.structure.unflatten(values)
 
     def duals(self, solution: Solution) -> PyTree:
-        constraints, structure = jax.tree.flatten(
-            self.expansion.constraints, is_constraint
-        )
+        model = self.expansion
+        pulled = self._duals_of_limits(solution)
         duals = []
-        for constraint, parts in zip(constraints, self.dual_parts, strict=True):
+        pairs = zip(named(model.constraints), self.dual_parts, strict=True)
+        for (name, constraint), parts in pairs:
             value = constraint.value
-            matrix = constraint.matrix
-            z = dual(parts, value.size, solution).reshape(value.shape)
-            if matrix is not None:
-                z = unpack(z, matrix.constant.dtype.kind == "c")
+            z = pulled[name] if name in pulled else dual(parts, value.size, solution)
+            z = z.reshape(value.shape)
+            if constraint.matrix is not None:
+                z = unpack(z, constraint.matrix.dtype.kind == "c")
             if constraint.is_complex:
                 z = jax.lax.complex(z[..., 0], z[..., 1])
             duals.append(z)
-        return structure.unflatten(duals)
+        return jax.tree.structure(model.constraints, is_constraint).unflatten(duals)
 
     def objective(self, solution: Solution, has_gap: bool) -> Array:
         """The model's own cost where it can be: `½xᵀPx + cᵀx + offset` cancels far from the
@@ -115,6 +124,20 @@ class Formulation(NamedTuple):
         # A member that failed must give no gradient to the data that it shares.
         return jnp.where(solution.is_optimal, cost, solvers)
 
+    def _duals_of_limits(self, solution: Solution) -> dict[str, Array]:
+        """Those of the inequalities that an atom's graph states, by their names."""
+        duals: dict[str, Array] = {}
+        for added, parts in zip(
+            self.expansion.added, self.added_dual_parts, strict=True
+        ):
+            value = added.constraint.value
+            if added.limit is not None and added.pull is not None and value is not None:
+                pull = added.pull.applied(dual(parts, value.size, solution))
+                duals[added.limit] = duals.get(added.limit, 0) + jnp.asarray(
+                    pull, solution.x.dtype
+                )
+        return duals
+
     def _numbers(self, solution: Solution) -> list[Array]:
         """Those of each of the user's variables."""
         sizes = [variable.numbers.size for variable in self.expansion.variables]
@@ -125,22 +148,29 @@ class Formulation(NamedTuple):
 
 
 def formulated(
-    fn: Model, variables: PyTree, args: PyTree, linearize: bool, sense: int = 1
+    fn: Model, variables: PyTree, args: PyTree, linearize: bool, sense: int
 ) -> Formulation:
     """`sense` is −1 to maximise."""
     model = expanded(fn, variables, args, linearize, sense)
     definitions = _named_definitions(model.final.definitions)
     blocks = Blocks(_labels(model, definitions))
     faults = list(model.faults)
+    limits = {added.limit for added in model.added}
     dual_parts = []
     with own_settings(), np.errstate(invalid="ignore"):
         for name, constraint in named(model.constraints):
             if constraint.matrix is not None:
                 faults += _symmetry_faults(name, constraint, model.dtype)
-            dual_parts.append(_add_constraint(blocks, name, constraint))
-        names = _numbered(short_name(calls, is_atom=True) for calls, _ in model.added)
-        for name, (_, constraint) in zip(names, model.added, strict=True):
-            _add_constraint(blocks, name, constraint)
+            dual_parts.append(
+                [] if name in limits else _add_constraint(blocks, name, constraint)
+            )
+        names = _numbered(
+            v.limit or short_name(v.calls, is_atom=True) for v in model.added
+        )
+        added_dual_parts = [
+            _add_constraint(blocks, name, added.constraint)
+            for name, added in zip(names, model.added, strict=True)
+        ]
         for name, rows in definitions.items():
             blocks.add_equalities(Rows.of(rows, name))
         flags = tuple(jnp.asarray(fault.flag) for fault in faults)
@@ -154,7 +184,9 @@ def formulated(
         _decisions=stated if model.final.auxiliaries else None,
     )
     messages = tuple(fault.message for fault in faults)
-    return Formulation(for_solver, model, dual_parts, Faults(flags, messages))
+    return Formulation(
+        for_solver, model, dual_parts, added_dual_parts, Faults(flags, messages)
+    )
 
 
 def _numbered(names: Iterable[str]) -> list[str]:

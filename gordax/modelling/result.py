@@ -42,15 +42,17 @@ class Result(eqx.Module):
         args: PyTree = None,
         *,
         linearize: bool = True,
+        maximize: bool = False,
     ) -> "Result":
         """The shapes and types of this model's result, with NaN for every number.
 
         As `init=` it means a cold start, so `lax.scan` can carry it into its first step. It
-        suits a call of `minimize` with or without `linearize`.
+        suits a call of `minimize` with or without `linearize`, unless an inequality is
+        convex only by the sign of traced data. For `maximize`, pass `maximize=True`.
         """
 
         def blank(point: PyTree) -> Result:
-            model = formulated(fn, point, args, linearize)
+            model = formulated(fn, point, args, linearize, -1 if maximize else 1)
             return result_of(model, Solution.blank(model.for_solver), has_gap=False)
 
         return blank_like(jax.eval_shape(blank, variables))

@@ -128,9 +128,10 @@ def test_it_is_recognised_with_traced_data(family, name):
     function, _ = FAMILIES[family][name]
 
     def formulate(data):
-        return gx.formulate(
-            lambda x: (0, gx.at_most(function(x, data), 1)), np.zeros(6)
-        )
+        def model(x):
+            return 0, gx.at_most(function(x, data), 1, penalty=1)
+
+        return gx.formulate(model, np.zeros(6))
 
     columns = jax.eval_shape(formulate, DATA).names.columns
     assert len(columns) > 6

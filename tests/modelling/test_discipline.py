@@ -15,6 +15,13 @@ norm = jnp.linalg.norm
 INDEFINITE = np.diag([1.0, -1, 1, 1]) + 0.1
 
 
+def square_of_a_running_cost(x):
+    """It is convex, but the product is formed before the carry is known to be quadratic."""
+    return jnp.exp(
+        jax.lax.scan(lambda c, v: (c + (v - 1) ** 2, c * c), 0.0, x)[1].sum()
+    )
+
+
 def times_its_sum(x):
     return jax.lax.scan(lambda c, v: (c + abs(v), c * c.T * v), 1.0, x)[1].sum()
 
@@ -60,6 +67,7 @@ def times_its_sum(x):
         (lambda x: norm(abs(x).reshape(2, 2), 2), "needs an affine argument"),
         (lambda x: jnp.sin(x).sum(), "linearize=True"),
         (times_its_sum, "not convex"),
+        (square_of_a_running_cost, "not convex"),
     ],
 )
 def test_a_cost_that_the_rules_do_not_show_convex_is_refused(function, message):

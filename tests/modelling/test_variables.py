@@ -84,9 +84,7 @@ def test_a_soft_convex_constraint_has_its_dual_and_a_warm_start_saves_steps():
         now = gx.maximize(budget, jnp.zeros(3), total, init=last)
         return now, now
 
-    blank = gx.Result.blank(
-        lambda x: (-budget(x, 1.0)[0], budget(x, 1.0)[1]), jnp.zeros(3)
-    )
+    blank = gx.Result.blank(budget, jnp.zeros(3), 1.0, maximize=True)
     _, results = jax.lax.scan(tick, blank, jnp.array([6.0, 6.01, 0.3]))
     assert_allclose(results.duals["budget"], [0.5, 3 / 6.01, 2], atol=1e-6)
     assert_allclose(results.objective[2], 3 * np.log(0.5) - 2 * 1.2, atol=1e-6)
@@ -96,7 +94,7 @@ def test_a_soft_convex_constraint_has_its_dual_and_a_warm_start_saves_steps():
 def test_added_variables_are_named_by_the_users_lines():
     def model(v):
         length = jnp.linalg.norm(v["z"])
-        return jnp.trace(v["X"]), {"short": gx.at_most(length, -1)}
+        return jnp.trace(v["X"]), {"short": gx.at_most(length, -1, penalty=np.inf)}
 
     problem = gx.formulate(model, {"X": gx.Symmetric(2), "z": jnp.zeros(1, complex)})
     name = f"norm@test_variables.py:{model.__code__.co_firstlineno + 1}"
@@ -104,3 +102,31 @@ def test_added_variables_are_named_by_the_users_lines():
     assert problem.names.columns == (*stated, f"{name}[0]")
     report = str(gx.diagnose(problem))
     assert "short" in report and name in report
+
+
+def test_a_limit_on_one_atom_adds_no_variable_and_may_be_infinite():
+    target = np.array([3.0, 4, 5, -2])
+
+    def model(x, radius):
+        limits = {
+            "disc": gx.at_most(2 * jnp.linalg.norm(x[:2]), 2 * radius),
+            "box": gx.at_least(1, abs(x[2:])[::-1]),
+        }
+        return jnp.sum((x - target) ** 2) / 2, limits
+
+    problem = gx.formulate(model, jnp.zeros(4), 1.0)
+    assert problem.c.size == 4 and problem.ub.tolist() == [np.inf, np.inf, 1, 1]
+
+    def solve(radius):
+        result = gx.minimize(model, jnp.zeros(4), radius)
+        return result.variables[0], result
+
+    slopes, result = jax.jit(jax.vmap(jax.grad(solve, has_aux=True)))(
+        jnp.array([1, 9, np.inf])
+    )
+    assert_allclose(
+        result.variables, [[0.6, 0.8, 1, -1], [3, 4, 1, -1], [3, 4, 1, -1]], atol=1e-6
+    )
+    assert_allclose(result.duals["disc"], [2, 0, 0], atol=1e-6)
+    assert_allclose(result.duals["box"], [[1, 4]] * 3, atol=1e-6)
+    assert_allclose(slopes, [0.6, 0, 0], atol=1e-6)

@@ -279,9 +279,14 @@ class Columns:
     ) -> None:
         """Take the columns from `start` to `stop` out of all that the later ones read."""
 
+        def replaced_in(matrix: Coefficients) -> Indices:
+            return matrix.columns[(start <= matrix.columns) & (matrix.columns < stop)]
+
+        def reads_replaced(matrix: Coefficients) -> bool:
+            return replaced_in(matrix).size > 0
+
         def reads_nonlinear(matrix: Coefficients) -> bool:
-            is_replaced = (start <= matrix.columns) & (matrix.columns < stop)
-            return bool(self.is_nonlinear(matrix.columns[is_replaced]).any())
+            return bool(self.is_nonlinear(replaced_in(matrix)).any())
 
         later = [(k, v) for k, v in enumerate(self.operations) if v.first >= stop]
         is_recurrent = any(
@@ -293,11 +298,16 @@ class Columns:
                     arguments=tuple(map(in_term, operation.arguments)),
                     is_recurrent=operation.is_recurrent or is_recurrent,
                 )
-            elif any(map(reads_nonlinear, operation.factors)):
-                # A factor has no constant to which that of such a column could be added.
+                continue
+            left, right = map(in_matrix, operation.factors)
+            is_affine = self.is_affine(left) and self.is_affine(right)
+            is_changed = any(map(reads_replaced, operation.factors))
+            if any(map(reads_nonlinear, operation.factors)) or (
+                is_changed and not is_affine
+            ):
+                # Such a column has a constant part, for which a factor has no place.
                 self.mark(operation._replace(kind=Kind.OPAQUE, factors=None))
             else:
-                left, right = map(in_matrix, operation.factors)
                 self.operations[k] = operation._replace(factors=(left, right))
 
         kept = []

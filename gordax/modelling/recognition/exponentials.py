@@ -147,9 +147,8 @@ def _geometric_mean(reader: Interpreter, x: Term) -> Term | None:
     else:
         shares = weights[0] / total
     if shares.size == 1:
-        mean = factors.reshape(x.shape)
-    else:
-        mean = applied(reader, atoms.GeometricMean(tuple(shares.tolist())), factors)
+        return None
+    mean = applied(reader, atoms.GeometricMean(tuple(shares.tolist())), factors)
     constant = x._replace(linear=None)
     return reader.expand(lambda c, mean: jnp.exp(c) * mean, constant, mean)
 

@@ -5,14 +5,13 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.scipy import special
 from jaxtyping import Array
 
 from ...backend.jaxprs import types_of
 from ...unstable import JaxprEqn
 from .. import atoms
-from ..polynomial import Interpreter, Term
+from ..polynomial import Interpreter, Kind, Term
 from ..polynomial.terms import side_by_side
 from .exponentials import log_sum_exp
 from .groups import applied, is_data, is_nonnegative
@@ -28,7 +27,8 @@ class Idioms:
     def match(self, equation: JaxprEqn, operands: list[Term]) -> Term | None:
         """The result of the equation, if it is the last step of an idiom."""
         columns = self._reader.columns
-        if all(columns.is_affine(term.coefficients) for term in operands):
+        kinds = (columns.kinds(term.coefficients.columns) for term in operands)
+        if not any((kind >= Kind.ATOM).any() for kind in kinds):
             return None
         (aval,) = types_of(equation.outvars)
         if aval.dtype.kind != "f":
@@ -115,6 +115,9 @@ class Idioms:
 
 @functools.cache
 def _table(dtype: np.dtype) -> list[tuple[Step, Callable[..., Term]]]:
+    # It takes a while to import, and most models need no idiom.
+    import optax
+
     def huber_loss(error: Array, delta: Array) -> Array:
         return jnp.asarray(optax.huber_loss(error, delta=delta))  # pyright: ignore
 

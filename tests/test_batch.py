@@ -100,6 +100,7 @@ def test_batch_sizes_must_agree(data):
         gx.solve_batch(gx.Problem(**member(data, 0)))
 
 
+@pytest.mark.slow
 def test_in_lock_step_the_slowest_members_end_by_themselves(rng, monkeypatch):
     monkeypatch.setenv("GORDAX_FUSE", "0")
     # A target on the bound is degenerate, and takes more steps than the others.

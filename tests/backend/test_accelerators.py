@@ -27,7 +27,7 @@ def traced_gradient():
     return jax.jit(jax.value_and_grad(loss)).trace(data)
 
 
-@pytest.mark.slow_except("tpu")
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_every_cone_lowers_without_the_host(traced_gradient, platform):
     text = traced_gradient.lower(lowering_platforms=(platform,)).as_text()

@@ -108,6 +108,12 @@ DIFFERENTIABLE = dict(
     minimize=lambda M: (
         gx.minimize(model, M[0], M, linearize=True, throw=False).objective
     ),
+    maximize=lambda M: (
+        gx.maximize(
+            lambda x: -jnp.exp(x @ M @ x) - jnp.linalg.norm(M @ x), M[0], throw=False
+        ).objective
+    ),
+    atoms=lambda M: gx.atoms.matrix_frac(M[0], M) + gx.atoms.log_det(M),
     optimal_value=lambda M: gx.optimal_value(planar(M), 0.1),
     spo_plus_loss=lambda M: gx.nn.spo_plus_loss(planar(M), M[1], throw=False),
     alternative=lambda M: gx.alternative(M).z,
@@ -131,15 +137,9 @@ EAGER = dict(
 
 def test_every_public_function_is_listed():
     functions = {name for name in gx.__all__ if name.islower()} - {"sets"}
-    rest = {"smat", "hmat", "read", "write", "status_name"}
-    rest |= {
-        "formulate",
-        "equal",
-        "at_most",
-        "between",
-        "psd",
-        "inside",
-    }  # As minimize.
+    without_products = {"smat", "hmat", "read", "write", "status_name"}
+    constraints = {"equal", "at_most", "at_least", "between", "psd", "inside"}
+    rest = {*without_products, *constraints, "formulate"}
     assert functions - rest <= {*DIFFERENTIABLE, *EAGER}
 
 

@@ -414,7 +414,7 @@ print(*(w.message for w in caught if "gordax" in str(w.message)), sep="\\n")
 """
 
 
-@pytest.mark.slow_except("llvmlite")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "missing",
     [

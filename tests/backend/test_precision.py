@@ -68,6 +68,7 @@ def test_higher_derivatives_with_x64_off(monkeypatch, fuse):
     assert_allclose(actual, true, atol=1e-5)
 
 
+@pytest.mark.slow_except("float32")
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 def test_a_barrier_that_closes_over_a_tracer(precision):
     """The largest `z` with `2^α 3^(1−α) ≥ z`."""
@@ -90,6 +91,7 @@ def test_a_barrier_that_closes_over_a_tracer(precision):
     assert_allclose(actual, [value, value * np.log(2 / 3)], rtol)
 
 
+@pytest.mark.slow_except("None")
 @pytest.mark.parametrize("solver", [gx.GordanNewton(), gx.AsymmetricPath(), None])
 def test_stats_add_up_and_bound_the_error(solver):
     with enable_x64(False):
@@ -124,7 +126,7 @@ def test_a_layer_takes_the_precision():
         assert_allclose(layer(x), [0.5, 1], atol=5e-2)
 
 
-@pytest.mark.slow_except("False")
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 def test_strict_promotion(x64):
     def loss(target):
@@ -136,6 +138,7 @@ def test_strict_promotion(x64):
     assert_allclose(slope, [0.072, -0.096], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="it calls glibc by name")
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 def test_nothing_needs_subnormals_to_be_flushed(monkeypatch, precision):

@@ -18,6 +18,7 @@ CONES = [
 ]
 
 
+@pytest.mark.slow
 def test_two_orders_on_every_cone_for_all_data(rng):
     data = random_data(rng, CONES, 5, 1, quadratic=True, bounds=True)
     start, unravel = ravel_pytree(data | dict(gap=0.5, offset=1.0))

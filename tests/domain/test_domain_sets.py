@@ -41,6 +41,7 @@ OTHERS = [
 ]
 
 
+@pytest.mark.slow_except("ExpEpigraph", "BarrierSet")
 @pytest.mark.parametrize(
     "member", [pair[0] for pair in SCALAR] + OTHERS, ids=lambda s: type(s).__name__
 )

@@ -176,6 +176,7 @@ def test_a_large_sparse_p_must_be_convex():
         assert is_convex(lower(gx.Problem(np.ones(400), P=P)).P) == convex
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
 def test_the_host_is_called_on_one_core_with_inputs_that_are_not_ready():
     script = """

@@ -35,6 +35,7 @@ def quasidefinite(rng, size, density):
     return matrix, ranks
 
 
+@pytest.mark.slow_except("True-120-0.01", "False-5-0.5")
 @pytest.mark.parametrize(("size", "density"), [(5, 0.5), (120, 0.01), (200, 0.004)])
 @pytest.mark.parametrize("metis", [True, False])
 def test_against_numpy(rng, monkeypatch, size, density, metis):
@@ -183,6 +184,7 @@ def test_every_cone_against_the_dense_system(rng, part):
     np.testing.assert_allclose(ours.s, dense.s, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_cvxpy_layer_keeps_its_pattern_under_jit(rng):
     x = cp.Variable(400)
     target = cp.Parameter(400)

@@ -20,9 +20,7 @@ TARGET = np.array([1.9, 0.7, 1.3, 2.2, 0.9, 1.6])
 SCORES = np.array([1.0, -2.0, 0.5, 1.5, -1.0, 0.7])
 CASES = [(family, name) for family, members in FAMILIES.items() for name in members]
 TIGHT = dict(tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
-QUICK = [
-    f"{family}-{name}" for family, name in CASES if family in ("piecewise", "powers")
-]
+QUICK = [f"{family}-{name}" for family, name in CASES if family == "piecewise"]
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Solution may be inaccurate", "ignore:.*is being approximated"
@@ -138,7 +136,7 @@ def test_it_is_recognised_with_traced_data(family, name):
     assert all("@convex_functions.py:" in column for column in columns[6:])
 
 
-@pytest.mark.slow_except("piecewise", "powers")
+@pytest.mark.slow_except("piecewise")
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_objective_is_the_models_own(family):
     _, result = solved(family, False, "float64")

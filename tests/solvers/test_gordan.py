@@ -64,6 +64,7 @@ def decrement(task, state, tilt=0.0):
     return np.linalg.norm((1 - tilt * slacks(state)) @ basis)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gap", "expected"), [(1e-2, 47), (1e-6, 111), (1e-8, 143)])
 def test_damped_steps_gain_what_they_must(gap, expected):
     task, states = trajectory(standard(30, 0), DAMPED, 160, gap)
@@ -80,6 +81,7 @@ def path_from(x, y, z, gap):
     return trajectory(standard(30, 0), PATH, 700, gap, guess)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gap", "expected"), [(1e-2, 213), (1e-6, 515), (1e-8, 666)])
 def test_short_steps_keep_close_and_keep_pace(gap, expected):
     task, states = path_from(np.ones(30), np.zeros(10), np.ones(30), gap)

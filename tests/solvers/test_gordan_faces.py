@@ -47,6 +47,7 @@ def test_it_is_solved_on_its_face(solver, gap):
         np.testing.assert_allclose(found.z @ d["G"], -d["c"], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_certificate_holds_and_names_only_the_planted_rows():
     for seed in range(3):
         problem = gx.Problem(**planted(seed))

@@ -48,7 +48,7 @@ def by_default():
     return solve_all(None, SINGULAR, 1e-3)
 
 
-@pytest.mark.slow_except("GordanNewton-linear", "BarrierMethod-quadratic, gap")
+@pytest.mark.slow_except("GordanNewton-linear")
 @pytest.mark.parametrize("quadratic", [False, True], ids=["linear", "quadratic, gap"])
 @pytest.mark.parametrize("name", METHODS)
 def test_every_fault_is_solved_or_proved(name, quadratic):
@@ -71,6 +71,7 @@ def test_every_fault_is_solved_or_proved(name, quadratic):
             np.testing.assert_allclose(gradient["c"], expected, 1e-4, 1e-6)
 
 
+@pytest.mark.slow_except("BarrierMethod")
 @pytest.mark.parametrize("name", ["GordanNewton", "BarrierMethod"])
 def test_a_problem_with_no_inequality(name):
     problem = gx.Problem([1.0, 1.0], A=[[1.0, 1.0]], b=[2.0])

@@ -85,7 +85,7 @@ def assert_inside(solution):
     assert least_depth(PLAIN, solution.z, dual=True) > 0
 
 
-@pytest.mark.slow_except("PredictorCorrector", "GordanNewton")
+@pytest.mark.slow_except("PredictorCorrector")
 @pytest.mark.parametrize("name", SOLVERS)
 def test_solution_and_gradient(name):
     run = differentiated(name)
@@ -103,7 +103,7 @@ def test_solution_and_gradient(name):
         np.testing.assert_allclose(along(gradient, direction), slope, 3e-3, 1e-3)
 
 
-@pytest.mark.slow_except("PredictorCorrector", "GordanNewton")
+@pytest.mark.slow_except("PredictorCorrector")
 @pytest.mark.parametrize("name", SOLVERS)
 def test_crossed_bounds_are_proved_infeasible(name):
     data, direction = instance(3)
@@ -118,7 +118,7 @@ def test_crossed_bounds_are_proved_infeasible(name):
     assert along(gradient, direction) == 0
 
 
-@pytest.mark.slow_except("GordanNewton")
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["GordanNewton", "GordanPath"])
 def test_gordan_lands_on_the_gap(name):
     run = differentiated(name)

@@ -5,6 +5,7 @@ compile once.
 """
 
 import functools
+from typing import NamedTuple
 
 import cvxpy as cp
 import jax
@@ -27,18 +28,35 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 
-@functools.cache
-def reference(family, name):
-    """The solution with the function as a cost, and the function's value there.
+class Reference(NamedTuple):
+    x: np.ndarray
+    value: float
+    """Of the function at `x`."""
+    dual: float | None
 
-    With the function at most that value instead, the solution is the same, and the dual is 1.
+
+def bound(family, name):
+    """A bound on the function that some point meets strictly.
+
+    With a rounder margin, entries of `TARGET` tie, and the solution has no derivative.
     """
+    return reference(family, name, False).value + 0.037
+
+
+@functools.cache
+def reference(family, name, as_constraint):
+    """CVXPY's solution with the function as a cost, or at most its `bound`."""
     x = cp.Variable(6)
     value = FAMILIES[family][name][1](x, DATA)
-    cp.Problem(cp.Minimize(cp.sum_squares(x - TARGET) + value)).solve(
-        cp.CLARABEL, **TIGHT
-    )
-    return x.value, float(np.squeeze(value.value))
+    distance = cp.sum_squares(x - TARGET)
+    if as_constraint:
+        limit = value <= bound(family, name)
+        cp.Problem(cp.Minimize(distance), [limit]).solve(cp.CLARABEL, **TIGHT)
+        dual = float(np.squeeze(limit.dual_value))
+    else:
+        cp.Problem(cp.Minimize(distance + value)).solve(cp.CLARABEL, **TIGHT)
+        dual = None
+    return Reference(x.value, float(np.squeeze(value.value)), dual)
 
 
 @functools.cache
@@ -66,9 +84,7 @@ def solver(family, as_constraint, dtype):
 
 
 def arguments(family, dtype):
-    args = {
-        name: (DATA, TARGET, reference(family, name)[1]) for name in FAMILIES[family]
-    }
+    args = {name: (DATA, TARGET, bound(family, name)) for name in FAMILIES[family]}
     return jax.tree.map(lambda v: np.asarray(v, dtype), args)
 
 
@@ -103,12 +119,12 @@ def differences(family, as_constraint):
 
 def check(family, name, as_constraint, dtype):
     gradients, result = solved(family, as_constraint, dtype)
-    x, level = reference(family, name)
+    x, level, dual = reference(family, name, as_constraint)
     np.testing.assert_allclose(result.variables[name], x, atol=2e-4)
     value = FAMILIES[family][name][0](result.variables[name].astype(float), DATA)
     np.testing.assert_allclose(value, level, rtol=2e-4, atol=2e-4)
     if as_constraint:
-        np.testing.assert_allclose(result.duals[name], 1, atol=2e-3)
+        np.testing.assert_allclose(result.duals[name], dual, atol=2e-3)
     slope = sum(jax.tree.leaves(jax.tree.map(np.vdot, gradients[name], direction())))
     np.testing.assert_allclose(
         slope, differences(family, as_constraint)[name], 2e-3, 2e-3
@@ -142,7 +158,7 @@ def test_the_objective_is_the_models_own(family):
     _, result = solved(family, False, "float64")
     expected = sum(
         level + np.sum((x - TARGET) ** 2)
-        for x, level in (reference(family, name) for name in FAMILIES[family])
+        for x, level, _ in (reference(family, name, False) for name in FAMILIES[family])
     )
     np.testing.assert_allclose(result.objective, expected, 1e-7)
     np.testing.assert_allclose(result.solution.objective, expected, 1e-7)

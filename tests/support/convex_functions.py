@@ -115,7 +115,7 @@ PIECEWISE = {
         lambda x, d: (
             jnp.clip(x, 1).sum()
             - jnp.clip(x, max=0.5).sum()
-            + jax.lax.clamp(1.2, x[0], np.inf)
+            + jax.lax.clamp(x.dtype.type(1.2), x[0], x.dtype.type(np.inf))
         ),
         lambda x, d: (
             cp.sum(cp.maximum(x, 1) - cp.minimum(x, 0.5)) + cp.maximum(x[0], 1.2)

@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 from ..backend.flat import TreeStructure
 from ..backend.jaxprs import Environment, types_of
 from ..backend.precision import own_settings
+from ..backend.sharding import made_to_vary, varying_axes
 from ..shapes import Indices
 from ..unstable import ClosedJaxpr, Var
 from .added import FinalModel, in_final_variables
@@ -83,9 +84,7 @@ def expanded(
 
     point = list(map(Variable.numbers_of, described, leaves)) if linearize else None
     with own_settings():
-        program, outputs = jax.make_jaxpr(function, return_shape=True)(*types)
-        place = Place.of_cost(sense, linearize)
-        model = _Traced(types, program, jax.tree.structure(outputs), place, point)
+        model = _traced(function, types, Place.of_cost(sense, linearize), point)
         # Added variables can hide that a cost is convex. They are then done without.
         expansion = _conic(model, lifts=True) or _conic(model, lifts=False)
     assert expansion is not None
@@ -110,6 +109,23 @@ def expanded(
         dtype=_dtype(model),
         cost=cost,
     )
+
+
+def _traced(
+    function: Callable[..., tuple[Array, PyTree]],
+    types: list[jax.ShapeDtypeStruct],
+    place: Place,
+    point: list[Array] | None,
+) -> _Traced:
+    """Under `shard_map`, a model to linearise gets variables that vary wherever its data or
+    its point do. A gradient in other variables would be a sum over the devices."""
+    program, outputs = jax.make_jaxpr(function, return_shape=True)(*types)
+    if point is not None and (axes := varying_axes([*point, *program.consts])):
+        point = [made_to_vary(leaf, axes) for leaf in point]
+        program = jax.make_jaxpr(
+            lambda *numbers: function(*(made_to_vary(v, axes) for v in numbers))
+        )(*types)
+    return _Traced(types, program, jax.tree.structure(outputs), place, point)
 
 
 def _dtype(model: _Traced) -> np.dtype:

@@ -20,7 +20,7 @@ Expansion = Callable[[Function, list[Array], list[Array]], list[Array]]
 
 _SUMS = frozenset(
     """add add_any sub neg reduce_sum broadcast_in_dim convert_element_type reshape squeeze
-    transpose concatenate""".split()
+    transpose concatenate pvary""".split()
 )
 """Primitives that are linear in all their operands together."""
 
@@ -112,6 +112,8 @@ def _is_linear(equation: JaxprEqn, operands: Sequence[Term]) -> bool:
 
 
 def _applied(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
+    if equation.primitive.name == "pvary":
+        return operands  # Each equation gives its operands their types again.
     with source_of(equation):
         return list(map(jnp.asarray, evaluated(equation, operands)))
 

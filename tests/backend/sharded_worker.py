@@ -66,6 +66,27 @@ def check_a_pattern():
         )
 
 
+def check_linearisation(is_point_shared):
+    """Each device takes Newton's step for its own data."""
+
+    def model(x, t):
+        return jnp.sum(jnp.cosh(2 * x - t)) + jnp.abs(x).sum() / 10
+
+    def step(t):
+        point = np.zeros(2) if is_point_shared else t / 4
+        return gx.minimize(model, point, t, linearize=True, throw=False).variables
+
+    mesh = Mesh(jax.devices()[:2], "data")
+    spec = PartitionSpec("data")
+    spread = jax.shard_map(jax.vmap(step), mesh=mesh, in_specs=spec, out_specs=spec)
+    data = np.array([[2.0, 1], [-0.5, 1.5]])
+    point = 0 * data if is_point_shared else data / 4
+    residual = 2 * point - data
+    slope = 2 * np.sinh(residual) + np.sign(data) / 10
+    expected = point - slope / (4 * np.cosh(residual))
+    assert_allclose(jax.jit(spread)(data), expected, atol=1e-6)
+
+
 def main(address=None, rank=None):
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", True)
@@ -82,6 +103,8 @@ def main(address=None, rank=None):
         jax.distributed.shutdown()
     else:
         check_a_pattern()
+        check_linearisation(is_point_shared=True)
+        check_linearisation(is_point_shared=False)
         assert len(check(c[:7], None, gradients=False).devices()) == 4
         every = Mesh(jax.devices(), "data")
         assert len(check(c[:7], every, gradients=True).devices()) == 4

@@ -306,29 +306,6 @@ def test_inside_shard_map():
     assert_close(jax.jit(spread)(data), jax.jit(slopes)(data))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("is_shared", [False, True])
-def test_each_device_linearises_its_own_cost(is_shared):
-    """At a point that the devices share, or at one of its own."""
-
-    def model(x, t):
-        return jnp.sum(jnp.cosh(2 * x - t)) + jnp.abs(x).sum() / 10
-
-    def step(t):
-        point = np.zeros(2) if is_shared else t / 4
-        return gx.minimize(model, point, t, linearize=True, throw=False).variables
-
-    mesh = jax.sharding.Mesh(jax.devices()[:2], "data")
-    split = jax.P("data")
-    data = np.array([[2.0, 1], [-0.5, 1.5]])
-    spread = jax.shard_map(jax.vmap(step), mesh=mesh, in_specs=split, out_specs=split)
-    point = 0 * data if is_shared else data / 4
-    residual = 2 * point - data
-    slope = 2 * np.sinh(residual) + np.sign(data) / 10
-    expected = point - slope / (4 * np.cosh(residual))
-    assert_allclose(jax.jit(spread)(data), expected, atol=1e-6)
-
-
 def test_second_derivatives_reach_what_the_model_closes_over():
     def x(a):
         return gx.minimize(

@@ -259,15 +259,15 @@ def _read_constraint(
         raise fault(name, constraint, "has a cone that depends on the variables.")
     place = Place.of_constraint(name, constraint.kind, is_linearised)
     assert constraint.value is not None
-    if constraint.is_inequality and constraint.penalty is None:
+    if not constraint.is_inequality:
+        for term in jax.tree.leaves(constraint, _is_term):
+            epigraphs.read(term, Curvature.AFFINE, place)
+        return constraint
+    if constraint.penalty is None:
         value = epigraphs.read_hard_inequality(name, constraint.value, place)
-        return dataclasses.replace(constraint, value=value)
-    if constraint.is_inequality:
+    else:
         value = epigraphs.read(constraint.value, Curvature.CONVEX, place)
-        return dataclasses.replace(constraint, value=value)
-    for term in jax.tree.leaves(constraint, _is_term):
-        epigraphs.read(term, Curvature.AFFINE, place)
-    return constraint
+    return dataclasses.replace(constraint, value=value)
 
 
 def _without_rows(constraint: Constraint[Term]) -> Constraint[Term]:

@@ -87,6 +87,6 @@ class Limit(NamedTuple):
         )
         term = Term(constant.astype(value.dtype), linear)
         pull = by_rest.T.with_height(self.columns.size)
-        return dataclasses.replace(
-            constraint, value=term
-        ), pull if constraint.cone is None else -pull
+        if constraint.cone is not None:
+            pull = -pull
+        return dataclasses.replace(constraint, value=term), pull

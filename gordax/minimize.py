@@ -8,8 +8,8 @@ from .model.failures import raise_on_failure
 from .modelling.formulation import Formulation, formulated
 from .modelling.result import Result, result_of
 from .modelling.tracing import Model
-from .request import Gap, Init, Options
-from .solve import solve
+from .request import Gap, Init, Options, checked_request
+from .solve import solve_and_revise, solve_one
 from .solvers import Solver
 
 
@@ -82,9 +82,11 @@ def _solved(
     options: Options,
 ) -> Result:
     start = init.solution if isinstance(init, Result) else init
-    solution = solve(
-        model.for_solver, solver, gap=gap, init=start, throw=False, **options
-    )
+    request = checked_request(model.for_solver, solver, gap, False, start, **options)
+    if model.expansion.omissions is None:
+        solution = solve_one(request)
+    else:
+        solution = solve_and_revise(request, model.with_omitted_terms)
     if throw:
         solution = raise_on_failure(solution, model.problem, gap, model.faults)
     return result_of(model, solution, has_gap=gap is not None)

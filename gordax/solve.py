@@ -27,6 +27,7 @@ from .presolve import Analysis, Run, Task, postsolve, presolve, presolve_again
 from .presolve.residuals import with_residuals, without_residuals
 from .request import Gap, Init, Request, checked_request
 from .solvers import Solver, iterate
+from .tracing import frozen
 
 Linear = TypeVar("Linear")
 Result = TypeVar("Result")
@@ -95,16 +96,38 @@ def solve(
     return delivered(problem, solution, throw, request.gap)
 
 
-@eqx.filter_jit
+class Answer(NamedTuple):
+    solution: Solution
+    checkpoint: Checkpoint
+
+
 def solve_one(request: Request) -> Solution:
+    solution, _ = _restated(request, None)
+    return solution
+
+
+def solve_and_revise(
+    request: Request, revised: Callable[[Problem, Solution], Problem]
+) -> Solution:
+    """The solution, with the derivative of a problem that is made once it is known. That
+    problem must have the same values as the request's."""
+    solution, known = _restated(frozen(request), None)
+    problem = revised(request.problem, solution)
+    solution, _ = _restated(request._replace(problem=problem), known)
+    return solution
+
+
+@eqx.filter_jit
+def _restated(request: Request, known: Answer | None) -> tuple[Solution, Answer]:
     """Two kinds of problem are first restated, by steps that JAX can differentiate."""
     problem = request.problem
     with own_settings():
         if problem._squares and problem._squares.mixes and not request.is_widened:
-            return _with_residuals_as_variables(request)
+            return _with_residuals_as_variables(request, known)
         if (share := gap_share(problem)) is not None:
-            return _with_the_gap_of_the_sets(request, share)
-        return answer(request).solution
+            return _with_the_gap_of_the_sets(request, share, known)
+        result = answer(request, known)
+        return result.solution, result
 
 
 def delivered(
@@ -116,14 +139,11 @@ def delivered(
     return raise_on_failure(solution, stated, gap) if throw else solution
 
 
-class Answer(NamedTuple):
-    solution: Solution
-    checkpoint: Checkpoint
-
-
 @eqx.filter_custom_jvp
-def answer(request: Request) -> Answer:
-    """The solve, to which `_answer_jvp` attaches derivatives of every order."""
+def answer(request: Request, known: Answer | None) -> Answer:
+    """The solve, unless it is `known`. `_answer_jvp` attaches derivatives of every order."""
+    if known is not None:
+        return known
     # JAX 0.10 would trace again where no mesh has become an empty one.
     same_mesh = jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
     with same_mesh, own_settings():
@@ -150,12 +170,12 @@ def _forward(request: Request, _: None) -> Answer:
 
 @answer.def_jvp
 def _answer_jvp(
-    primals: tuple[Request], tangents: tuple[Request]
+    primals: tuple[Request, Answer | None], tangents: tuple[Request, Answer | None]
 ) -> tuple[Answer, Answer]:
-    (request,) = primals
-    (change,) = tangents
+    request, known = primals
+    change, _ = tangents
     # Calling the wrapped function again is what gives the next order its rule.
-    result = answer(request)
+    result = answer(request, known)
     fixed = (request, result.checkpoint.without_empty_arrays())
     tangent = compiled(_tangent, request, fixed, change)
     # The records of the run have no derivative.
@@ -201,18 +221,21 @@ def compiled(
         return staged_call(function, fixed, linear)
 
 
-def _with_residuals_as_variables(request: Request) -> Solution:
+def _with_residuals_as_variables(
+    request: Request, known: Answer | None
+) -> tuple[Solution, Answer]:
     """Forming a sum of squares would lose half of the arithmetic's digits."""
     wider, guess = with_residuals(request.problem, request.guess)
-    solution = answer(request._replace(problem=wider, guess=guess)).solution
-    return without_residuals(solution, request.problem)
+    result = answer(request._replace(problem=wider, guess=guess), known)
+    return without_residuals(result.solution, request.problem), result
 
 
 def _with_the_gap_of_the_sets(
-    request: Request, share: Float[ArrayLike, ""]
-) -> Solution:
+    request: Request, share: Float[ArrayLike, ""], known: Answer | None
+) -> tuple[Solution, Answer]:
     """The gap of a `DomainProblem` is this `share` of that of its conic hull."""
     gap = None if request.gap is None else request.gap / share
     reporting = dataclasses.replace(request.reporting, gap_share=share)
-    solution = answer(request._replace(gap=gap, reporting=reporting)).solution
-    return dataclasses.replace(solution, gap=share * solution.gap)
+    result = answer(request._replace(gap=gap, reporting=reporting), known)
+    solution = dataclasses.replace(result.solution, gap=share * result.solution.gap)
+    return solution, result

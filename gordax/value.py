@@ -82,7 +82,7 @@ class _Valued(eqx.Module):
 @eqx.filter_jit
 def _valued(request: Request) -> _Valued:
     with own_settings():
-        solution, checkpoint = answer(frozen(request))
+        solution, checkpoint = answer(frozen(request), None)
         if request.gap is not None and checkpoint.outcome.extra is not None:
             raise ValueError(
                 f"With a gap, {type(request.solver).__name__} returns a point that is not on "

@@ -17,7 +17,7 @@ from .atoms import Curvature, Monotonicity
 from .messages import Place
 from .polynomial import Coefficients, Columns, Kind, Operation, Term
 from .polynomial.values import Value, is_constant, taken
-from .quadratics import as_squares
+from .quadratics import as_squares, over_y
 
 
 class NotConvexError(ValueError):
@@ -128,7 +128,10 @@ def _with_quadratic_atoms(
         ones = Term(np.ones(group.rows.size, forms.dtype))
         with columns.within(calls):
             bound = columns.applied(
-                atoms.QuadOverLin(), [group.bases, ones], is_invalid=group.is_invalid
+                atoms.QuadOverLin(),
+                [group.bases, ones],
+                is_invalid=group.is_invalid,
+                omitted=group.omitted(over_y, ones),
             )
         targets = rows[group.rows]
         linear += Coefficients.of(

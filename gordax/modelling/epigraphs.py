@@ -28,7 +28,6 @@ from .graphs import Graph, Graphs
 from .limits import Limit
 from .messages import Place
 from .polynomial import Coefficients, Interpreter, Kind, Operation, Term
-from .polynomial.columns import Calls
 from .polynomial.terms import Mask, concatenated
 from .polynomial.values import Value, is_constant, summed, taken
 from .symmetry import asymmetry
@@ -37,12 +36,22 @@ from .symmetry import asymmetry
 class Added(NamedTuple):
     """A constraint of an atom's graph."""
 
-    calls: Calls
+    operation: Operation
     constraint: Constraint[Term]
     limit: str | None = None
     """The name of the user's inequality, if that is stated by the graph alone."""
     pull: Coefficients | None = None
     """From this constraint's dual to its part of that inequality's."""
+
+    @property
+    def in_arguments(self) -> Coefficients:
+        """Its rows, without the atom's own variables."""
+        assert self.constraint.value is not None
+        matrix = self.constraint.value.coefficients
+        span = self.operation.span
+        return matrix.where(
+            (matrix.columns < span.start) | (matrix.columns >= span.stop)
+        )
 
 
 class _Read(NamedTuple):
@@ -113,24 +122,26 @@ class Epigraphs:
         return term
 
     def complete(self, cost: Term) -> Term:
-        """Add the graph of every atom that is read, and return the cost that goes with
-        them."""
+        """Add the graph of every atom that is read, and return the cost with what the
+        penalised forms add to it."""
         while self._queue:
             first = -heapq.heappop(self._queue)
             self._add_graph(self._columns.operation_of(first), self._reads.pop(first))
+        if not self._more_costs:
+            return cost
+        parts = concatenated([cost, *self._more_costs])
+        matrix = parts.coefficients
+        rows = np.zeros_like(matrix.rows)
+        total = Coefficients.of(rows, matrix.columns, matrix.values, 1, matrix.known)
+        return Term(parts.constant.sum(keepdims=True).reshape(()), total)
 
+    def without_penalised(self, cost: Term) -> Term:
+        """Soft constraints stand for those atoms."""
         is_kept = np.ones(self._columns.count, bool)
         for operation in self._penalised:
-            is_kept[operation.first : operation.first + operation.size] = False
+            is_kept[operation.span] = False
         linear = cost.coefficients.where(is_kept[cost.coefficients.columns])
-        if not self._more_costs:
-            return Term(cost.constant, linear, cost.support)
-        parts = concatenated([Term(cost.constant, linear), *self._more_costs])
-        matrix = parts.coefficients
-        total = Coefficients.of(
-            np.zeros_like(matrix.rows), matrix.columns, matrix.values, 1
-        )
-        return Term(parts.constant.sum(keepdims=True).reshape(()), total)
+        return Term(cost.constant, linear, cost.support)
 
     def _note(
         self,
@@ -179,10 +190,10 @@ class Epigraphs:
             self._more_costs.append(graph.cost)
         for constraint in graph.constraints:
             if limit is None:
-                self.added.append(Added(operation.calls, constraint))
+                self.added.append(Added(operation, constraint))
             else:
                 constraint, pull = limit.substituted(constraint)
-                self.added.append(Added(operation.calls, constraint, limit.name, pull))
+                self.added.append(Added(operation, constraint, limit.name, pull))
 
     def _new_places(self, operation: Operation, reads: list[_Read]) -> Indices:
         """In a recurrence, the values of earlier steps are read only after the later ones."""
@@ -211,6 +222,9 @@ class Epigraphs:
         graph = None
         with self._columns.within(operation.calls):
             if weights is not None:
+                if not is_constant(weights):
+                    # `omitted.py` supplies all the derivative of a weight of zero.
+                    weights = jnp.where(weights == 0, 0, weights)
                 operands = [Term.of_value(weights.astype(dtype)), *arguments]
                 graph = self._graphs.of(atom, True, operands, switch)
             graph = graph or self._graphs.of(atom, False, [t, *arguments], switch)

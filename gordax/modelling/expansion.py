@@ -1,6 +1,7 @@
 """Trace a model, and write it with a quadratic cost and affine constraints."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ from .linearisation import (
     summands,
 )
 from .messages import Place
+from .omitted import Omissions
 from .polynomial import Coefficients, Term
 from .polynomial.values import is_constant
 from .recognition import Reader
@@ -45,6 +47,7 @@ class Expansion(NamedTuple):
     """The constraints of its atoms' graphs."""
     faults: list[Fault]
     final: FinalModel
+    omissions: Omissions | None
     dtype: np.dtype
     cost: Callable[[Sequence[Array]], Array]
     """As a function of the variables' numbers: the model's own, or its Taylor expansion."""
@@ -69,6 +72,13 @@ class _Terms(NamedTuple):
     """Its Taylor expansion, if it needs one."""
 
 
+class _Conic(NamedTuple):
+    terms: _Terms
+    epigraphs: Epigraphs
+    final: FinalModel
+    omissions: Omissions | None
+
+
 def expanded(
     fn: Model, variables: PyTree, args: PyTree, linearize: bool, sense: int
 ) -> Expansion:
@@ -88,7 +98,7 @@ def expanded(
         # Added variables can hide that a cost is convex. They are then done without.
         expansion = _conic(model, lifts=True) or _conic(model, lifts=False)
     assert expansion is not None
-    terms, epigraphs, final = expansion
+    terms, epigraphs, final, omissions = expansion
 
     def cost(numbers: Sequence[Array]) -> Array:
         pairs = zip(numbers, types, strict=True)
@@ -106,6 +116,7 @@ def expanded(
         added=added,
         faults=epigraphs.faults,
         final=final,
+        omissions=omissions,
         dtype=_dtype(model),
         cost=cost,
     )
@@ -135,7 +146,7 @@ def _dtype(model: _Traced) -> np.dtype:
     return np.result_type(*floats)
 
 
-def _conic(model: _Traced, lifts: bool) -> tuple[_Terms, Epigraphs, FinalModel] | None:
+def _conic(model: _Traced, lifts: bool) -> _Conic | None:
     """`None` if the cost allows no added variables."""
     inputs = _variable_terms(model.types)
     reader = Reader(sum(term.size for term in inputs), lifts)
@@ -148,6 +159,7 @@ def _conic(model: _Traced, lifts: bool) -> tuple[_Terms, Epigraphs, FinalModel] 
         for name, constraint in named(constraints)
     ]
     cost = epigraphs.complete(cost)
+    conic_cost = epigraphs.without_penalised(cost)
     limits = {added.limit for added in epigraphs.added}
     stated = [
         _without_rows(constraint) if name in limits else constraint
@@ -155,14 +167,16 @@ def _conic(model: _Traced, lifts: bool) -> tuple[_Terms, Epigraphs, FinalModel] 
     ]
     constraints = jax.tree.structure(constraints, is_constraint).unflatten(stated)
 
-    every = (constraints, [added.constraint for added in epigraphs.added])
-    rows = [term.coefficients for term in jax.tree.leaves(every, _is_term)]
-    final = in_final_variables(reader.columns, cost, rows)
-    return (
-        None
-        if final is None
-        else (_Terms(cost, constraints, cost_function), epigraphs, final)
-    )
+    added = [added.constraint for added in epigraphs.added]
+    rows = [term.coefficients for term in jax.tree.leaves((stated, added), _is_term)]
+    final = in_final_variables(reader.columns, conic_cost, rows)
+    if final is None:
+        return None
+    values = [v.value.coefficients for v in linear if v.value is not None]
+    values += [added.in_arguments for added in epigraphs.added]
+    omissions = Omissions.of(reader.columns, final.places, cost.coefficients, values)
+    terms = _Terms(conic_cost, constraints, cost_function)
+    return _Conic(terms, epigraphs, final, omissions)
 
 
 def _terms(reader: Reader, model: _Traced, inputs: list[Term]) -> _Terms:
@@ -212,25 +226,32 @@ def _to_linearise(
         whole = environment[result]
         if not isinstance(result, Var) or columns.is_affine(whole.coefficients):
             continue
-
-        def is_kept(
-            summand: Term, whole: Term = whole, position: int = position
-        ) -> bool:
-            used = summand.coefficients.columns
-            used = used[columns.is_nonlinear(used)]
-            if not used.size or not (position == 0 or position in may_curve):
-                return False
-            share = whole.coefficients.where(np.isin(whole.coefficients.columns, used))
-            # What cancels in the whole has no place there that could make it convex.
-            is_whole = np.isin(used, share.columns).all()
-            term = Term(whole.constant, share, whole.support)
-            return bool(is_whole) and _is_convex(
-                reader, term, position == 0, nonnegative
+        is_kept = _never
+        if position == 0 or position in may_curve:
+            is_kept = functools.partial(
+                _is_convex_in, reader, whole, position == 0, nonnegative
             )
-
         if not is_kept(whole):
             parts[position] = summands(model.program, environment, result, is_kept)
     return parts
+
+
+def _never(_: Term) -> bool:
+    return False
+
+
+def _is_convex_in(
+    reader: Reader, whole: Term, is_cost: bool, nonnegative: Indices, summand: Term
+) -> bool:
+    """Whether the summand is not affine, and is convex with its weights in the whole."""
+    used = summand.coefficients.columns
+    used = used[reader.columns.is_nonlinear(used)]
+    share = whole.coefficients.where(np.isin(whole.coefficients.columns, used))
+    # What cancels in the whole has no place there that could make it convex.
+    if not used.size or not np.isin(used, share.columns).all():
+        return False
+    term = Term(whole.constant, share, whole.support)
+    return _is_convex(reader, term, is_cost, nonnegative)
 
 
 def _is_convex(reader: Reader, term: Term, is_cost: bool, nonnegative: Indices) -> bool:

@@ -84,13 +84,10 @@ class Formulation(NamedTuple):
 
     def duals(self, solution: Solution) -> PyTree:
         model = self.expansion
-        pulled = self._duals_of_limits(solution)
         duals = []
-        pairs = zip(named(model.constraints), self.dual_parts, strict=True)
-        for (name, constraint), parts in pairs:
-            value = constraint.value
-            z = pulled[name] if name in pulled else dual(parts, value.size, solution)
-            z = z.reshape(value.shape)
+        pairs = zip(named(model.constraints), self._flat_duals(solution), strict=True)
+        for (_, constraint), z in pairs:
+            z = z.reshape(constraint.value.shape)
             if constraint.matrix is not None:
                 z = unpack(z, constraint.matrix.dtype.kind == "c")
             if constraint.is_complex:
@@ -123,6 +120,41 @@ class Formulation(NamedTuple):
             )
         # A member that failed must give no gradient to the data that it shares.
         return jnp.where(solution.is_optimal, cost, solvers)
+
+    def with_omitted_terms(self, problem: Problem, solution: Solution) -> Problem:
+        """The problem that has this solution, with a derivative in each weight of zero."""
+        omissions = self.expansion.omissions
+        assert omissions is not None
+        with own_settings():
+            return omissions.restored(problem, solution, self._multipliers)
+
+    def _multipliers(self, solution: Solution) -> list[Array]:
+        """Of the user's constraints, and then of the added ones. The Lagrangian subtracts a
+        cone's rows."""
+        model = self.expansion
+        constraints = [constraint for _, constraint in named(model.constraints)]
+        constraints += [added.constraint for added in model.added]
+        pairs = zip(
+            constraints,
+            self._flat_duals(solution) + self._added_duals(solution),
+            strict=True,
+        )
+        return [z if constraint.cone is None else -z for constraint, z in pairs]
+
+    def _flat_duals(self, solution: Solution) -> list[Array]:
+        pulled = self._duals_of_limits(solution)
+        pairs = zip(named(self.expansion.constraints), self.dual_parts, strict=True)
+        return [
+            pulled[name]
+            if name in pulled
+            else dual(parts, constraint.value.size, solution)
+            for (name, constraint), parts in pairs
+        ]
+
+    def _added_duals(self, solution: Solution) -> list[Array]:
+        values = [added.constraint.value for added in self.expansion.added]
+        pairs = zip(values, self.added_dual_parts, strict=True)
+        return [dual(parts, v.size, solution) for v, parts in pairs if v is not None]
 
     def _duals_of_limits(self, solution: Solution) -> dict[str, Array]:
         """Those of the inequalities that an atom's graph states, by their names."""
@@ -165,7 +197,7 @@ def formulated(
                 [] if name in limits else _add_constraint(blocks, name, constraint)
             )
         names = _numbered(
-            v.limit or short_name(v.calls, is_atom=True) for v in model.added
+            v.limit or short_name(v.operation.calls, is_atom=True) for v in model.added
         )
         added_dual_parts = [
             _add_constraint(blocks, name, added.constraint)

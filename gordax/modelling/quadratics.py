@@ -1,6 +1,6 @@
 """Write convex quadratic forms as sums of squares, which a second-order cone can hold."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ from ..shapes import Indices
 from ..tracing import at_once_if
 from .polynomial import Coefficients, Columns, Term
 from .polynomial.coefficients import require_room
+from .polynomial.columns import Formula
 from .polynomial.values import (
     Value,
     is_constant,
@@ -34,6 +35,23 @@ class Squares(NamedTuple):
     bases: Term
     is_invalid: Value | None
     """Where traced data decide, a flag that some form is not convex."""
+    rooted: list[Formula]
+    """The traced weights whose roots the bases have, each with what it multiplies."""
+
+    def omitted(self, slope: Callable[..., Array], *operands: Term) -> list[Formula]:
+        """For an atom whose derivative in the sum of squares is `slope(value, *operands)`."""
+
+        def in_atom(formula: Formula) -> Formula:
+            weights, base = formula.operands
+
+            def function(value: Array, base: Array, *others: Array) -> Array:
+                terms = formula.function(base)
+                slopes = slope(value, *others)
+                return jnp.expand_dims(slopes, range(1, terms.ndim)) * terms
+
+            return Formula(function, (weights, base, *operands))
+
+        return list(map(in_atom, self.rooted))
 
 
 class _Forms(NamedTuple):
@@ -63,12 +81,24 @@ def as_squares(columns: Columns, term: Term) -> list[Squares] | None:
         bases = _bases(columns, forms.columns, factors, constants)
         if (is_negative := any_negative(constants.constant)) is not None:
             is_invalid = is_negative if is_invalid is None else is_invalid | is_negative
-        groups.append(Squares(forms.rows, bases, is_invalid))
+        rooted = _rooted(columns, forms.columns, H, constants)
+        groups.append(Squares(forms.rows, bases, is_invalid, rooted))
     return groups
 
 
+def over_y(_: Array, y: Array) -> Array:
+    """The slope of `‖x‖²/y` in `‖x‖²`."""
+    return 1 / positive_or_infinite(y)
+
+
+def positive_or_infinite(divisor: Array) -> Array:
+    """A slope that would be infinite is taken as zero."""
+    return jnp.where(divisor > 0, divisor, jnp.inf)
+
+
 def root(weights: Value, p: float = 2) -> Value:
-    """Their `p`th roots. That of zero has the derivative zero."""
+    """Their `p`th roots. That of zero has the derivative zero, which `omitted.py` makes up
+    for."""
     xp = module_of(weights)
     is_positive = weights > 0
     return xp.where(
@@ -129,6 +159,7 @@ def _factors(H: Value) -> tuple[Float[Array, "count size size"], Value]:
     identity = np.eye(Q.shape[1], dtype=Q.dtype)[None]
     # A variable that the form leaves out gets a pivot of 1, which is then removed.
     is_absent = jnp.all(Q == 0, axis=2)
+    Q = jnp.where(is_absent[:, :, None] | is_absent[:, None, :], 0, Q)
 
     def factor(shift: Array) -> Array:
         added = jnp.where(is_absent, 1, shift[:, None] * diagonal)
@@ -166,6 +197,30 @@ def _bases(columns: Columns, used: Indices, factors: Value, constants: Term) -> 
         constant = plus(constant, roots)
     constant = constant.astype(constants.dtype).reshape(places.shape)
     return Term.of(constant, constant, support)._replace(linear=matrix)
+
+
+def _rooted(
+    columns: Columns, used: Indices, H: Value, constants: Term
+) -> list[Formula]:
+    rooted = []
+    if not is_constant(constants.constant):
+        ones = Term(np.ones(constants.shape, constants.dtype))
+        rooted.append(Formula(jnp.asarray, (constants, ones)))
+    if is_constant(H):
+        return rooted
+    places = np.arange(used.size)
+    matrix = Coefficients.of(places, used.ravel(), np.ones_like(places), used.size)
+    matrix, constant = _without_residuals(columns, matrix)
+    v = Term(constant.astype(constants.dtype).reshape(used.shape), matrix)
+    if H.ndim == 2:
+        return [*rooted, Formula(jnp.square, (Term(H), v))]
+    # A factor has the derivative of any entry outside the rows and columns of zeros.
+    is_absent = jnp.all(H + jnp.asarray(H).mT == 0, axis=2)
+    weights = jnp.where(is_absent[:, :, None] | is_absent[:, None, :], H, 1)
+    return [
+        *rooted,
+        Formula(lambda v: v[:, :, None] * v[:, None, :], (Term(weights), v)),
+    ]
 
 
 def _without_residuals(

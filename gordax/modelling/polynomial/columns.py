@@ -2,18 +2,20 @@
 
 import array
 import contextlib
+import dataclasses
 import enum
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
 from ...shapes import Indices
 from ...unstable import JaxprEqn
 from .coefficients import Coefficients
 from .terms import Mask, Term
-from .values import Value, joined, module_of, taken
+from .values import Value, is_constant, joined, module_of, taken
 
 if TYPE_CHECKING:
     from ..atoms import Atom
@@ -34,6 +36,16 @@ class Kind(enum.IntEnum):
     """The result of an operation that is neither polynomial nor an atom."""
 
 
+class Formula(NamedTuple):
+    """A function of some terms, whose leading axes have an entry for each column."""
+
+    function: Callable[..., Array]
+    operands: tuple[Term, ...]
+
+    def mapped(self, change: Callable[[Term], Term]) -> "Formula":
+        return self._replace(operands=tuple(map(change, self.operands)))
+
+
 class Operation(NamedTuple):
     """What some columns stand for."""
 
@@ -50,6 +62,29 @@ class Operation(NamedTuple):
     """Where traced data decide, a flag that the user's function is not that atom."""
     is_recurrent: bool = False
     """Whether it is in a scan in which an atom reads one of the step before."""
+    omitted: tuple[Formula, ...] = ()
+    """The weights that went into the atom's arguments by a root or a logarithm, which has no
+    derivative at zero. Each formula has them as its first operand. Of the atom's value and
+    the other operands, it gives the atom's derivative in each weight."""
+    minimiser: Formula | None = None
+    """For auxiliary variables, their best values, if those are known."""
+
+    @property
+    def span(self) -> slice:
+        return slice(self.first, self.first + self.size)
+
+    def terms(self) -> Iterator[Term]:
+        yield from self.arguments
+        for formula in filter(None, (*self.omitted, self.minimiser)):
+            yield from formula.operands
+
+    def mapped(self, change: Callable[[Term], Term]) -> "Operation":
+        """With each of its terms changed."""
+        return self._replace(
+            arguments=tuple(map(change, self.arguments)),
+            omitted=tuple(formula.mapped(change) for formula in self.omitted),
+            minimiser=self.minimiser and self.minimiser.mapped(change),
+        )
 
 
 class Definition(NamedTuple):
@@ -149,9 +184,10 @@ class Columns:
         self._is_nonnegative += bytes(count)
         return Coefficients.identity(count, self.count - count)
 
-    def auxiliary(self, count: int) -> Coefficients:
+    def auxiliary(self, count: int, minimiser: Formula | None = None) -> Coefficients:
+        calls = tuple(self.calls)
         return self._added(
-            Operation(Kind.AUXILIARY, self.count, count, tuple(self.calls))
+            Operation(Kind.AUXILIARY, self.count, count, calls, minimiser=minimiser)
         )
 
     def opaque(self, varying: Mask) -> Coefficients:
@@ -189,6 +225,7 @@ class Columns:
         arguments: Sequence[Term],
         is_nonnegative: bool = False,
         is_invalid: Value | None = None,
+        omitted: Sequence[Formula] = (),
     ) -> Term:
         """The atom's values. The caller may know that these arguments make them
         nonnegative."""
@@ -201,6 +238,9 @@ class Columns:
             atom=atom,
             arguments=tuple(arguments),
             is_invalid=is_invalid,
+            omitted=tuple(
+                v for v in omitted if not is_constant(v.operands[0].constant)
+            ),
         )
         new = self._added(operation)
         if is_nonnegative or atom.is_nonnegative:
@@ -209,7 +249,7 @@ class Columns:
 
     def mark(self, operation: Operation) -> None:
         """Say what `fresh` columns stand for."""
-        span = slice(operation.first, operation.first + operation.size)
+        span = operation.span
         self._owners[span] = array.array("q", [len(self.operations)]) * operation.size
         self._kinds[span] = bytes([operation.kind]) * operation.size
         self.operations.append(operation)
@@ -294,8 +334,7 @@ class Columns:
         )
         for k, operation in later:
             if operation.factors is None:
-                self.operations[k] = operation._replace(
-                    arguments=tuple(map(in_term, operation.arguments)),
+                self.operations[k] = operation.mapped(in_term)._replace(
                     is_recurrent=operation.is_recurrent or is_recurrent,
                 )
                 continue
@@ -354,6 +393,27 @@ class Columns:
             _, left, right = self.weighted_factors(row.where(is_product))
             half = (left.T @ right).with_height(self.count)
         return half + half.T.with_height(self.count), row.where(~is_product)
+
+    def squares_of(
+        self, row: Coefficients, is_chosen: Mask
+    ) -> tuple[Coefficients, Coefficients]:
+        """`quadratic_parts`, with only the Hessian's diagonal in the chosen columns, as one
+        row."""
+        is_product = self.kinds(row.columns) == Kind.PRODUCT
+        is_needed = np.zeros(row.size, bool)
+        for operation, entries in self.by_operation(row.columns[is_product]):
+            reads_chosen = any(
+                is_chosen[v.columns].any() for v in operation.factors or ()
+            )
+            is_needed[np.flatnonzero(is_product)[entries]] = reads_chosen
+        hessian, _ = self.quadratic_parts(row.where(is_needed))
+        squares = hessian.where(
+            (hessian.rows == hessian.columns) & is_chosen[hessian.rows]
+        )
+        squares = dataclasses.replace(
+            squares, rows=np.zeros(squares.size, int), height=1
+        )
+        return squares, row.where(~is_product)
 
 
 def _real_parts(factor: Coefficients) -> list[tuple[complex, Coefficients]]:

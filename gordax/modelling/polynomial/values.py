@@ -54,6 +54,11 @@ def times(a: Value, b: Value) -> Value:
     return a * b
 
 
+def vanishing(weights: Value) -> Value:
+    """Zeros, which have the derivative of each weight that is zero."""
+    return jnp.where(weights == 0, weights, 0)
+
+
 def joined(values: Sequence[Value]) -> Value:
     """The entries of all, end to end."""
     used = alike(*(v.ravel() for v in values if v.size or is_constant(v)))

@@ -8,8 +8,11 @@ from jaxtyping import Array, Float
 from ...shapes import Indices
 from ...unstable import JaxprEqn
 from .. import atoms
+from ..atoms.base import Values, Vectors
 from ..polynomial import Coefficients, Interpreter, Term
+from ..polynomial.columns import Formula
 from ..polynomial.interpreter import Source
+from ..polynomial.values import module_of
 from .groups import (
     applied,
     arguments_of,
@@ -70,9 +73,12 @@ def inner_product(
     return None if entropy is None else reader.expand(jnp.sum, entropy)
 
 
-def log_sum_exp(reader: Interpreter, x: Term) -> Term:
+def log_sum_exp(reader: Interpreter, x: Term, weights: Term | None = None) -> Term:
     """Of each row. What all the entries of a row have in common is taken out, so that the
-    shift by their maximum, which guards against overflow, cancels."""
+    shift by their maximum, which guards against overflow, cancels.
+
+    `weights` are any whose logarithms are a part of `x`.
+    """
     if x.shape[1] == 1:
         return x.reshape(x.shape[:1])
     shift = _common_nonlinear_part(reader, x)
@@ -80,7 +86,14 @@ def log_sum_exp(reader: Interpreter, x: Term) -> Term:
         x.constant, x.coefficients - shift.take(np.indices(x.shape)[0]), x.support
     )
     has_sign = is_nonnegative(reader.columns, rest)
-    result = applied(reader, atoms.LogSumExp(), rest, is_nonnegative=has_sign)
+    omitted = (
+        []
+        if weights is None
+        else [Formula(_slopes_in_weights, (weights, rest, weights))]
+    )
+    result = applied(
+        reader, atoms.LogSumExp(), rest, is_nonnegative=has_sign, omitted=omitted
+    )
     return result._replace(linear=result.coefficients + shift)
 
 
@@ -105,23 +118,25 @@ def _log_of_sum(reader: Interpreter, x: Term, rows: Indices, entries: Indices) -
         return reader.expand(jnp.log, constants)
     weights = matrix.entries(entries.ravel()).reshape(entries.shape).astype(x.dtype)
     exponents = arguments_of(reader.columns, matrix.columns[entries])
-    has_constant = bool(constants.nonzero.any())
-
-    def all_exponents(exponents: Array, weights: Array, constants: Array) -> Array:
-        exponents += _log_of_weight(weights)
-        if not has_constant:
-            return exponents
-        return jnp.column_stack([exponents, _log_of_weight(constants)])
-
-    return log_sum_exp(
-        reader,
-        reader.expand(all_exponents, exponents, Term.of_value(weights), constants),
-    )
+    if constants.nonzero.any():
+        weights = module_of(weights, constants.constant).column_stack(
+            [weights, constants.constant]
+        )
+        exponents = reader.expand(lambda a: jnp.pad(a, ((0, 0), (0, 1))), exponents)
+    factors = Term.of_value(weights)
+    shifted = reader.expand(lambda a, w: a + _log_of_weight(w), exponents, factors)
+    return log_sum_exp(reader, shifted, factors)
 
 
 def _log_of_weight(weight: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Finite for a weight of zero, and NaN for a negative one."""
-    return jnp.log(weight + jnp.finfo(weight.dtype).tiny)
+    return jnp.log(jnp.where(weight == 0, jnp.finfo(weight.dtype).tiny, weight))
+
+
+def _slopes_in_weights(value: Values, shifted: Vectors, weights: Vectors) -> Vectors:
+    """For the weights of zero."""
+    exponents = shifted - _log_of_weight(weights) - value[:, None]
+    return jnp.exp(jnp.where(weights == 0, exponents, 0))
 
 
 def _geometric_mean(reader: Interpreter, x: Term) -> Term | None:

@@ -10,6 +10,7 @@ from ...shapes import Indices
 from ...unstable import JaxprEqn
 from ..atoms import Atom
 from ..polynomial import Coefficients, Columns, Interpreter, Kind, Term
+from ..polynomial.columns import Formula
 from ..polynomial.terms import concatenated
 from ..polynomial.values import Value, is_constant
 
@@ -20,6 +21,7 @@ def applied(
     *arguments: Term,
     is_nonnegative: bool = False,
     is_invalid: Value | None = None,
+    omitted: Sequence[Formula] = (),
 ) -> Term:
     """The atom's values. Where its arguments are data, it is simply evaluated."""
     count = arguments[0].shape[0]
@@ -27,7 +29,9 @@ def applied(
     for argument in arguments:
         varies |= argument.varying.reshape(count, -1).any(axis=1)
     if varies.all():
-        return reader.columns.applied(atom, arguments, is_nonnegative, is_invalid)
+        return reader.columns.applied(
+            atom, arguments, is_nonnegative, is_invalid, omitted
+        )
 
     constant = np.flatnonzero(~varies)
     data = (leading(term, constant)._replace(linear=None) for term in arguments)
@@ -35,9 +39,11 @@ def applied(
     if varies.any():
         varying = np.flatnonzero(varies)
         groups = [leading(term, varying) for term in arguments]
-        parts.append(
-            (varying, reader.columns.applied(atom, groups, is_nonnegative, is_invalid))
+        omitted = [v.mapped(lambda term: leading(term, varying)) for v in omitted]
+        values = reader.columns.applied(
+            atom, groups, is_nonnegative, is_invalid, omitted
         )
+        parts.append((varying, values))
     return assembled(parts)
 
 

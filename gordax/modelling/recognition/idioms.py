@@ -12,6 +12,7 @@ from ...backend.jaxprs import types_of
 from ...unstable import JaxprEqn
 from .. import atoms
 from ..polynomial import Interpreter, Kind, Term
+from ..polynomial.columns import Formula
 from ..polynomial.terms import side_by_side
 from .exponentials import log_sum_exp
 from .groups import applied, is_data, is_nonnegative
@@ -42,14 +43,18 @@ class Idioms:
     def huber(self, error: Term, delta: Term) -> Term:
         """The least of `u²/2 + δ|e − u|` over `u`. Both parts are convex, so the rules of
         composition admit it only where it is minimised."""
-        inlier = Term(
-            np.zeros(error.shape, error.dtype),
-            self._reader.columns.auxiliary(error.size),
-        )
-        if is_nonnegative(self._reader.columns, error.negated()):
+        columns = self._reader.columns
+        if is_nonnegative(columns, error.negated()):
             error = error.negated()
+        operands = (
+            v.broadcast(error.shape).reshape((error.size,)) for v in (error, delta)
+        )
+        clipped = Formula(_clipped, tuple(operands))
+        inlier = Term(
+            np.zeros(error.shape, error.dtype), columns.auxiliary(error.size, clipped)
+        )
         # The loss increases with an error that is never negative, which may then be convex.
-        has_sign = is_nonnegative(self._reader.columns, error)
+        has_sign = is_nonnegative(columns, error)
 
         def loss(error: Array, delta: Array, inlier: Array) -> Array:
             excess = error - inlier
@@ -130,6 +135,10 @@ def _table(dtype: np.dtype) -> list[tuple[Step, Callable[..., Term]]]:
         (pattern_of(special.rel_entr, 2, dtype), Idioms.relative_entropy),
         (pattern_of(special.kl_div, 2, dtype), Idioms.divergence),
     ]
+
+
+def _clipped(error: Array, delta: Array) -> Array:
+    return jnp.clip(error, -delta, delta)
 
 
 def _as_type(term: Term, shape: tuple[int, ...], dtype: np.dtype) -> Term:

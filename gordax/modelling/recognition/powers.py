@@ -5,13 +5,23 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from ...shapes import Indices
 from ...unstable import JaxprEqn
 from .. import atoms
 from ..polynomial import Columns, Interpreter, Kind, Term
+from ..polynomial.columns import Formula
 from ..polynomial.rules import exponent
-from ..polynomial.values import is_constant
-from ..quadratics import Squares, any_negative, as_squares, root
+from ..polynomial.values import is_constant, module_of
+from ..quadratics import (
+    Squares,
+    any_negative,
+    as_squares,
+    over_y,
+    positive_or_infinite,
+    root,
+)
 from .groups import (
     applied,
     arguments_of,
@@ -70,7 +80,12 @@ def quotient(
     def quotients(group: Squares) -> Term:
         y = denominator.take(group.rows)
         return applied(
-            reader, atoms.QuadOverLin(), group.bases, y, is_invalid=group.is_invalid
+            reader,
+            atoms.QuadOverLin(),
+            group.bases,
+            y,
+            is_invalid=group.is_invalid,
+            omitted=group.omitted(over_y, y),
         )
 
     result = assembled([(group.rows, quotients(group)) for group in squares])
@@ -116,10 +131,14 @@ def _squares(columns: Columns, x: Term) -> list[Squares] | None:
 
 
 def _norms(reader: Interpreter, squares: Squares) -> Term:
-    if squares.bases.shape[1] == 1:
-        x = squares.bases.reshape(squares.rows.shape)
-        return applied(reader, atoms.Abs(), x, is_invalid=squares.is_invalid)
-    return applied(reader, atoms.Norm(), squares.bases, is_invalid=squares.is_invalid)
+    is_number = squares.bases.shape[1] == 1
+    return applied(
+        reader,
+        atoms.Abs() if is_number else atoms.Norm(),
+        squares.bases.reshape(squares.rows.shape) if is_number else squares.bases,
+        is_invalid=squares.is_invalid,
+        omitted=squares.omitted(lambda norm: 0.5 / positive_or_infinite(norm)),
+    )
 
 
 def _p_norms(reader: Interpreter, x: Term, p: float) -> Term | None:
@@ -129,21 +148,37 @@ def _p_norms(reader: Interpreter, x: Term, p: float) -> Term | None:
         return None
     if abs(atom.p * p - 1) > _EXPONENT_ERROR:
         return None
+    groups = by_length(x.coefficients)
+    return assembled(
+        [(rows, _p_norm(reader, x, atom.p, rows, v)) for rows, v in groups]
+    )
+
+
+def _p_norm(
+    reader: Interpreter, x: Term, p: float, rows: Indices, entries: Indices
+) -> Term:
+    """Of these rows, which have these entries. A constant is the weight of `|1|ᵖ`."""
     matrix = x.coefficients
-    parts = []
-    for rows, entries in by_length(matrix):
-        constants = x.take(rows[:, None])._replace(linear=None)
-        weights = Term.of_value(matrix.entries(entries.ravel()).astype(x.dtype))
-        blocks = []
-        if entries.size:
-            bases = arguments_of(reader.columns, matrix.columns[entries])
-            roots = Term.of_value(root(weights.constant, atom.p).reshape(entries.shape))
-            blocks.append(reader.expand(jax.lax.mul, roots, bases))
-        if constants.nonzero.any() or not entries.size:
-            blocks.append(Term.of_value(root(constants.constant, atom.p)))
-        vectors = reader.expand(lambda *blocks: jnp.hstack(blocks), *blocks)
-        is_invalid = any_negative(weights.constant, constants.constant)
-        parts.append(
-            (rows, applied(reader, atoms.PNorm(atom.p), vectors, is_invalid=is_invalid))
-        )
-    return assembled(parts)
+    weights = []
+    bases = []
+    if entries.size:
+        weights.append(matrix.entries(entries.ravel()).reshape(entries.shape))
+        bases.append(arguments_of(reader.columns, matrix.columns[entries]))
+    constants = x.take(rows[:, None])
+    if constants.nonzero.any() or not entries.size:
+        weights.append(constants.constant)
+        bases.append(Term(np.ones(constants.shape, x.dtype)))
+    weight = module_of(*weights).hstack(weights).astype(x.dtype)
+    base = reader.expand(lambda *blocks: jnp.hstack(blocks), *bases)
+
+    def slopes(norm: Array, base: Array) -> Array:
+        shares = jnp.abs(base) / positive_or_infinite(norm)[:, None]
+        return norm[:, None] / p * shares**p
+
+    return applied(
+        reader,
+        atoms.PNorm(p),
+        reader.expand(jax.lax.mul, Term.of_value(root(weight, p)), base),
+        is_invalid=any_negative(weight),
+        omitted=[Formula(slopes, (Term(weight), base))],
+    )

@@ -20,6 +20,7 @@ from .atoms import Curvature
 from .constraints import Constraint, is_constraint
 from .discipline import Fault, NotConvexError
 from .epigraphs import Added, Epigraphs
+from .hoisting import has_hidden_sums, hoisted
 from .linearisation import (
     Summands,
     first_order,
@@ -136,6 +137,8 @@ def _traced(
         program = jax.make_jaxpr(
             lambda *numbers: function(*(made_to_vary(v, axes) for v in numbers))
         )(*types)
+    if point is not None and has_hidden_sums(program):
+        program = hoisted(program, [True] * len(types))
     return _Traced(types, program, jax.tree.structure(outputs), place, point)
 
 

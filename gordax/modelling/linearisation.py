@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..backend.jaxprs import Environment, live_equations, variables_among
+from ..backend.jaxprs import AnyJaxpr, Environment, live_equations, variables_among
 from ..trees import advance
 from ..unstable import ClosedJaxpr, JaxprEqn, Var, source_of
 from .polynomial import Term
@@ -49,8 +49,8 @@ def summands(
         for value in wanted.intersection(equation.outvars):
             if is_kept(terms[value]):
                 kept.append(value)
-            elif terms[value].varies and _is_linear(
-                equation, terms.read(equation.invars)
+            elif terms[value].varies and is_linear(
+                equation, [term.varies for term in terms.read(equation.invars)]
             ):
                 sums.append(equation)
                 wanted.update(variables_among(equation.invars))
@@ -103,27 +103,29 @@ def second_order(
     return [value + change + sum(map(jnp.vdot, step, hessian_step)) / 2]
 
 
-def _is_linear(equation: JaxprEqn, operands: Sequence[Term]) -> bool:
+def is_linear(equation: JaxprEqn, varies: list[bool]) -> bool:
+    """In those operands that vary."""
     name = equation.primitive.name
-    varies = [term.varies for term in operands]
     if name in ("mul", "dot_general"):
         return sum(varies) == 1
     return name in _SUMS or (name == "div" and varies == [True, False])
 
 
-def _applied(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
-    if equation.primitive.name == "pvary":
-        return operands  # Each equation gives its operands their types again.
+def applied(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
     with source_of(equation):
         return list(map(jnp.asarray, evaluated(equation, operands)))
 
 
-def _values(program: ClosedJaxpr, variables: Sequence[Array]) -> Environment[Array]:
-    values = Environment(
-        program, variables, lambda value, aval: jnp.asarray(value, aval.dtype)
+def arrays_of(program: AnyJaxpr, operands: Sequence[Array]) -> Environment[Array]:
+    return Environment(
+        program, operands, lambda value, aval: jnp.asarray(value, aval.dtype)
     )
+
+
+def _values(program: ClosedJaxpr, variables: Sequence[Array]) -> Environment[Array]:
+    values = arrays_of(program, variables)
     for equation in live_equations(program):
-        values.write(equation.outvars, _applied(equation, values.read(equation.invars)))
+        values.write(equation.outvars, applied(equation, values.read(equation.invars)))
     return values
 
 
@@ -137,7 +139,7 @@ def _summed(values: Environment[Array], part: Summands, kept: Sequence[Array]) -
             changed.get(atom, values[atom]) if isinstance(atom, Var) else values[atom]
             for atom in equation.invars
         ]
-        changed.update(zip(equation.outvars, _applied(equation, operands), strict=True))
+        changed.update(zip(equation.outvars, applied(equation, operands), strict=True))
     return changed[part.result]
 
 

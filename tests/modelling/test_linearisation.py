@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
@@ -68,3 +69,42 @@ def test_an_obstacle_with_traced_weights_is_linearised():
         model, jnp.array([1.0, 0]), jnp.array([4.0, 1])
     )
     assert_allclose(x, [0.5, 0], atol=1e-6)
+
+
+def stage(x, u):
+    return jnp.cosh(x - 1) + 0.8 * jnp.abs(u) + u**2
+
+
+def plant(x, u):
+    return x + jnp.tanh(u) / 2
+
+
+def in_a_carry(u):
+    def step(carry, u):
+        x, total = carry
+        x = plant(x, u)
+        return (x, total + stage(x, u)), None
+
+    return jax.lax.scan(step, (0.0, 0.0), u)[0][1]
+
+
+def in_a_stack(u):
+    def step(x, u):
+        x = plant(x, u)
+        return x, jax.jit(stage)(x, u)
+
+    return jax.lax.scan(step, 0.0, u)[1].sum()
+
+
+@pytest.mark.parametrize("model", [in_a_carry, in_a_stack])
+def test_a_convex_summand_stays_exact_inside_a_scan(model):
+    def outside(u):
+        return stage(jnp.cumsum(jnp.tanh(u) / 2), u).sum()
+
+    start = jnp.full(6, 0.1)
+    u = fixed_point(lambda u, _: (model(u), []), start, 0.0)
+    assert_allclose(
+        u, fixed_point(lambda u, _: (outside(u), []), start, 0.0), atol=1e-6
+    )
+    assert u[0] > 0.1
+    assert_allclose(u[-1], 0, atol=1e-7)

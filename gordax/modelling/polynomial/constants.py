@@ -119,6 +119,8 @@ def constants(
 
 def evaluated(equation: JaxprEqn, values: Sequence[ArrayLike]) -> list[Array]:
     """The equation's results, with each operand made to vary as it did when traced."""
+    if equation.primitive.name == "pvary":
+        return list(map(jnp.asarray, values))
     operands = list(map(typed_like, values, types_of(equation.invars)))
     return bind_equation(equation, operands)
 

@@ -5,7 +5,7 @@ import operator
 from collections.abc import Sequence
 
 from ...backend import jaxprs
-from ...backend.jaxprs import AnyJaxpr, Sources
+from ...backend.jaxprs import AnyJaxpr, Environment, Sources
 from ...unstable import JaxprEqn
 
 
@@ -14,6 +14,13 @@ def dependent_carries(scan: JaxprEqn, is_source: Sequence[bool]) -> list[bool]:
     return [
         bool(sources) for sources in _settled(scan, is_source)[jaxprs.scan_carry(scan)]
     ]
+
+
+def sources_in(program: AnyJaxpr, is_source: Sequence[bool]) -> Environment[Sources]:
+    """For each value, whether a flagged operand reaches it."""
+    sources = jaxprs.dependence(program, is_source)
+    sources.run(_through_equation)
+    return sources
 
 
 def _settled(scan: JaxprEqn, operands: Sequence[Sources]) -> list[Sources]:

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...backend.jaxprs import types_of
+from ...shapes import Indices
 from ...unstable import JaxprEqn, ShapedArray
 from .. import atoms
 from ..polynomial import Coefficients, Interpreter, Term
 from ..polynomial.terms import side_by_side
+from ..polynomial.values import is_constant
 from .groups import along, applied, flattened, is_data, is_nonnegative
 
 
@@ -19,7 +21,24 @@ def absolute(reader: Interpreter, equation: JaxprEqn, operands: list[Term]) -> T
     if x.dtype.kind == "c":
         parts = reader.expand(lambda z: jnp.stack([z.real, z.imag], axis=1), x)
         return applied(reader, atoms.Norm(), parts)
-    return x if is_nonnegative(reader.columns, x) else applied(reader, atoms.Abs(), x)
+    if is_nonnegative(reader.columns, x):
+        return x
+    distinct, places = _distinct_entries(x)
+    return applied(reader, atoms.Abs(), x.take(distinct)).take(places)
+
+
+def _distinct_entries(x: Term) -> tuple[Indices, Indices]:
+    """Some entries, and the place among them of each of all. A symmetric matrix of variables
+    has most of its entries twice."""
+    matrix = x.coefficients
+    every = np.arange(x.size)
+    if (matrix.counts != 1).any() or not is_constant(matrix.values, x.constant):
+        return every, every
+    keys = np.column_stack([matrix.columns, matrix.values, x.constant])
+    _, distinct, places = np.unique(
+        keys, return_index=True, return_inverse=True, axis=0
+    )
+    return (distinct, places.ravel()) if distinct.size < x.size else (every, every)
 
 
 def maximum(

@@ -8,7 +8,7 @@ from .cones import *  # noqa: F403
 from .diagnose import diagnose
 from .domain import DomainDriven, DomainProblem, Sum, SumProblem
 from .io import FormatError, read, write
-from .linalg.ldl import SparseLDL
+from .linalg.sparse import SparseLDL
 from .linalg.supernodal import SupernodalLDL
 from .minimize import maximize, minimize
 from .model.guess import Guess

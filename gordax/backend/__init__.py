@@ -12,3 +12,4 @@ from .host import on_host as on_host
 from .staged import staged_call as staged_call
 from .stragglers import compacting_while_loop as compacting_while_loop
 from .switch import is_enabled as is_enabled
+from .switch import may_call_routines as may_call_routines

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax.export import is_symbolic_dim
 from jaxtyping import Array, PyTree
 
-from ..unstable import ClosedJaxpr, JaxprEqn, ShapedArray, jaxpr_as_fun
+from ..unstable import ClosedJaxpr, JaxprEqn, ShapedArray, enable_x64, jaxpr_as_fun
 from . import jaxprs, lowering, sharding, switch
 from .batched import BatchedFunction, Member
 from .calls import Axes, CallPrimitive, Derivative
 from .flat import Flat, Flattened, Mask, Result, arrays_of, selected
 from .jaxprs import Sources
 from .platforms import default_platform
-from .precision import x64_callee_of
+from .precision import own_settings, x64_callee_of
 from .stacks import with_safe_stacks
 
 
@@ -38,7 +38,9 @@ def staged_call(
         return sharding.with_auto_axes(staged, fixed, linear)
 
     flat = Flattened(function, (fixed, linear))
-    program = jax.make_jaxpr(flat)(*(sharding.local(jax.typeof(v)) for v in arrays))
+    types = [sharding.local(jax.typeof(v)) for v in arrays]
+    with switch.tracing(is_for_generator=True) as trace:
+        program = jax.make_jaxpr(flat)(*types)
     # A barrier may close over tracers, which the primitive must see as operands.
     closed, captured = jaxprs.closure_converted(program)
     varying = sharding.varying_axes(arrays)
@@ -55,7 +57,9 @@ def staged_call(
 
     callee = BatchedFunction(
         member=Member(closed, None if captured else program),
-        lock_step=closed,
+        lock_step=_for_xla(flat, types)
+        if trace.has_routines and not captured
+        else closed,
         axes=(),
         linear_count=len(arrays_of(linear)),
         result_types=jaxprs.types_of(program.jaxpr.outvars),
@@ -63,6 +67,23 @@ def staged_call(
     )
     operands = [sharding.made_to_vary(v, varying) for v in (*captured, *arrays)]
     return flat.unflatten(_staged_call.bind(callee, operands))
+
+
+def _for_xla(function: Flat, types: list[ShapedArray]) -> Flat:
+    """The function in plain JAX. It is traced when it is first needed, as it would be now."""
+    has_x64 = bool(jax.config.jax_enable_x64)  # pyright: ignore
+
+    @functools.cache
+    def program() -> ClosedJaxpr:
+        with (
+            enable_x64(has_x64),
+            own_settings(),
+            switch.tracing(is_for_generator=False),
+        ):
+            # JAX would find the function itself in its cache.
+            return jax.make_jaxpr(lambda *operands: function(*operands))(*types)
+
+    return lambda *operands: jaxpr_as_fun(program())(*operands)
 
 
 def _sources(program: ClosedJaxpr) -> list[Sources]:

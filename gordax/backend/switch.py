@@ -1,9 +1,13 @@
 """Whether the CPU back end is in use. It rests on llvmlite, and on JAX's extensions."""
 
+import contextlib
+import contextvars
+import dataclasses
 import functools
 import os
 import threading
 import warnings
+from collections.abc import Iterator
 
 import jax
 
@@ -14,10 +18,41 @@ _lock = threading.Lock()
 """XLA refuses a second handler of one name, as two threads might register."""
 
 
+@dataclasses.dataclass
+class Trace:
+    is_for_generator: bool = True
+    has_routines: bool = False
+
+
+_OUTERMOST = Trace()
+_trace = contextvars.ContextVar("trace", default=_OUTERMOST)
+
+
 def is_enabled() -> bool:
     """Whether a CPU runs generated code. Otherwise it runs the accelerators' program."""
     with _lock:
         return os.environ.get("GORDAX_FUSE") != "0" and _is_available()
+
+
+def may_call_routines() -> bool:
+    """Whether what is being traced will be generated code, which can call native routines.
+
+    If XLA must run it after all, as in an export, it is traced again, and the answer is no.
+    """
+    trace = _trace.get()
+    answer = trace.is_for_generator and default_platform() == "cpu" and is_enabled()
+    trace.has_routines |= answer
+    return answer
+
+
+@contextlib.contextmanager
+def tracing(is_for_generator: bool) -> Iterator[Trace]:
+    trace = Trace(is_for_generator and _trace.get().is_for_generator)
+    token = _trace.set(trace)
+    try:
+        yield trace
+    finally:
+        _trace.reset(token)
 
 
 def _obstacle() -> str | None:

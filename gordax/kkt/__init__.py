@@ -1,6 +1,6 @@
 """Newton's equations for the KKT conditions, their regularisation, and the chooser."""
 
-from ..linalg.ldl import SparseLDL
+from ..linalg.sparse import SparseLDL
 from ..linalg.supernodal import SupernodalLDL
 from .choice import newton_system
 from .regularisation import factor_at, factor_within

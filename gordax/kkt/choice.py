@@ -12,27 +12,27 @@ import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 
-from ..backend import memory
+from ..backend import may_call_routines, memory
 from ..backend.platforms import default_platform
 from ..cones import Stack
 from ..linalg.definite import HalvedCholesky
-from ..linalg.ldl import SparseLDL
-from ..linalg.matrices import Matrix, Stored, Triplets, stored_entries
+from ..linalg.matrices import Pattern, Stored, Triplets, stored_entries
 from ..linalg.matrices.stored import LEAST_SPARSE_SIZE
 from ..linalg.quasidefinite import Quasidefinite
+from ..linalg.sparse import SparseLDL, analysis_of
 from ..linalg.supernodal import SupernodalLDL, plan_of
-from ..linalg.supernodal.plan import Plan
 from ..model.problem import RANKS, Problem
-from ..presolve import Program, from_indices, from_zeros, lower
+from ..presolve import Program, from_indices, from_zeros
+from ..shapes import Indices
 from ..tracing import is_traced
 from ..trees import with_fields
 from ..unstable import BCOO
-from .cone_rows import is_second_order, scaled_entries
+from .cone_rows import is_second_order, scaled_entries, scaled_flops
 from .dense import DenseSystem
 from .gram import is_semidefinite, takes_schur
 from .ranged import RangedSystem
 from .soft_cones import SoftConeSystem
-from .sparse import SparseSystem
+from .sparse import SparseSystem, named_matrices, unknown_patterns
 from .standard import StandardSystem
 from .system import NewtonSystem
 
@@ -49,10 +49,9 @@ _LEAST_SPARSE_FLOPS = 5e5
 accurate."""
 _DENSE_SPEEDUP = 2
 """Dense products run this many times as fast as those of small fronts."""
-_MOST_CPU_PLAN_COST = 2e8
-"""On CPU, a plan of more multiplications goes to the host, which has less to compile."""
-_MOST_CPU_PLAN_BATCHES = 40
-"""So does one of more batches."""
+_MOST_CPU_PLAN_WORK = 2e7
+"""Where XLA runs a solve on a CPU, a factor of more multiplications goes to the host, which
+has less to compile."""
 
 # How many numbers a solve keeps
 
@@ -92,14 +91,9 @@ def _sparse_system(
     program: Program, solver: lx.AbstractLinearSolver, careful: bool
 ) -> NewtonSystem:
     if isinstance(solver, SupernodalLDL):
-        full = {name: M.dense() for name, M in _unknown_patterns(program).items()}
+        full = {name: M.dense() for name, M in unknown_patterns(program).items()}
         program = program.replace(**full)
-    _check_memory(program, _NUMBERS_PER_SPARSE_ENTRY * _sparse_entries(program, solver))
-    order = program.layout.lead + program.G.shape[0]
-    if not _unknown_patterns(program) and _may_overfill(order):
-        _check_memory(
-            program, _NUMBERS_PER_FACTOR_ENTRY * _plan(program, solver).entries
-        )
+    _check_memory(program, _sparse_numbers(program, solver))
     return SparseSystem(program, solver, careful)
 
 
@@ -147,11 +141,18 @@ class _DenseCost(NamedTuple):
 def _sparse_solver(program: Program) -> lx.AbstractLinearSolver | None:
     """The sparse factorisation that beats the dense ones, if either does."""
     dense = _dense_cost(program)
-    host_pays = _host_pays(program, dense)
-    plan = _device_plan(program, dense)
-    if plan is not None and not (host_pays and _is_large_to_compile(plan)):
-        return SupernodalLDL()
-    return SparseLDL() if host_pays else None
+    if unknown_patterns(program):
+        return SparseLDL() if _host_pays(program, dense) else None
+    if dense.flops <= _LEAST_SPARSE_FLOPS or _scaling_flops(program) >= dense.flops:
+        return None
+    if _DENSE_SPEEDUP * _sparse_entries(program) >= dense.entries:
+        return None
+    is_native = may_call_routines()
+    if is_native or default_platform() == "cpu":
+        analysis = analysis_of(*_structure(program))
+        if is_native or analysis.work > _MOST_CPU_PLAN_WORK:
+            return SparseLDL() if analysis.cost < dense.flops else None
+    return SupernodalLDL() if plan_of(*_structure(program)).cost < dense.flops else None
 
 
 def _dense_cost(program: Program) -> _DenseCost:
@@ -178,31 +179,21 @@ def _host_pays(program: Program, dense: _DenseCost) -> bool:
     )
 
 
-def _device_plan(program: Program, dense: _DenseCost) -> Plan | None:
-    """The plan of a factorisation on the device, if it beats the dense one."""
-    if _unknown_patterns(program) or _has_schur(program):
-        return None
-    if dense.flops <= _LEAST_SPARSE_FLOPS:
-        return None
-    solver = SupernodalLDL()
-    if _DENSE_SPEEDUP * _sparse_entries(program, solver) >= dense.entries:
-        return None
-    plan = _plan(program, solver)
-    return plan if plan.cost < dense.flops else None
+def _scaling_flops(program: Program) -> float:
+    """Those of eliminating the rows `WG`, if a dense system would not form them."""
+    return scaled_flops(program) if _has_schur(program) else 0
 
 
-def _is_large_to_compile(plan: Plan) -> bool:
-    return plan.cost > _MOST_CPU_PLAN_COST or len(plan.fronts) > _MOST_CPU_PLAN_BATCHES
+def _structure(program: Program) -> tuple[Pattern, Indices]:
+    """The pattern of the sparse Newton matrix, and the ranks of its unknowns."""
 
-
-def _plan(program: Program, solver: lx.AbstractLinearSolver) -> Plan:
     def operator(program: Program) -> Quasidefinite:
         metric = program.cones.metric(program.h)
         diagonal = jnp.zeros(program.layout.lead, program.dtype)
-        return SparseSystem(program, solver, wide=False).operator(metric, diagonal)
+        return SparseSystem(program, SparseLDL(), wide=False).operator(metric, diagonal)
 
     shapes = jax.eval_shape(operator, program)
-    return plan_of(shapes.half.pattern, shapes.ranks)
+    return shapes.half.pattern, shapes.ranks
 
 
 def _has_schur(program: Program) -> bool:
@@ -214,27 +205,13 @@ def _dense_blocks(program: Program) -> list[Stack]:
     return [stack for stack in program.cones.stacks if not is_second_order(stack)]
 
 
-def _matrices(program: Program) -> dict[str, Matrix]:
-    named = {"P": program.P, "A": program.A, "G": program.G}
-    return {name: M for name, M in named.items() if M is not None}
-
-
-def _unknown_patterns(program: Program) -> dict[str, Triplets]:
-    """The matrices whose places are data. A dense one has a pattern: all its entries."""
-    return {
-        name: M
-        for name, M in _matrices(program).items()
-        if isinstance(M, Triplets) and M.pattern is None
-    }
-
-
 def _stored_entries(program: Program) -> int:
-    return sum(map(stored_entries, _matrices(program).values()))
+    return sum(map(stored_entries, named_matrices(program).values()))
 
 
-def _sparse_entries(program: Program, solver: lx.AbstractLinearSolver) -> int:
+def _sparse_entries(program: Program) -> int:
     """Those of the sparse Newton matrix."""
-    if isinstance(solver, SupernodalLDL):
+    if not unknown_patterns(program):
         return _stored_entries(program) + scaled_entries(program)
     blocks = sum(stack.count * stack.dim**2 for stack in _dense_blocks(program))
     return _stored_entries(program) + blocks
@@ -246,15 +223,15 @@ def sparse_footprint(system: NewtonSystem) -> int | None:
         return sparse_footprint(system.inner)
     if not isinstance(system, SparseSystem):
         return None
-    entries = _sparse_entries(system.program, system.solver)
-    factor = _plan(system.program, system.solver).entries if system.on_device else 0
-    return _NUMBERS_PER_SPARSE_ENTRY * entries + _NUMBERS_PER_FACTOR_ENTRY * factor
+    return _sparse_numbers(system.program, system.solver)
 
 
-def _may_overfill(order: int) -> bool:
-    """Whether the factor of a matrix of this order could exceed the memory, if it filled."""
-    numbers = _NUMBERS_PER_FACTOR_ENTRY * order**2
-    return not memory.fits(numbers * np.dtype(np.float64).itemsize)
+def _sparse_numbers(program: Program, solver: lx.AbstractLinearSolver) -> int:
+    """The analysis of `SparseLDL` makes sure by itself that its factor fits."""
+    numbers = _NUMBERS_PER_SPARSE_ENTRY * _sparse_entries(program)
+    if isinstance(solver, SupernodalLDL):
+        numbers += _NUMBERS_PER_FACTOR_ENTRY * plan_of(*_structure(program)).entries
+    return numbers
 
 
 def _check_memory(program: Program, numbers: int) -> None:
@@ -273,8 +250,8 @@ def with_patterns(
 ) -> Problem:
     """The problem with `Triplets` for each matrix whose places are known, if that may pay.
 
-    One solve on CPU, outside any transformation, would not repay the compilation of its
-    pattern. Its places stay data, for the host's factorisation.
+    One small solve on CPU, outside any transformation, would not repay the compilation of
+    its pattern.
     """
     stored = _stored_matrices(problem)
     n = problem.c.shape[-1]
@@ -285,19 +262,7 @@ def with_patterns(
     if not (may_pay or isinstance(solver, SparseLDL | SupernodalLDL)):
         return problem
 
-    triplets = _known_patterns(stored)
-    patterned = with_fields(problem, **triplets)
-    if not is_alone or isinstance(solver, SupernodalLDL):
-        return patterned
-    if triplets and _may_overfill(order):
-        # Only now is the pattern at hand, to refuse a factor that would not fit.
-        jax.eval_shape(lambda p: newton_system(lower(p), solver).program.c, patterned)
-    from_dense = {
-        name: M.without_pattern()
-        for name, M in triplets.items()
-        if not isinstance(stored[name], BCOO)
-    }
-    return with_fields(problem, **from_dense)
+    return with_fields(problem, **_known_patterns(stored))
 
 
 def _stored_matrices(problem: Problem) -> dict[str, Stored]:

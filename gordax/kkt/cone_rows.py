@@ -46,6 +46,15 @@ def scaled_entries(program: Program) -> int:
     )
 
 
+def scaled_flops(program: Program) -> float:
+    """The multiplications that eliminate those rows."""
+    return sum(
+        float(_scaled_entries(G, stack)) * _Supports.of(G, stack).width
+        for stack, _, G in _by_stack(program)
+        if _suits_scaling(G, stack)
+    )
+
+
 class _Supports(NamedTuple):
     """Each pair of a cone and a column that it touches."""
 

@@ -26,9 +26,6 @@ DUAL_REG = 16
 dependent equalities move by the rounding error divided by `δ`."""
 STANDARD_FORM_REG = 4
 """The shift of `AH⁻¹Aᵀ`, relative to its diagonal. It makes that matrix positive definite."""
-HOST_DUAL_REG_LOWER_LIMIT = 1e-11
-"""The least relative `δ` on the host, not in `eps`. Its factorisation undoes its own shifts,
-which leaves nothing else to hold the duals of dependent equalities."""
 PIVOT_LOWER_LIMIT_POWER = 0.65
 """A sparse factor's pivot is at least `eps` to this power of its column's weight. Its
 inverse enters the pivots of the equalities, where it must leave digits for the others."""

@@ -1,5 +1,6 @@
 """Sparse Newton systems: the quasi-definite matrix in `(dx, dy, dz)`, less the bounds."""
 
+import os
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,18 +13,16 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ..cones.product import ProductMetric
 from ..linalg import matrices
 from ..linalg.definite import Options
-from ..linalg.matrices import Triplets
+from ..linalg.matrices import Matrix, Triplets
 from ..linalg.matrices.triplets import joined
 from ..linalg.quasidefinite import EQUALITY, VARIABLE, Quasidefinite
 from ..linalg.supernodal import SupernodalLDL
 from ..presolve import Point, Program, ProximalWeights, layout
-from ..reductions import largest
 from ..shapes import Rows, Scalar
 from .bounds import bound_image, bound_weights, without_bounds
 from .cone_rows import ConeRows
 from .regularisation import (
     DUAL_REG,
-    HOST_DUAL_REG_LOWER_LIMIT,
     PIVOT_LOWER_LIMIT_POWER,
     PRIMAL_REG,
 )
@@ -46,15 +45,15 @@ class SparseSystem(NewtonSystem):
     constant: Triplets
     """The entries of `P` and `A`."""
     cone_rows: ConeRows
-    on_device: bool = eqx.field(static=True)
 
     def __init__(self, program: Program, solver: lx.AbstractLinearSolver, wide: bool):
         self.program = program
         self.solver = solver
-        self.on_device = isinstance(solver, SupernodalLDL)
-        self.is_small = self.on_device
+        self.is_small = (
+            isinstance(solver, SupernodalLDL) or os.environ.get("SMALL") == "1"
+        )
         self.has_spare_digits = wide and program.dtype != np.float64
-        self.cone_rows = ConeRows(program, has_pattern=self.on_device)
+        self.cone_rows = ConeRows(program, has_pattern=not unknown_patterns(program))
         A = matrices.to_triplets(program.A)
         parts = [Triplets(A.values, program.c.size + A.rows, A.columns, A.shape)]
         if program.P is not None:
@@ -84,18 +83,13 @@ class SparseSystem(NewtonSystem):
         proximal_weights: ProximalWeights,
     ) -> Factored:
         B = bound_weights(self.program, metric)
-        if self.on_device:
-            rho, delta = self._device_shifts(B, proximal_weights, reg_factor)
-        else:
-            rho, delta = self._host_shifts(proximal_weights, reg_factor)
+        rho, delta = self._shifts(B, proximal_weights, reg_factor)
         if proximal_weights.proximal is not None and proximal_weights.delta is not None:
             rho += proximal_weights.proximal
             delta += proximal_weights.delta
         diagonal = jnp.append(B + rho, -delta) if delta.size else B + rho
 
         options: Options = {"reg_factor": reg_factor, "wide": self.has_spare_digits}
-        if near is not None and not self.on_device:
-            options["balance"] = (1 + largest(near.y, near.z)) / (1 + largest(near.x))
         return _Sparse(
             program=self.program,
             metric=metric,
@@ -106,19 +100,7 @@ class SparseSystem(NewtonSystem):
             size=self.cone_rows.size,
         )
 
-    def _host_shifts(
-        self, proximal_weights: ProximalWeights, reg_factor: Scalar
-    ) -> _Shifts:
-        """The host regularises for its own float64, and not for coarser right-hand sides."""
-        eps = self.program.eps
-        rounding = (eps - float(jnp.finfo(jnp.float64).eps)) * reg_factor
-        dual_share = max(DUAL_REG * eps, HOST_DUAL_REG_LOWER_LIMIT)
-        return _Shifts(
-            rho=PRIMAL_REG * rounding * proximal_weights.columns(self.program),
-            delta=dual_share * reg_factor / proximal_weights.equalities,
-        )
-
-    def _device_shifts(
+    def _shifts(
         self,
         B: Float[Array, " n"],
         proximal_weights: ProximalWeights,
@@ -146,6 +128,20 @@ class SparseSystem(NewtonSystem):
         if not self.has_spare_digits and program.G.shape[0] == 0:
             schur_diagonal += A_squared @ (1 / (diagonal + rho))
         return _Shifts(rho, DUAL_REG * rounding * schur_diagonal)
+
+
+def named_matrices(program: Program) -> dict[str, Matrix]:
+    named = {"P": program.P, "A": program.A, "G": program.G}
+    return {name: M for name, M in named.items() if M is not None}
+
+
+def unknown_patterns(program: Program) -> dict[str, Triplets]:
+    """The matrices whose places are data. A dense one has a pattern: all its entries."""
+    return {
+        name: M
+        for name, M in named_matrices(program).items()
+        if isinstance(M, Triplets) and M.pattern is None
+    }
 
 
 def _is_bounded_or_curved(

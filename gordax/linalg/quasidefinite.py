@@ -5,8 +5,10 @@ import jax
 import jax.numpy as jnp
 import lineax as lx
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Int, PyTree
 
+from ..shapes import Scalar
 from .definite import Options, Square, Vector
 from .matrices import Triplets, diagonal, to_dense
 
@@ -17,6 +19,8 @@ EQUALITY = 2
 
 _SOLVED_POWER = 1 / 3
 """A system counts as solved if its relative residual is below `eps` to this power."""
+_UPDATE_ROUNDING = 2
+"""The update of a pivot may be wrong by this many `eps` of itself."""
 
 
 class Quasidefinite(lx.AbstractLinearOperator):
@@ -63,6 +67,14 @@ class SymmetricSolver(lx.AbstractLinearSolver):
 
     def assume_full_rank(self) -> bool:
         return True
+
+
+def update_rounding(reg_factor: Scalar, dtype: DTypeLike | None = None) -> Scalar:
+    """The share of its updates by which a pivot moves away from zero, in the arithmetic of
+    this type or else of `reg_factor`."""
+    return (
+        _UPDATE_ROUNDING * float(jnp.finfo(dtype or reg_factor.dtype).eps) * reg_factor
+    )
 
 
 def symmetric_product(half: Triplets, vector: Vector) -> Vector:

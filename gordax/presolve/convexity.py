@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import tuning
+from ..backend import may_call_routines
 from ..backend.platforms import default_platform
 from ..linalg import matrices
-from ..linalg.ldl import is_definite
 from ..linalg.matrices import Matrix, Triplets, Widened
 from ..linalg.matrices.triplets import joined
 from ..linalg.quasidefinite import VARIABLE, Quasidefinite
+from ..linalg.sparse import SparseLDL
 from ..linalg.supernodal import SupernodalLDL
 from ..loops import while_loop
 from ..reductions import all_finite
@@ -115,8 +116,9 @@ def _has_cholesky_factor(P: Matrix, shift: Float[Array, " n"]) -> Flag:
         return jnp.isfinite(jnp.linalg.cholesky(dense, symmetrize_input=False)[-1, -1])
     diagonal = Triplets(shift, np.arange(n), np.arange(n), P.shape)
     half = joined([matrices.half_of(P), diagonal], n)
-    if half.pattern is None:
-        return is_definite(half)
-    operator = Quasidefinite(half, np.full(n, VARIABLE))
-    state = SupernodalLDL().init(operator, {"reg_factor": 0})
-    return all_finite([panel.inverse for panel in state.panels])
+    is_native = half.pattern is None or may_call_routines()
+    solver = SparseLDL() if is_native else SupernodalLDL()
+    state = solver.init(Quasidefinite(half, np.full(n, VARIABLE)), {"reg_factor": 0})
+    # A pivot that is not positive makes every solution NaN.
+    solution, _, _ = solver.compute(state, jnp.zeros_like(shift), {"refined": True})  # pyright: ignore
+    return all_finite(solution)

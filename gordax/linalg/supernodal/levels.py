@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ...backend import memory
 from ...shapes import Indices
-from ..quasidefinite import EQUALITY
+from ..precedence import awaited_neighbours, crowded
 
 Flags = Bool[np.ndarray, " nodes"]
 
@@ -30,14 +30,10 @@ _SMALL_PIECE = 12
 """A piece of so many nodes is never too large."""
 _PIECE_SHARE = 0.75
 """Nor is one of this share of the median degree."""
-_SMALL_DEGREE = 12
-"""A node with so many neighbours is never crowded."""
 _EDGE_BYTES = 32
 """What an edge takes while a level holds its copies of the graph."""
 _SAMPLING = 101
 """The fill is estimated from one row in so many: a prime, unlike a model's periods."""
-_CROWDED = 2
-"""A node waits if its degree is this multiple of its neighbours' mean."""
 
 
 class Level(NamedTuple):
@@ -48,18 +44,16 @@ class Level(NamedTuple):
     """For each front, the later nodes that it touches."""
 
 
-def levels_of(
-    rows: Indices, columns: Indices, ranks: Indices, patient: bool = True
-) -> Iterator[Level]:
+def levels_of(rows: Indices, columns: Indices, ranks: Indices) -> Iterator[Level]:
     """Eliminate the graph with these edges.
 
-    A front holds nodes of one rank. If `patient`, a node waits for its neighbours of lower
+    A front holds nodes of one rank. A node waits for its neighbours of lower
     rank, which give it its pivot, unless they are crowded.
     """
     size = ranks.size
     graph = csr_array((np.ones(rows.size, bool), (rows, columns)), (size, size))
     graph = csr_array(graph + graph.T + eye_array(size, dtype=bool))
-    awaited = _awaited(graph, ranks) if patient else csr_array((size, size), dtype=bool)
+    awaited = awaited_neighbours(graph, ranks)
     left = np.arange(size)
     while left.size:
         is_left = np.zeros(size)
@@ -81,7 +75,7 @@ def _next_level(graph: csr_array, ranks: Indices, is_ready: Flags) -> Flags:
     lowest_rank = ranks == ranks.min()
     if size <= _ROOT or graph.nnz >= _FULL * size**2:
         return lowest_rank
-    is_calm = is_ready & ~_crowded(graph)
+    is_calm = is_ready & ~crowded(graph)
     pieces = _pieces(graph, ranks, is_calm if is_calm.any() else is_ready)
     is_slow = max(pieces.mean(), _SLOW) * size**2 <= graph.nnz
     return lowest_rank if is_slow else pieces
@@ -115,24 +109,6 @@ def _cliques(touched: csr_array) -> csr_array:
 def _noise(size: int) -> Indices:
     """Sums of these tell sets of nodes apart."""
     return np.random.default_rng(0).integers(2**63, size=size, dtype=np.uint64)
-
-
-def _crowded(graph: csr_array) -> Flags:
-    degree = np.diff(graph.indptr) - 1.0
-    around = (graph @ degree - degree) / np.maximum(degree, 1)
-    return degree > np.maximum(_SMALL_DEGREE, _CROWDED * around)
-
-
-def _awaited(graph: csr_array, ranks: Indices) -> csr_array:
-    """For each node, the neighbours that must go first."""
-    edges = graph.tocoo()
-    lower = ranks[edges.col] < ranks[edges.row]
-    calm = lower & ~_crowded(graph)[edges.col]
-    # A node of the last rank has no pivot of its own, so it must wait for some.
-    alone = np.bincount(edges.row[calm], minlength=ranks.size) == 0
-    kept = calm | (lower & (alone & (ranks == EQUALITY))[edges.row])
-    places = (edges.row[kept], edges.col[kept])
-    return csr_array((edges.data[kept], places), graph.shape)
 
 
 def _pieces(graph: csr_array, ranks: Indices, ready: Flags) -> Flags:

@@ -11,12 +11,16 @@ from ...backend.precision import in_float64
 from ...shapes import Scalar
 from .. import matrices
 from ..definite import Options, Solved
-from ..quasidefinite import ROW, VARIABLE, Quasidefinite, SymmetricSolver, verdict
+from ..quasidefinite import (
+    ROW,
+    VARIABLE,
+    Quasidefinite,
+    SymmetricSolver,
+    update_rounding,
+    verdict,
+)
 from . import numeric
 from .plan import Plan, plan_of
-
-_UPDATE_ROUNDING = 2
-"""An update may be wrong by this many `eps` of itself."""
 
 
 class _Factor(eqx.Module):
@@ -28,7 +32,7 @@ class _Factor(eqx.Module):
 class SupernodalLDL(SymmetricSolver):
     """Sparse `LDLᵀ` in plain JAX, for `linear_solver=`.
 
-    It is the default wherever a large problem's pattern is known when the function is
+    On a GPU or TPU it is the default wherever a large problem's pattern is known when the function is
     traced, and it costs less than a dense factorisation. The host orders the pattern
     once; the device then runs a few batched dense operations for each level of the
     elimination tree. A matrix whose pattern is not known counts as full. It does not
@@ -48,8 +52,7 @@ class SupernodalLDL(SymmetricSolver):
             operands: tuple[Float[Array, " entries"], Scalar],
         ) -> list[numeric.Panel]:
             values, reg_factor = operands
-            eps = float(jnp.finfo(values.dtype).eps)
-            return numeric.factor(plan, values, _UPDATE_ROUNDING * eps * reg_factor)
+            return numeric.factor(plan, values, update_rounding(reg_factor))
 
         if options.get("wide"):
             return _Factor(plan, in_float64(factor, operands), half)

@@ -6,11 +6,13 @@ import functools
 import itertools
 from collections.abc import Callable, Collection, Iterable, Sequence
 
+from .. import native
 from ..graph.ops import (
     Block,
     Fusion,
     HostCall,
     MatrixProduct,
+    NativeCall,
     Op,
     Pointwise,
     Routine,
@@ -20,7 +22,7 @@ from ..graph.ops import (
 )
 from ..graph.views import Buffer, View, temporary
 from ..target import Target
-from . import foreign, products
+from . import foreign, frames, products
 from .lifetimes import Lifetimes, read_in_step, updated_in_place
 from .llvm import Function
 from .loops import LoopNest
@@ -35,7 +37,9 @@ _OPS_PER_FUNCTION = 24
 class BlockEmitter:
     """Each method writes into the function that has `work`, the work area's address."""
 
-    def __init__(self, target: Target, storage: Storage):
+    def __init__(self, target: Target, storage: Storage, is_alone: bool):
+        """A member that `is_alone` may use the other cores."""
+        self._is_alone = is_alone
         self._target = target
         self._storage = storage
         self._function_names = (f"part.{k}" for k in itertools.count())
@@ -82,6 +86,8 @@ class BlockEmitter:
                 self._while(work, op)
             case HostCall():
                 self._host_call(work, op)
+            case NativeCall():
+                self._native_call(work, op)
             case Routine():
                 self._routine(work, op)
             case _:
@@ -174,6 +180,28 @@ class BlockEmitter:
             work.code.call(name, [array.address for array in arrays])
         for view in subroutine.scratch:
             storage.free(view.buffer)
+
+    def _native_call(self, work: Register, op: NativeCall) -> None:
+        """Floats that the members share are first copied into each lane."""
+        storage = self._storage
+        lanes = storage.lanes_of(op.results[0].buffer)
+        copies = {
+            view: temporary(view.shape, view.dtype, varies=True)
+            for view in op.operands
+            if view.dtype.kind == "f" and storage.lanes_of(view.buffer) < lanes
+        }
+        for view, copy in copies.items():
+            storage.allocate(copy.buffer)
+            self._loop(work, [copy_to(copy, view)])
+        views = [copies.get(view, view) for view in (*op.operands, *op.results)]
+        dtypes = tuple(view.dtype for view in views)
+        variant = frames.Variant(op.structure, dtypes, lanes, self._target)
+        name, address, _ = native.compiled(op.routine, variant)
+        with work.code.section():
+            arrays = [(storage.array(work, view).address, view.size) for view in views]
+            frames.call(work.code, name, address, self._is_alone, arrays)
+        for copy in copies.values():
+            storage.free(copy.buffer)
 
     def _host_call(self, work: Register, op: HostCall) -> None:
         code = work.code

@@ -33,7 +33,8 @@ def emit_module(
         for k, view in enumerate(operands)
         if view.buffer in read and view.buffer.constant is None
     }
-    entry_points = _EntryPoints(BlockEmitter(target, storage), storage, signature, used)
+    emitter = BlockEmitter(target, storage, is_alone=not signature.is_batched)
+    entry_points = _EntryPoints(emitter, storage, signature, used)
     entry_points.define_prepare(module, shared)
     entry_points.define_tile(module, tile)
     define_handler(module, signature, lanes, storage.size)

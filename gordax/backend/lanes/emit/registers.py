@@ -245,6 +245,19 @@ class Register:
         pointer, _ = self.pointing_to(entry.type)
         self.code.do(f"store {entry}, {pointer}, align {entry.dtype.itemsize}")
 
+    def load_acquired(self, dtype: np.dtype) -> "Register":
+        """An integer that another thread may store. All that it wrote before is then seen."""
+        kind = type_name(dtype)
+        pointer, _ = self.pointing_to(kind)
+        text = f"load atomic {kind}, {pointer} acquire, align {dtype.itemsize}"
+        return self.code.let(text, dtype, 1, pure=False)
+
+    def store_released(self, entry: "Register") -> None:
+        """The counterpart of `load_acquired`."""
+        pointer, _ = self.pointing_to(entry.type)
+        size = entry.dtype.itemsize
+        self.code.do(f"store atomic {entry}, {pointer} release, align {size}")
+
     def fetch_add(self, amount: "Integer") -> "Register":
         """Add to the integer at this address, atomically. The result is what it was."""
         amount = self.code.integer(amount)

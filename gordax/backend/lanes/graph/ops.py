@@ -1,11 +1,12 @@
 """The operations of a graph. `verifier.py` has the rules that they obey."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from ...flat import TreeStructure
 from ..runtime.callbacks import Callback
 from .opcodes import Opcode
 from .views import Buffer, View
@@ -297,6 +298,25 @@ class LibraryCall(Routine):
 
 
 # Operations that call or hold others
+
+
+@dataclass(eq=False, slots=True)
+class NativeCall(Op):
+    """A call of a routine that is compiled by itself, on contiguous arrays."""
+
+    routine: Callable[..., None]
+    structure: TreeStructure
+    """That of the routine's arguments, whose leaves are the operands and the results."""
+    operands: Sequence[View]
+    results: Sequence[View]
+
+    @property
+    def reads(self) -> Sequence[View]:
+        return self.operands
+
+    @property
+    def writes(self) -> Sequence[View]:
+        return self.results
 
 
 @dataclass(eq=False, slots=True)

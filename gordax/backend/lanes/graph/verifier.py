@@ -157,7 +157,7 @@ def _verify_types(op: Op) -> None:
         case ops.Routine():
             _require_one_type(*op.reads, *op.writes)
             _verify_matrix_shapes(op)
-        case ops.HostCall():
+        case ops.HostCall() | ops.NativeCall():
             arrays = (*op.operands, *op.results)
             is_contiguous = all(v.is_contiguous or v.size == 0 for v in arrays)
             _require(is_contiguous, "an array is not contiguous")

@@ -6,13 +6,15 @@ from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
+from jax import ShapeDtypeStruct
 from numpy.typing import ArrayLike
 
 from ....unstable import ClosedJaxpr, JaxprEqn
+from ...flat import TreeStructure
 from ...jaxprs import AnyJaxpr, scan_carry, types_of
 from ..graph.builder import Builder
 from ..graph.opcodes import Opcode
-from ..graph.ops import HostCall
+from ..graph.ops import HostCall, NativeCall
 from ..graph.views import View
 from ..runtime.callbacks import ArrayType, Callback
 from . import indexing
@@ -214,12 +216,30 @@ def _on_host(
     return results
 
 
+def _native(
+    reader: Reader,
+    equation: JaxprEqn,
+    operands: list[Value],
+    *,
+    routine: Callable[..., None],
+    structure: TreeStructure,
+    written: Sequence[ShapeDtypeStruct],
+) -> list[View]:
+    """The routine writes the results, and then its scratch arrays."""
+    graph = reader.graph
+    arrays = [graph.contiguous(as_real(value)) for value in operands]
+    results = [graph.new(v.shape, v.dtype) for v in written]
+    graph.append(NativeCall(routine, structure, arrays, results))
+    return results[: len(equation.outvars)]
+
+
 RULES: dict[str, Callable[..., Sequence[Value]]] = {
     "while": _while,
     "scan": _scan,
     "cond": _cond,
     "custom_linear_solve": _custom_linear_solve,
     "first_success": _first_success,
+    "native": _native,
     "on_host": _on_host,
 }
 """Each takes a `Reader`, the equation, a list of its operands, and its parameters."""

@@ -30,6 +30,17 @@ def in_c(name: str) -> int:
     return address_of(getattr(library, name))
 
 
+def start_thread() -> int:
+    """Python's own function, which is the same on every system, and needs no interpreter."""
+    return address_of(ctypes.pythonapi.PyThread_start_new_thread)
+
+
+def yield_thread() -> int:
+    if sys.platform == "win32":
+        return address_of(ctypes.CDLL("kernel32").SwitchToThread)
+    return in_c("sched_yield")
+
+
 def in_lapack(name: str) -> int:
     """A routine of BLAS or LAPACK, from SciPy, whose copy jaxlib calls too.
 

@@ -1,0 +1,1 @@
+"""One large problem at a time, beside Clarabel and other solvers."""

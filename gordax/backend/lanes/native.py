@@ -1,0 +1,42 @@
+"""Compile a native routine, once in a process for each variant."""
+
+import ctypes
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from llvmlite.binding import ExecutionEngine
+
+from .emit.frames import Frame, Variant
+from .emit.llvm import Function, Module
+from .emit.registers import ADDRESS, Register
+from .runtime import cache, jit
+
+_ENTRY_POINT = "routine"
+
+
+class Compiled(NamedTuple):
+    name: str
+    """It differs between any two whose code does."""
+    address: int
+    engine: ExecutionEngine
+
+    def run(self, arrays: Sequence[np.ndarray]) -> None:
+        words = (word for array in arrays for word in (array.ctypes.data, array.size))
+        frame = np.array([True, *words], np.uint64)
+        ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self.address)(frame.ctypes.data)
+
+
+@functools.cache
+def compiled(write: Callable[..., None], variant: Variant) -> Compiled:
+    def entry(_: Function, address: Register) -> None:
+        frame = Frame(address, variant)
+        write(frame, *frame.arguments)
+
+    module = Module()
+    module.define(_ENTRY_POINT, [ADDRESS], entry)
+    target = variant.target
+    engine = jit.load(cache.compiled(module.text, target), module.externals, target)
+    name = f"{write.__name__}_{cache.key_of(module.text, target)[:16]}"
+    return Compiled(name, engine.get_function_address(_ENTRY_POINT), engine)

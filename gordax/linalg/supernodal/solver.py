@@ -32,9 +32,9 @@ class _Factor(eqx.Module):
 class SupernodalLDL(SymmetricSolver):
     """Sparse `LDLᵀ` in plain JAX, for `linear_solver=`.
 
-    On a GPU or TPU it is the default wherever a large problem's pattern is known when the function is
-    traced, and it costs less than a dense factorisation. The host orders the pattern
-    once; the device then runs a few batched dense operations for each level of the
+    On a GPU or TPU it is the default wherever a large problem's pattern is known when the
+    function is traced, and it costs less than a dense factorisation. The host orders the
+    pattern once; the device then runs a few batched dense operations for each level of the
     elimination tree. A matrix whose pattern is not known counts as full. It does not
     pivot, so an operator of your own must be tagged positive or negative semidefinite.
     """

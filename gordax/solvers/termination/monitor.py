@@ -170,9 +170,17 @@ class Monitor(eqx.Module):
         monitor = replace(self, best=best, watchdog=watchdog, was_feasible=was_feasible)
 
         is_near = least_error < tuning.NEAR_SOLUTION
-        is_idle = watchdog.has_stalled(is_near) & ~is_patient
+        records = _Errors(*self.watchdog.records)
+        # If the solution is not unique, the estimate of its error is noise, and never passes.
+        has_no_more = (
+            accuracy.is_exhausted & (accuracy.strict <= 1) & best.is_acceptable()
+        )
+        has_no_more &= (self.phase == Phase.SOLVE) & ~(
+            errors.shortfall < ratio * records.shortfall
+        )
+        is_idle = (watchdog.has_stalled(is_near) | has_no_more) & ~is_patient
         is_idle |= _has_only_masked_gap(program, accuracy)
-        is_nearer = errors.backward < ratio * _Errors(*self.watchdog.records).backward
+        is_nearer = errors.backward < ratio * records.backward
         report = Report(
             solved=monitor._has_reached_goal(program, seen),
             stalled=(is_idle & jnp.logical_not(seen.is_travelling)) | seen.is_lost,

@@ -48,6 +48,15 @@ class Request(NamedTuple):
     """Whether the slowest members of a batch in lock-step end in a loop of their own."""
 
     @property
+    def may_split_cones(self) -> bool:
+        """The cliques of a cone have another barrier, and so another central path."""
+        is_default = (
+            type(self.solver) is PredictorCorrector
+            and self.solver.linear_solver is None
+        )
+        return is_default and self.gap is None
+
+    @property
     def is_widened(self) -> bool:
         """Whether the arithmetic has more digits than the data."""
         return self.settings.precision.itemsize > self.problem.c.dtype.itemsize

@@ -24,6 +24,7 @@ from .domain import DomainProblem
 from .domain.problem import gap_share
 from .model import Problem, Progress, Solution, raise_on_failure
 from .presolve import Analysis, Run, Task, postsolve, presolve, presolve_again
+from .presolve.chordal import Decomposition
 from .presolve.residuals import with_residuals, without_residuals
 from .request import Gap, Init, Request, checked_request
 from .solvers import Solver, iterate
@@ -119,9 +120,11 @@ def solve_and_revise(
 
 @eqx.filter_jit
 def _restated(request: Request, known: Answer | None) -> tuple[Solution, Answer]:
-    """Two kinds of problem are first restated, by steps that JAX can differentiate."""
+    """Some kinds of problem are first restated, by steps that JAX can differentiate."""
     problem = request.problem
     with own_settings():
+        if request.may_split_cones and (decomposition := Decomposition.of(problem)):
+            return _with_cones_split(request, decomposition, known)
         if problem._squares and problem._squares.mixes and not request.is_widened:
             return _with_residuals_as_variables(request, known)
         if (share := gap_share(problem)) is not None:
@@ -228,6 +231,15 @@ def _with_residuals_as_variables(
     wider, guess = with_residuals(request.problem, request.guess)
     result = answer(request._replace(problem=wider, guess=guess), known)
     return without_residuals(result.solution, request.problem), result
+
+
+def _with_cones_split(
+    request: Request, decomposition: Decomposition, known: Answer | None
+) -> tuple[Solution, Answer]:
+    guess = decomposition.guess(request.guess)
+    split = request._replace(problem=decomposition.problem(), guess=guess)
+    solution, result = _restated(split, known)
+    return decomposition.restored(solution), result
 
 
 def _with_the_gap_of_the_sets(

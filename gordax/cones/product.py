@@ -19,6 +19,7 @@ from .base import Cone
 from .check import require_sound
 from .metric import Columns, Metric, Vector
 from .nonnegative import DiagonalMetric, Nonnegative
+from .psd import PSD
 from .scaling import Scaling
 
 _Vector = TypeVar("_Vector", Array, np.ndarray)
@@ -67,6 +68,10 @@ class Stack(eqx.Module):
             return function(self.cone(parameters), *arguments)
 
         return each(of_cone, self.count, self.parameters, *arguments)
+
+
+def is_semidefinite(stack: Stack) -> bool:
+    return type(stack.cone(stack.parameters)) is PSD
 
 
 class _Group(NamedTuple):

@@ -15,6 +15,7 @@ import numpy as np
 from ..backend import may_call_routines, memory
 from ..backend.platforms import default_platform
 from ..cones import Stack
+from ..cones.product import is_semidefinite
 from ..linalg.definite import HalvedCholesky
 from ..linalg.matrices import Pattern, Stored, Triplets, stored_entries
 from ..linalg.matrices.stored import LEAST_SPARSE_SIZE
@@ -22,14 +23,16 @@ from ..linalg.quasidefinite import Quasidefinite
 from ..linalg.sparse import SparseLDL, analysis_of
 from ..linalg.supernodal import SupernodalLDL, plan_of
 from ..model.problem import RANKS, Problem
-from ..presolve import Program, from_indices, from_zeros
+from ..model.structure import Structure
+from ..presolve import Program, from_indices, from_zeros, structure_of
 from ..shapes import Indices
 from ..tracing import is_traced
 from ..trees import with_fields
 from ..unstable import BCOO
-from .cone_rows import is_second_order, scaled_entries, scaled_flops
+from .cone_rows import cone_cost, is_second_order
 from .dense import DenseSystem
-from .gram import is_semidefinite, takes_schur
+from .gram import takes_schur
+from .matrix_variables import MatrixVariableSystem, Pivots
 from .ranged import RangedSystem
 from .soft_cones import SoftConeSystem
 from .sparse import SparseSystem, named_matrices, unknown_patterns
@@ -47,6 +50,9 @@ _LAPACK_SPEEDUP = 30
 _LEAST_SPARSE_FLOPS = 5e5
 """Below this many operations, a dense factorisation is faster than a sparse one, and more
 accurate."""
+_LEAST_ELIMINATED_FLOPS = 1e7
+"""Below this many, matrix variables stay in the dense factorisation, which has more
+digits."""
 _DENSE_SPEEDUP = 2
 """Dense products run this many times as fast as those of small fronts."""
 _MOST_CPU_PLAN_WORK = 2e7
@@ -78,6 +84,10 @@ def newton_system(
     if program.ranges:
         inner = functools.partial(newton_system, solver=solver, careful=careful)
         return RangedSystem(program, inner)
+    if solver is None and (pivots := _paying_pivots(program)):
+        _check_memory(program, _NUMBERS_PER_SPARSE_ENTRY * pivots.order**2 // 2)
+        sparse = SparseLDL() if may_call_routines() else SupernodalLDL()
+        return MatrixVariableSystem(program, sparse, pivots, careful)
     if solver is None:
         solver = _sparse_solver(program)
     if isinstance(solver, SparseLDL | SupernodalLDL):
@@ -138,6 +148,18 @@ class _DenseCost(NamedTuple):
     flops: float
 
 
+def _paying_pivots(program: Program) -> Pivots | None:
+    """Those of matrix variables, if eliminating them leaves a much smaller factor."""
+    if _dense_cost(program).flops < _LEAST_ELIMINATED_FLOPS:
+        return None
+    pivots = Pivots.of(program)
+    if pivots is None:
+        return None
+    stacks = [program.cones.stacks[k] for k in pivots.stacks]
+    blocks = sum(stack.count * float(stack.dim) ** 3 for stack in stacks)
+    return pivots if float(pivots.order) ** 3 < blocks / 2 else None
+
+
 def _sparse_solver(program: Program) -> lx.AbstractLinearSolver | None:
     """The sparse factorisation that beats the dense ones, if either does."""
     dense = _dense_cost(program)
@@ -181,7 +203,7 @@ def _host_pays(program: Program, dense: _DenseCost) -> bool:
 
 def _scaling_flops(program: Program) -> float:
     """Those of eliminating the rows `WG`, if a dense system would not form them."""
-    return scaled_flops(program) if _has_schur(program) else 0
+    return cone_cost(program).flops if _has_schur(program) else 0
 
 
 def _structure(program: Program) -> tuple[Pattern, Indices]:
@@ -212,7 +234,7 @@ def _stored_entries(program: Program) -> int:
 def _sparse_entries(program: Program) -> int:
     """Those of the sparse Newton matrix."""
     if not unknown_patterns(program):
-        return _stored_entries(program) + scaled_entries(program)
+        return _stored_entries(program) + cone_cost(program).entries
     blocks = sum(stack.count * stack.dim**2 for stack in _dense_blocks(program))
     return _stored_entries(program) + blocks
 
@@ -260,9 +282,11 @@ def with_patterns(
     least_size = LEAST_HOST_SIZE if is_alone else LEAST_SPARSE_SIZE
     may_pay = solver is None and n * order >= least_size
     if not (may_pay or isinstance(solver, SparseLDL | SupernodalLDL)):
-        return problem
+        return with_fields(problem, _structure=Structure())
 
-    return with_fields(problem, **_known_patterns(stored))
+    return with_fields(
+        problem, **_known_patterns(stored), _structure=structure_of(problem)
+    )
 
 
 def _stored_matrices(problem: Problem) -> dict[str, Stored]:

@@ -1,11 +1,11 @@
 """The entries that the rows of `G` and their metric put in a sparse Newton matrix.
 
-A row of the orthant has `−1/H` on its diagonal. A curved cone takes one of three forms:
-its dense block `−H⁻¹`; or *scaled*, the rows `WG` beside `−I`, which keeps the small
-eigenvalues but needs a pattern; or, for a second-order cone, *expanded*, a diagonal with two
-more unknowns.
+A row of the orthant has `−1/H` on its diagonal. A curved cone takes one of the
+`Form`s.
 """
 
+import enum
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,8 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..cones import BoostMetric, Metric, RotatedSecondOrder, SecondOrder, Vector
-from ..cones.product import ProductMetric, Stack
+from ..cones import (
+    BoostMetric,
+    Metric,
+    RotatedSecondOrder,
+    SecondOrder,
+    Vector,
+    as_congruence,
+)
+from ..cones.product import ProductMetric, Stack, is_semidefinite
 from ..cones.rotated import TurnedMetric
 from ..linalg.matrices import Pattern, Triplets, rescale, row_range, take, to_triplets
 from ..linalg.quasidefinite import ROW, VARIABLE
@@ -30,6 +37,21 @@ _Places = Int[np.ndarray, "count dim"]
 
 _MOST_FILL = 8
 """A second-order cone is expanded if `WG` would have this multiple of its entries."""
+_PAIR_FLOPS = 30
+"""A pair of a condensed cone's entries takes about as long as so many multiplications."""
+
+
+class Form(enum.Enum):
+    BLOCK = enum.auto()
+    """Its dense block `−H⁻¹`."""
+    EXPANDED = enum.auto()
+    """For a second-order cone, a diagonal with two more unknowns."""
+    SCALED = enum.auto()
+    """The rows `WG` beside `−I`, for `H = WᵀW`, with the unknowns `W⁻ᵀdz`. That keeps the
+    small eigenvalues, but needs a pattern."""
+    CONDENSED = enum.auto()
+    """For a semidefinite cone with few entries, `GᵀHG` among the variables. That needs a
+    pattern too. Its rows stay, with nothing but their diagonal."""
 
 
 def is_second_order(stack: Stack) -> bool:
@@ -37,22 +59,25 @@ def is_second_order(stack: Stack) -> bool:
     return stack.dim > 1 and kind in (SecondOrder, RotatedSecondOrder)
 
 
-def scaled_entries(program: Program) -> int:
-    """How many entries the rows `WG` of a program with a pattern would have."""
-    return sum(
-        _scaled_entries(G, stack)
-        for stack, _, G in _by_stack(program)
-        if _suits_scaling(G, stack)
-    )
+class Cost(NamedTuple):
+    entries: int
+    flops: float
+    """The multiplications that make them, and that eliminate any rows."""
 
 
-def scaled_flops(program: Program) -> float:
-    """The multiplications that eliminate those rows."""
-    return sum(
-        float(_scaled_entries(G, stack)) * _Supports.of(G, stack).width
-        for stack, _, G in _by_stack(program)
-        if _suits_scaling(G, stack)
-    )
+def cone_cost(program: Program) -> Cost:
+    """That of the scaled and the condensed stacks of a program with a pattern."""
+    entries = 0
+    flops = 0.0
+    for stack, _, G in _by_stack(program):
+        form = _form(G, stack)
+        if form is Form.SCALED:
+            entries += _scaled_entries(G, stack)
+            flops += float(_scaled_entries(G, stack)) * _Supports.of(G, stack).width
+        elif form is Form.CONDENSED:
+            entries += _condensed_entries(G, stack)
+            flops += _PAIR_FLOPS * float(_condensed_entries(G, stack))
+    return Cost(entries, flops)
 
 
 class _Supports(NamedTuple):
@@ -108,13 +133,79 @@ class _ScaledRows(eqx.Module):
         return self.places.with_values(take(scaled.ravel(), cells))
 
 
+class _Pairs(eqx.Module):
+    """A stack's entries of `G`, each at the place `(i, j)` in the matrix of its cone."""
+
+    values: Float[Array, "count most"]
+    """Those on a diagonal are divided by √2."""
+    places: Triplets
+    """Each pair's place in the Newton matrix. Its values are not read."""
+    indices: Pattern = eqx.field(static=True)
+    """The `i` and the `j` of each entry."""
+    unpadded: Pattern = eqx.field(static=True)
+    """For each pair, the place of one entry in `values`, and that of the other in its
+    cone."""
+
+    def __init__(self, G: Triplets, stack: Stack):
+        G = G.merged()
+        cones, rows = np.divmod(np.asarray(G.rows), stack.dim)
+        slots = np.arange(cones.size) - np.searchsorted(cones, cones)
+        shape = (stack.count, int(slots.max()) + 1)
+        order = math.isqrt(2 * stack.dim)
+        indices = np.zeros((2, *shape), int)
+        indices[:, cones, slots] = np.array(np.tril_indices(order))[:, rows]
+        weights = np.where(indices[0] == indices[1], 0.5**0.5, 1).astype(G.values.dtype)
+        self.values = Triplets(G.values, cones, slots, shape).dense() * weights
+        self.indices = Pattern(indices[0].ravel(), indices[1].ravel(), (order, order))
+
+        later = np.repeat(np.arange(cones.size), slots + 1)
+        earlier = later - (np.cumsum(slots + 1)[later] - 1 - np.arange(later.size))
+        cells = (cones * shape[1] + slots)[later]
+        self.unpadded = Pattern(cells, slots[earlier], (math.prod(shape), shape[1]))
+        self.places = Triplets(
+            G.values[:0], G.columns[later], G.columns[earlier], G.shape
+        )
+
+    def entries(self, metric: Metric, weight: _Weights) -> Triplets:
+        """Entries at `(i, j)` and `(k, l)` add `WᵢₖWⱼₗ + WᵢₗWⱼₖ` times both."""
+        root = as_congruence(metric).factor
+        W = root.mT @ root * jnp.sqrt(weight[:, :1, None])
+        i, j = self.indices.places.reshape(2, *self.values.shape)
+        products = jax.vmap(_pair_products)(W, i, j, self.values)
+        cells, slots = self.unpadded.places.astype(int)
+        values = take(products.ravel(), cells * self.unpadded.shape[1] + slots)
+        # Two entries of one column meet in both orders, and the matrix has only one triangle.
+        is_twice = (self.places.rows == self.places.columns) & (
+            cells % i.shape[1] != slots
+        )
+        if is_twice.any():
+            values *= (1 + is_twice).astype(values.dtype)
+        return self.places.with_values(values)
+
+
+def _pair_products(
+    W: Float[Array, "order order"],
+    i: Int[Array, " most"],
+    j: Int[Array, " most"],
+    values: Float[Array, " most"],
+) -> Float[Array, "most most"]:
+    def rows(matrix: Array, places: Array) -> Array:
+        return matrix.at[places].get(mode="promise_in_bounds")
+
+    W_i = rows(W, i).T * values[None]
+    W_j = rows(W, j).T
+    products = rows(W_i, i) * rows(W_j, j) + rows(W_i, j) * rows(W_j, i)
+    return values[:, None] * products
+
+
 class ConeRows(eqx.Module):
     """The part of the matrix that comes after the variables and the equalities."""
 
     plain: Triplets
     """The rows of `G` that enter as they are."""
-    scaled: tuple[_ScaledRows | None, ...]
-    """For each stack, its rows if it is scaled."""
+    forms: tuple[Form, ...] = eqx.field(static=True)
+    parts: tuple[_ScaledRows | _Pairs | None, ...]
+    """For each stack, its rows if it is scaled or condensed."""
     expanded: tuple[int, ...] = eqx.field(static=True)
     """For each stack, the number of its cones that have two more unknowns."""
     lead: int = eqx.field(static=True)
@@ -125,25 +216,25 @@ class ConeRows(eqx.Module):
         G = to_triplets(rescale(program.G, row_mask, jnp.ones_like(program.c)))
         self.lead = program.layout.lead
         is_plain = np.ones(G.shape[0], bool)
-        scaled = []
-        expanded = []
+        forms = []
+        parts = []
         for stack, start, rows in _by_stack(program):
-            if has_pattern and _suits_scaling(rows, stack):
-                scaled.append(_ScaledRows(rows, stack, self.lead + start))
-                expanded.append(0)
-                is_plain[start : start + rows.shape[0]] = False
+            form = _form(rows, stack) if has_pattern else _plain_form(stack)
+            forms.append(form)
+            if form is Form.SCALED:
+                parts.append(_ScaledRows(rows, stack, self.lead + start))
             else:
-                scaled.append(None)
-                expanded.append(stack.count if is_second_order(stack) else 0)
+                parts.append(_Pairs(rows, stack) if form is Form.CONDENSED else None)
+            is_plain[start : start + rows.shape[0]] = parts[-1] is None
         if not is_plain.all():
             G = G.where(is_plain[G.rows])
         self.plain = Triplets(G.values, self.lead + G.rows, G.columns, G.shape)
-        self.scaled = tuple(scaled)
-        self.expanded = tuple(expanded)
-
-    @property
-    def is_scaled(self) -> tuple[bool, ...]:
-        return tuple(rows is not None for rows in self.scaled)
+        self.forms = tuple(forms)
+        self.parts = tuple(parts)
+        pairs = zip(program.cones.stacks, forms, strict=True)
+        self.expanded = tuple(
+            stack.count * (form is Form.EXPANDED) for stack, form in pairs
+        )
 
     @property
     def ranks(self) -> Int[np.ndarray, " unknowns"]:
@@ -170,10 +261,10 @@ class ConeRows(eqx.Module):
     def _stack_entries(
         self, k: int, metric: Metric, weight: _Weights, rows: _Places
     ) -> list[Triplets]:
-        scaled = self.scaled[k]
-        if scaled is not None:
+        part = self.parts[k]
+        if part is not None:
             identity = self._at(-jnp.ones_like(weight), rows, rows)
-            return [scaled.entries(metric, weight), identity]
+            return [part.entries(metric, weight), identity]
 
         count = self.expanded[k]
         first_extra = self.lead + self.plain.shape[0] + 2 * sum(self.expanded[:k])
@@ -219,9 +310,24 @@ def _scaled_entries(G: Triplets, stack: Stack) -> int:
     return stack.count * stack.dim * _Supports.of(G, stack).width
 
 
-def _suits_scaling(G: Triplets, stack: Stack) -> bool:
-    most = _MOST_FILL * (G.values.size + G.shape[0])
-    return not is_second_order(stack) or _scaled_entries(G, stack) <= most
+def _condensed_entries(G: Triplets, stack: Stack) -> int:
+    """With the padding, and both triangles."""
+    most = np.bincount(G.rows // stack.dim, minlength=1).max()
+    return stack.count * int(most) ** 2
+
+
+def _plain_form(stack: Stack) -> Form:
+    return Form.EXPANDED if is_second_order(stack) else Form.BLOCK
+
+
+def _form(G: Triplets, stack: Stack) -> Form:
+    """For these rows, which have a pattern."""
+    scaled = _scaled_entries(G, stack)
+    if is_second_order(stack) and scaled > _MOST_FILL * (G.values.size + G.shape[0]):
+        return Form.EXPANDED
+    pair_flops = _PAIR_FLOPS * _condensed_entries(G, stack)
+    is_cheaper = 0 < pair_flops < scaled * (_PAIR_FLOPS + _Supports.of(G, stack).width)
+    return Form.CONDENSED if is_semidefinite(stack) and is_cheaper else Form.SCALED
 
 
 def _dense_block(metric: Metric, weight: Vector) -> Float[Array, "dim dim"]:

@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..cones import PSD, Product, ProductMetric, Stack, as_congruence
+from ..cones import Product, ProductMetric, Stack, as_congruence
+from ..cones.product import is_semidefinite
 from ..linalg.definite import Square
 from ..linalg.matrices import Triplets, row_range, to_dense, to_triplets
 from ..presolve import Program
@@ -16,10 +17,6 @@ from .schur import Schur
 # Below these the dense product is quick enough, and it keeps more digits.
 _SCHUR_FLOPS = 1e10
 _SCHUR_ORDER = 90
-
-
-def is_semidefinite(stack: Stack) -> bool:
-    return type(stack.cone(stack.parameters)) is PSD
 
 
 def takes_schur(program: Program, stack: Stack) -> bool:

@@ -12,15 +12,16 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ..cones.product import ProductMetric
 from ..linalg import matrices
-from ..linalg.definite import Options
+from ..linalg.definite import Options, Square
 from ..linalg.matrices import Matrix, Triplets
 from ..linalg.matrices.triplets import joined
-from ..linalg.quasidefinite import EQUALITY, VARIABLE, Quasidefinite
+from ..linalg.quasidefinite import EQUALITY, ROW, VARIABLE, Quasidefinite
 from ..linalg.supernodal import SupernodalLDL
+from ..model.structure import Marks
 from ..presolve import Point, Program, ProximalWeights, layout
-from ..shapes import Rows, Scalar
+from ..shapes import Indices, Rows, Scalar
 from .bounds import bound_image, bound_weights, without_bounds
-from .cone_rows import ConeRows
+from .cone_rows import ConeRows, Form
 from .regularisation import (
     DUAL_REG,
     PIVOT_LOWER_LIMIT_POWER,
@@ -45,8 +46,16 @@ class SparseSystem(NewtonSystem):
     constant: Triplets
     """The entries of `P` and `A`."""
     cone_rows: ConeRows
+    coupled: Marks | None = eqx.field(static=True)
+    """Equalities and rows that share a dense block, which the caller supplies."""
 
-    def __init__(self, program: Program, solver: lx.AbstractLinearSolver, wide: bool):
+    def __init__(
+        self,
+        program: Program,
+        solver: lx.AbstractLinearSolver,
+        wide: bool,
+        coupled: Indices | None = None,
+    ):
         self.program = program
         self.solver = solver
         self.is_small = (
@@ -60,9 +69,14 @@ class SparseSystem(NewtonSystem):
             P = matrices.half_of(program.P)
             parts.append(P.with_values(program.P_factor * P.values))
         self.constant = joined(parts, self.cone_rows.size)
+        unknowns = np.arange(self.cone_rows.size)
+        self.coupled = None if coupled is None else Marks.of(np.isin(unknowns, coupled))
 
     def operator(
-        self, metric: ProductMetric, diagonal: Float[Array, " lead"]
+        self,
+        metric: ProductMetric,
+        diagonal: Float[Array, " lead"],
+        block: Square | None = None,
     ) -> Quasidefinite:
         """The matrix, with this added to the diagonal of its variables and equalities."""
         n, p, _ = self.program.layout
@@ -73,6 +87,13 @@ class SparseSystem(NewtonSystem):
             *self.cone_rows.entries(metric.without(self.program.bound_rows)),
         ]
         ranks = np.r_[np.full(n, VARIABLE), np.full(p, EQUALITY), self.cone_rows.ranks]
+        if self.coupled is not None and block is not None:
+            coupled = np.flatnonzero(self.coupled.flags(ranks.size))
+            i, j = np.tril_indices(coupled.size)
+            entries = matrices.take(block.ravel(), i * coupled.size + j)
+            parts.append(Triplets(entries, coupled[i], coupled[j], self.constant.shape))
+            # They have pivots of their own, and give the variables theirs.
+            ranks[coupled] = ROW
         return Quasidefinite(joined(parts, ranks.size), ranks)
 
     def _factor(
@@ -82,6 +103,16 @@ class SparseSystem(NewtonSystem):
         near: Point | None,
         proximal_weights: ProximalWeights,
     ) -> Factored:
+        return self.factor_with(None, metric, reg_factor, proximal_weights)
+
+    def factor_with(
+        self,
+        block: Square | None,
+        metric: ProductMetric,
+        reg_factor: Scalar,
+        proximal_weights: ProximalWeights,
+    ) -> Factored:
+        """With this negative semidefinite block on the `coupled` unknowns."""
         B = bound_weights(self.program, metric)
         rho, delta = self._shifts(B, proximal_weights, reg_factor)
         if proximal_weights.proximal is not None and proximal_weights.delta is not None:
@@ -94,9 +125,9 @@ class SparseSystem(NewtonSystem):
             program=self.program,
             metric=metric,
             solver=self.solver,
-            state=self.solver.init(self.operator(metric, diagonal), options),
+            state=self.solver.init(self.operator(metric, diagonal, block), options),
             shift=delta,
-            is_scaled=self.cone_rows.is_scaled,
+            forms=self.cone_rows.forms,
             size=self.cone_rows.size,
         )
 
@@ -158,8 +189,7 @@ class _Sparse(Factored):
     state: PyTree
     """The solver's factor."""
     shift: Float[Array, " p"]
-    is_scaled: tuple[bool, ...] = eqx.field(static=True)
-    """For each stack, whether its unknowns are `W⁻ᵀdz`, for `H = WᵀW`, in place of `dz`."""
+    forms: tuple[Form, ...] = eqx.field(static=True)
     size: int = eqx.field(static=True)
 
     @property
@@ -189,6 +219,10 @@ class _Sparse(Factored):
             scaled=lambda: H.root(rhs.z) - H.inverse_root_t(rhs.s),
             plain=lambda: rhs.z - H.solve(rhs.s),
         )
+        if Form.CONDENSED in self.forms:
+            is_condensed = self._has_form(Form.CONDENSED)
+            columns += program.rows_t(jnp.where(is_condensed, H.mv(rhs.z) - rhs.s, 0))
+            rows = jnp.where(is_condensed, 0, rows)
         return layout.joined(columns, rhs.y, program.masked(rows)[program.bound_rows :])
 
     def _row_steps(
@@ -202,16 +236,23 @@ class _Sparse(Factored):
             scaled=lambda: H.inverse_root(H.inverse_root_t(rhs.s) - w),
             plain=lambda: H.solve(rhs.s - w),
         )
-        # Bounds and masked rows get dz from ds; the other rows, ds from dz.
+        # Rows that are not in the matrix get dz from ds; the others, ds from dz.
         is_solved = program.row_mask & (np.arange(dz.size) >= program.bound_rows)
-        ds = jnp.where(is_solved, ds, rhs.z - bound_image(program, dx, dz))
+        image = bound_image(program, dx, dz)
+        if Form.CONDENSED in self.forms:
+            is_solved &= ~self._has_form(Form.CONDENSED)
+            image = program.rows(dx)
+        ds = jnp.where(is_solved, ds, rhs.z - image)
         dz = jnp.where(is_solved, dz, rhs.s - H.mv(ds))
         return dz, ds
 
     def _by_form(self, scaled: Callable[[], Rows], plain: Callable[[], Rows]) -> Rows:
         """`scaled` on the stacks that are, which is not traced if there are none."""
-        if not any(self.is_scaled):
+        if Form.SCALED not in self.forms:
             return plain()
+        return jnp.where(self._has_form(Form.SCALED), scaled(), plain())
+
+    def _has_form(self, form: Form) -> Bool[np.ndarray, " rows"]:
         cones = self.program.cones
         sizes = [cones.orthant, *(stack.count * stack.dim for stack in cones.stacks)]
-        return jnp.where(np.repeat([False, *self.is_scaled], sizes), scaled(), plain())
+        return np.repeat([False, *(own is form for own in self.forms)], sizes)

@@ -25,6 +25,7 @@ from .arrays import (
     dense,
 )
 from .squares import Squares
+from .structure import Structure
 
 INFINITY = 1e20
 """Bounds of this magnitude or more are absent."""
@@ -113,6 +114,8 @@ class Problem(eqx.Module):
     since a user could change `G`."""
     _decisions: int | None = eqx.field(static=True, repr=False)
     """If only so many leading variables are the user's, and others bound convex terms."""
+    _structure: Structure = eqx.field(static=True, repr=False)
+    """Only a problem on its way to a solver has any, since a user could change a leaf."""
     _squares: Squares | None = eqx.field(repr=False)
     """A further part of the cost. Only a problem on its way to a solver has one."""
 
@@ -167,6 +170,7 @@ class Problem(eqx.Module):
         self._rounding = _half_rounding(P)
         self._soft_cones = ()
         self._decisions = None
+        self._structure = Structure()
         self._squares = None
 
     @classmethod

@@ -11,8 +11,10 @@ from jaxtyping import Array, Float
 from ..cones import Cone, Nonnegative
 from ..model.problem import INFINITY
 from ..model.solution import Solution
+from ..model.structure import Marks, Structure
 from ..shapes import Indices
 from .polynomial import Coefficients, Term
+from .polynomial.terms import Mask
 from .polynomial.values import (
     Value,
     is_constant,
@@ -47,18 +49,24 @@ class Rows(NamedTuple):
     entries: Indices
     labels: np.ndarray
     """The name of each entry of the whole constraint."""
+    support: Mask
+    """Where the whole constraint's constant may differ from zero."""
 
     @staticmethod
     def of(term: Term, name: str) -> "Rows":
         labels = np.array(entry_names(name, term.shape), object)
         return Rows(
-            term.coefficients, term.constant.ravel(), np.arange(term.size), labels
+            term.coefficients,
+            term.constant.ravel(),
+            np.arange(term.size),
+            labels,
+            term.nonzero.ravel(),
         )
 
     def take(self, kept: Indices) -> "Rows":
         matrix = self.matrix.take(kept)
         constant = taken(self.constant, kept)
-        return Rows(matrix, constant, self.entries[kept], self.labels)
+        return Rows(matrix, constant, self.entries[kept], self.labels, self.support)
 
     def less(self, other: Term) -> "Rows":
         constant = minus(self.constant, other.constant.ravel())
@@ -78,6 +86,7 @@ class Blocks:
         """The name of each bound by its variable, in the order of `sides`."""
         self.cones: list[Cone] = []
         self.soft_cones: list[int] = []
+        self._zeros_of_h: list[Indices] = []
         self.range_fields: set[str] = set()
         """Which of `l`, `u` and `penalty` some row of `C` has."""
 
@@ -128,7 +137,17 @@ class Blocks:
             matrix += self._add_slacks(cones, penalty, name)
         self.cones += cones
         places = self._add("G", rows._replace(matrix=-matrix), h=rows.constant)
+        self._zeros_of_h.append(places[~rows.support])
         return [DualPart(rows.entries, "z", places, 1)]
+
+    def structure(self) -> Structure:
+        """Traced data would hide it from the solver."""
+        bounded = np.zeros(len(self.columns), bool)
+        bounded[[*self.bounded["lb"], *self.bounded["ub"]]] = True
+        constants = np.ones(len(self.names["G"]), bool)
+        for zeros in self._zeros_of_h:
+            constants[zeros] = False
+        return Structure(Marks.of(bounded), Marks.of(constants))
 
     def bounds(self, side: str) -> Value | None:
         places = np.array([*self.bounded[side]], int)

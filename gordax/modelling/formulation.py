@@ -18,6 +18,7 @@ from ..linalg.matrices.stored import suits_pattern
 from ..model.problem import Names, Problem
 from ..model.solution import Solution
 from ..model.squares import Squares
+from ..model.structure import Structure
 from ..trees import with_fields
 from ..unstable import BCOO
 from .added import Residuals
@@ -76,7 +77,9 @@ class Formulation(NamedTuple):
     @property
     def problem(self) -> Problem:
         """In the form that a user can read and change."""
-        return with_fields(self.for_solver._formed(), _soft_cones=())
+        return with_fields(
+            self.for_solver._formed(), _soft_cones=(), _structure=Structure()
+        )
 
     def variables(self, solution: Solution) -> PyTree:
         values = map(Variable.value, self.expansion.variables, self._numbers(solution))
@@ -213,6 +216,7 @@ def formulated(
         problem,
         _squares=squares,
         _soft_cones=tuple(blocks.soft_cones),
+        _structure=blocks.structure(),
         _decisions=stated if model.final.auxiliaries else None,
     )
     messages = tuple(fault.message for fault in faults)

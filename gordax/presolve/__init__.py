@@ -5,7 +5,7 @@ from .fixed import FixedVariables, substitute_fixed
 from .layout import Equations, Point, Residual, joined
 from .lowering import lower
 from .outcome import Code, Outcome, Run
-from .patterns import from_indices, from_zeros
+from .patterns import from_indices, from_zeros, structure_of
 from .postsolve import postsolve
 from .program import Program
 from .reduction import Analysis, presolve, presolve_again

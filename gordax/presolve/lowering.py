@@ -69,6 +69,7 @@ def lower(problem: Problem, precision: DTypeLike | None = None) -> Program:
         soft_cones=tuple(map(problem.cones.sorted_place, problem._soft_cones)),
         has_squares=has_squares,
         decisions=problem._decisions,
+        structure=problem._structure,
     )
 
 

@@ -5,13 +5,18 @@ problem keeps no pattern that a change of its leaves could make untrue.
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from ..cones.product import is_semidefinite
 from ..linalg.matrices import Stored, Triplets
 from ..linalg.matrices.stored import MOSTLY_ZEROS
+from ..model import INFINITY, Problem
+from ..model.structure import LEAST_STRUCTURED_DIM, Marks, Structure
 from ..unstable import BCOO, constant_of
 
 
@@ -43,3 +48,29 @@ def from_zeros(matrix: Stored | Triplets | None) -> Triplets | None:
         return None
     rows, columns = np.nonzero(used)
     return Triplets(jnp.asarray(array[..., rows, columns]), rows, columns, used.shape)
+
+
+def structure_of(problem: Problem) -> Structure:
+    """What its constant vectors show, where the problem does not say so itself. Each
+    structure is compiled by itself, so a problem with no large semidefinite cone gets
+    none."""
+    stacks = problem.cones.stacks
+    if not any(is_semidefinite(v) and v.dim >= LEAST_STRUCTURED_DIM for v in stacks):
+        return Structure()
+    bounds = [v for v in (problem.lb, problem.ub) if v is not None]
+    stated = problem._structure
+    return Structure(
+        bounded=stated.bounded
+        or _marks(bounds, lambda bound: ~(abs(bound) >= INFINITY)),
+        constants=stated.constants or _marks([problem.h], lambda h: h != 0),
+    )
+
+
+def _marks(
+    vectors: list[Array | None], test: Callable[[np.ndarray], np.ndarray]
+) -> Marks | None:
+    """The entries at which some vector passes, in some member of a batch."""
+    known = [constant_of(vector) for vector in vectors]
+    if not known or any(vector is None for vector in known):
+        return None
+    return Marks.of(test(np.vstack(known)).any(axis=0))  # pyright: ignore

@@ -11,6 +11,7 @@ from .. import tuning
 from ..cones.product import Product
 from ..linalg import matrices
 from ..linalg.matrices import Matrix, Widened
+from ..model.structure import Structure
 from ..shapes import Flag, Rows, Scalar
 from .layout import Equations, Layout, Point, Residual, joined
 
@@ -66,6 +67,7 @@ class Program(eqx.Module):
     """The number of leading variables whose error counts, if not all. A bound on a convex
     term is not unique where its constraint is inactive, and would hide how near the others
     are."""
+    structure: Structure = eqx.field(static=True, default=Structure())
 
     @property
     def is_decision(self) -> Bool[np.ndarray, " equations"]:

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..linalg import matrices
-from ..linalg.matrices import Stored, Triplets
 from ..model import Guess, Problem, Solution
 from ..model.squares import Squares
 from ..trees import choose, with_fields
 from .convexity import is_convex
 from .lowering import or_filled
+from .padding import longer, wider
 
 _UNWEIGHTED_ROW_POWER = 0.25
 """A residual with no weight counts as `eps` to this power of the heaviest, in the basis."""
@@ -42,22 +42,22 @@ def with_residuals(
     squares = choose(has_convex_parts, in_u, in_x.over(n + count))
 
     rows = jnp.hstack([definition.E, -jnp.eye(count, dtype=basis.dtype)])
-    A = _wider(problem.A, count)
+    A = wider(problem.A, count)
     b = -definition.e if problem.b is None else jnp.append(problem.b, -definition.e)
-    wider = with_fields(
+    extended = with_fields(
         problem,
         P=jnp.pad(P, (0, count)),
         c=jnp.pad(jnp.where(is_valid, problem.c, jnp.nan), (0, count)),
         A=rows if A is None else matrices.stacked(A, rows),
         b=b,
-        G=_wider(problem.G, count),
-        C=_wider(problem.C, count),
-        lb=_longer(problem.lb, count, -jnp.inf),
-        ub=_longer(problem.ub, count, jnp.inf),
+        G=wider(problem.G, count),
+        C=wider(problem.C, count),
+        lb=longer(problem.lb, count, -jnp.inf),
+        ub=longer(problem.ub, count, jnp.inf),
         _squares=squares,
         _soft_cones=(),
     )._formed()
-    return wider, None if guess is None else _extended(guess, wider, definition)
+    return extended, None if guess is None else _extended(guess, extended, definition)
 
 
 def without_residuals(solution: Solution, problem: Problem) -> Solution:
@@ -102,30 +102,16 @@ def _compressed(
     return unit * basis, split(short / unit), split(rest)
 
 
-def _wider(matrix: Stored | Triplets | None, count: int) -> Array | Triplets | None:
-    if matrix is None:
-        return None
-    if isinstance(matrix, jax.Array):
-        return jnp.pad(matrix, ((0, 0), (0, count)))
-    sparse = matrices.to_triplets(matrix)
-    shape = sparse.shape[0], sparse.shape[1] + count
-    return Triplets(sparse.values, sparse.rows, sparse.columns, shape)
-
-
-def _longer(vector: Array | None, count: int, fill: float) -> Array | None:
-    return None if vector is None else jnp.pad(vector, (0, count), constant_values=fill)
-
-
-def _extended(guess: Guess, wider: Problem, definition: Squares) -> Guess:
+def _extended(guess: Guess, problem: Problem, definition: Squares) -> Guess:
     """With the residuals at its `x`, and the cost's slopes in them as their duals."""
     count = definition.e.size
     x = jnp.append(guess.x, definition.E @ guess.x + definition.e)
-    slopes = (wider._dense_cost() @ x + wider.c)[-count:]
-    y = or_filled(guess.y, wider._sizes()["y"] - count, 0, x.dtype)
+    slopes = (problem._dense_cost() @ x + problem.c)[-count:]
+    y = or_filled(guess.y, problem._sizes()["y"] - count, 0, x.dtype)
     return with_fields(
         guess,
         x=x,
         y=jnp.append(y, slopes),
-        z_lb=_longer(guess.z_lb, count, 0),
-        z_ub=_longer(guess.z_ub, count, 0),
+        z_lb=longer(guess.z_lb, count, 0),
+        z_ub=longer(guess.z_ub, count, 0),
     )

@@ -246,6 +246,19 @@ def packed(matrix: _Matrix) -> _Matrix | Packed:
     return matrix
 
 
+def sparse_product(left: Triplets, right: Triplets) -> Triplets:
+    """For matrices with patterns. Each pair of entries that meet gives one."""
+    by_row = np.argsort(right.rows, kind="stable")
+    lengths = np.bincount(right.rows, minlength=right.shape[0])
+    counts = lengths[left.columns]
+    firsts = np.repeat(np.arange(counts.size), counts)
+    shifts = (np.cumsum(lengths) - lengths)[left.columns] - (np.cumsum(counts) - counts)
+    seconds = by_row[np.arange(firsts.size) + shifts[firsts]]
+    values = take(left.values, firsts) * take(right.values, seconds)
+    shape = (left.shape[0], right.shape[1])
+    return Triplets(values, left.rows[firsts], right.columns[seconds], shape)
+
+
 def join_places(parts: Sequence[Places]) -> Places:
     """End to end. They stay known if all parts are."""
     if all(isinstance(part, np.ndarray) for part in parts):

@@ -1,5 +1,6 @@
 """Large models, each in CVXPY and as a JAX function. Both have the same optimal value."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -202,6 +203,36 @@ def matrix_variable(rng: np.random.Generator, order: int = 100) -> Family:
     return Family(problem, model, gx.Symmetric(order), W)
 
 
+def sum_of_squares(rng: np.random.Generator, unknowns: int = 5) -> Family:
+    """The best lower bound of a polynomial of degree 8 that a sum of squares can show."""
+    monomials = np.array(
+        list(itertools.combinations_with_replacement(range(unknowns + 1), 4))
+    )
+    powers = (monomials[:, :, None] == np.arange(1, unknowns + 1)).sum(axis=1)
+    order = len(powers)
+    products = (powers[:, None] + powers[None]).reshape(order**2, -1)
+    exponents, terms = np.unique(products, axis=0, return_inverse=True)
+    root = rng.normal(size=(order, order)) / np.sqrt(order)
+    gram = root @ root.T + 0.1 * np.eye(order)
+    coefficients = np.bincount(terms, gram.ravel())
+    is_constant = 1.0 * (exponents.sum(axis=1) == 0)
+
+    def model(v: dict[str, Array], coefficients: Array) -> PyTree:
+        squares = jax.ops.segment_sum(v["Q"].ravel(), terms, len(exponents))
+        shifted = coefficients - v["bound"] * is_constant
+        return -v["bound"], [gx.psd(v["Q"]), gx.equal(squares, shifted)]
+
+    Q = cp.Variable((order, order), PSD=True)
+    bound = cp.Variable()
+    squares = incidence(terms, len(exponents)).T @ cp.vec(Q, order="C")
+    problem = cp.Problem(
+        cp.Minimize(-bound), [squares == coefficients - bound * is_constant]
+    )
+    return Family(
+        problem, model, dict(Q=gx.Symmetric(order), bound=np.zeros(())), coefficients
+    )
+
+
 FAMILIES: dict[str, Callable[[np.random.Generator], Family]] = {
     "dispatch": dispatch,
     "total variation": total_variation,
@@ -211,4 +242,5 @@ FAMILIES: dict[str, Callable[[np.random.Generator], Family]] = {
     "dense lasso": dense_lasso,
     "sparse SDP": sparse_sdp,
     "matrix variable": matrix_variable,
+    "sum of squares": sum_of_squares,
 }

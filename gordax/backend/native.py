@@ -21,7 +21,7 @@ from .lanes.native import compiled
 from .lanes.target import Target
 
 Routine = Callable[..., None]
-Results = TypeVar("Results")
+Operands = TypeVar("Operands")
 
 _MOST_THREADS = 8
 
@@ -42,13 +42,18 @@ def run(routine: Routine, *arguments: PyTree[np.ndarray]) -> None:
 
 
 def call(
-    routine: Routine, operands: PyTree, results: Results, scratch: PyTree
-) -> Results:
+    routine: Routine,
+    operands: Operands,
+    results: PyTree[jax.ShapeDtypeStruct],
+    scratch: PyTree[jax.ShapeDtypeStruct],
+    in_jax: Callable[[Operands], PyTree[Array]] | None = None,
+) -> PyTree[Array]:
     """`routine(frame, operands, results, scratch)` in a solve. The last two are given as
     types, and start with any values.
 
     Integer operands must be the same for all members of a batch. Generated code calls the
-    routine itself, and XLA calls it through Python.
+    routine itself. XLA and derivatives use the same function `in_jax`, if there is one, and
+    otherwise XLA calls the routine through Python.
     """
     arrays = [jnp.asarray(array) for array in jax.tree.leaves(operands)]
     types, result_structure = jax.tree.flatten(results)
@@ -67,8 +72,13 @@ def call(
             on_host(on_numpy, ends[-1:], types[0].dtype, *arrays), ends[:-1]
         )
 
+    def decomposition(*arrays: Array) -> list[Array]:
+        if in_jax is None:
+            return through_python(*arrays)
+        return jax.tree.leaves(in_jax(jax.tree.structure(operands).unflatten(arrays)))
+
     attributes = (("routine", routine), ("structure", structure), ("written", written))
     composite = Composite(
-        "native", through_python, tuple(types), Batching.SEQUENTIAL, attributes
+        "native", decomposition, tuple(types), Batching.SEQUENTIAL, attributes
     )
     return result_structure.unflatten(composite(*arrays)[: len(types)])

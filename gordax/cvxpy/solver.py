@@ -1,6 +1,5 @@
 """gordax as a solver that CVXPY can call."""
 
-import dataclasses
 import inspect
 import time
 from typing import NamedTuple, cast
@@ -14,15 +13,12 @@ from cvxpy.constraints.power import PowCone3D, PowConeND
 from cvxpy.constraints.psd import SvecPSD
 from cvxpy.constraints.second_order import SOC
 from cvxpy.error import SolverError
-from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeDims
 from cvxpy.reductions.solution import Solution as CvxpySolution
 from cvxpy.reductions.solution import failure_solution
 from cvxpy.reductions.solvers import utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.solver_inverse_data import SolverInverseData
 from cvxpy.utilities.psd_utils import TriangleKind
-from jaxtyping import Float
-from scipy.sparse import coo_array, csc_array, csr_array
 
 import gordax as gx
 
@@ -32,8 +28,10 @@ from ..model.explanation import Evidence, failure_message
 from ..model.problem import INFINITY
 from ..model.snapshot import Vector
 from .clock import watching
-from .conic import cold_start, cones_of, free_directions, stays_sparse
+from .conic import cold_start
+from .form import ConicForm
 from .options import STEP_LIMITS, Callback, Option, Options
+from .reduction import Reduction
 
 _OPTIONS = {*inspect.signature(gx.solve).parameters, "time_limit"} - {
     "problem",
@@ -50,35 +48,6 @@ _STATUSES = {
     "unbounded": keys.UNBOUNDED,
     "max_steps": keys.USER_LIMIT,
 }
-
-
-class _ConicForm(NamedTuple):
-    """CVXPY's data: minimise `½xᵀPx + cᵀx` subject to `b − Ax ∈ {0} × K`."""
-
-    c: Vector
-    P: csc_array | None
-    A: csr_array
-    b: Vector
-    dims: ConeDims
-    has_parameters: bool
-
-    def problem(self) -> gx.Problem:
-        p = self.dims.zero
-        return gx.Problem(
-            self.c,
-            P=None if self.P is None else _matrix(self.P),
-            A=_matrix(self.A[:p]),
-            b=self.b[:p],
-            G=_matrix(self.A[p:]),
-            h=self.b[p:],
-            cones=cones_of(self.dims, self.dims.nonneg),
-        )
-
-    def without_drift(self, solution: gx.Solution) -> gx.Solution:
-        """With no part of `x` in a direction that no matrix sees."""
-        free = free_directions(*(M for M in (self.A, self.P) if M is not None))
-        drift = free.T @ (free @ solution.x)
-        return dataclasses.replace(solution, x=solution.x - drift)
 
 
 class _Run(NamedTuple):
@@ -156,14 +125,7 @@ class Gordax(ConicSolver):
         options = {"verbose": bool(verbose), **self.options, **_checked(overrides)}
         cache = {} if solver_cache is None else solver_cache
         last = cache.pop(self.name(), None)
-        form = _ConicForm(
-            c=np.asarray(data[keys.C], float),
-            P=data.get(keys.P),
-            A=csr_array(data[keys.A]),
-            b=data[keys.B],
-            dims=data[self.DIMS],
-            has_parameters=bool(getattr(data.get(keys.PARAM_PROB), "parameters", None)),
-        )
+        form = ConicForm.of(data)
         with enable_x64(True), jax.default_device(float64_device()):
             run = _run(form, options, last if warm_start else None)
         if run.status in keys.SOLUTION_PRESENT and form.dims.psd:
@@ -214,33 +176,23 @@ def _checked(options: Options) -> Options:
     return {name: options[spelling] for name, spelling in spellings.items()}
 
 
-def _matrix(matrix: csr_array | csc_array) -> Float[np.ndarray, "m n"] | coo_array:
-    """Dense, or else padded with zeros, so that a few more entries compile nothing."""
-    entries = coo_array(matrix)
-    assert entries.shape is not None
-    if not stays_sparse(entries.shape, entries.nnz):
-        return entries.toarray()
-    # The count is rounded up to its four leading bits.
-    unit = 2 ** max(entries.nnz.bit_length() - 4, 0)
-    padding = (0, -entries.nnz % unit)
-    rows = np.pad(entries.row, padding, "edge")
-    columns = np.pad(entries.col, padding, "edge")
-    return coo_array((np.pad(entries.data, padding), (rows, columns)), entries.shape)
-
-
-def _run(form: _ConicForm, options: Options, last: gx.Solution | None) -> _Run:
+def _run(form: ConicForm, options: Options, last: gx.Solution | None) -> _Run:
     """Solve, from the `last` solution if there is one."""
     limit = options.pop("time_limit", None)
     users_callback = cast(Callback | None, options.pop("callback", None))
     with watching(limit, users_callback) as callback:
         start = time.perf_counter()
-        problem = form.problem()
+        reduction = Reduction(form)
+        problem = reduction.problem()
         # Only a problem with DPP parameters comes back with new data of these sizes.
-        if form.has_parameters:
-            options.setdefault("init", cold_start(problem) if last is None else last)
+        init = options.pop("init", last if form.has_parameters else None)
+        if init is not None:
+            options["init"] = reduction.guess(init)  # pyright: ignore[reportArgumentType]
+        elif form.has_parameters:
+            options["init"] = cold_start(problem)
         built = time.perf_counter()
         solution = gx.solve(problem, throw=False, callback=callback, **options)  # pyright: ignore[reportArgumentType]
-        solution = jax.device_get(solution)
+        solution = reduction.restored(jax.device_get(solution))
         finish = time.perf_counter()
     status = _status(solution, form)
     cause = ""
@@ -249,7 +201,7 @@ def _run(form: _ConicForm, options: Options, last: gx.Solution | None) -> _Run:
     return _Run(solution, status, cause, built - start, finish - built)
 
 
-def _status(solution: gx.Solution, form: _ConicForm) -> str:
+def _status(solution: gx.Solution, form: ConicForm) -> str:
     if solution.status == gx.Status.inaccurate:
         side = np.abs(form.b)
         primal = solution.primal_residual / (

@@ -69,11 +69,7 @@ class Segments:
         if not rows:
             rows.append(jnp.zeros_like(table, shape=table.shape[1:]))
         total = sum(rows[1:], start=rows[0])
-        if spilled.size == 0:
-            return total
-        numbers = lax.ScatterDimensionNumbers((), (0,), (0,))
-        places = self.spilled_to.astype(np.int32)[:, None]
-        return lax.scatter_add(total, places, spilled, numbers, mode=_IN_BOUNDS)
+        return scattered(total, self.spilled_to, spilled)
 
     def add(self, entries: Entries, start: Totals | None = None) -> Totals:
         return self.total(*self.arranged(entries), start)
@@ -84,6 +80,15 @@ def _cheapest_height(depth: Indices, size: int) -> int:
     spilled = depth.size - np.r_[0, np.cumsum(np.bincount(depth))]
     gathered = size * np.arange(spilled.size)
     return int(np.argmin(gathered + _SCATTER * spilled + _LAUNCH * (spilled > 0)))
+
+
+def scattered(totals: Totals, places: Indices, entries: Entries) -> Totals:
+    """`totals.at[places].add(entries)`, with no test of the places."""
+    if places.size == 0:
+        return totals
+    numbers = lax.ScatterDimensionNumbers((), (0,), (0,))
+    places = places.astype(np.int32)[:, None]
+    return lax.scatter_add(totals, places, entries, numbers, mode=_IN_BOUNDS)
 
 
 def take(

@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ...backend import may_call_routines
 from ...shapes import Indices, Rows
+from .compressed import Compressed
 from .segments import Arranged, Segments, take
 
 Places: TypeAlias = Int[Array | np.ndarray, " entries"]
@@ -19,6 +21,8 @@ Places: TypeAlias = Int[Array | np.ndarray, " entries"]
 
 _FULL = 1 / 4
 """From this share of entries, a dense product is the quicker."""
+_LEAST_COMPRESSED = 30_000
+"""From so many entries, generated code leaves a product to a native routine."""
 
 
 class Pattern:
@@ -46,6 +50,10 @@ class Pattern:
     def lines(self) -> tuple[Segments, ...]:
         """The entries of each row, and of each column."""
         return tuple(map(Segments, self.places, self.shape))
+
+    @functools.cached_property
+    def compressed(self) -> Compressed:
+        return Compressed(self.places[0], self.places[1], self.shape)
 
     @functools.cached_property
     def cells(self) -> Segments:
@@ -169,8 +177,11 @@ class Triplets(eqx.Module):
 class Packed(Triplets):
     """A matrix with a pattern, whose values are also laid out for its two products."""
 
-    layout: Float[Array, "rows columns"] | tuple[Arranged, ...]
-    """The dense matrix, or else what each of the pattern's `lines` has arranged."""
+    layout: (
+        Float[Array, "rows columns"] | Float[Array, " entries"] | tuple[Arranged, ...]
+    )
+    """The dense matrix, or the values in the order of the pattern's `compressed` form, or
+    what each of its `lines` has arranged."""
 
     def __init__(self, matrix: Triplets, values: Float[Array, " entries"]):
         self.values = values
@@ -180,6 +191,8 @@ class Packed(Triplets):
         assert self.pattern is not None
         if values.size >= _FULL * math.prod(self.shape):
             self.layout = self.dense()
+        elif values.size >= _LEAST_COMPRESSED and may_call_routines():
+            self.layout = take(values, self.pattern.compressed.order)
         else:
             self.layout = tuple(lines.arranged(values) for lines in self.pattern.lines)
 
@@ -189,9 +202,11 @@ class Packed(Triplets):
     def product(
         self, vector: Float[Array, " size"], axis: int
     ) -> Float[Array, " totals"]:
-        if not isinstance(self.layout, tuple):
-            return vector @ self.layout if axis else self.layout @ vector
         assert self.pattern is not None
+        if not isinstance(self.layout, tuple):
+            if self.layout.ndim == 1:
+                return self.pattern.compressed.product(self.layout, vector, axis)
+            return vector @ self.layout if axis else self.layout @ vector
         lines = self.pattern.lines[axis]
         across = np.pad(self.pattern.places[1 - axis], (0, 1))
         table, spilled = self.layout[axis]

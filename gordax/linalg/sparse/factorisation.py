@@ -14,7 +14,7 @@ import numpy as np
 from jax import ShapeDtypeStruct
 
 from ...backend.lanes.emit.frames import Frame, wait_until
-from ...backend.lanes.emit.pointers import Pointer
+from ...backend.lanes.emit.pointers import Pointer, stretches
 from ...backend.lanes.emit.registers import INT32, Integer, Register
 from .analysis import PADDING, Analysis, Assembly, Panel, Panels, Table, Tasks, Updates
 
@@ -164,14 +164,7 @@ class _Worker:
     def stretches(
         self, start: Integer, stop: Register
     ) -> Iterator[tuple[Integer, int]]:
-        """Loops over whole vectors and then over the rest. Each trip has its first entry
-        and their number."""
-        middle = stop - ((stop - start) & (self.width - 1))
-        for first in self.code.range(start, middle, self.width):
-            yield first, self.width
-        if self.width > 1:
-            for first in self.code.range(middle, stop):
-                yield first, 1
+        return stretches(self.code, start, stop, self.width)
 
     def assemble(self, start: Register, stop: Register) -> None:
         """The panels of these supernodes start with the matrix's own entries."""

@@ -48,6 +48,12 @@ class Pointer:
         for k in self.address.code.range(0, count):
             self[k] = entry
 
+    def clear(self, width: int) -> None:
+        """Set all its entries to zero, so many at a time."""
+        code = self.address.code
+        for first, count in stretches(code, 0, code.integer(self.size), width):
+            self.set_vector(first, code.literal(0, self.dtype, count * self.lanes))
+
     def _entry(self, index: Integer) -> Register:
         return self.address.moved(index * (self.dtype.itemsize * self.lanes))
 
@@ -79,3 +85,16 @@ def backwards(code: Function, start: Integer, stop: Integer) -> Iterator[Integer
     """A counted loop from `stop − 1` down to `start`."""
     for k in code.range(start, stop):
         yield stop - 1 + start - k
+
+
+def stretches(
+    code: Function, start: Integer, stop: Register, width: int
+) -> Iterator[tuple[Integer, int]]:
+    """Loops over whole vectors, and then over the rest. Each trip has its first entry and
+    their number."""
+    middle = stop - ((stop - start) & (width - 1))
+    for first in code.range(start, middle, width):
+        yield first, width
+    if width > 1:
+        for first in code.range(middle, stop):
+            yield first, 1

@@ -15,6 +15,7 @@ from ..unstable import (
 )
 from .batched import BatchedFunction
 from .flat import Flat
+from .lanes.errors import Unsupported
 from .sharding import local
 from .stacks import with_safe_stacks
 from .switch import is_enabled, warn_of_xla
@@ -63,7 +64,7 @@ def _rewriting(rewrite: Callable[[ClosedJaxpr], ClosedJaxpr], function: Flat) ->
 
 def _generated(context: LoweringContext, callee: BatchedFunction) -> Flat | None:
     """A call of generated code, or `None` where XLA must run the batch."""
-    from .lanes import KernelCall, Unsupported  # It needs llvmlite.
+    from .lanes.call import KernelCall  # It needs llvmlite.
 
     module = context.module_context
     # An export must run without gordax, and an empty batch takes no time.

@@ -5,6 +5,7 @@ of `lanes/emit`. Its arguments are pytrees of arrays, which it sees as `Pointer`
 are data, so one compilation serves every problem.
 """
 
+import functools
 import os
 from collections.abc import Callable
 from typing import TypeVar
@@ -17,13 +18,22 @@ from jaxtyping import Array, PyTree
 from .composites import Batching, Composite
 from .host import on_host
 from .lanes.emit.frames import Variant
-from .lanes.native import compiled
 from .lanes.target import Target
 
 Routine = Callable[..., None]
 Operands = TypeVar("Operands")
 
 _MOST_THREADS = 8
+
+
+@functools.cache
+def can_run() -> bool:
+    """Whether llvmlite imports. If not, the back end has warned of it."""
+    try:
+        Target.host()
+    except (ImportError, OSError):
+        return False
+    return True
 
 
 def threads() -> int:
@@ -35,6 +45,8 @@ def threads() -> int:
 
 def run(routine: Routine, *arguments: PyTree[np.ndarray]) -> None:
     """Run it now, on contiguous NumPy arrays, which it may change."""
+    from .lanes.native import compiled  # It needs llvmlite.
+
     arrays, structure = jax.tree.flatten(arguments)
     assert all(array.flags.c_contiguous for array in arrays)
     dtypes = tuple(array.dtype for array in arrays)

@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
+import importlib
 import os
 import threading
 import warnings
@@ -60,7 +61,8 @@ def _obstacle() -> str | None:
     if not has_primitives():
         return "jax.extend.core cannot be imported"
     try:
-        from .lanes import interface
+        importlib.import_module("llvmlite.binding")
+        from .lanes.runtime.ffi import interface
 
         return interface().mismatch
     except (ImportError, OSError, jax.errors.JaxRuntimeError) as error:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 
-from ..backend import may_call_routines, memory
+from ..backend import may_call_routines, memory, native
 from ..backend.platforms import default_platform
 from ..cones import Stack
 from ..cones.product import is_semidefinite
@@ -100,6 +100,8 @@ def newton_system(
 def _sparse_system(
     program: Program, solver: lx.AbstractLinearSolver, careful: bool
 ) -> NewtonSystem:
+    if not native.can_run():
+        solver = SupernodalLDL()
     if isinstance(solver, SupernodalLDL):
         full = {name: M.dense() for name, M in unknown_patterns(program).items()}
         program = program.replace(**full)
@@ -170,7 +172,7 @@ def _sparse_solver(program: Program) -> lx.AbstractLinearSolver | None:
     if _DENSE_SPEEDUP * _sparse_entries(program) >= dense.entries:
         return None
     is_native = may_call_routines()
-    if is_native or default_platform() == "cpu":
+    if default_platform() == "cpu" and native.can_run():
         analysis = analysis_of(*_structure(program))
         if is_native or analysis.work > _MOST_CPU_PLAN_WORK:
             return SparseLDL() if analysis.cost < dense.flops else None
@@ -196,6 +198,7 @@ def _host_pays(program: Program, dense: _DenseCost) -> bool:
     least_entries = max(LEAST_HOST_SIZE, _HOST_SPARSITY * _stored_entries(program))
     return (
         default_platform() == "cpu"
+        and native.can_run()
         and _LAPACK_SPEEDUP * block_flops < dense.flops
         and dense.entries > least_entries
     )

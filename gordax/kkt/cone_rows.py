@@ -26,7 +26,7 @@ from ..cones import (
 from ..cones.product import ProductMetric, Stack, is_semidefinite
 from ..cones.rotated import TurnedMetric
 from ..linalg.matrices import Pattern, Triplets, rescale, row_range, take, to_triplets
-from ..linalg.quasidefinite import ROW, VARIABLE
+from ..linalg.quasidefinite import INEQUALITY, ROW, VARIABLE
 from ..presolve import Program
 from ..shapes import Indices
 
@@ -208,12 +208,16 @@ class ConeRows(eqx.Module):
     """For each stack, its rows if it is scaled or condensed."""
     expanded: tuple[int, ...] = eqx.field(static=True)
     """For each stack, the number of its cones that have two more unknowns."""
+    inequalities: int = eqx.field(static=True)
+    """The rows of the orthant, if the arithmetic has the digits to take them in any order."""
     lead: int = eqx.field(static=True)
     """The number of variables and equalities."""
 
     def __init__(self, program: Program, has_pattern: bool):
         row_mask = program.row_mask[program.bound_rows :].astype(program.dtype)
         G = to_triplets(rescale(program.G, row_mask, jnp.ones_like(program.c)))
+        is_double = program.dtype == np.float64
+        self.inequalities = is_double * (program.cones.orthant - program.bound_rows)
         self.lead = program.layout.lead
         is_plain = np.ones(G.shape[0], bool)
         forms = []
@@ -239,7 +243,10 @@ class ConeRows(eqx.Module):
     @property
     def ranks(self) -> Int[np.ndarray, " unknowns"]:
         extra = np.tile([VARIABLE, ROW], sum(self.expanded))
-        return np.r_[np.full(self.plain.shape[0], ROW), extra]
+        rows = np.where(
+            np.arange(self.plain.shape[0]) < self.inequalities, INEQUALITY, ROW
+        )
+        return np.r_[rows, extra]
 
     @property
     def size(self) -> int:

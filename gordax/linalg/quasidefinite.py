@@ -16,6 +16,9 @@ from .matrices import Triplets, diagonal, to_dense
 ROW = 0
 VARIABLE = 1
 EQUALITY = 2
+INEQUALITY = -1
+"""A row that may also follow its variables. Where many such rows are active, their weights
+would round the cost's curvature away, so minimum degree is left to choose."""
 
 _SOLVED_POWER = 1 / 3
 """A system counts as solved if its relative residual is below `eps` to this power."""

@@ -15,18 +15,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Float
 from scipy.sparse import csr_array
 
+from ..backend import native
 from ..backend.platforms import WITH_FLOAT64, default_platform
 from ..backend.precision import in_float64
-from ..cones import PSD, Cone, Product, smat, svec
+from ..cones import PSD, Cone, Product
 from ..linalg.matrices import Triplets, take
-from ..model import Guess, Problem, Solution
+from ..model import Guess, Problem, Solution, Status
 from ..model.structure import Structure
-from ..shapes import Indices, Rows
-from ..trees import with_fields
+from ..shapes import Indices
+from ..trees import times, with_fields
 from .cliques import (
     Clique,
     clique_cost,
@@ -35,6 +35,7 @@ from .cliques import (
     least_cost,
     spectrum_cost,
 )
+from .completion import completed, rows_among
 from .padding import longer, wider
 
 LEAST_ORDER = 30
@@ -43,8 +44,6 @@ LEAST_ORDER = 30
 _LEAST_GAIN = 3
 """A cone is split only if that makes a step this many times as cheap. The cliques take more
 steps, and more time to compile."""
-_COMPLETION_SHIFT = 8
-"""A clique's dual is made definite by this multiple of `eps` times its diagonal."""
 _ABSENT = -1
 
 
@@ -62,16 +61,9 @@ class _Split(NamedTuple):
         """A clique's rows for the entries among these of its nodes."""
         clique = self.cliques[number]
         places = {node: k for k, node in enumerate(clique.shared + clique.own)}
-        return self.starts[number] + _triangle(
+        return self.starts[number] + rows_among(
             np.array([places[v] for v in nodes], int)
         )
-
-
-def _triangle(nodes: Indices) -> Indices:
-    """The rows of a cone for the entries among these nodes."""
-    i, j = np.tril_indices(nodes.size)
-    high = np.maximum(nodes[i], nodes[j])
-    return high * (high + 1) // 2 + np.minimum(nodes[i], nodes[j])
 
 
 def _rows(order: int) -> int:
@@ -111,6 +103,11 @@ class Decomposition:
         self._owners = np.full(first, _ABSENT)
         """For each of the problem's rows, the new row that has its data, if any does."""
         self._owners[self._sources[is_owner]] = np.flatnonzero(is_owner)
+        identities = np.concatenate([_identity(cone) for cone in self._cones])
+        self._padding = (identities * (self._sources == _ABSENT)).astype(
+            problem.c.dtype
+        )
+        """The constants of the nodes that pad a clique, whose slack is the identity."""
 
     @staticmethod
     def of(problem: Problem) -> "Decomposition | None":
@@ -118,7 +115,12 @@ class Decomposition:
         G = problem.G
         constants = problem._structure.constants
         is_known = isinstance(G, Triplets) and G.pattern is not None
-        if not is_known or constants is None or problem._soft_cones:
+        if (
+            not is_known
+            or constants is None
+            or problem._soft_cones
+            or not native.can_run()
+        ):
             return None
         assert isinstance(G, Triplets)
         is_used = constants.flags(G.shape[0])
@@ -154,14 +156,9 @@ class Decomposition:
         columns = np.r_[G.columns, np.tile(n + np.arange(count), 2)]
         shape = (self._sources.size, n + count)
 
-        # The nodes that pad a clique have the slack of the identity.
         is_owner = self._owners[self._sources] == np.arange(self._sources.size)
-        centres = np.concatenate([_identity(cone) for cone in self._cones]).astype(
-            dtype
-        )
-        constants = np.where(self._sources == _ABSENT, centres, 0)
         h = jnp.where(
-            is_owner, take(problem.h, np.maximum(self._sources, 0)), constants
+            is_owner, take(problem.h, np.maximum(self._sources, 0)), self._padding
         )
         return with_fields(
             problem,
@@ -201,27 +198,31 @@ class Decomposition:
         parts = np.flatnonzero(self._sources != _ABSENT)
         zeros = jnp.zeros(self._owners.size, solution.s.dtype)
         z = take(solution.z, np.maximum(self._owners, 0))
+        z = jnp.where(self._owners == _ABSENT, 0, z)
+        # The padding has a part in the margin of a certificate.
+        is_infeasible = solution.status == Status.infeasible
+        of_padding = jnp.sum(self._padding * jax.lax.stop_gradient(solution.z))
+        scale = jnp.where(is_infeasible, 1 / (1 + of_padding), 1)
         for split in self._splits:
-            eps = float(jnp.finfo(z.dtype).eps)
-            complete = functools.partial(_completed, split, eps)
-            is_single = z.dtype == np.float32 and default_platform() in WITH_FLOAT64
-            whole = (
-                in_float64(complete, solution.z) if is_single else complete(solution.z)
+            span = slice(split.first, split.first + _rows(split.order))
+            complete = functools.partial(
+                completed, split.cliques, float(jnp.finfo(z.dtype).eps)
             )
-            span = slice(split.first, split.first + whole.size)
+            is_single = z.dtype == np.float32 and default_platform() in WITH_FLOAT64
+            whole = in_float64(complete, z[span]) if is_single else complete(z[span])
             z = z.at[span].set(jnp.where(self._owners[span] == _ABSENT, whole, z[span]))
+        duals = dict(y=solution.y, z=z, z_lb=solution.z_lb[:n], z_ub=solution.z_ub[:n])
+        duals.update(z_l=solution.z_l, z_u=solution.z_u)  # pyright: ignore
         return dataclasses.replace(
             solution,
             x=solution.x[:n],
             s=zeros.at[self._sources[parts]].add(take(solution.s, parts)),
-            z=z,
-            z_lb=solution.z_lb[:n],
-            z_ub=solution.z_ub[:n],
+            **times(scale, duals),
         )
 
 
 def _sources(first: int, clique: Clique) -> Indices:
-    rows = first + _triangle(np.array(clique.shared + clique.own))
+    rows = first + rows_among(np.array(clique.shared + clique.own))
     return np.pad(rows, (0, _rows(clique.size) - rows.size), constant_values=_ABSENT)
 
 
@@ -242,54 +243,3 @@ def _paying_cliques(order: int, rows: Indices, variables: int) -> list[Clique] |
         return None
     cliques = cliques_of(graph)
     return cliques if sum(clique_cost(v.size) for v in cliques) <= most else None
-
-
-def _completed(split: _Split, eps: float, z: Rows) -> Float[Array, " dim"]:
-    """The semidefinite matrix with the cliques' duals as blocks, and the largest determinant.
-
-    It is the covariance of a Gaussian vector in which each clique's own nodes are a
-    regression on its shared ones, plus noise. That is `x = Kx + Bε`.
-    """
-    cliques = split.cliques
-    nodes = [node for clique in reversed(cliques) for node in clique.own]
-    places = np.argsort(nodes)
-    K = B = jnp.zeros((split.order + 1, split.order + 1), z.dtype)
-    for size in sorted({clique.size for clique in cliques}):
-        numbers = [k for k, clique in enumerate(cliques) if clique.size == size]
-        blocks = smat(take(z, split.starts[numbers, None] + np.arange(_rows(size))))
-        # The last row and column take what belongs to no node.
-        shared = np.full((len(numbers), size), split.order)
-        own = shared.copy()
-        for row, k in enumerate(numbers):
-            count = len(cliques[k].shared)
-            shared[row, :count] = places[cliques[k].shared]
-            own[row, count : count + len(cliques[k].own)] = places[cliques[k].own]
-        weights, noise = _regressions(blocks, shared < split.order, eps)
-        K = K.at[own[:, :, None], shared[:, None, :]].add(weights)
-        B = B.at[own[:, :, None], own[:, None, :]].add(noise)
-    identity = jnp.eye(split.order, dtype=z.dtype)
-    root = solve_triangular(identity - K[:-1, :-1], B[:-1, :-1], lower=True)[places]
-    return svec(root @ root.T)
-
-
-def _regressions(
-    blocks: Float[Array, "count size size"],
-    is_shared: Bool[np.ndarray, "count size"],
-    eps: float,
-) -> tuple[Float[Array, "count size size"], Float[Array, "count size size"]]:
-    """For covariances whose shared nodes come first: the weights of those nodes in each
-    other, and the lower factor, whose last block is that of the noise."""
-    diagonal = jax.lax.stop_gradient(jnp.diagonal(blocks, axis1=1, axis2=2))
-    identity = np.eye(blocks.shape[1], dtype=blocks.dtype)[None]
-    # A problem that is unbounded or invalid has no dual.
-    is_zero = jnp.all(diagonal == 0, axis=1)[:, None, None]
-    shift = _COMPLETION_SHIFT * eps * blocks.shape[1] ** 0.5 * diagonal
-    lower = jnp.linalg.cholesky(
-        jnp.where(is_zero, identity, blocks + shift[:, None] * identity)
-    )
-    of_shared = jnp.where(
-        is_shared[:, :, None] & is_shared[:, None, :], lower, identity
-    )
-    mixed = jnp.where(is_shared[:, None, :], lower, 0)
-    weights = solve_triangular(of_shared, mixed.mT, lower=True, trans="T").mT
-    return weights, jnp.where(is_zero, 0, lower)

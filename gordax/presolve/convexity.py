@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import tuning
-from ..backend import may_call_routines
+from ..backend import may_call_routines, native
 from ..backend.platforms import default_platform
 from ..linalg import matrices
 from ..linalg.matrices import Matrix, Triplets, Widened
@@ -110,7 +110,7 @@ def _is_convex(P: Matrix, entry_error: Scalar | float, eps: Scalar | float) -> F
 def _has_cholesky_factor(P: Matrix, shift: Float[Array, " n"]) -> Flag:
     """Whether `P + diag(shift)` has one."""
     n = shift.size
-    suits_host = n > _LARGEST_DENSE and default_platform() == "cpu"
+    suits_host = n > _LARGEST_DENSE and default_platform() == "cpu" and native.can_run()
     if not (isinstance(P, Triplets) and (P.pattern or suits_host)):
         dense = matrices.to_dense(P) + jnp.diag(shift)
         return jnp.isfinite(jnp.linalg.cholesky(dense, symmetrize_input=False)[-1, -1])

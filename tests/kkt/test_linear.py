@@ -15,8 +15,8 @@ from problems import clarabel_solve, interior, pack, random_data
 
 import gordax as gx
 from gordax.kkt import gram, newton_system
-from gordax.linalg import host
-from gordax.linalg.tail import DenseTail
+from gordax.kkt.choice import with_patterns
+from gordax.kkt.cone_rows import Form
 from gordax.presolve import Point, lower
 from gordax.presolve.convexity import is_convex
 
@@ -67,7 +67,7 @@ def test_the_schur_complement_with_light_and_heavy_columns(rng, monkeypatch):
     sparse = scipy.sparse.csr_array(G)
     problem = gx.Problem(np.ones(150), G=sparse, h=np.ones(937), cones=cones, lb=0)
     schur = newton_system(lower(problem), None).gram.schurs[0]
-    assert schur.heavy >= 2 and schur.tiles >= 2
+    assert 2 <= schur.heavy < 150
     assert defects(problem, cones, None, rng) < 1e-7
 
 
@@ -111,24 +111,37 @@ def test_sparse_ldl_is_a_lineax_solver(rng):
     np.testing.assert_allclose(matrix @ solution.value, vector, atol=1e-8)
 
 
-def test_a_factor_that_fills_in_gets_a_dense_tail(rng):
-    n = 2400
-    p = 1200
-    A = scipy.sparse.random_array((p, n), density=0.006, rng=rng)
-    half = scipy.sparse.block_array(
-        [[scipy.sparse.eye_array(n), A.T], [None, -scipy.sparse.eye_array(p)]]
-    ).tocoo()
-    places = np.stack(half.coords)
-    signs = np.repeat([1.0, -1.0], [n, p])
-    for values in (half.data, half.data * rng.uniform(1, 2, half.nnz)):
-        half.data = values
-        rhs = rng.normal(size=n + p)
-        ticket = host.factor(values, places, signs, 1.0)
-        x = host.solve(ticket, values, places, signs, 1.0, rhs)
-        np.testing.assert_allclose(
-            half @ x + x @ half - half.diagonal() * x, rhs, atol=1e-9
-        )
-    assert isinstance(host._pattern(places, n + p).factors[ticket].ldl, DenseTail)
+def test_the_schur_complement_of_a_known_pattern(rng, monkeypatch):
+    """Its columns have a few entries, tens of them, and all."""
+    cones = [gx.PSD(20)] * 2
+    G = rng.normal(size=(420, 60)) * (
+        rng.uniform(size=(420, 60)) < np.geomspace(0.005, 1, 60)
+    )
+    problem = gx.Problem(
+        np.ones(60), G=scipy.sparse.csr_array(G), h=np.ones(420), cones=cones, lb=0
+    )
+    monkeypatch.setattr(gram, "_SCHUR_ORDER", 10)
+    problem = with_patterns(problem, None, is_batch=True)
+    schur = newton_system(lower(problem), lx.Cholesky()).gram.schurs[0]
+    assert schur.runs is not None and 10 < schur.heavy < 60
+    assert defects(problem, cones, lx.Cholesky(), rng) < 1e-7
+
+
+def test_each_form_of_a_cone_in_the_sparse_matrix(rng):
+    cones = [
+        gx.Nonnegative(3),
+        gx.SecondOrder(3),
+        gx.SecondOrder(40),
+        *[gx.PSD(12)] * 2,
+    ]
+    G = np.zeros((202, 90))
+    G[np.arange(202), rng.integers(90, size=202)] = rng.normal(size=202)
+    G[50:][rng.uniform(size=152) < 0.3] = 0
+    problem = gx.Problem(np.ones(90), G=G, h=np.ones(202), cones=cones, lb=0)
+    problem = with_patterns(problem, gx.SparseLDL(), is_batch=False)
+    forms = newton_system(lower(problem), gx.SparseLDL()).cone_rows.forms
+    assert forms == (Form.SCALED, Form.EXPANDED, Form.CONDENSED)
+    assert defects(problem, cones, gx.SparseLDL(), rng) < 1e-7
 
 
 def smoothing(n):
@@ -137,15 +150,10 @@ def smoothing(n):
     return dict(c=-np.sin(np.arange(n) / 9), P=scipy.sparse.eye_array(n), G=D)
 
 
-def test_large_sparse_input_stays_sparse_under_vmap_and_grad(rng, monkeypatch):
+def test_large_sparse_input_stays_sparse_under_vmap_and_grad(rng):
     n = 500
-    analyses = []
-    analyse = host.Factor.__init__
     data = smoothing(n) | dict(h=np.full(n - 1, 0.05))
     G = BCOO.from_scipy_sparse(data["G"].tocoo())
-
-    def counted(*arguments):
-        analyses.append(analyse(*arguments))
 
     def value(entries):
         matrix = BCOO((entries, G.indices), shape=G.shape)
@@ -153,7 +161,6 @@ def test_large_sparse_input_stays_sparse_under_vmap_and_grad(rng, monkeypatch):
         solution = gx.solve(gx.Problem(**data | dict(G=matrix)), solver)
         return solution.objective, solution
 
-    monkeypatch.setattr(host.Factor, "__init__", counted)
     entries = np.asarray(G.data) * rng.uniform(0.99, 1.01, (2, G.nse))
     function = jax.jit(jax.vmap(jax.grad(value, has_aux=True))).lower(entries)
     assert f"{n}x{n}" not in function.as_text()
@@ -166,7 +173,6 @@ def test_large_sparse_input_stays_sparse_under_vmap_and_grad(rng, monkeypatch):
     dense = BCOO((entries[1], G.indices), shape=G.shape).todense()
     peer = clarabel_solve(data | dict(P=np.eye(n), G=dense))
     assert solution.objective[1] == pytest.approx(peer.obj_val, rel=1e-6)
-    assert len(analyses) == 1
 
 
 def test_a_large_sparse_p_must_be_convex():

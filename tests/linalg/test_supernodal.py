@@ -99,10 +99,10 @@ def test_a_known_pattern_stays_on_the_device(kind):
     assert is_sparse(lowered(solve, A.data, data["c"]), n)
 
 
-def test_a_traced_pattern_and_a_lone_solve_go_to_the_host():
+def test_only_a_traced_pattern_goes_to_the_host():
     problem = gx.Problem(**mpc(1, 40).member(0))
     assert "callback" in lowered(lambda p: gx.solve(p, throw=False).x, problem)
-    assert "callback" in lowered(lambda: gx.solve(problem, throw=False).x)
+    assert "callback" not in lowered(lambda: gx.solve(problem, throw=False).x)
 
 
 @pytest.mark.single

@@ -2,7 +2,3 @@
 
 `compiler.py` shows its stages. It knows nothing of optimisation.
 """
-
-from .call import KernelCall as KernelCall
-from .errors import Unsupported as Unsupported
-from .runtime.ffi import interface as interface

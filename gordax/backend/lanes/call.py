@@ -16,7 +16,7 @@ from ..batched import BatchAxis
 from ..flat import Item, Mask
 from ..jaxprs import types_of
 from .compiler import Kernel, generate
-from .emit import HANDLER_NAME
+from .emit.handler import HANDLER_NAME
 from .errors import Unsupported
 from .runtime import cache, ffi, jit
 from .signature import Access, Indexed, Signature

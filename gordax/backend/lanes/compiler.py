@@ -8,7 +8,8 @@ from jaxtyping import Int32
 
 from ...unstable import ClosedJaxpr
 from . import passes
-from .emit import Module, emit_module
+from .emit.entry_points import emit_module
+from .emit.llvm import Module
 from .graph.ops import Block, HostCall, LibraryCall, walk
 from .graph.verifier import verify
 from .graph.views import View

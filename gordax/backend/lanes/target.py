@@ -3,13 +3,7 @@
 import dataclasses
 import functools
 
-import llvmlite.binding as llvm
 import numpy as np
-
-OPAQUE_POINTERS = llvm.llvm_version_info[0] >= 17
-"""Before this, as in llvmlite 0.44, a pointer has the type of what it points to."""
-SPLAT_LITERALS = llvm.llvm_version_info[0] >= 18
-"""Before this, a constant vector lists each of its lanes."""
 
 CACHE_LINE_BYTES = 64
 SUMS_IN_FLIGHT = 8
@@ -36,6 +30,24 @@ _MAX_ARRAY_BYTES_IN_LANES = 2**17
 """With a larger array, one member at a time does better."""
 
 
+@functools.cache
+def _llvm_version() -> int:
+    """gordax must import without llvmlite, so this file imports it late."""
+    import llvmlite.binding as llvm
+
+    return llvm.llvm_version_info[0]
+
+
+def has_opaque_pointers() -> bool:
+    """If not, as in llvmlite 0.44, a pointer has the type of what it points to."""
+    return _llvm_version() >= 17
+
+
+def has_splat_literals() -> bool:
+    """If not, a constant vector lists each of its lanes."""
+    return _llvm_version() >= 18
+
+
 @dataclasses.dataclass(frozen=True)
 class Target:
     """A processor, in LLVM's terms."""
@@ -47,6 +59,8 @@ class Target:
     @staticmethod
     @functools.cache
     def host() -> "Target":
+        import llvmlite.binding as llvm
+
         try:
             features = llvm.get_host_cpu_features().flatten()
         except RuntimeError:  # LLVM cannot list them everywhere; the name implies them.

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from ...backend import memory
 from ...shapes import Indices
 from ..precedence import awaited_neighbours
+from ..quasidefinite import INEQUALITY, VARIABLE
 from .minimum_degree import minimum_degree
 from .tree import Tree, inverse
 
@@ -33,6 +34,7 @@ def ordered(graph: csr_array, ranks: Indices) -> Tree:
     Raises:
         MemoryError: If its factor would not fit.
     """
+    ranks = np.where(ranks == INEQUALITY, VARIABLE, ranks)
     awaited = awaited_neighbours(
         csr_array(graph + eye_array(ranks.size, dtype=bool)), ranks
     )

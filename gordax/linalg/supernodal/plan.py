@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 
 from ...shapes import Indices
 from ..matrices import Pattern, Segments
-from ..quasidefinite import VARIABLE
+from ..quasidefinite import INEQUALITY, ROW, VARIABLE
 from .fronts import ABSENT, Fronts, batches
 from .levels import levels_of
 
@@ -40,6 +40,7 @@ class Plan:
     def __init__(self, pattern: Pattern, ranks: Indices):
         self._pattern = pattern
         self._signs = np.where(ranks == VARIABLE, 1, -1)
+        ranks = np.where(ranks == INEQUALITY, ROW, ranks)
         levels = levels_of(pattern.places[0], pattern.places[1], ranks)
         self.fronts = [fronts for level in levels for fronts in batches(level, ranks)]
         self.cost = sum(fronts.cost for fronts in self.fronts)

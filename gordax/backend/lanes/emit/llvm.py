@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..graph.views import Number
-from ..target import OPAQUE_POINTERS, SPLAT_LITERALS
+from ..target import has_opaque_pointers, has_splat_literals
 from .registers import ADDRESS, INT64, Integer, Operand, Register, spelled, type_name
 
 
@@ -89,7 +89,7 @@ class Function:
         text = spelled(value, dtype)
         if width > 1:
             entry = f"{type_name(dtype)} {text}"
-            if SPLAT_LITERALS:
+            if has_splat_literals():
                 text = f"splat ({entry})"
             else:
                 text = f"<{', '.join([entry] * width)}>"
@@ -181,7 +181,9 @@ class Function:
 
     def address_of(self, name: str, kind: str) -> Register:
         """That of a function or a constant, which has this type."""
-        text = f"@{name}" if OPAQUE_POINTERS else f"bitcast ({kind}* @{name} to i8*)"
+        text = (
+            f"@{name}" if has_opaque_pointers() else f"bitcast ({kind}* @{name} to i8*)"
+        )
         return Register(self, text, ADDRESS)
 
     def stack(self, size: int) -> Register:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from ..graph.views import Number
-from ..target import OPAQUE_POINTERS
+from ..target import has_opaque_pointers
 
 if TYPE_CHECKING:
     from .llvm import Function
@@ -31,7 +31,7 @@ def type_name(dtype: np.dtype, width: int = 1) -> str:
     if dtype.kind == "f":
         return "double" if dtype.itemsize == 8 else "float"
     if dtype.kind == "V":
-        return "ptr" if OPAQUE_POINTERS else "i8*"
+        return "ptr" if has_opaque_pointers() else "i8*"
     return "i1" if dtype.kind == "b" else f"i{8 * dtype.itemsize}"
 
 
@@ -226,7 +226,7 @@ class Register:
 
     def pointing_to(self, target: str) -> "tuple[str, Register]":
         """This address as an operand, and the register that it is in."""
-        if OPAQUE_POINTERS:
+        if has_opaque_pointers():
             return str(self), self
         cast = self._unary(f"bitcast {self} to {target}*")
         return f"{target}* {cast.text}", cast

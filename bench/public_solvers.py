@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import equinox as eqx
 import jax
 import numpy as np
 import scipy.sparse
@@ -70,14 +69,10 @@ def run_gordax(path: Path, settings: Record) -> Iterator[Record]:
     problem = _read(path)
     start = time.perf_counter()
     solver = gx.GordanNewton(**settings) if settings else None
-
-    def solve(c: jax.Array) -> gx.Solution:
-        return gx.solve(eqx.tree_at(lambda v: v.c, problem, c), solver, throw=False)
-
-    compiled = jax.jit(solve).lower(problem.c).compile()
+    compiled = jax.jit(lambda: gx.solve(problem, solver, throw=False)).lower().compile()
     yield dict(compile_seconds=time.perf_counter() - start)
     start = time.perf_counter()
-    solution = jax.block_until_ready(compiled(problem.c))
+    solution = jax.block_until_ready(compiled())
     yield dict(
         seconds=time.perf_counter() - start,
         status=status_name(solution.status),

@@ -1,6 +1,7 @@
 """A product of cones, with equal ones stacked so that each kind compiles once."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias, TypeVar
 
@@ -104,14 +105,17 @@ class Product(eqx.Module):
     def of(cones: Iterable[Cone], dtype: DTypeLike) -> "Product":
         groups: dict[_Kind, _Group] = {}
         blocks = []
-        for cone in cones:
+        for _, run in itertools.groupby(cones, id):
+            cone, *repeats = run
+            count = 1 + len(repeats)
             if type(cone) is Nonnegative:
-                blocks.append((_ORTHANT, cone.n))
+                blocks += [(_ORTHANT, cone.n)] * count
                 continue
             kind, parameters = _kind_and_parameters(cone)
             group = groups.setdefault(kind, _Group(len(groups), cone, []))
-            blocks.append((group.position, len(group.parameters)))
-            group.parameters.append(parameters)
+            first = len(group.parameters)
+            blocks += [(group.position, first + k) for k in range(count)]
+            group.parameters.extend([parameters] * count)
         stacks = [group.stacked(kind, dtype) for kind, group in groups.items()]
         orthant = sum(size for index, size in blocks if index == _ORTHANT)
         return Product(orthant, tuple(stacks), tuple(blocks))
@@ -139,7 +143,8 @@ class Product(eqx.Module):
 
     @property
     def sizes(self) -> list[int]:
-        return [n if i == _ORTHANT else self.stacks[i].dim for i, n in self.blocks]
+        dims = [stack.dim for stack in self.stacks]
+        return [n if i == _ORTHANT else dims[i] for i, n in self.blocks]
 
     @property
     def order(self) -> Indices:

@@ -1,5 +1,6 @@
 """CVXPY's conic form in gordax's terms."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -16,11 +17,12 @@ _ROUNDING = 1e-13
 
 def cones_of(dims: ConeDims, orthant: int) -> list[gx.Cone]:
     """The cones of the rows that follow the equalities, in CVXPY's order."""
+    # Making a cone takes far longer than listing it again.
     curved = [
-        *map(gx.SecondOrder, dims.soc),
-        *map(gx.PSD, dims.psd),
+        *map(functools.cache(gx.SecondOrder), dims.soc),
+        *map(functools.cache(gx.PSD), dims.psd),
         *itertools.repeat(gx.Exponential(), dims.exp),
-        *map(gx.Power, dims.p3d),
+        *map(functools.cache(gx.Power), map(float, dims.p3d)),
         *(gx.GeneralisedPower(alpha, 1) for alpha in dims.pnd),
     ]
     return [gx.Nonnegative(orthant), *curved] if orthant else curved

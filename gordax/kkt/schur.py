@@ -21,6 +21,8 @@ from ..linalg.definite import Square
 from ..linalg.matrices import Triplets
 from ..shapes import Count
 
+_Blocks = Float[Array, "count order order"]
+
 _TILE = 256
 """Entries are paired so many with so many at a time."""
 _RUN = 8
@@ -104,9 +106,7 @@ class _Runs(NamedTuple):
             * jnp.diff(self.starts).astype(self.entries.value.dtype)
         )
 
-    def image(
-        self, column: Count, W: Float[Array, "count order order"]
-    ) -> Float[Array, "count dim"]:
+    def image(self, column: Count, W: _Blocks) -> Float[Array, "count dim"]:
         """`W M W` for the column's matrix `M` in each cone, as a sum of outer products."""
 
         def add_run(k: Count, total: Array) -> Array:
@@ -150,15 +150,14 @@ class Schur(eqx.Module):
         self, matrix: Square, metric: CongruenceMetric, weight: Float[Array, " count"]
     ) -> Square:
         """`matrix + GᵀHG`, for `H` the stacked `metric` times `weight`."""
-        W = metric.factor.mT @ metric.factor * jnp.sqrt(weight)[:, None, None]
-        return self._add_heavy(self._add_light(matrix, W), W)
+        root = metric.factor * weight[:, None, None] ** 0.25
+        W = root.mT @ root
+        return self._add_heavy(self._add_light(matrix, W), root, W)
 
     def _is_light(self) -> Bool[Array, " n"]:
         return jnp.argsort(self.by_weight) >= self.heavy
 
-    def _add_light(
-        self, matrix: Square, W: Float[Array, "count order order"]
-    ) -> Square:
+    def _add_light(self, matrix: Square, W: _Blocks) -> Square:
         """Entries at `(i, j)` and `(k, l)` of one cone add `WᵢₖWⱼₗ + WᵢₗWⱼₖ` times both."""
 
         def add_tiles(pair: Count, matrix: Square) -> Square:
@@ -173,16 +172,16 @@ class Schur(eqx.Module):
 
         return jax.lax.fori_loop(0, self.tiles**2, add_tiles, matrix)
 
-    def _add_heavy(
-        self, matrix: Square, W: Float[Array, "count order order"]
-    ) -> Square:
+    def _add_heavy(self, matrix: Square, root: _Blocks, W: _Blocks) -> Square:
         """Each heavy column gives a whole row, and by symmetry its column's light part."""
         is_light = self._is_light()
         cones, order, _ = W.shape
 
         def by_products(j: Count) -> Float[Array, "count dim"]:
             unit = (jnp.arange(is_light.size) == j).astype(matrix.dtype)
-            return svec(W @ smat((self.G @ unit).reshape(cones, -1)) @ W)
+            # The sums of a full column may cancel, which in `W` would lose twice the digits.
+            scaled = root @ smat((self.G @ unit).reshape(cones, -1)) @ root.mT
+            return svec(root.mT @ scaled @ root)
 
         def in_metric(j: Count) -> Float[Array, "count dim"]:
             runs = self.runs
@@ -200,8 +199,8 @@ class Schur(eqx.Module):
 
 
 def _product_flops(cones: int, order: int) -> float:
-    """Those of two products of matrices in each cone."""
-    return 4.0 * cones * order**3
+    """Those of four products of matrices in each cone."""
+    return 8.0 * cones * order**3
 
 
 def _cheapest_split(

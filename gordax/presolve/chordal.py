@@ -78,6 +78,7 @@ class Decomposition:
         self._problem = problem
         self._cones: list[Cone] = []
         self._splits: list[_Split] = []
+        semidefinite = functools.cache(PSD)
         sources = []
         first = 0
         for k, (cone, dim) in enumerate(
@@ -88,7 +89,7 @@ class Decomposition:
                 done = sum(part.size for part in sources)
                 starts = np.cumsum([done, *(_rows(v.size) for v in cliques[k])])
                 self._splits.append(_Split(first, cone.order, cliques[k], starts))
-                self._cones += [PSD(clique.size) for clique in cliques[k]]
+                self._cones += [semidefinite(clique.size) for clique in cliques[k]]
                 sources += [_sources(first, clique) for clique in cliques[k]]
             else:
                 self._cones.append(cone)

@@ -67,7 +67,7 @@ def test_the_schur_complement_with_light_and_heavy_columns(rng, monkeypatch):
     sparse = scipy.sparse.csr_array(G)
     problem = gx.Problem(np.ones(150), G=sparse, h=np.ones(937), cones=cones, lb=0)
     schur = newton_system(lower(problem), None).gram.schurs[0]
-    assert 2 <= schur.heavy < 150
+    assert schur.heavy >= 2 and schur.tiles >= 2
     assert defects(problem, cones, None, rng) < 1e-7
 
 

@@ -106,9 +106,15 @@ STALL_STEPS_NEAR = 6
 """Steps with no fall of any error that end a run, once it has been near a solution."""
 STALL_STEPS_FAR = 36
 """The same for any other run, whose errors may rise while the iterate finds its size."""
-EXHAUSTED_GAP_NOISE = 1e-3
+EXHAUSTED_GAP_NOISE = 1e-2
 """Once the rounding of `sᵀz` is this share of it, the first step that does not lower the
 error of an acceptable point ends the run."""
+SUPERLINEAR_RATIO = 0.1
+"""The last steps of a linear program cut the gap to less than this share. So it ends likewise
+at a step that does not, once each `sᵢzᵢ` is within its rounding."""
+FACE_NOISE = 1e-3
+"""That needs a forward error below this, times `FORWARD_TOLERANCE_FACTOR`. A larger one may
+belong to a tiny solution that is yet to be found."""
 TRAVEL_GAP_GROWTH = 4
 """If the gap of a feasible point grows by this factor in a step, a small cost may be carrying
 it far away, and the run has not stalled."""

@@ -70,7 +70,7 @@ def cone_cost(program: Program) -> Cost:
     entries = 0
     flops = 0.0
     for stack, _, G in _by_stack(program):
-        form = _form(G, stack)
+        form = _form(program, G, stack)
         if form is Form.SCALED:
             entries += _scaled_entries(G, stack)
             flops += float(_scaled_entries(G, stack)) * _Supports.of(G, stack).width
@@ -208,22 +208,26 @@ class ConeRows(eqx.Module):
     """For each stack, its rows if it is scaled or condensed."""
     expanded: tuple[int, ...] = eqx.field(static=True)
     """For each stack, the number of its cones that have two more unknowns."""
-    inequalities: int = eqx.field(static=True)
-    """The rows of the orthant, if the arithmetic has the digits to take them in any order."""
+    heights: tuple[int, ...] = eqx.field(static=True)
+    """The rows of the orthant, and of each stack."""
+    is_double: bool = eqx.field(static=True)
+    """Whether the arithmetic has the digits for rows to follow their variables."""
     lead: int = eqx.field(static=True)
     """The number of variables and equalities."""
 
     def __init__(self, program: Program, has_pattern: bool):
         row_mask = program.row_mask[program.bound_rows :].astype(program.dtype)
         G = to_triplets(rescale(program.G, row_mask, jnp.ones_like(program.c)))
-        is_double = program.dtype == np.float64
-        self.inequalities = is_double * (program.cones.orthant - program.bound_rows)
+        cones = program.cones
+        stacked = (stack.count * stack.dim for stack in cones.stacks)
+        self.heights = (cones.orthant - program.bound_rows, *stacked)
+        self.is_double = program.dtype == np.float64
         self.lead = program.layout.lead
         is_plain = np.ones(G.shape[0], bool)
         forms = []
         parts = []
         for stack, start, rows in _by_stack(program):
-            form = _form(rows, stack) if has_pattern else _plain_form(stack)
+            form = _form(program, rows, stack) if has_pattern else _plain_form(stack)
             forms.append(form)
             if form is Form.SCALED:
                 parts.append(_ScaledRows(rows, stack, self.lead + start))
@@ -242,11 +246,10 @@ class ConeRows(eqx.Module):
 
     @property
     def ranks(self) -> Int[np.ndarray, " unknowns"]:
-        extra = np.tile([VARIABLE, ROW], sum(self.expanded))
-        rows = np.where(
-            np.arange(self.plain.shape[0]) < self.inequalities, INEQUALITY, ROW
-        )
-        return np.r_[rows, extra]
+        free = INEQUALITY if self.is_double else ROW
+        kinds = [free, *(free if form is Form.EXPANDED else ROW for form in self.forms)]
+        extra = np.tile([VARIABLE, free], sum(self.expanded))
+        return np.r_[np.repeat(kinds, self.heights), extra]
 
     @property
     def size(self) -> int:
@@ -327,10 +330,18 @@ def _plain_form(stack: Stack) -> Form:
     return Form.EXPANDED if is_second_order(stack) else Form.BLOCK
 
 
-def _form(G: Triplets, stack: Stack) -> Form:
+def _is_of_variables(G: Triplets) -> bool:
+    """Whether each row has at most one variable, which no other row has."""
+    return np.unique(G.rows).size == np.unique(G.columns).size == G.values.size
+
+
+def _form(program: Program, G: Triplets, stack: Stack) -> Form:
     """For these rows, which have a pattern."""
     scaled = _scaled_entries(G, stack)
     if is_second_order(stack) and scaled > _MOST_FILL * (G.values.size + G.shape[0]):
+        return Form.EXPANDED
+    # Far along the boundary, `GᵀHG` rounds away the direction in which such variables move.
+    if is_second_order(stack) and program.b.size and _is_of_variables(G):
         return Form.EXPANDED
     pair_flops = _PAIR_FLOPS * _condensed_entries(G, stack)
     is_cheaper = 0 < pair_flops < scaled * (_PAIR_FLOPS + _Supports.of(G, stack).width)

@@ -1,6 +1,5 @@
 """Sparse Newton systems: the quasi-definite matrix in `(dx, dy, dz)`, less the bounds."""
 
-import os
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -58,9 +57,7 @@ class SparseSystem(NewtonSystem):
     ):
         self.program = program
         self.solver = solver
-        self.is_small = (
-            isinstance(solver, SupernodalLDL) or os.environ.get("SMALL") == "1"
-        )
+        self.is_small = isinstance(solver, SupernodalLDL)
         self.has_spare_digits = wide and program.dtype != np.float64
         self.cone_rows = ConeRows(program, has_pattern=not unknown_patterns(program))
         A = matrices.to_triplets(program.A)

@@ -18,8 +18,30 @@ from ..reductions import largest
 from ..shapes import Count, Flag, Scalar
 from ..trees import advance, choose, times, zeros_like
 
-_REFINEMENT_MAX_ROUNDS = 6
-"""The most rounds of iterative refinement after the first solve."""
+_MAX_ROUNDS = 6
+"""The most rounds of refinement after the first solve."""
+_LEAST_GAIN = 0.9
+"""Orthomin ends when a round leaves more than this share of the residuals."""
+
+
+class _Trial(NamedTuple):
+    d: Point
+    defect: Point
+    norm: Scalar
+    error: Scalar
+    """The largest entry of the defect over what is allowed. `norm` is that vector's
+    length."""
+
+
+class _Orthomin(NamedTuple):
+    last: _Trial
+    step: Point
+    image: Equations
+    """What the last step does to the defect over what is allowed. It has the length 1."""
+    best: tuple[Point, Scalar]
+    """The direction of least error, and that error."""
+    is_going: Flag
+    rounds: Count | int
 
 
 class _Refinement(NamedTuple):
@@ -64,44 +86,67 @@ class Factored(eqx.Module):
         defect = rhs.vector - joined(dual, product(program.A, dx), rows)
         return d.holding(defect, jnp.zeros_like(defect))
 
-    def refine(self, rhs: Point, d: Point | None, allowed: Equations | None) -> Point:
-        """Iterative refinement of `d`. It stops when each residual is within `allowed` or
-        is rounding error, or when a round fails to halve them.
+    def refine(self, rhs: Point, d: Point, allowed: Equations) -> Point:
+        """Improve `d` until each residual is within `allowed`, or a round gains little.
 
-        Refining the whole system, not the reduced one, is what recovers the digits of
-        `dz` that a large `H` costs.
+        Refining the whole system, not the reduced one, is what recovers the digits of `dz`
+        that a large `H` costs. Each round is a step of Orthomin (Vinsome, 1976), which also
+        recovers a weak direction that the regularisation has all but hidden.
         """
+
+        def measured(d: Point) -> _Trial:
+            defect = self.defect(rhs, d)
+            errors = defect.vector / allowed
+            return _Trial(d, defect, jnp.linalg.norm(errors), largest(errors))
+
+        def improve(state: _Orthomin) -> _Orthomin:
+            step = self.solve(state.last.defect)
+            image = -self.defect(zeros_like(rhs), step).vector / allowed
+            overlap = image @ state.image
+            step, image = advance((step, image), -overlap, (state.step, state.image))
+            step, image = times(1 / jnp.linalg.norm(image), (step, image))
+            length = (state.last.defect.vector / allowed) @ image
+            new = measured(advance(state.last.d, length, step))
+            is_going = (new.error > 1) & (new.norm < _LEAST_GAIN * state.last.norm)
+            is_going &= state.rounds + 1 < _MAX_ROUNDS
+            best = choose(new.error < state.best[1], (new.d, new.error), state.best)
+            return _Orthomin(new, step, image, best, is_going, state.rounds + 1)
+
+        first = measured(d)
+        start = _Orthomin(
+            last=first,
+            step=zeros_like(d),
+            image=jnp.zeros_like(allowed),
+            best=(d, first.error),
+            is_going=first.error > 1,
+            rounds=0,
+        )
+        refined, _ = while_loop(
+            lambda state: state.is_going, improve, start, first.error
+        ).best
+        return refined
+
+    def solve_refined(self, rhs: Point) -> Point:
+        """Solve to working precision, by iterative refinement. It stops early when a round
+        fails to halve the residuals."""
 
         def improve(state: _Refinement) -> _Refinement:
             so_far = choose(state.solves > 0, state.d, zeros_like(state.d))
             d = advance(so_far, 1.0, self.solve(state.defect))
             defect = self.defect(rhs, d)
-            error = self._error(rhs, d, defect, allowed)
+            error = self._error(rhs, d, defect)
             has_halved = error < state.error / 2
-            is_going = (
-                (error > 1) & has_halved & (state.solves < _REFINEMENT_MAX_ROUNDS)
-            )
+            is_going = (error > 1) & has_halved & (state.solves < _MAX_ROUNDS)
             d = choose(error < state.error, d, state.d)
             return _Refinement(d, defect, error, is_going, state.solves + 1)
 
-        if d is None:
-            # The first solve then happens in the loop, and is compiled only once.
-            error = jnp.inf + largest(rhs)
-            start = _Refinement(
-                times(jnp.nan, rhs), rhs, error, is_going=True, solves=0
-            )
-        else:
-            defect = self.defect(rhs, d)
-            error = self._error(rhs, d, defect, allowed)
-            start = _Refinement(d, defect, error, is_going=error > 1, solves=1)
+        # The first solve happens in the loop, and so is compiled only once.
+        error = jnp.inf + largest(rhs)
+        start = _Refinement(times(jnp.nan, rhs), rhs, error, is_going=True, solves=0)
         return while_loop(lambda state: state.is_going, improve, start, error).d
 
-    def _error(
-        self, rhs: Point, d: Point, defect: Point, allowed: Equations | None
-    ) -> Scalar:
-        """The largest defect over what is `allowed`, or by default over its rounding."""
-        if allowed is not None:
-            return largest(defect.vector / allowed)
+    def _error(self, rhs: Point, d: Point, defect: Point) -> Scalar:
+        """The largest defect over its rounding."""
         program = self.program
         rounding = tuning.ROUNDING / 2 * program.eps
         primal_size = largest(d.x, rhs.y, rhs.z)
@@ -112,10 +157,6 @@ class Factored(eqx.Module):
         primal = largest(defect.y, defect.z) / (rounding * primal_size + tiny)
         dual = largest(defect.x) / (rounding * dual_size + tiny)
         return jnp.maximum(primal, dual)
-
-    def solve_refined(self, rhs: Point) -> Point:
-        """Solve to working precision."""
-        return self.refine(rhs, None, None)
 
     def solve_repeatedly(self, rhs: Point, solves: int) -> Point:
         """Refine a fixed number of times, which keeps the result linear in `rhs`."""

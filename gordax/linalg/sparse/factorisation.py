@@ -77,7 +77,12 @@ class Scratch(NamedTuple, Generic[Table]):
     @staticmethod
     def types(analysis: Analysis, dtype: np.dtype) -> "Scratch[ShapeDtypeStruct]":
         threads = int(analysis.tasks.threads[0])
-        width = int(np.diff(analysis.panels.firsts).max())
+        widths = np.diff(analysis.panels.firsts)
+        updates = analysis.updates
+        strips = np.r_[
+            (updates.counts + _TILE_COLUMNS) * widths[updates.sources],
+            _BLOCK_COLUMNS * analysis.panels.tops,
+        ]
         height = int(analysis.heights.max())
 
         def vector(size: int, dtype: np.dtype = INT32) -> ShapeDtypeStruct:
@@ -89,8 +94,8 @@ class Scratch(NamedTuple, Generic[Table]):
             is_done=vector(analysis.heights.size),
             positions=vector(threads * analysis.size),
             rows=vector(threads * (height + PADDING)),
-            left=vector(threads * _MOST_TILE_ROWS * width, dtype),
-            right=vector(threads * (width + _TILE_COLUMNS) * width, dtype),
+            left=vector(threads * _MOST_TILE_ROWS * int(widths.max()), dtype),
+            right=vector(threads * int(strips.max()), dtype),
         )
 
 

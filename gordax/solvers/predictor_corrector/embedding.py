@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from ... import tuning
 from ...cones import Cone, Scaling
 from ...kkt import Factored, NewtonSystem, factor_at
+from ...loops import while_loop
 from ...presolve import DataNorms, Equations, Point, Program, moderated
-from ...reductions import reduce_together
-from ...shapes import Rows, Scalar
+from ...reductions import largest, reduce_together
+from ...shapes import Flag, Rows, Scalar
 from ...trees import advance
 from .iterate import Iterate
 from .target import Target
@@ -110,7 +111,13 @@ class Embedding(NamedTuple):
         complementarity = point.layout.on_rows(z_goal)
         complementarity += (1 / 2 - residual_share) * self.constant_rhs.slacks
         rhs = point.holding(jnp.zeros_like(complementarity), complementarity)
-        d = self.factored.solve(rhs) if last is None else self._solved_from(last, rhs)
+        if last is None:
+            last_defect = None
+            d = self.factored.solve(rhs)
+        else:
+            whole_rhs = advance(rhs, last.share, self.constant_rhs)
+            last_defect = self.factored.defect(whole_rhs, last.d)
+            d = self._solved_from(last, last_defect, rhs)
 
         # The equation of the gap gives the share of the constant direction, and so dτ.
         excess = kappa_goal + (2 * residual_share - 1) * kappa
@@ -122,9 +129,8 @@ class Embedding(NamedTuple):
         dkappa = jnp.where(is_centring, 0, kappa_goal - (1 + 2 * dtau) * kappa)
 
         d = advance(d, share, self.constant)
-        if last is not None and self.allowed_defect is not None:
-            whole_rhs = advance(rhs, share, self.constant_rhs)
-            d = self.factored.refine(whole_rhs, d, self.allowed_defect)
+        if last_defect is not None:
+            d = self._refined(d, rhs, share, last_defect)
         return Direction(
             d,
             complementarity,
@@ -148,14 +154,27 @@ class Embedding(NamedTuple):
         dkappa = direction.dkappa + direction.dtau * self.iterate.kappa
         return program.masked(terms), direction.dtau * dkappa
 
-    def _solved_from(self, last: Direction, rhs: Point) -> Point:
-        """Solve only for the change from the `last` direction, with that one's defect.
+    def _refined(
+        self, d: Point, rhs: Point, share: Scalar, last_defect: Point
+    ) -> Point:
+        """If the last direction was accurate, the factor is, and this one needs no test."""
+        allowed = self.allowed_defect
+        if allowed is None:
+            return d
+
+        def refined(state: tuple[Point, Flag]) -> tuple[Point, Flag]:
+            whole_rhs = advance(rhs, share, self.constant_rhs)
+            return self.factored.refine(whole_rhs, state[0], allowed), jnp.array(False)
+
+        error = largest(last_defect.vector / allowed)
+        d, _ = while_loop(lambda state: state[1], refined, (d, error > 1), error)
+        return d
+
+    def _solved_from(self, last: Direction, defect: Point, rhs: Point) -> Point:
+        """Solve only for the change from the `last` direction, with that one's `defect`.
 
         So each corrector is also a round of iterative refinement.
         """
-        defect = self.factored.defect(
-            advance(rhs, last.share, self.constant_rhs), last.d
-        )
         change = self.factored.solve(
             defect.holding(defect.vector, rhs.slacks - last.complementarity)
         )

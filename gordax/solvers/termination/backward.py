@@ -34,9 +34,8 @@ class Accuracy(eqx.Module):
     strict: Scalar
     """The largest of `error`, the worst relative product `sᵢzᵢ`, and the worst imbalance of a
     small cost. A run goes on until this is at most 1."""
-    is_exhausted: Flag
-    """Whether the products `sᵢzᵢ` are near their rounding, so that a smaller `μ` can show
-    little more."""
+    is_complementary: Flag
+    """Whether each product `sᵢzᵢ` is within the rounding of its row and its dual."""
     is_settled: Flag
     """Whether every small cost is balanced, so that none can carry its variable far."""
     infeasibility: Scalar
@@ -99,15 +98,12 @@ def accuracy_of(
     mu = totals["gap"] / jnp.maximum(program.degree, 1)
     imbalance = (totals["imbalance"] + mu * totals["mobility"]) / tuning.COST_BALANCE
     products = totals["product"] / tolerances.larger
-    gap_noise = eps * totals["gap_terms"] / totals["gap"]
-    is_exhausted = totals["product"] <= tuning.SIGNIFICANT_SUM * eps
-    is_exhausted |= gap_noise > tuning.EXHAUSTED_GAP_NOISE
     return Accuracy(
         primal=primal,
         dual=dual,
         error=error,
         strict=jnp.maximum(error, jnp.maximum(products, imbalance)),
-        is_exhausted=is_exhausted,
+        is_complementary=totals["product"] <= tuning.SIGNIFICANT_SUM * eps,
         is_settled=imbalance <= 1,
         infeasibility=totals["infeasibility"],
         measures=measures,
@@ -118,7 +114,7 @@ def accuracy_of(
         gap=totals["gap"],
         mu=mu,
         rounding=eps * (cost_size + totals["side_terms"]),
-        gap_noise=gap_noise,
+        gap_noise=eps * totals["gap_terms"] / totals["gap"],
         certificates=certificates(program, totals, totals["xPx"]),
     )
 

@@ -171,13 +171,8 @@ class Monitor(eqx.Module):
 
         is_near = least_error < tuning.NEAR_SOLUTION
         records = _Errors(*self.watchdog.records)
-        # If the solution is not unique, the estimate of its error is noise, and never passes.
-        has_no_more = (
-            accuracy.is_exhausted & (accuracy.strict <= 1) & best.is_acceptable()
-        )
-        has_no_more &= (self.phase == Phase.SOLVE) & ~(
-            errors.shortfall < ratio * records.shortfall
-        )
+        has_no_more = (self.phase == Phase.SOLVE) & best.is_acceptable()
+        has_no_more &= _is_in_noise(program, accuracy, best, errors, records)
         is_idle = (watchdog.has_stalled(is_near) | has_no_more) & ~is_patient
         is_idle |= _has_only_masked_gap(program, accuracy)
         is_nearer = errors.backward < ratio * records.backward
@@ -294,6 +289,26 @@ class Monitor(eqx.Module):
             loose_steps=loose_steps,
         )
         return monitor, findings
+
+
+def _is_in_noise(
+    program: Program, accuracy: Accuracy, best: Best, errors: _Errors, records: _Errors
+) -> Flag | bool:
+    """Whether only the forward error fails, and rounding keeps a smaller `μ` from helping.
+
+    A quadratic cost, or a cone with no exact step, may gain for some steps more.
+    """
+    has_fallen = errors.shortfall < tuning.BRISK_PROGRESS_RATIO * records.shortfall
+    is_stuck = (accuracy.strict <= 1) & ~has_fallen
+    if program.cones.stacks:
+        is_hidden = accuracy.gap_noise > tuning.EXHAUSTED_GAP_NOISE
+        return program.cones.exact_step & is_hidden & is_stuck
+    if program.P is not None:
+        return False
+    # Along an optimal face that is more than a vertex, the step is rounding error.
+    has_slowed = errors.gap > tuning.SUPERLINEAR_RATIO * records.gap
+    is_near = best.forward * accuracy.tolerance < tuning.FACE_NOISE
+    return is_stuck & accuracy.is_complementary & has_slowed & is_near
 
 
 def _has_only_masked_gap(program: Program, accuracy: Accuracy) -> Flag:

@@ -135,6 +135,9 @@ CURVED_STEP_MARGIN = 0.2
 """Near a curved boundary the next steps are short, so `(1 − α)²` times this is added."""
 CENTRING_STEP_MARGIN = 0.1
 """A centring step stops this share short of the boundary."""
+FIRST_TAU_FALL = 0.5
+"""With a quadratic cost, the first step lowers `τ` by at most this share. The linearisation
+at the origin cannot see that cost, and each later step would only double `τ` again."""
 TRUSTED_LENGTH = 0.6
 """The second-order term is that of a full step, so it is damped after one shorter than
 this."""
@@ -145,6 +148,18 @@ HOLDING_SIGMA = 0.9
 """From this `σ` up a step hardly lowers `μ`, so the predictor says nothing of it."""
 COSTLY_FACTOR_SIZE = 64
 """From this many variables, a factorisation costs more than one more corrector."""
+
+# Centrality correctors
+
+CENTRALITY_CORRECTORS = 2
+"""So many are added where a factorisation is costly. They save about a sixth of the steps."""
+CORRECTED_SIGMA = 0.15
+"""They do the centring that a short affine step calls for, so `σ` is then at most this."""
+LOOK_AHEAD_FACTOR = 1.3
+LOOK_AHEAD = 0.15
+"""Each aims at the last step's length times that factor, plus this."""
+PRODUCT_SPREAD = 10
+"""It leaves alone the products `sᵢzᵢ` that are within this factor of their mean."""
 
 # The step on curved cones
 

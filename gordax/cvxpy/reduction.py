@@ -5,6 +5,7 @@ equalities `t = x − a`. Undoing either leaves the central path where it is.
 """
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.sparse import coo_array, csr_array
 
 import gordax as gx
 
+from ..linalg.matrices.stored import is_bordered_block
 from ..model.guess import GuessLike, checked_guess
 from ..model.problem import INFINITY
 from ..model.snapshot import Vector
@@ -220,8 +222,8 @@ class Reduction:
 
 
 def _stored(matrix: csr_array) -> Float[np.ndarray, "m n"] | coo_array:
-    return (
-        coo_array(matrix)
-        if stays_sparse(matrix.shape, matrix.nnz)
-        else matrix.toarray()
-    )  # pyright: ignore
+    shape: tuple[int, ...] = matrix.shape  # pyright: ignore
+    is_sparse = stays_sparse(shape, matrix.nnz) or is_bordered_block(
+        matrix.nnz, math.prod(shape)
+    )
+    return coo_array(matrix) if is_sparse else matrix.toarray()

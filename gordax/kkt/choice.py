@@ -86,10 +86,10 @@ def newton_system(
         return RangedSystem(program, inner)
     if solver is None and (pivots := _paying_pivots(program)):
         _check_memory(program, _NUMBERS_PER_SPARSE_ENTRY * pivots.order**2 // 2)
-        sparse = SparseLDL() if may_call_routines() else SupernodalLDL()
-        return MatrixVariableSystem(program, sparse, pivots, careful)
-    if solver is None:
-        solver = _sparse_solver(program)
+        solver = SparseLDL() if may_call_routines() else SupernodalLDL()
+        return MatrixVariableSystem(program, solver, pivots, careful)
+    if solver is None and (sparse := _sparse_choice(program)):
+        return _sparse_system(program, sparse.solver, careful, sparse.is_costly)
     if isinstance(solver, SparseLDL | SupernodalLDL):
         return _sparse_system(program, solver, careful)
     if _is_standard(program):
@@ -98,7 +98,10 @@ def newton_system(
 
 
 def _sparse_system(
-    program: Program, solver: lx.AbstractLinearSolver, careful: bool
+    program: Program,
+    solver: lx.AbstractLinearSolver,
+    careful: bool,
+    is_costly: bool = False,
 ) -> NewtonSystem:
     if not native.can_run():
         solver = SupernodalLDL()
@@ -106,7 +109,7 @@ def _sparse_system(
         full = {name: M.dense() for name, M in unknown_patterns(program).items()}
         program = program.replace(**full)
     _check_memory(program, _sparse_numbers(program, solver))
-    return SparseSystem(program, solver, careful)
+    return SparseSystem(program, solver, careful, is_costly=is_costly)
 
 
 def _standard_system(
@@ -162,11 +165,16 @@ def _paying_pivots(program: Program) -> Pivots | None:
     return pivots if float(pivots.order) ** 3 < blocks / 2 else None
 
 
-def _sparse_solver(program: Program) -> lx.AbstractLinearSolver | None:
+class _Sparse(NamedTuple):
+    solver: lx.AbstractLinearSolver
+    is_costly: bool = False
+
+
+def _sparse_choice(program: Program) -> _Sparse | None:
     """The sparse factorisation that beats the dense ones, if either does."""
     dense = _dense_cost(program)
     if unknown_patterns(program):
-        return SparseLDL() if _host_pays(program, dense) else None
+        return _Sparse(SparseLDL()) if _host_pays(program, dense) else None
     if dense.flops <= _LEAST_SPARSE_FLOPS or _scaling_flops(program) >= dense.flops:
         return None
     if _DENSE_SPEEDUP * _sparse_entries(program) >= dense.entries:
@@ -175,8 +183,10 @@ def _sparse_solver(program: Program) -> lx.AbstractLinearSolver | None:
     if default_platform() == "cpu" and native.can_run():
         analysis = analysis_of(*_structure(program))
         if is_native or analysis.work > _MOST_CPU_PLAN_WORK:
-            return SparseLDL() if analysis.cost < dense.flops else None
-    return SupernodalLDL() if plan_of(*_structure(program)).cost < dense.flops else None
+            pays = analysis.cost < dense.flops
+            return _Sparse(SparseLDL(), analysis.is_costly) if pays else None
+    pays = plan_of(*_structure(program)).cost < dense.flops
+    return _Sparse(SupernodalLDL()) if pays else None
 
 
 def _dense_cost(program: Program) -> _DenseCost:

@@ -70,7 +70,7 @@ def cone_cost(program: Program) -> Cost:
     entries = 0
     flops = 0.0
     for stack, _, G in _by_stack(program):
-        form = _form(program, G, stack)
+        form = _form(G, stack)
         if form is Form.SCALED:
             entries += _scaled_entries(G, stack)
             flops += float(_scaled_entries(G, stack)) * _Supports.of(G, stack).width
@@ -210,24 +210,33 @@ class ConeRows(eqx.Module):
     """For each stack, the number of its cones that have two more unknowns."""
     heights: tuple[int, ...] = eqx.field(static=True)
     """The rows of the orthant, and of each stack."""
-    is_double: bool = eqx.field(static=True)
-    """Whether the arithmetic has the digits for rows to follow their variables."""
+    is_refined: bool = eqx.field(static=True)
+    """Whether directions are refined in float64, so that rows may follow their variables."""
     lead: int = eqx.field(static=True)
     """The number of variables and equalities."""
 
-    def __init__(self, program: Program, has_pattern: bool):
+    def __init__(self, program: Program, has_pattern: bool, is_refined: bool):
         row_mask = program.row_mask[program.bound_rows :].astype(program.dtype)
         G = to_triplets(rescale(program.G, row_mask, jnp.ones_like(program.c)))
         cones = program.cones
         stacked = (stack.count * stack.dim for stack in cones.stacks)
         self.heights = (cones.orthant - program.bound_rows, *stacked)
-        self.is_double = program.dtype == np.float64
+        self.is_refined = is_refined
         self.lead = program.layout.lead
         is_plain = np.ones(G.shape[0], bool)
         forms = []
         parts = []
         for stack, start, rows in _by_stack(program):
-            form = _form(program, rows, stack) if has_pattern else _plain_form(stack)
+            form = _form(rows, stack) if has_pattern else _plain_form(stack)
+            # Far along the boundary, `GᵀHG` rounds away the direction in which a variable
+            # moves.
+            if (
+                has_pattern
+                and is_refined
+                and is_second_order(stack)
+                and _is_of_variables(rows)
+            ):
+                form = Form.EXPANDED
             forms.append(form)
             if form is Form.SCALED:
                 parts.append(_ScaledRows(rows, stack, self.lead + start))
@@ -246,7 +255,7 @@ class ConeRows(eqx.Module):
 
     @property
     def ranks(self) -> Int[np.ndarray, " unknowns"]:
-        free = INEQUALITY if self.is_double else ROW
+        free = INEQUALITY if self.is_refined else ROW
         kinds = [free, *(free if form is Form.EXPANDED else ROW for form in self.forms)]
         extra = np.tile([VARIABLE, free], sum(self.expanded))
         return np.r_[np.repeat(kinds, self.heights), extra]
@@ -335,13 +344,10 @@ def _is_of_variables(G: Triplets) -> bool:
     return np.unique(G.rows).size == np.unique(G.columns).size == G.values.size
 
 
-def _form(program: Program, G: Triplets, stack: Stack) -> Form:
+def _form(G: Triplets, stack: Stack) -> Form:
     """For these rows, which have a pattern."""
     scaled = _scaled_entries(G, stack)
     if is_second_order(stack) and scaled > _MOST_FILL * (G.values.size + G.shape[0]):
-        return Form.EXPANDED
-    # Far along the boundary, `GᵀHG` rounds away the direction in which such variables move.
-    if is_second_order(stack) and program.b.size and _is_of_variables(G):
         return Form.EXPANDED
     pair_flops = _PAIR_FLOPS * _condensed_entries(G, stack)
     is_cheaper = 0 < pair_flops < scaled * (_PAIR_FLOPS + _Supports.of(G, stack).width)

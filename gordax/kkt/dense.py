@@ -19,6 +19,7 @@ from .system import Factored, NewtonSystem
 _AUGMENTATION = 16
 """With digits to spare in `M`, the term `AᵀρA` is this many times as large. Firmer equalities
 leave fewer digits to lose in `A M⁻¹ Aᵀ`."""
+_COSTLY_ORDER = 250
 _FEW_ROWS = 1024
 """With more, a product with `G` costs more than a test of the direction does."""
 
@@ -48,6 +49,10 @@ class DenseSystem(NewtonSystem):
         self.A = to_dense(program.A)
         self.P = to_dense(P)
         self.gram = Gram(program)
+
+    @property
+    def is_costly(self) -> bool:
+        return self.program.c.size >= _COSTLY_ORDER
 
     def _factor(
         self,

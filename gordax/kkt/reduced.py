@@ -119,3 +119,7 @@ class ReducedSystem(NewtonSystem):
         self.solver = inner.solver
         self.is_small = inner.is_small
         self.has_spare_digits = has_spare_digits
+
+    @property
+    def is_costly(self) -> bool:
+        return self.inner.is_costly

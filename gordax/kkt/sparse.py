@@ -28,6 +28,9 @@ from .regularisation import (
 )
 from .system import Factored, NewtonSystem
 
+_SMALL_SIZE = 12_000
+"""With up to so many equations and entries, refinement would double the time of a step."""
+
 
 class _Shifts(NamedTuple):
     """The regularisation."""
@@ -47,6 +50,7 @@ class SparseSystem(NewtonSystem):
     cone_rows: ConeRows
     coupled: Marks | None = eqx.field(static=True)
     """Equalities and rows that share a dense block, which the caller supplies."""
+    _is_costly: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -54,12 +58,21 @@ class SparseSystem(NewtonSystem):
         solver: lx.AbstractLinearSolver,
         wide: bool,
         coupled: Indices | None = None,
+        is_costly: bool = False,
     ):
+        self._is_costly = is_costly
         self.program = program
         self.solver = solver
-        self.is_small = isinstance(solver, SupernodalLDL)
+        has_pattern = not unknown_patterns(program)
+        size = sum(program.layout) + sum(
+            map(matrices.stored_entries, named_matrices(program).values())
+        )
+        self.is_small = isinstance(solver, SupernodalLDL) or (
+            has_pattern and size <= _SMALL_SIZE
+        )
         self.has_spare_digits = wide and program.dtype != np.float64
-        self.cone_rows = ConeRows(program, has_pattern=not unknown_patterns(program))
+        is_refined = not self.is_small and program.dtype == np.float64
+        self.cone_rows = ConeRows(program, has_pattern, is_refined)
         A = matrices.to_triplets(program.A)
         parts = [Triplets(A.values, program.c.size + A.rows, A.columns, A.shape)]
         if program.P is not None:
@@ -68,6 +81,10 @@ class SparseSystem(NewtonSystem):
         self.constant = joined(parts, self.cone_rows.size)
         unknowns = np.arange(self.cone_rows.size)
         self.coupled = None if coupled is None else Marks.of(np.isin(unknowns, coupled))
+
+    @property
+    def is_costly(self) -> bool:
+        return self._is_costly
 
     def operator(
         self,

@@ -183,6 +183,11 @@ class NewtonSystem(eqx.Module):
     has_spare_digits: bool = eqx.field(static=True)
     """Whether it factors with twice the digits of the program's type."""
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether a factorisation takes as long as about eight solves, or longer."""
+        return False
+
     def factor(
         self,
         metric: ProductMetric,

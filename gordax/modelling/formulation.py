@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, PyTree
 from ..backend.precision import own_settings
 from ..cones.triangle import unpack
 from ..linalg.matrices import Triplets
-from ..linalg.matrices.stored import suits_pattern
+from ..linalg.matrices.stored import is_bordered_block, suits_pattern
 from ..model.problem import Names, Problem
 from ..model.solution import Solution
 from ..model.squares import Squares
@@ -382,7 +382,9 @@ def _stored(
     """As a `Problem` holds it. `cells` counts those of all its matrices."""
     shape = (matrix.height, width)
     matrix = matrix.with_values(matrix.values.astype(dtype))
-    if not suits_pattern(cells, matrix.size, math.prod(shape)):
+    own_cells = math.prod(shape)
+    is_sparse = suits_pattern(cells, matrix.size, own_cells)
+    if not (is_sparse or is_bordered_block(matrix.size, own_cells)):
         return matrix.dense(*map(np.arange, shape)).astype(dtype)
     indices = np.stack([matrix.rows, matrix.columns], axis=1).astype(np.int32)
     with jax.ensure_compile_time_eval():

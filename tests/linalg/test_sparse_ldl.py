@@ -95,7 +95,9 @@ def test_each_node_waits_for_those_that_give_it_its_pivot(rng, monkeypatch):
 def test_minimum_degree_fills_about_as_little_as_superlu_does():
     matrix, ranks = laplacian(60, 60)
     graph = graph_of(matrix)
-    order, bound = minimum_degree(graph, sp.csr_array(graph.shape, dtype=bool))
+    order, bound = minimum_degree(
+        graph, sp.csr_array(graph.shape, dtype=bool), 0 * ranks
+    )
     options = dict(diag_pivot_thresh=0, options=dict(SymmetricMode=True))
     own = sp.linalg.splu(matrix[order][:, order].tocsc(), "NATURAL", **options).L.nnz
     peer = sp.linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", **options).L.nnz
@@ -103,11 +105,19 @@ def test_minimum_degree_fills_about_as_little_as_superlu_does():
     assert Analysis(*sp.tril(matrix).coords, ranks).entries == own
 
 
-def test_the_columns_of_a_dense_block_are_eliminated_together(rng):
-    matrix, ranks = saddle(
-        sp.csr_array(rng.normal(size=(60, 900))), sp.csr_array((1, 900))
+@pytest.mark.parametrize("width", [1, 3])
+def test_a_dense_block_beside_small_ones_costs_one_product(rng, width):
+    """The variables form groups of this width, each with two rows, as in a lasso."""
+    groups = sp.eye_array(1500 // width)
+    G = sp.kron(groups, np.ones((2, width)))
+    matrix, ranks = saddle(sp.csr_array(rng.normal(size=(200, 1500))), G)
+    analysis = Analysis(
+        *sp.tril(matrix).coords, np.where(ranks == ROW, INEQUALITY, ranks)
     )
-    assert Analysis(*sp.tril(matrix).coords, ranks).heights.size < 20
+    assert analysis.work < 1.1 * 1500 * 200**2 / 2
+    assert np.sum(analysis.heights > 200) < 60
+    rhs = rng.normal(size=ranks.size)
+    assert_allclose(matrix @ solved_on_host(matrix, ranks, rhs), rhs, atol=1e-8)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -11,7 +11,7 @@ SUMS_IN_FLIGHT = 8
 LANE_BY_LANE_COST = 4
 """An access that is no whole vector costs as much as this many operations, in code too."""
 
-LIBRARY_WORK_ALONE = 2**26
+LIBRARY_WORK_ALONE = 2**22
 """The multiplications from which BLAS and its threads take over, if there is no batch."""
 LIBRARY_WORK_IN_BATCH = 2**28
 """The same in a batch, where the threads have other members to work on."""

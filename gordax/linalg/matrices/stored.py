@@ -21,6 +21,8 @@ LEAST_SPARSE_SIZE = 10**4
 MOSTLY_ZEROS = 1 / 4
 """The largest share of a dense matrix's entries for which its zeros are dropped."""
 
+_LEAST_BLOCK_SIZE = 10**5
+_MOST_BLOCK_SHARE = 0.8
 _DENSE_DIAGONAL = 2048
 """A constant diagonal up to this order is stored dense, as saved problems hold it. A solve
 finds its zeros. A traced one has no zeros to find, and is dense only up to the next."""
@@ -129,3 +131,13 @@ def suits_pattern(size: int, entries: int, cells: int) -> bool:
     """Whether a matrix with so many entries and cells should be sparse, in a problem whose
     matrices have `size` cells in all."""
     return HAS_SPARSE and size >= LEAST_SPARSE_SIZE and entries <= MOSTLY_ZEROS * cells
+
+
+def is_bordered_block(entries: int, cells: int) -> bool:
+    """Whether a large matrix has enough zeros to keep its pattern, though it is not sparse.
+    As entries, those zeros would fill a sparse factor."""
+    return (
+        HAS_SPARSE
+        and cells >= _LEAST_BLOCK_SIZE
+        and entries <= _MOST_BLOCK_SHARE * cells
+    )

@@ -189,10 +189,10 @@ class Packed(Triplets):
         self.pattern = matrix.pattern
         self.shape = matrix.shape
         assert self.pattern is not None
-        if values.size >= _FULL * math.prod(self.shape):
-            self.layout = self.dense()
-        elif values.size >= _LEAST_COMPRESSED and may_call_routines():
+        if values.size >= _LEAST_COMPRESSED and may_call_routines():
             self.layout = take(values, self.pattern.compressed.order)
+        elif values.size >= _FULL * math.prod(self.shape):
+            self.layout = self.dense()
         else:
             self.layout = tuple(lines.arranged(values) for lines in self.pattern.lines)
 

@@ -29,6 +29,10 @@ _KEPT_ANALYSES = 8
 _ENTRY_BYTES = 8
 _ENTRY_COST = 30
 _COLUMN_COST = 200
+"""The solves of a step take as long as so many dense operations, for each entry and for each
+column of the factor."""
+_COSTLY = 8
+"""With this multiple of that cost in multiplications, it takes as long as eight solves."""
 _SCATTER_WORK = 8
 """An entry that is moved by a table costs as much as this many multiplications."""
 _VISIT_WORK = 100
@@ -98,10 +102,10 @@ class Analysis:
         """The multiplications of a factorisation."""
         self.entries = int(self._tree.borders.sum()) + self.size
         """The nonzeros of the factor."""
-        self.cost = (
-            2 * self.work + _ENTRY_COST * self.entries + _COLUMN_COST * self.size
-        )
+        solves = _ENTRY_COST * self.entries + _COLUMN_COST * self.size
+        self.cost = 2 * self.work + solves
         """That of a factorisation and its solves, in the operations of a dense one."""
+        self.is_costly = self.work > _COSTLY * solves
         what = f"A sparse factor with {self.entries:,} entries"
         memory.require(_ENTRY_BYTES * self.entries, what)
 

@@ -35,6 +35,8 @@ class _Graph(NamedTuple, Generic[Table]):
     """Zero once a variable is eliminated or merged."""
     degree: Table
     """A bound on the weight of a variable's neighbours."""
+    hidden: Table
+    """At least so many more of its neighbours were left out of the graph, to go last."""
     size: Table
     """The weight of an element's variables, or `_NONE` once a larger one has absorbed it."""
     next_member: Table
@@ -71,10 +73,13 @@ class _Marks(NamedTuple, Generic[Table]):
     """The number of the last comparison whose first list had each node."""
 
 
-def minimum_degree(graph: csr_array, awaited: csr_array) -> tuple[Indices, int]:
+def minimum_degree(
+    graph: csr_array, awaited: csr_array, hidden: Indices
+) -> tuple[Indices, int]:
     """An order for a symmetric graph with no loops, and a bound on its factor's entries.
 
-    Each row of `awaited` has the neighbours that must come before that node.
+    Each row of `awaited` has the neighbours that must come before that node. `hidden`
+    counts its neighbours outside the graph.
     """
     count = len(graph.indptr) - 1
     half = graph.nnz + graph.nnz // 2 + 2 * count
@@ -86,7 +91,7 @@ def minimum_degree(graph: csr_array, awaited: csr_array) -> tuple[Indices, int]:
     lists[: graph.nnz] = graph.indices
     degrees = np.diff(graph.indptr)
     nodes = np.arange(count)
-    columns = graph.indptr[:-1], degrees, 0, 1, degrees, _NONE, _NONE, nodes
+    columns = graph.indptr[:-1], degrees, 0, 1, degrees, hidden, _NONE, _NONE, nodes
     waiters = csr_array(awaited.T)
     waiting = np.diff(awaited.indptr), waiters.indptr, waiters.indices
     order = table(0)
@@ -95,7 +100,11 @@ def minimum_degree(graph: csr_array, awaited: csr_array) -> tuple[Indices, int]:
         _order,
         _Graph(lists, *map(table, columns)),
         _Waiting(*(v.astype(np.int64) for v in waiting)),
-        _Queue(table(_NONE), table(_NONE), table(_UNLISTED)),
+        _Queue(
+            np.full(count + hidden.max(initial=0), _NONE),
+            table(_NONE),
+            table(_UNLISTED),
+        ),
         _Marks(*(table(_NONE) for _ in _Marks._fields)),
         order,
         entries,
@@ -174,10 +183,13 @@ class _Elimination:
 
     # The queue
 
+    def whole_degree(self, variable: Integer) -> Register:
+        return self.graph.degree[variable] + self.graph.hidden[variable]
+
     def enqueue_if_ready(self, variable: Integer) -> None:
         queue = self.queue
         with self.code.when(self.waiting.awaited[variable].equals(0)):
-            degree = self.graph.degree[variable]
+            degree = self.whole_degree(variable)
             first = queue.head[degree]
             queue.next[variable] = first
             queue.previous[variable] = _NONE
@@ -191,7 +203,7 @@ class _Elimination:
         previous = queue.previous[variable]
         following = queue.next[variable]
         with self.code.when(previous.equals(_NONE)):
-            queue.head[self.graph.degree[variable]] = following
+            queue.head[self.whole_degree(variable)] = following
         with self.code.when(previous >= 0):
             queue.next[previous] = following
         with self.code.when(previous.differs(_UNLISTED) & (following >= 0)):
@@ -288,10 +300,13 @@ class _Elimination:
         graph.degree[variable] = outside.lesser(graph.degree[variable])
         marks.bucket[variable] = _NONE
         is_ready = self.waiting.awaited[variable].equals(0)
-        with code.when(is_ready & outside.equals(0)):
+        hidden = graph.hidden[variable]
+        graph.hidden[variable] = hidden.greater(graph.hidden[pivot])
+        is_covered = outside.equals(0) & (hidden <= graph.hidden[pivot])
+        with code.when(is_ready & is_covered):
             graph.size[pivot] -= graph.weight[variable]
             self.eliminate(variable)
-        with code.when(is_ready & (outside > 0)):
+        with code.when(is_ready & ~is_covered):
             bucket = checksum % self.order.size
             marks.bucket[variable] = bucket
             marks.next_in_bucket[variable] = marks.bucket_head[bucket]
@@ -356,8 +371,9 @@ class _Elimination:
         with loop_while(code, lambda: candidate.value >= 0):
             other = candidate.value
             candidate.value = marks.next_in_bucket[other]
-            is_as_long = graph.length[other].equals(graph.length[first])
-            with code.when(is_as_long & (graph.weight[other] > 0)):
+            is_alike = graph.length[other].equals(graph.length[first])
+            is_alike &= graph.hidden[other].equals(graph.hidden[first])
+            with code.when(is_alike & (graph.weight[other] > 0)):
                 differences = Cell(code)
                 for node in self.listed(other):
                     differences.value += (

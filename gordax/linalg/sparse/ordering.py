@@ -48,7 +48,9 @@ def ordered(graph: csr_array, ranks: Indices) -> Tree:
     sparse = _part(graph, early)
     awaited = _part(awaited, early)
 
-    order, entries = minimum_degree(sparse, awaited)
+    order, entries = minimum_degree(
+        sparse, awaited, degrees[early] - np.diff(sparse.indptr)
+    )
     memory.require(_ENTRY_BYTES * entries, f"A sparse factor with {entries:,} entries")
     tree = Tree.of(graph, np.r_[early[order], late])
     # No order of the others changes what the late nodes cost.

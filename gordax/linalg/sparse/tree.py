@@ -97,6 +97,7 @@ class Supernodes(NamedTuple):
     def of(tree: Tree) -> "Supernodes":
         tops = _amalgamated(tree)
         tops, is_diagonal = _with_siblings_joined(tree, tops)
+        tops = _with_narrow_siblings_joined(tree, tops, is_diagonal)
         # An ancestor's top column is the later one, so this keeps parents after children.
         top_columns, groups = np.unique(tops, return_inverse=True)
         parents = _parents_of(tree.parents[top_columns], groups)
@@ -184,6 +185,23 @@ def _with_siblings_joined(
     is_joined = np.zeros(tops.size, bool)
     is_joined[lone] = sizes[groups] > 1
     return tops, is_joined
+
+
+def _with_narrow_siblings_joined(
+    tree: Tree, tops: Indices, is_diagonal: Bool[np.ndarray, " columns"]
+) -> Indices:
+    """Those of a few columns each make a dense supernode, as far as its zeros are allowed."""
+    widths = np.bincount(tops, minlength=tops.size)
+    limits = np.minimum(tree.borders * _ZEROS_PERCENT // 100, MOST_WIDTH // 2)
+    narrow = np.flatnonzero((widths > 0) & (2 * widths <= limits) & ~is_diagonal)
+    narrow = narrow[np.argsort(tree.checksums[narrow], kind="stable")]
+    shares = np.cumsum(widths[narrow]) // limits[narrow]
+    is_last = (np.diff(tree.checksums[narrow], append=0) != 0) | (
+        np.diff(shares, append=-1) != 0
+    )
+    joined = np.arange(tops.size)
+    joined[narrow] = narrow[is_last][np.cumsum(is_last) - is_last]
+    return joined[tops]
 
 
 def subtree_sums(parents: Indices, weights: Indices) -> Indices:

@@ -141,6 +141,14 @@ class Embedding(NamedTuple):
             proximity=jnp.zeros_like(kappa),
         )
 
+    def goals_of(
+        self, direction: Direction, residual_share: Scalar | float
+    ) -> tuple[Rows, Scalar]:
+        """The `z_goal` and the `kappa_goal` that this direction was solved for."""
+        constant = (1 / 2 - residual_share) * self.constant_rhs.slacks
+        z_goal = direction.d.layout.rows(direction.complementarity - constant)
+        return z_goal, direction.dkappa + (1 + 2 * direction.dtau) * self.iterate.kappa
+
     def second_order(self, direction: Direction) -> tuple[Rows, Scalar]:
         """The terms that a full step leaves in the cones' equations, and in `τκ = μ`
         (Dahl and Andersen, 2022)."""

@@ -14,7 +14,7 @@ from ... import tuning
 from ...kkt import Factored
 from ...presolve import Equations, Point, Program
 from ...presolve.sizes import DataNorms, Measures, beyond_rounding, moderated
-from ...shapes import Count, Scalar
+from ...shapes import Count, Flag, Scalar
 from ..start import Start
 from ..termination import Accuracy
 from .target import Target
@@ -29,13 +29,18 @@ class Iterate(NamedTuple):
     measures: Measures
     rounding: Scalar
     """A residual within this share of its terms counts as zero."""
+    is_start: Flag | None
+    """Whether no step has led to it. Only a quadratic cost needs to know."""
 
     @staticmethod
     def first(program: Program, start: Start, measures: Measures) -> "Iterate":
         point = start.point
         rounding = jnp.full_like(start.mu, program.eps)
         mu = (point.slacks @ point.vector + start.mu) / (program.degree + 1)
-        return Iterate(point, start.mu, mu, start.residual.vector, measures, rounding)
+        is_start = None if program.P is None else jnp.array(True)
+        return Iterate(
+            point, start.mu, mu, start.residual.vector, measures, rounding, is_start
+        )
 
     def rounding_after(
         self, program: Program, accuracy: Accuracy, idle: Count

@@ -27,6 +27,9 @@ def with_step_length(
 ) -> Direction:
     """The direction, with this `fraction` of the length that the cones allow."""
     longest = _ratio_test(embedding, direction, fraction)
+    if embedding.iterate.is_start is not None and not is_predictor:
+        rate = -direction.dtau * embedding.iterate.is_start / tuning.FIRST_TAU_FALL
+        longest = longest / jnp.maximum(longest * rate, 1)
     cones = embedding.factored.program.cones
     searched = [stack for stack in cones.stacks if not stack.exact_step]
     if not searched:

@@ -13,7 +13,7 @@ from ...kkt import NewtonSystem
 from ...loops import materialised
 from ...presolve import Code, Criteria, Outcome, Program, Residual, Task, final_mu
 from ...shapes import Count, Flag, Scalar
-from ...trees import choose, first_of
+from ...trees import choose, first_of, zeros_like
 from ..base import Solver, State
 from ..start import Start, cold_start, warm_start
 from ..termination import (
@@ -34,7 +34,7 @@ from .alignment import (
 )
 from .exact_gap import GapSearch, Verdict, next_mu
 from .iterate import Iterate
-from .step import Step, mehrotra_step
+from .step import Correctors, Step, mehrotra_step
 from .target import Target
 
 
@@ -67,7 +67,7 @@ class PredictorCorrector(Solver):
 
     Args:
         correctors: Corrector solves for each factorisation. By default there are one
-            to three: more where cones are curved or a factorisation is costly.
+            to four: more where cones are curved or a factorisation is costly.
         linear_solver: The lineax solver of the Newton systems. By default it is a
             Cholesky factorisation, or a sparse one where that is faster.
     """
@@ -105,7 +105,7 @@ class PredictorCorrector(Solver):
             state.iterate,
             state.target,
             state.monitor.watchdog.reg_factor,
-            self._corrector_count(task.program),
+            self._correctors(fixed.system),
         )
         return _state_after(task, fixed.criteria, state, step)
 
@@ -139,11 +139,15 @@ class PredictorCorrector(Solver):
     def conditions(self, task: Task, outcome: Outcome) -> Conditions:
         return central_conditions(self.linear_solver, task, outcome)
 
-    def _corrector_count(self, program: Program) -> int:
+    def _correctors(self, system: NewtonSystem) -> Correctors:
         if self.correctors is not None:
-            return self.correctors
+            return Correctors(self.correctors)
+        program = system.program
         count = 2 if program.cones.stacks else 1
-        return count + 1 if program.c.size >= tuning.COSTLY_FACTOR_SIZE else count
+        count += program.c.size >= tuning.COSTLY_FACTOR_SIZE
+        if program.cones.stacks or not system.is_costly:
+            return Correctors(count)
+        return Correctors(count, tuning.CENTRALITY_CORRECTORS)
 
 
 # Starts
@@ -294,6 +298,7 @@ def _next_iterate(
         residual=r.vector,
         measures=accuracy.measures,
         rounding=state.iterate.rounding_after(program, accuracy, idle),
+        is_start=zeros_like(state.iterate.is_start),
     )
 
 

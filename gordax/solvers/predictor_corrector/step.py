@@ -19,10 +19,11 @@ from ...reductions import largest
 from ...shapes import Count, Flag, Rows, Scalar
 from ...trees import advance, choose
 from ..termination import ForwardError, barrier_error, forward_error
+from .centrality import recentred
 from .embedding import Direction, Embedding
 from .iterate import Iterate
 from .lengths import with_step_length
-from .target import Target
+from .target import Aim, Target
 
 
 class Step(NamedTuple):
@@ -40,15 +41,12 @@ class Step(NamedTuple):
     """The relative error of the derivative there, where it rests on the iterate alone."""
 
 
-class Aim(NamedTuple):
-    """What a direction should achieve, and how far it may be followed."""
+class Correctors(NamedTuple):
+    """How many of each kind follow the predictor."""
 
-    mu: Scalar | float
-    """That of the central point which it aims at."""
-    residual_share: Scalar | float
-    """The share of the residuals that it removes."""
-    fraction: Scalar | float
-    """The share of the way to the boundary that a step may go."""
+    second_order: int
+    centrality: int = 0
+    """Only for a program with no curved cone."""
 
 
 def mehrotra_step(
@@ -57,16 +55,23 @@ def mehrotra_step(
     iterate: Iterate,
     target: Target,
     reg_factor: Scalar,
-    correctors: int,
+    correctors: Correctors,
 ) -> Step:
     embedding = Embedding.at(system, criteria.norms, iterate, target, reg_factor)
     centring = _centring_aim(target)
 
     affine = _predictor(embedding, _either(target, centring, _AFFINE_AIM))
-    sigma = _centring_parameter(affine.length, iterate.mu, target)
+    most_sigma = tuning.CORRECTED_SIGMA if correctors.centrality else 1
+    sigma = _centring_parameter(affine.length, iterate.mu, target, most_sigma)
     following = _following_aim(system.program, iterate.mu, sigma, affine.length)
     aim = _either(target, centring, following)
-    combined = _corrector(embedding, affine, aim, correctors)
+    combined = _corrector(embedding, affine, aim, correctors.second_order)
+    if correctors.centrality:
+        combined = repeat(
+            correctors.centrality,
+            lambda _, last: recentred(embedding, last, aim),
+            combined,
+        )
     return _taken(embedding, criteria, affine, combined)
 
 
@@ -76,11 +81,14 @@ _AFFINE_AIM = Aim(mu=0, residual_share=1, fraction=1)
 """Straight at the solution, and all the way to the boundary."""
 
 
-def _centring_parameter(affine_length: Scalar, mu: Scalar, target: Target) -> Scalar:
+def _centring_parameter(
+    affine_length: Scalar, mu: Scalar, target: Target, most: float
+) -> Scalar:
     """`σ`. The further the affine direction can go, the more `μ` is reduced."""
-    return jnp.maximum(
-        (1 - affine_length) ** tuning.CENTRING_POWER, target.least_sigma(mu)
-    )
+    sigma = (1 - affine_length) ** tuning.CENTRING_POWER
+    if most < 1:
+        sigma = jnp.minimum(sigma, most)
+    return jnp.maximum(sigma, target.least_sigma(mu))
 
 
 def _following_aim(

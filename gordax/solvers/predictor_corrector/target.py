@@ -43,3 +43,14 @@ class Target(NamedTuple):
     def least_sigma(self, mu: Scalar) -> Scalar:
         """The least share of the present `mu` that a step down the path may aim at."""
         return jnp.minimum(self.mu / mu, 1)
+
+
+class Aim(NamedTuple):
+    """What a direction should achieve, and how far it may be followed."""
+
+    mu: Scalar | float
+    """That of the central point which it aims at."""
+    residual_share: Scalar | float
+    """The share of the residuals that it removes."""
+    fraction: Scalar | float
+    """The share of the way to the boundary that a step may go."""

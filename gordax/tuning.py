@@ -152,7 +152,10 @@ COSTLY_FACTOR_SIZE = 64
 # Centrality correctors
 
 CENTRALITY_CORRECTORS = 2
-"""So many are added where a factorisation is costly. They save about a sixth of the steps."""
+"""Up to so many are added where a factorisation is costly. They save about a sixth of the
+steps."""
+LONG_STEP = 0.9
+"""A step of this length needs none."""
 CORRECTED_SIGMA = 0.15
 """They do the centring that a short affine step calls for, so `σ` is then at most this."""
 LOOK_AHEAD_FACTOR = 1.3

@@ -90,6 +90,10 @@ class _Group(NamedTuple):
         return Stack(parameters, kind, len(self.parameters), self.first.dim)
 
 
+class _Listing(tuple):
+    """Unlike a tuple it is one leaf, so Equinox does not visit each entry of a long list."""
+
+
 class Product(eqx.Module):
     """The cones of a problem. It reads as the list that it was made from.
 
@@ -99,7 +103,9 @@ class Product(eqx.Module):
     orthant: int = eqx.field(static=True)
     stacks: tuple[Stack, ...]
     # For each cone of the list: its stack and its place there, or _ORTHANT and its size.
-    blocks: tuple[tuple[int, int], ...] = eqx.field(static=True, repr=False)
+    blocks: tuple[tuple[int, int], ...] = eqx.field(
+        static=True, repr=False, converter=_Listing
+    )
 
     @staticmethod
     def of(cones: Iterable[Cone], dtype: DTypeLike) -> "Product":

@@ -13,7 +13,13 @@ from bench.applications.structured import mpc
 from gordax.backend import native, staged_call
 from gordax.linalg.matrices import Triplets, packed
 from gordax.linalg.precedence import awaited_neighbours
-from gordax.linalg.quasidefinite import EQUALITY, ROW, VARIABLE, Quasidefinite
+from gordax.linalg.quasidefinite import (
+    EQUALITY,
+    INEQUALITY,
+    ROW,
+    VARIABLE,
+    Quasidefinite,
+)
 from gordax.linalg.sparse import Analysis, host, ordering
 from gordax.linalg.sparse.minimum_degree import minimum_degree
 

@@ -15,6 +15,8 @@ LIBRARY_WORK_ALONE = 2**22
 """The multiplications from which BLAS and its threads take over, if there is no batch."""
 LIBRARY_WORK_IN_BATCH = 2**28
 """The same in a batch, where the threads have other members to work on."""
+LIBRARY_FACTOR_WORK = 2**26
+"""A factorisation or a substitution gains from those threads only from this many."""
 MAX_JACOBI_ORDER = 16
 """Above this order, LAPACK finds eigenvectors faster than a lane of Jacobi's method does."""
 MAX_HOUSEHOLDER_ORDER = 40

@@ -67,11 +67,7 @@ def mehrotra_step(
     aim = _either(target, centring, following)
     combined = _corrector(embedding, affine, aim, correctors.second_order)
     if correctors.centrality:
-        combined = repeat(
-            correctors.centrality,
-            lambda _, last: recentred(embedding, last, aim),
-            combined,
-        )
+        combined = recentred(embedding, combined, aim, correctors.centrality)
     return _taken(embedding, criteria, affine, combined)
 
 

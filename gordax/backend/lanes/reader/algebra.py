@@ -98,7 +98,9 @@ def _upper_factor(graph: Builder, a: View) -> View:
 
 def _cholesky(graph: Builder, a: Value) -> list[Value]:
     n = a.shape[1]
-    if isinstance(a, Pair) or n**3 / 3 >= graph.library_work:
+    if isinstance(a, Pair) or n**3 / 3 >= max(
+        graph.library_work, target.LIBRARY_FACTOR_WORK
+    ):
         lower = lapack.cholesky(graph, a)
         mask = lapack.lower_triangle(graph, a.shape)
         return [partwise(lambda part: graph.select(mask, part, 0), lower)]
@@ -134,7 +136,7 @@ def _triangular_solve(
     if not left_side:
         b = b.mT
     _, n, columns = b.shape
-    is_large = n * n * columns >= graph.library_work
+    is_large = n * n * columns >= max(graph.library_work, target.LIBRARY_FACTOR_WORK)
     is_long_vector = columns == 1 and n >= target.LIBRARY_SUBSTITUTION_ORDER
     if isinstance(a, Pair) or is_large or is_long_vector:
         x = lapack.triangular_solve(graph, a, b, lower, unit_diagonal)

@@ -14,7 +14,7 @@ from .claims import Claims
 from .faces import FACES
 from .planted import ROWS, VARIANTS, Data, Member, member
 
-SYSTEMS = {"dense": None, "sparse": gx.SupernodalLDL(), "host": gx.SparseLDL()}
+SYSTEMS = {"dense": None, "sparse": gx.SparseLDL(), "plain-jax": gx.SupernodalLDL()}
 _KINK = 10
 """A point this many times nearer to a kink than the promise for `x` counts as on it."""
 _ESTIMATE = 10

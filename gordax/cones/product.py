@@ -103,9 +103,7 @@ class Product(eqx.Module):
     orthant: int = eqx.field(static=True)
     stacks: tuple[Stack, ...]
     # For each cone of the list: its stack and its place there, or _ORTHANT and its size.
-    blocks: tuple[tuple[int, int], ...] = eqx.field(
-        static=True, repr=False, converter=_Listing
-    )
+    blocks: tuple[tuple[int, int], ...] = eqx.field(static=True, repr=False)
 
     @staticmethod
     def of(cones: Iterable[Cone], dtype: DTypeLike) -> "Product":
@@ -124,7 +122,7 @@ class Product(eqx.Module):
             group.parameters.extend([parameters] * count)
         stacks = [group.stacked(kind, dtype) for kind, group in groups.items()]
         orthant = sum(size for index, size in blocks if index == _ORTHANT)
-        return Product(orthant, tuple(stacks), tuple(blocks))
+        return Product(orthant, tuple(stacks), _Listing(blocks))
 
     def __len__(self) -> int:
         return len(self.blocks)
@@ -165,7 +163,7 @@ class Product(eqx.Module):
 
     def with_orthant(self, rows: int) -> "Product":
         """The product with more orthant rows in front."""
-        blocks = ((_ORTHANT, rows), *self.blocks)
+        blocks = _Listing([(_ORTHANT, rows), *self.blocks])
         return Product(self.orthant + rows, self.stacks, blocks)
 
     def dual(self) -> "Product":
@@ -273,9 +271,8 @@ class ProductMetric(Metric):
         """Each part's `method`, after this power of the weight."""
         if self.weight is not None:
             v = v * self.weight**power
-        return self.cones.join(
-            lambda _, part, v: getattr(part, method)(v), self.parts, v
-        )
+        apply = _applied_once if self.cones.stacks else _applied
+        return apply(self.cones, self.parts, method, v)
 
     def root(self, v: Rows) -> Rows:
         return self._apply("root", 0.5, v)
@@ -300,6 +297,14 @@ class ProductMetric(Metric):
 
     def solve(self, v: Rows) -> Rows:
         return self._apply("solve", -1, v)
+
+
+def _applied(cones: Product, parts: tuple[Metric, ...], method: str, v: Rows) -> Rows:
+    return cones.join(lambda _, part, v: getattr(part, method)(v), parts, v)
+
+
+_applied_once = eqx.filter_jit(_applied)
+"""A step applies each method many times, and a curved cone's is slow to trace."""
 
 
 def _kind_and_parameters(cone: Cone) -> tuple[_Kind, list[_Parameter]]:

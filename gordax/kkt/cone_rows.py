@@ -5,6 +5,7 @@ A row of the orthant has `−1/H` on its diagonal. A curved cone takes one of th
 """
 
 import enum
+import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -35,6 +36,7 @@ _Weights = Float[Array, "count dim"]
 _Places = Int[np.ndarray, "count dim"]
 """The place in the matrix of each row of a stack."""
 
+_KEPT_SUPPORTS = 8
 _MOST_FILL = 8
 """A second-order cone is expanded if `WG` would have this multiple of its entries."""
 _PAIR_FLOPS = 30
@@ -92,9 +94,15 @@ class _Supports(NamedTuple):
 
     @staticmethod
     def of(G: Triplets, stack: Stack) -> "_Supports":
-        keys = (G.rows // stack.dim).astype(int) * G.shape[1] + G.columns
+        return _Supports._of_pattern(G.pattern, stack.dim)
+
+    @staticmethod
+    @functools.lru_cache(_KEPT_SUPPORTS)
+    def _of_pattern(pattern: Pattern, dim: int) -> "_Supports":
+        rows, columns = pattern.places
+        keys = (rows // dim).astype(int) * pattern.shape[1] + columns
         keys, of_entries = np.unique(keys, return_inverse=True)
-        cones, columns = np.divmod(keys, G.shape[1])
+        cones, columns = np.divmod(keys, pattern.shape[1])
         slots = np.arange(keys.size) - np.searchsorted(cones, cones)
         return _Supports(cones, columns, slots, of_entries)
 
@@ -341,7 +349,9 @@ def _plain_form(stack: Stack) -> Form:
 
 def _is_of_variables(G: Triplets) -> bool:
     """Whether each row has at most one variable, which no other row has."""
-    return np.unique(G.rows).size == np.unique(G.columns).size == G.values.size
+    return all(
+        np.bincount(places).max(initial=0) <= 1 for places in (G.rows, G.columns)
+    )
 
 
 def _form(G: Triplets, stack: Stack) -> Form:

@@ -51,7 +51,7 @@ def through_cvxpy(name: str, solver: str) -> Iterator[Record]:
     problem = _family(name).in_cvxpy
     try:
         data, chain, inverse = problem.get_problem_data(
-            Gordax() if solver == "gordax" else solver
+            Gordax() if solver == "gordax" else solver, solver_opts={}
         )
     except cp.SolverError:
         yield dict(status="-")
@@ -70,15 +70,16 @@ def as_model(name: str, with_gradient: bool) -> Iterator[Record]:
     family = _family(name)
     data = jnp.asarray(family.data, jnp.float32)
 
-    def loss(data: Array) -> tuple[Array, Array]:
+    def loss(data: Array) -> tuple[Array, tuple[Array, Array]]:
         result = gx.minimize(family.model, family.variables, data)
-        return sum(
-            jnp.sin(v).sum() for v in jax.tree.leaves(result.variables)
-        ), result.objective  # pyright: ignore
+        total = sum(jnp.sin(v).sum() for v in jax.tree.leaves(result.variables))
+        return jnp.asarray(total), (result.objective, result.solution.steps)
 
     function = jax.jit(jax.grad(loss, has_aux=True) if with_gradient else loss)
-    (_, objective), record = _timed(lambda: jax.block_until_ready(function(data)), True)
-    yield record | dict(objective=float(objective))
+    (_, (objective, steps)), record = _timed(
+        lambda: jax.block_until_ready(function(data)), True
+    )
+    yield record | dict(objective=float(objective), steps=int(steps))
 
 
 def _number(record: Record, key: str) -> float:
@@ -129,15 +130,25 @@ def race(names: list[str], peers: list[str], seconds: float) -> None:
     ):
         mean = statistics.geometric_mean(column)
         print(
-            f"\nFrom {route}: {mean:.2g} times Clarabel's speed, and at least {min(column):.2g}."
+            f"\nFrom {route}: {mean:.2g} times Clarabel's speed in the geometric mean,"
         )
+        print(f"and at least {min(column):.2g} times.")
 
 
 def growth(seconds: float) -> None:
-    print("\n" + table(["Horizon of control", "With gradient, s", "Peak MB"], []))
+    print(
+        "\n" + table(["Horizon of control", "With gradient, s", "Steps", "Peak MB"], [])
+    )
     for horizon in _HORIZONS:
         record = merged(as_model, str(horizon), True, seconds=seconds)
-        print_row([horizon, f"{record['seconds']:.3g}", f"{record['megabytes']:.0f}"])
+        print_row(
+            [
+                horizon,
+                f"{record['seconds']:.3g}",
+                str(record["steps"]),
+                f"{record['megabytes']:.0f}",
+            ]
+        )
 
 
 def main() -> None:

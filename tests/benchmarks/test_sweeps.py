@@ -16,14 +16,16 @@ CASES += [
     ("orthant", "float64", "float64", "sparse"),
     ("orthant", "float32", "float32", "sparse"),
     ("second-order", "float32", "float64", "sparse"),
-    ("orthant", "float32", "float64", "host"),
+    ("orthant", "float32", "float64", "plain-jax"),
 ]
 
 
 @pytest.mark.slow_except("second-order-float32-float64-dense")
 @pytest.mark.parametrize(("kind", "dtype", "precision", "system"), CASES)
 def test_every_claim_is_right(kind, dtype, precision, system):
-    marks = sweep(kind, dtype, precision, system, seeds=2 if system == "host" else 4)
+    marks = sweep(
+        kind, dtype, precision, system, seeds=2 if system == "plain-jax" else 4
+    )
     assert marks.label[marks.wrong].tolist() == []
     assert marks.undecided.mean() <= (0.1 if precision == "float32" else 0)
 

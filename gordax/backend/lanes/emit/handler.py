@@ -5,6 +5,7 @@ ends the last chunk tells XLA, through a future.
 """
 
 import ctypes
+import sys
 from ctypes import c_int, c_int64, c_size_t, c_void_p
 
 from .. import signature as convention
@@ -15,6 +16,9 @@ from .llvm import Function, Module
 from .registers import ADDRESS, INT32, INT64, Integer, Register, type_name
 
 HANDLER_NAME = "handler"
+
+_HUGE_PAGE_BYTES = 2**21
+_MADV_HUGEPAGE = 14
 
 _Job = ffi.structure(
     "Job",
@@ -137,6 +141,7 @@ class _Handler:
         chunk = job.address_of("chunks_taken").fetch_add(1)
         with code.when(chunk < job["chunks"]):
             memory = _malloc(code, self._work_bytes + CACHE_LINE_BYTES)
+            _ask_for_huge_pages(memory, self._work_bytes)
             count = self._take_chunks(code, job, chunk, memory)
             _free(memory)
             ended = job.address_of("chunks_ended").fetch_add(count) + count
@@ -229,6 +234,19 @@ def _malloc(code: Function, size: int) -> Register:
     arguments = [code.integer(size)]
     malloc = code.external("malloc", symbols.in_c("malloc"), arguments, ADDRESS)
     return code.call_for(ADDRESS, malloc, arguments)
+
+
+def _ask_for_huge_pages(memory: Register, size: int) -> None:
+    """Each page of a fresh work area costs a fault, which adds a fifth to a large solve."""
+    if sys.platform != "linux" or size < 2 * _HUGE_PAGE_BYTES:
+        return
+    code = memory.code
+    padding = -memory.cast("ptrtoint", INT64) & (_HUGE_PAGE_BYTES - 1)
+    advice = code.literal(_MADV_HUGEPAGE, INT32)
+    arguments = [memory.moved(padding), (size - padding) & -_HUGE_PAGE_BYTES, advice]
+    madvise = code.external("madvise", symbols.in_c("madvise"), arguments, INT32)
+    with code.when(memory.differs(0)):
+        code.call_for(INT32, madvise, arguments)
 
 
 def _free(memory: Register) -> None:

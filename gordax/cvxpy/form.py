@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import cvxpy.settings as keys
 import numpy as np
-from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeDims
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeDims, ParamConeProg
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
-from scipy.sparse import coo_array, csr_array, sparray
+from scipy.sparse import coo_array, csr_array, hstack, sparray
 
 import gordax as gx
 
@@ -32,20 +32,20 @@ class ConicForm(NamedTuple):
     @staticmethod
     def of(data: dict) -> "ConicForm":
         A = csr_array(data[keys.A])
-        m, n = A.shape  # pyright: ignore
-        P = data.get(keys.P)
+        n = len(data[keys.C])
+        P = csr_array((n, n) if data.get(keys.P) is None else data[keys.P])
         program = data.get(keys.PARAM_PROB)
         has_parameters = bool(getattr(program, "parameters", None))
-        tensors = (program.P, program.A) if program and has_parameters else (None, None)
+        varying_P, varying = _varying_entries(program if has_parameters else None, P, A)
         return ConicForm(
             c=np.asarray(data[keys.C], float),
-            P=csr_array((n, n) if P is None else P),
+            P=P,
             A=A,
             b=np.asarray(data[keys.B], float),
             dims=data[ConicSolver.DIMS],
             has_parameters=has_parameters,
-            varying_P=_varying(tensors[0], (n, n)),
-            varying=_varying(tensors[1], (m, n + 1)),
+            varying_P=varying_P,
+            varying=varying,
         )
 
     def without_drift(self, solution: gx.Solution) -> gx.Solution:
@@ -53,6 +53,19 @@ class ConicForm(NamedTuple):
         free = free_directions(self.A, self.P)
         drift = free.T @ (free @ solution.x)
         return dataclasses.replace(solution, x=solution.x - drift)
+
+
+def _varying_entries(
+    program: object, P: csr_array, A: csr_array
+) -> tuple[csr_array, csr_array]:
+    """Those of `P` and of `(A b)`. `program` is `None` if there are no parameters."""
+    m, n = A.shape  # pyright: ignore
+    if program is None:
+        return _varying(None, (n, n)), _varying(None, (m, n + 1))
+    if isinstance(program, ParamConeProg):
+        return _varying(program.P, (n, n)), _varying(program.A, (m, n + 1))
+    # A model that is not DPP has no tensors, so any of its entries may vary.
+    return _stored(P), _stored(csr_array(hstack([A, csr_array(np.ones((m, 1)))])))
 
 
 def _varying(tensor: sparray | None, shape: tuple[int, int]) -> csr_array:
@@ -63,6 +76,11 @@ def _varying(tensor: sparray | None, shape: tuple[int, int]) -> csr_array:
     cells = entries.row[entries.col < entries.shape[1] - 1].astype(np.int64)  # pyright: ignore
     columns, rows = np.divmod(cells, max(shape[0], 1))
     return csr_array((np.ones(cells.size, bool), (rows, columns)), shape)
+
+
+def _stored(matrix: csr_array) -> csr_array:
+    marks = np.ones(matrix.nnz, bool)
+    return csr_array((marks, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def with_places(matrix: csr_array, varying: csr_array) -> csr_array:

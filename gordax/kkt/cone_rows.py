@@ -162,7 +162,9 @@ class _Pairs(eqx.Module):
         order = math.isqrt(2 * stack.dim)
         indices = np.zeros((2, *shape), int)
         indices[:, cones, slots] = np.array(np.tril_indices(order))[:, rows]
-        weights = np.where(indices[0] == indices[1], 0.5**0.5, 1).astype(G.values.dtype)
+        weights = np.where(indices[0] == indices[1], 1 / math.sqrt(2), 1).astype(
+            G.values.dtype
+        )
         self.values = Triplets(G.values, cones, slots, shape).dense() * weights
         self.indices = Pattern(indices[0].ravel(), indices[1].ravel(), (order, order))
 

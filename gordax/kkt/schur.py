@@ -27,6 +27,8 @@ _TILE = 256
 """Entries are paired so many with so many at a time."""
 _RUN = 8
 """The entries of a heavy column are taken through the metric so many at a time."""
+_PRODUCTS = 4
+"""A heavy column takes so many products of matrices in each cone."""
 _PAIR_FLOPS = 300
 """A pair of entries takes about as long as this many operations of a dense product."""
 _ENTRY_FLOPS = 100.0
@@ -150,7 +152,7 @@ class Schur(eqx.Module):
         self, matrix: Square, metric: CongruenceMetric, weight: Float[Array, " count"]
     ) -> Square:
         """`matrix + GᵀHG`, for `H` the stacked `metric` times `weight`."""
-        root = metric.factor * weight[:, None, None] ** 0.25
+        root = metric.factor * jnp.sqrt(jnp.sqrt(weight))[:, None, None]
         W = root.mT @ root
         return self._add_heavy(self._add_light(matrix, W), root, W)
 
@@ -199,8 +201,8 @@ class Schur(eqx.Module):
 
 
 def _product_flops(cones: int, order: int) -> float:
-    """Those of four products of matrices in each cone."""
-    return 8.0 * cones * order**3
+    """Those of one heavy column."""
+    return 2.0 * _PRODUCTS * cones * order**3
 
 
 def _cheapest_split(

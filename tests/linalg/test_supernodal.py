@@ -215,7 +215,10 @@ def test_the_memory_check_foresees_the_fill(rng, monkeypatch):
     scattered = sp.random(n, n, 4 / n, random_state=rng)
 
     def solve(G):
-        return gx.solve(gx.Problem(np.ones(n), P=sp.eye(n), G=G, h=np.ones(n)))
+        problem = gx.Problem(np.ones(n), P=sp.eye(n), G=G, h=np.ones(n))
+        return gx.solve(
+            problem, gx.PredictorCorrector(linear_solver=gx.SupernodalLDL())
+        )
 
     assert solve(band).status == gx.Status.optimal
     with pytest.raises(MemoryError, match="this test leaves"):

@@ -6,6 +6,7 @@ constant matrices are known. NumPy does that where it can, since JAX would compi
 
 from collections.abc import Callable, Sequence
 
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array

@@ -81,7 +81,7 @@ def call(
     def through_python(*arrays: Array) -> list[Array]:
         ends = np.cumsum([aval.size for aval in types])
         return jnp.split(
-            on_host(on_numpy, ends[-1:], types[0].dtype, *arrays), ends[:-1]
+            on_host(on_numpy, ends[-1:].tolist(), types[0].dtype, *arrays), ends[:-1]
         )
 
     def decomposition(*arrays: Array) -> list[Array]:

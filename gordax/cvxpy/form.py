@@ -48,6 +48,18 @@ class ConicForm(NamedTuple):
             varying=varying,
         )
 
+    def after(self, last: "ConicForm") -> "ConicForm":
+        """With the entries that varied in the `last` solve too.
+
+        Where a model is not DPP, CVXPY drops those that are zero now.
+        """
+        if last.A.shape != self.A.shape:
+            return self
+        return self._replace(
+            varying_P=self.varying_P + last.varying_P,
+            varying=self.varying + last.varying,
+        )
+
     def without_drift(self, solution: gx.Solution) -> gx.Solution:
         """With no part of `x` in a direction that no matrix sees."""
         free = free_directions(self.A, self.P)

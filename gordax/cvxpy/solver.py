@@ -50,6 +50,10 @@ _STATUSES = {
 }
 
 
+_Memory = tuple[ConicForm, gx.Solution | None]
+"""What a solve leaves for the next: its form, and its solution if that was optimal."""
+
+
 class _Run(NamedTuple):
     solution: gx.Solution
     status: str
@@ -117,21 +121,21 @@ class Gordax(ConicSolver):
         warm_start: bool,
         verbose: bool,
         solver_opts: Options | None,
-        solver_cache: dict[str, gx.Solution] | None = None,
+        solver_cache: dict[str, _Memory] | None = None,
     ) -> _Run:
         overrides = {
             k: v for k, v in (solver_opts or {}).items() if k != "use_quad_obj"
         }
         options = {"verbose": bool(verbose), **self.options, **_checked(overrides)}
         cache = {} if solver_cache is None else solver_cache
-        last = cache.pop(self.name(), None)
         form = ConicForm.of(data)
+        last_form, last = cache.pop(self.name(), (form, None))
+        form = form.after(last_form)
         with enable_x64(True), jax.default_device(float64_device()):
             run = _run(form, options, last if warm_start else None)
         if run.status in keys.SOLUTION_PRESENT and form.dims.psd:
             run = run._replace(solution=form.without_drift(run.solution))
-        if run.status == keys.OPTIMAL:
-            cache[self.name()] = run.solution
+        cache[self.name()] = form, run.solution if run.status == keys.OPTIMAL else None
         return run
 
     def invert(self, solution: _Run, inverse_data: SolverInverseData) -> CvxpySolution:

@@ -75,7 +75,7 @@ class Omissions(NamedTuple):
         matrices = list(map(affected, (slopes, squares, *constraints)))
         if not any(matrix.size for matrix in matrices):
             return None
-        return Omissions(columns, places, *matrices[:2], matrices[2:])
+        return Omissions(columns, places, matrices[0], matrices[1], matrices[2:])
 
     def restored(
         self, problem: Problem, solution: Solution, multipliers: Multipliers

@@ -5,7 +5,7 @@ problem keeps no pattern that a change of its leaves could make untrue.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +67,7 @@ def structure_of(problem: Problem) -> Structure:
 
 
 def _marks(
-    vectors: list[Array | None], test: Callable[[np.ndarray], np.ndarray]
+    vectors: Sequence[Array | None], test: Callable[[np.ndarray], np.ndarray]
 ) -> Marks | None:
     """The entries at which some vector passes, in some member of a batch."""
     known = [constant_of(vector) for vector in vectors]

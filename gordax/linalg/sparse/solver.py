@@ -58,7 +58,7 @@ class _Known(eqx.Module):
         return _Known(half, factor, analysis)
 
     def solve(self, rhs: Vector) -> Vector:
-        system = substitution.System(self.analysis.panels, self.factor, rhs)
+        system = substitution.System(self.analysis.panels, self.factor, rhs)  # pyright: ignore
         result = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
         scratch = substitution.Scratch.types(self.analysis, rhs.dtype)
         return native.call(substitution.solve, system, result, scratch)
@@ -84,7 +84,9 @@ class _OnHost(NamedTuple):
 
     @property
     def half(self) -> Triplets:
-        return Triplets(self.values, *self.places, shape=(self.ranks.size,) * 2)
+        return Triplets(
+            self.values, *self.places, shape=(self.ranks.size, self.ranks.size)
+        )
 
     def solve(self, rhs: Vector) -> Vector:
         return on_host(host.solve, rhs.shape, rhs.dtype, *self, rhs)

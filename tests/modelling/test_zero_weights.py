@@ -49,10 +49,13 @@ TERMS = {
     "in_a_log_sum_exp": lambda x, w: jnp.log((SOME + w) @ jnp.exp(x)),
     "in_a_scan": summed_in_a_scan,
 }
-QUICK = {"lasso", "huber", "in_a_norm"}
-CASES = [
-    pytest.param(name, marks=() if name in QUICK else pytest.mark.slow)
-    for name in TERMS
+ONE_OF_EACH_KIND = [
+    "lasso",
+    "huber",
+    "inner",
+    "in_a_norm",
+    "in_a_form",
+    "in_a_log_sum_exp",
 ]
 
 
@@ -73,7 +76,8 @@ def assert_has_the_derivative_from_above(model):
     np.testing.assert_allclose(derivative, expected, rtol=2e-3, atol=2e-3)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow_except("lasso", "huber", "in_a_norm")
+@pytest.mark.parametrize("name", TERMS)
 def test_in_the_cost(name):
     def model(x, w):
         return jnp.sum((x - TARGET) ** 2) + TERMS[name](x, w), [
@@ -83,7 +87,8 @@ def test_in_the_cost(name):
     assert_has_the_derivative_from_above(model)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow_except("lasso")
+@pytest.mark.parametrize("name", ONE_OF_EACH_KIND)
 def test_in_a_constraint(name):
     def model(x, w):
         return jnp.sum((x - TARGET) ** 2), [

@@ -119,7 +119,14 @@ def _setting(
         cone: Cone, s: Rows, z: Rows, mu: Rows, penalty: Rows, size: Rows
     ) -> Approach:
         tolerance = jnp.full_like(s, _PAIR_ERROR * program.default_tolerance)
-        by_rows = Approach(mu, penalty, size, tolerance, is_first=jnp.array(True))
+        by_rows = Approach(
+            mu,
+            penalty,
+            size,
+            tolerance,
+            is_first=jnp.array(True),
+            has_spare_digits=system.has_spare_digits,
+        )
         return by_rows if type(cone) is Nonnegative else by_rows.fitted(s, z)
 
     approaches = cones.map(approach, start.s, start.z, mu, weights.rows, slack_sizes)

@@ -13,10 +13,9 @@ import jax.numpy as jnp
 from ... import tuning
 from ...cones import Cone, Scaling
 from ...kkt import Factored, NewtonSystem, factor_at
-from ...loops import while_loop
 from ...presolve import DataNorms, Equations, Point, Program, moderated
-from ...reductions import largest, reduce_together
-from ...shapes import Flag, Rows, Scalar
+from ...reductions import reduce_together
+from ...shapes import Rows, Scalar
 from ...trees import advance
 from .iterate import Iterate
 from .target import Target
@@ -130,7 +129,7 @@ class Embedding(NamedTuple):
 
         d = advance(d, share, self.constant)
         if last_defect is not None:
-            d = self._refined(d, rhs, share, last_defect)
+            d = self._refined(d, rhs, share)
         return Direction(
             d,
             complementarity,
@@ -162,21 +161,11 @@ class Embedding(NamedTuple):
         dkappa = direction.dkappa + direction.dtau * self.iterate.kappa
         return program.masked(terms), direction.dtau * dkappa
 
-    def _refined(
-        self, d: Point, rhs: Point, share: Scalar, last_defect: Point
-    ) -> Point:
-        """If the last direction was accurate, the factor is, and this one needs no test."""
-        allowed = self.allowed_defect
-        if allowed is None:
+    def _refined(self, d: Point, rhs: Point, share: Scalar) -> Point:
+        if self.allowed_defect is None:
             return d
-
-        def refined(state: tuple[Point, Flag]) -> tuple[Point, Flag]:
-            whole_rhs = advance(rhs, share, self.constant_rhs)
-            return self.factored.refine(whole_rhs, state[0], allowed), jnp.array(False)
-
-        error = largest(last_defect.vector / allowed)
-        d, _ = while_loop(lambda state: state[1], refined, (d, error > 1), error)
-        return d
+        whole_rhs = advance(rhs, share, self.constant_rhs)
+        return self.factored.refine(whole_rhs, d, self.allowed_defect)
 
     def _solved_from(self, last: Direction, defect: Point, rhs: Point) -> Point:
         """Solve only for the change from the `last` direction, with that one's `defect`.

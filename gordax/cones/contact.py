@@ -25,7 +25,7 @@ _LEAST_PRODUCT = {32: 3e-6, 64: 2e-11}
 """The relative product of a pair at the end of the path, by the bits of the arithmetic. That
 is the error of the derivative, and `eps` over it is what a factorisation loses."""
 _SINGLE_FACTOR_PRODUCT = 1e-8
-"""A factorisation with no spare digits needs a product of this times the least and the
+"""A factorisation of the metric itself needs a product of this times the least and the
 largest eigenvalue. It then loses as much as the product costs the derivative."""
 _MOST_PRODUCT = 1e-4
 """That cost, the relative product, stays below this."""
@@ -44,8 +44,8 @@ class Approach(eqx.Module):
     """The share of that size by which a pair may be off."""
     is_first: Flag
     """Whether the pair is that of the run, and not one from `_nearer`."""
-    has_spare_digits: bool = eqx.field(static=True, default=True)
-    """Whether the Newton system factors with twice the digits."""
+    forms_metric: bool = eqx.field(static=True, default=False)
+    """Whether the Newton system factors the metric itself, and not its root."""
 
     def fitted(self, s: Vector, z: Vector) -> "Approach":
         """With the pair's own sizes, if it is on the boundary of both cones.
@@ -85,7 +85,7 @@ class Approach(eqx.Module):
         end_product = jnp.maximum(
             _LEAST_PRODUCT[bits] * nearest**2, share**3 / 2 * largest**2
         )
-        if not self.has_spare_digits:
+        if self.forms_metric:
             needed = _SINGLE_FACTOR_PRODUCT * nearest * largest
             affordable = _MOST_PRODUCT * nearest**2
             end_product = jnp.maximum(end_product, jnp.minimum(needed, affordable))

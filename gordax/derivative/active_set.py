@@ -125,7 +125,7 @@ def _setting(
             size,
             tolerance,
             is_first=jnp.array(True),
-            has_spare_digits=system.has_spare_digits,
+            forms_metric=system.forms_metric,
         )
         return by_rows if type(cone) is Nonnegative else by_rows.fitted(s, z)
 

@@ -54,6 +54,10 @@ class DenseSystem(NewtonSystem):
     def is_costly(self) -> bool:
         return self.program.c.size >= _COSTLY_ORDER
 
+    @property
+    def forms_metric(self) -> bool:
+        return not self.has_spare_digits
+
     def _factor(
         self,
         metric: ProductMetric,

@@ -123,3 +123,7 @@ class ReducedSystem(NewtonSystem):
     @property
     def is_costly(self) -> bool:
         return self.inner.is_costly
+
+    @property
+    def forms_metric(self) -> bool:
+        return self.inner.forms_metric

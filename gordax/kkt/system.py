@@ -188,6 +188,12 @@ class NewtonSystem(eqx.Module):
         """Whether a factorisation takes as long as about eight solves, or longer."""
         return False
 
+    @property
+    def forms_metric(self) -> bool:
+        """Whether it factors, just once, a matrix that holds a curved cone's metric itself.
+        That loses twice the digits that the metric's root does."""
+        return False
+
     def factor(
         self,
         metric: ProductMetric,

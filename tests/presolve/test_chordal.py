@@ -110,7 +110,9 @@ def test_a_batch_with_its_gradient_and_a_warm_start(rng, splits):
     change = 1e-4 * rng.normal(size=K)
     above, below = (solved(WHOLE, costs[1] + sign * change)[0] for sign in (1, -1))
     assert_allclose(slopes[1] @ change, (above - below) / 2, rtol=1e-3)
-    assert np.linalg.eigvalsh(found.duals[0]).min() > -1e-8
+    # The cliques' duals agree on their overlaps only to the relative tolerance.
+    spectra = np.linalg.eigvalsh(found.duals[0])
+    assert np.all(spectra[:, 0] > -1e-9 * spectra[:, -1])
     _, again = solved(None, costs[0], found[0])
     assert_allclose(again.variables, found.variables[0], atol=1e-5)
 

@@ -10,14 +10,14 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...backend import memory, native
+from ...backend import native
 from ...backend.lanes.emit.frames import Frame
 from ...backend.lanes.emit.pointers import Cell, Pointer, loop_while
 from ...backend.lanes.emit.registers import Integer, Register
 from ...shapes import Indices
 from ..matrices import Pattern
 from ..quasidefinite import VARIABLE
-from .ordering import Flags, ordered
+from .ordering import Flags, ordered, require_memory
 from .tree import ROOT, Supernodes, inverse, subtree_sums
 
 Table = TypeVar("Table")
@@ -26,7 +26,6 @@ PADDING = 64
 """A vector may be read from any entry of a panel, so this many zeros follow the last."""
 
 _KEPT_ANALYSES = 8
-_ENTRY_BYTES = 8
 _ENTRY_COST = 30
 _COLUMN_COST = 200
 """The solves of a step take as long as so many dense operations, for each entry and for each
@@ -106,8 +105,7 @@ class Analysis:
         self.cost = 2 * self.work + solves
         """That of a factorisation and its solves, in the operations of a dense one."""
         self.is_costly = self.work > _COSTLY * solves
-        what = f"A sparse factor with {self.entries:,} entries"
-        memory.require(_ENTRY_BYTES * self.entries, what)
+        require_memory(self.entries)
 
     @functools.cached_property
     def _supernodes(self) -> Supernodes:

@@ -51,7 +51,7 @@ def ordered(graph: csr_array, ranks: Indices) -> Tree:
     order, entries = minimum_degree(
         sparse, awaited, degrees[early] - np.diff(sparse.indptr)
     )
-    memory.require(_ENTRY_BYTES * entries, f"A sparse factor with {entries:,} entries")
+    require_memory(entries)
     tree = Tree.of(graph, np.r_[early[order], late])
     # No order of the others changes what the late nodes cost.
     fill = np.maximum(tree.borders - late.size, 0.0)
@@ -60,6 +60,10 @@ def ordered(graph: csr_array, ranks: Indices) -> Tree:
         return tree
     order = _dissection(sparse, awaited, ranks[early])
     return min(tree, Tree.of(graph, np.r_[early[order], late]), key=lambda v: v.work)
+
+
+def require_memory(entries: int) -> None:
+    memory.require(_ENTRY_BYTES * entries, f"A sparse factor with {entries:,} entries")
 
 
 def _part(graph: csr_array, nodes: Indices) -> csr_array:

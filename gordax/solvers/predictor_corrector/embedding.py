@@ -110,13 +110,7 @@ class Embedding(NamedTuple):
         complementarity = point.layout.on_rows(z_goal)
         complementarity += (1 / 2 - residual_share) * self.constant_rhs.slacks
         rhs = point.holding(jnp.zeros_like(complementarity), complementarity)
-        if last is None:
-            last_defect = None
-            d = self.factored.solve(rhs)
-        else:
-            whole_rhs = advance(rhs, last.share, self.constant_rhs)
-            last_defect = self.factored.defect(whole_rhs, last.d)
-            d = self._solved_from(last, last_defect, rhs)
+        d = self.factored.solve(rhs) if last is None else self._solved_from(last, rhs)
 
         # The equation of the gap gives the share of the constant direction, and so dτ.
         excess = kappa_goal + (2 * residual_share - 1) * kappa
@@ -128,8 +122,9 @@ class Embedding(NamedTuple):
         dkappa = jnp.where(is_centring, 0, kappa_goal - (1 + 2 * dtau) * kappa)
 
         d = advance(d, share, self.constant)
-        if last_defect is not None:
-            d = self._refined(d, rhs, share)
+        if last is not None and self.allowed_defect is not None:
+            whole_rhs = advance(rhs, share, self.constant_rhs)
+            d = self.factored.refine(whole_rhs, d, self.allowed_defect)
         return Direction(
             d,
             complementarity,
@@ -161,17 +156,14 @@ class Embedding(NamedTuple):
         dkappa = direction.dkappa + direction.dtau * self.iterate.kappa
         return program.masked(terms), direction.dtau * dkappa
 
-    def _refined(self, d: Point, rhs: Point, share: Scalar) -> Point:
-        if self.allowed_defect is None:
-            return d
-        whole_rhs = advance(rhs, share, self.constant_rhs)
-        return self.factored.refine(whole_rhs, d, self.allowed_defect)
-
-    def _solved_from(self, last: Direction, defect: Point, rhs: Point) -> Point:
-        """Solve only for the change from the `last` direction, with that one's `defect`.
+    def _solved_from(self, last: Direction, rhs: Point) -> Point:
+        """Solve only for the change from the `last` direction, with that one's defect.
 
         So each corrector is also a round of iterative refinement.
         """
+        defect = self.factored.defect(
+            advance(rhs, last.share, self.constant_rhs), last.d
+        )
         change = self.factored.solve(
             defect.holding(defect.vector, rhs.slacks - last.complementarity)
         )
